@@ -1,0 +1,48 @@
+"""The `tollway` command. Each module adds its commands, and imports the rest when one runs."""
+
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+
+import typer
+
+from tollway.errors import InputError, TollwayError
+
+_COMMAND_MODULES = (
+    "demo", "scenarios", "workload", "solve", "experiments", "serve", "testbed", "status",
+    "replay", "doctor",
+)  # fmt: skip
+_EXAMPLES = """\b
+Examples:
+  tollway demo
+  tollway generate --nodes 50 -o net.yaml
+  tollway workload net.yaml --requests 2000 -o requests.csv
+  tollway solve net.yaml requests.csv
+  tollway serve net.yaml --dry-run
+"""
+
+
+def _build_app() -> typer.Typer:
+    app = typer.Typer(
+        help="Admit NFV requests for the most profit, place their functions, steer their packets.",
+        epilog=_EXAMPLES,
+        no_args_is_help=True,
+        add_completion=False,
+        rich_markup_mode=None,
+        pretty_exceptions_enable=False,
+        context_settings={"help_option_names": ["-h", "--help"]},
+    )
+    app.callback()(lambda: None)
+    for name in _COMMAND_MODULES:
+        if find_spec(f"{__name__}.{name}"):
+            import_module(f"{__name__}.{name}").register(app)
+    return app
+
+
+def main() -> None:
+    """Run the command line. Bad input exits 2, any other expected failure 1."""
+    try:
+        _build_app()(prog_name="tollway")
+    except TollwayError as error:
+        print(f"tollway: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

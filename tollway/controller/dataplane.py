@@ -1,0 +1,111 @@
+"""What the service asks of the switches and function hosts, and a stand-in without any."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+from tollway.admission.flow import Flow
+from tollway.admission.requests import Match
+from tollway.errors import TollwayError
+from tollway.topology.arrays import Ints
+
+
+class DataplaneError(TollwayError):
+    """A switch or a function host refused a change or did not answer. Says which, and why."""
+
+
+class Steering(NamedTuple):
+    """A live request's traffic and the way that it should take."""
+
+    flow: Flow
+    match: Match
+    """`any` with a port means TCP and UDP. No two live requests can match the same packet."""
+
+
+class Traffic(NamedTuple):
+    """What entered the network for one request, in each direction."""
+
+    packets: int = 0
+    bytes: int = 0
+    reply_packets: int = 0
+    reply_bytes: int = 0
+
+
+class SwitchStatus(NamedTuple):
+    ready: bool
+    """Connected, and holding exactly the intended rules."""
+    problem: str | None = None
+
+
+Changes = Mapping[str, Steering | None]
+"""By request id: a new or moved request, or None for one that ends."""
+
+Notes = Mapping[str, str | None]
+"""By request id: what the data plane needs again after a restart, such as the request's labels."""
+
+
+class Dataplane(Protocol):
+    """One thread at a time calls `start` and `apply`; any thread may call the rest."""
+
+    name: str
+
+    def start(
+        self,
+        steerings: Mapping[str, Steering],
+        notes: Notes,
+        instances: Ints,
+        on_links: Callable[[frozenset[int]], None],
+    ) -> None:
+        """Take the stored state as the intended one, listen, and mend each switch that connects.
+
+        Returns at once. `on_links` gets the links that are down whenever that set changes; it is
+        called on another thread and must not block.
+        """
+
+    def apply(self, changes: Changes, instances: Ints, commit: Callable[[Notes], None]) -> None:
+        """Make the changes, and have `instances[function, datacenter]` instances, or do nothing.
+
+        `commit` makes the change durable together with the notes, and is called exactly once, at
+        the moment from which a restart should finish the change instead of undoing it. If it
+        raises, or a switch or host fails before it (`DataplaneError`), everything is undone and
+        the error passes to the caller. What fails after it is mended in the background. On
+        return, every switch on a new request's route has confirmed its rules. Ending a request
+        never fails because of a switch.
+        """
+
+    def traffic(self, ids: Sequence[str]) -> dict[str, Traffic]:
+        """Counts for those of the requests that are live."""
+
+    def switches(self) -> list[SwitchStatus]:
+        """In the scenario's order."""
+
+    def stop(self) -> None:
+        """Stop within a second, leaving the rules in the switches."""
+
+
+@dataclass
+class DryRun:
+    """Accepts every change and steers nothing."""
+
+    name: str = field(default="dry-run", init=False)
+
+    def start(
+        self,
+        steerings: Mapping[str, Steering],
+        notes: Notes,
+        instances: Ints,
+        on_links: Callable[[frozenset[int]], None],
+    ) -> None:
+        pass
+
+    def apply(self, changes: Changes, instances: Ints, commit: Callable[[Notes], None]) -> None:
+        commit({})
+
+    def traffic(self, ids: Sequence[str]) -> dict[str, Traffic]:
+        return {}
+
+    def switches(self) -> list[SwitchStatus]:
+        return []
+
+    def stop(self) -> None:
+        pass

@@ -1,0 +1,1 @@
+"""Workloads, the slot loop, experiments and figures."""

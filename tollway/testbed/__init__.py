@@ -1,0 +1,1 @@
+"""Mininet, Open vSwitch, the network functions and traffic probes."""

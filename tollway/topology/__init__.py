@@ -1,0 +1,1 @@
+"""The network as data: scenarios, generators, file readers and paths."""

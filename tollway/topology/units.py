@@ -1,0 +1,43 @@
+"""Sizes and bandwidths as whole numbers, so that 0.1 + 0.2 fits in 0.3."""
+
+from collections.abc import Sequence
+from decimal import Decimal
+from math import ceil, floor
+
+import numpy as np
+
+from tollway.topology.arrays import Floats, Ints
+
+_DIGITS = 15  # whole numbers this long are exact as floats too, and their sums fit 64 bits
+_BITS_PER_MEGABIT = 1e6
+UNLIMITED = 2**61
+
+
+def size_units(sizes: Sequence[float], capacities: Sequence[float]) -> tuple[Ints, Ints, float]:
+    """Return sizes and capacities in a common whole unit, and that unit in GHz.
+
+    Digits beyond the fifteenth of the largest capacity are rounded to the safe side.
+    """
+    exact_sizes = [Decimal(repr(size)) for size in sizes]
+    exact_capacities = [Decimal(repr(capacity)) for capacity in capacities]
+    decimals = max(-int(size.as_tuple().exponent) for size in exact_sizes)
+    decimals = min(decimals, _DIGITS - 1 - max(exact_capacities).adjusted(), 300)
+    rooms = [floor(capacity.scaleb(decimals)) for capacity in exact_capacities]
+    too_large = max(rooms) + 1
+    units = [min(ceil(size.scaleb(decimals)), too_large) for size in exact_sizes]
+    return np.array(units, np.int64), np.array(rooms, np.int64), 10.0**-decimals
+
+
+def bandwidth_units(megabits: Floats) -> Ints:
+    """Bandwidths in whole bits a second, rounded up."""
+    bits = np.minimum(megabits * _BITS_PER_MEGABIT, UNLIMITED)
+    return np.maximum(np.ceil(bits - 1e-3), 1).astype(np.int64)
+
+
+def link_capacity_units(megabits: Floats) -> Ints:
+    """Link capacities in whole bits a second, rounded down; infinity becomes `UNLIMITED`."""
+    return np.floor(np.minimum(megabits * _BITS_PER_MEGABIT + 1e-3, UNLIMITED)).astype(np.int64)
+
+
+def to_megabits(bits: float) -> float:
+    return bits / _BITS_PER_MEGABIT
