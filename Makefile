@@ -1,0 +1,62 @@
+# Every target installs what it needs first, and asks for sudo where it needs root.
+#
+#   make demo      run the whole product on a small real network
+#   make test      lint, check types and run every test
+#   make install   install only; the command is then .venv/bin/tollway
+#   make ryu       add Ryu 4.34, for --framework ryu
+
+VENV ?= .venv
+PYTHON ?= >=3.11,<3.14
+WORKERS ?= 2
+
+BIN := $(VENV)/bin
+UV := $(VENV)-uv/bin/uv
+INSTALL := $(UV) pip install --quiet --compile-bytecode --python $(BIN)/python
+AS_ROOT := sh scripts/as-root.sh
+
+# The tests start many short processes, and each would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test install ryu lint system test-system
+
+demo: install
+	@$(AS_ROOT) $(BIN)/tollway demo
+
+test: lint test-system ryu
+	$(AS_ROOT) env CI=true $(BIN)/pytest -n $(WORKERS) --dist loadfile -p no:cacheprovider $(TESTS)
+
+install: system $(VENV)/.installed
+
+ryu: $(VENV)/.ryu-installed
+
+lint: $(VENV)/.test-installed
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+system:
+	@sh scripts/system-packages.sh testbed
+
+test-system: system $(VENV)/.test-installed
+	@sh scripts/system-packages.sh browser $(BIN)/playwright
+
+# uv installs quickly, and fetches a Python where the system's is too old.
+$(UV):
+	@sh scripts/system-packages.sh python
+	python3 -m venv $(VENV)-uv
+	$(VENV)-uv/bin/pip install --quiet uv
+
+$(BIN)/python: | $(UV)
+	$(UV) venv --quiet --seed --python '$(PYTHON)' $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python $(UV)
+	$(INSTALL) --editable .
+	@touch $@
+
+$(VENV)/.test-installed: $(VENV)/.installed
+	$(INSTALL) --editable '.[test]'
+	@touch $@
+
+$(VENV)/.ryu-installed: $(VENV)/.installed
+	$(INSTALL) --build-constraints scripts/ryu-build-constraints.txt --editable '.[ryu]'
+	@touch $@

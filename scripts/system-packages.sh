@@ -1,0 +1,51 @@
+#!/bin/sh
+# Install the Debian or Ubuntu packages that are missing: python | testbed | browser PLAYWRIGHT
+#
+# It looks for programs, not packages, and upgrades nothing. So an Open vSwitch that is already
+# there, even one built from source, is neither replaced nor restarted.
+set -eu
+PATH="$PATH:/usr/sbin:/sbin"
+as_root="sh $(dirname "$0")/as-root.sh"
+missing=
+
+need() {
+    command -v "$1" >/dev/null || missing="$missing $2"
+}
+
+case "$1" in
+python)
+    python3 -c 'import ensurepip' 2>/dev/null || missing="python3-venv ca-certificates"
+    ;;
+testbed)
+    need mnexec mininet
+    need ovs-vswitchd openvswitch-switch
+    need nft nftables
+    need conntrack conntrack
+    need ethtool ethtool
+    need ip iproute2
+    need ping iputils-ping
+    need ifconfig net-tools
+    need unshare util-linux
+    need curl curl
+    need tcpdump tcpdump
+    ;;
+browser)
+    need git git
+    if grep -qsE '^ID(_LIKE)?=.*ubuntu' /etc/os-release; then
+        # Ubuntu's Chromium is a snap, which cannot read the tests' temporary folders.
+        $as_root "$2" install --with-deps chromium
+    else
+        need chromium chromium
+    fi
+    ;;
+esac
+
+[ -n "$missing" ] || exit 0
+if ! command -v apt-get >/dev/null || [ "$($as_root id -u)" != 0 ]; then
+    echo "Going on without$missing: installing them needs apt-get and root." >&2
+    exit 0
+fi
+echo "Installing$missing" >&2
+$as_root apt-get update -qq
+$as_root env DEBIAN_FRONTEND=noninteractive NEEDRESTART_MODE=l \
+    apt-get install -qq --yes --no-install-recommends --no-upgrade $missing

@@ -1,0 +1,89 @@
+"""Running commands and opening sockets inside a testbed, from outside it."""
+
+import shlex
+import socket
+import subprocess
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from tollway.errors import TollwayError
+from tollway.testbed.namespaces import entered
+from tollway.testbed.plan import OVS_ENVIRONMENT
+
+
+@dataclass
+class Sandbox:
+    """A testbed's namespaces, known by their first process."""
+
+    pid: int
+    children: list["subprocess.Popen[Any]"] = field(default_factory=list)
+
+    def path(self, inside: Path | str) -> Path:
+        return Path(f"/proc/{self.pid}/root{inside}")
+
+    def popen(self, node: int, command: Sequence[str], **options: Any) -> "subprocess.Popen[Any]":
+        """Start a command beside the sandbox's process `node`. It ends with the sandbox."""
+        namespaces = self.path(f"/proc/{node}/ns")
+        enter = ["nsenter", f"--net={namespaces / 'net'}", f"--mount={namespaces / 'mnt'}"]
+        settings = [f"{name}={value}" for name, value in OVS_ENVIRONMENT.items()]
+        prepare = ["env", f"--chdir={Path.cwd()}", *settings]
+        try:
+            with entered(namespaces / "pid"):
+                child = subprocess.Popen([*enter, *prepare, *command], **options)
+        except (FileNotFoundError, ProcessLookupError) as error:
+            raise TollwayError(f"the testbed has stopped ({error})") from error
+        self.children = [*(each for each in self.children if each.poll() is None), child]
+        return child
+
+    def reap(self) -> None:
+        """The kernel keeps the namespaces until their last process has been waited for."""
+        for child in self.children:
+            child.kill()
+            child.wait()
+
+
+@dataclass(frozen=True)
+class Host:
+    """One network namespace of a testbed: a host, a function host, or that of the switches."""
+
+    sandbox: Sandbox
+    pid: int
+    ip: str
+    mirror_ip: str
+    interface: str
+
+    def address_of(self, other: "Host") -> str:
+        """Where to send so that packets cross the network, even those to this same host."""
+        return other.mirror_ip if other.pid == self.pid else other.ip
+
+    def popen(self, *command: object, **options: Any) -> "subprocess.Popen[Any]":
+        """Like `subprocess.Popen`. No shell reads the arguments."""
+        return self.sandbox.popen(self.pid, [str(word) for word in command], **options)
+
+    def run(
+        self, *command: object, stdin: str = "", check: bool = True, timeout: float = 60
+    ) -> str:
+        """Run a command to its end, and return its standard output."""
+        pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+        with self.popen(*command, text=True, **pipes) as child:
+            try:
+                output, errors = child.communicate(stdin, timeout)
+            finally:
+                child.kill()
+        if check and child.returncode:
+            raise TollwayError(f"`{shlex.join(map(str, command))}` failed: {errors.strip()}")
+        return str(output)
+
+    def socket(self, kind: socket.SocketKind = socket.SOCK_STREAM) -> socket.socket:
+        """An IPv4 socket of this host's, for use in the calling process."""
+        with entered(self.sandbox.path(f"/proc/{self.pid}/ns/net")):
+            return socket.socket(socket.AF_INET, kind)
+
+    def packets(self) -> tuple[int, int]:
+        """How many packets the interface has received and sent, by the kernel's count."""
+        table = self.sandbox.path(f"/proc/{self.pid}/net/dev").read_text()
+        rows = (line.replace(":", " ").split() for line in table.splitlines())
+        counts = next(row for row in rows if row[0] == self.interface)
+        return int(counts[2]), int(counts[10])

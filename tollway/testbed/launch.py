@@ -1,0 +1,84 @@
+"""Starting a testbed, which lasts no longer than the process that starts it."""
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from tempfile import TemporaryFile
+from typing import IO
+
+from tollway.controller.openflow.tls import Tls
+from tollway.errors import TollwayError
+from tollway.testbed.discovery import sandbox_pids
+from tollway.testbed.functions.kinds import load_kinds
+from tollway.testbed.handle import Testbed
+from tollway.testbed.layout import lay_out
+from tollway.testbed.namespaces import own_namespace
+from tollway.testbed.plan import SANDBOX_MODULE, Order
+from tollway.testbed.requirements import UNSHARE, obstacle, search_path
+from tollway.topology.scenario import Scenario
+
+
+@contextmanager
+def start_testbed(
+    scenario: Scenario,
+    controller: tuple[str, int],
+    name: str = "testbed",
+    url: str | None = None,
+    tls: Tls | None = None,
+) -> Iterator[Testbed]:
+    """Build the scenario's network, with switches that call `controller` for OpenFlow.
+
+    The controller may come and go: the switches try again every second. `name` and the
+    controller's REST `url` are for those who look for the testbed later. With `tls` the
+    switches show its certificate, and trust its authority or else that same certificate.
+    """
+    if reason := obstacle():
+        raise TollwayError(reason)
+    load_kinds(scenario)  # An unknown kind is bad input, not a failed start.
+    files = [tls.certificate, tls.key, tls.authority or tls.certificate] if tls else []
+    order = Order(
+        plan=lay_out(scenario, controller, name, url),
+        scenario=scenario.model_dump_json(),
+        tls=[path.read_text() for path in files],
+    )
+    with TemporaryFile() as errors, _unshare(errors) as process:
+        if not _build(process, order):
+            errors.seek(0)
+            reason = errors.read().decode(errors="replace").strip()
+            raise TollwayError(f"the testbed could not start: {reason}")
+        testbed = Testbed(next(sandbox_pids(parent=process.pid)))
+        try:
+            yield testbed
+        finally:
+            testbed.sandbox.reap()
+
+
+@contextmanager
+def _unshare(errors: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
+    with own_namespace("net").open("rb") as network, own_namespace("mnt").open("rb") as mounts:
+        outer = [network.fileno(), mounts.fileno()]
+        process = subprocess.Popen(
+            # -P: a folder named `mininet` is common where Mininet users work.
+            [*UNSHARE, sys.executable, "-P", "-m", SANDBOX_MODULE, *map(str, outer)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=errors,
+            pass_fds=outer,
+            env={**os.environ, "PATH": search_path()},
+            start_new_session=True,  # Ctrl-C is for the owner, which then closes the input.
+        )
+    try:
+        yield process
+    finally:
+        process.communicate()
+
+
+def _build(process: "subprocess.Popen[bytes]", order: Order) -> bool:
+    assert process.stdin and process.stdout
+    with suppress(BrokenPipeError):
+        process.stdin.write(json.dumps(order).encode() + b"\n")
+        process.stdin.flush()
+    return b"ready\n" in process.stdout

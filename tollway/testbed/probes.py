@@ -1,0 +1,240 @@
+"""Bounded test traffic between a testbed's hosts. Every count is taken at the receiving end."""
+
+import hashlib
+import os
+import re
+import socket
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field
+from itertools import pairwise
+from threading import Event, Thread
+from typing import NamedTuple, Self
+
+from tollway.errors import TollwayError
+from tollway.testbed.hosts import Host
+
+_SO_RCVBUFFORCE = 33
+_IP_PKTINFO = 8
+_RECEIVE_BUFFER_BYTES = 1 << 25
+_POLL_SECONDS = 0.02
+_TOKEN_BYTES = 8
+_NUMBER_BYTES = 4
+
+
+def ping(source: Host, destination: Host, count: int = 3, wait: float = 2, size: int = 56) -> int:
+    """How many of `count` echo requests were answered."""
+    options = ("-n", "-q", "-i", 0.01, "-c", count, "-W", wait, "-s", size)
+    report = source.run("ping", *options, source.address_of(destination), check=False)
+    if not (answered := re.search(r"(\d+) received", report)):
+        raise TollwayError(f"ping to {destination.ip} could not start")
+    return int(answered[1])
+
+
+@dataclass
+class UdpCounts:
+    sent: int = 0
+    duplicates: int = 0
+    echoed: int = 0
+    arrivals: dict[int, float] = field(default_factory=dict, repr=False)
+    """For each packet's number, `time.monotonic()` when it was read."""
+    senders: set[str] = field(default_factory=set)
+    receivers: set[str] = field(default_factory=set)
+    """The source and destination addresses that the packets had on arrival."""
+
+    @property
+    def delivered(self) -> int:
+        return len(self.arrivals)
+
+    @property
+    def lost(self) -> int:
+        return self.sent - self.delivered
+
+    @property
+    def longest_gap(self) -> float:
+        """The most seconds between one arrival and the next."""
+        times = sorted(self.arrivals.values())
+        return max((later - earlier for earlier, later in pairwise(times)), default=0.0)
+
+
+class _Datagram(NamedTuple):
+    packet: bytes
+    sender: tuple[str, int]
+    receiver: bytes
+
+
+@dataclass
+class UdpStream:
+    """Numbered packets at a steady rate, for the length of a `with` block or until `count`.
+
+    `counts` grows meanwhile, and is final after the block.
+    """
+
+    source: Host
+    destination: Host
+    port: int
+    rate: float = 1000
+    count: int = 200_000
+    size: int = 64
+    source_port: int = 0
+    echo: bool = False
+    """Whether the receiver sends each packet back."""
+    wait: float = 1.0
+    """How long to wait at the end for packets that are still missing."""
+    counts: UdpCounts = field(default_factory=UdpCounts, init=False)
+
+    def __enter__(self) -> Self:
+        self._token = os.urandom(_TOKEN_BYTES)
+        self._stop_sending, self._stop_reading = Event(), Event()
+        with ExitStack() as stack:
+            self._receiver = stack.enter_context(_udp_socket(self.destination, self.port))
+            self._sender = stack.enter_context(_udp_socket(self.source, self.source_port))
+            self._sockets = stack.pop_all()
+        self._readers = [_started(self._read, self._receiver, self._on_arrival)]
+        if self.echo:
+            self._readers.append(_started(self._read, self._sender, self._on_echo))
+        self._sending = _started(self._send)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stop_sending.set()
+        self._sending.join()
+        deadline = time.monotonic() + self.wait
+        while self._missing() and time.monotonic() < deadline:
+            time.sleep(_POLL_SECONDS)
+        self._stop_reading.set()
+        for reader in self._readers:
+            reader.join()
+        self._sockets.close()
+
+    def run(self) -> UdpCounts:
+        """Send all `count` packets."""
+        with self:
+            self._sending.join()
+        return self.counts
+
+    def _missing(self) -> int:
+        return self.counts.sent - (self.counts.echoed if self.echo else self.counts.delivered)
+
+    def _send(self) -> None:
+        address = (self.source.address_of(self.destination), self.port)
+        due = time.monotonic()
+        for number in range(self.count):
+            if self._stop_sending.wait(max(0, due - time.monotonic())):
+                return
+            packet = (self._token + number.to_bytes(_NUMBER_BYTES)).ljust(self.size, b".")
+            with suppress(OSError):  # A packet that its own host refuses counts as lost.
+                self._sender.sendto(packet, address)
+            self.counts.sent += 1
+            # After a stall, catch up only a little: a long burst would overflow a switch's port.
+            due = max(due + 1 / self.rate, time.monotonic() - _POLL_SECONDS)
+
+    def _read(self, end: socket.socket, handle: Callable[[_Datagram], None]) -> None:
+        while True:
+            try:
+                packet, [(_, _, details)], _, sender = end.recvmsg(65_535, 64)
+            except TimeoutError:
+                if self._stop_reading.is_set():
+                    return
+            else:
+                if packet.startswith(self._token):
+                    handle(_Datagram(packet, sender, details[-4:]))
+
+    def _on_arrival(self, datagram: _Datagram) -> None:
+        packet, sender, receiver = datagram
+        number = int.from_bytes(packet[_TOKEN_BYTES : _TOKEN_BYTES + _NUMBER_BYTES])
+        self.counts.duplicates += number in self.counts.arrivals
+        self.counts.arrivals.setdefault(number, time.monotonic())
+        self.counts.senders.add(sender[0])
+        self.counts.receivers.add(socket.inet_ntoa(receiver))
+        if self.echo:
+            # From the address that it came to, which a load balancer may have chosen.
+            origin = (socket.IPPROTO_IP, _IP_PKTINFO, bytes(4) + receiver + bytes(4))
+            with suppress(OSError):
+                self._receiver.sendmsg([packet], [origin], 0, sender)
+
+    def _on_echo(self, _datagram: _Datagram) -> None:
+        self.counts.echoed += 1
+
+
+class TcpConversation:
+    """One connection, with both ends in hand. Raises `OSError` if it fails or stalls."""
+
+    def __init__(
+        self, source: Host, destination: Host, port: int, source_port: int = 0, timeout: float = 20
+    ) -> None:
+        with destination.socket() as listener, ExitStack() as stack:
+            self.client = stack.enter_context(source.socket())
+            for end, number in ((listener, port), (self.client, source_port)):
+                end.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, True)
+                end.settimeout(timeout)
+                end.bind(("", number))
+            listener.listen()
+            self.client.connect((source.address_of(destination), port))
+            self.server, (self.peer, _) = listener.accept()
+            """`peer` is the client's address as the server sees it."""
+            self.server.settimeout(timeout)
+            stack.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.client.close()
+        self.server.close()
+
+    def exchange(self, size: int = 1000) -> bool:
+        """Send random bytes each way, and say whether both arrived unchanged."""
+        there, back = (self.client, self.server), (self.server, self.client)
+        return _transfer(*there, size).intact and _transfer(*back, size).intact
+
+
+class Transfer(NamedTuple):
+    received: int
+    sent_hash: str
+    received_hash: str
+    seconds: float
+
+    @property
+    def intact(self) -> bool:
+        return self.sent_hash == self.received_hash
+
+
+def tcp_transfer(
+    source: Host, destination: Host, port: int, size: int = 1 << 20, timeout: float = 20
+) -> Transfer:
+    """Send random bytes over a new connection. Raises `OSError` if it fails or stalls."""
+    with TcpConversation(source, destination, port, timeout=timeout) as conversation:
+        return _transfer(conversation.client, conversation.server, size)
+
+
+def _transfer(sender: socket.socket, receiver: socket.socket, size: int) -> Transfer:
+    payload, received = os.urandom(size), bytearray()
+    start = time.monotonic()
+    with ThreadPoolExecutor(1) as pool:
+        sending = pool.submit(sender.sendall, payload)
+        while len(received) < size and (chunk := receiver.recv(size - len(received))):
+            received += chunk
+        sending.result()
+    sent_hash, received_hash = (hashlib.sha256(each).hexdigest() for each in (payload, received))
+    return Transfer(len(received), sent_hash, received_hash, time.monotonic() - start)
+
+
+def _udp_socket(host: Host, port: int) -> socket.socket:
+    with ExitStack() as stack:
+        end = stack.enter_context(host.socket(socket.SOCK_DGRAM))
+        # Room for every packet, so that a slow reader is not taken for a lossy network.
+        end.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER_BYTES)
+        end.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, True)
+        end.settimeout(_POLL_SECONDS)
+        end.bind(("", port))
+        stack.pop_all()
+    return end
+
+
+def _started(job: Callable[..., None], *arguments: object) -> Thread:
+    thread = Thread(target=job, args=arguments, daemon=True)
+    thread.start()
+    return thread

@@ -1,0 +1,1 @@
+"""What runs inside a testbed's own network, mount and process namespaces."""

@@ -1,0 +1,61 @@
+"""Builds a plan with Mininet."""
+
+from pathlib import Path
+
+from mininet.net import Mininet
+from mininet.node import OVSSwitch, RemoteController
+
+from tollway.errors import TollwayError, quoted
+from tollway.testbed.plan import OVS_FOLDER, RELAY_PORT, Machine, Plan
+
+
+class _Relay(RemoteController):  # type: ignore[misc]
+    def checkListening(self) -> None:
+        """Mininet would call the controller with telnet, which it would take for a switch."""
+
+
+def switch_off_ipv6() -> None:
+    """Or every switch's interface would solicit routers, and the counters would show it."""
+    for path in Path("/proc/sys/net/ipv6/conf").glob("*/disable_ipv6"):
+        path.write_text("1")
+
+
+def build_network(plan: Plan, datapath: str, secure: bool) -> Mininet:
+    Mininet.inited = True  # Its `init` would raise kernel limits for the whole machine.
+    network = Mininet(controller=None, build=False)
+    network.addController("c0", _Relay, port=RELAY_PORT, protocol="ssl" if secure else "tcp")
+    for bridge in plan["bridges"]:
+        network.addSwitch(
+            bridge["node"],
+            OVSSwitch,
+            dpid=f"{bridge['dpid']:016x}",
+            datapath=datapath,
+            protocols="OpenFlow13",
+            batch=True,
+        )
+    for first, second in plan["links"]:
+        network.addLink(first["node"], second["node"], first["port"], second["port"])
+    for machine in plan["machines"]:
+        _add_machine(network, machine)
+    network.built = True
+    network.start()
+    _check_bridges(plan)
+    return network
+
+
+def _add_machine(network: Mininet, machine: Machine) -> None:
+    host = network.addHost(machine["node"], ip=None)
+    attachment = machine["attachment"]
+    link = network.addLink(host, attachment["node"], 0, attachment["port"])
+    link.intf1.ip = machine["ip"]  # Only a note, for `pingall`: the address is set later.
+
+
+def _check_bridges(plan: Plan) -> None:
+    """Mininet ignores a bridge that Open vSwitch could not make."""
+    for bridge in plan["bridges"]:
+        if not (OVS_FOLDER / f"{bridge['node']}.mgmt").exists():
+            log = (OVS_FOLDER / "ovs-vswitchd.log").read_text().splitlines()
+            faults = [line for line in log if "|ERR|" in line or "|WARN|" in line]
+            raise TollwayError(
+                "\n".join([f"Open vSwitch could not make {quoted(bridge['name'])}", *faults[:3]])
+            )

@@ -1,0 +1,43 @@
+"""Carries the switches' connections out of the sandbox to the controller, byte for byte.
+
+So the controller can listen on loopback, and the machine needs no interface into the sandbox.
+"""
+
+import socket
+from contextlib import suppress
+from threading import Thread
+
+_CONNECT_SECONDS = 3
+_CHUNK_BYTES = 1 << 16
+
+
+def serve(listener: socket.socket, controller: tuple[str, int]) -> None:
+    while True:
+        switch, _ = listener.accept()
+        Thread(target=_carry, args=(switch, controller), daemon=True).start()
+
+
+def _carry(switch: socket.socket, address: tuple[str, int]) -> None:
+    # While the controller is away the switch sees its connection close, and tries again.
+    with (
+        switch,
+        suppress(OSError),
+        socket.create_connection(address, _CONNECT_SECONDS) as controller,
+    ):
+        if controller.getsockname() == controller.getpeername():
+            return  # Dialling a closed loopback port can connect a socket to itself.
+        controller.settimeout(None)
+        for end in (switch, controller):
+            end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+        upstream = Thread(target=_pump, args=(switch, controller), daemon=True)
+        upstream.start()
+        _pump(controller, switch)
+        upstream.join()
+
+
+def _pump(source: socket.socket, sink: socket.socket) -> None:
+    with suppress(OSError):
+        while chunk := source.recv(_CHUNK_BYTES):
+            sink.sendall(chunk)
+    with suppress(OSError):
+        sink.shutdown(socket.SHUT_RDWR)
