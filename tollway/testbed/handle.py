@@ -73,6 +73,15 @@ class Testbed:
             raise InputError(unknown("switch", switch, nodes))
         return nodes[switch]
 
+    def legend(self) -> str:
+        """What Mininet calls each host, and what it stands for."""
+        return "\n".join(
+            f"{each['node']:5} function {quoted(each['function'])} in {quoted(each['place'])}"
+            if each["function"]
+            else f"{each['node']:5} {each['ip']} on switch {quoted(each['place'])}"
+            for each in self.plan["machines"]
+        )
+
     def vsctl(self, *arguments: object) -> str:
         return self.switch_side.run("ovs-vsctl", *arguments)
 

@@ -1,6 +1,8 @@
 """Running commands and opening sockets inside a testbed, from outside it."""
 
+import os
 import shlex
+import signal
 import socket
 import subprocess
 from collections.abc import Sequence
@@ -76,6 +78,18 @@ class Host:
             raise TollwayError(f"`{shlex.join(map(str, command))}` failed: {errors.strip()}")
         return str(output)
 
+    def call(self, command: Sequence[str]) -> int:
+        """Run a command in this process's stead, and return its exit code as a shell would."""
+        child = self.popen(*command)
+        for number in (signal.SIGTERM, signal.SIGHUP):
+            signal.signal(number, lambda number, _: child.send_signal(number))
+        # A terminal's Ctrl-C reaches the child by itself; another program's signal does not.
+        signal.signal(
+            signal.SIGINT, lambda number, _: _in_foreground() or child.send_signal(number)
+        )
+        code = child.wait()
+        return code if code >= 0 else 128 - code
+
     def socket(self, kind: socket.SocketKind = socket.SOCK_STREAM) -> socket.socket:
         """An IPv4 socket of this host's, for use in the calling process."""
         with entered(self.sandbox.path(f"/proc/{self.pid}/ns/net")):
@@ -87,3 +101,11 @@ class Host:
         rows = (line.replace(":", " ").split() for line in table.splitlines())
         counts = next(row for row in rows if row[0] == self.interface)
         return int(counts[2]), int(counts[10])
+
+
+def _in_foreground() -> bool:
+    try:
+        with Path("/dev/tty").open("rb") as terminal:
+            return os.tcgetpgrp(terminal.fileno()) == os.getpgrp()
+    except OSError:
+        return False

@@ -14,6 +14,12 @@ class _Relay(RemoteController):  # type: ignore[misc]
         """Mininet would call the controller with telnet, which it would take for a switch."""
 
 
+class _Switch(OVSSwitch):  # type: ignore[misc]
+    def dpctl(self, *arguments: str) -> str:
+        """Mininet's own would speak OpenFlow 1.0, which these switches refuse."""
+        return str(super().dpctl(*arguments, "-O", "OpenFlow13"))
+
+
 def switch_off_ipv6() -> None:
     """Or every switch's interface would solicit routers, and the counters would show it."""
     for path in Path("/proc/sys/net/ipv6/conf").glob("*/disable_ipv6"):
@@ -27,7 +33,7 @@ def build_network(plan: Plan, datapath: str, secure: bool) -> Mininet:
     for bridge in plan["bridges"]:
         network.addSwitch(
             bridge["node"],
-            OVSSwitch,
+            _Switch,
             dpid=f"{bridge['dpid']:016x}",
             datapath=datapath,
             protocols="OpenFlow13",

@@ -1,0 +1,66 @@
+"""Sends each admitted request's own kind of traffic, and counts what arrives."""
+
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from threading import Lock
+from typing import Any, NamedTuple
+
+from tollway.testbed.handle import Testbed
+from tollway.testbed.hosts import Host
+from tollway.testbed.probes import TcpConversation, UdpStream, ping
+
+_AT_ONCE = 8
+_WAIT_SECONDS = 3
+_PORT_IF_ANY_WILL_DO = 5001
+
+
+class Delivery(NamedTuple):
+    """Counts of UDP packets, of pings, or of short messages over one TCP connection."""
+
+    id: str
+    sent: int
+    delivered: int
+
+
+def send_traffic(
+    testbed: Testbed, decisions: Iterable[Mapping[str, Any]], packets: int = 20
+) -> list[Delivery]:
+    """Try each admitted one of `decisions`, which are as the REST API gives them."""
+    port_locks: dict[tuple[int, int], Lock] = {}
+
+    def deliver(decision: Mapping[str, Any]) -> Delivery:
+        source, destination = (testbed.host(decision["path"][end]) for end in (0, -1))
+        match = decision["match"]
+        ports = match.get("source_port") or 0, match.get("destination_port") or _PORT_IF_ANY_WILL_DO
+        with ExitStack() as stack:
+            # Requests between different hosts may need the same port on one of them.
+            for taken in sorted({(source.pid, ports[0]), (destination.pid, ports[1])}):
+                if taken[1]:
+                    stack.enter_context(port_locks.setdefault(taken, Lock()))
+            delivered = _probe(source, destination, match.get("protocol"), ports, packets)
+        return Delivery(decision["id"], packets, delivered)
+
+    with ThreadPoolExecutor(_AT_ONCE) as pool:
+        return list(pool.map(deliver, (each for each in decisions if each["admitted"])))
+
+
+def _probe(
+    source: Host, destination: Host, protocol: str | None, ports: tuple[int, int], packets: int
+) -> int:
+    source_port, port = ports
+    if protocol == "icmp":
+        return ping(source, destination, packets, wait=_WAIT_SECONDS)
+    if protocol != "tcp":
+        stream = UdpStream(
+            source, destination, port, count=packets, source_port=source_port, wait=_WAIT_SECONDS
+        )
+        return stream.run().delivered
+    delivered = 0
+    with (
+        suppress(OSError),
+        TcpConversation(source, destination, port, source_port, _WAIT_SECONDS) as conversation,
+    ):
+        for _ in range(packets):
+            delivered += conversation.exchange(size=64)
+    return delivered
