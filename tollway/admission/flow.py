@@ -21,3 +21,4 @@ class Flow(NamedTuple):
     """Infinite where there is no bound."""
     end: int
     """The first slot in which the request no longer runs."""
+    cost_per_slot: float = 0.0

@@ -11,6 +11,7 @@ from tollway.topology.arrays import Floats, Ints
 _DIGITS = 15  # whole numbers this long are exact as floats too, and their sums fit 64 bits
 _BITS_PER_MEGABIT = 1e6
 UNLIMITED = 2**61
+DELAY_SLACK = 1 + 1e-12
 
 
 def size_units(sizes: Sequence[float], capacities: Sequence[float]) -> tuple[Ints, Ints, float]:
@@ -41,3 +42,8 @@ def link_capacity_units(megabits: Floats) -> Ints:
 
 def to_megabits(bits: float) -> float:
     return bits / _BITS_PER_MEGABIT
+
+
+def exceeds_delay(delay: float, max_delay: float) -> bool:
+    """Forgives the rounding of a sum, so that links of 0.1 and 0.2 ms meet a bound of 0.3."""
+    return delay > max_delay * DELAY_SLACK

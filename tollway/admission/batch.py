@@ -1,0 +1,127 @@
+"""What an algorithm is given, and what it answers."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tollway.admission import profit
+from tollway.admission.requests import NONE, Requests
+from tollway.admission.settings import Settings
+from tollway.errors import InputError, quoted
+from tollway.topology.arrays import Bools, Floats, Ints
+from tollway.topology.network import Network, Route
+
+
+@dataclass(frozen=True, eq=False)
+class Answer:
+    """Where each request of a batch runs."""
+
+    datacenter: ArrayLike
+    """`[request]`, or `[request, position]` for chains: a data centre's number, -1 to refuse."""
+    new: ArrayLike | None = None
+    """Same shape: whether the instance is created. By default idle ones are used up first."""
+    routes: Mapping[int, Route] = field(default_factory=dict)
+    """By request row. A request that is left out takes cheapest paths."""
+    bound: float | None = None
+    """No answer to this batch earns more."""
+    optimal: bool | None = None
+    """Whether an exact algorithm proved that this answer is the best."""
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """The assignment problem behind a batch of single functions, and behind a migration.
+
+    Each data centre has a bin of idle instances for each function, and a common bin of free room
+    in which an item also pays for its new instance.
+    """
+
+    profit: Floats
+    """`[item, datacenter]`, on an existing instance."""
+    function: Ints
+    size: Ints
+    idle: Ints
+    free: Ints
+    instantiation_cost: Floats
+
+    def earnings(self, datacenter: Ints, new: Bools) -> float:
+        rows = np.flatnonzero(datacenter != NONE)
+        created = self.instantiation_cost[self.function[new], datacenter[new]]
+        return float(self.profit[rows, datacenter[rows]].sum() - created.sum())
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Requests to decide together, and what is left for them. Treat its arrays as read-only.
+
+    A policy may have put its own prices into the costs here; `network` has the true ones.
+    """
+
+    network: Network
+    requests: Requests
+    idle: Ints
+    """`[function, datacenter]`: instances that exist and serve nobody."""
+    free: Ints
+    """`[datacenter]`: room for new instances, in the unit of `network.size`."""
+    arc_free: Ints
+    """`[arc]`: bits a second."""
+    processing_cost: Floats
+    instantiation_cost: Floats
+    arc_price: Floats
+    """`[arc]`: a policy's charge for each Mbps and slot, on top of the link's cost."""
+    settings: Settings
+    thorough: bool = True
+    """False where a batch is one of many, so that the last fraction is not worth a search."""
+
+    @cached_property
+    def revenue(self) -> Floats:
+        return profit.revenue(self.network, self.requests)
+
+    @cached_property
+    def profit(self) -> Floats:
+        """`[request, datacenter]`: a single function's profit on an existing instance.
+
+        It takes cheapest paths, and is minus infinity where the request cannot run.
+        """
+        requests = self.requests
+        table = np.empty((len(requests), len(self.free)))
+        profit.fill_profits(
+            self.revenue,
+            requests.duration,
+            requests.bandwidth,
+            requests.function,
+            requests.source,
+            requests.destination,
+            self.network.access_cost,
+            self.processing_cost,
+            table,
+        )
+        return table
+
+    @cached_property
+    def beyond_the_paper(self) -> str | None:
+        """The first thing here that `bins` cannot express, if there is any."""
+        requests = self.requests
+        if self.network.limits_bandwidth:
+            return "the scenario's links have capacities"
+        if requests.has_chains:
+            return f"request {quoted(requests.id[requests.chain[:, 1] != NONE][0])} is a chain"
+        if (bounded := np.isfinite(requests.max_delay)).any():
+            return f"request {quoted(requests.id[bounded][0])} has a max_delay"
+        return None
+
+    def bins(self, algorithm: str) -> Bins:
+        """The batch as an assignment problem; an error that names `algorithm` if it is none."""
+        if self.beyond_the_paper:
+            raise InputError(
+                f"{self.beyond_the_paper}, which {algorithm} cannot take into account; "
+                "use --algorithm auction or ilp"
+            )
+        function, size = self.requests.function, self.network.size
+        return Bins(self.profit, function, size, self.idle, self.free, self.instantiation_cost)
+
+
+Algorithm = Callable[[Batch], Answer]

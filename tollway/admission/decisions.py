@@ -1,0 +1,71 @@
+"""The decisions on one batch."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tollway.admission.batch import Batch
+from tollway.admission.events import placements
+from tollway.admission.live import Running
+from tollway.admission.placement import Placement
+from tollway.admission.refusals import Refusals
+from tollway.topology.arrays import Floats
+
+Decision = dict[str, Any]
+_ROWS_AT_ONCE = 2048
+
+
+@dataclass(frozen=True, eq=False)
+class Decisions:
+    """Iterating gives a decision for each request, in input order. They are worded on demand."""
+
+    batch: Batch
+    offered: Batch
+    placement: Placement
+    admitted: Running
+    profit: Floats
+    """Of each admitted request."""
+    bound: float | None
+    optimal: bool | None
+
+    def __len__(self) -> int:
+        return len(self.batch.requests)
+
+    def __iter__(self) -> Iterator[Decision]:
+        admissions, refusals = self._admissions(), self._refusals()
+        for is_admitted in self.placement.admitted.tolist():
+            yield next(admissions if is_admitted else refusals)
+
+    def _admissions(self) -> Iterator[Decision]:
+        network, new = self.batch.network, self.placement.new[self.placement.admitted].tolist()
+        flows = self.admitted.flows(network)
+        for flow, earned, created in zip(flows, self.profit.tolist(), new, strict=True):
+            assert flow.route is not None
+            yield {
+                "id": flow.id,
+                "admitted": True,
+                "profit": earned,
+                "reason": None,
+                "placements": placements(network, flow, created),
+                "path": network.path_names(flow.route, flow.datacenters),
+            }
+
+    def _refusals(self) -> Iterator[Decision]:
+        explainer = Refusals(self.batch, self.offered, self.placement)
+        refused = np.flatnonzero(~self.placement.admitted)
+        for start in range(0, len(refused), _ROWS_AT_ONCE):
+            rows = refused[start : start + _ROWS_AT_ONCE]
+            explained = zip(self.batch.requests.id[rows], explainer.explain(rows), strict=True)
+            for name, (reason, detail, payment) in explained:
+                yield {
+                    "id": name,
+                    "admitted": False,
+                    "profit": 0.0,
+                    "reason": reason,
+                    "placements": [],
+                    "path": [],
+                    "detail": detail,
+                    "acceptable_payment": payment,
+                }

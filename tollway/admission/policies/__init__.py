@@ -1,0 +1,1 @@
+"""Policies that manage instances from slot to slot."""

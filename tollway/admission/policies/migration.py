@@ -1,0 +1,104 @@
+"""Live migration as an assignment problem over gains."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from tollway.admission import profit
+from tollway.admission.actions import Migrate
+from tollway.admission.batch import Bins
+from tollway.admission.ledger import Ledger
+from tollway.admission.requests import NONE
+from tollway.admission.routing.paths import find_route
+from tollway.topology.arrays import Bools, Floats, Ints
+from tollway.topology.network import Route
+from tollway.topology.units import bandwidth_units
+
+_ROUNDING = 1e-9
+
+
+def gainful_moves(
+    ledger: Ledger,
+    pack: Callable[[Bins], tuple[Ints, Bools]],
+    processing_cost: Floats,
+    instantiation_cost: Floats,
+) -> Migrate:
+    """Let `pack` choose among the moves that gain at these costs. An unpacked instance stays.
+
+    The functions of a chain take turns, one in each slot.
+    """
+    network, running = ledger.network, ledger.running
+    chain = running.requests.chain
+    position = ledger.slot % (chain != NONE).sum(axis=1)
+    function = chain[np.arange(len(chain)), position]
+    rows = np.flatnonzero(network.migratable[function] & ~running.interrupted)
+    gain = _gains(ledger, rows, position[rows], processing_cost)
+    hopeful = (gain > _ROUNDING).any(axis=1)
+    rows, gain = rows[hopeful], gain[hopeful]
+    bins = Bins(gain, function[rows], network.size, ledger.idle, ledger.free, instantiation_cost)
+    target, new = pack(bins)
+    chosen = np.flatnonzero(target != NONE)
+    rows, target, new = rows[chosen], target[chosen], new[chosen]
+    margin = gain[chosen, target] - new * instantiation_cost[function[rows], target]
+    return _within_limits(ledger, Migrate(rows, position[rows], target, new), margin)
+
+
+def _gains(ledger: Ledger, rows: Ints, position: Ints, processing_cost: Floats) -> Floats:
+    """`[row, datacenter]`: the saving on the slots that remain, less the cost of moving."""
+    network, running = ledger.network, ledger.running
+    requests, switches = running.requests, len(network.switch_names)
+    sites = np.pad(running.datacenter[rows], ((0, 0), (1, 1)), constant_values=NONE)
+    previous, origin, following = (sites[np.arange(len(rows)), position + i] for i in range(3))
+    before = np.where(previous == NONE, requests.source[rows], switches + previous)
+    after = np.where(following == NONE, requests.destination[rows], switches + following)
+    leg_cost = np.vstack([network.access_cost, network.transfer_cost])
+    function, bandwidth = requests.chain[rows, position], requests.bandwidth[rows]
+    slots_left = running.end[rows] - ledger.slot
+    legs = leg_cost[before, origin] + leg_cost[after, origin]
+    staying = slots_left * (processing_cost[function, origin] + bandwidth * legs)
+    gain = np.empty((len(rows), len(network.capacity)))
+    profit.fill_profits(
+        staying, slots_left, bandwidth, function, before, after, leg_cost, processing_cost, gain
+    )
+    reachable = np.isfinite(network.transfer_cost)
+    moving = np.full(reachable.shape, np.inf)
+    moving[reachable] = network.scenario.prices.migration * network.transfer_cost[reachable]
+    np.fill_diagonal(moving, np.inf)
+    gain -= bandwidth[:, None] * moving[origin]
+    return gain
+
+
+def _within_limits(ledger: Ledger, moves: Migrate, margin: Floats) -> Migrate:
+    """Route the moves that links or delays constrain; drop those whose detour eats the gain."""
+    network = ledger.network
+    limited = np.isfinite(ledger.running.requests.max_delay[moves.row]) | network.limits_bandwidth
+    keep, arc_free = ~limited, ledger.arc_free
+    routes: dict[int, Route] = {}
+    flows = ledger.running[moves.row[limited]].flows(network)
+    for index, flow in zip(np.flatnonzero(limited).tolist(), flows, strict=True):
+        assert flow.route is not None
+        sites = list(flow.datacenters)
+        sites[moves.position[index]] = moves.datacenter.item(index)
+        bits, room = bandwidth_units(np.array(flow.bandwidth)), arc_free.copy()
+        np.add.at(room, network.arcs(flow.route), bits)
+        route = find_route(network, room, flow, sites)
+        if route is None:
+            continue
+        detours = [
+            network.route_cost(taken, stops)
+            - network.route_cost(
+                network.cheapest_route(flow.source, stops, flow.destination), stops
+            )
+            for taken, stops in ((route, sites), (flow.route, list(flow.datacenters)))
+        ]
+        if margin[index] > (flow.end - ledger.slot) * flow.bandwidth * (detours[0] - detours[1]):
+            np.subtract.at(room, network.arcs(route), bits)
+            keep[index], routes[index], arc_free = True, route, room
+    renumbered = np.cumsum(keep) - 1
+    return Migrate(
+        moves.row[keep],
+        moves.position[keep],
+        moves.datacenter[keep],
+        moves.new[keep],
+        {renumbered.item(index): route for index, route in routes.items()},
+    )

@@ -1,0 +1,1 @@
+"""Chains, link capacity and delay bounds."""

@@ -1,0 +1,1 @@
+"""Algorithms that decide one batch of requests."""

@@ -1,0 +1,5 @@
+"""The auction."""
+
+from tollway.admission.solvers.greedy import greedy as auction
+
+__all__ = ["auction"]
