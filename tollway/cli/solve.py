@@ -1,0 +1,157 @@
+"""`tollway solve` and `tollway simulate`."""
+
+import sys
+from collections import Counter
+from contextlib import ExitStack
+from dataclasses import asdict, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from tollway.admission.catalogue import DEFAULT_ALGORITHM, DEFAULT_POLICY
+from tollway.cli import options
+
+if TYPE_CHECKING:
+    from tollway.simulation.run import Solution
+
+DecisionsFile = Annotated[
+    Path | None,
+    typer.Option("--output", "-o", help="Write every decision here: CSV, or JSON Lines (.jsonl)."),
+]
+_DECISIONS_SHOWN = 20
+_SOLVE_EXAMPLES = """\b
+Examples:
+  tollway solve net.yaml requests.csv
+  tollway solve net.yaml requests.csv --algorithm ilp --time-limit 10 --json
+  tollway solve net.yaml requests.xlsx --algorithm my_module:my_function -o decisions.csv
+"""
+_SIMULATE_EXAMPLES = """\b
+Examples:
+  tollway simulate net.yaml drift.csv
+  tollway simulate net.yaml drift.csv --policy online --events events.jsonl
+"""
+
+
+def register(app: typer.Typer) -> None:
+    app.command(epilog=_SOLVE_EXAMPLES)(solve)
+    app.command(epilog=_SIMULATE_EXAMPLES)(simulate)
+
+
+def solve(
+    scenario_file: options.ScenarioFile,
+    requests_file: options.RequestsFile,
+    algorithm: options.AlgorithmName = DEFAULT_ALGORITHM,
+    epsilon: options.Epsilon = None,
+    time_limit: options.TimeLimit = None,
+    output: DecisionsFile = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Decide a file of requests as one batch."""
+    from tollway.simulation import run
+    from tollway.simulation.output import decision_writer, write_solution
+    from tollway.simulation.request_files import load_requests
+    from tollway.topology.scenario_file import load_scenario
+
+    settings = options.engine_settings(epsilon=epsilon, time_limit=time_limit)
+    scenario = load_scenario(scenario_file)
+    requests = load_requests(requests_file, scenario)
+    with options.stdout_to_stderr(), ExitStack() as files:
+        write = output and files.enter_context(decision_writer(output, with_slot=False))
+        solution = run.solve(scenario, requests, algorithm, settings=settings)
+        if write:
+            for decision in solution.decisions:
+                write(decision)
+    if as_json:
+        head = {field.name: getattr(solution, field.name) for field in fields(solution)}
+        write_solution(head, head.pop("decisions"), sys.stdout.buffer)
+    else:
+        _show_solution(solution)
+
+
+def simulate(
+    scenario_file: options.ScenarioFile,
+    requests_file: options.RequestsFile,
+    policy: options.PolicyName = DEFAULT_POLICY,
+    algorithm: options.PolicyAlgorithmName = None,
+    threshold: options.Threshold = None,
+    window: options.Window = None,
+    epsilon: options.Epsilon = None,
+    time_limit: options.TimeLimit = None,
+    bound: Annotated[bool, typer.Option(help="Also compute the hindsight bound.")] = True,
+    events: Annotated[
+        Path | None, typer.Option(help="Write the events here, as JSON Lines.")
+    ] = None,
+    output: DecisionsFile = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """Run a file of requests slot by slot under a policy."""
+    from tollway.simulation import run
+    from tollway.simulation.output import decision_writer, json_lines_writer
+    from tollway.simulation.request_files import load_requests
+    from tollway.topology.scenario_file import load_scenario
+
+    settings = options.engine_settings(
+        threshold=threshold, window=window, epsilon=epsilon, time_limit=time_limit
+    )
+    scenario = load_scenario(scenario_file)
+    requests = load_requests(requests_file, scenario)
+    with options.stdout_to_stderr(), ExitStack() as files:
+        result = run.simulate(
+            scenario,
+            requests,
+            policy,
+            algorithm=algorithm,
+            settings=settings,
+            bound=bound,
+            on_event=events and files.enter_context(json_lines_writer(events)),
+            on_decision=output and files.enter_context(decision_writer(output, with_slot=True)),
+        )
+    if as_json:
+        options.print_json(asdict(result))
+        return
+    _show(
+        policy=f"{result.policy}, with {result.algorithm}",
+        profit=f"{result.profit:,.2f}",
+        bound=_against(result.profit, result.bound, " with hindsight"),
+        admitted=f"{result.admitted:,} of {result.requests:,} in {result.slots:,} slots",
+        migrations=f"{result.migrations:,}",
+        releases=f"{result.releases:,} instances",
+        adjustments=f"{result.adjustments:,}",
+        seconds=f"{result.seconds:.3f}",
+    )
+
+
+def _show_solution(solution: "Solution") -> None:
+    reasons: Counter[str] = Counter()
+    for decision in solution.decisions:
+        if not decision["admitted"]:
+            reasons[decision["reason"]] += 1
+        if len(solution.decisions) > _DECISIONS_SHOWN:
+            continue
+        if decision["admitted"]:
+            verdict = f"admitted, profit {decision['profit']:.2f}, {' > '.join(decision['path'])}"
+        else:
+            verdict = f"refused, {decision['reason']}. {decision['detail']}"
+        print(options.printable(f"{decision['id']}: {verdict}"))
+    _show(
+        algorithm=solution.algorithm,
+        profit=f"{solution.profit:,.2f}",
+        bound=_against(solution.profit, solution.bound),
+        optimal={True: "proved", False: "not proved", None: ""}[solution.optimal],
+        admitted=f"{solution.admitted:,} of {len(solution.decisions):,}",
+        refused=", ".join(f"{count:,} {reason}" for reason, count in reasons.most_common()),
+        seconds=f"{solution.seconds:.4f}",
+    )
+
+
+def _against(profit: float, bound: float | None, note: str = "") -> str:
+    if not bound:
+        return ""
+    return f"{bound:,.2f}{note}; the profit is {profit / bound:.3%} of it"
+
+
+def _show(**lines: str) -> None:
+    for label, value in lines.items():
+        if value:
+            print(f"{label:<12}{value}")
