@@ -1,34 +1,60 @@
-"""Request files: CSV, JSON, JSON Lines and Excel workbooks."""
+"""Request files: CSV, JSON, JSON Lines and Excel workbooks. The content tells the format.
 
-import csv
-import json
+polars and openpyxl are slow to import, and polars does not survive a fork, so each is imported
+only when a file needs it.
+"""
+
+import re
+from contextlib import suppress
 from pathlib import Path
 
 from tollway.admission.requests import Requests
+from tollway.errors import InputError, quoted
+from tollway.simulation.request_files.convert import to_requests
+from tollway.simulation.request_files.delimited import read_csv
+from tollway.simulation.request_files.json_records import read_json
 from tollway.simulation.request_files.spreadsheet import as_text_cell
-from tollway.topology.files import naming
+from tollway.simulation.request_files.table import Table
+from tollway.topology.files import MEGABYTE, naming, read_limited
 from tollway.topology.scenario import Scenario
+from tollway.topology.text import decode, log
 
 __all__ = ["as_text_cell", "load_requests", "save_requests"]
 
+MAX_BYTES = 1024 * MEGABYTE
+BULK_CHARACTERS = 2 * MEGABYTE
+_JSON_START = re.compile(r"\s*(?:\{|\[\s*(?:[{\[\]]|\Z))")
+
 
 def load_requests(path: str | Path, scenario: Scenario) -> Requests:
-    text = Path(path).read_text()
-    if text.startswith("["):
-        records = json.loads(text)
-    elif text.startswith("{"):
-        records = [json.loads(line) for line in text.splitlines()]
-    else:
-        names = ("id", "source", "destination", "function")
-        records = [
-            {key: cell if key in names else float(cell) for key, cell in row.items() if cell}
-            for row in csv.DictReader(text.splitlines())
-        ]
+    """Read requests, or raise `InputError` with the row, the column and the cause."""
     with naming(path):
-        return Requests.from_records(scenario, records)
+        data = read_limited(path, MAX_BYTES)
+        if data.startswith(b"PK\x03\x04"):
+            from tollway.simulation.request_files.workbook import read_workbook
+
+            return _understood(read_workbook(data), scenario, path)
+        text = decode(data, path, (each.name for each in scenario.switches + scenario.functions))
+        del data
+        as_json = bool(_JSON_START.match(text))
+        if len(text) >= BULK_CHARACTERS:
+            from tollway.simulation.request_files.bulk import read_bulk
+
+            with suppress(InputError):
+                if table := read_bulk(text, as_json):
+                    return _understood(table, scenario, path)
+        return _understood(read_json(text) if as_json else read_csv(text), scenario, path)
+
+
+def _understood(table: Table, scenario: Scenario, path: str | Path) -> Requests:
+    requests = to_requests(table, scenario)
+    if table.ignored:
+        log.warning("%s: ignored %s", path, ", ".join(map(quoted, table.ignored[:20])))
+    return requests
 
 
 def save_requests(requests: Requests, scenario: Scenario, path: str | Path) -> None:
+    """Write JSON for `.json`, JSON Lines for `.jsonl` or `.ndjson`, and otherwise CSV."""
     from tollway.simulation.request_files.writing import write_requests
 
     write_requests(requests, scenario, path)

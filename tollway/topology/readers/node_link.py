@@ -1,0 +1,72 @@
+"""NetworkX's node-link JSON, from a file or from TopoHub."""
+
+import json
+from collections.abc import Iterator
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from tollway.errors import InputError, quoted, unknown
+from tollway.topology.files import naming
+from tollway.topology.numerals import as_number
+from tollway.topology.readers.attributes import add_node, measures, required_name, tidy_keys
+from tollway.topology.readers.sketch import Sketch
+from tollway.topology.trees import parse_json
+
+
+def topohub_file(key: str) -> Path:
+    """Where TopoHub keeps a network such as `sndlib/germany50`."""
+    package = find_spec("topohub")
+    if package is None or package.origin is None:
+        raise InputError("TopoHub is not installed: pip install 'tollway[topohub]'")
+    folder = Path(package.origin).parent / "data"
+    files = {
+        file.relative_to(folder).as_posix().removesuffix(".json"): file
+        for file in sorted(folder.rglob("*.json"))
+    }
+    if key not in files:
+        raise InputError(unknown("TopoHub network", key, files))
+    return files[key]
+
+
+def read_node_link(text: str) -> Sketch:
+    tree = parse_json(text)
+    graph = tidy_keys(tree) if isinstance(tree, dict) else {}
+    if "nodes" not in graph or ("edges" in graph) == ("links" in graph):
+        raise InputError("node-link JSON needs `nodes`, and either `edges` or `links`")
+    sketch = Sketch("node-link JSON")
+    for index, place, node in _records(graph, "nodes"):
+        with naming(place):  # D3 leaves ids out, and refers to nodes by position
+            add_node(sketch, _key({"id": index} | tidy_keys(node), "id"), node)
+    directed = graph.get("directed") is True
+    for _, place, edge in _records(graph, "edges" if "edges" in graph else "links"):
+        with naming(place):
+            source, target = (_key(tidy_keys(edge), end) for end in ("source", "target"))
+            sketch.add_edge(source, target, measures(edge), directed)
+    if isinstance(about := graph.get("graph"), dict) and (demands := about.get("demands")):
+        with naming("graph.demands"):
+            for source, row in _mapping(demands).items():
+                for target, value in _mapping(row).items():
+                    sketch.add_demand(source, target, as_number(value))
+    return sketch
+
+
+def _records(graph: dict[str, Any], key: str) -> Iterator[tuple[int, str, dict[str, Any]]]:
+    if not isinstance(graph[key], list):
+        raise InputError(f"{key}: should be a list")
+    for index, record in enumerate(graph[key]):
+        with naming(place := f"{key}[{index}]"):
+            checked = _mapping(record)
+        yield index, place, checked
+
+
+def _mapping(value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise InputError(f"expected keys and values, not {quoted(value)}")
+    return value
+
+
+def _key(record: dict[str, Any], key: str) -> str:
+    """NetworkX's grids have pairs as ids."""
+    value = record.get(key)
+    return json.dumps(value) if isinstance(value, list) else required_name(record, key)

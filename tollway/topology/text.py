@@ -1,0 +1,110 @@
+"""Bytes to text, however the file was saved."""
+
+import codecs
+import logging
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from itertools import islice
+
+from tollway.errors import InputError, quoted
+
+log = logging.getLogger("tollway")
+
+_MARKS = {  # UTF-32's little-endian mark starts with UTF-16's, so it comes first
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = (
+    "cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp874",
+    "iso8859-2", "koi8-r", "mac-roman", "cp850", "cp437", "cp932", "gbk", "cp949", "big5",
+)  # fmt: skip
+_NOT_TEXT = {
+    (b"\x1f\x8b", b"\xfd7zXZ", b"BZh91AY", b"PK\x03\x04"): "is compressed; unpack it first",
+    (b"\xd0\xcf\x11\xe0",): "is an old or encrypted Office file; save it as .xlsx or CSV",
+}
+
+
+def decode(data: bytes, file: object, expected: Iterable[str] = ()) -> str:
+    """Text whose lines end in `\\n`. Names that are `expected` in it can tell its code page."""
+    for starts, cause in _NOT_TEXT.items():
+        if data.startswith(starts):
+            raise InputError(cause)
+    wide = _wide_encoding(data)
+    try:
+        text = data.decode(wide or "utf-8")
+    except UnicodeDecodeError as error:
+        if wide or data.startswith(codecs.BOM_UTF8):
+            raise InputError(f"byte {error.start}: not valid {error.encoding.upper()}") from None
+        if b"\0" in data:
+            raise InputError("is not a text file") from None
+        text = _decode_declared(data) or _decode_legacy(data, file, expected)
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")  # DOS tools end a file with Ctrl-Z
+    if "\0" in text:
+        raise InputError("is not a text file")
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if not text or text.isspace():
+        raise InputError("is empty")
+    return text.replace("\n\ufeff", "\n")  # files that were joined end to end
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
+    if abs(even - odd) > len(data[:400]) / 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _decode_declared(data: bytes) -> str | None:
+    declared = re.match(rb"\s*<\?xml[^>]{0,60}encoding=[\"']([\w-]{1,30})", data)
+    with suppress(LookupError, ValueError):
+        return data.decode(declared[1].decode()) if declared else None
+    return None
+
+
+def _decode_legacy(data: bytes, file: object, expected: Iterable[str]) -> str:
+    names = list(islice((name for name in expected if not name.isascii()), 200))
+    sample = data[: 2**18]
+
+    def names_found(code_page: str) -> int:
+        text = sample.decode(code_page, "replace")
+        return sum(name in text for name in names)
+
+    code_page = max(_CODE_PAGES, key=names_found)
+    try:
+        text = data.decode(code_page)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"line {line}: the encoding is unknown; save the file as UTF-8") from None
+    if not names_found(code_page) and (word := re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", text)):
+        log.warning(
+            "%s: line %d: not UTF-8, so read as Windows-1252. If %s is wrong, save it as UTF-8.",
+            file,
+            line_at(text, word.start()),
+            quoted(word[0]),
+        )
+    return text
+
+
+def line_at(text: str, offset: int) -> int:
+    return text.count("\n", 0, offset) + 1
+
+
+def plain_key(key: str) -> str:
+    """A key or a header without its case, spaces and punctuation."""
+    return "".join(filter(str.isalnum, key[:200].casefold()))
+
+
+def as_name(value: object) -> str:
+    """A name, also one that a spreadsheet or a script stored as a number."""
+    if isinstance(value, str):
+        return str(value)
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        raise InputError(f"should be a name, not {quoted(value)}")
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
