@@ -1,0 +1,96 @@
+"""`tollway workload`: random requests for a scenario."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from tollway.cli.options import ScenarioFile, Seed
+
+_EXAMPLES = """\b
+A RANGE is one number, or two such as 10:20, between which values are drawn uniformly.
+
+\b
+Examples:
+  tollway workload net.yaml --requests 2000 -o batch.csv
+  tollway workload net.yaml --slots 100 --pattern drift --period 10 -o drift.csv
+  tollway workload net.yaml --slots 500 --arrivals 0:3 -o quiet.jsonl
+  tollway workload net.yaml --requests 1500 --chain-length 2:4 --delay-slack 1:1.5 -o chains.csv
+"""
+
+
+def register(app: typer.Typer) -> None:
+    app.command(epilog=_EXAMPLES)(workload)
+
+
+def _setting(metavar: str, meaning: str) -> Any:
+    return typer.Option(metavar=metavar, help=meaning, show_default=False)
+
+
+def workload(
+    context: typer.Context,
+    scenario_file: ScenarioFile,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="A .csv, .json or .jsonl file.")
+    ],
+    requests: Annotated[int | None, _setting("N", "One batch of this many requests.")] = None,
+    slots: Annotated[int | None, _setting("T", "The arrivals of this many slots.")] = None,
+    pattern: Annotated[
+        str, typer.Option(metavar="P", help="steady, drift, daily, bursts or hotspots.")
+    ] = "steady",
+    seed: Seed = 0,
+    arrivals: Annotated[str | None, _setting("RANGE", "Requests in a slot (1000:2000).")] = None,
+    bandwidth: Annotated[str | None, _setting("RANGE", "Mbps (10:20).")] = None,
+    duration: Annotated[str | None, _setting("RANGE", "Slots that a request lasts (1:8).")] = None,
+    functions: Annotated[
+        list[str] | None,
+        typer.Option("--function", metavar="NAME", help="Ask only for this one; repeat for more."),
+    ] = None,
+    endpoints: Annotated[
+        str | None, _setting("HOW", "uniform (the default), or by the scenario's demands: demands.")
+    ] = None,
+    chain_length: Annotated[
+        str | None, _setting("RANGE", "Functions in a request, up to 6 (1).")
+    ] = None,
+    delay_slack: Annotated[
+        str | None, _setting("RANGE", "Bound each delay at this multiple of the fastest route's.")
+    ] = None,
+    period: Annotated[
+        int | None, _setting("SLOTS", "Between changes or bursts; the length of a day (20).")
+    ] = None,
+    share: Annotated[
+        float | None, _setting("SHARE", "Requests for the favoured function or hot spot (0.7).")
+    ] = None,
+    swing: Annotated[
+        float | None, _setting("SHARE", "daily: how far the load leaves its mean (0.8).")
+    ] = None,
+    burst_height: Annotated[
+        float | None, _setting("FACTOR", "bursts: the load in a burst (4).")
+    ] = None,
+    burst_slots: Annotated[int | None, _setting("SLOTS", "bursts: how long one lasts (3).")] = None,
+    hotspot_size: Annotated[
+        float | None, _setting("SHARE", "hotspots: the switches in one (0.1).")
+    ] = None,
+) -> None:
+    """Draw random requests: one batch, or arrivals over time."""
+    from tollway.errors import InputError
+    from tollway.simulation.request_files import save_requests
+    from tollway.simulation.workload import WorkloadSettings, make_workload
+    from tollway.topology.scenario_file import load_scenario
+    from tollway.topology.validation import validated
+
+    if (requests is None) == (slots is None):
+        raise InputError("give either --requests N, for one batch, or --slots T, for a run")
+    given = {name: context.params[name] for name in WorkloadSettings.model_fields}
+    stated = {name: value for name, value in given.items() if value is not None}
+    settings = validated(WorkloadSettings, stated, "options")
+    scenario = load_scenario(scenario_file)
+    if output.exists() and output.samefile(scenario_file):
+        raise InputError(f"{output}: this is the scenario; write the requests to another file")
+    drawn = make_workload(
+        scenario, requests=requests, slots=slots, pattern=pattern, seed=seed, settings=settings
+    )
+    save_requests(drawn, scenario, output)
+    span = "one batch" if slots is None else f"{slots:,} slots"
+    print(f"{output}: {len(drawn):,} requests in {span}", file=sys.stderr)

@@ -1,0 +1,228 @@
+"""Random requests for a scenario.
+
+Each quantity has a random stream of its own and takes one number from it for each request or
+slot. So one setting never moves another, and a longer workload begins with the shorter one.
+"""
+
+from math import floor, log10
+from zlib import crc32
+
+import numpy as np
+from scipy.sparse.csgraph import dijkstra
+
+from tollway.admission.requests import MAX_SLOT, NONE, Requests
+from tollway.errors import InputError, unknown
+from tollway.simulation.workload_settings import WorkloadSettings
+from tollway.topology.arrays import Floats, Ints
+from tollway.topology.network import Network
+from tollway.topology.scenario import MAX_NUMBER, Scenario
+
+__all__ = ["PATTERNS", "WorkloadSettings", "make_workload"]
+
+PATTERNS = ("steady", "drift", "daily", "bursts", "hotspots")
+MAX_REQUESTS = 10_000_000
+_CELLS_AT_ONCE = 2_000_000
+
+
+def make_workload(
+    scenario: Scenario,
+    *,
+    requests: int | None = None,
+    slots: int | None = None,
+    pattern: str = "steady",
+    seed: int = 0,
+    settings: WorkloadSettings | None = None,
+) -> Requests:
+    """One batch of `requests` requests, or the arrivals of `slots` slots.
+
+    >>> from tollway.topology.generate import generate
+    >>> len(make_workload(generate(50), requests=200))
+    200
+    """
+    _check_arguments(requests, slots, pattern, seed)
+    draws = _Draws(settings or WorkloadSettings(), pattern, seed)
+    counts = np.array([requests]) if slots is None else _arrivals(draws, slots)
+    if (count := int(counts.sum())) > MAX_REQUESTS:
+        raise InputError(f"{count:,} requests are more than the limit of {MAX_REQUESTS:,}")
+    slot = np.repeat(np.arange(len(counts)), counts)
+    source, destination = _endpoints(scenario, draws, slot)
+    chain = _chains(scenario, draws, slot)
+    return Requests.from_columns(
+        source=source,
+        destination=destination,
+        chain=chain,
+        bandwidth=_rounded(draws.amounts("bandwidth", count), *draws.settings.bandwidth),
+        duration=draws.counts("duration", count),
+        slot=slot,
+        max_delay=_delay_bounds(scenario, draws, source, destination, chain),
+    )
+
+
+def _check_arguments(requests: int | None, slots: int | None, pattern: str, seed: int) -> None:
+    if (requests is None) == (slots is None):
+        raise InputError("give either requests, for one batch, or slots, for a run over time")
+    if requests is not None and not 0 <= requests <= MAX_REQUESTS:
+        raise InputError(f"requests: should be between 0 and {MAX_REQUESTS:,}, not {requests}")
+    if slots is not None and not 1 <= slots <= MAX_SLOT:
+        raise InputError(f"slots: should be between 1 and {MAX_SLOT:,}, not {slots}")
+    if pattern not in PATTERNS:
+        raise InputError(unknown("pattern", pattern, PATTERNS))
+    if seed < 0:
+        raise InputError(f"seed: should be 0 or more, not {seed}")
+
+
+class _Draws:
+    def __init__(self, settings: WorkloadSettings, pattern: str, seed: int) -> None:
+        self.settings = settings
+        self.pattern = pattern
+        self._seed = seed
+
+    def shares(self, name: str, count: int) -> Floats:
+        # The prefix keeps these streams apart from those of a scenario with the same seed.
+        stream = crc32(f"workload/{name}".encode())
+        return np.random.default_rng([self._seed, stream]).random(count)
+
+    def below(self, name: str, count: int, choices: int) -> Ints:
+        return (self.shares(name, count) * choices).astype(np.int64)
+
+    def amounts(self, setting: str, count: int) -> Floats:
+        low, high = getattr(self.settings, setting)
+        return float(low) + self.shares(setting, count) * float(high - low)
+
+    def counts(self, setting: str, count: int) -> Ints:
+        low, high = getattr(self.settings, setting)
+        return int(low) + self.below(setting, count, high - low + 1)
+
+    def favourites(self, slot: Ints, choices: int) -> Ints:
+        """One of `choices` for each request: the same through a period, another in the next."""
+        period = slot // self.settings.period
+        steps = 1 + self.below("moves", int(period.max(initial=0)) + 1, choices - 1)
+        favourites: Ints = (self.below("start", 1, choices) + np.cumsum(steps)) % choices
+        return favourites[period]
+
+
+def _rounded(values: Floats, low: float, high: float) -> Floats:
+    """Four digits are enough, and make files that people can read."""
+    decimals = min(max(0, 3 - floor(log10(high))), 300)
+    return np.clip(values.round(decimals), low, high)
+
+
+def _arrivals(draws: _Draws, slots: int) -> Ints:
+    settings = draws.settings
+    load = np.ones(slots)
+    if draws.pattern == "daily":
+        load += settings.swing * np.sin(2 * np.pi * np.arange(slots) / settings.period)
+    elif draws.pattern == "bursts":
+        starts = np.where(draws.shares("bursts", slots) < 1 / settings.period, 1, 0).cumsum()
+        earlier = np.concatenate([np.zeros(settings.burst_slots), starts])[:slots]
+        load[starts > earlier] = settings.burst_height
+    # Rounding at random keeps the mean, even at less than one request a slot.
+    expected = draws.counts("arrivals", slots) * load
+    return np.floor(expected + draws.shares("rounding", slots)).astype(np.int64)
+
+
+def _endpoints(scenario: Scenario, draws: _Draws, slot: Ints) -> tuple[Ints, Ints]:
+    if draws.settings.endpoints == "demands":
+        source, destination = _demand_pairs(scenario, draws, len(slot))
+    else:
+        source, destination = _distinct_pairs(draws, "ends", len(slot), len(scenario.switches))
+    if draws.pattern == "hotspots" and len(slot):
+        hot = draws.shares("favoured", len(slot)) < draws.settings.share
+        for ends, hot_ends in zip(
+            (source, destination), _hotspot_pairs(scenario, draws, slot), strict=True
+        ):
+            ends[hot] = hot_ends[hot]
+    return source, destination
+
+
+def _distinct_pairs(draws: _Draws, name: str, count: int, choices: int) -> tuple[Ints, Ints]:
+    """Two different numbers below `choices`, unless there is only one."""
+    first = draws.below(f"{name}/source", count, choices)
+    return first, (first + 1 + draws.below(f"{name}/destination", count, choices - 1)) % choices
+
+
+def _demand_pairs(scenario: Scenario, draws: _Draws, count: int) -> tuple[Ints, Ints]:
+    demands = [each for each in scenario.demands if each.value and each.source != each.destination]
+    if not demands:
+        raise InputError("endpoints: the scenario has no demands between two different switches")
+    index = {switch.name: number for number, switch in enumerate(scenario.switches)}
+    pairs = np.array([(index[each.source], index[each.destination]) for each in demands])
+    totals = np.cumsum([each.value for each in demands])
+    chosen = np.searchsorted(totals / totals[-1], draws.shares("demands", count), side="right")
+    return pairs[chosen, 0], pairs[chosen, 1]
+
+
+def _hotspot_pairs(scenario: Scenario, draws: _Draws, slot: Ints) -> tuple[Ints, Ints]:
+    """Pairs among the switches nearest to a centre that moves every period."""
+    network = Network(scenario)
+    graph = network.graph(network.arc_cost)
+    switches = len(scenario.switches)
+    size = min(switches, max(2, round(draws.settings.hotspot_size * switches)))
+    centres, spot = np.unique(draws.favourites(slot, switches), return_inverse=True)
+    members = np.array(
+        [dijkstra(graph, indices=centre).argsort(kind="stable")[:size].copy() for centre in centres]
+    )
+    first, second = _distinct_pairs(draws, "hotspot", len(slot), size)
+    return members[spot, first], members[spot, second]
+
+
+def _chains(scenario: Scenario, draws: _Draws, slot: Ints) -> Ints:
+    """No function appears twice in a chain. `drift` chooses only the first."""
+    offered = _functions(scenario, draws.settings)
+    count, longest = len(slot), draws.settings.chain_length[1]
+    if longest > len(offered):
+        raise InputError(f"chain_length: at most {len(offered)}, the number of functions")
+    picks = np.empty((count, longest), np.int64)
+    picks[:, 0] = _first_functions(draws, slot, len(offered))
+    for position in range(1, longest):
+        pick = draws.below(f"function/{position}", count, len(offered) - position)
+        for taken in np.sort(picks[:, :position], axis=1).T:
+            pick += pick >= taken
+        picks[:, position] = pick
+    lengths = draws.counts("chain_length", count)
+    chains = np.where(np.arange(longest) < lengths[:, None], offered[picks], NONE)
+    return chains[:, : lengths.max(initial=1)]
+
+
+def _functions(scenario: Scenario, settings: WorkloadSettings) -> Ints:
+    index = {function.name: number for number, function in enumerate(scenario.functions)}
+    for name in settings.functions:
+        if name not in index:
+            raise InputError(f"functions: {unknown('function', name, index)}")
+    return np.unique([index[name] for name in settings.functions or index])
+
+
+def _first_functions(draws: _Draws, slot: Ints, choices: int) -> Ints:
+    count = len(slot)
+    if draws.pattern != "drift":
+        return draws.below("function", count, choices)
+    favourite = draws.favourites(slot, choices)
+    other = (favourite + 1 + draws.below("function", count, choices - 1)) % choices
+    return np.where(draws.shares("favoured", count) < draws.settings.share, favourite, other)
+
+
+def _delay_bounds(
+    scenario: Scenario, draws: _Draws, source: Ints, destination: Ints, chain: Ints
+) -> Floats:
+    """A multiple of the least delay through one data centre that offers the whole chain.
+
+    A request that no single data centre can serve gets no bound.
+    """
+    if draws.settings.delay_slack is None:
+        return np.full(len(source), np.inf)
+    network = Network(scenario)
+    if not network.arc_delay.any():
+        raise InputError("delay_slack: no link of the scenario has a delay")
+    delays = dijkstra(network.graph(network.arc_delay), indices=network.datacenter_switch).T.copy()
+    # The extra row is where the padding of a short chain points.
+    barred = np.pad(np.isinf(network.processing_cost), ((0, 1), (0, 0)))
+    fastest = np.empty(len(source))
+    step = _CELLS_AT_ONCE // len(scenario.datacenters)
+    for start in range(0, len(source), step):
+        rows = slice(start, start + step)
+        through = delays[source[rows]] + delays[destination[rows]]
+        through[barred[chain[rows]].any(axis=1)] = np.inf
+        fastest[rows] = through.min(axis=1)
+    served = np.isfinite(fastest)
+    bounds = np.where(served, fastest, 0) * draws.amounts("delay_slack", len(source))
+    return np.where(served, np.minimum(np.ceil(bounds * 1e4) / 1e4, MAX_NUMBER), np.inf)

@@ -1,0 +1,47 @@
+"""What a workload is drawn from. The defaults are the paper's."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from tollway.admission.requests import MAX_BANDWIDTH, MAX_CHAIN, MAX_DURATION, MAX_SLOT
+from tollway.topology.scenario import Name, Record
+from tollway.topology.settings import CountRange, Range, SizeRange
+
+_Share = Annotated[float, Field(ge=0, le=1)]
+_Slots = Annotated[int, Field(ge=1, le=MAX_SLOT)]
+
+
+class WorkloadSettings(Record):
+    """A range `(low, high)` is drawn uniformly. A single number fixes the value."""
+
+    arrivals: CountRange = (1000, 2000)
+    """Requests in a slot, before the pattern scales them."""
+    bandwidth: SizeRange = (10, 20)
+    duration: CountRange = (1, 8)
+    functions: tuple[Name, ...] = ()
+    """The functions that are asked for; all of the scenario's if empty."""
+    endpoints: Literal["uniform", "demands"] = "uniform"
+    chain_length: CountRange = (1, 1)
+    delay_slack: Range | None = None
+    """A request's delay bound, as a multiple of the delay of its fastest route."""
+    period: _Slots = 20
+    """Slots between changes (`drift`, `hotspots`), in a day, or between bursts on average."""
+    share: _Share = 0.7
+    """The requests that go to the favoured function (`drift`) or the hot spot (`hotspots`)."""
+    swing: _Share = 0.8
+    """How far the load of `daily` rises above and falls below its mean."""
+    burst_height: Annotated[float, Field(ge=0, le=1000)] = 4
+    burst_slots: _Slots = 3
+    hotspot_size: _Share = 0.1
+    """The share of the switches that a hot spot covers; it has at least two."""
+
+    @model_validator(mode="after")
+    def _check_limits(self) -> Self:
+        for name, most in (("duration", MAX_DURATION), ("chain_length", MAX_CHAIN)):
+            low, high = getattr(self, name)
+            if low < 1 or high > most:
+                raise ValueError(f"{name}: should be between 1 and {most:,}")
+        if self.bandwidth[1] > MAX_BANDWIDTH:
+            raise ValueError(f"bandwidth: should be at most {MAX_BANDWIDTH:,.0f}")
+        return self
