@@ -1,8 +1,9 @@
 """What an algorithm is given, and what it answers."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -31,6 +32,13 @@ class Answer:
     """Whether an exact algorithm proved that this answer is the best."""
 
 
+class Packing(NamedTuple):
+    """For each item of some `Bins`: its data centre or -1, and whether its instance is new."""
+
+    datacenter: Ints
+    new: Bools
+
+
 @dataclass(frozen=True, eq=False)
 class Bins:
     """The assignment problem behind a batch of single functions, and behind a migration.
@@ -47,10 +55,31 @@ class Bins:
     free: Ints
     instantiation_cost: Floats
 
-    def earnings(self, datacenter: Ints, new: Bools) -> float:
-        rows = np.flatnonzero(datacenter != NONE)
-        created = self.instantiation_cost[self.function[new], datacenter[new]]
-        return float(self.profit[rows, datacenter[rows]].sum() - created.sum())
+    def nothing_packed(self) -> Packing:
+        return Packing(np.full(len(self.function), NONE), np.zeros(len(self.function), np.bool_))
+
+    def earnings(self, packing: Packing) -> float:
+        rows = np.flatnonzero(packing.datacenter != NONE)
+        sites = packing.datacenter[rows]
+        created = self.instantiation_cost[self.function[rows], sites] * packing.new[rows]
+        return float((self.profit[rows, sites] - created).sum())
+
+    def after(self, packing: Packing) -> Self:
+        """The same items, with the idle instances and the room that `packing` leaves."""
+        rows = np.flatnonzero(packing.datacenter != NONE)
+        pools = self.function[rows] * len(self.free) + packing.datacenter[rows]
+        tally = np.bincount(2 * pools + packing.new[rows], minlength=2 * self.idle.size)
+        reused, created = tally.reshape(*self.idle.shape, 2).transpose(2, 0, 1)
+        return replace(self, idle=self.idle - reused, free=self.free - self.size @ created)
+
+    def only(self, items: Ints) -> Self:
+        return replace(self, profit=self.profit[items], function=self.function[items])
+
+    @property
+    def entry_cost(self) -> Floats:
+        """`[function, datacenter]`: what the next instance costs; infinite if there is none."""
+        on_new = np.where(self.size[:, None] <= self.free, self.instantiation_cost, np.inf)
+        return np.where(self.idle > 0, 0.0, on_new)
 
 
 @dataclass(frozen=True, eq=False)

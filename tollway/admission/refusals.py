@@ -1,11 +1,12 @@
 """Why a request was refused, with the numbers."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from tollway.admission.batch import Batch
+from tollway.admission.batch import Batch, Packing
 from tollway.admission.placement import Placement
 from tollway.topology.arrays import Floats, Ints
 
@@ -27,15 +28,12 @@ class Refusals:
 
     def __init__(self, batch: Batch, offered: Batch, placement: Placement) -> None:
         self._batch, self._offered = batch, offered
-        network, rows = batch.network, np.flatnonzero(placement.admitted)
-        function, site = batch.requests.chain[rows, 0], placement.datacenter[rows, 0]
-        new = placement.new[rows, 0]
-        idle, self._free = batch.idle.copy(), batch.free.copy()
-        np.subtract.at(idle, (function[~new], site[~new]), 1)
-        np.subtract.at(self._free, site[new], network.size[function[new]])
-        fits = network.size[:, None] <= self._free
-        self._true_entry = np.where(idle > 0, 0, np.where(fits, batch.instantiation_cost, np.inf))
-        self._entry = np.where(idle > 0, 0, np.where(fits, offered.instantiation_cost, np.inf))
+        packing = Packing(placement.datacenter[:, 0], placement.new[:, 0])
+        left = batch.bins("a refusal").after(packing)
+        self._free, self._true_entry = left.free, left.entry_cost
+        self._entry = replace(left, instantiation_cost=offered.instantiation_cost).entry_cost
+        rows = np.flatnonzero(placement.admitted)
+        function, site = left.function[rows], packing.datacenter[rows]
         # A better offer could also have taken the place of the least profitable winner.
         self._entry_or_outbid = self._entry.copy()
         np.minimum.at(self._entry_or_outbid, (function, site), offered.profit[rows, site])

@@ -6,11 +6,11 @@ import numpy as np
 
 from tollway.admission import profit
 from tollway.admission.actions import Migrate
-from tollway.admission.batch import Bins
+from tollway.admission.batch import Bins, Packing
 from tollway.admission.ledger import Ledger
 from tollway.admission.requests import NONE
 from tollway.admission.routing.paths import find_route
-from tollway.topology.arrays import Bools, Floats, Ints
+from tollway.topology.arrays import Floats, Ints
 from tollway.topology.network import Route
 from tollway.topology.units import bandwidth_units
 
@@ -19,7 +19,7 @@ _ROUNDING = 1e-9
 
 def gainful_moves(
     ledger: Ledger,
-    pack: Callable[[Bins], tuple[Ints, Bools]],
+    pack: Callable[[Bins], Packing],
     processing_cost: Floats,
     instantiation_cost: Floats,
 ) -> Migrate:

@@ -4,9 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from tollway.admission.batch import Answer, Batch, Bins
+from tollway.admission.batch import Answer, Batch, Bins, Packing
 from tollway.admission.solvers.gap import Bin, local_ratio
-from tollway.topology.arrays import Bools, Ints
 
 
 def approx(batch: Batch) -> Answer:
@@ -14,11 +13,10 @@ def approx(batch: Batch) -> Answer:
     return Answer(*pack_by_local_ratio(batch.bins("approx"), batch.settings.epsilon))
 
 
-def pack_by_local_ratio(bins: Bins, epsilon: float) -> tuple[Ints, Bools]:
-    """Return each item's data centre, and whether its instance is new."""
+def pack_by_local_ratio(bins: Bins, epsilon: float) -> Packing:
     holder = local_ratio(len(bins.function), _in_order(bins), epsilon)
     datacenter, kind = np.divmod(holder, len(bins.size) + 1)
-    return datacenter, (kind == len(bins.size)) & (holder >= 0)
+    return Packing(datacenter, (kind == len(bins.size)) & (holder >= 0))
 
 
 def _in_order(bins: Bins) -> Iterator[Bin]:

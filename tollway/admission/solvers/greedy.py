@@ -4,7 +4,7 @@ import heapq
 
 import numpy as np
 
-from tollway.admission.batch import Answer, Batch, Bins
+from tollway.admission.batch import Answer, Batch, Bins, Packing
 from tollway.admission.compiled import compiled
 from tollway.admission.requests import NONE
 from tollway.topology.arrays import Bools, Floats, Ints
@@ -15,22 +15,23 @@ def greedy(batch: Batch) -> Answer:
 
     It has no guarantee. With n requests and V data centres it takes O(nV) for each bin that fills.
     """
-    return _greedy_over(batch.bins("greedy"), [range(len(batch.free))])
+    return Answer(*pack_greedily(batch.bins("greedy")))
 
 
 def greedy_fill(batch: Batch) -> Answer:
     """Fill one data centre after another, each with the most profitable requests left."""
     turns = [range(site, site + 1) for site in range(len(batch.free))]
-    return _greedy_over(batch.bins("greedy-fill"), turns)
+    return Answer(*pack_greedily(batch.bins("greedy-fill"), turns))
 
 
-def _greedy_over(bins: Bins, turns: list[range]) -> Answer:
-    datacenter, new = np.full(len(bins.function), NONE), np.zeros(len(bins.function), np.bool_)
+def pack_greedily(bins: Bins, turns: list[range] | None = None) -> Packing:
+    """Each turn is a range of data centres; by default there is one turn for all of them."""
+    packing = bins.nothing_packed()
     idle, free = bins.idle.copy(), bins.free.copy()
     tables = bins.profit, bins.function, bins.size, bins.instantiation_cost
-    for sites in turns:
-        _take_best_pairs(*tables, idle, free, sites.start, sites.stop, datacenter, new)
-    return Answer(datacenter, new)
+    for sites in turns or [range(len(free))]:
+        _take_best_pairs(*tables, idle, free, sites.start, sites.stop, *packing)
+    return packing
 
 
 @compiled("f8[:,::1], i8[::1], i8[::1], f8[:,::1], i8[:,::1], i8[::1], i8, i8, i8[::1], b1[::1]")

@@ -14,9 +14,13 @@ class Search(NamedTuple):
     bound: float | None
 
 
-def maximise(program: pulp.LpProblem, time_limit: float, gap: float = 0.0) -> Search:
+def maximise(
+    program: pulp.LpProblem, time_limit: float, gap: float = 0.0, **options: int
+) -> Search:
     """PuLP can report "Optimal" after a time-out, so the verdict is read from HiGHS itself."""
-    program.solve(pulp.HiGHS(msg=False, timeLimit=time_limit, gapRel=gap, gapAbs=0.0, threads=1))
+    program.solve(
+        pulp.HiGHS(msg=False, timeLimit=time_limit, gapRel=gap, gapAbs=0.0, threads=1, **options)
+    )
     info = program.solverModel.getInfo()
     bound = -info.mip_dual_bound  # PuLP hands HiGHS the negated objective
     return Search(

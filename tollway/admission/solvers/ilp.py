@@ -1,11 +1,12 @@
 """The paper's integer program (2) to (7)."""
 
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
 import pulp
 
-from tollway.admission.batch import Answer, Batch, Bins
+from tollway.admission.batch import Answer, Batch, Bins, Packing
 from tollway.admission.requests import NONE
 from tollway.admission.solvers.highs import maximise
 from tollway.topology.arrays import Bools, Ints
@@ -16,16 +17,28 @@ Choices = dict[tuple[int, int, bool], pulp.LpVariable]
 """By request, data centre and whether the instance is new."""
 
 
+class Solved(NamedTuple):
+    packing: Packing
+    bound: float
+    optimal: bool
+
+
 def ilp(batch: Batch) -> Answer:
     """The best answer that HiGHS finds within the time limit, and whether it is proved."""
-    return solve_program(batch.bins("ilp"), batch.settings.time_limit)
+    if batch.beyond_the_paper:
+        from tollway.admission.routing.program import route_ilp
+
+        return route_ilp(batch)
+    packing, bound, optimal = solve_program(batch.bins("ilp"), batch.settings.time_limit)
+    return Answer(*packing, bound=bound, optimal=optimal)
 
 
-def solve_program(bins: Bins, time_limit: float, gap: float = 0.0) -> Answer:
-    datacenter, new = np.full(len(bins.function), NONE), np.zeros(len(bins.function), np.bool_)
+def solve_program(bins: Bins, time_limit: float, gap: float = 0.0, **options: int) -> Solved:
+    """Search until the relative `gap` is proved. `options` are HiGHS's own."""
+    datacenter, new = packing = bins.nothing_packed()
     worth = _profitable_choices(bins)
     if not worth:
-        return Answer(datacenter, new, bound=0.0, optimal=True)
+        return Solved(packing, 0.0, True)
     scale = max(worth.values())
     program = pulp.LpProblem("admission", pulp.LpMaximize)
     choices = {
@@ -35,19 +48,19 @@ def solve_program(bins: Bins, time_limit: float, gap: float = 0.0) -> Answer:
         (choices[key], value / scale * _LARGEST_COEFFICIENT) for key, value in worth.items()
     )
     _constrain(program, bins, choices)
-    search = maximise(program, time_limit, gap)
+    search = maximise(program, time_limit, gap, **options)
     if search.found:
         for (item, site, is_new), choice in choices.items():
             if choice.varValue > 0.5:
                 datacenter[item], new[item] = site, is_new
     was_exact = _drop_overflow(bins, datacenter, new)
-    earned = bins.earnings(datacenter, new)
+    earned = bins.earnings(packing)
     if search.optimal and was_exact and not gap:
-        return Answer(datacenter, new, bound=earned, optimal=True)
+        return Solved(packing, earned, True)
     bound = float(np.maximum(bins.profit.max(axis=1), 0).sum())
     if search.bound is not None:
         bound = min(bound, search.bound / _LARGEST_COEFFICIENT * scale)
-    return Answer(datacenter, new, bound=max(bound, earned), optimal=False)
+    return Solved(packing, max(bound, earned), False)
 
 
 def _profitable_choices(bins: Bins) -> dict[tuple[int, int, bool], float]:
