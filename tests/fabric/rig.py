@@ -1,0 +1,85 @@
+"""A data plane driven as the service drives it, with a dictionary for a store."""
+
+import math
+
+from tests.support import make_scenario
+from tests.testbed.support import wait_until
+from tollway.admission.flow import Flow
+from tollway.admission.requests import Match
+from tollway.controller.dataplane import Steering
+from tollway.controller.openflow.fabric import Fabric
+from tollway.topology.network import Network
+from tollway.topology.scenario import BUILT_IN_KINDS
+
+RING = [("s1", "s2"), ("s2", "s3"), ("s3", "s4"), ("s4", "s5"), ("s5", "s1"), ("s2", "s5")]
+
+
+def ring_scenario(functions=(*BUILT_IN_KINDS, "plain")):
+    """Five switches with loops; dc1 is on s2 and dc2 on s4."""
+    return make_scenario(RING, ["s2", "s4"], dict.fromkeys(functions, 1.0))
+
+
+class Rig:
+    def __init__(self, scenario, **options):
+        self.network = Network(scenario)
+        self.options = options
+        self.steerings, self.notes = {}, {}
+        self.down = None
+        self.address = ("127.0.0.1", 0)
+        self.start()
+
+    def start(self):
+        """Start a controller that knows only what was committed."""
+        self.fabric = Fabric(self.network.scenario, self.address, **self.options)
+        self.address = self.fabric.address
+        counts = self.counts(self.steerings)
+        self.fabric.start(dict(self.steerings), dict(self.notes), counts, self._on_links)
+
+    def _on_links(self, down):
+        self.down = down
+
+    def counts(self, steerings):
+        counts = self.network.preinstalled.copy()
+        for steering in filter(None, steerings.values()):
+            for place in zip(steering.flow.functions, steering.flow.datacenters, strict=True):
+                counts[place] += 1
+        return counts
+
+    def steering(self, name, source, stops, destination, bandwidth=200.0, **match):
+        """`stops` is like "firewall@dc1 nat@dc2"."""
+        network = self.network
+        pairs = [stop.split("@") for stop in stops.split()]
+        functions = tuple(network.function_index[function] for function, _ in pairs)
+        sites = tuple(network.datacenter_index[site] for _, site in pairs)
+        ends = network.switch_index[source], network.switch_index[destination]
+        route = network.cheapest_route(ends[0], sites, ends[1])
+        flow = Flow(name, *ends, functions, sites, route, bandwidth, math.inf, 1)
+        return Steering(flow, Match(**match))
+
+    def apply(self, changes, before_commit=lambda: None, after_commit=lambda: None):
+        def commit(notes):
+            before_commit()
+            self.notes = {name: note for name, note in (self.notes | notes).items() if note}
+            self.steerings = {name: each for name, each in merged.items() if each}
+            after_commit()
+
+        merged = self.steerings | changes
+        self.fabric.apply(changes, self.counts(merged), commit)
+
+    def put(self, name, *arguments, **options):
+        self.apply({name: self.steering(name, *arguments, **options)})
+
+    def reroute(self, name, route):
+        steering = self.steerings[name]
+        self.apply({name: steering._replace(flow=steering.flow._replace(route=route))})
+
+    def end_all(self):
+        self.apply(dict.fromkeys(self.steerings))
+
+    def wait_until_ready(self):
+        wait_until(lambda: all(status.ready for status in self.fabric.switches()))
+
+    def settle(self):
+        """Wait until every switch holds the intended rules and no others."""
+        self.wait_until_ready()
+        wait_until(lambda: not self.fabric.differences(), seconds=30)

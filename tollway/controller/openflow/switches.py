@@ -1,0 +1,140 @@
+"""All the scenario's switches: who is connected, and sending to many at once."""
+
+import logging
+import threading
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import suppress
+
+from tollway.controller import wiring
+from tollway.controller.dataplane import DataplaneError, SwitchStatus
+from tollway.controller.openflow import wire
+from tollway.controller.openflow.janitor import Janitor
+from tollway.controller.openflow.keeper import ANSWER_SECONDS, Keeper, patience
+from tollway.controller.openflow.session import Reply, Session
+from tollway.controller.openflow.tables import Messages, Tables
+from tollway.errors import quoted
+
+log = logging.getLogger(__name__)
+
+COUNT_SECONDS = 1.0
+_MOST_METERS_ASKED_SINGLY = 32
+
+
+class Switches:
+    """`lock` guards the tables and the order in which their changes are sent."""
+
+    def __init__(
+        self, names: Iterable[str], tables: Tables, lock: threading.Condition, janitor: Janitor
+    ) -> None:
+        self._names = [f"switch {quoted(name)}" for name in names]
+        self._tables = tables
+        self._lock = lock
+        self._janitor = janitor
+        self._keepers: dict[int, Keeper] = {}
+        self._absences = [f"{name} is not connected" for name in self._names]
+        self.all = range(len(self._names))
+
+    def connected(self, switch: int, session: Session) -> None:
+        log.info("%s has connected from %s", self._names[switch], session.name)
+        session.name = self._names[switch]
+        self._absences[switch] = f"{session.name} is not connected"
+        earlier = self._keepers.get(switch)
+        keeper = Keeper(switch, session, self._tables, self._lock, self._remove_strays_later)
+        self._keepers[switch] = keeper
+        if earlier:
+            earlier.session.close()
+        keeper.start()
+
+    def wrong_version(self, switch: int, versions: str) -> None:
+        problem = (
+            f"{self._names[switch]} speaks OpenFlow {versions}, but 1.3 is needed; on Open vSwitch,"
+            f" run `ovs-vsctl set bridge {wiring.bridge_name(switch)} protocols=OpenFlow13`"
+        )
+        if self._absences[switch] != problem:
+            self._absences[switch] = problem
+            log.error("%s", problem)
+
+    def status(self, switch: int) -> SwitchStatus:
+        keeper = self._keeper(switch)
+        if not keeper:
+            return SwitchStatus(False, self._absences[switch])
+        if keeper.is_ready:
+            return SwitchStatus(True)
+        return SwitchStatus(False, keeper.problem or f"{self._names[switch]} is getting its rules")
+
+    def are_ready(self, switches: Iterable[int]) -> bool:
+        return all((keeper := self._keeper(switch)) and keeper.is_ready for switch in switches)
+
+    def require(self, switches: Collection[int]) -> None:
+        """Raise unless all are ready. Lets go of the lock while one is merely being mended."""
+
+        def is_settled(switch: int) -> bool:
+            keeper = self._keeper(switch)
+            return not keeper or keeper.is_ready or keeper.problem is not None
+
+        self._lock.wait_for(lambda: all(map(is_settled, switches)), ANSWER_SECONDS)
+        for switch in sorted(switches):
+            if not (status := self.status(switch)).ready:
+                raise DataplaneError(status.problem)
+
+    def send(self, messages: Messages, required: Collection[int] = ()) -> list[Reply]:
+        """A switch that is away, and not `required`, is skipped: it is mended on its return."""
+        seconds = patience(sum(map(len, messages.values())))  # Switches may share one process.
+        replies = []
+        for switch, batch in messages.items():
+            keeper = self._keeper(switch)
+            if keeper and keeper.is_following:
+                reply = keeper.session.request(b"".join(batch), seconds)
+                if switch in required or not keeper.problem:
+                    replies.append(reply)
+            elif switch in required:
+                raise DataplaneError(f"{self._names[switch]} has disconnected")
+        return replies
+
+    def counts(self, meters: Mapping[int, Collection[int]]) -> dict[int, tuple[int, int]]:
+        """What passed these meters, given by switch. Switches that cannot say are left out."""
+        replies = []
+        for switch, ids in meters.items():
+            if (keeper := self._keeper(switch)) and keeper.is_ready:
+                asked = ids if len(ids) <= _MOST_METERS_ASKED_SINGLY else [wire.ALL]
+                request = b"".join(map(wire.ask_for_counts, asked))
+                replies.append(keeper.session.request(request, COUNT_SECONDS))
+        return wire.read_counts(part for reply in replies for part in reply.parts_so_far())
+
+    def differences(self) -> Iterator[str]:
+        with self._lock:
+            intended = [dict(table) for table in self._tables.intended]
+            readings = [(keeper := self._keeper(switch)) and keeper.read() for switch in self.all]
+        for name, table, reading in zip(self._names, intended, readings, strict=True):
+            try:
+                if not reading:
+                    raise DataplaneError(f"{name} is not connected")
+                held = wire.read_entries(reading.wait())
+            except DataplaneError as error:
+                yield str(error)
+                continue
+            for key in sorted({key for key, _ in table.items() ^ held.items()}):
+                fault = (
+                    "lacks" if key not in held else "has a wrong" if key in table else "has a stray"
+                )
+                yield f"{name} {fault} {wire.describe(key)}"
+
+    def _keeper(self, switch: int) -> Keeper | None:
+        keeper = self._keepers.get(switch)
+        return keeper if keeper and not keeper.session.closed.is_set() else None
+
+    def _remove_strays_later(self, switch: int, strays: list[wire.Key]) -> None:
+        """Until every switch is mended, one of them may still be sending packets this way."""
+
+        def remove() -> None:
+            intended = self._tables.intended[switch]
+            self.send({switch: [wire.delete(key) for key in strays if key not in intended]})
+
+        self._janitor.after_drain(lambda: self.are_ready(self.all), remove)
+
+
+def wait_leniently(replies: Iterable[Reply]) -> None:
+    """A switch that fails here is mended in the background."""
+    for reply in replies:
+        with suppress(DataplaneError):
+            reply.wait()

@@ -1,0 +1,129 @@
+"""The function agent: it makes the function hosts follow the controller's driver."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+from tollway.controller.functions import Count, Instance, Move
+from tollway.controller.openflow.tls import Tls
+from tollway.controller.wiring import Wiring, host_interface
+from tollway.errors import TollwayError, quoted
+from tollway.testbed.functions.function_host import FunctionHost
+from tollway.testbed.functions.kinds import load_kinds
+from tollway.testbed.functions.node import Node, for_each
+from tollway.testbed.functions.uplink import Uplink
+from tollway.topology.scenario import Scenario
+
+Place = tuple[int, int]
+"""A function and a data centre."""
+
+
+class FunctionStatus(NamedTuple):
+    datacenter: str
+    function: str
+    instances: int
+    live: int
+    counters: dict[str, int]
+    """`packets`, `reply_packets`, `dropped`, and the kind's own."""
+
+
+class FunctionAgent:
+    """`controller` is `tcp:HOST:PORT` or `ssl:HOST:PORT`; `pids` is as for `set_up_hosts`."""
+
+    def __init__(
+        self, scenario: Scenario, pids: Mapping[str, int], controller: str, tls: Tls | None = None
+    ) -> None:
+        self._uplink = Uplink(controller, tls, self._obey)
+        self._names: dict[Place, tuple[str, str]] = {}
+        self._hosts: dict[Place, FunctionHost] = {}
+        kinds = load_kinds(scenario)
+        for place, host in Wiring(scenario).function_hosts.items():
+            site, name = (
+                scenario.datacenters[host.datacenter],
+                scenario.functions[host.function].name,
+            )
+            node = Node(pids[host.name], host_interface(host.name))
+            self._names[place] = site.name, name
+            self._hosts[place] = FunctionHost(
+                node, kinds[host.function], site.functions[name].preinstalled
+            )
+
+    @property
+    def connected(self) -> bool:
+        """Whether a controller is connected and has said which instances there are."""
+        return self._uplink.is_obeying
+
+    def start(self) -> None:
+        try:
+            for_each(self._start_host, self._hosts)
+        except BaseException:
+            self.stop()
+            raise
+        self._uplink.start()
+
+    def stop(self) -> None:
+        self._uplink.stop()
+        for host in self._hosts.values():
+            host.stop()
+
+    def status(self) -> list[FunctionStatus]:
+        def read(place: Place) -> FunctionStatus:
+            host = self._hosts[place]
+            return FunctionStatus(
+                *self._names[place], host.instances, len(host.live), host.counters()
+            )
+
+        return for_each(read, self._hosts)
+
+    def _start_host(self, place: Place) -> None:
+        try:
+            self._hosts[place].start()
+        except TollwayError as error:
+            site, function = map(quoted, self._names[place])
+            raise TollwayError(f"function {function} cannot start in {site}: {error}") from error
+
+    def _obey(self, call: Sequence[Any]) -> None:
+        match call:
+            case ["create", counts, live]:
+                self._create([Count(*row) for row in counts], self._by_host(live))
+            case ["move", moves]:
+                self._move(Move(*row) for row in moves)
+            case ["release", ended]:
+                self._release(self._by_host(ended))
+            case ["retain", live]:
+                kept = self._by_host(live)
+                hosts = self._hosts.values()
+                self._release({host: list({*host.live.values()} - {*kept[host]}) for host in hosts})
+            case _:
+                raise TollwayError(f"unknown call {quoted(call)}")
+
+    def _create(self, counts: list[Count], live: dict[FunctionHost, list[Instance]]) -> None:
+        for count in counts:
+            host = self._host(count.function, count.datacenter)
+            host.instances = count.instances
+            live.setdefault(host, [])
+        for_each(lambda host: host.create(live[host]), live)
+
+    def _move(self, moves: Iterable[Move]) -> None:
+        tags = defaultdict(set)
+        for function, origin, target, tag in moves:
+            tags[self._host(function, origin), self._host(function, target)].add(tag)
+        for_each(lambda pair: pair[1].adopt_connections(pair[0], tags[pair]), tags)
+
+    def _release(self, ended: dict[FunctionHost, list[Instance]]) -> None:
+        for host in self._hosts.values():
+            if host.is_on_for_nothing:
+                ended.setdefault(host, [])
+        for_each(lambda host: host.release(ended[host]), ended)
+
+    def _by_host(self, rows: Iterable[Sequence[Any]]) -> dict[FunctionHost, list[Instance]]:
+        grouped = defaultdict(list)
+        for row in rows:
+            instance = Instance(*row)
+            grouped[self._host(instance.function, instance.datacenter)].append(instance)
+        return grouped
+
+    def _host(self, function: int, datacenter: int) -> FunctionHost:
+        if (function, datacenter) not in self._hosts:
+            raise TollwayError("the testbed and the controller run different scenarios")
+        return self._hosts[function, datacenter]

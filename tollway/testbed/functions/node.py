@@ -1,0 +1,66 @@
+"""Running commands in one node's network namespace."""
+
+import shlex
+import subprocess
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple, TypeVar
+
+from tollway.errors import TollwayError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_COMMAND_SECONDS = 60
+_MOST_AT_ONCE = 4
+
+
+class Node(NamedTuple):
+    pid: int
+    interface: str
+
+    def run(self, *command: str, stdin: str = "") -> str:
+        """Run a command to its end and return its output. No shell reads the arguments."""
+        try:
+            done = subprocess.run(
+                [*self._enter, *command],
+                input=stdin, capture_output=True, text=True, timeout=_COMMAND_SECONDS, check=False,
+            )  # fmt: skip
+        except (OSError, subprocess.TimeoutExpired) as error:
+            raise TollwayError(f"`{shlex.join(command)}` failed: {error}") from error
+        if done.returncode:
+            raise TollwayError(f"`{shlex.join(command)}` failed: {done.stderr.strip()[:2000]}")
+        return done.stdout
+
+    def spawn(self, *command: str) -> "subprocess.Popen[bytes]":
+        """Start a program, and wait until it prints a line to say that it is ready."""
+        pipe = subprocess.PIPE
+        program = subprocess.Popen([*self._enter, *command], stdin=pipe, stdout=pipe)
+        if not (program.stdout and program.stdout.readline()):
+            program.communicate()
+            raise TollwayError(f"`{shlex.join(command)}` ended before it was ready")
+        return program
+
+    def ip(self, lines: Iterable[str]) -> None:
+        self.run("ip", "-batch", "-", stdin="\n".join(lines) + "\n")
+
+    def nft(self, script: str) -> None:
+        self.run("nft", "-f", "-", stdin=script + "\n")
+
+    def sysctl(self, settings: Mapping[str, int]) -> None:
+        """Set keys under /proc/sys/net. One whose module is not loaded is skipped."""
+        script = 'while read key value; do [ ! -e "$key" ] || echo $value > "$key" || exit; done'
+        lines = "".join(f"/proc/sys/net/{key} {value}\n" for key, value in settings.items())
+        self.run("sh", "-c", script, stdin=lines)
+
+    @property
+    def _enter(self) -> list[str]:
+        return ["nsenter", f"--net=/proc/{self.pid}/ns/net"]
+
+
+def for_each(job: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """Do a job that mostly waits for commands, for several items at once."""
+    if len(items := list(items)) < 2:
+        return [job(item) for item in items]
+    with ThreadPoolExecutor(_MOST_AT_ONCE) as pool:
+        return list(pool.map(job, items))

@@ -1,0 +1,49 @@
+"""The shaper: it delays packets so that each request leaves at its bandwidth, without bursts."""
+
+from collections.abc import Sequence
+
+from tollway.controller.functions import Instance
+from tollway.controller.openflow.labels import Pool
+from tollway.testbed.functions.kind import TABLE, WAY_OUT, Kind
+
+_MOST_QUEUES = 0xFFFE
+_LEAST_BITS, _MOST_BITS = 1000, 10**11
+
+
+class Shaper(Kind):
+    """Each live instance has a queue of its own. Replies are not delayed."""
+
+    rules = """
+        map queues { type mark : classid; }
+        chain enqueue {
+            type filter hook postrouting priority filter
+            meta priority set meta mark map @queues
+        }"""
+
+    def start(self) -> None:
+        self._numbers = Pool("queues of a shaper", _MOST_QUEUES)
+        self._queues: dict[int, int] = {}
+        self.node.run("tc", "qdisc", "replace", "dev", WAY_OUT, "root", "handle", "1:", "htb")
+
+    def serve(self, instances: Sequence[Instance]) -> None:
+        classes, elements = [], []
+        for instance in instances:
+            queue = self._queues[instance.tag] = self._numbers.take()
+            bits = min(max(round(instance.bandwidth * 1e6), _LEAST_BITS), _MOST_BITS)
+            classes.append(f"class replace {_place(queue)} htb rate {bits}bit quantum 1514")
+            elements.append(f"{instance.tag} : 1:{queue:x}")
+        self.node.run("tc", "-batch", "-", stdin="\n".join(classes) + "\n")
+        self.node.nft(f"add element {TABLE} queues {{ {', '.join(elements)} }}")
+
+    def release(self, instances: Sequence[Instance]) -> None:
+        tags = ", ".join(str(instance.tag) for instance in instances)
+        queues = [self._queues.pop(instance.tag) for instance in instances]
+        for queue in queues:
+            self._numbers.give_back(queue)
+        self.node.nft(f"delete element {TABLE} queues {{ {tags} }}")
+        lines = "".join(f"class delete {_place(queue)}\n" for queue in queues)
+        self.node.run("tc", "-batch", "-", stdin=lines)
+
+
+def _place(queue: int) -> str:
+    return f"dev {WAY_OUT} parent 1: classid 1:{queue:x}"

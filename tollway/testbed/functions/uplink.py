@@ -1,0 +1,87 @@
+"""The agent's connection to the controller, on which it behaves as a switch without ports."""
+
+import json
+import logging
+import socket
+import threading
+from collections.abc import Callable
+from contextlib import closing, suppress
+from struct import pack
+from typing import Any
+
+from tollway.controller.openflow import wire
+from tollway.controller.openflow.channel import Channel
+from tollway.controller.openflow.driver import AGENT_DATAPATH_ID
+from tollway.controller.openflow.tls import Tls
+from tollway.controller.openflow.wire import Type
+from tollway.errors import InputError, quoted
+
+log = logging.getLogger(__name__)
+
+REDIAL_SECONDS = 0.1
+_CONNECT_SECONDS = 5
+_ANSWERS = {
+    Type.FEATURES_REQUEST: (Type.FEATURES_REPLY, pack("!Q16x", AGENT_DATAPATH_ID)),
+    Type.MULTIPART_REQUEST: (Type.MULTIPART_REPLY, pack("!H6x", wire.Part.PORTS)),
+    Type.ECHO_REQUEST: (Type.ECHO_REPLY, b""),
+    Type.BARRIER_REQUEST: (Type.BARRIER_REPLY, b""),
+}
+
+
+class Uplink:
+    """Dials until stopped, and passes each call to `obey`. An exception goes to the controller."""
+
+    def __init__(self, target: str, tls: Tls | None, obey: Callable[[Any], None]) -> None:
+        scheme, _, place = target.partition(":")
+        host, _, port = place.rpartition(":")
+        if scheme != ("ssl" if tls else "tcp") or not port.isdecimal():
+            raise InputError(f"{quoted(target)} must be tcp:HOST:PORT, or ssl:HOST:PORT with TLS")
+        self._address = host.strip("[]"), int(port)
+        self._context = tls.context(server=False) if tls else None
+        self._obey = obey
+        self._stopping = threading.Event()
+        self._channel: Channel | None = None
+        self.is_obeying = False
+
+    def start(self) -> None:
+        threading.Thread(target=self._run, name="function agent", daemon=True).start()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        if self._channel:
+            self._channel.shutdown()
+
+    def _run(self) -> None:
+        while not self._stopping.is_set():
+            with suppress(OSError), closing(self._dial()) as self._channel:
+                self._talk(self._channel)
+            self.is_obeying = False
+            self._stopping.wait(REDIAL_SECONDS)
+
+    def _dial(self) -> Channel:
+        connection = socket.create_connection(self._address, _CONNECT_SECONDS)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+        return Channel(self._context.wrap_socket(connection) if self._context else connection)
+
+    def _talk(self, channel: Channel) -> None:
+        channel.sendall(wire.message(Type.HELLO))
+        call = bytearray()
+        while not self._stopping.is_set() and (message := channel.read_message()):
+            _, kind, _, xid = wire.HEADER.unpack_from(message)
+            if kind == Type.EXPERIMENTER:
+                call += message[wire.EXPERIMENTER_BODY :]
+            elif kind in _ANSWERS:
+                complaint = b""
+                if kind == Type.BARRIER_REQUEST:
+                    complaint, call = self._execute(call), bytearray()
+                channel.sendall(complaint + wire.message(*_ANSWERS[kind], xid))
+
+    def _execute(self, call: bytearray) -> bytes:
+        try:
+            self._obey(json.loads(call))
+        except Exception as error:  # A user's kind may raise anything.
+            reason = str(error) or repr(error)
+            log.error("function agent: %s", reason)
+            return wire.experimenter(reason.encode(errors="replace"))
+        self.is_obeying = True
+        return b""
