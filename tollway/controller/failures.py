@@ -1,0 +1,23 @@
+"""Why a call to the service changed nothing, other than bad input or the data plane."""
+
+from tollway.errors import TollwayError
+
+
+class NotFound(TollwayError):
+    """No request has this id."""
+
+
+class Conflict(TollwayError):
+    """The call is well formed, but clashes with what was decided before."""
+
+
+class TooLarge(TollwayError):
+    """The call is past a limit on size."""
+
+
+class Busy(TollwayError):
+    """Too much is waiting already."""
+
+
+class Unavailable(TollwayError):
+    """The state file cannot be used, or the controller is stopping."""

@@ -1,0 +1,81 @@
+"""The web application: routes, guard, and the status that each failure gets."""
+
+import logging
+from importlib.metadata import version
+
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from starlette.requests import ClientDisconnect
+from starlette.responses import Response
+
+from tollway.admission.moves import MoveRefused
+from tollway.controller.dataplane import DataplaneError
+from tollway.controller.entries import Json
+from tollway.controller.failures import Busy, Conflict, NotFound, TooLarge, Unavailable
+from tollway.controller.rest.bodies import Reply
+from tollway.controller.rest.guard import Guard
+from tollway.controller.rest.routes import router
+from tollway.controller.rest.schemas import posted_models
+from tollway.controller.service import Service
+from tollway.errors import InputError, TollwayError, quoted
+
+log = logging.getLogger(__name__)
+
+_STATUSES: dict[type[Exception], int] = {
+    NotFound: 404,
+    Conflict: 409,
+    MoveRefused: 409,
+    TooLarge: 413,
+    InputError: 422,
+    Busy: 429,
+    DataplaneError: 503,
+    Unavailable: 503,
+}
+
+
+class _Api(FastAPI):
+    def openapi(self) -> Json:
+        document = super().openapi()
+        document["components"]["schemas"] |= posted_models()
+        document["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+        document["security"] = [{}, {"token": []}]
+        return document
+
+
+def build_app(service: Service, token: str | None) -> FastAPI:
+    app = _Api(
+        title="Tollway",
+        summary="Admits NFV requests for the most profit, and steers their packets.",
+        version=version("tollway"),
+        docs_url=None,
+        redoc_url=None,
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.service = service
+    app.include_router(router)
+    app.add_middleware(Guard, token=token)
+    app.add_exception_handler(TollwayError, _explain)
+    app.add_exception_handler(RequestValidationError, _explain_parameter)
+    app.add_exception_handler(ClientDisconnect, _explain_nothing)
+    return app
+
+
+async def _explain(call: Request, error: Exception) -> Response:
+    status = next((code for kind, code in _STATUSES.items() if isinstance(error, kind)), 500)
+    if status >= 500:
+        # The trace of a plug-in's own exception is what its author needs.
+        cause = error.__cause__ if status == 500 else None
+        log.error("%s %s: %s", call.method, quoted(call.scope["path"]), error, exc_info=cause)
+    headers = {"Retry-After": "1"} if status in (429, 503) else None
+    return Reply({"detail": str(error)}, status, headers)
+
+
+async def _explain_parameter(call: Request, error: Exception) -> Response:
+    assert isinstance(error, RequestValidationError)
+    finding = error.errors()[0]
+    cause = finding["msg"].replace("Input should", "should")
+    return Reply({"detail": f"{finding['loc'][-1]}: {cause}, not {quoted(finding['input'])}"}, 422)
+
+
+async def _explain_nothing(call: Request, error: Exception) -> Response:
+    return Response(status_code=400)

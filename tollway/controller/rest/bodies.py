@@ -1,0 +1,77 @@
+"""JSON in and out. A body is JSON whatever its content type, so that plain `curl -d` works."""
+
+from codecs import BOM_UTF8
+from typing import Any
+
+import orjson
+from starlette.requests import Request as Call
+from starlette.responses import JSONResponse
+
+from tollway.admission.requests import Request
+from tollway.controller.admissions import require_known_names
+from tollway.controller.failures import TooLarge
+from tollway.controller.limits import MAX_BATCH, MAX_BODY_BYTES, MAX_NESTING
+from tollway.errors import InputError
+from tollway.topology.scenario import Scenario
+from tollway.topology.validation import validated
+
+_MAX_BRACKETS = 4 * MAX_BATCH
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+
+
+class Reply(JSONResponse):
+    def render(self, content: Any) -> bytes:
+        return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
+
+
+async def read_body(call: Call) -> bytes:
+    too_large = TooLarge(f"the body is larger than the limit of {MAX_BODY_BYTES // 2**20} MiB")
+    if int(call.headers.get("content-length", 0)) > MAX_BODY_BYTES:
+        raise too_large
+    body = bytearray()
+    async for chunk in call.stream():
+        body += chunk
+        if len(body) > MAX_BODY_BYTES:
+            raise too_large
+    return bytes(body)
+
+
+def parse_json(body: bytes) -> object:
+    _limit_structure(body)
+    try:
+        return orjson.loads(body.removeprefix(BOM_UTF8))
+    except orjson.JSONDecodeError as error:
+        raise InputError(
+            f"the body is not JSON: line {error.lineno}, column {error.colno}: {error.msg}"
+        ) from None
+
+
+def parse_requests(body: bytes, scenario: Scenario) -> tuple[list[Request], bool]:
+    """The requests, and whether they came as a list."""
+    posted = parse_json(body)
+    records = posted if isinstance(posted, list) else [posted]
+    if len(records) > MAX_BATCH:
+        raise TooLarge(f"{len(records):,} requests in one call; the limit is {MAX_BATCH:,}")
+    requests = [
+        validated(Request, record, f"request {number}") for number, record in enumerate(records, 1)
+    ]
+    require_known_names(scenario, requests)
+    return requests, records is posted
+
+
+def _limit_structure(body: bytes) -> None:
+    """Looks at the brackets outside strings before anything is built from them."""
+    unescaped = body.replace(b"\\\\", b"").replace(b'\\"', b"")
+    pieces = unescaped.translate(None, _NOT_STRUCTURE).replace(b'""', b"").split(b'"')
+    depth = opened = 0
+    for bracket in b"".join(pieces[::2]):
+        if bracket not in b"[{":
+            depth -= 1
+        else:
+            depth, opened = depth + 1, opened + 1
+        if depth > MAX_NESTING:
+            raise InputError(f"the body is nested deeper than the limit of {MAX_NESTING}")
+        if opened > _MAX_BRACKETS:
+            raise TooLarge(f"the body holds more than the limit of {MAX_BATCH:,} requests")
+        if depth < 0:
+            return

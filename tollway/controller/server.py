@@ -1,0 +1,98 @@
+"""A whole controller: service, data plane and HTTP, started and stopped in the right order."""
+
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from time import monotonic, sleep
+
+from tollway.admission.engine import Engine
+from tollway.controller.dataplane import Dataplane
+from tollway.controller.rest.app import build_app
+from tollway.controller.rest.guard import is_loopback
+from tollway.controller.rest.listener import Listener
+from tollway.controller.service import Service
+from tollway.controller.views import Gauges
+from tollway.controller.warmup import warm_up
+from tollway.errors import InputError, quoted
+
+log = logging.getLogger(__name__)
+
+_MAX_SLOT_SECONDS = 1e9
+
+
+@dataclass(frozen=True)
+class Access:
+    """Where the REST API listens, and for whom."""
+
+    host: str = "127.0.0.1"
+    port: int = 0
+    token: str | None = None
+    certificate: Path | None = None
+    key: Path | None = None
+
+    def __post_init__(self) -> None:
+        if self.token and not re.fullmatch(r"[!-~]+", self.token):
+            raise InputError("--token: a token is printable ASCII without spaces")
+        if not self.token and not is_loopback(self.host):
+            raise InputError(
+                f"--host {quoted(self.host)} can be reached from other machines, so it needs a "
+                "bearer token: set TOLLWAY_TOKEN or give --token"
+            )
+
+
+class Server:
+    """Switches can connect already; HTTP and the slot clock begin with `serve`."""
+
+    def __init__(self, service: Service, listener: Listener, access: Access) -> None:
+        self.service, self.url, self.access = service, listener.url, access
+        self._listener = listener
+
+    def wait_for_switches(self, seconds: float) -> bool:
+        """Whether every switch came to hold its rules in this time."""
+        deadline = monotonic() + seconds
+        while not all(switch.ready for switch in self.service.books.dataplane.switches()):
+            if monotonic() > deadline:
+                return False
+            sleep(0.02)
+        return True
+
+    def serve(self) -> None:
+        """Answer in the background from now on."""
+        self._listener.start(build_app(self.service, self.access.token))
+        self.service.start_clock()
+        log.info(
+            "serving %s: %s",
+            self.url,
+            "slot {slot}, {active} active; policy {policy}, algorithm {algorithm}, "
+            "data plane {dataplane}".format_map(self.service.state()),
+        )
+        if not is_loopback(self.access.host) and not self.access.certificate:
+            log.warning("the token crosses the network unencrypted; see --tls-cert")
+
+
+@contextmanager
+def open_server(
+    engine: Engine, dataplane: Dataplane, access: Access, state: Path | None, slot_seconds: float
+) -> Iterator[Server]:
+    """Stops `dataplane` in the end. Without `state`, decisions last as long as the server."""
+    with ExitStack() as stack:
+        stack.callback(dataplane.stop)
+        if not 0 <= slot_seconds <= _MAX_SLOT_SECONDS:
+            raise InputError(f"--slot-seconds: takes 0 to {_MAX_SLOT_SECONDS:,.0f}")
+        listener = Listener(access.host, access.port, access.certificate, access.key)
+        stack.callback(listener.close)
+        if state is None:
+            state = Path(stack.enter_context(TemporaryDirectory(prefix="tollway-")), "state.db")
+            log.info("decisions are kept until this controller stops; --state FILE keeps them")
+        service = stack.enter_context(closing(Service(engine, state, dataplane, slot_seconds)))
+        stack.callback(listener.close)
+        stack.callback(service.turn_away)
+        warm_up(engine)
+        service.books.metrics.registry.register(
+            Gauges(service.state, lambda: service.worker.waiting)
+        )
+        yield Server(service, listener, access)

@@ -1,0 +1,191 @@
+"""The controller, apart from HTTP: what callers, the clock and the switches can make it do."""
+
+import logging
+import math
+from collections.abc import Sequence
+from concurrent.futures import Future
+from functools import partial
+from pathlib import Path
+from threading import Event, Thread
+from time import monotonic
+
+from tollway.admission.engine import Engine
+from tollway.admission.requests import Request
+from tollway.controller.admissions import Submission
+from tollway.controller.books import Books, Change
+from tollway.controller.dataplane import Dataplane, DryRun
+from tollway.controller.entries import Entry, Json
+from tollway.controller.failures import Conflict
+from tollway.controller.store.journal import Journal
+from tollway.controller.views import describe_state
+from tollway.controller.worker import Worker
+from tollway.errors import InputError, TollwayError, quoted, unknown
+
+log = logging.getLogger(__name__)
+
+_FIRST_RETRY_SECONDS = 0.02
+_LAST_RETRY_SECONDS = 1.0
+_STOP_SECONDS = 0.3
+
+
+class Service:
+    """Any thread may call it. Each change answers through a future, once it is durable."""
+
+    def __init__(
+        self, engine: Engine, state: Path, dataplane: Dataplane, slot_seconds: float = 0
+    ) -> None:
+        self.scenario, self.slot_seconds = engine.ledger.network.scenario, slot_seconds
+        self._journal = Journal(state, self.scenario, engine.policy_name)
+        self.books = Books(engine, self._journal, dataplane)
+        self.worker = Worker(self.books)
+        self.stopping, self._links_changed = Event(), Event()
+        self._link_thread = Thread(target=self._watch_links, name="links", daemon=True)
+        try:
+            self.books.open(self._on_links)
+        except BaseException:
+            self._journal.close()
+            raise
+        self.worker.thread.start()
+        self._link_thread.start()
+        if isinstance(dataplane, DryRun):  # Nothing else would report a stored failure as over.
+            self._on_links(frozenset())
+
+    def start_clock(self) -> None:
+        """Slots pass only from now on: time without a controller does not count."""
+        if self.slot_seconds:
+            Thread(target=self._keep_time, name="clock", daemon=True).start()
+
+    def submit(self, requests: Sequence[Request]) -> Future[list[Json]]:
+        """Decide requests whose names are known to exist."""
+        submission = Submission(requests)
+        self.worker.submit(submission)
+        return submission.answer
+
+    def tick(self) -> Future[Json]:
+        return self.worker.call(self._tick)
+
+    def end(self, request_id: str) -> Future[Entry]:
+        """End a request now. One that is not running stays as it is."""
+        return self.worker.call(partial(self._end, request_id))
+
+    def migrate(
+        self, request_id: str, datacenter: str, function: str | None, position: int | None
+    ) -> Future[Entry]:
+        """Move a request: the whole of it, or the function with this name or position."""
+        return self.worker.call(partial(self._migrate, request_id, datacenter, function, position))
+
+    def state(self) -> Json:
+        return describe_state(self.books, self.slot_seconds)
+
+    def turn_away(self) -> None:
+        """Begin nothing more."""
+        self.stopping.set()
+        self._links_changed.set()
+        self.worker.stop()
+        self.books.wake_watchers()
+
+    def close(self) -> None:
+        """A change that is still under way is abandoned, as in a crash."""
+        self.turn_away()
+        deadline = monotonic() + _STOP_SECONDS
+        for thread in (self.worker.thread, self._link_thread):
+            thread.join(max(deadline - monotonic(), 0))
+        self._journal.close()
+
+    def _tick(self) -> Json:
+        (step,) = self.books.change("tick", lambda draft: Change([draft.tick()])).steps
+        counts = len(step.ended), step.total("migrate"), step.total("release"), step.total("create")
+        log.log(
+            logging.INFO if any(counts) else logging.DEBUG,
+            "slot %d begins: %d expired, %d migrated; instances: %d released, %d created",
+            step.slot, *counts,
+        )  # fmt: skip
+        return self.state()
+
+    def _end(self, request_id: str) -> Entry:
+        if self.books.archive.get(request_id).state in ("active", "interrupted"):
+            self.books.change("end", lambda draft: Change([draft.end(request_id)]))
+            log.info("request %s ended early", quoted(request_id))
+        return self.books.archive.get(request_id)
+
+    def _migrate(
+        self, request_id: str, datacenter: str, function: str | None, position: int | None
+    ) -> Entry:
+        entry = self.books.archive.get(request_id)
+        sites = self.books.now.engine.ledger.network.datacenter_index
+        if datacenter not in sites:
+            raise InputError(f"datacenter: {unknown('data centre', datacenter, sites)}")
+        if entry.state not in ("active", "interrupted"):
+            raise Conflict(f"request {quoted(request_id)} is not running: it is {entry.state}")
+        positions, site = (
+            _positions_to_move(entry, datacenter, function, position),
+            sites[datacenter],
+        )
+
+        def plan(draft: Engine) -> Change:
+            return Change([draft.migrate(request_id, site, each) for each in positions])
+
+        self.books.change("migrate", plan)
+        log.info("request %s moved to %s", quoted(request_id), quoted(datacenter))
+        return self.books.archive.get(request_id)
+
+    def _keep_time(self) -> None:
+        due = monotonic() + self.slot_seconds
+        while not self.stopping.wait(max(due - monotonic(), 0)):
+            try:
+                self.worker.call(self._tick, limit=math.inf).result()
+                due += self.slot_seconds
+            except TollwayError as error:
+                if not self.stopping.is_set():
+                    log.error("the next slot cannot begin yet: %s", error)
+                due = monotonic() + _LAST_RETRY_SECONDS
+
+    def _on_links(self, down: frozenset[int]) -> None:
+        self.books.links_down = down
+        self._links_changed.set()
+
+    def _watch_links(self) -> None:
+        retry_after, complaint = None, ""
+        while not self.stopping.is_set():
+            self._links_changed.wait(retry_after)
+            self._links_changed.clear()
+            try:
+                self._follow_links()
+                retry_after, complaint = None, ""
+            except Exception as error:
+                retry_after = min(
+                    2 * (retry_after or 0) or _FIRST_RETRY_SECONDS, _LAST_RETRY_SECONDS
+                )
+                if str(error) != complaint:
+                    log.warning("rerouting failed, and is tried again: %s", complaint := str(error))
+
+    def _follow_links(self) -> None:
+        down = self.books.links_down
+        if down == self.books.now.engine.ledger.network.down or self.stopping.is_set():
+            return
+        (step,) = self.books.change(
+            "links", lambda draft: Change([draft.set_links_down(down)]), chances_to_overtake=0
+        ).steps
+        names = [" – ".join(map(quoted, self.scenario.links[link].ends)) for link in sorted(down)]
+        log.warning(
+            "links down: %s; requests: %d rerouted, %d moved, %d interrupted",
+            ", ".join(names) or "none", *map(step.total, ("reroute", "migrate", "interrupt")),
+        )  # fmt: skip
+
+
+def _positions_to_move(
+    entry: Entry, datacenter: str, function: str | None, position: int | None
+) -> list[int]:
+    places = entry.as_it_is()["placements"]
+    chain = [place["function"] for place in places]
+    if function is not None and function not in chain:
+        raise InputError(f"function: {quoted(function)} is not one of {quoted(chain)}")
+    if position is not None and (position >= len(chain) or function not in (None, chain[position])):
+        raise InputError(f"position: counted from 0, the functions are {quoted(chain)}")
+    chosen = [
+        index
+        for index, name in enumerate(chain)
+        if position in (None, index) and function in (None, name)
+    ]
+    # If none is elsewhere, the engine says so.
+    return [index for index in chosen if places[index]["datacenter"] != datacenter] or chosen

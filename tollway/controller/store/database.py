@@ -1,0 +1,147 @@
+"""Opening a state file: its format, its lock, and the checks made before anything is written."""
+
+import hashlib
+import json
+import sqlite3
+from contextlib import ExitStack, closing
+from pathlib import Path
+
+from tollway.errors import InputError, TollwayError
+from tollway.topology.scenario import Scenario
+
+FORMAT_VERSION = 1
+APPLICATION_ID = int.from_bytes(b"Toll")
+
+_MAGIC = b"SQLite format 3\0"
+_CHECKED_WHOLE_UP_TO = 32 * 2**20
+_LIVE_TABLES = ("facts", "arrays", "flows", "notes")
+_TABLES = """
+CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
+CREATE TABLE arrays (name TEXT PRIMARY KEY, npy BLOB NOT NULL);
+CREATE TABLE flows (
+    number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, state TEXT NOT NULL,
+    flow TEXT NOT NULL, claim TEXT NOT NULL
+);
+CREATE TABLE notes (id TEXT PRIMARY KEY, note TEXT NOT NULL) WITHOUT ROWID;
+CREATE TABLE requests (
+    number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, last_state TEXT NOT NULL,
+    words TEXT NOT NULL, request TEXT NOT NULL, decision TEXT NOT NULL, moved TEXT
+);
+CREATE TABLE events (last INTEGER PRIMARY KEY, lines TEXT NOT NULL);
+CREATE TABLE profits (slot INTEGER PRIMARY KEY, profit REAL NOT NULL);
+"""
+
+
+def fingerprint(scenario: Scenario) -> str:
+    """Leaves out defaults, so that a later release may add optional keys, and mere drawing."""
+    stated = scenario.model_dump(
+        exclude_defaults=True, exclude={"demands": True, "switches": {"__all__": {"x", "y"}}}
+    )
+    return hashlib.sha256(json.dumps(stated, sort_keys=True).encode()).hexdigest()
+
+
+def damaged(path: Path, cause: object) -> InputError:
+    return InputError(
+        f"{path}: the state file is damaged ({cause}) and was left as it is; "
+        "restore a copy, or name another with --state"
+    )
+
+
+def lock(path: Path) -> sqlite3.Connection:
+    """Keep other controllers away until the result is closed, or this process dies."""
+    _require_database(path)
+    real = path.resolve()
+    try:
+        with ExitStack() as stack:
+            # SQLite's own locks work on every system. Those of the state file admit readers.
+            holder = stack.enter_context(closing(_connect(real.with_name(f"{real.name}.lock"))))
+            holder.executescript("PRAGMA busy_timeout=0; PRAGMA journal_mode=OFF; BEGIN EXCLUSIVE")
+            stack.pop_all()
+    except sqlite3.Error as error:
+        if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+            raise InputError(f"{path}: the state file is in use by another controller") from None
+        raise InputError(f"{path}: the state file cannot be locked: {error}") from None
+    return holder
+
+
+def holds_state(path: Path, scenario: Scenario) -> bool:
+    """False for a new file. Raises `InputError` for one that is not this scenario's, intact."""
+    if not path.exists() or not path.stat().st_size:
+        return False
+    try:
+        with closing(open_reader(path)) as reader:
+            return _inspect(reader, path, scenario)
+    except (sqlite3.Error, UnicodeDecodeError) as error:
+        raise damaged(path, error) from None
+
+
+def open_reader(path: Path) -> sqlite3.Connection:
+    return _connect(path, "?mode=ro")
+
+
+def open_writer(path: Path, new_for: Scenario | None) -> sqlite3.Connection:
+    try:
+        with ExitStack() as stack:
+            writer = stack.enter_context(closing(_connect(path)))
+            writer.executescript(
+                "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA fullfsync=ON; "
+                f"PRAGMA cache_size=-16384; PRAGMA journal_size_limit={2**25}"
+            )
+            if new_for:
+                writer.executescript(
+                    f"BEGIN; PRAGMA application_id={APPLICATION_ID}; "
+                    f"PRAGMA user_version={FORMAT_VERSION}; {_TABLES} "
+                    f"INSERT INTO facts VALUES ('scenario', '{fingerprint(new_for)}'); COMMIT"
+                )
+            stack.pop_all()
+    except sqlite3.Error as error:
+        raise TollwayError(f"{path}: the state file cannot be written: {error}") from None
+    return writer
+
+
+def _connect(path: Path, query: str = "") -> sqlite3.Connection:
+    uri = path.resolve().as_uri() + query
+    return sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False, timeout=1)
+
+
+def _require_database(path: Path) -> None:
+    try:
+        if not path.parent.is_dir():
+            raise InputError(f"{path}: the state file's folder does not exist")
+        if not path.exists():
+            return
+        if not path.is_file():
+            raise InputError(f"{path}: the state must be an ordinary file")
+        with path.open("rb") as file:
+            start = file.read(len(_MAGIC))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from None
+    if start not in (b"", _MAGIC):
+        raise InputError(f"{path}: not a Tollway state file, or a damaged one; left as it is")
+
+
+def _inspect(reader: sqlite3.Connection, path: Path, scenario: Scenario) -> bool:
+    (owner,) = reader.execute("PRAGMA application_id").fetchone()
+    (version,) = reader.execute("PRAGMA user_version").fetchone()
+    if not (owner or version or reader.execute("SELECT 1 FROM sqlite_master").fetchone()):
+        return False
+    if owner != APPLICATION_ID:
+        raise InputError(f"{path}: a database of another program; left as it is")
+    if version != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: the state file has format version {version}, and this release of Tollway "
+            f"reads version {FORMAT_VERSION}; left as it is"
+        )
+    # A start must not take longer as history grows, so a long one is checked as it is read.
+    is_small = path.stat().st_size <= _CHECKED_WHOLE_UP_TO
+    for scope in ["1"] if is_small else _LIVE_TABLES:
+        (verdict,) = reader.execute(f"PRAGMA integrity_check({scope})").fetchone()
+        if verdict != "ok":
+            raise damaged(path, verdict.splitlines()[-1])
+    stored = reader.execute("SELECT value FROM facts WHERE name = 'scenario'").fetchone()
+    if stored != (fingerprint(scenario),):
+        raise InputError(
+            f"{path}: the state file belongs to another scenario, and was left as it is; "
+            "start with that scenario, or name another file with --state"
+        )
+    return True

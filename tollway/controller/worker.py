@@ -1,0 +1,97 @@
+"""The queue of changes, and the thread that makes them one after another."""
+
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from threading import Condition, Thread
+from typing import Any, TypeVar
+
+from tollway.controller.admissions import Submission, decide
+from tollway.controller.books import Books
+from tollway.controller.failures import Busy, Unavailable
+from tollway.controller.limits import MAX_BATCH, MAX_QUEUE
+
+Result = TypeVar("Result")
+
+
+@dataclass(eq=False)
+class _Task:
+    run: Callable[[], Any]
+    answer: Future[Any] = field(default_factory=Future)
+
+
+class Worker:
+    """Whatever was submitted while it was busy becomes its next batch; it never waits for more."""
+
+    def __init__(self, books: Books) -> None:
+        self.waiting = 0
+        self.thread = Thread(target=self._work, name="decisions", daemon=True)
+        self._books = books
+        self._queue: deque[Submission | _Task] = deque()
+        self._changed = Condition()
+        self._stopping = False
+
+    def submit(self, submission: Submission) -> None:
+        self._put(submission, MAX_QUEUE)
+
+    def call(self, run: Callable[[], Result], limit: float = MAX_QUEUE) -> Future[Result]:
+        task = _Task(run)
+        self._put(task, limit)
+        return task.answer
+
+    def stop(self) -> None:
+        """Turn away all that has not begun."""
+        with self._changed:
+            self._stopping = True
+            while self._queue:
+                self._queue.popleft().answer.set_exception(_stopping())
+            self._changed.notify()
+
+    def _put(self, job: Submission | _Task, limit: float) -> None:
+        # A caller who hangs up does not take its job back.
+        job.answer.set_running_or_notify_cancel()
+        with self._changed:
+            if self._stopping:
+                raise _stopping()
+            if self.waiting + _size(job) > limit:
+                raise Busy(f"{self.waiting:,} requests are waiting, and the limit is {limit:,}")
+            self.waiting += _size(job)
+            self._queue.append(job)
+            self._changed.notify()
+
+    def _work(self) -> None:
+        while jobs := self._take():
+            try:
+                if isinstance(first := jobs[0], _Task):
+                    first.answer.set_result(first.run())
+                else:
+                    decide(self._books, [job for job in jobs if isinstance(job, Submission)])
+            except Exception as error:
+                for job in jobs:
+                    if not job.answer.done():
+                        job.answer.set_exception(error)
+
+    def _take(self) -> list[Submission | _Task]:
+        with self._changed:
+            self._changed.wait_for(lambda: self._queue or self._stopping)
+            if self._stopping:
+                return []
+            jobs = [self._queue.popleft()]
+            size = _size(jobs[0])
+            while isinstance(jobs[0], Submission) and self._queue:
+                following = self._queue[0]
+                if isinstance(following, _Task) or size + _size(following) > MAX_BATCH:
+                    break
+                jobs.append(self._queue.popleft())
+                size += _size(following)
+            self.waiting -= size
+            return jobs
+
+
+def _size(job: Submission | _Task) -> int:
+    return len(job.requests) if isinstance(job, Submission) else 1
+
+
+def _stopping() -> Unavailable:
+    return Unavailable("the controller is stopping")
