@@ -1,7 +1,6 @@
 """One function host: a router that gives each packet back with the tag that it came with."""
 
 import json
-import re
 from collections.abc import Collection, Iterable, Sequence
 
 from tollway.admission.requests import MAX_CHAIN
@@ -14,6 +13,7 @@ from tollway.controller.functions import (
     Instance,
     tag,
 )
+from tollway.testbed.functions.conntrack import copy_connections
 from tollway.testbed.functions.hosts import LIBERAL_TCP, connect
 from tollway.testbed.functions.kind import TABLE, WAY_OUT, Kind
 from tollway.testbed.functions.node import Node
@@ -28,8 +28,6 @@ _ROUTING = {
     "ipv4/conf/all/rp_filter": 0,
     "ipv4/conf/default/rp_filter": 0,
 }
-_MARK = re.compile(r" (?:-m|--mark) (\d+)")
-_CHANGING_PARTS = re.compile(r" (?:-t|--timeout|-u|--status|-m|--mark|--state) \S+")
 
 
 class FunctionHost:
@@ -94,22 +92,8 @@ class FunctionHost:
             self._kind.release(instances)
 
     def adopt_connections(self, origin: "FunctionHost", tags: Collection[int]) -> None:
-        """Copy the conntrack entries of these instances that this host does not have yet."""
-        if not self._kind.tracks_connections:
-            return
-        theirs = [
-            entry
-            for entry in origin._connections()
-            if (mark := _MARK.search(entry)) and int(mark[1]) & ~REPLY_BIT in tags
-        ]
-        if theirs:
-            known = {_CHANGING_PARTS.sub("", entry) for entry in self._connections()}
-            missing = [entry for entry in theirs if _CHANGING_PARTS.sub("", entry) not in known]
-            if missing:
-                self._node.run("conntrack", "-R", "-", stdin="\n".join(missing) + "\n")
-
-    def _connections(self) -> list[str]:
-        return self._node.run("conntrack", "-L", "-f", "ipv4", "-o", "save").splitlines()
+        if self._kind.tracks_connections:
+            copy_connections(origin._node, self._node, tags)
 
     def counters(self) -> dict[str, int]:
         listing = self._node.run("nft", "--json", "list", "counters", "table", *TABLE.split())

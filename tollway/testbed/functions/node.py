@@ -1,12 +1,15 @@
 """Running commands in one node's network namespace."""
 
 import shlex
+import socket
 import subprocess
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from tollway.errors import TollwayError
+from tollway.testbed.namespaces import entered
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -41,6 +44,10 @@ class Node(NamedTuple):
             raise TollwayError(f"`{shlex.join(command)}` ended before it was ready")
         return program
 
+    def socket(self, family: int, kind: int, protocol: int = 0) -> socket.socket:
+        with entered(self._namespace):
+            return socket.socket(family, kind, protocol)
+
     def ip(self, lines: Iterable[str]) -> None:
         self.run("ip", "-batch", "-", stdin="\n".join(lines) + "\n")
 
@@ -55,7 +62,11 @@ class Node(NamedTuple):
 
     @property
     def _enter(self) -> list[str]:
-        return ["nsenter", f"--net=/proc/{self.pid}/ns/net"]
+        return ["nsenter", f"--net={self._namespace}"]
+
+    @property
+    def _namespace(self) -> Path:
+        return Path(f"/proc/{self.pid}/ns/net")
 
 
 def for_each(job: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
