@@ -1,0 +1,146 @@
+"""Controllers to test against: in this process, or as `tollway serve`."""
+
+import re
+import signal
+import subprocess
+import threading
+from contextlib import contextmanager
+
+import httpx
+
+from tests.support import ROOT, TOLLWAY
+from tests.testbed.support import wait_until
+from tollway.admission.engine import Engine
+from tollway.controller.dataplane import DryRun, SwitchStatus, Traffic
+from tollway.controller.server import Access, open_server
+from tollway.topology.scenario_file import load_scenario
+
+EXAMPLE_FILE = ROOT / "examples" / "network.yaml"
+EXAMPLE = load_scenario(EXAMPLE_FILE)
+
+
+def request(name=None, **fields):
+    """A body that the example network admits, in dc1."""
+    body = {"source": "s1", "destination": "s3", "function": "firewall"}
+    return body | {"bandwidth": 10, "duration": 3} | ({"id": name} if name else {}) | fields
+
+
+class Api(httpx.Client):
+    def __init__(self, url, **options):
+        options.setdefault("verify", False)  # spares plain HTTP the loading of certificates
+        super().__init__(base_url=url, timeout=120, trust_env=False, **options)
+
+    def submit(self, body):
+        return self.post("/v1/requests", json=body)
+
+    def decide(self, body):
+        return self.submit(body).raise_for_status().json()
+
+    def read(self, path, **query):
+        return self.get(f"/v1/{path}", params=query).raise_for_status().json()
+
+    def tick(self):
+        return self.post("/v1/tick").raise_for_status().json()
+
+    def migrate(self, name, datacenter, **which):
+        return self.post(f"/v1/requests/{name}/migrate", json={"datacenter": datacenter, **which})
+
+    def everything(self):
+        """All that a caller can see, for comparing before and after."""
+        events = self.get("/v1/events?follow=false").text
+        return self.read("state"), self.read("requests", limit=10_000), self.read("history"), events
+
+
+@contextmanager
+def serving(
+    scenario=EXAMPLE, dataplane=None, state=None, slot_seconds=0, access=None, **engine_options
+):
+    """A real HTTP server in this process. `api.service` is what stands behind it."""
+    engine = Engine(scenario, **{"policy": "online"} | engine_options)
+    with open_server(
+        engine, dataplane or DryRun(), access or Access(), state, slot_seconds
+    ) as server:
+        server.serve()
+        with Api(server.url) as api:
+            api.service = server.service
+            yield api
+
+
+class FakeDataplane(DryRun):
+    """Remembers what it should steer. `before_commit(changes)` may raise or wait."""
+
+    def __init__(self, switches=4):
+        self.name, self.steerings, self.notes, self.batches = "fake", {}, {}, []
+        self.statuses = [SwitchStatus(True)] * switches
+        self.before_commit = lambda changes: None
+
+    def start(self, steerings, notes, instances, on_links):
+        self.steerings, self.notes, self.instances = dict(steerings), dict(notes), instances
+        self.report_links = lambda down: on_links(frozenset(down))
+
+    def apply(self, changes, instances, commit):
+        self.before_commit(changes)
+        commit({name: steering and f"label of {name}" for name, steering in changes.items()})
+        self.batches.append(list(changes))
+        self.instances = instances
+        self.steerings = {name: each for name, each in (self.steerings | changes).items() if each}
+
+    def traffic(self, ids):
+        return {name: Traffic(3, 300, 2, 200) for name in ids if name in self.steerings}
+
+    def switches(self):
+        return self.statuses
+
+
+class Gate:
+    """Holds up whoever calls it until it is opened."""
+
+    def __init__(self):
+        self.reached, self._opened = threading.Event(), threading.Event()
+        self.open = self._opened.set
+
+    def __call__(self, *_):
+        self.reached.set()
+        assert self._opened.wait(120)
+
+
+class Controller:
+    """`tollway serve` as a process of its own, on a free port, with `folder` as working folder."""
+
+    def __init__(self, folder, *options, scenario=EXAMPLE_FILE, prefix=(), env=None):
+        flags = ["--port", "0", "--slot-seconds", "0", *map(str, options)]
+        self._command = [*prefix, *TOLLWAY, "serve", str(scenario), *flags]
+        self._folder, self._env, self.log = folder, env, []
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+
+    def start(self):
+        self.log = []
+        self.process = subprocess.Popen(
+            self._command, cwd=self._folder, env=self._env, stderr=subprocess.PIPE, text=True
+        )
+        self._reader = threading.Thread(target=self.log.extend, args=[self.process.stderr])
+        self._reader.start()
+        try:
+            self.url = wait_until(self._announced_url, seconds=240)
+        except BaseException:
+            self.process.kill()
+            raise
+        self.api = Api(self.url)
+
+    def _announced_url(self):
+        assert self._reader.is_alive(), "".join(self.log)
+        found = re.search(r"serving (\S+):", "".join(self.log))
+        return found and found[1]
+
+    def kill(self, number=signal.SIGKILL):
+        self.process.send_signal(number)
+        code = self.process.wait(60)
+        self._reader.join()
+        self.process.stderr.close()
+        return code
