@@ -42,14 +42,13 @@ def read_text(path: str | Path) -> str:
 def load_document(path: str | Path, model: type[Model]) -> Model:
     text = read_text(path)
     with naming(path):
-        tree = parse_tree(text)
-    return from_tree(tree, model, path)
-
-
-def from_tree(tree: Any, model: type[Model], path: str | Path) -> Model:
-    with naming(path):
-        data = _reader(model)(tree)
+        data = typed_for(model, parse_tree(text))
     return validated(model, data, str(path))
+
+
+def typed_for(model: type[BaseModel], tree: Any) -> Any:
+    """`tree` with each key and value as the model has it, ready to be validated."""
+    return _reader(model)(tree)
 
 
 def _at(step: str | int, read: Reader, value: Any) -> Any:
@@ -83,6 +82,8 @@ def _reader(annotation: Any) -> Reader:
 
 def _list_reader(read_item: Reader) -> Reader:
     def read(items: Any) -> Any:
+        if isinstance(items, dict):
+            raise InputError(f"expected a list, not {quoted(items)}")
         if not isinstance(items, list):
             return _guess(items)
         return [_at(index, read_item, item) for index, item in enumerate(items)]

@@ -6,6 +6,9 @@ from math import isfinite
 
 from tollway.errors import InputError, quoted
 
+_NOT_GIVEN = ("", "na", "n/a", "null", "none", "-")
+_FULL_WIDTH = {code + 0xFEE0: code for code in b"0123456789.,+-"}
+_PLAIN_SIGNS = _FULL_WIDTH | {ord("−"): ord("-")}
 _EXPONENT = r"(?:[eE][+-]?[0-9]+)?"
 _SPELLINGS = {
     mark: re.compile(
@@ -19,13 +22,17 @@ _SPELLINGS = {
 
 def _readings(text: str) -> dict[str, float]:
     """What `text` means with a decimal point, and with a decimal comma."""
-    text = text.strip().replace("−", "-")
+    text = text.strip().translate(_PLAIN_SIGNS)
     readings = {}
     for mark, spelling in _SPELLINGS.items():
         if len(text) < 400 and (found := spelling.fullmatch(text)):
             digits = text.replace(found["gap"], "") if found["gap"] else text
             readings[mark] = float(digits.replace(mark, "."))
     return readings
+
+
+def is_not_given(cell: object) -> bool:
+    return cell is None or (isinstance(cell, str) and cell.strip().casefold() in _NOT_GIVEN)
 
 
 def decimal_mark(cells: Iterable[object], usual: str) -> str | None:

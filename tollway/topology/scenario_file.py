@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from tollway.errors import InputError, quoted
-from tollway.topology.documents import from_tree, read_text
+from tollway.topology.documents import read_text, typed_for
 from tollway.topology.files import naming, write_atomically
 from tollway.topology.numerals import as_number
 from tollway.topology.scenario import Scenario
+from tollway.topology.text import Spellings
 from tollway.topology.trees import parse_tree
+from tollway.topology.validation import validated
 
 _FIRST_KEY = re.compile(
     r"""(?:^ {0,16}|[{,]\s{0,40})["']?(?:switches|datacenters|prices)["']? {0,16}:""", re.I | re.M
@@ -36,7 +38,20 @@ def parse_scenario(text: str, path: str | Path) -> Scenario:
         tree = parse_tree(text)
         if isinstance(tree, dict):
             _check_version(tree.get("version", 1))
-    return from_tree(tree, Scenario, path)
+        data = typed_for(Scenario, tree)
+    with suppress(TypeError):  # a list is something else, which validation will say
+        _respell_switches(data)
+    return validated(Scenario, data, str(path))
+
+
+def _respell_switches(data: dict[str, Any]) -> None:
+    """Pasted text may spell a switch with another kind of space or accent than its definition."""
+    find = Spellings(switch["name"] for switch in data["switches"]).find
+    for link in data.get("links", ()):
+        if isinstance(link["ends"], list):
+            link["ends"] = [find(end) or end for end in link["ends"]]
+    for site in data["datacenters"]:
+        site["switch"] = find(site["switch"]) or site["switch"]
 
 
 def _check_version(version: object) -> None:

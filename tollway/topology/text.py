@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable
 from contextlib import suppress
 from itertools import islice
+from unicodedata import normalize
 
 from tollway.errors import InputError, quoted
 
@@ -40,6 +41,7 @@ def decode(data: bytes, file: object, expected: Iterable[str] = ()) -> str:
             raise InputError(f"byte {error.start}: not valid {error.encoding.upper()}") from None
         if b"\0" in data:
             raise InputError("is not a text file") from None
+        _refuse_mixture(data, error.start)
         text = _decode_declared(data) or _decode_legacy(data, file, expected)
     text = text.lstrip("\ufeff").rstrip("\0\x1a")  # DOS tools end a file with Ctrl-Z
     if "\0" in text:
@@ -59,6 +61,15 @@ def _wide_encoding(data: bytes) -> str | None:
     if abs(even - odd) > len(data[:400]) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
+
+
+def _refuse_mixture(data: bytes, first_fault: int) -> None:
+    """In a code page, the parts that are UTF-8 would turn into other letters."""
+    text = data[: first_fault + 2**18].decode("utf-8", "replace")
+    faults = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) - faults >= 2 * faults:
+        line = data.count(b"\n", 0, first_fault) + 1
+        raise InputError(f"line {line}: a byte is not UTF-8, unlike the rest of the file")
 
 
 def _decode_declared(data: bytes) -> str | None:
@@ -108,3 +119,21 @@ def as_name(value: object) -> str:
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise InputError(f"should be a name, not {quoted(value)}")
     return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+class Spellings:
+    """Finds a name despite other spacing or another Unicode form, if only one name fits."""
+
+    def __init__(self, names: Iterable[str]) -> None:
+        self._exact = set(names)
+        self._loose: dict[str, str | None] = {}
+        for name in self._exact:
+            key = loosened(name)
+            self._loose[key] = None if key in self._loose else name
+
+    def find(self, name: str) -> str | None:
+        return name if name in self._exact else self._loose.get(loosened(name))
+
+
+def loosened(name: str) -> str:
+    return " ".join(normalize("NFC", name[:1000]).replace("\u200b", "").split())

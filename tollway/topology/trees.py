@@ -1,6 +1,7 @@
 """JSON and YAML as plain lists and dictionaries, within limits."""
 
 import json
+import re
 from collections import Counter
 from collections.abc import Iterator
 from typing import Any
@@ -14,6 +15,9 @@ MAX_VALUES = 5_000_000
 MAX_ALIASED_VALUES = 1_000_000
 TOO_DEEP = f"is nested deeper than the limit of {MAX_DEPTH} levels"
 TOO_MANY = f"holds more than the limit of {MAX_VALUES:,} values"
+_JSON_START = re.compile(r"(?:\s*+(?://|#)[^\n]*+)*+\s*+(?:\{|\[\s*(?:[{\[\]]|\Z))")
+_HARD_SPACES = re.compile(r"^[ \xa0-]*+(?:\w++:[ \xa0]*+)?", re.M)
+_COMMENT_LINE = re.compile(r"^[ \t]*+(?://|#).*", re.M)
 
 
 class Bare(str):
@@ -22,12 +26,21 @@ class Bare(str):
     __slots__ = ()
 
 
+def looks_like_json(text: str) -> bool:
+    return bool(_JSON_START.match(text))
+
+
+def without_comments(text: str) -> str:
+    """JSON has no comments, but people add whole lines of them."""
+    return _COMMENT_LINE.sub("", text) if "//" in text or "#" in text else text
+
+
 def parse_tree(text: str) -> Any:
     """JSON, or else YAML, which also covers JSON with trailing commas or single quotes."""
-    if not text.lstrip().startswith(("{", "[")):
+    if not looks_like_json(text):
         return _parse_yaml(text)
     try:
-        return parse_json(text)
+        return parse_json(without_comments(text))
     except JsonSyntaxError as json_error:
         try:
             return _parse_yaml(text)
@@ -91,11 +104,15 @@ def _check_depth(tree: Any) -> None:
 
 def _parse_yaml(text: str) -> Any:
     loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+    if "\xa0" in text:  # web pages indent with spaces that YAML takes for text
+        text = _HARD_SPACES.sub(lambda found: found[0].replace("\xa0", " "), text)
     try:
         return _YamlBuilder(yaml.parse(text, loader)).document()
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark
         place = f"line {mark.line + 1}, column {mark.column + 1}: " if mark else ""
+        if "nesting" in str(error.problem):  # newer libyaml has a limit of its own
+            raise InputError(TOO_DEEP) from None
         hint = "; indent with spaces, not tabs" if "\n\t" in text else ""
         raise InputError(f"{place}not valid YAML: {error.problem}{hint}") from None
     except (yaml.YAMLError, UnicodeError) as error:

@@ -4,7 +4,6 @@ polars and openpyxl are slow to import, and polars does not survive a fork, so e
 only when a file needs it.
 """
 
-import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -18,12 +17,12 @@ from tollway.simulation.request_files.table import Table
 from tollway.topology.files import MEGABYTE, naming, read_limited
 from tollway.topology.scenario import Scenario
 from tollway.topology.text import decode, log
+from tollway.topology.trees import looks_like_json
 
 __all__ = ["as_text_cell", "load_requests", "save_requests"]
 
 MAX_BYTES = 1024 * MEGABYTE
 BULK_CHARACTERS = 2 * MEGABYTE
-_JSON_START = re.compile(r"\s*(?:\{|\[\s*(?:[{\[\]]|\Z))")
 
 
 def load_requests(path: str | Path, scenario: Scenario) -> Requests:
@@ -36,7 +35,7 @@ def load_requests(path: str | Path, scenario: Scenario) -> Requests:
             return _understood(read_workbook(data), scenario, path)
         text = decode(data, path, (each.name for each in scenario.switches + scenario.functions))
         del data
-        as_json = bool(_JSON_START.match(text))
+        as_json = looks_like_json(text)
         if len(text) >= BULK_CHARACTERS:
             from tollway.simulation.request_files.bulk import read_bulk
 

@@ -137,6 +137,6 @@ def _ids(series: pl.Series) -> Column:
         not names.has_nulls()
         and names.str.contains(r"^[^\s'\x1c-\x1f](?:.*[^\s\x1c-\x1f])?$").all()
         and (names.str.len_bytes() <= MAX_NAME).all()
-        and names.n_unique() == len(names)
+        and names.hash().n_unique() == len(names)
     )
     return Column(names.to_numpy() if is_tidy else names.to_list(), np.arange(len(names)))

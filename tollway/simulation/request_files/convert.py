@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterable
 from itertools import chain
 from typing import Any, NamedTuple
-from unicodedata import normalize
 
 import numpy as np
 
@@ -23,13 +22,12 @@ from tollway.simulation.request_files.json_records import Pairs
 from tollway.simulation.request_files.spreadsheet import from_text_cell
 from tollway.simulation.request_files.table import Column, Table
 from tollway.topology.arrays import Floats, Ints, Objects
-from tollway.topology.documents import from_tree
-from tollway.topology.numerals import as_number, decimal_mark
+from tollway.topology.documents import typed_for
+from tollway.topology.numerals import as_number, decimal_mark, is_not_given
 from tollway.topology.scenario import CHAIN_SEPARATOR, MAX_NAME, MAX_NUMBER, Scenario
-from tollway.topology.text import as_name
+from tollway.topology.text import Spellings, as_name
 from tollway.topology.trees import parse_tree
-
-_NOT_GIVEN = ("", "na", "n/a", "null", "none", "-")
+from tollway.topology.validation import validated
 
 
 class _Limits(NamedTuple):
@@ -78,32 +76,19 @@ def _is_blank(cell: Any) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip())
 
 
-def _is_not_given(cell: Any) -> bool:
-    return cell is None or (isinstance(cell, str) and cell.strip().casefold() in _NOT_GIVEN)
-
-
 class _Names:
-    """Finds a name despite spaces around it or another Unicode form, if only one name fits."""
-
     def __init__(self, what: str, names: Iterable[str], is_csv: bool) -> None:
         self._what, self._is_csv = what, is_csv
-        self._exact = {name: position for position, name in enumerate(names)}
-        self._loose: dict[str, int | None] = {}
-        for name, position in self._exact.items():
-            key = self._loosened(name)
-            self._loose[key] = None if key in self._loose else position
-
-    @staticmethod
-    def _loosened(name: str) -> str:
-        return " ".join(normalize("NFC", name).replace("\u200b", "").split())
+        self._positions = {name: position for position, name in enumerate(names)}
+        self._spellings = Spellings(self._positions)
 
     def position(self, cell: Any) -> int:
         name = "" if cell is None else as_name(cell)
         for spelling in (from_text_cell(name) if self._is_csv else name, name):
-            position = self._exact.get(spelling, self._loose.get(self._loosened(spelling)))
-            if position is not None:
-                return position
-        raise InputError(unknown(self._what, name, self._exact) if name.strip() else "is missing")
+            if found := self._spellings.find(spelling):
+                return self._positions[found]
+        cause = unknown(self._what, name, self._positions) if name.strip() else "is missing"
+        raise InputError(cause)
 
     def chain(self, cell: Any) -> list[int]:
         steps = cell if type(cell) is tuple else [cell]
@@ -149,7 +134,7 @@ class _Cells:
         return padded[self._columns["function"].codes]
 
     def _number(self, cell: Any) -> float:
-        return np.nan if _is_not_given(cell) else as_number(cell, self._mark)
+        return np.nan if is_not_given(cell) else as_number(cell, self._mark)
 
     def numbers(self, field: str, default: float = np.nan) -> Floats:
         if field not in self._columns:
@@ -215,7 +200,7 @@ def _objects(values: list[Any]) -> Objects:
 
 
 def _protocol(cell: Any) -> str | None:
-    return None if _is_not_given(cell) else as_name(cell).strip().lower()
+    return None if is_not_given(cell) else as_name(cell).strip().lower()
 
 
 def _match_in_parts(parts: tuple[str | None, int, int]) -> Match | None:
@@ -224,7 +209,7 @@ def _match_in_parts(parts: tuple[str | None, int, int]) -> Match | None:
 
 def _match_in_one(cell: Any) -> Match | None:
     """A JSON object, or `tcp`, or `tcp:80` with the destination port."""
-    if _is_not_given(cell):
+    if is_not_given(cell):
         return None
     if isinstance(cell, Pairs):
         return _match(dict(cell.items))
@@ -239,4 +224,7 @@ def _match(given: dict[str, Any] | None) -> Match | None:
         return None
     if "protocol" in given:
         given["protocol"] = _protocol(given["protocol"])
-    return from_tree(given, Match, "match")
+    try:
+        return validated(Match, typed_for(Match, given), "match")
+    except InputError as error:  # the caller names the column
+        raise InputError(str(error).removeprefix("match: ")) from None

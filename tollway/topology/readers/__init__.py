@@ -13,13 +13,13 @@ from tollway.topology.readers.sketch import Sketch
 from tollway.topology.readers.tidy import Topology, tidy
 from tollway.topology.readers.xml_formats import read_xml
 from tollway.topology.scenario_file import looks_like_scenario
+from tollway.topology.trees import looks_like_json
 
 __all__ = ["Topology", "parse_topology", "read_source", "read_topology"]
 
 _TOPOHUB = "topohub:"
 _READERS = (
     (re.compile(r"\A\s*<[?!a-zA-Z]"), read_xml),
-    (re.compile(r"\A\s*[{\[]"), read_node_link),
     (gtitm.GB_SIGNATURE, gtitm.read_gb),
     (sndlib.SIGNATURE, sndlib.read_sndlib),
     (gml.SIGNATURE, gml.read_gml),
@@ -49,6 +49,8 @@ def parse_topology(text: str, source: str | Path) -> Topology:
 
 
 def _sketch(text: str, file_name: str) -> Sketch:
+    if looks_like_json(text):
+        return read_node_link(text)
     start = text[: 2**16]
     for signature, read in _READERS:
         if signature.search(start):

@@ -6,7 +6,7 @@ from typing import Any
 
 from tollway.errors import InputError, quoted
 from tollway.topology.files import naming
-from tollway.topology.numerals import as_number
+from tollway.topology.numerals import as_number, is_not_given
 from tollway.topology.readers.sketch import Measures, Point, Sketch
 from tollway.topology.text import as_name, plain_key
 
@@ -74,9 +74,10 @@ def is_measure(key: str) -> bool:
 def measures(attributes: Attributes, mark: str | None = ".?") -> Measures:
     """A unit may follow the value (`10 Gbps`) or the key (`delay_us`)."""
     known = tidy_keys(attributes)
+    stated = {key for key, value in known.items() if not is_not_given(value)}
     values: list[float | None] = []
     for spellings, (_, units) in zip(_SPELLINGS, _MEASURES, strict=True):
-        key = next((key for key in spellings if key in known), None) if known else None
+        key = next((key for key in spellings if key in stated), None) if stated else None
         with naming(key):
             values.append(None if key is None else _amount(known[key], spellings[key], units, mark))
     capacity, delay, length = values

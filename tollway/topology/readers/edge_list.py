@@ -8,7 +8,7 @@ from tollway.errors import InputError, quoted
 from tollway.topology.files import naming
 from tollway.topology.numerals import decimal_mark
 from tollway.topology.readers.attributes import is_measure, measures
-from tollway.topology.readers.sketch import Sketch, content_lines
+from tollway.topology.readers.sketch import Sketch, content_lines, node_key
 from tollway.topology.text import plain_key
 
 _ENDS = (
@@ -31,7 +31,7 @@ def read_edge_list(text: str, file_name: str) -> Sketch:
     # Rocketfuel's two kinds of file differ in nothing but their names.
     third = "delay" if rocketfuel and "latenc" in file_name.lower() else "weight"
     if not header:
-        rows = _without_counts(rows, sketch)
+        rows = _without_preamble(rows, sketch)
     keys = header or ["source", "target", third]
     numeric = [index for index, key in enumerate(keys) if is_measure(key)]
     cells = (fields[index] for _, fields in rows for index in numeric if index < len(fields))
@@ -40,7 +40,7 @@ def read_edge_list(text: str, file_name: str) -> Sketch:
         with naming(place if header or sketch.edges else f"is in no known format; {place}"):
             record = _record(keys, fields)
             for end in (record["source"], record["target"]):
-                if end not in sketch.nodes:
+                if node_key(end) not in sketch.nodes:
                     sketch.add_node(end)
             sketch.add_edge(record["source"], record["target"], measures(record, mark), True)
     return sketch
@@ -71,9 +71,9 @@ def _split(place: str, line: str, delimiter: str | None) -> list[str]:
     if delimiter is None or (delimiter == "\t" and "\t" not in line):
         delimiter, line = " ", " ".join(line.split())
     try:
-        fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        [fields] = csv.reader([line], delimiter=delimiter, skipinitialspace=True, strict=True)
     except csv.Error as error:
-        raise InputError(f"{place}: {error}") from None
+        raise InputError(f"{place}: a quote is out of place or not closed ({error})") from None
     return [field.strip() for field in fields] + (["{" + dictionary] if brace else [])
 
 
@@ -99,16 +99,22 @@ def _take_header(rows: Rows, sketch: Sketch) -> tuple[list[str] | None, Rows]:
     return None, rows
 
 
-def _without_counts(rows: Rows, sketch: Sketch) -> Rows:
-    """Some lists start with the number of nodes and of links."""
+def _without_preamble(rows: Rows, sketch: Sketch) -> Rows:
+    """A list may start with the number of nodes and links, or with a header of other words."""
+    ends = [name for _, fields in rows for name in fields[:2]]
+    if len(set(ends)) == len(ends) and any(" " in name for name in ends):
+        raise InputError("is in no known format")  # more likely sentences with a comma
     if len(rows) < 3:
         return rows
     (place, first), *rest = rows
-    names = {name for _, fields in rest for name in fields[:2]}
+    names = set(ends[len(first[:2]) :])
     could_be_link = len(first) == len(rest[0][1]) and names.issuperset(first)
-    if first != [str(len(names)), str(len(rest))] or could_be_link:
+    if first == [str(len(names)), str(len(rest))] and not could_be_link:
+        sketch.notes.append(f"read {place} as the number of nodes and links")
+    elif len(first) == 2 and all(map(str.isdigit, names)) and not any(map(str.isdigit, first)):
+        sketch.notes.append(f"read {place} as a header")
+    else:
         return rows
-    sketch.notes.append(f"read {place} as the number of nodes and links")
     return rest
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from html import unescape
 from typing import Any
 
@@ -13,15 +14,16 @@ from tollway.topology.trees import MAX_DEPTH, MAX_VALUES, TOO_DEEP, TOO_MANY
 
 SIGNATURE = re.compile(r"(?:^[ \t]{0,40}|\" )graph\s{0,40}\[", re.M | re.I)
 
-# A string ends at a quote before a gap, so that a stray quote inside a label does no harm.
-_TOKEN = re.compile(r'#[^\n]*|"(?:[^"]++|"(?![\s\]]|$))*+"?|[\[\]]|[^\s\[\]]+')
+_TOKEN = re.compile(r'#[^\n]*|"[^"]*"|[\[\]]|[^\s\[\]]+')
+_TOKEN_WITH_INNER_QUOTES = re.compile(_TOKEN.pattern.replace('"[^"]*"', '"[^\n]{0,999}"'))
+_KEY = re.compile(r"[^\W\d][\w.:-]*")
 _ENTITY = re.compile(r"&#?\w{1,10};")
 Entries = list[tuple[str, Any, int]]
 """Each key, its text or nested entries, and its offset in the file."""
 
 
 def read_gml(text: str) -> Sketch:
-    graphs = [value for key, value, _ in _entries(_tokens(text), text, 0) if key == "graph"]
+    graphs = [value for key, value, _ in _parse(text) if key == "graph"]
     if len(graphs) != 1 or not isinstance(graphs[0], list):
         raise InputError(f"expected one `graph [ … ]`, found {len(graphs)}")
     sketch = Sketch("GML")
@@ -58,8 +60,18 @@ def _as_dict(entries: Entries) -> dict[str, Any]:
     }
 
 
-def _tokens(text: str) -> Iterator[re.Match[str]]:
-    for count, token in enumerate(_TOKEN.finditer(text)):
+def _parse(text: str) -> Entries:
+    """Some writers leave quotes inside a string; it then runs to the last quote of its line."""
+    try:
+        return _entries(_tokens(text, _TOKEN), text, 0)
+    except InputError:
+        with suppress(InputError):
+            return _entries(_tokens(text, _TOKEN_WITH_INNER_QUOTES), text, 0)
+        raise
+
+
+def _tokens(text: str, pattern: re.Pattern[str]) -> Iterator[re.Match[str]]:
+    for count, token in enumerate(pattern.finditer(text)):
         if count > MAX_VALUES:
             raise InputError(TOO_MANY)
         if not token[0].startswith("#"):
@@ -74,7 +86,7 @@ def _entries(tokens: Iterator[re.Match[str]], text: str, depth: int) -> Entries:
         if key[0] == "]" and depth:
             return entries
         value = next(tokens, None)
-        if not key[0][0].isalpha() and key[0][0] != "_":
+        if not _KEY.fullmatch(key[0]):
             line = line_at(text, key.start())
             raise InputError(f"line {line}: expected a key, not {quoted(key[0])}")
         if value is None or value[0] == "]":

@@ -11,7 +11,7 @@ from tollway.topology.files import naming
 from tollway.topology.numerals import as_number
 from tollway.topology.readers.attributes import add_node, measures, required_name, tidy_keys
 from tollway.topology.readers.sketch import Sketch
-from tollway.topology.trees import parse_json
+from tollway.topology.trees import parse_json, without_comments
 
 
 def topohub_file(key: str) -> Path:
@@ -30,7 +30,7 @@ def topohub_file(key: str) -> Path:
 
 
 def read_node_link(text: str) -> Sketch:
-    tree = parse_json(text)
+    tree = parse_json(without_comments(text))
     graph = tidy_keys(tree) if isinstance(tree, dict) else {}
     if "nodes" not in graph or ("edges" in graph) == ("links" in graph):
         raise InputError("node-link JSON needs `nodes`, and either `edges` or `links`")

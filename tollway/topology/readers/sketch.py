@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from tollway.errors import InputError, quoted, unknown
 from tollway.topology.scenario import MAX_LINKS, MAX_NUMBER, MAX_SWITCHES
+from tollway.topology.text import loosened
 
 MAX_RECORDS = 5 * MAX_LINKS
 MAX_LINE = 2**20
@@ -45,7 +46,7 @@ class Sketch:
     """Points are longitude and latitude."""
 
     def add_node(self, key: str, label: str | None = None, point: Point | None = None) -> None:
-        if key in self.nodes:
+        if (key := node_key(key)) in self.nodes:
             raise InputError(f"the node {quoted(key)} is defined twice")
         if len(self.nodes) == MAX_SWITCHES:
             raise InputError(f"more nodes than the limit of {MAX_SWITCHES:,}")
@@ -54,7 +55,7 @@ class Sketch:
         self.nodes[key] = Node(key if label is None else label, point)
 
     def add_edge(self, source: str, target: str, measures: Measures, directed: bool) -> None:
-        self._check_record(source, target)
+        source, target = self._known_ends(source, target)
         for name, value in zip(Measures._fields, measures, strict=True):
             _check_amount(name, value or 0)
         # Files write a capacity of zero where they know none.
@@ -62,7 +63,7 @@ class Sketch:
         self.edges.append(Edge(source, target, stated, directed))
 
     def add_demand(self, source: str, target: str, value: float) -> None:
-        self._check_record(source, target)
+        source, target = self._known_ends(source, target)
         _check_amount("demand", value)
         self.demands.append((source, target, value))
 
@@ -70,12 +71,19 @@ class Sketch:
         if stated.lstrip("0") != str(found).lstrip("0"):
             self.notes.append(f"the header promises {stated} {what}, but the file has {found}")
 
-    def _check_record(self, *ends: str) -> None:
+    def _known_ends(self, source: str, target: str) -> tuple[str, str]:
         if len(self.edges) + len(self.demands) == MAX_RECORDS:
             raise InputError(f"more links and demands than the limit of {MAX_RECORDS:,}")
+        ends = node_key(source), node_key(target)
         for end in ends:
             if end not in self.nodes:
                 raise InputError(unknown("node", end, self.nodes))
+        return ends
+
+
+def node_key(name: str) -> str:
+    """Names that look the same are one node."""
+    return name if name.isascii() else loosened(name)
 
 
 def _check_amount(name: str, value: float) -> None:

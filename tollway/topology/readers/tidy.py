@@ -1,6 +1,6 @@
 """Make a simple graph with unique names from what a file states, and say what was done."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from math import asin, cos, dist, radians, sin, sqrt
@@ -8,6 +8,7 @@ from math import asin, cos, dist, radians, sin, sqrt
 from tollway.errors import InputError
 from tollway.topology.readers.sketch import Edge, Measures, Point, Sketch
 from tollway.topology.scenario import MAX_LINKS, MAX_NAME
+from tollway.topology.text import loosened
 
 _NO_LABEL = ("", "None", "?")
 _EARTH_DIAMETER_KM = 12_742
@@ -53,21 +54,19 @@ def counted(count: int, noun: str) -> str:
 
 def _unique_names(sketch: Sketch, notes: list[str]) -> dict[str, str]:
     labels = {key: _readable(node.label) for key, node in sketch.nodes.items()}
-    reserved = set(labels.values())
-    uses: Counter[str] = Counter()
+    stated = set(labels.values())
+    taken: set[str] = set()
+    last_number: dict[str, int] = {}
     names: dict[str, str] = {}
     renamed = []
     for key, label in labels.items():
-        stem = _readable(f"node-{key}") if label in _NO_LABEL else label
-        name = stem
-        uses[stem] += 1
-        if uses[stem] > 1 or (stem != label and stem in reserved):
-            uses[stem] = max(uses[stem], 2)
-            while (name := f"{stem}-{uses[stem]}") in reserved:
-                uses[stem] += 1
+        name = stem = _readable(f"node-{key}") if label in _NO_LABEL else label
+        while name in taken or (name != label and name in stated):
+            last_number[stem] = last_number.get(stem, 1) + 1
+            name = f"{stem}-{last_number[stem]}"
         if name != label:
             renamed.append(name)
-        reserved.add(name)
+        taken.add(name)
         names[key] = name
     if renamed:
         shown = ", ".join(renamed[:3]) + (", …" if len(renamed) > 3 else "")
@@ -79,7 +78,7 @@ def _unique_names(sketch: Sketch, notes: list[str]) -> dict[str, str]:
 
 def _readable(label: str) -> str:
     """One printable line, with room left for a number."""
-    words = " ".join(label[: 2 * MAX_NAME].split())
+    words = loosened(label)
     return "".join(filter(str.isprintable, words))[: MAX_NAME - 8].strip()
 
 
