@@ -43,7 +43,7 @@ def workload(
     arrivals: Annotated[str | None, _setting("RANGE", "Requests in a slot (1000:2000).")] = None,
     bandwidth: Annotated[str | None, _setting("RANGE", "Mbps (10:20).")] = None,
     duration: Annotated[str | None, _setting("RANGE", "Slots that a request lasts (1:8).")] = None,
-    functions: Annotated[
+    function_names: Annotated[
         list[str] | None,
         typer.Option("--function", metavar="NAME", help="Ask only for this one; repeat for more."),
     ] = None,

@@ -186,10 +186,10 @@ def _chains(scenario: Scenario, draws: _Draws, slot: Ints) -> Ints:
 
 def _functions(scenario: Scenario, settings: WorkloadSettings) -> Ints:
     index = {function.name: number for number, function in enumerate(scenario.functions)}
-    for name in settings.functions:
+    for name in settings.function_names:
         if name not in index:
-            raise InputError(f"functions: {unknown('function', name, index)}")
-    return np.unique([index[name] for name in settings.functions or index])
+            raise InputError(f"function_names: {unknown('function', name, index)}")
+    return np.unique([index[name] for name in settings.function_names or index])
 
 
 def _first_functions(draws: _Draws, slot: Ints, choices: int) -> Ints:

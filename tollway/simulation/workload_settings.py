@@ -19,7 +19,7 @@ class WorkloadSettings(Record):
     """Requests in a slot, before the pattern scales them."""
     bandwidth: SizeRange = (10, 20)
     duration: CountRange = (1, 8)
-    functions: tuple[Name, ...] = ()
+    function_names: tuple[Name, ...] = ()
     """The functions that are asked for; all of the scenario's if empty."""
     endpoints: Literal["uniform", "demands"] = "uniform"
     chain_length: CountRange = (1, 1)

@@ -1,0 +1,1 @@
+"""The four figures of the paper, and a verdict on each of its claims."""

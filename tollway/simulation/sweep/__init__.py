@@ -1,0 +1,1 @@
+"""A grid of experiments: read it, run it on many cores, tabulate and plot the results."""

@@ -1,0 +1,85 @@
+"""Lines with confidence bands, drawn alike for sweeps and for the paper's figures."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from tollway.simulation.sweep.intervals import Interval
+from tollway.topology.files import atomic_writer
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+_COLOURS = ("#0072B2", "#E69F00", "#CC79A7", "#444444", "#009E73", "#D55E00", "#56B4E9")
+_MARKERS = "os^xDvP*"
+_STYLE: Any = {
+    "text.parse_math": False,  # a $ in a user's name is no formula
+    "axes.grid": True,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10.5,
+    "axes.formatter.useoffset": False,
+    "grid.alpha": 0.25,
+    "legend.frameon": False,
+}
+
+
+@contextmanager
+def chart(path: Path, title: str, rows: int, columns: int) -> Iterator[list[Axes]]:
+    """Panels to draw on, row by row. They are then saved with one legend; empty ones are hidden."""
+    with matplotlib.rc_context(_STYLE):
+        figure = Figure(figsize=(max(4.3 * columns, 7), 3.2 * rows + 0.9), layout="constrained")
+        figure.suptitle(title, wrap=True)
+        panels = list(figure.subplots(rows, columns, squeeze=False).flat)
+        yield panels
+        lines = {str(line.get_label()): line for panel in panels for line in panel.lines}
+        for panel in panels:
+            panel.set_visible(bool(panel.lines))
+        across = min(len(lines), 2 * columns + 1) or 1
+        figure.legend(list(lines.values()), list(lines), loc="outside lower center", ncols=across)
+        with atomic_writer(path) as file:
+            figure.savefig(file, format="png", dpi=110)
+
+
+def draw_series(
+    panel: Axes,
+    places: Sequence[float],
+    intervals: Sequence[Interval],
+    label: str,
+    number: int,
+    line: str = "solid",
+) -> None:
+    """`number` picks the colour and the marker. With `line="none"`, bars replace the band."""
+    mean, low, high = np.array(intervals).T
+    colour, marker = _COLOURS[number % len(_COLOURS)], _MARKERS[number % len(_MARKERS)]
+    style: dict[str, Any] = {"marker": marker, "markersize": 4.5, "linestyle": line}
+    panel.plot(places, mean, label=label, color=colour, **style)
+    if line == "none":
+        panel.vlines(places, low, high, color=colour)
+    else:
+        panel.fill_between(places, low, high, color=colour, alpha=0.08, linewidth=0)
+    panel.yaxis.set_major_formatter(FuncFormatter(_tick))
+
+
+def stop_at_zero(panel: Axes) -> None:
+    """A wide band reaches below zero even where no run does."""
+    if panel.get_ylim()[0] < 0 <= min(np.min(line.get_ydata()) for line in panel.lines):
+        panel.set_ylim(bottom=-0.03 * panel.get_ylim()[1])
+
+
+def use_logarithms(panel: Axes) -> None:
+    panel.set_yscale("log")
+    low, high = panel.get_ylim()
+    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 5 * low else range(1, 10)
+    panel.yaxis.set_major_locator(LogLocator(subs=tuple(steps)))
+    panel.yaxis.set_major_formatter(FuncFormatter(_tick))
+    panel.yaxis.set_minor_formatter(NullFormatter())
+
+
+def _tick(value: float, _: int) -> str:
+    return f"{round(value, 12) + 0:,.10g}".replace("-", "−")
