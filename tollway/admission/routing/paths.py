@@ -1,6 +1,8 @@
-"""Routes that respect link capacities and delay bounds."""
+"""A route for one running request, within link capacities and its delay bound."""
 
+from collections import Counter
 from collections.abc import Sequence
+from math import inf
 
 import numpy as np
 
@@ -11,13 +13,27 @@ from tollway.topology.units import bandwidth_units, exceeds_delay
 
 
 def find_route(network: Network, arc_free: Ints, flow: Flow, sites: Sequence[int]) -> Route | None:
-    """A cheap route for `flow` through the data centres `sites` that fits, if one is found."""
-    ends = [flow.source, flow.destination]
-    if not np.isfinite(network.access_cost[np.ix_(ends, sites)]).all():
-        return None
+    """The cheapest route for `flow` through the data centres `sites` that fits, if there is one."""
+    access = network.access_cost.item
+    for site in sites:
+        if access(flow.source, site) == inf or access(flow.destination, site) == inf:
+            return None
     route = network.cheapest_route(flow.source, sites, flow.destination)
-    arcs = np.array(network.arcs(route), np.int64)
-    needed = np.bincount(arcs, minlength=len(arc_free)) * bandwidth_units(np.array(flow.bandwidth))
-    if (needed > arc_free).any() or exceeds_delay(network.arc_delay[arcs].sum(), flow.max_delay):
-        return None
-    return route
+    if (flow.max_delay == inf and not network.limits_bandwidth) or _fits(
+        network, arc_free, flow, route
+    ):
+        return route
+    # Only requests with limits get here, so that others never wait for the search to compile.
+    from tollway.admission.routing.market import Market
+    from tollway.admission.routing.router import Router
+
+    market = Market.through(network, arc_free, flow, sites)
+    plans = Router(market).find(np.zeros(1, np.int64), inf, market.supply).plans
+    return next(iter(market.spell_out(plans)[1]), None)
+
+
+def _fits(network: Network, arc_free: Ints, flow: Flow, route: Route) -> bool:
+    arcs, bits = network.arcs(route), int(bandwidth_units(np.array(flow.bandwidth)))
+    if any(count * bits > arc_free.item(arc) for arc, count in Counter(arcs).items()):
+        return False
+    return not exceeds_delay(network.arc_delay[arcs].sum(), flow.max_delay)

@@ -1,0 +1,81 @@
+"""The auction for chains, link capacities and delay bounds."""
+
+from typing import NamedTuple
+
+from tollway.admission.batch import Answer, Batch
+from tollway.admission.ledger import Ledger
+from tollway.admission.requests import Requests
+from tollway.admission.routing.market import Market
+from tollway.admission.routing.relaxation import Relaxation
+from tollway.admission.routing.router import Router
+from tollway.admission.routing.selection import Selection
+from tollway.admission.settings import Settings
+from tollway.topology.network import Network
+from tollway.topology.scenario import Scenario
+
+
+class _Effort(NamedTuple):
+    gap: float
+    """The share of the bound that is not worth another step."""
+    rounds: int
+    sweeps: int
+    labels: int
+    widenings: int
+    moves_per_plan: int
+    moves: int
+
+
+_THOROUGH = _Effort(0.001, 40, 10, 10_000_000, 40, 200, 10_000)
+_QUICK = _Effort(0.01, 10, 8, 1_000_000, 0, 2, 500)
+
+
+def route_auction(batch: Batch) -> Answer:
+    """Price links, idle instances and room; round; improve; and prove a bound."""
+    effort, width = _THOROUGH if batch.thorough else _QUICK, batch.requests.chain.shape[1]
+    router = Router(Market.of(batch))
+    relaxation = Relaxation(router, batch.revenue)
+    relaxation.ask()
+    selection = Selection(router, relaxation, batch.revenue)
+    if selection.profit >= relaxation.bound * (1 - 1e-9) or not len(relaxation.share):
+        return selection.answer(width)
+    for _ in range(effort.rounds):
+        estimate = relaxation.haggle(effort.sweeps)
+        relaxation.ask()
+        close = abs(relaxation.bound - estimate) <= effort.gap * relaxation.bound
+        if close or relaxation.work > effort.labels:
+            break
+    relaxation.haggle(3 * effort.sweeps)
+    selection = Selection(router, relaxation, batch.revenue)
+    selection.fill(0.5)
+    if selection.profit < relaxation.bound * (1 - effort.gap):
+        selection.widen(min(effort.widenings, effort.widenings * 200 // len(batch.requests)))
+        selection.improve(effort.moves_per_plan, effort.moves)
+    selection.fill(0.0)
+    return selection.answer(width)
+
+
+def _compile_loops() -> None:
+    """Run every stage once, so that whoever imports this module waits, and no later caller."""
+    offer = {"processing_cost": 0, "instantiation_cost": 0}
+    site = {"name": "d", "switch": "s", "link_cost": 0, "capacity": 1, "functions": {"f": offer}}
+    scenario = Scenario.model_validate(
+        {
+            "version": 1,
+            "prices": {"compute": 1, "bandwidth": 1},
+            "functions": [{"name": "f", "size": 1}],
+            "switches": [{"name": "s"}],
+            "datacenters": [site],
+        }
+    )
+    requests = Requests.from_columns(
+        source=[0, 0], destination=0, chain=[0, 0], bandwidth=1, duration=1
+    )
+    batch = Ledger.opening(Network(scenario)).batch(requests, Settings())
+    router = Router(Market.of(batch))
+    relaxation = Relaxation(router, batch.revenue)
+    relaxation.ask()
+    relaxation.haggle(1)
+    Selection(router, relaxation, batch.revenue).improve(1, 1)
+
+
+_compile_loops()

@@ -1,0 +1,22 @@
+"""Least distances to many targets at once, which guide the search."""
+
+from tollway.admission.compiled import compiled
+from tollway.topology.arrays import Floats, Ints
+
+
+@compiled("i8[::1], i8[::1], f8[::1], f8[:,::1], i8[::1]")
+def relax(tail: Ints, head: Ints, weight: Floats, distance: Floats, changed: Ints) -> None:
+    """Bellman-Ford on `distance[node, target]`, a whole row at a time. `changed` starts at 0."""
+    sweep, busy = 0, True
+    while busy:
+        sweep, busy = sweep + 1, False
+        for turn in range(len(tail)):
+            arc = turn if sweep & 1 else len(tail) - 1 - turn
+            near, far, length, better = tail[arc], head[arc], weight[arc], 0
+            if changed[far] >= sweep - 1:
+                for target in range(distance.shape[1]):
+                    known, through = distance[near, target], distance[far, target] + length
+                    better += through < known
+                    distance[near, target] = through if through < known else known
+            if better:
+                changed[near], busy = sweep, True

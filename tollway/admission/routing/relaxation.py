@@ -1,0 +1,96 @@
+"""Prices, the plans that they call forth, and the bound that they prove."""
+
+import numpy as np
+
+from tollway.admission.routing.bidding import Bids, bid
+from tollway.admission.routing.market import Plans, starts
+from tollway.admission.routing.router import Router
+from tollway.topology.arrays import Floats, Ints
+from tollway.topology.units import to_megabits
+
+_STIFFNESS = 0.15
+_ROUNDING = 1e-12
+
+
+class Relaxation:
+    """Column generation: `ask` adds each request's best plan at the present prices, and `haggle`
+    moves the prices. For any prices, no answer earns more than the supply is worth at them plus
+    what every request would gain by its best plan.
+    """
+
+    def __init__(self, router: Router, revenue: Floats) -> None:
+        self._router, self._market, self._revenue = router, router.market, revenue
+        market = router.market
+        self._supply = market.supply.astype(np.float64)
+        self._supply[: market.first_pool] *= to_megabits(1)
+        pools = market.pools.ravel()
+        can_make = (pools["size"] <= market.supply[pools["room"]]) & (pools["processing"] < np.inf)
+        self._makers = pools[can_make]
+        self._made = np.zeros(len(self._makers))
+        self._pressure, self._excess = np.zeros(len(self._supply)), -self._supply
+        self._stiffness: Floats | None = None
+        self._rows = np.arange(len(revenue))
+        self.price = self.best_price = np.zeros(len(self._supply))
+        self.bound, self.work = np.inf, 0
+        nothing = np.empty(0, np.int64)
+        self.plans = Plans(nothing, np.empty(0), starts(nothing), nothing)
+        self.share = np.empty(0)
+
+    def value(self, plans: Plans) -> Floats:
+        return self._revenue[plans.row] - plans.running
+
+    def gain(self, plans: Plans, price: Floats) -> Floats:
+        """What each plan earns after paying for its resources."""
+        paid = self._amounts(plans) * price[plans.steps]
+        return self.value(plans) - np.add.reduceat(paid, plans.start[:-1])
+
+    def _amounts(self, plans: Plans) -> Floats:
+        megabits = np.repeat(self._market.jobs["bandwidth"][plans.row], np.diff(plans.start))
+        return np.where(plans.steps < self._market.first_pool, megabits, 1.0)
+
+    def ask(self) -> None:
+        rows, price, known = self._rows, self.price, np.zeros(len(self._revenue))
+        np.maximum.at(known, self.plans.row, self.gain(self.plans, price))
+        revenue = self._revenue[rows]
+        budget = revenue * (1 - _ROUNDING) - known[rows]
+        found = self._router.find(rows, budget, self._market.supply, price)
+        gains = np.where(found.at_least < budget, revenue - found.at_least, known[rows])
+        if self.bound == np.inf:
+            self._rows = np.random.default_rng(0).permutation(rows[gains > 0])
+        if (bound := float(gains.sum() + price @ self._supply)) < self.bound:
+            self.bound, self.best_price = bound, price
+        self.work += found.work
+        plans = self.plans.joined(found.plans)
+        order = np.argsort(plans.row, kind="stable")
+        self.plans = plans.only(order)
+        self.share = np.concatenate([self.share, np.zeros(len(found.plans.row))])[order]
+
+    def haggle(self, sweeps: int) -> float:
+        """Move the prices, and return an estimate of what fractions of plans can earn."""
+        plans, makers, value = self.plans, self._makers, self.value(self.plans)
+        if self._stiffness is None:
+            self._stiffness = self._choose_stiffness(float(value.mean()))
+        first_plan: Ints = starts(np.bincount(plans.row, minlength=len(self._revenue)))
+        offers = first_plan, plans.start, plans.steps, self._amounts(plans), value, self.share
+        state = makers, self._made, self._pressure, self._stiffness, self._excess
+        bid(Bids(*offers, *state), self._rows, sweeps)
+        price = np.maximum(self._pressure - self._stiffness * self._excess, 0.0)
+        price[price < 1e-9 * np.abs(self._pressure)] = 0.0
+        new = makers["creation"] + makers["size"] * price[makers["room"]]
+        own = makers["resource"]
+        price[own] = np.where(self._supply[own] > 0, np.minimum(price[own], new), new)
+        self.price = price
+        overload = price @ np.maximum(self._excess, 0.0)
+        return float(value @ self.share - makers["creation"] @ self._made - overload)
+
+    def _choose_stiffness(self, typical_value: float) -> Floats:
+        """Doubling a resource's load raises its price by a fixed part of a typical profit."""
+        market, pools = self._market, self._market.pools.ravel()
+        unit, held = np.ones(len(self._supply)), self._supply.copy()
+        unit[: market.first_pool] = market.jobs["bandwidth"][self._rows].mean()
+        unit[market.first_room :] = pools["size"].mean()
+        held[pools["resource"]] += held[pools["room"]] / pools["size"] / len(market.pools)
+        demand = market.jobs["length"][self._rows].sum()
+        holders = np.clip(held / unit, 1.0, demand)
+        holders[pools["resource"]] = np.minimum(holders[pools["resource"]], 1 + demand / len(pools))
+        return _STIFFNESS * typical_value / (unit * unit * holders)
