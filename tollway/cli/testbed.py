@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from tollway.cli import testbed_up
+from tollway.cli.serve import with_serve_options
+
 if TYPE_CHECKING:
     from tollway.testbed.handle import Testbed
 
@@ -50,6 +53,7 @@ def register(app: typer.Typer) -> None:
         no_args_is_help=True,
         rich_markup_mode=None,
     )
+    group.command(epilog=testbed_up.EXAMPLES)(with_serve_options(testbed_up.up))
     group.command("exec", epilog=_EXEC_EXAMPLES)(execute)
     group.command(epilog=_SHELL_EXAMPLES)(shell)
     group.command(epilog=_LINK_EXAMPLES)(cut)

@@ -2,6 +2,7 @@
 
 import json
 import socket
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from tempfile import TemporaryFile
@@ -31,7 +32,7 @@ class Testbed:
         self._record: Record = json.loads(self.sandbox.path(RECORD_FILE).read_text())
         self.plan = self._record["plan"]
         self.name = self.plan["name"]
-        self.datapath = self._record["datapath"]
+        self.datapath = "kernel" if self._record["datapath"] == "kernel" else "userspace"
         self.switch_side = Host(self.sandbox, 1, "127.0.0.1", "127.0.0.1", "lo")
         """The namespace of Open vSwitch and of the switches' interfaces."""
 
@@ -65,6 +66,18 @@ class Testbed:
     def agent_connected(self) -> bool:
         """Whether the function hosts have had their instances from a controller."""
         return bool(self._ask_agent(b"connected"))
+
+    def wait_for_agent(self, seconds: float) -> bool:
+        deadline = time.monotonic() + seconds
+        while not (connected := self.agent_connected()) and time.monotonic() < deadline:
+            time.sleep(0.02)
+        return connected
+
+    def is_running(self) -> bool:
+        try:
+            return self.sandbox.path(RECORD_FILE).exists()
+        except OSError:
+            return False
 
     def bridge(self, switch: str) -> str:
         """What Open vSwitch and Mininet call a switch."""

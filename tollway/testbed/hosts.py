@@ -30,7 +30,7 @@ class Sandbox:
         namespaces = self.path(f"/proc/{node}/ns")
         enter = ["nsenter", f"--net={namespaces / 'net'}", f"--mount={namespaces / 'mnt'}"]
         settings = [f"{name}={value}" for name, value in OVS_ENVIRONMENT.items()]
-        prepare = ["env", f"--chdir={Path.cwd()}", *settings]
+        prepare = ["env", f"--chdir={Path(options.pop('cwd', '.')).resolve()}", *settings]
         try:
             with entered(namespaces / "pid"):
                 child = subprocess.Popen([*enter, *prepare, *command], **options)

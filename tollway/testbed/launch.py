@@ -21,6 +21,13 @@ from tollway.testbed.requirements import UNSHARE, obstacle, search_path
 from tollway.topology.scenario import Scenario
 
 
+def check_testbed(scenario: Scenario) -> None:
+    """Raise at once what would stop this scenario's testbed from starting here."""
+    load_kinds(scenario)
+    if reason := obstacle():
+        raise TollwayError(reason)
+
+
 @contextmanager
 def start_testbed(
     scenario: Scenario,
@@ -35,9 +42,9 @@ def start_testbed(
     controller's REST `url` are for those who look for the testbed later. With `tls` the
     switches show its certificate, and trust its authority or else that same certificate.
     """
-    if reason := obstacle():
-        raise TollwayError(reason)
-    load_kinds(scenario)  # An unknown kind is bad input, not a failed start.
+    check_testbed(scenario)
+    if tls:
+        tls.context(server=False)  # Says which file cannot be used.
     files = [tls.certificate, tls.key, tls.authority or tls.certificate] if tls else []
     order = Order(
         plan=lay_out(scenario, controller, name, url),

@@ -32,4 +32,4 @@ def start(tls: list[str]) -> None:
         certificate, key, authority = map(str, TLS_FILES)
         run(["ovs-vsctl", "--no-wait", "set-ssl", key, certificate, authority])
     # A userspace switch that waits for a processor drops packets, as no real switch would.
-    run(["nice", "-n", "-15", "ovs-vswitchd", *_DAEMON])
+    run(["nice", "-n", "-15", "ovs-vswitchd", "--monitor", *_DAEMON])

@@ -1,0 +1,132 @@
+"""`tollway testbed up`: a testbed with a controller of its own, or with a running one."""
+
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from tollway.cli.options import ScenarioFile, printable
+from tollway.cli.serve import ServeOptions, running, serve, until_signalled
+from tollway.errors import TollwayError
+
+if TYPE_CHECKING:
+    from tollway.controller.server import Server
+    from tollway.testbed.handle import Testbed
+    from tollway.topology.scenario import Scenario
+
+EXAMPLES = """\b
+Examples:
+  sudo tollway testbed up examples/network.yaml
+  sudo tollway testbed up net.yaml --port 8081 --name second --policy online
+  sudo tollway testbed up net.yaml --controller 127.0.0.1:6653
+"""
+_CONNECT_SECONDS = 120
+_PATIENCE_SECONDS = 5
+_HOSTS_LISTED = 8
+_USED_WITH_A_RUNNING_CONTROLLER = (
+    "token", "tls_cert", "openflow_cert", "openflow_key", "openflow_ca",
+)  # fmt: skip
+
+Controller = Annotated[
+    str | None,
+    typer.Option(
+        metavar="ADDRESS",
+        help="Use a running controller: its OpenFlow HOST:PORT, or its REST URL.",
+    ),
+]
+Name = Annotated[
+    str | None, typer.Option(help="What --testbed calls it. [default: the scenario file's name]")
+]
+
+
+def up(
+    scenario_file: ScenarioFile,
+    options: ServeOptions,
+    controller: Controller = None,
+    name: Name = None,
+) -> None:
+    """Run a scenario in Mininet with a controller, until Ctrl-C."""
+    if options.dry_run:
+        serve(scenario_file, options)
+        return
+    with until_signalled():
+        from tollway.topology.scenario_file import load_scenario
+
+        scenario, name = load_scenario(scenario_file), name or scenario_file.stem
+        if controller is None:
+            with controlled_testbed(scenario, options, name) as (_, testbed):
+                _stay_up(testbed)
+        else:
+            with _remotely_controlled_testbed(scenario, options, name, controller) as testbed:
+                _stay_up(testbed)
+
+
+@contextmanager
+def controlled_testbed(
+    scenario: "Scenario", options: ServeOptions, name: str
+) -> Iterator[tuple["Server", "Testbed"]]:
+    """A testbed and a controller in this process, which answers once every switch is ready."""
+    from tollway.controller.openflow.fabric import Fabric
+    from tollway.testbed.launch import check_testbed, start_testbed
+
+    check_testbed(scenario)
+    options = replace(options, openflow=options.openflow or "0")
+    # The controller stops first, or it would take the end of the network for a failure.
+    with ExitStack() as outer, running(scenario, options) as server:
+        fabric = server.service.books.dataplane
+        assert isinstance(fabric, Fabric)
+        testbed = outer.enter_context(
+            start_testbed(scenario, fabric.address, name, server.url, options.openflow_tls)
+        )
+        if not (
+            server.wait_for_switches(_CONNECT_SECONDS) and testbed.wait_for_agent(_CONNECT_SECONDS)
+        ):
+            raise TollwayError(f"the network was not connected after {_CONNECT_SECONDS} s")
+        server.serve()
+        yield server, testbed
+
+
+@contextmanager
+def _remotely_controlled_testbed(
+    scenario: "Scenario", options: ServeOptions, name: str, address: str
+) -> Iterator["Testbed"]:
+    from tollway.testbed.launch import start_testbed
+    from tollway.testbed.remote import locate
+
+    for option in fields(options):
+        given = getattr(options, option.name) != option.default
+        if given and option.name not in _USED_WITH_A_RUNNING_CONTROLLER:
+            _say(f"--{option.name.replace('_', '-')} has no effect with --controller.")
+    openflow, url = locate(address, scenario, options.token, options.tls_cert)
+    with start_testbed(scenario, openflow, name, url, options.openflow_tls) as testbed:
+        if not testbed.wait_for_agent(_PATIENCE_SECONDS):
+            _say(
+                f"No controller answers OpenFlow at {openflow[0]}, port {openflow[1]}, yet; the "
+                "switches keep trying. To name its REST API instead, begin with http://."
+            )
+        yield testbed
+
+
+def _stay_up(testbed: "Testbed") -> None:
+    plan = testbed.plan
+    hosts = [machine for machine in plan["machines"] if not machine["function"]]
+    listed = [f"{printable(host['place'])} {host['ip']}" for host in hosts[:_HOSTS_LISTED]]
+    print(
+        f"Testbed {printable(testbed.name)} is up: {len(hosts)} switches and "
+        f"{len(plan['machines']) - len(hosts)} function hosts, {testbed.datapath} datapath.\n"
+        f"Hosts: {', '.join(listed)}{', …' if len(hosts) > _HOSTS_LISTED else ''}\n"
+        + (f"REST API and dashboard: {plan['url']}\n" if plan["url"] else "")
+        + "Ctrl-C stops it.",
+        flush=True,
+    )
+    while testbed.is_running():
+        time.sleep(0.1)
+    raise TollwayError("the testbed's processes have ended")
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr)

@@ -1,0 +1,156 @@
+"""The demonstration: requests over HTTP, their traffic, and a migration under traffic."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from random import Random
+from typing import Any
+
+from tollway.controller.client import Client
+from tollway.testbed.handle import Testbed
+from tollway.testbed.hosts import Host
+from tollway.testbed.probes import TcpConversation, UdpCounts, UdpStream
+from tollway.topology.generate import ScenarioSettings, generate
+from tollway.topology.scenario import Scenario
+
+_PACKETS = 200
+_MIGRATION_RATE = 2000
+_SECONDS_BESIDE_MIGRATION = 0.5
+_PATIENCE_SECONDS = 3
+
+Decision = dict[str, Any]
+
+
+@dataclass
+class Summary:
+    """The packets are the UDP packets sent for admitted requests."""
+
+    dataplane: str
+    admitted: int = 0
+    packets_sent: int = 0
+    packets_delivered: int = 0
+    packets_through_vnf: int = 0
+    migrations: int = 0
+
+
+def demo_scenario(seed: int) -> Scenario:
+    return generate(10, seed=seed, settings=ScenarioSettings(datacenter_share=0.2))
+
+
+class Demo:
+    """Without a testbed it makes the same calls and sends no traffic."""
+
+    def __init__(self, scenario: Scenario, client: Client, testbed: Testbed | None) -> None:
+        self._scenario, self._client, self._testbed = scenario, client, testbed
+        self.summary = Summary("mininet" if testbed else "dry-run")
+
+    def run(self, seed: int) -> Iterator[str]:
+        """Gives the lines to show, as things happen."""
+        admitted = {}
+        yield "\nPosting a request for each function, and one that pays too little:"
+        for request in self._requests(Random(seed)):
+            decision = self._client.post(request)
+            yield from _describe(request, decision)
+            if decision["admitted"]:
+                admitted[request["function"]] = decision
+                yield from self._send(decision)
+        self.summary.admitted = len(admitted)
+        if admitted:
+            chosen = admitted.get("nat") or next(iter(admitted.values()))
+            yield from self._migrate(chosen)
+            yield from self._end(chosen)
+        state = self._client.state()
+        self.summary.migrations = state["migrations"]
+        yield "\nAdmitted {admitted}, refused {refused}, profit {profit:.2f}.".format_map(state)
+
+    def _requests(self, random: Random) -> Iterator[dict[str, Any]]:
+        switches = [switch.name for switch in self._scenario.switches]
+        kinds = [{"function": function.name} for function in self._scenario.functions]
+        for number, kind in enumerate([*kinds, {**kinds[0], "payment": 1}], 1):
+            source, destination = random.sample(switches, 2)
+            ends = {"id": f"r{number}", "source": source, "destination": destination}
+            yield {**ends, "bandwidth": random.randint(10, 20), "duration": 4, **kind}
+
+    def _send(self, decision: Decision) -> Iterator[str]:
+        if not self._testbed:
+            return
+        with _counting(self._testbed) as seen:
+            stream = UdpStream(
+                *_ends(self._testbed, decision), count=_PACKETS, wait=_PATIENCE_SECONDS
+            )
+            stream.run()
+        yield self._tally(stream.counts, seen)
+
+    def _migrate(self, decision: Decision) -> Iterator[str]:
+        [placement] = decision["placements"]
+        origin = placement["datacenter"]
+        target = next(site.name for site in self._scenario.datacenters if site.name != origin)
+        yield f"\nMigrating {decision['id']}'s {placement['function']} from {origin} to {target}:"
+        if not self._testbed:
+            yield _route(self._client.migrate(decision["id"], target))
+            return
+        ends = _ends(self._testbed, decision)
+        stream = UdpStream(*ends, rate=_MIGRATION_RATE, wait=_PATIENCE_SECONDS)
+        with TcpConversation(*ends) as conversation:
+            with _counting(self._testbed) as seen, stream:
+                time.sleep(_SECONDS_BESIDE_MIGRATION)
+                moved = self._client.migrate(decision["id"], target)
+                time.sleep(_SECONDS_BESIDE_MIGRATION)
+            outcome = "intact" if conversation.exchange(1 << 20) else "DAMAGED"
+        yield _route(moved)
+        yield self._tally(stream.counts, seen)
+        yield f"    a TCP connection opened before the move then carried 1 MB {outcome}"
+
+    def _end(self, decision: Decision) -> Iterator[str]:
+        self._client.end(decision["id"])
+        if self._testbed:
+            yield f"\nEnding {decision['id']}, whose traffic should then be dropped:"
+            time.sleep(_SECONDS_BESIDE_MIGRATION)  # The datapath's cache outlives a rule briefly.
+            counts = UdpStream(*_ends(self._testbed, decision), count=_PACKETS, wait=0.3).run()
+            yield _delivery(counts)
+
+    def _tally(self, counts: UdpCounts, seen: Counter[tuple[str, str]]) -> str:
+        self.summary.packets_sent += counts.sent
+        self.summary.packets_delivered += counts.delivered
+        self.summary.packets_through_vnf += seen.total()
+        places = (f"{count} by {function} in {site}" for (site, function), count in seen.items())
+        return f"{_delivery(counts)}; counted {', '.join(places) or 'by no function'}"
+
+
+def _describe(request: dict[str, Any], decision: Decision) -> Iterator[str]:
+    asked = "{id}  {source} to {destination}, {function}, {bandwidth} Mbps".format_map(request)
+    if decision["admitted"]:
+        yield f"{asked}: admitted, profit {decision['profit']:.2f}"
+        yield _route(decision)
+    else:
+        yield f"{asked}: refused as {decision['reason']}"
+        yield f"    {decision['detail']}"
+
+
+def _route(decision: Decision) -> str:
+    return f"    route {' > '.join(decision['path'])}"
+
+
+def _delivery(counts: UdpCounts) -> str:
+    return f"    sent {counts.sent} packets, delivered {counts.delivered}"
+
+
+def _ends(testbed: Testbed, decision: Decision) -> tuple[Host, Host, int]:
+    path = decision["path"]
+    return testbed.host(path[0]), testbed.host(path[-1]), decision["match"]["destination_port"]
+
+
+@contextmanager
+def _counting(testbed: Testbed) -> Iterator[Counter[tuple[str, str]]]:
+    """After the block, holds how much each function's own packet counter grew."""
+
+    def read() -> Counter[tuple[str, str]]:
+        functions = testbed.functions().items()
+        return Counter({place: status["counters"]["packets"] for place, status in functions})
+
+    seen: Counter[tuple[str, str]] = Counter()
+    before = read()
+    yield seen
+    seen.update(read() - before)
