@@ -66,7 +66,7 @@ def serving(
             yield api
 
 
-class FakeDataplane(DryRun):
+class FakeDataplane:
     """Remembers what it should steer. `before_commit(changes)` may raise or wait."""
 
     def __init__(self, switches=4):
@@ -90,6 +90,9 @@ class FakeDataplane(DryRun):
 
     def switches(self):
         return self.statuses
+
+    def stop(self):
+        pass
 
 
 class Gate:

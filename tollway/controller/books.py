@@ -98,7 +98,7 @@ class Books:
         self._require_links_up(draft.ledger.network, update.flows)
         steerings: dict[str, Steering | None] = dict.fromkeys(update.ended)
         for name, flow in update.flows.items():
-            steerings[name] = Steering(flow, self.matches[name].match)
+            steerings[name] = Steering(flow, update.claims[name].match)
 
         def make_durable(notes: Notes) -> None:
             self._journal.write(update, notes)
@@ -115,9 +115,8 @@ class Books:
         before, totals = self.now.engine.ledger, self.now.totals
         events = [event for step in change.steps for event in step.events()]
         flows = {name: flow for step in change.steps for name, flow in step.flows().items()}
-        admitted = [entry.id for entry in change.decided if entry.state == "active"]
-        claims = {name: self.matches[name] for name in admitted}
-        moved = {name: flow for name, flow in flows.items() if name not in claims}
+        admitted = {entry.id for entry in change.decided if entry.state == "active"}
+        moved = {name: flow for name, flow in flows.items() if name not in admitted}
         return Update(
             snapshot=draft.snapshot(),
             totals=Totals(
@@ -130,7 +129,8 @@ class Books:
             decided=change.decided,
             moved=self._follow(draft.ledger.network, moved, events) if moved else (),
             flows=flows,
-            claims=claims,
+            claims={name: self.matches[name] for name in flows},
+            live=len(draft.ledger.running),
             ended=[name for step in change.steps for name in step.ended],
             closed_slot=(before.slot, before.profit) if draft.ledger.slot > before.slot else None,
         )

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from time import monotonic, sleep
 
 from tollway.admission.engine import Engine
@@ -15,6 +14,7 @@ from tollway.controller.rest.app import build_app
 from tollway.controller.rest.guard import is_loopback
 from tollway.controller.rest.listener import Listener
 from tollway.controller.service import Service
+from tollway.controller.store.temporary import temporary_state
 from tollway.controller.views import Gauges
 from tollway.controller.warmup import warm_up
 from tollway.errors import InputError, quoted
@@ -86,7 +86,7 @@ def open_server(
         listener = Listener(access.host, access.port, access.certificate, access.key)
         stack.callback(listener.close)
         if state is None:
-            state = Path(stack.enter_context(TemporaryDirectory(prefix="tollway-")), "state.db")
+            state = stack.enter_context(temporary_state())
             log.info("decisions are kept until this controller stops; --state FILE keeps them")
         service = stack.enter_context(closing(Service(engine, state, dataplane, slot_seconds)))
         stack.callback(listener.close)

@@ -26,6 +26,7 @@ def describe_state(books: Books, slot_seconds: float) -> Json:
         "migrations": totals.migrations,
         "last_event": totals.events,
         "dataplane": books.dataplane.name,
+        "openflow_port": getattr(books.dataplane, "address", (None, None))[1],
         "algorithm": engine.algorithm_name,
         "policy": engine.policy_name,
         "slot_seconds": slot_seconds,

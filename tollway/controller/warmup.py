@@ -41,7 +41,7 @@ def warm_up(engine: Engine) -> None:
             {"id": f"{number}.{index}", "function": function, **common}
             for index, function in enumerate(functions)
         ]
-        with suppress(InputError, ModuleNotFoundError):  # Some algorithms take no chains.
+        with suppress(InputError):  # Some algorithms take no chains.
             list(spare.admit(Requests.from_records(scenario, records))[0])
         spare.set_links_down(frozenset({number}))
         spare.tick()

@@ -9,6 +9,7 @@ from starlette.requests import ClientDisconnect
 from starlette.responses import Response
 
 from tollway.admission.moves import MoveRefused
+from tollway.controller.dashboard import mount_dashboard
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.entries import Json
 from tollway.controller.failures import Busy, Conflict, NotFound, TooLarge, Unavailable
@@ -53,6 +54,7 @@ def build_app(service: Service, token: str | None) -> FastAPI:
     )
     app.state.service = service
     app.include_router(router)
+    mount_dashboard(app)
     app.add_middleware(Guard, token=token)
     app.add_exception_handler(TollwayError, _explain)
     app.add_exception_handler(RequestValidationError, _explain_parameter)

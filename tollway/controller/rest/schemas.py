@@ -113,6 +113,7 @@ class ControllerState(BaseModel):
     migrations: int
     last_event: int
     dataplane: str
+    openflow_port: int | None
     algorithm: str
     policy: str
     slot_seconds: float

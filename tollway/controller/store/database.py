@@ -15,12 +15,13 @@ APPLICATION_ID = int.from_bytes(b"Toll")
 _MAGIC = b"SQLite format 3\0"
 _CHECKED_WHOLE_UP_TO = 32 * 2**20
 _LIVE_TABLES = ("facts", "arrays", "flows", "notes")
+_HISTORY_TABLES = ("requests", "events", "profits")
 _TABLES = """
 CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
-CREATE TABLE arrays (name TEXT PRIMARY KEY, npy BLOB NOT NULL);
+CREATE TABLE arrays (name TEXT PRIMARY KEY, npy BLOB NOT NULL, crc INTEGER NOT NULL);
 CREATE TABLE flows (
     number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, state TEXT NOT NULL,
-    flow TEXT NOT NULL, claim TEXT NOT NULL
+    flow TEXT NOT NULL, claim TEXT NOT NULL, crc INTEGER NOT NULL
 );
 CREATE TABLE notes (id TEXT PRIMARY KEY, note TEXT NOT NULL) WITHOUT ROWID;
 CREATE TABLE requests (
@@ -132,6 +133,8 @@ def _inspect(reader: sqlite3.Connection, path: Path, scenario: Scenario) -> bool
             f"{path}: the state file has format version {version}, and this release of Tollway "
             f"reads version {FORMAT_VERSION}; left as it is"
         )
+    for table in _LIVE_TABLES + _HISTORY_TABLES:
+        reader.execute(f"SELECT * FROM {table} LIMIT 1").fetchall()
     # A start must not take longer as history grows, so a long one is checked as it is read.
     is_small = path.stat().st_size <= _CHECKED_WHOLE_UP_TO
     for scope in ["1"] if is_small else _LIVE_TABLES:

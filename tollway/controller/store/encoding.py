@@ -3,6 +3,7 @@
 import io
 import math
 from typing import Any
+from zlib import crc32
 
 import numpy as np
 import orjson
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from tollway.admission.flow import Flow
 from tollway.admission.requests import Match
+from tollway.controller.entries import Entry
 from tollway.controller.matches import Claim, port_match
 
 
@@ -17,7 +19,17 @@ def to_json(value: object) -> str:
     return orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY).decode()
 
 
-def encode_flow(flow: Flow) -> str:
+def checksum(*texts: str) -> int:
+    """SQLite's own check finds a broken structure, but not a changed digit."""
+    return crc32("\n".join(texts).encode())
+
+
+def flow_row(entry: Entry, flow: Flow, claim: Claim) -> tuple[object, ...]:
+    texts = entry.id, entry.state, _encode_flow(flow), _encode_claim(claim)
+    return entry.number, *texts, checksum(*texts)
+
+
+def _encode_flow(flow: Flow) -> str:
     """Infinity, for no bound on delay, becomes null."""
     return to_json(
         (
@@ -36,7 +48,7 @@ def decode_flow(request_id: str, text: str) -> Flow:
     )  # fmt: skip
 
 
-def encode_claim(claim: Claim) -> str:
+def _encode_claim(claim: Claim) -> str:
     """An assigned port as a number, or the caller's own match."""
     match = claim.match
     return str(match.destination_port) if claim.assigned else match.model_dump_json()

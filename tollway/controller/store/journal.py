@@ -1,6 +1,5 @@
-"""Writing each change in one durable transaction, and reading back what is live."""
+"""Writing each change in one durable transaction."""
 
-import logging
 import sqlite3
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
@@ -8,8 +7,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from threading import Lock
 from typing import Any
+from zlib import crc32
 
-import orjson
 from numpy.typing import NDArray
 
 from tollway.admission.engine import Snapshot
@@ -21,24 +20,10 @@ from tollway.controller.failures import Unavailable
 from tollway.controller.matches import Claim
 from tollway.controller.store import database, encoding
 from tollway.controller.store.archive import Archive
-from tollway.controller.store.encoding import encode_claim, encode_flow, to_json
+from tollway.controller.store.encoding import checksum, flow_row, to_json
+from tollway.controller.store.recovery import MEMORY, Stored, read_stored
 from tollway.errors import AnswerError, quoted
 from tollway.topology.scenario import Scenario
-
-log = logging.getLogger(__name__)
-
-_MEMORY = "memory/"
-
-
-@dataclass(frozen=True)
-class Stored:
-    """What a restart goes on from."""
-
-    snapshot: Snapshot
-    totals: Totals
-    flows: list[Flow]
-    claims: dict[str, Claim]
-    notes: Notes
 
 
 @dataclass(frozen=True)
@@ -51,7 +36,8 @@ class Update:
     flows: Mapping[str, Flow]
     """Of those that were admitted or moved."""
     claims: Mapping[str, Claim]
-    """Of those that were admitted."""
+    live: int
+    """How many requests run afterwards."""
     ended: Sequence[str]
     closed_slot: tuple[int, float] | None
     """The slot that a tick leaves behind, and the profit at its end."""
@@ -67,7 +53,9 @@ class Journal:
         with ExitStack() as stack:
             stack.enter_context(closing(database.lock(path)))
             is_old = database.holds_state(path, scenario)
-            self._stored = self._read(path, scenario) if is_old else None
+            self._stored = read_stored(path, policy) if is_old else None
+            if self._stored:
+                self._written = _arrays(self._stored.snapshot) | dict.fromkeys(self._stored.stale)
             writer = database.open_writer(path, None if is_old else scenario)
             self._writer = stack.enter_context(closing(writer))
             self.archive = stack.enter_context(closing(Archive(path)))
@@ -80,9 +68,7 @@ class Journal:
 
     def write(self, update: Update, notes: Notes) -> None:
         """On return the update is on the disk. If this raises, none of it is."""
-        snapshot = update.snapshot
-        arrays: dict[str, NDArray[Any] | None] = {"idle": snapshot.idle}
-        arrays |= {f"{_MEMORY}{name}": array for name, array in snapshot.memory.items()}
+        arrays = _arrays(update.snapshot)
         try:
             with self._writing, self._writer:
                 self._writer.execute("BEGIN IMMEDIATE")
@@ -106,9 +92,11 @@ class Journal:
             "profit": snapshot.profit,
             "adjustments": snapshot.adjustments,
             "down": sorted(snapshot.down),
+            "live": update.live,
             "totals": update.totals._asdict(),
         }
-        execute("REPLACE INTO facts VALUES ('progress', ?)", [to_json(progress)])
+        text = to_json(progress)
+        execute("REPLACE INTO facts VALUES ('progress', ?), ('crc', ?)", [text, checksum(text)])
         if update.events:
             lines = "\n".join(map(to_json, update.events))
             execute("INSERT INTO events VALUES (?, ?)", [update.totals.events, lines])
@@ -124,7 +112,9 @@ class Journal:
                     npy = encoding.encode_array(array)
                 except ValueError as error:
                     raise AnswerError(f"the policy's {quoted(name)} is not numbers") from error
-                self._writer.execute("REPLACE INTO arrays VALUES (?, ?)", [name, npy])
+                self._writer.execute(
+                    "REPLACE INTO arrays VALUES (?, ?, ?)", [name, npy, crc32(npy)]
+                )
 
     def _write_requests(self, update: Update) -> None:
         # Expiry then needs no write here: a request is live while it has a row in `flows`.
@@ -150,17 +140,10 @@ class Journal:
     def _write_flows(self, update: Update, notes: Notes) -> None:
         flows, claims, many = update.flows, update.claims, self._writer.executemany
         many("DELETE FROM flows WHERE id = ?", [[name] for name in update.ended])
-        admitted = [(entry.number, entry.id) for entry in update.decided if entry.state == "active"]
+        live = [entry for entry in (*update.decided, *update.moved) if entry.id in flows]
         self._insert(
-            "INSERT INTO flows",
-            [
-                (number, name, "active", encode_flow(flows[name]), encode_claim(claims[name]))
-                for number, name in admitted
-            ],
-        )
-        many(
-            "UPDATE flows SET state = ?, flow = ? WHERE number = ?",
-            [(entry.state, encode_flow(flows[entry.id]), entry.number) for entry in update.moved],
+            "REPLACE INTO flows",
+            [flow_row(entry, flows[entry.id], claims[entry.id]) for entry in live],
         )
         gone = {*update.ended, *(name for name, note in notes.items() if note is None)}
         many("DELETE FROM notes WHERE id = ?", [[name] for name in gone])
@@ -173,48 +156,7 @@ class Journal:
             marks = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
             self._writer.execute(f"{into} VALUES {marks}", [cell for row in some for cell in row])
 
-    def _read(self, path: Path, scenario: Scenario) -> Stored | None:
-        try:
-            with closing(database.open_reader(path)) as reader:
-                row = reader.execute("SELECT value FROM facts WHERE name = 'progress'").fetchone()
-                stored = self._read_live(reader, orjson.loads(row[0])) if row else None
-            if stored:
-                _require_fit(stored, scenario)
-        except (sqlite3.Error, ValueError, LookupError, TypeError) as error:
-            raise database.damaged(path, error) from None
-        return stored
 
-    def _read_live(self, reader: sqlite3.Connection, progress: dict[str, Any]) -> Stored:
-        rows = reader.execute("SELECT name, npy FROM arrays")
-        arrays = {name: encoding.decode_array(npy) for name, npy in rows}
-        self._written = dict(arrays)
-        idle = arrays.pop("idle")
-        if arrays and progress["policy"] != self._policy:
-            log.warning("what policy %s had learned is dropped", quoted(progress["policy"]))
-            arrays = {}
-        memory = {name.removeprefix(_MEMORY): array for name, array in arrays.items()}
-        figures = progress["slot"], progress["profit"], progress["adjustments"]
-        snapshot = Snapshot(*figures, idle, frozenset(progress["down"]), memory)
-        flows, claims = [], {}
-        for name, flow, claim in reader.execute(
-            "SELECT id, flow, claim FROM flows ORDER BY number"
-        ):
-            flows.append(encoding.decode_flow(name, flow))
-            claims[name] = encoding.decode_claim(flows[-1], claim)
-        notes = dict(reader.execute("SELECT id, note FROM notes"))
-        return Stored(snapshot, Totals(**progress["totals"]), flows, claims, notes)
-
-
-def _require_fit(stored: Stored, scenario: Scenario) -> None:
-    """Damage inside a value passes SQLite's own check."""
-    functions, sites = len(scenario.functions), len(scenario.datacenters)
-    idle, switches = stored.snapshot.idle, len(scenario.switches)
-    if idle.shape != (functions, sites) or idle.min() < 0:
-        raise ValueError("the idle instances do not fit the scenario")
-    for flow in stored.flows:
-        if (
-            max(flow.source, flow.destination, *map(max, flow.route or ())) >= switches
-            or max(flow.functions) >= functions
-            or max(flow.datacenters) >= sites
-        ):
-            raise ValueError(f"request {quoted(flow.id)} does not fit the scenario")
+def _arrays(snapshot: Snapshot) -> dict[str, NDArray[Any] | None]:
+    learned = {f"{MEMORY}{name}": array for name, array in snapshot.memory.items()}
+    return {"idle": snapshot.idle, **learned}

@@ -1,0 +1,165 @@
+"""Callers who come together, changes that fail, and links that fail meanwhile."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from tests.controller.running import Gate, request, serving
+from tests.testbed.support import wait_until
+from tollway.admission.batch import Answer
+from tollway.admission.policies.base import Policy
+from tollway.admission.solvers.approx import approx
+from tollway.controller import worker
+from tollway.controller.dataplane import DataplaneError
+
+S1_S2, S2_S3, S3_S4, S4_S1 = range(4)
+
+
+def together(api, dataplane, bodies):
+    """Post each body as a caller of its own, in order, while the controller is held up."""
+    gate, afterwards = Gate(), dataplane.before_commit
+    dataplane.before_commit = gate
+    with ThreadPoolExecutor(len(bodies) + 1) as callers:
+        callers.submit(api.tick)
+        gate.reached.wait()
+        answers = []
+        for body in bodies:
+            answers.append(callers.submit(api.submit, body))
+            wait_until(lambda: api.service.worker.waiting == len(answers) or answers[-1].done())
+        dataplane.before_commit = afterwards
+        gate.open()
+    return [answer.result() for answer in answers]
+
+
+def statuses(answers):
+    return [answer.status_code for answer in answers]
+
+
+def fail(changes):
+    raise DataplaneError("switch 's2' refused a rule")
+
+
+def test_callers_who_arrive_together_are_one_batch(api, dataplane):
+    answers = together(api, dataplane, [request(name) for name in "abcd"])
+    assert [answer.json()["id"] for answer in answers] == list("abcd")
+    assert dataplane.batches == [[], list("abcd")]
+
+
+def test_callers_who_clash_are_answered_as_if_one_came_after_the_other(api, dataplane):
+    icmp = {"protocol": "icmp"}
+    bodies = [request("a"), request("a"), request("a", duration=1)]
+    bodies += [request(match=icmp, payment=0), request(match=icmp), request(match=icmp)]
+    answers = together(api, dataplane, bodies)
+    assert statuses(answers) == [201, 201, 409, 201, 201, 409]
+    assert answers[0].json() == answers[1].json()
+    assert api.read("state")["active"] == 2
+
+
+def test_one_callers_fault_fails_nobody_else(api, dataplane):
+    dataplane.before_commit = lambda changes: "cursed" in changes and fail(changes)
+    bodies = [
+        request("a"),
+        request(function="nat>ids"),
+        request("b"),
+        request("cursed"),
+        request("c"),
+    ]
+    assert statuses(together(api, dataplane, bodies)) == [201, 422, 201, 503, 201]
+    assert list(dataplane.steerings) == ["a", "b", "c"]
+
+
+def test_a_full_queue_refuses_at_once(api, dataplane, monkeypatch):
+    monkeypatch.setattr(worker, "MAX_QUEUE", 2)
+    assert statuses(together(api, dataplane, [request()] * 3)) == [201, 201, 429]
+
+
+def test_a_refused_rule_undoes_the_change_and_tells_the_caller(api, dataplane):
+    api.decide(request("a"))
+    before, body = api.everything(), request("b", match={"protocol": "icmp"})
+    dataplane.before_commit = fail
+    for answer in (api.submit(body), api.migrate("a", "dc2"), api.post("/v1/tick")):
+        assert (answer.status_code, answer.json()) == (
+            503,
+            {"detail": "switch 's2' refused a rule"},
+        )
+    assert api.everything() == before
+    dataplane.before_commit = lambda changes: None
+    assert api.decide(body)["admitted"]
+
+
+class Counting(Policy):
+    def price(self, batch):
+        self.memory["batches"] = self.memory.get("batches", np.zeros(2)) + 1
+        return batch
+
+    def datacenter_prices(self):
+        return self.memory.get("batches")
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "said"),
+    [
+        (lambda batch: Answer(np.zeros(len(batch.requests), int)), "dc1"),
+        (lambda batch: 1 / 0, "ZeroDivisionError"),
+    ],
+)
+def test_a_plug_in_that_goes_wrong_changes_nothing_that_the_policy_learned(algorithm, said):
+    with serving(algorithm=algorithm, policy=Counting) as api:
+        before = api.everything()
+        answer = api.submit([request(duration=100)] * 200)
+        assert (answer.status_code, said in answer.json()["detail"]) == (500, True), answer.text
+        assert api.everything() == before
+        assert api.tick()["slot"] == 1
+
+
+def test_reads_and_failed_links_do_not_wait_for_the_solver(dataplane):
+    gate = Gate()
+
+    def slow(batch):
+        if "slow" in batch.requests.id:
+            gate()
+        return approx(batch)
+
+    with serving(dataplane=dataplane, algorithm=slow) as api, ThreadPoolExecutor() as caller:
+        api.decide(request("a"))
+        waiting = caller.submit(api.decide, request("slow"))
+        gate.reached.wait()
+        assert api.get("/healthz").is_success
+        assert api.get("/metrics").is_success
+        dataplane.report_links({S2_S3})
+        wait_until(lambda: "s4" in api.read("requests/a")["path"])
+        assert (api.read("state")["active"], waiting.done()) == (1, False)
+        gate.open()
+        assert waiting.result()["path"][-2:] == ["s4", "s3"]
+        assert api.read("state")["active"] == 2
+
+
+def test_a_failed_link_reroutes_then_moves_then_interrupts(api, dataplane):
+    def after_losing(*links):
+        seen = api.read("state")["last_event"]
+        dataplane.report_links(links)
+        wait_until(lambda: api.read("state")["last_event"] > seen)
+        shown = api.read("requests/a")
+        return shown["state"], " ".join(shown["path"])
+
+    api.decide(request("a"))
+    assert after_losing(S1_S2) == ("active", "s1 s4 s3 s2 dc1 s2 s3")
+    assert after_losing(S1_S2, S2_S3) == ("active", "s1 s4 dc2 s4 s3")
+    assert after_losing(S1_S2, S2_S3, S4_S1) == ("interrupted", "")
+    assert dataplane.steerings["a"].flow.route is None
+    state = api.read("state")
+    assert (state["interrupted"], state["failed_links"][0]) == (1, ["s1", "s2"])
+    assert api.decide(request())["reason"] == "unreachable"
+    assert after_losing() == ("active", "s1 s4 dc2 s4 s3")
+
+
+def test_rerouting_is_tried_again_and_nothing_is_admitted_over_the_failed_link(api, dataplane):
+    api.decide(request("a"))
+    dataplane.before_commit = lambda changes: "a" in changes and fail(changes)
+    dataplane.report_links({S1_S2})
+    wait_until(lambda: "DataplaneError" in api.get("/metrics").text)
+    assert "'s1' – 's2'" in api.submit(request("b")).json()["detail"]
+    dataplane.before_commit = lambda changes: None
+    wait_until(lambda: "s4" in api.read("requests/a")["path"])
+    assert api.decide(request("b"))["path"][:2] == ["s1", "s4"]

@@ -1,0 +1,75 @@
+from itertools import product
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from tollway.admission.requests import Match
+from tollway.controller.failures import Conflict
+from tollway.controller.matches import ASSIGNED_PORTS, Matches
+
+PORTS = [None, 1, 2]
+ALL_MATCHES = [Match(protocol="icmp")] + [
+    Match(protocol=protocol, source_port=first, destination_port=second)
+    for protocol, first, second in product(["tcp", "udp", "any"], PORTS, PORTS)
+]
+PACKETS = [("icmp", None, None), *product(["tcp", "udp"], [1, 2, 3], [1, 2, 3])]
+
+
+def packets(match):
+    return {
+        (protocol, first, second)
+        for protocol, first, second in PACKETS
+        if match.protocol in ("any", protocol)
+        and match.source_port in (None, first)
+        and match.destination_port in (None, second)
+    }
+
+
+def clash(one, other):
+    (ends, match), (other_ends, other_match) = one, other
+    if ends == other_ends:
+        return bool(packets(match) & packets(other_match))
+    ports = match.source_port, match.destination_port
+    mirrored = ports == (other_match.destination_port, other_match.source_port)
+    protocols = [{packet[0] for packet in packets(each)} for each in (match, other_match)]
+    return ends == other_ends[::-1] and mirrored and bool(protocols[0] & protocols[1])
+
+
+@given(
+    st.lists(
+        st.tuples(
+            st.sampled_from([(0, 1), (1, 0), (0, 0)]), st.sampled_from(ALL_MATCHES), st.booleans()
+        ),
+        max_size=25,
+    )
+)
+def test_a_match_is_refused_exactly_when_it_shares_packets_with_a_live_one(steps):
+    matches, live = Matches(), {}
+    for number, (ends, match, ends_oldest) in enumerate(steps):
+        if any(clash((ends, match), other) for other in live.values()):
+            with pytest.raises(Conflict):
+                matches.claim(f"r{number}", *ends, match)
+        else:
+            matches.claim(f"r{number}", *ends, match)
+            live[f"r{number}"] = ends, match
+        if ends_oldest and live:
+            matches.release(oldest := next(iter(live)))
+            del live[oldest]
+
+
+def test_assigned_ports_avoid_those_in_use_run_out_clearly_and_come_back():
+    matches = Matches()
+    matches.claim("wide", 0, 1, Match(protocol="tcp"))
+    matches.claim("own", 0, 1, Match(protocol="udp", destination_port=ASSIGNED_PORTS[0]))
+    for port in ASSIGNED_PORTS[1:]:
+        matches.claim(str(port), 0, 1, None)
+        assert matches[str(port)].match.destination_port == port
+    with pytest.raises(Conflict, match="give a match"):
+        matches.claim("more", 0, 1, None)
+    with pytest.raises(Conflict, match="'20000'"):
+        matches.claim("more", 0, 1, Match(protocol="udp", destination_port=20000))
+    matches.claim("elsewhere", 0, 2, None)
+    matches.release("20000")
+    matches.claim("more", 0, 1, None)
+    assert matches["more"].match.destination_port == 20000
