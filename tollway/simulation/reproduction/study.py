@@ -53,7 +53,7 @@ class Curves:
         self.seeds: list[int] = sorted({row["seed"] for row in rows})
         # A method that the horizontal axis does not affect has one run for all of its points.
         self._rows = {
-            (row.get("policy", row["algorithm"]), point, row["seed"]): row
+            (row.get("policy") or row["algorithm"], point, row["seed"]): row
             for row in rows
             for point in ([row[self.across]] if self.across in row else self.points)
         }

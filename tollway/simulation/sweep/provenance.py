@@ -20,7 +20,7 @@ def trial_key(trial: Trial) -> str:
     parts = [
         trial.inputs.digest,
         trial.seed,
-        trial.settings.model_dump(),
+        trial.settings.model_dump_json(),
         trial.algorithm,
         trial.policy,
         trial.bound,

@@ -1,0 +1,170 @@
+from dataclasses import fields
+
+import networkx as nx
+import numpy as np
+import pytest
+
+from tests.support import ROOT, make_scenario, run_tollway
+from tollway.errors import InputError
+from tollway.simulation.request_files import load_requests
+from tollway.simulation.workload import PATTERNS, WorkloadSettings, make_workload
+from tollway.topology.generate import ScenarioSettings, generate
+from tollway.topology.scenario import Demand
+from tollway.topology.scenario_file import load_scenario
+
+SCENARIO = generate(50, settings=ScenarioSettings(link_delay=(1, 5)))
+
+
+def draw(scenario=SCENARIO, requests=None, slots=None, pattern="steady", seed=0, **settings):
+    size = {"requests": requests, "slots": slots}
+    chosen = WorkloadSettings(**settings)
+    return make_workload(scenario, **size, pattern=pattern, seed=seed, settings=chosen)
+
+
+def assert_same(first, second):
+    for field in fields(first):
+        np.testing.assert_array_equal(getattr(first, field.name), getattr(second, field.name))
+
+
+def test_the_defaults_are_the_papers():
+    requests = draw(slots=100)
+    arrivals = np.bincount(requests.slot)
+    assert len(arrivals) == 100
+    assert 1000 <= arrivals.min() < 1100 and 1900 < arrivals.max() <= 2000
+    assert (requests.bandwidth.min(), requests.bandwidth.max()) == (10, 20)
+    assert (requests.source != requests.destination).all()
+    uniform = [(requests.duration - 1, 8), (requests.function, 6), (requests.destination, 45)]
+    for column, choices in uniform:
+        assert np.bincount(column) == pytest.approx([len(requests) / choices] * choices, rel=0.08)
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_a_longer_workload_begins_with_the_shorter_one(pattern):
+    settings = {"arrivals": "0:30", "period": 4, "chain_length": "1:3", "delay_slack": "1:2"}
+    short, long = (draw(slots=slots, pattern=pattern, **settings) for slots in (10, 25))
+    assert_same(short, long[long.slot < 10])
+    short, long = (draw(requests=count, pattern=pattern, **settings) for count in (50, 90))
+    assert_same(short, long[:50])
+
+
+def test_only_the_seed_moves_what_a_setting_does_not_name():
+    usual, wide = draw(requests=100), draw(requests=100, bandwidth="1:500")
+    assert (usual.source == wide.source).all() and (usual.duration == wide.duration).all()
+    assert (usual.source != draw(requests=100, seed=1).source).any()
+
+
+def test_it_shares_no_random_stream_with_the_scenario_of_the_same_seed(monkeypatch):
+    streams, make_stream = [], np.random.default_rng
+
+    def recording(seed):
+        streams[-1].add(tuple(seed))
+        return make_stream(seed)
+
+    monkeypatch.setattr(np.random, "default_rng", recording)
+    streams.append(set())
+    generate(20, seed=3)
+    streams.append(set())
+    for pattern in PATTERNS:
+        draw(slots=2, pattern=pattern, seed=3)
+    assert all(streams) and not streams[0] & streams[1]
+
+
+def test_drift_favours_another_function_in_each_period():
+    requests = draw(slots=60, pattern="drift", period=5, share=0.6)
+    counts = np.zeros((12, 6))
+    np.add.at(counts, (requests.slot // 5, requests.function), 1)
+    assert counts.max(axis=1) / counts.sum(axis=1) == pytest.approx([0.6] * 12, abs=0.03)
+    assert np.diff(counts.argmax(axis=1)).all()
+
+
+def test_daily_load_follows_a_cycle():
+    requests = draw(slots=8, pattern="daily", arrivals=100, period=4, swing=0.5)
+    assert np.bincount(requests.slot).tolist() == [100, 150, 100, 50] * 2
+
+
+def test_bursts_multiply_the_load_for_some_slots():
+    requests = draw(slots=4000, pattern="bursts", arrivals=2, burst_height=5, burst_slots=2)
+    arrivals = np.bincount(requests.slot)
+    assert set(arrivals) == {2, 10}
+    assert (arrivals == 10).mean() == pytest.approx(1 - 0.95**2, abs=0.02)
+
+
+def test_a_hot_spot_is_a_neighbourhood_that_moves():
+    requests = draw(slots=6, pattern="hotspots", period=2, share=1, hotspot_size=0.2)
+    graph = nx.Graph(link.ends for link in SCENARIO.links)
+    spots = [frozenset(requests.source[requests.slot == slot]) for slot in range(6)]
+    assert spots[::2] == spots[1::2] and len(set(spots)) == 3
+    for spot in spots:
+        assert len(spot) == 9
+        assert nx.is_connected(graph.subgraph(SCENARIO.switches[each].name for each in spot))
+
+
+def test_endpoints_can_follow_the_demands():
+    entries = [("s1", "s2", 3), ("s3", "s1", 1), ("s4", "s5", 0), ("s6", "s6", 9)]
+    demands = tuple(Demand(source=one, destination=two, value=value) for one, two, value in entries)
+    scenario = SCENARIO.model_copy(update={"demands": demands})
+    requests = draw(scenario, requests=8000, endpoints="demands")
+    assert set(zip(requests.source, requests.destination, strict=True)) == {(0, 1), (2, 0)}
+    assert (requests.source == 0).mean() == pytest.approx(0.75, abs=0.02)
+
+
+def test_chains_repeat_no_function():
+    names = ["nat", "ids", "proxy", "shaper"]
+    rows = draw(requests=3000, chain_length="2:4", function_names=names).chain.tolist()
+    chains = {tuple(SCENARIO.functions[each].name for each in row if each >= 0) for row in rows}
+    assert len(chains) == 4 * 3 + 4 * 3 * 2 + 4 * 3 * 2
+    assert all(len(set(chain) & set(names)) == len(chain) for chain in chains)
+
+
+def test_a_delay_bound_is_a_multiple_of_the_fastest_route():
+    requests = draw(requests=200, delay_slack=1.25)
+    graph = nx.Graph((*link.ends, {"weight": link.delay}) for link in SCENARIO.links)
+    delay = dict(nx.all_pairs_dijkstra_path_length(graph))
+    sites = [delay[site.switch] for site in SCENARIO.datacenters]
+    fastest = [
+        min(site[f"s{source + 1}"] + site[f"s{destination + 1}"] for site in sites)
+        for source, destination in zip(requests.source, requests.destination, strict=True)
+    ]
+    assert requests.max_delay == pytest.approx(1.25 * np.array(fastest), abs=2e-4)
+
+
+@pytest.mark.parametrize("pattern", PATTERNS)
+def test_the_smallest_cases(pattern):
+    assert len(draw(slots=5, pattern=pattern, arrivals=0, chain_length="1:2", delay_slack=1)) == 0
+    lonely = draw(make_scenario([], ["only"]), slots=50, pattern=pattern, arrivals="0:2")
+    assert len(lonely) and not (lonely.source | lonely.destination | lonely.function).any()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({}, "either requests"),
+        ({"slots": 0}, "slots: should be between"),
+        ({"slots": 100_000}, "more than the limit"),
+        ({"slots": 1, "pattern": "drfit"}, "did you mean 'drift'"),
+        ({"slots": 1, "function_names": ["firewal"]}, "did you mean 'firewall'"),
+        ({"slots": 1, "chain_length": 2}, "chain_length: at most 1"),
+        ({"slots": 1, "endpoints": "demands"}, "no demands"),
+        ({"slots": 1, "delay_slack": 2}, "no link of the scenario has a delay"),
+    ],
+)
+def test_what_cannot_be_drawn_is_refused(arguments, message):
+    with pytest.raises(InputError, match=message):
+        draw(make_scenario([("a", "b")], ["a"]), **arguments)
+
+
+def test_the_command_writes_what_the_function_draws(tmp_path):
+    network, output = ROOT / "examples/network.yaml", tmp_path / "requests.csv"
+    options = "--slots 9 --pattern drift --seed 4 --arrivals 3:8 --period 2 --chain-length 1:2"
+    functions = "--function nat --function ids"
+    run_tollway("workload", network, *options.split(), *functions.split(), "-o", output)
+    scenario = load_scenario(network)
+    settings = {"arrivals": (3, 8), "chain_length": (1, 2), "function_names": ["nat", "ids"]}
+    expected = draw(scenario, slots=9, pattern="drift", seed=4, period=2, **settings)
+    assert_same(load_requests(output, scenario), expected)
+
+    refused = run_tollway(
+        "workload", network, "--slots=1", "--duration=0:3", "-o", output, expect=2
+    )
+    assert "duration: should be between 1 and" in refused.stderr
+    assert_same(load_requests(output, scenario), expected)
