@@ -102,6 +102,8 @@ class Batch:
     arc_price: Floats
     """`[arc]`: a policy's charge for each Mbps and slot, on top of the link's cost."""
     settings: Settings
+    rebate: Floats | None = None
+    """`[function, datacenter]`: a part of a policy's charges that is given back, once."""
     thorough: bool = True
     """False where a batch is one of many, so that the last fraction is not worth a search."""
 
@@ -128,6 +130,8 @@ class Batch:
             self.processing_cost,
             table,
         )
+        if self.rebate is not None:
+            table += self.rebate[requests.function]
         return table
 
     @cached_property
@@ -149,6 +153,10 @@ class Batch:
                 f"{self.beyond_the_paper}, which {algorithm} cannot take into account; "
                 "use --algorithm auction or ilp"
             )
+        return self.unconstrained_bins()
+
+    def unconstrained_bins(self) -> Bins:
+        """The assignment problem of each request's first function, whatever the links allow."""
         function, size = self.requests.function, self.network.size
         return Bins(self.profit, function, size, self.idle, self.free, self.instantiation_cost)
 

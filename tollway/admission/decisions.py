@@ -1,6 +1,6 @@
 """The decisions on one batch."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +10,8 @@ from tollway.admission.batch import Batch
 from tollway.admission.events import placements
 from tollway.admission.live import Running
 from tollway.admission.placement import Placement
-from tollway.admission.refusals import Refusals
-from tollway.topology.arrays import Floats
+from tollway.admission.refusals import Refusal, Refusals
+from tollway.topology.arrays import Floats, Ints
 
 Decision = dict[str, Any]
 _ROWS_AT_ONCE = 2048
@@ -52,12 +52,19 @@ class Decisions:
                 "path": network.path_names(flow.route, flow.datacenters),
             }
 
+    def _explainer(self) -> Callable[[Ints], Iterator[Refusal]]:
+        if not self.batch.beyond_the_paper:
+            return Refusals(self.batch, self.offered, self.placement).explain
+        from tollway.admission.routing.refusals import RouteRefusals
+
+        return RouteRefusals(self.batch, self.offered, self.placement).explain
+
     def _refusals(self) -> Iterator[Decision]:
-        explainer = Refusals(self.batch, self.offered, self.placement)
+        explain = self._explainer()
         refused = np.flatnonzero(~self.placement.admitted)
         for start in range(0, len(refused), _ROWS_AT_ONCE):
             rows = refused[start : start + _ROWS_AT_ONCE]
-            explained = zip(self.batch.requests.id[rows], explainer.explain(rows), strict=True)
+            explained = zip(self.batch.requests.id[rows], explain(rows), strict=True)
             for name, (reason, detail, payment) in explained:
                 yield {
                     "id": name,

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from importlib import import_module
 
 import numpy as np
 
@@ -68,6 +69,11 @@ class Engine:
         self._intact = Network(scenario)
         self.ledger = Ledger.opening(self._intact)
         self.adjustments = 0
+
+    def warm_up(self, requests: Requests | None = None) -> None:
+        """Load now the compiled code that `requests`, or by default any request, may need."""
+        if requests is None or self.ledger.batch(requests, self.settings).beyond_the_paper:
+            import_module("tollway.admission.routing.auction")
 
     @contextmanager
     def transaction(self) -> Iterator[None]:

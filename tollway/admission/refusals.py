@@ -29,7 +29,7 @@ class Refusals:
     def __init__(self, batch: Batch, offered: Batch, placement: Placement) -> None:
         self._batch, self._offered = batch, offered
         packing = Packing(placement.datacenter[:, 0], placement.new[:, 0])
-        left = batch.bins("a refusal").after(packing)
+        left = batch.unconstrained_bins().after(packing)
         self._free, self._true_entry = left.free, left.entry_cost
         self._entry = replace(left, instantiation_cost=offered.instantiation_cost).entry_cost
         rows = np.flatnonzero(placement.admitted)

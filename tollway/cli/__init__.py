@@ -1,5 +1,6 @@
 """The `tollway` command. Each module adds its commands, and imports the rest when one runs."""
 
+import io
 import sys
 from importlib import import_module
 from importlib.util import find_spec
@@ -41,6 +42,8 @@ def _build_app() -> typer.Typer:
 
 def main() -> None:
     """Run the command line. Bad input exits 2, any other expected failure 1."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # any name, in any locale
     try:
         _build_app()(prog_name="tollway")
     except TollwayError as error:

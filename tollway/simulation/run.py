@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from time import perf_counter
+from time import perf_counter, thread_time
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from tollway.admission.policies.base import Policy
 from tollway.admission.requests import Requests
 from tollway.admission.settings import Settings
 from tollway.errors import AnswerError
-from tollway.topology.arrays import Ints
+from tollway.simulation.hindsight import hindsight_bound
+from tollway.topology.arrays import Floats, Ints
 from tollway.topology.scenario import Scenario
 
 
@@ -29,6 +30,8 @@ class Solution:
     optimal: bool | None
     """Whether `ilp` proved its answer the best. None for other algorithms."""
     seconds: float
+    cpu_seconds: float
+    """The same span by this thread's processor time, which other work does not stretch."""
     admitted: int
     decisions: Decisions = field(repr=False)
 
@@ -41,6 +44,8 @@ class Simulation:
     bound: float | None
     """No policy earns more, even with hindsight. None if it was not asked for."""
     seconds: float
+    cpu_seconds: float
+    """The same span by this thread's processor time, which other work does not stretch."""
     slots: int
     requests: int
     admitted: int
@@ -58,12 +63,12 @@ def solve(
     settings: Settings | None = None,
 ) -> Solution:
     """Decide the requests as one batch, whatever their slots, and check the answer."""
-    Engine(scenario, algorithm, Policy, settings)  # loads and compiles before the clock starts
-    started = perf_counter()
+    Engine(scenario, algorithm, Policy, settings).warm_up(requests)
+    started = _clocks()
     engine = Engine(scenario, algorithm, Policy, settings)
     opening = engine.ledger
     decisions, _ = engine.admit(requests)
-    seconds = perf_counter() - started
+    seconds, cpu_seconds = (_clocks() - started).tolist()
 
     profit = engine.ledger.profit
     checked = verify(opening, requests, decisions.placement, may_lose=False)
@@ -73,7 +78,14 @@ def solve(
     bound = None if decisions.bound is None else max(float(decisions.bound), profit)
     admitted = len(decisions.admitted)
     return Solution(
-        engine.algorithm_name, profit, bound, decisions.optimal, seconds, admitted, decisions
+        engine.algorithm_name,
+        profit,
+        bound,
+        decisions.optimal,
+        seconds,
+        cpu_seconds,
+        admitted,
+        decisions,
     )
 
 
@@ -89,26 +101,29 @@ def simulate(
     on_decision: Callable[[Decision], object] | None = None,
 ) -> Simulation:
     """Run from slot 0 to the last arrival. The callbacks' time is left out of `seconds`."""
-    Engine(scenario, algorithm, policy, settings)  # loads and compiles before the clock starts
-    started = perf_counter()
+    Engine(scenario, algorithm, policy, settings).warm_up(requests)
+    started = _clocks()
     engine = Engine(scenario, algorithm, policy, settings)
     totals = dict.fromkeys(("admit", "migrate", "release"), 0)
     for decisions, step in _steps(engine, requests):
-        paused = perf_counter()
+        paused = _clocks()
         for kind in totals:
             totals[kind] += step.total(kind)
-        for event in step.events() if on_event else ():
-            on_event(event)  # type: ignore[misc]
-        for decision in decisions if on_decision and decisions else ():
-            on_decision({"slot": step.slot, **decision})  # type: ignore[misc]
-        started += perf_counter() - paused
-    seconds = perf_counter() - started
+        if on_event:
+            for event in step.events():
+                on_event(event)
+        if on_decision:
+            for decision in decisions or ():
+                on_decision({"slot": step.slot, **decision})
+        started += _clocks() - paused
+    seconds, cpu_seconds = (_clocks() - started).tolist()
     return Simulation(
         policy=engine.policy_name,
         algorithm=engine.algorithm_name,
         profit=engine.ledger.profit,
-        bound=None,
+        bound=hindsight_bound(engine.ledger.network, requests) if bound else None,
         seconds=seconds,
+        cpu_seconds=cpu_seconds,
         slots=engine.ledger.slot + 1,
         requests=len(requests),
         admitted=totals["admit"],
@@ -116,6 +131,10 @@ def simulate(
         releases=totals["release"],
         adjustments=engine.adjustments,
     )
+
+
+def _clocks() -> Floats:
+    return np.array([perf_counter(), thread_time()])
 
 
 def rows_by_slot(requests: Requests) -> Iterator[tuple[int, Ints]]:
