@@ -102,7 +102,7 @@ def _take_header(rows: Rows, sketch: Sketch) -> tuple[list[str] | None, Rows]:
 def _without_preamble(rows: Rows, sketch: Sketch) -> Rows:
     """A list may start with the number of nodes and links, or with a header of other words."""
     ends = [name for _, fields in rows for name in fields[:2]]
-    if len(set(ends)) == len(ends) and any(" " in name for name in ends):
+    if len(set(ends)) == len(ends) and any(name.count(" ") > 2 for name in ends):
         raise InputError("is in no known format")  # more likely sentences with a comma
     if len(rows) < 3:
         return rows

@@ -1,0 +1,48 @@
+// The controller's REST API. The token lasts as long as the tab, and travels only in a header.
+
+const TOKEN = "tollway-token";
+
+export class ApiError extends Error {
+  constructor(message, status) {
+    super(message);
+    this.status = status;
+  }
+}
+
+export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
+export const setToken = (token) => sessionStorage.setItem(TOKEN, token);
+export const requestPath = (id) => `requests/${encodeURIComponent(id)}`;
+
+async function send(path, options) {
+  const headers = hasToken() ? { Authorization: `Bearer ${sessionStorage.getItem(TOKEN)}` } : {};
+  const answer = await fetch(`v1/${path}`, { ...options, headers, cache: "no-store" }).catch(() => {
+    throw new ApiError("The controller does not answer.");
+  });
+  if (answer.ok) return answer;
+  const failure = await answer.json().catch(() => ({}));
+  throw new ApiError(failure.detail ?? `The controller answered ${answer.status}.`, answer.status);
+}
+
+export async function call(path, method = "GET", body = undefined) {
+  return (await send(path, { method, body: JSON.stringify(body) })).json();
+}
+
+// Calls `onChange` whenever the event stream says anything, until the stream ends.
+// EventSource is of no use here: it cannot send a token.
+export async function watch(onChange, signal) {
+  const reader = (await send("events", { signal })).body.getReader();
+  while (!(await reader.read()).done) onChange();
+}
+
+// Wraps `load` so that an answer which a later one has overtaken is not shown.
+export function latest(load, show) {
+  let started = 0;
+  let shown = 0;
+  return async () => {
+    const turn = ++started;
+    const value = await load();
+    if (turn < shown) return;
+    shown = turn;
+    show(value);
+  };
+}

@@ -1,0 +1,117 @@
+// The chosen request: its facts and packet counts, and the buttons that end or migrate it.
+
+import { call, latest, requestPath } from "./api.js";
+import { showRoute } from "./network.js";
+import { byId, chainOf, count, counted, element, money, setOptions, setText } from "./page.js";
+import { focusChosen, markChosen } from "./requests.js";
+
+const COUNTS_MS = 1000;
+const card = byId("chosen");
+let topology = null;
+let chosen = null;
+
+const isLive = (request) => ["active", "interrupted"].includes(request?.state);
+const volume = (packets, bytes) => `${counted(packets, "packet")}, ${counted(bytes, "byte")}`;
+
+function describeMatch(match) {
+  const address = (host, port) => (port ? `${host}:${port}` : host);
+  const protocol = match.protocol === "any" && (match.source_port || match.destination_port) ? "tcp, udp" : match.protocol;
+  return `${protocol} ${address(match.source_ip, match.source_port)} → ${address(match.destination_ip, match.destination_port)}`;
+}
+
+function facts(request) {
+  const { traffic, placements } = request;
+  const asked = `${chainOf(request)}, ${count(request.bandwidth)} Mbps, ${counted(request.duration, "slot")} from slot ${count(request.slot)}`;
+  if (!request.admitted) {
+    return { Ends: `${request.source} → ${request.destination}`, Asked: asked, Reason: request.detail ?? request.reason };
+  }
+  return {
+    Asked: asked,
+    Profit: money(request.profit),
+    "Runs in": placements.map((each) => `${each.datacenter} (${each.instance})`).join(" › "),
+    Route: request.path.join(" → ") || "none at present",
+    Match: request.match && describeMatch(request.match),
+    Traffic: traffic ? volume(traffic.packets, traffic.bytes) : "not counted",
+    Replies: traffic && volume(traffic.reply_packets, traffic.reply_bytes),
+  };
+}
+
+function showFacts(request) {
+  const list = byId("facts");
+  const texts = Object.entries(facts(request)).filter(([, text]) => text).flat();
+  if (list.children.length !== texts.length) {
+    list.replaceChildren(...texts.map((_, index) => element(index % 2 ? "dd" : "dt")));
+  }
+  texts.forEach((text, index) => setText(list.children[index], text));
+}
+
+function showTargets() {
+  const position = byId("move-what").value;
+  const moving = position ? [chosen.placements[position]] : chosen.placements;
+  const targets = topology.datacenters.filter(
+    (site) =>
+      moving.every((each) => Object.hasOwn(site.functions, each.function)) &&
+      moving.some((each) => each.datacenter !== site.name),
+  );
+  setOptions(byId("move-to"), targets.map((site) => [site.name, `to ${site.name}`]));
+  byId("move-to").hidden = byId("migrate").hidden = !targets.length;
+}
+
+function show(request) {
+  if (request.id !== chosen?.id) return;
+  chosen = request;
+  setText(byId("chosen-title"), `Request ${request.id}`);
+  setText(byId("chosen-state"), request.state);
+  byId("chosen-state").className = `state ${request.state}`;
+  showFacts(request);
+  const steps = request.placements.map((each, position) => [position, each.function]);
+  setOptions(byId("move-what"), [["", "whole chain"], ...steps]);
+  byId("move-what").hidden = steps.length < 2;
+  showTargets();
+  if (!isLive(request) && byId("actions").contains(document.activeElement)) card.focus();
+  byId("actions").hidden = !isLive(request);
+  showRoute(request);
+}
+
+async function reread() {
+  const known = chosen;
+  return known && call(requestPath(known.id)).catch(() => known);
+}
+
+export const refresh = latest(reread, (request) => request && show(request));
+
+export function choose(request, { focus = false } = {}) {
+  chosen = request;
+  card.hidden = !request;
+  setText(byId("action-error"), "");
+  markChosen(request?.id);
+  if (!request) return showRoute(null);
+  show(request);
+  if (focus) card.focus();
+  refresh();
+}
+
+function close() {
+  if (card.contains(document.activeElement)) focusChosen();
+  choose(null);
+}
+
+export function start(network, onChange) {
+  topology = network;
+  const act = (route, method, body) => {
+    setText(byId("action-error"), "");
+    call(requestPath(chosen.id) + route, method, body).then(onChange, (error) =>
+      setText(byId("action-error"), error.message),
+    );
+  };
+  byId("end").addEventListener("click", () => act("", "DELETE"));
+  byId("migrate").addEventListener("click", () => {
+    const position = byId("move-what").value;
+    act("/migrate", "POST", { datacenter: byId("move-to").value, ...(position && { position: Number(position) }) });
+  });
+  byId("move-what").addEventListener("change", showTargets);
+  byId("close").addEventListener("click", close);
+  document.addEventListener("keydown", (event) => event.key === "Escape" && close());
+  // Packets pass without any event.
+  setInterval(() => chosen?.traffic && !document.hidden && refresh(), COUNTS_MS);
+}
