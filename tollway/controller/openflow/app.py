@@ -1,5 +1,6 @@
 """The Ryu application. It runs on os-ken and on Ryu, and only turns their events into calls."""
 
+import threading
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol
 
@@ -7,6 +8,8 @@ from tollway.controller.openflow import wire
 from tollway.controller.openflow.channel import Channel
 from tollway.controller.openflow.framework import Framework
 from tollway.controller.openflow.session import Session
+
+HANDSHAKE_SECONDS = 20.0
 
 Handler = Callable[[Any, Any], None]
 
@@ -37,6 +40,7 @@ def create_application(framework: Framework, peers: Peers) -> Application:
 
     class Datapath(framework.controller.Datapath):  # type: ignore[name-defined,misc]
         session: Session
+        impatience: threading.Timer
 
         def set_state(self, state: str) -> None:
             # The framework would look for one global application; ours may be one of several.
@@ -44,6 +48,7 @@ def create_application(framework: Framework, peers: Peers) -> Application:
             is_joining = state == handler.MAIN_DISPATCHER != self.state
             super().set_state(state)
             if is_joining:
+                self.impatience.cancel()
                 ports = {number: _is_up(self, port) for number, port in self.ports.items()}
                 peers.connected(self.id, self.session, ports)
 
@@ -59,11 +64,14 @@ def create_application(framework: Framework, peers: Peers) -> Application:
 
         def serve(self, channel: Channel, address: str) -> None:
             channel.wait_readable = framework.wait_readable
+            datapath = Datapath(channel, address)
+            datapath.session = Session(channel, address)
+            datapath.impatience = threading.Timer(HANDSHAKE_SECONDS, channel.shutdown)
+            datapath.impatience.start()
             try:
-                datapath = Datapath(channel, address)
-                datapath.session = Session(channel, address)
                 datapath.serve()
             finally:
+                datapath.impatience.cancel()
                 framework.leave_thread()
 
         @on(events.EventOFPBarrierReply)

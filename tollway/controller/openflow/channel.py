@@ -26,14 +26,14 @@ class Channel:
         connection.setblocking(False)
         self._socket = connection
         self._descriptor = connection.fileno()
-        self._unread = bytearray()
+        self.unread = bytearray()
         self._in_call = threading.Lock()  # OpenSSL allows one call at a time on a connection.
         self._writing = threading.Lock()
         self.wait_readable: Callable[[int], object] = wait_for
 
     def peek(self, seconds: float | None = None) -> bytes:
         """The next whole message, left unread; empty if the peer closes or falls silent."""
-        unread = self._unread
+        unread = self.unread
         while len(unread) < (size := max(int.from_bytes(unread[2:4]), wire.HEADER.size)):
             if not self._fill(lambda descriptor: wait_for(descriptor, seconds=seconds)):
                 return b""
@@ -41,14 +41,14 @@ class Channel:
 
     def read_message(self, seconds: float | None = None) -> bytes:
         message = self.peek(seconds)
-        del self._unread[: len(message)]
+        del self.unread[: len(message)]
         return message
 
     def recv(self, size: int) -> bytes:
-        if not self._unread:
+        if not self.unread:
             self._fill(lambda descriptor: self.wait_readable(descriptor) or True)
-        data = bytes(self._unread[:size])
-        del self._unread[:size]
+        data = bytes(self.unread[:size])
+        del self.unread[:size]
         return data
 
     def _fill(self, wait: Callable[[int], object]) -> bool:
@@ -61,7 +61,7 @@ class Channel:
                 continue
             except OSError:
                 return False
-            self._unread += data
+            self.unread += data
             return bool(data)
         return False
 

@@ -34,14 +34,14 @@ class Instances:
             driver.retain(list(self._users))
 
     def create(self, counts: Ints, plans: Iterable[Plan]) -> list[Confirmation]:
-        changed = np.argwhere(counts != self.counts).tolist()
+        changed = [(row, column) for row, column in np.argwhere(counts != self.counts).tolist()]
         self.counts = counts.copy()
         used = [instance for plan in plans for instance in plan.instances]
         fresh = [instance for instance in used if instance not in self._users]
         self._users.update(used)
         driver = self.driver
         if driver and (changed or fresh):
-            return [driver.create(self._counts_at(map(tuple, changed)), fresh)]
+            return [driver.create(self._counts_at(changed), fresh)]
         return []
 
     def move(self, change: Change) -> list[Confirmation]:

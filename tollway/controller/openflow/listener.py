@@ -8,7 +8,7 @@ from contextlib import suppress
 from struct import pack
 
 from tollway.controller.openflow import wire
-from tollway.controller.openflow.app import Peers, create_application
+from tollway.controller.openflow.app import HANDSHAKE_SECONDS, Peers, create_application
 from tollway.controller.openflow.channel import Channel, wait_for
 from tollway.controller.openflow.framework import load_framework
 from tollway.controller.openflow.tls import Tls
@@ -17,7 +17,6 @@ from tollway.errors import TollwayError
 log = logging.getLogger(__name__)
 
 HELLO_SECONDS = 1.0
-HANDSHAKE_SECONDS = 10.0
 _VERSION_BITMAP = b"\x00\x01"
 
 
@@ -28,7 +27,7 @@ class Listener:
         self, address: tuple[str, int], tls: Tls | None, framework: str, peers: Peers, most: int
     ) -> None:
         self._context = tls.context(server=True) if tls else None
-        self._application = create_application(load_framework(framework), peers)
+        self.application = create_application(load_framework(framework), peers)
         self._peers = peers
         self._room = threading.Semaphore(most)
         self._channels: set[Channel] = set()
@@ -91,13 +90,13 @@ class Listener:
             hello = channel.peek(HELLO_SECONDS)
             if self._stopping.is_set():
                 return
-            if hello and hello[1] != wire.Type.HELLO:
+            if channel.unread and not (hello and hello[1] == wire.Type.HELLO):
                 raise ValueError("it does not speak OpenFlow")
             if hello and wire.VERSION not in (versions := offered_versions(hello)):
                 names = ", ".join(f"1.{version - 1}" for version in versions)
                 self._peers.wrong_version(_ask_id(channel, max(versions)), address, names)
             else:
-                self._application.serve(channel, address)
+                self.application.serve(channel, address)
         finally:
             self._channels.discard(channel)
 

@@ -104,7 +104,7 @@ class Switches:
     def differences(self) -> Iterator[str]:
         with self._lock:
             intended = [dict(table) for table in self._tables.intended]
-            readings = [(keeper := self._keeper(switch)) and keeper.read() for switch in self.all]
+            readings = [keeper.read() if keeper else None for keeper in map(self._keeper, self.all)]
         for name, table, reading in zip(self._names, intended, readings, strict=True):
             try:
                 if not reading:

@@ -1,0 +1,203 @@
+"""Installing rules on 50 real switches, beside the framework's `send_msg` and `ovs-ofctl`."""
+
+import math
+import random
+import time
+from contextlib import closing
+from statistics import median, quantiles
+from tempfile import TemporaryDirectory
+
+from tests.testbed.support import wait_until
+from tollway.admission.flow import Flow
+from tollway.admission.requests import Match
+from tollway.controller.dataplane import Steering
+from tollway.controller.openflow import wire
+from tollway.controller.openflow.fabric import Fabric
+from tollway.controller.openflow.framework import load_framework
+from tollway.controller.openflow.listener import Listener
+from tollway.controller.openflow.tables import Tables
+from tollway.controller.wiring import Wiring
+from tollway.testbed.launch import start_testbed
+from tollway.topology.generate import generate
+from tollway.topology.network import Network
+
+NODES = 56
+"""Six of them are data centres."""
+REQUESTS = 2000
+ROUNDS = 3
+
+
+def draw_steerings(network, count):
+    draws = random.Random(1)
+    steerings = {}
+    for number in range(count):
+        source, destination = draws.sample(range(len(network.switch_names)), 2)
+        function = draws.randrange(len(network.function_names))
+        site = draws.randrange(len(network.datacenter_names))
+        route = network.cheapest_route(source, [site], destination)
+        flow = Flow(f"r{number}", source, destination, (function,), (site,), route, 15, math.inf, 1)
+        steerings[flow.id] = Steering(flow, Match(destination_port=10_000 + number))
+    return steerings
+
+
+def seconds(job):
+    start = time.perf_counter()
+    job()
+    return time.perf_counter() - start
+
+
+def time_apply(fabric, network):
+    """The data plane's share of a POST: rules, meters and function hosts, until all confirm."""
+
+    def apply(changes):
+        return seconds(lambda: fabric.apply(changes, network.preinstalled, lambda notes: None))
+
+    def clear():
+        apply(dict.fromkeys(steerings))
+        wait_until(lambda: not fabric.differences())
+        time.sleep(0.5)  # The agent is still releasing instances.
+
+    steerings = draw_steerings(network, REQUESTS)
+    batches = []
+    for _ in range(ROUNDS):
+        batches.append(apply(steerings))
+        clear()
+    singles = [apply({name: steerings[name]}) for name in list(steerings)[:300]]
+    clear()
+    return median(batches), median(singles), quantiles(singles, n=100)[-1]
+
+
+class Contest:
+    """A bare controller that gives three installers the same rules for the same switches."""
+
+    def __init__(self, testbed, address, switch_names):
+        self.testbed, self.names = testbed, switch_names
+        self.sessions, self.datapaths = {}, {}
+        self.listener = Listener(address, None, "os-ken", self, most=1000)
+        framework = load_framework("os-ken")
+        event = framework.ofp_event.EventOFPBarrierReply
+
+        @framework.handler.set_ev_cls(event, framework.handler.MAIN_DISPATCHER)
+        def remember(answer):
+            self.datapaths[answer.msg.datapath.id - 1] = answer.msg.datapath
+            self.answered.put(None)
+
+        self.answered = framework.controller.hub.Queue()
+        self.listener.application.register_handler(event, remember)
+        self.listener.start()
+        wait_until(lambda: len(self.sessions) == len(switch_names))
+
+    def connected(self, datapath_id, session, ports):
+        if datapath_id <= len(self.names):
+            self.sessions[datapath_id - 1] = session
+
+    def port_changed(self, datapath_id, port, is_up):
+        pass
+
+    def close(self):
+        self.listener.stop()
+
+    def send(self, entries, pack):
+        for switch, table in entries.items():
+            self.sessions[switch].request(b"".join([pack(*entry) for entry in table]), 60)
+        self.wait(entries)
+
+    def wait(self, switches):
+        for _ in switches:
+            self.answered.get()
+
+    def send_objects(self, objects):
+        for switch, messages in objects.items():
+            for message in messages:
+                self.datapaths[switch].send_msg(message)
+            self.datapaths[switch].send_barrier()
+        self.wait(objects)
+
+    def as_objects(self, switch, table):
+        datapath = self.datapaths[switch]
+        packed = (wire.add(*entry) for entry in table)
+        parse = datapath.ofproto_parser.OFPFlowMod.parser
+        return [parse(datapath, wire.VERSION, data[1], len(data), 0, data) for data in packed]
+
+    def time_bundles(self, folder, switches):
+        """All at once, and timed inside the testbed so that entering it does not count."""
+        bridges = (self.testbed.bridge(self.names[switch]) for switch in switches)
+        jobs = (f"ovs-ofctl -O OpenFlow13 --bundle add-flows {b} {folder}/{b} &" for b in bridges)
+        script = " ".join(["date +%s.%N;", *jobs, "wait; date +%s.%N"])
+        start, end = map(float, self.testbed.switch_side.run("sh", "-c", script).split())
+        return end - start
+
+    def held(self, switches):
+        replies = [self.sessions[each].request(wire.ask_for_entries(), 60) for each in switches]
+        self.wait(switches)
+        return [wire.read_entries(reply.wait()) for reply in replies]
+
+    def run(self, entries):
+        """Median seconds for us, for `send_msg` and for `ovs-ofctl`. Meters go in beforehand."""
+        meters, rules = (
+            {
+                switch: [entry for entry in table if (entry[0][0] == wire.METERS) == wanted]
+                for switch, table in entries.items()
+            }
+            for wanted in (True, False)
+        )
+        self.send(meters, wire.add)
+        self.send(rules, wire.add)
+        expected = self.held(rules)
+        times = [], [], []
+        with TemporaryDirectory() as folder:
+            for switch in rules:
+                name = self.names[switch]
+                with open(f"{folder}/{self.testbed.bridge(name)}", "w") as file:  # noqa: PTH123
+                    print(*self.testbed.flows(name), sep="\n", file=file)
+            for _ in range(ROUNDS):
+                objects = {switch: self.as_objects(switch, rules[switch]) for switch in rules}
+                installers = (
+                    lambda: seconds(lambda: self.send(rules, wire.add)),
+                    lambda objects=objects: seconds(lambda: self.send_objects(objects)),
+                    lambda: self.time_bundles(folder, rules),
+                )
+                for taken, install in zip(times, installers, strict=True):
+                    self.send(rules, lambda key, _: wire.delete(key))
+                    time.sleep(0.1)
+                    taken.append(install())
+            assert self.held(rules) == expected
+        self.send(entries, lambda key, _: wire.delete(key))
+        return sum(map(len, rules.values())), *map(median, times)
+
+
+def main():
+    scenario = generate(NODES, seed=1)
+    network = Network(scenario)
+    fabric = Fabric(scenario, ("127.0.0.1", 0))
+    fabric.start({}, {}, network.preinstalled, lambda down: None)
+    with start_testbed(scenario, fabric.address) as testbed:
+        wait_until(lambda: not fabric.differences() and testbed.agent_connected())
+        batch, single, slowest = time_apply(fabric, network)
+        fabric.stop()
+        tables = Tables(Wiring(scenario))
+        tables.prepare(draw_steerings(network, REQUESTS))
+        entries = {switch: list(table.items()) for switch, table in enumerate(tables.intended)}
+        with closing(Contest(testbed, fabric.address, network.switch_names)) as contest:
+            count, ours, framework, bundles = contest.run(entries)
+
+    def row(job, time, peer="", peer_time=None, least=None, most=None):
+        ratio = f"{peer_time / time:.1f}×" if peer_time else ""
+        peer = f"{peer}: {peer_time * 1000:,.0f} ms" if peer_time else ""
+        target = f"{least}×" if least else f"{most * 1000:g} ms" if most else ""
+        is_met = peer_time / time >= least if least else most and time <= most
+        verdict = ("yes" if is_met else "no") if target else ""
+        print(f"| {job} | {time * 1000:,.1f} ms | {peer} | {ratio} | {target} | {verdict} |")
+
+    print(f"| {len(scenario.switches)} switches | Tollway | peer | ratio | target | met |")
+    print("|---|---|---|---|---|---|")
+    installing = f"{count:,} rules, to the barrier replies"
+    row(installing, ours, "os-ken `send_msg`", framework, least=10)
+    row(installing, ours, "`ovs-ofctl --bundle`", bundles, least=1)
+    row(f"steering {REQUESTS:,} requests, with meters and functions", batch, most=0.5)
+    row("steering one request, median", single, most=0.006)
+    row("steering one request, 99th percentile", slowest)
+
+
+if __name__ == "__main__":
+    main()
