@@ -31,6 +31,8 @@ testbed)
     ;;
 browser)
     need git git
+    need openssl openssl
+    need sysctl procps
     if grep -qsE '^ID(_LIKE)?=.*ubuntu' /etc/os-release; then
         # Ubuntu's Chromium is a snap, which cannot read the tests' temporary folders.
         $as_root "$2" install --with-deps chromium

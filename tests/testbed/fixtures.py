@@ -4,6 +4,7 @@ from contextlib import ExitStack
 
 import pytest
 
+from tests.testbed.commands import private_machine
 from tollway.testbed.launch import start_testbed
 
 
@@ -14,3 +15,10 @@ def launch():
         yield lambda *arguments, **options: stack.enter_context(
             start_testbed(*arguments, **options)
         )
+
+
+@pytest.fixture
+def machine(tmp_path):
+    """A `Machine` with nothing running on it, whose working folder is `tmp_path`."""
+    with private_machine(tmp_path) as private:
+        yield private

@@ -1,0 +1,103 @@
+"""The Compose file, without a container engine: its form, and each service's own command."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+
+import pytest
+import yaml
+
+from tests.support import ROOT, TOLLWAY, run_tollway
+from tests.testbed.commands import private_machine
+from tests.testbed.support import wait_until
+from tollway.testbed.probes import UdpStream
+
+COMPOSE = ROOT / "docker-compose.yml"
+SERVICES = yaml.safe_load(COMPOSE.read_text())["services"]
+AUTHORIZED = ("-H", "Authorization: Bearer secret")
+
+
+def command(service, folder):
+    """The service's arguments, with each volume's path replaced by one outside a container."""
+    words = SERVICES[service]["command"]
+    for volume in SERVICES[service]["volumes"]:
+        source, target, *_ = re.sub(r"\$\{\w+:-(.*?)\}", r"\1", volume).split(":")
+        place = ROOT / source
+        if not place.is_file():
+            (place := folder / source).mkdir(exist_ok=True)
+        words = [word.replace(target, str(place)) for word in words]
+    return words
+
+
+def environment(service):
+    return {**os.environ, **dict.fromkeys(SERVICES[service]["environment"], "secret")}
+
+
+def test_the_file_fits_the_compose_schema():
+    checker = [sys.executable, "-m", "check_jsonschema", "--builtin-schema", "vendor.compose-spec"]
+    subprocess.run([*checker, COMPOSE], check=True)
+
+
+def test_ports_are_published_on_loopback_only():
+    ports = [port for service in SERVICES.values() for port in service.get("ports", [])]
+    assert ports and all(port.startswith("127.0.0.1:") for port in ports)
+
+
+def test_the_images_install_step_needs_only_files_that_the_build_gets(tmp_path):
+    for name in re.findall(r"^!(.+)", (ROOT / ".dockerignore").read_text(), re.M):
+        (tmp_path / name).symlink_to(ROOT / name)
+    [step] = re.findall(r"\bmake install[\w ]*", (ROOT / "Dockerfile").read_text())
+    rehearsal = [*step.split(), "--dry-run"]
+    plan = subprocess.check_output(rehearsal, cwd=tmp_path, env={"PATH": os.defpath}, text=True)
+    used = re.findall(r"scripts/\S+", plan)
+    assert "pip install" in plan and used and all((tmp_path / name).exists() for name in used)
+
+
+@pytest.mark.mininet
+def test_traffic_flows_while_the_controller_is_killed_and_restarted(tmp_path):
+    (tmp_path / "hosts").write_text("127.0.0.1 localhost controller\n")
+    with private_machine(tmp_path) as machine:
+        machine.run("mount", "--bind", "hosts", "/etc/hosts")
+
+        def start(service):
+            return machine.start(*TOLLWAY, *command(service, tmp_path), env=environment(service))
+
+        def start_controller():
+            controller, check = start("controller"), SERVICES["controller"]["healthcheck"]["test"]
+            controller.wait_for("serving")
+            wait_until(lambda: machine.run(*check[1:], expect=None).returncode == 0)
+            return controller
+
+        def switches_are_ready():
+            switches = machine.curl("/v1/state", None, *AUTHORIZED)["switches"]
+            return all(switch["ready"] for switch in switches)
+
+        controller = start_controller()
+        network = start("testbed").wait_for("Ctrl-C")
+        [testbed] = machine.testbeds()
+        request = {"source": "s1", "destination": "s3", "function": "nat", "id": "r1"}
+        decision = machine.curl(
+            "/v1/requests", {**request, "bandwidth": 10, "duration": 99}, *AUTHORIZED
+        )
+        ends = testbed.host("s1"), testbed.host("s3"), decision["match"]["destination_port"]
+        wait_until(lambda: UdpStream(*ends, count=1).run().delivered)
+
+        with UdpStream(*ends, rate=200, wait=30) as stream:
+            controller.stop(signal.SIGKILL)
+            wait_until(lambda: not testbed.agent_connected())
+            controller = start_controller()
+            wait_until(lambda: switches_are_ready() and testbed.agent_connected())
+            machine.curl("/v1/requests/r1/migrate", {"datacenter": "dc2"}, *AUTHORIZED)
+            wait_until(lambda: testbed.functions()["dc2", "nat"]["counters"]["packets"])
+        assert stream.counts.delivered == stream.counts.sent > 0
+        assert (network.stop(signal.SIGTERM), controller.stop(signal.SIGTERM)) == (0, 0)
+
+
+@pytest.mark.packaging
+def test_the_benchmark_profile_writes_its_results_to_its_volume(tmp_path):
+    assert SERVICES["benchmark"]["profiles"] == ["benchmark"]
+    run_tollway(*command("benchmark", tmp_path))
+    written = {path.name for path in (tmp_path / "results").iterdir()}
+    assert written >= {"fig1.png", "fig2.png", "fig3.png", "fig4.png", "report.md"}

@@ -1,0 +1,1 @@
+from tests.testbed.fixtures import launch, machine  # noqa: F401
