@@ -7,28 +7,14 @@ import subprocess
 import sys
 
 import pytest
-import yaml
 
+from tests.packaging.compose import COMPOSE, SERVICES, service_command
 from tests.support import ROOT, TOLLWAY, run_tollway
 from tests.testbed.commands import private_machine
 from tests.testbed.support import wait_until
 from tollway.testbed.probes import UdpStream
 
-COMPOSE = ROOT / "docker-compose.yml"
-SERVICES = yaml.safe_load(COMPOSE.read_text())["services"]
 AUTHORIZED = ("-H", "Authorization: Bearer secret")
-
-
-def command(service, folder):
-    """The service's arguments, with each volume's path replaced by one outside a container."""
-    words = SERVICES[service]["command"]
-    for volume in SERVICES[service]["volumes"]:
-        source, target, *_ = re.sub(r"\$\{\w+:-(.*?)\}", r"\1", volume).split(":")
-        place = ROOT / source
-        if not place.is_file():
-            (place := folder / source).mkdir(exist_ok=True)
-        words = [word.replace(target, str(place)) for word in words]
-    return words
 
 
 def environment(service):
@@ -62,7 +48,9 @@ def test_traffic_flows_while_the_controller_is_killed_and_restarted(tmp_path):
         machine.run("mount", "--bind", "hosts", "/etc/hosts")
 
         def start(service):
-            return machine.start(*TOLLWAY, *command(service, tmp_path), env=environment(service))
+            return machine.start(
+                *TOLLWAY, *service_command(service, tmp_path), env=environment(service)
+            )
 
         def start_controller():
             controller, check = start("controller"), SERVICES["controller"]["healthcheck"]["test"]
@@ -98,6 +86,6 @@ def test_traffic_flows_while_the_controller_is_killed_and_restarted(tmp_path):
 @pytest.mark.packaging
 def test_the_benchmark_profile_writes_its_results_to_its_volume(tmp_path):
     assert SERVICES["benchmark"]["profiles"] == ["benchmark"]
-    run_tollway(*command("benchmark", tmp_path))
+    run_tollway(*service_command("benchmark", tmp_path))
     written = {path.name for path in (tmp_path / "results").iterdir()}
     assert written >= {"fig1.png", "fig2.png", "fig3.png", "fig4.png", "report.md"}

@@ -2,13 +2,20 @@
 
 import sys
 from contextlib import ExitStack
-from dataclasses import asdict
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING
 
 import typer
 
 from tollway.cli.options import AsJson, Seed, print_json
 from tollway.cli.serve import ServeOptions, running
 from tollway.cli.testbed_up import controlled_testbed
+from tollway.errors import TollwayError
+
+if TYPE_CHECKING:
+    from tollway.controller.server import Server
+    from tollway.testbed.handle import Testbed
+    from tollway.topology.scenario import Scenario
 
 _EXAMPLES = """\b
 Examples:
@@ -28,25 +35,28 @@ def demo(seed: Seed = 0, as_json: AsJson = False) -> None:
     """
     from tollway.controller.client import Client
     from tollway.testbed.demo import Demo, demo_scenario
-    from tollway.testbed.requirements import obstacle
 
-    scenario, reason = demo_scenario(seed), obstacle()
-    if reason:
-        print(f"{reason}\nThis is a dry run: real decisions, but no packets.\n", file=sys.stderr)
+    scenario = demo_scenario(seed)
     print(
-        f"Starting a controller for {len(scenario.switches)} switches and "
-        f"{len(scenario.datacenters)} data centres. The first run also compiles the solver.",
+        f"Starting {len(scenario.switches)} switches, {len(scenario.datacenters)} data centres "
+        "and a controller. The first run also compiles the solvers.",
         file=sys.stderr,
     )
-    options = ServeOptions(port=0, slot_seconds=0, dry_run=bool(reason), log_level="warning")
     with ExitStack() as stack:
-        if reason:
-            server, testbed = stack.enter_context(running(scenario, options)), None
-            server.serve()
-        else:
-            server, testbed = stack.enter_context(controlled_testbed(scenario, options, "demo"))
+        server, testbed = _start(scenario, stack)
         show = Demo(scenario, stack.enter_context(Client(server.url)), testbed)
         for line in show.run(seed):
             print(line, file=sys.stderr if as_json else sys.stdout, flush=True)
     if as_json:
         print_json(asdict(show.summary))
+
+
+def _start(scenario: "Scenario", stack: ExitStack) -> tuple["Server", "Testbed | None"]:
+    options = ServeOptions(port=0, slot_seconds=0, log_level="warning")
+    try:
+        return stack.enter_context(controlled_testbed(scenario, options, "demo"))
+    except TollwayError as error:
+        print(f"{error}\nThis is a dry run: real decisions, but no packets.", file=sys.stderr)
+    server = stack.enter_context(running(scenario, replace(options, dry_run=True)))
+    server.serve()
+    return server, None

@@ -20,6 +20,8 @@ from tollway.testbed.plan import SANDBOX_MODULE, Order
 from tollway.testbed.requirements import UNSHARE, obstacle, search_path
 from tollway.topology.scenario import Scenario
 
+_STOP_SECONDS = 60
+
 
 def check_testbed(scenario: Scenario) -> None:
     """Raise at once what would stop this scenario's testbed from starting here."""
@@ -80,7 +82,9 @@ def _unshare(errors: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
     try:
         yield process
     finally:
-        process.communicate()
+        # A suspended `testbed exec` holds on to its dead child, and with it the namespaces.
+        with suppress(subprocess.TimeoutExpired):
+            process.communicate(timeout=_STOP_SECONDS)
 
 
 def _build(process: "subprocess.Popen[bytes]", order: Order) -> bool:

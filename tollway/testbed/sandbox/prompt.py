@@ -8,6 +8,7 @@ import os
 import signal
 import socket
 import sys
+import time
 from contextlib import suppress
 from functools import partial
 from threading import Thread
@@ -17,6 +18,8 @@ from mininet.log import error, lg
 from mininet.net import Mininet
 
 from tollway.testbed.sandbox.processes import fork
+
+_LAST_COMMAND_SECONDS = 0.5
 
 
 class _Prompt(CLI):  # type: ignore[misc]
@@ -62,4 +65,7 @@ def _pass_on_interrupts(caller: socket.socket) -> None:
     with suppress(OSError):
         while caller.recv(1):
             os.killpg(0, signal.SIGINT)
+    # The caller is gone. End the command that it left running, or its node would stay busy.
+    os.killpg(0, signal.SIGINT)
+    time.sleep(_LAST_COMMAND_SECONDS)
     os.killpg(0, signal.SIGKILL)
