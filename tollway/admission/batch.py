@@ -84,7 +84,7 @@ class Bins:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """Requests to decide together, and what is left for them. Treat its arrays as read-only.
+    """Requests to decide together, and what is left for them.
 
     A policy may have put its own prices into the costs here; `network` has the true ones.
     """
@@ -145,6 +145,11 @@ class Batch:
         if (bounded := np.isfinite(requests.max_delay)).any():
             return f"request {quoted(requests.id[bounded][0])} has a max_delay"
         return None
+
+    def scratch_copy(self) -> Self:
+        """For users' algorithms, which may well count down `idle` and `free` in place."""
+        tables = "idle", "free", "arc_free", "processing_cost", "instantiation_cost"
+        return replace(self, **{name: getattr(self, name).copy() for name in tables})
 
     def bins(self, algorithm: str) -> Bins:
         """The batch as an assignment problem; an error that names `algorithm` if it is none."""

@@ -2,6 +2,8 @@
 
 import os
 import sys
+import sysconfig
+import traceback
 from importlib import import_module
 from typing import Any
 
@@ -42,6 +44,17 @@ def look_up(what: str, name: str, built_in: dict[str, str]) -> Any:
     if not callable(found):
         raise InputError(f"{what} {quoted(name)} cannot be called")
     return found
+
+
+def describe_crash(error: Exception) -> str:
+    frames = traceback.extract_tb(error.__traceback__)
+    libraries = (
+        *sys.modules["tollway"].__path__,
+        sysconfig.get_path("stdlib"),
+        sysconfig.get_path("purelib"),
+    )
+    frame = ([each for each in frames if not each.filename.startswith(libraries)] or frames)[-1]
+    return f"raised {type(error).__name__}: {error} ({frame.filename}, line {frame.lineno})"
 
 
 def name_of(chosen: Any) -> str:

@@ -53,7 +53,7 @@ class Checker:
         `live` and `idle` count the instances before the answer, by function and data centre;
         `carried` is each arc's load in Mbps.
         """
-        admitted = (datacenter >= 0).any(axis=1)
+        admitted: Table = datacenter.max(axis=1) >= 0
         partial = admitted & ((datacenter >= 0) != (requests.chain >= 0)).any(axis=1)
         _refuse(requests, partial, "needs one data centre for each of its functions")
         if strays := [row for row in routes if not (0 <= row < len(requests) and admitted[row])]:

@@ -21,7 +21,7 @@ from tollway.admission.placement import Placement, regular
 from tollway.admission.policies.base import Memory, Policy
 from tollway.admission.requests import NONE, Requests
 from tollway.admission.settings import Settings
-from tollway.errors import AnswerError, InputError, quoted
+from tollway.errors import AnswerError, InputError, TollwayError, quoted
 from tollway.topology.arrays import Floats, Ints
 from tollway.topology.network import Network
 from tollway.topology.scenario import Scenario
@@ -87,12 +87,12 @@ class Engine:
 
     def admit(self, requests: Requests) -> tuple[Decisions, Step]:
         """Decide requests as one batch in the present slot. No id may be that of a running one."""
-        with self.transaction():
+        with self.transaction(), self._blaming_plug_ins():
             step = self._step()
             self._apply(self.policy.prepare(self.ledger, requests), step)
             batch = self.ledger.batch(requests, self.settings)
             offered = self.policy.price(batch)
-            answer = self._algorithm(offered)
+            answer = self._algorithm(offered if self._is_built_in else offered.scratch_copy())
             placement = regular(batch, answer)
             if not self._is_built_in:
                 verify(self.ledger, requests, placement, may_lose=offered is not batch)
@@ -107,7 +107,7 @@ class Engine:
 
     def tick(self) -> Step:
         """Begin the next slot: expire requests, then let the policy adjust."""
-        with self.transaction():
+        with self.transaction(), self._blaming_plug_ins():
             self.policy.observe(self.ledger)
             self.ledger = replace(self.ledger, slot=self.ledger.slot + 1)
             step, expired = self._step(), self.ledger.running.end <= self.ledger.slot
@@ -160,6 +160,18 @@ class Engine:
             network, snapshot.slot, snapshot.profit, live, snapshot.idle, load, running
         )
         self.adjustments, self.policy.memory = snapshot.adjustments, dict(snapshot.memory)
+
+    @contextmanager
+    def _blaming_plug_ins(self) -> Iterator[None]:
+        """Report a crash in users' code as such, with the place."""
+        try:
+            yield
+        except Exception as error:
+            if self._is_built_in or isinstance(error, TollwayError):
+                raise
+            raise AnswerError(
+                f"{self.algorithm_name} under {self.policy_name} {catalogue.describe_crash(error)}"
+            ) from error
 
     def _network_without(self, down: frozenset[int]) -> Network:
         return Network(self._intact.scenario, down) if down else self._intact

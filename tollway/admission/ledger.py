@@ -43,7 +43,8 @@ class Ledger:
     @cached_property
     def used(self) -> Ints:
         """`[datacenter]`, in the unit of `network.size`."""
-        return self.network.size @ (self.live + self.idle)
+        used: Ints = self.network.size @ (self.live + self.idle)
+        return used
 
     @property
     def free(self) -> Ints:
@@ -56,8 +57,9 @@ class Ledger:
     def batch(self, requests: Requests, settings: Settings) -> Batch:
         """The requests at true costs, with what is left for them."""
         network = self.network
-        costs = network.processing_cost, network.instantiation_cost, np.zeros(len(self.arc_load))
-        return Batch(network, requests, self.idle, self.free, self.arc_free, *costs, settings)
+        costs = network.processing_cost, network.instantiation_cost
+        left = self.idle, self.free, self.arc_free
+        return Batch(network, requests, *left, *costs, np.zeros(len(self.arc_load)), settings)
 
     def count(self, function: Ints, datacenter: Ints) -> Ints:
         """Tally pairs into a `[function, datacenter]` table, skipping data centres marked -1."""

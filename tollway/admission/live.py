@@ -70,7 +70,8 @@ class Running:
 
     @property
     def interrupted(self) -> Bools:
-        return ~self.route.astype(np.bool_) & np.not_equal(self.route, np.array(None))
+        spelled_out: Bools = np.not_equal(self.route, np.array(None))
+        return spelled_out & ~self.route.astype(np.bool_)
 
     def flows(self, network: Network) -> Iterator[Flow]:
         requests = self.requests

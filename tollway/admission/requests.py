@@ -151,7 +151,8 @@ class Requests:
         return len(self.source)
 
     def __getitem__(self, rows: slice | Ints | Bools) -> Self:
-        return type(self)(*(getattr(self, name)[rows] for name in _COLUMNS))
+        # The compiled loops take contiguous columns only.
+        return type(self)(*(np.ascontiguousarray(getattr(self, name)[rows]) for name in _COLUMNS))
 
     def __add__(self, other: Self) -> Self:
         return type(self)(*(stack(getattr(self, name), getattr(other, name)) for name in _COLUMNS))

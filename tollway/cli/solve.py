@@ -104,8 +104,10 @@ def simulate(
             algorithm=algorithm,
             settings=settings,
             bound=bound,
-            on_event=events and files.enter_context(json_lines_writer(events)),
-            on_decision=output and files.enter_context(decision_writer(output, with_slot=True)),
+            on_event=files.enter_context(json_lines_writer(events)) if events else None,
+            on_decision=files.enter_context(decision_writer(output, with_slot=True))
+            if output
+            else None,
         )
     if as_json:
         options.print_json(asdict(result))

@@ -1,0 +1,24 @@
+"""An algorithm of your own. From this folder:
+
+tollway solve network.yaml requests.csv --algorithm first_fit:first_fit
+"""
+
+import numpy as np
+
+import tollway
+
+
+def first_fit(batch: tollway.Batch) -> tollway.Answer:
+    """In order of arrival, each request takes the best place that is left."""
+    idle, free = batch.idle, batch.free
+    chosen = np.full(len(batch.requests), -1)
+    for row, function in enumerate(batch.requests.function):
+        size, needs_new = batch.network.size[function], idle[function] == 0
+        profit = batch.profit[row] - needs_new * batch.instantiation_cost[function]
+        profit[needs_new & (free < size)] = 0
+        site = profit.argmax()
+        if profit[site] > 0:
+            chosen[row] = site
+            free[site] -= size * needs_new[site]
+            idle[function, site] -= not needs_new[site]
+    return tollway.Answer(chosen)

@@ -1,0 +1,15 @@
+"""A policy of your own. From this folder:
+
+tollway simulate network.yaml requests.csv --policy keep_spares:KeepSpares
+"""
+
+import numpy as np
+
+import tollway
+
+
+class KeepSpares(tollway.Policy):
+    """At the start of each slot, release all but two idle instances of each function."""
+
+    def adjust(self, ledger: tollway.Ledger) -> list[tollway.Release]:
+        return [tollway.Release(np.maximum(ledger.idle - 2, 0))]

@@ -1,0 +1,128 @@
+"""Users' algorithms and policies, and the checker that their answers go through."""
+
+import numpy as np
+import pytest
+
+import tollway
+from tests.admission.cases import request
+from tests.support import ROOT, make_scenario
+from tollway import Answer, AnswerError, Create, InputError, Migrate, Release, Requests
+from tollway.admission.engine import Engine
+
+LINE = make_scenario([("a", "b"), ("b", "c"), ("x", "y")], ["b", "x"], capacity=8, preinstalled=1)
+THREE = Requests.from_records(LINE, [request(), request(), request(payment=1)])
+LIMITED = make_scenario([("a", "b", {"capacity": 15, "delay": 2}), ("b", "c")], ["b"])
+
+
+@pytest.mark.parametrize(
+    ("answer", "complaint"),
+    [
+        (None, "returns a tollway.Answer"),
+        (Answer([0, 0]), "shape"),
+        (Answer([0, 7, -1]), "takes -1 or 0 to 1"),
+        (Answer([0.5, 0, 0]), "whole numbers"),
+        (Answer([0, 0, 0]), "need 12 GHz, more than its 8"),
+        (Answer([0, 0, -1], new=[False] * 3), "but 1 are idle"),
+        (Answer([-1, -1, 0]), "'r3' is admitted at a loss"),
+        (Answer([1, -1, -1]), "'r1' is placed in a data centre that it cannot reach"),
+        (Answer([0, -1, -1], routes={1: ((0, 1), (1,))}), "not an admitted request"),
+        (Answer([0, -1, -1], routes={0: ((0,), (1,))}), "does not join its stops"),
+        (Answer([0, -1, -1], routes={0: ((0, 2, 1), (1,))}), "missing or down"),
+    ],
+)
+def test_a_wrong_answer_is_refused_and_changes_nothing(answer, complaint):
+    engine = Engine(LINE, lambda batch: answer, "non-mig-rel")
+    before = engine.ledger
+    with pytest.raises(AnswerError, match=complaint):
+        engine.admit(THREE)
+    assert engine.ledger is before
+
+
+@pytest.mark.parametrize(
+    ("records", "datacenter", "complaint"),
+    [
+        ([request(), request()], [0, 0], "carries 20 Mbps, more than its 15"),
+        ([request(max_delay=1.9)], [0], "delay of 2 ms"),
+        ([request(function="firewall>firewall")], [[0, -1]], "one data centre for each"),
+    ],
+)
+def test_the_checker_holds_chains_links_and_delays(records, datacenter, complaint):
+    with pytest.raises(AnswerError, match=complaint):
+        tollway.solve(
+            LIMITED, Requests.from_records(LIMITED, records), lambda _: Answer(datacenter)
+        )
+
+
+def test_a_crash_names_its_line():
+    with pytest.raises(AnswerError, match=r"ZeroDivisionError.*test_plug_ins.py, line \d+"):
+        tollway.solve(LINE, THREE, lambda batch: 1 / 0)
+
+
+def test_an_algorithm_cannot_write_to_the_books():
+    def vandal(batch):
+        batch.idle[:] = 99
+        return Answer([0, 0, -1], new=[False] * 3)
+
+    engine = Engine(LINE, vandal)
+    with pytest.raises(AnswerError):
+        engine.admit(THREE)
+    assert engine.ledger.idle.tolist() == [[1, 1]]
+
+
+@pytest.mark.parametrize(
+    ("action", "complaint"),
+    [
+        (Release(np.array([[1, 0]])), "fewer are idle"),
+        (Create(np.array([[2, 0]])), "need 8 GHz, and 4 GHz are free"),
+        (Create(np.array([[-1, 0]])), "negative"),
+        (Create(np.array([1])), "table of whole numbers"),
+        (Migrate(*np.array([[0], [0], [1]]), np.array([False])), "cannot be reached"),
+        (Migrate(*np.array([[0], [0], [0]]), np.array([True])), "no other data centre"),
+        ("release", "not a Create"),
+    ],
+)
+def test_a_wrong_action_is_refused(action, complaint):
+    class Wrong(tollway.Policy):
+        def adjust(self, ledger):
+            return [action]
+
+    engine = Engine(LINE, None, Wrong)
+    engine.admit(THREE[:1])
+    with pytest.raises(AnswerError, match=complaint):
+        engine.tick()
+    assert engine.ledger.slot == 0
+
+
+def test_creating_ahead_of_demand_is_paid_for():
+    class Eager(tollway.Policy):
+        def prepare(self, ledger, requests):
+            return [Create(np.array([[1, 0]]))]
+
+    events = []
+    result = tollway.simulate(LINE, THREE, Eager, on_event=events.append)
+    assert [event["event"] for event in events] == ["create", "admit", "admit"]
+    assert result.profit == pytest.approx(30 + 30 - 5)
+
+
+def test_the_examples_run(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    scenario = tollway.generate(20, seed=2, settings=tollway.ScenarioSettings(capacity=700))
+    requests = tollway.make_workload(scenario, slots=3, seed=2)
+    mine = tollway.solve(scenario, requests, "first_fit:first_fit")
+    assert 0 < mine.profit < tollway.solve(scenario, requests).profit
+    few = requests[::50]
+    assert tollway.simulate(scenario, few, "keep_spares:KeepSpares").releases > 0
+
+
+@pytest.mark.parametrize(
+    ("name", "complaint"),
+    [
+        ("aprox", "did you mean 'approx'"),
+        ("no_such_module:solve", "No module named"),
+        ("math:nothing", "no attribute"),
+        ("math:pi", "cannot be called"),
+    ],
+)
+def test_a_wrong_name_is_explained(name, complaint):
+    with pytest.raises(InputError, match=complaint):
+        tollway.solve(LINE, THREE, name)

@@ -1,0 +1,59 @@
+import pytest
+from hypothesis import given
+
+from tests.admission.cases import problems, request
+from tests.support import make_scenario
+from tollway import Answer, Requests, solve
+
+
+def decide(scenario, *records, algorithm="auction"):
+    return list(solve(scenario, Requests.from_records(scenario, records), algorithm).decisions)
+
+
+def test_an_admission_worked_by_hand():
+    (decision,) = decide(make_scenario([("a", "b")], ["b"]), request())
+    assert decision == {
+        "id": "r1",
+        "admitted": True,
+        "profit": pytest.approx(2 * (2 * 4 + 10) - 2 * (1 + 10 * (0.1 + 2 * 0.05)) - 5),
+        "reason": None,
+        "placements": [{"function": "firewall", "datacenter": "dc1", "instance": "new"}],
+        "path": ["a", "b", "dc1", "b"],
+    }
+
+
+@pytest.mark.parametrize(
+    ("capacity", "asked", "reason", "numbers", "acceptable"),
+    [
+        (100, request(payment=5), "unprofitable", ["pays 5.00", "costs 6.00"], 11.01),
+        (100, request(payment=8), "unprofitable", ["6.00", "5.00 for a new"], 11.01),
+        (3, request(), "no_capacity", ["30.00", "3 of the 4 GHz"], None),
+        (100, request(destination="x"), "unreachable", ["1 of 1", "from a to x"], None),
+    ],
+)
+def test_a_refusal_gives_the_numbers(capacity, asked, reason, numbers, acceptable):
+    (decision,) = decide(make_scenario([("a", "b"), ("x", "y")], ["b"], capacity=capacity), asked)
+    assert (decision["profit"], decision["placements"], decision["path"]) == (0, [], [])
+    assert (decision["reason"], decision["acceptable_payment"]) == (reason, acceptable)
+    assert all(number in decision["detail"] for number in numbers), decision["detail"]
+
+
+def test_the_loser_hears_what_would_have_won():
+    scenario = make_scenario([("a", "b")], ["b"], capacity=4)
+    _, loser = decide(scenario, request(payment=50), request(payment=20))
+    assert (loser["reason"], loser["acceptable_payment"]) == ("no_capacity", 50.01)
+
+
+def test_a_request_that_an_algorithm_passes_over_is_not_called_unprofitable():
+    scenario = make_scenario([("a", "b")], ["b"])
+    (decision,) = decide(scenario, request(), algorithm=lambda batch: Answer([-1]))
+    assert decision["reason"] == "not_chosen"
+
+
+@given(problems(room=2))
+def test_the_acceptable_payment_is_accepted(problem):
+    scenario, records, _ = problem
+    for row, decision in enumerate(decide(scenario, *records, algorithm="ilp")):
+        if payment := decision.get("acceptable_payment"):
+            again = [*records[:row], records[row] | {"payment": payment}, *records[row + 1 :]]
+            assert decide(scenario, *again, algorithm="ilp")[row]["admitted"]

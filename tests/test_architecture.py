@@ -1,0 +1,72 @@
+import ast
+import doctest
+import subprocess
+import sys
+from importlib import import_module
+
+import pytest
+
+import tollway
+from tests.support import ROOT
+
+SOURCES = sorted((ROOT / "tollway").rglob("*.py"))
+MAY_IMPORT = {
+    "topology": set(),
+    "admission": {"topology"},
+    "simulation": {"topology", "admission"},
+    "controller": {"topology", "admission"},
+    "testbed": {"topology", "admission", "simulation", "controller"},
+    "cli": {"topology", "admission", "simulation", "controller", "testbed"},
+}
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", MAY_IMPORT)
+def test_imports_point_one_way(layer):
+    for path in (ROOT / "tollway" / layer).rglob("*.py"):
+        used = {name.split(".")[1] for name in imports_of(path) if name.startswith("tollway.")}
+        assert used <= MAY_IMPORT[layer] | {layer, "errors"}, path
+
+
+def test_admission_has_no_clock_and_no_files():
+    for path in (ROOT / "tollway" / "admission").rglob("*.py"):
+        used = {name.split(".")[0] for name in imports_of(path)}
+        assert not used & {"time", "datetime", "pathlib", "socket", "sqlite3", "random"}, path
+
+
+def test_the_public_surface():
+    """A name that has been released stays for good."""
+    assert tollway.__all__ == [
+        "Answer", "AnswerError", "Batch", "Create", "InputError", "Ledger", "Migrate", "Policy",
+        "Release", "Requests", "Scenario", "ScenarioSettings", "Settings", "Simulation",
+        "Solution", "TollwayError", "WorkloadSettings", "generate", "load_requests",
+        "load_scenario", "make_workload", "save_requests", "save_scenario", "simulate", "solve",
+    ]  # fmt: skip
+    assert all(getattr(tollway, name).__name__ == name for name in tollway.__all__)
+
+
+def test_help_imports_nothing_slow():
+    command = [sys.executable, "-X", "importtime", "-m", "tollway", "--help"]
+    done = subprocess.run(command, capture_output=True, text=True, check=True)
+    imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "typer" in imported and "Examples" in done.stdout
+    assert not imported & {"numpy", "pydantic", "fastapi", "networkx", "httpx"}
+
+
+@pytest.mark.parametrize(
+    "path",
+    [path for path in SOURCES if ">>> " in path.read_text("utf-8")],
+    ids=lambda path: path.stem,
+)
+def test_examples_in_docstrings(path):
+    name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    failed, attempted = doctest.testmod(import_module(name))
+    assert attempted and not failed
