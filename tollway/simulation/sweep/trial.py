@@ -105,7 +105,7 @@ def _results(trial: Trial) -> Row:
 
 
 def _row(outcome: Any, names: tuple[str, ...], arrived: int) -> Row:
-    values = {name: np.asarray(getattr(outcome, name, outcome.seconds)).item() for name in names}
+    values = {name: np.asarray(getattr(outcome, name)).item() for name in names}
     return {"algorithm": outcome.algorithm, "arrived": arrived, **values}
 
 
