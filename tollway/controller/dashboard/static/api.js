@@ -13,25 +13,27 @@ export const hasToken = () => sessionStorage.getItem(TOKEN) !== null;
 export const setToken = (token) => sessionStorage.setItem(TOKEN, token);
 export const requestPath = (id) => `requests/${encodeURIComponent(id)}`;
 
+function lost() {
+  throw new ApiError("The controller does not answer.");
+}
+
 async function send(path, options) {
   const headers = hasToken() ? { Authorization: `Bearer ${sessionStorage.getItem(TOKEN)}` } : {};
-  const answer = await fetch(`v1/${path}`, { ...options, headers, cache: "no-store" }).catch(() => {
-    throw new ApiError("The controller does not answer.");
-  });
+  const answer = await fetch(`v1/${path}`, { ...options, headers, cache: "no-store" }).catch(lost);
   if (answer.ok) return answer;
   const failure = await answer.json().catch(() => ({}));
   throw new ApiError(failure.detail ?? `The controller answered ${answer.status}.`, answer.status);
 }
 
 export async function call(path, method = "GET", body = undefined) {
-  return (await send(path, { method, body: JSON.stringify(body) })).json();
+  return (await send(path, { method, body: JSON.stringify(body) })).json().catch(lost);
 }
 
 // Calls `onChange` whenever the event stream says anything, until the stream ends.
 // EventSource is of no use here: it cannot send a token.
 export async function watch(onChange, signal) {
   const reader = (await send("events", { signal })).body.getReader();
-  while (!(await reader.read()).done) onChange();
+  while (!(await reader.read().catch(lost)).done) onChange();
 }
 
 // Wraps `load` so that an answer which a later one has overtaken is not shown.

@@ -15,7 +15,10 @@ const volume = (packets, bytes) => `${counted(packets, "packet")}, ${counted(byt
 
 function describeMatch(match) {
   const address = (host, port) => (port ? `${host}:${port}` : host);
-  const protocol = match.protocol === "any" && (match.source_port || match.destination_port) ? "tcp, udp" : match.protocol;
+  const protocol =
+    match.protocol === "any" && (match.source_port || match.destination_port)
+      ? "tcp, udp"
+      : match.protocol;
   return `${protocol} ${address(match.source_ip, match.source_port)} → ${address(match.destination_ip, match.destination_port)}`;
 }
 
@@ -23,7 +26,11 @@ function facts(request) {
   const { traffic, placements } = request;
   const asked = `${chainOf(request)}, ${count(request.bandwidth)} Mbps, ${counted(request.duration, "slot")} from slot ${count(request.slot)}`;
   if (!request.admitted) {
-    return { Ends: `${request.source} → ${request.destination}`, Asked: asked, Reason: request.detail ?? request.reason };
+    return {
+      Ends: `${request.source} → ${request.destination}`,
+      Asked: asked,
+      Reason: request.detail ?? request.reason,
+    };
   }
   return {
     Asked: asked,
@@ -38,7 +45,9 @@ function facts(request) {
 
 function showFacts(request) {
   const list = byId("facts");
-  const texts = Object.entries(facts(request)).filter(([, text]) => text).flat();
+  const texts = Object.entries(facts(request))
+    .filter(([, text]) => text)
+    .flat();
   if (list.children.length !== texts.length) {
     list.replaceChildren(...texts.map((_, index) => element(index % 2 ? "dd" : "dt")));
   }
@@ -53,7 +62,10 @@ function showTargets() {
       moving.every((each) => Object.hasOwn(site.functions, each.function)) &&
       moving.some((each) => each.datacenter !== site.name),
   );
-  setOptions(byId("move-to"), targets.map((site) => [site.name, `to ${site.name}`]));
+  setOptions(
+    byId("move-to"),
+    targets.map((site) => [site.name, `to ${site.name}`]),
+  );
   byId("move-to").hidden = byId("migrate").hidden = !targets.length;
 }
 
@@ -107,7 +119,10 @@ export function start(network, onChange) {
   byId("end").addEventListener("click", () => act("", "DELETE"));
   byId("migrate").addEventListener("click", () => {
     const position = byId("move-what").value;
-    act("/migrate", "POST", { datacenter: byId("move-to").value, ...(position && { position: Number(position) }) });
+    act("/migrate", "POST", {
+      datacenter: byId("move-to").value,
+      ...(position && { position: Number(position) }),
+    });
   });
   byId("move-what").addEventListener("change", showTargets);
   byId("close").addEventListener("click", close);

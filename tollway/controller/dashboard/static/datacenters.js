@@ -22,7 +22,16 @@ function addRow(site, open) {
   const meter = element("span", "use", element("span", "meter", ...bars), use);
   const summary = element("summary", "site", name, meter, cost, live, idle);
   const breakdown = element("div", "breakdown");
-  const row = { site, bars, use, cost, live, idle, breakdown, box: element("details", "", summary, breakdown) };
+  const row = {
+    site,
+    bars,
+    use,
+    cost,
+    live,
+    idle,
+    breakdown,
+    box: element("details", "", summary, breakdown),
+  };
   row.box.open = open;
   row.box.addEventListener("toggle", () => showBreakdown(row));
   byId("datacenters").append(row.box);
@@ -31,10 +40,13 @@ function addRow(site, open) {
 
 function showBreakdown({ site, box, breakdown }) {
   if (!box.open) return;
-  const line = (...texts) => element("div", "site", ...texts.map((text) => element("span", "", text)));
+  const line = (...texts) =>
+    element("div", "site", ...texts.map((text) => element("span", "", text)));
   breakdown.replaceChildren(
     element("p", "", `${count(site.used)} of ${count(site.capacity)} GHz`),
-    ...Object.keys(site.live).map((name) => line(name, "", "", count(site.live[name]), count(site.idle[name]))),
+    ...Object.keys(site.live).map((name) =>
+      line(name, "", "", count(site.live[name]), count(site.idle[name])),
+    ),
   );
 }
 

@@ -27,7 +27,10 @@ function fitChain(functions) {
 function readForm() {
   const number = (name) => (fields[name].value ? fields[name].valueAsNumber : undefined);
   const functions = [...chain.children].map((select) => select.value).filter(Boolean);
-  const match = { protocol: fields.protocol.value || undefined, destination_port: number("destination_port") };
+  const match = {
+    protocol: fields.protocol.value || undefined,
+    destination_port: number("destination_port"),
+  };
   return {
     id: fields.name.value || undefined,
     source: fields.source.value,
@@ -61,7 +64,9 @@ export function start(topology, choose) {
     posting = true;
     try {
       const decision = await call("requests", "POST", readForm());
-      report(`${decision.id} was ${decision.admitted ? `admitted, for a profit of ${money(decision.profit)}` : "refused"}.`);
+      report(
+        `${decision.id} was ${decision.admitted ? `admitted, for a profit of ${money(decision.profit)}` : "refused"}.`,
+      );
       fields.name.value = "";
       choose(decision);
     } catch (error) {

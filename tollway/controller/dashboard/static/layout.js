@@ -10,9 +10,15 @@ const LINE = 12;
 const EDGE = 10;
 
 const mean = (numbers) => numbers.reduce((sum, number) => sum + number, 0) / (numbers.length || 1);
-const centre = (points) => ({ x: mean(points.map(({ x }) => x)), y: mean(points.map(({ y }) => y)) });
+const centre = (points) => ({
+  x: mean(points.map(({ x }) => x)),
+  y: mean(points.map(({ y }) => y)),
+});
 const distance = (from, to) => Math.hypot(from.x - to.x, from.y - to.y);
-const step = ({ x, y }, angle, length) => ({ x: x + length * Math.cos(angle), y: y + length * Math.sin(angle) });
+const step = ({ x, y }, angle, length) => ({
+  x: x + length * Math.cos(angle),
+  y: y + length * Math.sin(angle),
+});
 const neighbours = (node) => node.neighborhood("node.switch").toArray();
 
 export function hasCoordinates(graph) {
@@ -23,7 +29,10 @@ export function hasCoordinates(graph) {
 // In a pure random graph coordinates have nothing to do with links, and would draw a tangle.
 export function coordinatesHelp(graph) {
   if (!hasCoordinates(graph)) return false;
-  const points = graph.nodes(".switch").map((node) => node.data("point")).filter(Boolean);
+  const points = graph
+    .nodes(".switch")
+    .map((node) => node.data("point"))
+    .filter(Boolean);
   if (points.length <= FEW_SWITCHES) return true;
   const middle = centre(points);
   const lengths = graph
@@ -35,12 +44,16 @@ export function coordinatesHelp(graph) {
 }
 
 function byCoordinates(switches) {
-  const points = new Map(switches.filter((node) => node.data("point")).map((node) => [node, node.data("point")]));
+  const points = new Map(
+    switches.filter((node) => node.data("point")).map((node) => [node, node.data("point")]),
+  );
   const middle = centre([...points.values()]);
-  for (let before = -1; before < points.size; ) {
+  for (let before = -1; before < points.size;) {
     before = points.size;
     for (const node of switches.filter((each) => !points.has(each))) {
-      const placed = neighbours(node).map((other) => points.get(other)).filter(Boolean);
+      const placed = neighbours(node)
+        .map((other) => points.get(other))
+        .filter(Boolean);
       if (placed.length) points.set(node, centre(placed));
     }
   }
@@ -54,7 +67,10 @@ function byLinks(graph, switches) {
   Math.random = () => (state = (state * 48271) % 2147483647) / 2147483647;
   try {
     const quality = switches.length > MOST_NODES_FOR_SPRINGS ? "draft" : "default";
-    graph.elements(".switch, .link").layout({ name: "fcose", quality, animate: false, fit: false, numIter: 600 }).run();
+    graph
+      .elements(".switch, .link")
+      .layout({ name: "fcose", quality, animate: false, fit: false, numIter: 600 })
+      .run();
   } finally {
     Math.random = random;
   }
@@ -63,7 +79,10 @@ function byLinks(graph, switches) {
 
 // Scales to the box, stretching one direction to use the room.
 function fitted(points, width, height) {
-  const [across, down] = [["x", width], ["y", height]].map(([axis, room]) => {
+  const [across, down] = [
+    ["x", width],
+    ["y", height],
+  ].map(([axis, room]) => {
     const values = points.map((point) => point[axis]);
     const [least, most] = [Math.min(...values), Math.max(...values)];
     return { middle: (least + most) / 2, scale: (room - 2 * MARGIN) / (most - least || 1e-9) };
@@ -86,7 +105,9 @@ function besideItsSwitch(site, others, reach) {
     step(start, Math.PI / 2, reach / 2),
   ];
   const room = (spot) => Math.min(...obstacles.map((point) => distance(point, spot)));
-  const spots = Array.from({ length: 12 }, (_, hour) => step(start, ((hour - 3) * Math.PI) / 6, reach));
+  const spots = Array.from({ length: 12 }, (_, hour) =>
+    step(start, ((hour - 3) * Math.PI) / 6, reach),
+  );
   return spots.reduce((best, spot) => (room(spot) > room(best) ? spot : best));
 }
 
@@ -116,9 +137,12 @@ function push(first, second, tieBreak) {
 export function arrange(graph, { useCoordinates, nodeSize, labelled }) {
   const [switches, sites] = [".switch", ".site"].map((kind) => graph.nodes(kind).toArray());
   const raw = useCoordinates ? byCoordinates(switches) : byLinks(graph, switches);
-  fitted(raw, graph.width(), graph.height()).forEach((point, index) => switches[index].position(point));
+  fitted(raw, graph.width(), graph.height()).forEach((point, index) =>
+    switches[index].position(point),
+  );
   const taken = switches.map((node) => node.position());
-  for (const site of sites) taken.push(site.position(besideItsSwitch(site, taken, 4 * nodeSize)).position());
+  for (const site of sites)
+    taken.push(site.position(besideItsSwitch(site, taken, 4 * nodeSize)).position());
   if (taken.length > MOST_NODES_FOR_SPRINGS) return;
 
   const body = (node, radius, letters) => ({
@@ -131,5 +155,7 @@ export function arrange(graph, { useCoordinates, nodeSize, labelled }) {
     ...sites.map((node) => body(node, 2 * nodeSize, node.data("label").length + 4)),
   ];
   separate(bodies, graph.width(), graph.height());
-  [...switches, ...sites].forEach((node, index) => node.position({ x: bodies[index].x, y: bodies[index].y }));
+  [...switches, ...sites].forEach((node, index) =>
+    node.position({ x: bodies[index].x, y: bodies[index].y }),
+  );
 }

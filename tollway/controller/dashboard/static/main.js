@@ -1,6 +1,6 @@
 // Connects to the controller and keeps every panel up to date.
 
-import { call, hasToken, setToken, watch } from "./api.js";
+import { ApiError, call, hasToken, setToken, watch } from "./api.js";
 import * as chosen from "./chosen.js";
 import * as datacenters from "./datacenters.js";
 import * as form from "./form.js";
@@ -13,7 +13,8 @@ const REFRESH_MS = 400;
 const RETRY_MS = 1500;
 const main = document.querySelector("main");
 const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
-const next = (target, type) => new Promise((resolve) => target.addEventListener(type, resolve, { once: true }));
+const next = (target, type) =>
+  new Promise((resolve) => target.addEventListener(type, resolve, { once: true }));
 
 let topology = null;
 let stream = new AbortController();
@@ -23,6 +24,12 @@ let refreshing = false;
 function showConnection(text) {
   setText(byId("connection"), text);
   document.body.dataset.connection = text.toLowerCase();
+}
+
+// A lost connection is expected; anything else belongs in the browser's console.
+function reportBug(error) {
+  if (!(error instanceof ApiError)) reportError(error);
+  return error;
 }
 
 function some(items) {
@@ -36,7 +43,8 @@ function showAlerts(state) {
     .map((each) => (each.problem ? `${each.name} (${each.problem})` : each.name));
   const alerts = [
     links.length && `${counted(links.length, "failed link")}: ${some(links)}`,
-    switches.length && `${counted(switches.length, "switch", "switches")} not ready: ${some(switches)}`,
+    switches.length &&
+      `${counted(switches.length, "switch", "switches")} not ready: ${some(switches)}`,
     state.interrupted && `${counted(state.interrupted, "request")} interrupted`,
   ].filter(Boolean);
   if (byId("alerts").textContent === alerts.join("")) return;
@@ -68,7 +76,8 @@ async function refreshSoon() {
     try {
       await Promise.all([refreshState(), requests.refresh(), chosen.refresh()]);
       if (!stream.signal.aborted) showConnection("Live");
-    } catch {
+    } catch (error) {
+      reportBug(error);
       stream.abort();
     }
     await pause(Math.min(Math.max(REFRESH_MS, performance.now() - started), 5 * REFRESH_MS));
@@ -98,18 +107,19 @@ async function askForToken() {
   showConnection("Locked");
   setText(byId("sign-in-error"), hasToken() ? "The controller refused that token." : "");
   signIn.elements.token.focus();
-  (await next(signIn, "submit")).preventDefault();
+  await next(signIn, "submit");
   setToken(signIn.elements.token.value.trim());
   signIn.reset();
   signIn.hidden = true;
 }
 
+byId("sign-in").addEventListener("submit", (event) => event.preventDefault());
 // A browser allows six connections to a host, so a hidden tab gives its stream back.
 document.addEventListener("visibilitychange", () => document.hidden && stream.abort());
 
 for (;;) {
   stream = new AbortController();
-  const error = await connect().catch((caught) => caught);
+  const error = await connect().catch(reportBug);
   stream.abort();
   if (error?.status === 401) {
     await askForToken();

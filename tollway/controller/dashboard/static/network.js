@@ -4,48 +4,80 @@ import { arrange, coordinatesHelp, hasCoordinates } from "./layout.js";
 import { byId, colour, counted, percent, setText } from "./page.js";
 
 const MOST_NODES_LABELLED = 60;
+const CLOSEST_ROUTE_ZOOM = 4;
 const LONGEST_LABEL = 24;
 const nodes = new Map(); // by name; the graph makes its own ids, so no name enters a selector
 let graph = null;
 let nodeSize = 12;
 let drawnRoute = "";
 
-const shortened = (name) => (name.length > LONGEST_LABEL ? `${name.slice(0, LONGEST_LABEL - 1)}…` : name);
+const shortened = (name) =>
+  name.length > LONGEST_LABEL ? `${name.slice(0, LONGEST_LABEL - 1)}…` : name;
 
 // Sizes shrink as the zoom grows, so that zooming in makes room instead of larger dots.
 function styles() {
   const zoom = Math.max(graph.zoom(), 1);
-  const pixels = (number) => number / zoom ** 0.8;
+  const pixels = (number) => number / zoom ** 0.9;
   const roomy = nodes.size / zoom ** 2 <= MOST_NODES_LABELLED;
   const circle = (size) => ({ width: pixels(size), height: pixels(size) });
   const line = (name, width) => ({ "line-color": colour(name), width: pixels(width) });
-  const named = { label: "data(label)", color: colour("text"), "font-weight": "bold", "z-index": 3 };
+  const named = {
+    label: "data(label)",
+    color: colour("text"),
+    "font-weight": "bold",
+    "z-index": 3,
+  };
   const rules = {
     core: { "active-bg-opacity": 0 },
     node: {
-      "font-size": pixels(11), "font-family": "system-ui, sans-serif", color: colour("muted"),
-      "text-valign": "bottom", "text-margin-y": pixels(2), "overlay-opacity": 0,
-      "text-outline-color": colour("card"), "text-outline-width": pixels(2),
+      "font-size": pixels(11),
+      "font-family": "system-ui, sans-serif",
+      color: colour("muted"),
+      "text-valign": "bottom",
+      "text-margin-y": pixels(2),
+      "overlay-opacity": 0,
+      "text-outline-color": colour("card"),
+      "text-outline-width": pixels(2),
     },
-    ".switch": { ...circle(nodeSize), "background-color": colour("switch"), label: roomy ? "data(label)" : "" },
+    ".switch": {
+      ...circle(nodeSize),
+      "background-color": colour("switch"),
+      label: roomy ? "data(label)" : "",
+    },
     ".site": {
-      ...circle(2.4 * nodeSize), ...named, "font-size": pixels(roomy ? 11 : 10), "text-valign": "top",
+      ...circle(2.4 * nodeSize),
+      ...named,
+      "font-size": pixels(roomy ? 11 : 10),
+      "text-valign": "top",
       "text-margin-y": pixels(-2),
-      "background-color": colour("free"), "border-color": colour("live"), "border-width": pixels(1.5),
-      "pie-1-background-color": colour("live"), "pie-1-background-size": "data(live)",
-      "pie-2-background-color": colour("idle"), "pie-2-background-size": "data(idle)",
+      "background-color": colour("free"),
+      "border-color": colour("live"),
+      "border-width": pixels(1.5),
+      "pie-1-background-color": colour("live"),
+      "pie-1-background-size": "data(live)",
+      "pie-2-background-color": colour("idle"),
+      "pie-2-background-size": "data(idle)",
     },
     edge: { ...line("link", nodeSize / 8), "curve-style": "straight", events: "no" },
     ".access": line("live", nodeSize / 7),
     ".faded": { opacity: 0.7 },
     ".failed": { ...line("bad", 3), "line-style": "dashed", opacity: 1, "z-index": 1 },
     ".hop": {
-      ...line("route", 3), "z-index": 2, "curve-style": "bezier", "control-point-step-size": pixels(14),
-      "target-arrow-shape": "triangle", "target-arrow-color": colour("route"), "arrow-scale": pixels(0.9),
+      ...line("route", 3),
+      "z-index": 2,
+      "curve-style": "bezier",
+      "control-point-step-size": pixels(14),
+      "target-arrow-shape": "triangle",
+      "target-arrow-color": colour("route"),
+      "arrow-scale": pixels(0.9),
     },
     ".switch.visited": { ...named, "background-color": colour("route"), "z-index": 4 },
     ".site.visited": { "border-color": colour("route"), "border-width": pixels(3) },
-    ".switch.end": { ...circle(nodeSize + 6), "border-color": colour("text"), "border-width": pixels(2) },
+    ".switch.end": {
+      ...circle(nodeSize + 6),
+      "border-color": colour("text"),
+      "border-width": pixels(2),
+    },
     ".unready": { "background-color": colour("bad"), shape: "diamond" },
     ".pointed": { ...named, opacity: 1, "z-index": 5 },
   };
@@ -55,7 +87,9 @@ function styles() {
 function addElements({ switches, datacenters, links }) {
   const node = (classes, name, data) => ({ classes, data: { label: shortened(name), ...data } });
   const added = graph.add([
-    ...switches.map(({ name, x, y }) => node("switch", name, { point: Number.isFinite(x + y) ? { x, y: -y } : null })),
+    ...switches.map(({ name, x, y }) =>
+      node("switch", name, { point: Number.isFinite(x + y) ? { x, y: -y } : null }),
+    ),
     ...datacenters.map(({ name }) => node("site", name, { live: 0, idle: 0 })),
   ]);
   [...switches, ...datacenters].forEach(({ name }, index) => nodes.set(name, added[index]));
@@ -84,7 +118,15 @@ function rearrange() {
 }
 
 function zoomBy(factor) {
-  graph.zoom({ level: graph.zoom() * factor, renderedPosition: { x: graph.width() / 2, y: graph.height() / 2 } });
+  graph.zoom({
+    level: graph.zoom() * factor,
+    renderedPosition: { x: graph.width() / 2, y: graph.height() / 2 },
+  });
+}
+
+function zoomToRoute() {
+  graph.fit(graph.nodes(".visited"), 50);
+  if (graph.zoom() > CLOSEST_ROUTE_ZOOM) zoomBy(CLOSEST_ROUTE_ZOOM / graph.zoom());
 }
 
 function whenSettled(action) {
@@ -99,8 +141,14 @@ function listen() {
   const move = (x, y) => () => graph.panBy({ x, y });
   const [zoomIn, zoomOut] = [() => zoomBy(1.5), () => zoomBy(1 / 1.5)];
   const keys = {
-    ArrowLeft: move(60, 0), ArrowRight: move(-60, 0), ArrowUp: move(0, 60), ArrowDown: move(0, -60),
-    "+": zoomIn, "=": zoomIn, "-": zoomOut, 0: fit,
+    ArrowLeft: move(60, 0),
+    ArrowRight: move(-60, 0),
+    ArrowUp: move(0, 60),
+    ArrowDown: move(0, -60),
+    "+": zoomIn,
+    "=": zoomIn,
+    "-": zoomOut,
+    0: fit,
   };
   byId("network").addEventListener("keydown", (event) => {
     if (!keys[event.key] || event.ctrlKey || event.metaKey) return;
@@ -109,21 +157,34 @@ function listen() {
   });
   byId("zoom-in").addEventListener("click", zoomIn);
   byId("zoom-out").addEventListener("click", zoomOut);
+  byId("zoom-route").addEventListener("click", zoomToRoute);
   byId("zoom-fit").addEventListener("click", fit);
   byId("layout").addEventListener("change", rearrange);
   const restyle = () => graph.style(styles());
   graph.on("zoom", whenSettled(restyle));
   matchMedia("(prefers-color-scheme: dark)").addEventListener("change", restyle);
   window.addEventListener("resize", whenSettled(rearrange));
-  graph.on("mouseover mouseout", "node", ({ target, type }) => target.toggleClass("pointed", type === "mouseover"));
+  graph.on("mouseover mouseout", "node", ({ target, type }) =>
+    target.toggleClass("pointed", type === "mouseover"),
+  );
 }
 
 export function start(topology) {
   const { switches, links, datacenters } = topology;
-  const counts = [counted(switches.length, "switch", "switches"), counted(links.length, "link"), counted(datacenters.length, "data centre")];
+  const counts = [
+    counted(switches.length, "switch", "switches"),
+    counted(links.length, "link"),
+    counted(datacenters.length, "data centre"),
+  ];
   setText(byId("network-size"), counts.join(" · "));
   nodeSize = Math.min(Math.max(80 / Math.sqrt(switches.length), switches.length > 500 ? 4 : 7), 16);
-  graph = cytoscape({ container: byId("network"), minZoom: 0.3, maxZoom: 20, autounselectify: true, boxSelectionEnabled: false });
+  graph = cytoscape({
+    container: byId("network"),
+    minZoom: 0.3,
+    maxZoom: 20,
+    autounselectify: true,
+    boxSelectionEnabled: false,
+  });
   addElements(topology);
   byId("layout").hidden = !hasCoordinates(graph);
   byId("layout").value = coordinatesHelp(graph) ? "coordinates" : "links";
@@ -143,10 +204,19 @@ export function showState(state, sites) {
       const [live, idle] = [site.liveShare, site.idleShare].map((share) => Math.floor(100 * share));
       const label = `${shortened(site.name)} ${percent(site.liveShare + site.idleShare)}`;
       const node = nodes.get(site.name);
-      if (node.data("label") !== label || node.data("live") !== live) node.data({ label, live, idle });
+      if (node.data("label") !== label || node.data("live") !== live)
+        node.data({ label, live, idle });
     }
-    markOnly("failed", state.failed_links.map(([from, to]) => nodes.get(from).edgesWith(nodes.get(to)).filter(".link")[0]));
-    markOnly("unready", state.switches.filter((each) => !each.ready).map((each) => nodes.get(each.name)));
+    markOnly(
+      "failed",
+      state.failed_links.map(
+        ([from, to]) => nodes.get(from).edgesWith(nodes.get(to)).filter(".link")[0],
+      ),
+    );
+    markOnly(
+      "unready",
+      state.switches.filter((each) => !each.ready).map((each) => nodes.get(each.name)),
+    );
   });
 }
 
@@ -156,12 +226,16 @@ export function showRoute(request) {
   const route = JSON.stringify([path, ends]);
   if (route === drawnRoute) return;
   drawnRoute = route;
+  byId("zoom-route").hidden = !path.length;
   const visited = [...ends, ...path].map((name) => nodes.get(name));
   graph.batch(() => {
     graph.remove(".hop");
     markOnly("visited", visited);
     markOnly("end", visited.slice(0, 2));
-    markOnly("faded", request ? graph.elements(".switch, .link").difference(graph.collection(visited)) : []);
+    markOnly(
+      "faded",
+      request ? graph.elements(".switch, .link").difference(graph.collection(visited)) : [],
+    );
     graph.add(path.slice(1).map((name, index) => edge("hop", path[index], name)));
   });
 }

@@ -21,7 +21,8 @@ export function setOptions(select, pairs) {
   select.replaceChildren(...pairs.map(([value, text]) => new Option(text, value)));
 }
 
-export const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
+export const colour = (name) =>
+  getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
 
 const format = (options) => new Intl.NumberFormat("en", options).format;
 export const count = format({ maximumFractionDigits: 2 });
@@ -30,5 +31,6 @@ export const rate = format({ minimumFractionDigits: 2, maximumFractionDigits: 3 
 export const price = format({ maximumSignificantDigits: 3 });
 export const percent = format({ style: "percent" });
 export const compact = format({ notation: "compact", maximumSignificantDigits: 3 });
-export const counted = (number, one, many = `${one}s`) => `${count(number)} ${number === 1 ? one : many}`;
+export const counted = (number, one, many = `${one}s`) =>
+  `${count(number)} ${number === 1 ? one : many}`;
 export const chainOf = (request) => [request.function].flat().join(" › ");

@@ -9,7 +9,10 @@ let chart = null;
 
 function showReading({ cursor: { idx: index }, data: [slots, profits] }) {
   const pointed = slots[index] !== undefined;
-  setText(byId("profit-reading"), pointed ? `${money(profits[index])} by slot ${count(slots[index])}` : "");
+  setText(
+    byId("profit-reading"),
+    pointed ? `${money(profits[index])} by slot ${count(slots[index])}` : "",
+  );
 }
 
 function start() {
@@ -27,10 +30,19 @@ function start() {
     legend: { show: false },
     cursor: { y: false, drag: { x: false } },
     scales: {
-      x: { time: false, range: ({ data: [slots] }) => [slots[0] ?? 0, Math.max(slots.at(-1) ?? 0, (slots[0] ?? 0) + 1)] },
+      x: {
+        time: false,
+        range: ({ data: [slots] }) => [
+          slots[0] ?? 0,
+          Math.max(slots.at(-1) ?? 0, (slots[0] ?? 0) + 1),
+        ],
+      },
       y: { range: (_, least, most) => [Math.min(least, 0), Math.max(1.05 * most, 1)] },
     },
-    axes: [axis(count, { size: 22, incrs: WHOLE_STEPS, grid: { show: false } }), axis(compact, { size: 44, space: 24 })],
+    axes: [
+      axis(count, { size: 22, incrs: WHOLE_STEPS, grid: { show: false } }),
+      axis(compact, { size: 44, space: 24 }),
+    ],
     series: [{}, { stroke: () => colour("live"), fill: () => `${colour("live")}22`, width: 2 }],
     hooks: { setCursor: [showReading] },
   };

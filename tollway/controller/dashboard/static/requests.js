@@ -12,7 +12,13 @@ let chosenId = null;
 function query() {
   const state = byId("state-filter").value;
   const search = byId("search").value.trim();
-  return new URLSearchParams({ order: "newest", limit: PAGE, offset, search, ...(state && { state }) });
+  return new URLSearchParams({
+    order: "newest",
+    limit: PAGE,
+    offset,
+    search,
+    ...(state && { state }),
+  });
 }
 
 function cell(className, content, title = content) {
@@ -32,11 +38,14 @@ function makeRow(request) {
     cell("number", rate(request.bandwidth)),
     cell("number", count(request.duration)),
     cell("number", request.admitted ? money(request.profit) : "–"),
-    request.admitted ? cell("", sites) : cell("muted", [reason, request.detail].filter(Boolean).join(": ")),
+    request.admitted
+      ? cell("", sites)
+      : cell("muted", [reason, request.detail].filter(Boolean).join(": ")),
   );
 }
 
-const focusRow = (index) => body.rows[index]?.querySelector("button").focus({ preventScroll: true });
+const focusRow = (index) =>
+  body.rows[index]?.querySelector("button").focus({ preventScroll: true });
 
 function showRows(requests) {
   const focused = [...body.rows].findIndex((row) => row.contains(document.activeElement));
@@ -52,8 +61,14 @@ function showPage(page) {
   if (JSON.stringify(page.requests) !== JSON.stringify(shown)) showRows(page.requests);
   const last = page.offset + shown.length;
   const filtered = byId("search").value || byId("state-filter").value;
-  setText(byId("page-range"), page.total ? `${count(page.offset + 1)}–${count(last)} of ${count(page.total)}` : "");
-  setText(byId("no-requests"), filtered ? "No request matches." : "No requests yet. Post one with the form.");
+  setText(
+    byId("page-range"),
+    page.total ? `${count(page.offset + 1)}–${count(last)} of ${count(page.total)}` : "",
+  );
+  setText(
+    byId("no-requests"),
+    filtered ? "No request matches." : "No requests yet. Post one with the form.",
+  );
   byId("no-requests").hidden = page.total > 0;
   // Unlike `disabled`, this keeps the keyboard's focus on the button.
   byId("newer").ariaDisabled = page.offset === 0;
@@ -73,7 +88,12 @@ export function markChosen(id) {
 }
 
 export function focusChosen() {
-  focusRow(Math.max(shown.findIndex((request) => request.id === chosenId), 0));
+  focusRow(
+    Math.max(
+      shown.findIndex((request) => request.id === chosenId),
+      0,
+    ),
+  );
 }
 
 export function start(choose) {
@@ -83,8 +103,14 @@ export function start(choose) {
     typing = setTimeout(turnTo, 150, 0);
   });
   byId("state-filter").addEventListener("change", () => turnTo(0));
-  for (const [id, step] of [["newer", -PAGE], ["older", PAGE]]) {
-    byId(id).addEventListener("click", () => byId(id).ariaDisabled !== "true" && turnTo(offset + step));
+  for (const [id, step] of [
+    ["newer", -PAGE],
+    ["older", PAGE],
+  ]) {
+    byId(id).addEventListener(
+      "click",
+      () => byId(id).ariaDisabled !== "true" && turnTo(offset + step),
+    );
   }
   body.addEventListener("click", (event) => {
     const request = shown[event.target.closest("tr")?.sectionRowIndex];

@@ -1,0 +1,54 @@
+"""How long a user of the dashboard waits, on a large network and on a tiny one."""
+
+from statistics import median
+from time import perf_counter
+
+from tests.controller.browser import chromium, post_workload
+from tests.controller.running import serving
+from tollway import generate
+
+ROUNDS = 3
+TARGETS = {"open the page": 3, "search": 1, "choose a request": 1, "see a new slot": 1}
+
+
+def measure(browser, api, last_id):
+    page = browser.new_page(viewport={"width": 1440, "height": 940})
+    steps = (
+        (lambda: page.goto(str(api.base_url)), "[data-connection=live]"),
+        (lambda: page.fill("#search", last_id), "#page-range:text-is('1–1 of 1')"),
+        (lambda: page.locator("#requests button").click(), "#chosen"),
+        (api.tick, f"#total-slot:text-is('{api.read('state')['slot'] + 1}')"),
+    )
+    times = []
+    for action, result in steps:
+        started = perf_counter()
+        action()
+        page.wait_for_selector(result)
+        page.evaluate("() => new Promise(drawn => requestAnimationFrame(() => setTimeout(drawn)))")
+        times.append(perf_counter() - started)
+    page.close()
+    return times
+
+
+def medians(browser, nodes, requests):
+    scenario = generate(nodes, seed=1)
+    with serving(scenario) as api:
+        last_id = post_workload(api, scenario, requests)[-1]["id"]
+        rounds = [measure(browser, api, last_id) for _ in range(ROUNDS)]
+    return [median(times) for times in zip(*rounds, strict=True)]
+
+
+def main():
+    with chromium() as browser:
+        small, large = medians(browser, 10, 10), medians(browser, 250, 10_000)
+    print(
+        "| dashboard | 250 nodes, 10,000 requests | 10 nodes, 10 requests | ratio | target | met |"
+    )
+    print("|---|---|---|---|---|---|")
+    for (step, target), ours, peer in zip(TARGETS.items(), large, small, strict=True):
+        met = "yes" if ours <= target else "no"
+        print(f"| {step} | {ours:.2f} s | {peer:.2f} s | {ours / peer:.1f}× | {target} s | {met} |")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,46 @@
+"""Reading and writing 1,000,000 requests, beside Python's own parsers, which check nothing."""
+
+import csv
+import json
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from time import perf_counter
+
+from tollway import generate, load_requests, make_workload, save_requests
+
+REQUESTS = 1_000_000
+TARGET_SECONDS = 2
+PEERS = {
+    "csv": ("`csv.DictReader`", lambda file: list(csv.DictReader(file))),
+    "jsonl": ("`json.loads`", lambda file: list(map(json.loads, file))),
+}
+
+
+def seconds(action, *arguments):
+    started = perf_counter()
+    action(*arguments)
+    return perf_counter() - started
+
+
+def main():
+    scenario = generate(1000, seed=1)
+    requests = make_workload(scenario, requests=REQUESTS, seed=1)
+    print(f"| {REQUESTS:,} requests | write | read | peer | ratio | target | met |")
+    print("|---|---|---|---|---|---|---|")
+    with TemporaryDirectory() as folder:
+        for suffix, (peer, parse) in PEERS.items():
+            path = Path(folder, f"requests.{suffix}")
+            writing = min(seconds(save_requests, requests, scenario, path) for _ in range(3))
+            reading = min(seconds(load_requests, path, scenario) for _ in range(3))
+            assert (load_requests(path, scenario).bandwidth == requests.bandwidth).all()
+            with path.open() as file:
+                theirs = seconds(parse, file)
+            print(
+                f"| .{suffix} | {writing:.2f} s | {reading:.2f} s | {peer}: {theirs:.2f} s "
+                f"| {theirs / reading:.1f}× | read in {TARGET_SECONDS} s "
+                f"| {'yes' if reading <= TARGET_SECONDS else 'no'} |"
+            )
+
+
+if __name__ == "__main__":
+    main()
