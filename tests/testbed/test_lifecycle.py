@@ -11,6 +11,7 @@ from tests.support import TOLLWAY, make_scenario, run_tollway
 from tests.testbed.commands import EXAMPLE
 from tests.testbed.support import wait_until
 from tollway.errors import InputError, TollwayError
+from tollway.testbed.launch import check_testbed
 from tollway.testbed.remote import locate
 from tollway.topology.scenario_file import save_scenario
 
@@ -109,6 +110,12 @@ def test_switches_and_functions_connect_over_tls(machine, pair):
 def test_without_any_datapath_it_fails_at_once_with_the_remedy(machine, pair):
     machine.run("sh", "-ec", "mount -t tmpfs tmpfs /dev/net; mount -t tmpfs tmpfs /sys/module")
     assert "modprobe" in machine.tollway("testbed", "up", pair, expect=1).stderr
+
+
+def test_too_large_a_network_is_refused_before_anything_starts():
+    star = make_scenario([("hub", f"s{number}") for number in range(999)], ["hub"])
+    with pytest.raises(InputError, match=r"at most 2,000 .* needs 2,001"):
+        check_testbed(star)
 
 
 @mininet

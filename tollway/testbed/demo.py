@@ -67,7 +67,7 @@ class Demo:
 
     def _requests(self, random: Random) -> Iterator[dict[str, Any]]:
         switches = [switch.name for switch in self._scenario.switches]
-        kinds = [{"function": function.name} for function in self._scenario.functions]
+        kinds: list[dict[str, Any]] = [{"function": each.name} for each in self._scenario.functions]
         for number, kind in enumerate([*kinds, {**kinds[0], "payment": 1}], 1):
             source, destination = random.sample(switches, 2)
             ends = {"id": f"r{number}", "source": source, "destination": destination}

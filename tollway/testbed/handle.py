@@ -17,6 +17,7 @@ from tollway.testbed.plan import (
     RECORD_FILE,
     End,
     Machine,
+    Plan,
     Record,
     interface_name,
 )
@@ -30,7 +31,7 @@ class Testbed:
     def __init__(self, pid: int) -> None:
         self.sandbox = Sandbox(pid)
         self._record: Record = json.loads(self.sandbox.path(RECORD_FILE).read_text())
-        self.plan = self._record["plan"]
+        self.plan: Plan = self._record["plan"]
         self.name = self.plan["name"]
         self.datapath = "kernel" if self._record["datapath"] == "kernel" else "userspace"
         self.switch_side = Host(self.sandbox, 1, "127.0.0.1", "127.0.0.1", "lo")

@@ -81,12 +81,14 @@ class Host:
     def call(self, command: Sequence[str]) -> int:
         """Run a command in this process's stead, and return its exit code as a shell would."""
         child = self.popen(*command)
-        for number in (signal.SIGTERM, signal.SIGHUP):
-            signal.signal(number, lambda number, _: child.send_signal(number))
-        # A terminal's Ctrl-C reaches the child by itself; another program's signal does not.
-        signal.signal(
-            signal.SIGINT, lambda number, _: _in_foreground() or child.send_signal(number)
-        )
+
+        def pass_on(number: int, _frame: object) -> None:
+            # A terminal's Ctrl-C reaches the child by itself.
+            if not (number == signal.SIGINT and _in_foreground()):
+                child.send_signal(number)
+
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            signal.signal(number, pass_on)
         code = child.wait()
         return code if code >= 0 else 128 - code
 

@@ -10,7 +10,7 @@ from tempfile import TemporaryFile
 from typing import IO
 
 from tollway.controller.openflow.tls import Tls
-from tollway.errors import TollwayError
+from tollway.errors import InputError, TollwayError
 from tollway.testbed.discovery import sandbox_pids
 from tollway.testbed.functions.kinds import load_kinds
 from tollway.testbed.handle import Testbed
@@ -20,11 +20,19 @@ from tollway.testbed.plan import SANDBOX_MODULE, Order
 from tollway.testbed.requirements import UNSHARE, obstacle, search_path
 from tollway.topology.scenario import Scenario
 
+MAX_NODES = 2000
+"""Each Mininet node takes a terminal, and Linux has only a few thousand."""
 _STOP_SECONDS = 60
 
 
 def check_testbed(scenario: Scenario) -> None:
     """Raise at once what would stop this scenario's testbed from starting here."""
+    nodes = 2 * len(scenario.switches) + sum(len(site.functions) for site in scenario.datacenters)
+    if nodes > MAX_NODES:
+        raise InputError(
+            f"a testbed has at most {MAX_NODES:,} switches, hosts and function hosts together, and "
+            f"this scenario needs {nodes:,}; `tollway serve --dry-run` takes larger ones"
+        )
     load_kinds(scenario)
     if reason := obstacle():
         raise TollwayError(reason)
