@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from tests.packaging.compose import service_command
 from tests.support import run_tollway
 from tollway.simulation.reproduction.claims import CLAIMS
 from tollway.simulation.reproduction.design import FULL, WORKLOADS, Costs, figure_grids
@@ -67,16 +68,18 @@ def test_ties_and_noise_prove_nothing():
 
 
 def test_a_quick_run_reports_what_its_tables_hold(tmp_path):
-    summary = json.loads(run_tollway("reproduce", "--quick", "-o", tmp_path, "--json").stdout)
+    command, folder = service_command("benchmark", tmp_path), tmp_path / "results"
+    assert command[:2] == ["reproduce", "--quick"]
+    summary = json.loads(run_tollway(*command, "--json").stdout)
     assert summary["reused"] == 0
     for number in (1, 2, 3, 4):
-        assert (tmp_path / f"fig{number}.png").read_bytes().startswith(b"\x89PNG")
-    report = (tmp_path / "report.md").read_text(encoding="utf-8")
+        assert (folder / f"fig{number}.png").read_bytes().startswith(b"\x89PNG")
+    report = (folder / "report.md").read_text(encoding="utf-8")
     assert "This is a quick run" in report
     assert all(claim.statement in report for claim in CLAIMS)
 
     def profits(figure, **where):
-        with (tmp_path / f"fig{figure}.csv").open() as file:
+        with (folder / f"fig{figure}.csv").open() as file:
             rows = [row for row in csv.DictReader(file) if where.items() <= row.items()]
         assert rows and all(row["all_migratable"] == "true" for row in rows)
         return np.array([float(row["profit"]) for row in rows])
