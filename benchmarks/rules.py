@@ -98,7 +98,7 @@ class Contest:
         self.listener.stop()
 
     def send(self, entries, pack):
-        for switch, table in entries.items():
+        for switch, table in sorted(entries.items(), key=lambda item: -len(item[1])):
             self.sessions[switch].request(b"".join([pack(*entry) for entry in table]), 60)
         self.wait(entries)
 

@@ -8,6 +8,7 @@ import pytest
 from tests.fabric.rig import Rig, make_tls, ring_scenario
 from tests.testbed.support import function_traffic, wait_until
 from tollway.controller.dataplane import DataplaneError
+from tollway.controller.openflow.rules import MAX_LABEL
 from tollway.testbed.launch import start_testbed
 from tollway.testbed.probes import TcpConversation, UdpStream, ping
 
@@ -41,9 +42,12 @@ def test_a_controller_that_dies_in_mid_migration_loses_no_packet(rig, bed, momen
         with pytest.raises(SystemExit):
             rig.apply(move, **({} if moment == "draining" else {moment: die}))
             die()
-        rig.start()
-        rig.settle()
-        assert talk.exchange()
+        with TcpConversation(*ends, 5101) as begun_meanwhile:
+            rig.start()
+            rig.settle()
+            for each in (talk, begun_meanwhile):
+                each.server.sendall(b"?")
+                assert each.client.recv(1) == b"?"
     assert (stream.counts.lost, stream.counts.echoed) == (0, stream.counts.sent)
     assert rig.fabric.traffic(["r"])["r"].packets >= stream.counts.sent
     site, other = ("dc1", "dc2") if moment == "before_commit" else ("dc2", "dc1")
@@ -51,6 +55,22 @@ def test_a_controller_that_dies_in_mid_migration_loses_no_packet(rig, bed, momen
         assert ping(*ends) == 3
     assert set(seen) == {(site, "nat")}
     wait_until(lambda: [bed.functions()[each, "nat"]["live"] for each in (site, other)] == [1, 0])
+
+
+def test_the_last_label_and_a_reused_number_carry_traffic(rig):
+    ends, last = rig.hosts("s1", "s3"), MAX_LABEL
+    rig.steerings["r"] = rig.steering("r", "s1", "nat@dc2", "s3")
+    rig.notes["r"] = f"1 99999 {last} 1 {last - 1} 2"
+    rig.restart()
+    rig.settle()
+    assert "dl_dst=0a:ff:ff:ff:00:00" in "".join(rig.bed.flows("s4"))
+    wait_until(lambda: ping(*ends) == 3)
+    for chain in ("plain@dc1", "nat@dc2"):
+        rig.end_all()
+        rig.settle()
+        rig.put("again", "s1", chain, "s3")
+        assert rig.notes["again"].startswith("1 99999 ")
+        assert ping(*ends) == 3
 
 
 def test_reconciling_mends_the_difference_and_leaves_the_rest_untouched(rig, bed):

@@ -92,7 +92,7 @@ def test_a_switch_that_hangs_up_fails_an_admission_but_not_an_interruption_or_en
     with pytest.raises(DataplaneError, match="switch 's2' has disconnected"):
         rig.put("new", "s1", "firewall@dc1", "s2", protocol="udp")
     rig.reroute("old", None)
-    assert rig.fabric.traffic(["old", "new"]) == {"old": (0, 0, 0, 0)}
+    assert rig.fabric.traffic(["old", "new"]) == {}
     rig.end_all()
     assert rig.notes == {}
 

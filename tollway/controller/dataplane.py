@@ -33,7 +33,7 @@ class Traffic(NamedTuple):
 
 class SwitchStatus(NamedTuple):
     ready: bool
-    """Connected, and holding exactly the intended rules."""
+    """Connected, and holding every intended rule. Old paths may still be draining."""
     problem: str | None = None
 
 
@@ -74,7 +74,7 @@ class Dataplane(Protocol):
         """
 
     def traffic(self, ids: Sequence[str]) -> dict[str, Traffic]:
-        """Counts for those of the requests that are live."""
+        """Counts for those of the requests that are live and whose edge switches answer."""
 
     def switches(self) -> list[SwitchStatus]:
         """In the scenario's order."""

@@ -61,4 +61,4 @@ class FunctionDriver(Protocol):
         """Stop serving these, and switch off the hosts that are left without any instance."""
 
     def retain(self, live: Sequence[Instance]) -> Confirmation:
-        """Release all but these."""
+        """Release all but these, first finishing any move that a restart has cut short."""

@@ -66,6 +66,7 @@ def create_application(framework: Framework, peers: Peers) -> Application:
             channel.wait_readable = framework.wait_readable
             datapath = Datapath(channel, address)
             datapath.session = Session(channel, address)
+            channel.divert = datapath.session.take_statistics
             datapath.impatience = threading.Timer(HANDSHAKE_SECONDS, channel.shutdown)
             datapath.impatience.start()
             try:
@@ -77,14 +78,6 @@ def create_application(framework: Framework, peers: Peers) -> Application:
         @on(events.EventOFPBarrierReply)
         def barrier_answered(self, event: Any) -> None:
             event.msg.datapath.session.received_barrier()
-
-        @on(
-            events.EventOFPFlowStatsReply,
-            events.EventOFPMeterConfigStatsReply,
-            events.EventOFPMeterStatsReply,
-        )
-        def statistics_arrived(self, event: Any) -> None:
-            event.msg.datapath.session.received_part(bytes(event.msg.buf))
 
         @on(events.EventOFPErrorMsg)
         def error_msg_handler(self, event: Any) -> None:

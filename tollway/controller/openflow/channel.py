@@ -27,15 +27,18 @@ class Channel:
         self._socket = connection
         self._descriptor = connection.fileno()
         self.unread = bytearray()
+        self._handed_on = b""
         self._in_call = threading.Lock()  # OpenSSL allows one call at a time on a connection.
         self._writing = threading.Lock()
         self.wait_readable: Callable[[int], object] = wait_for
+        self.divert: Callable[[bytes], bool] = lambda _: False
+        """May take a message, which `recv` then leaves out."""
 
     def peek(self, seconds: float | None = None) -> bytes:
         """The next whole message, left unread; empty if the peer closes or falls silent."""
         unread = self.unread
         while len(unread) < (size := max(int.from_bytes(unread[2:4]), wire.HEADER.size)):
-            if not self._fill(lambda descriptor: wait_for(descriptor, seconds=seconds)):
+            if not self._fill(seconds):
                 return b""
         return bytes(unread[:size])
 
@@ -45,15 +48,20 @@ class Channel:
         return message
 
     def recv(self, size: int) -> bytes:
-        if not self.unread:
-            self._fill(lambda descriptor: self.wait_readable(descriptor) or True)
-        data = bytes(self.unread[:size])
-        del self.unread[:size]
+        while not self._handed_on:
+            if not (message := self.read_message()):
+                return b""
+            self._handed_on = b"" if self.divert(message) else message
+        data, self._handed_on = self._handed_on[:size], self._handed_on[size:]
         return data
 
-    def _fill(self, wait: Callable[[int], object]) -> bool:
+    def _fill(self, seconds: float | None) -> bool:
         # A read of this size takes a whole TLS record, so none waits unseen by `poll`.
-        while wait(self._descriptor):
+        while True:
+            if seconds is None:
+                self.wait_readable(self._descriptor)
+            elif not wait_for(self._descriptor, seconds=seconds):
+                return False
             try:
                 with self._in_call:
                     data = self._socket.recv(1 << 16)
@@ -63,7 +71,6 @@ class Channel:
                 return False
             self.unread += data
             return bool(data)
-        return False
 
     def sendall(self, data: bytes) -> None:
         rest = memoryview(data)

@@ -100,6 +100,9 @@ class Fabric:
     def _make(self, change: Change, instances: Ints, on_routes: set[int]) -> None:
         """Build the new paths beside the old ones. State is copied last, so that it is fresh."""
         creations = self._instances.create(instances, change.after.values())
+        if not on_routes:
+            wait_leniently(creations)  # Ends and interruptions need nothing from anyone.
+            creations = []
         for confirmation in [*self._switches.send(change.additions, on_routes), *creations]:
             confirmation.wait()
         for confirmation in self._instances.move(change):
@@ -136,10 +139,10 @@ class Fabric:
             meters[plan.steering.flow.destination].append(reply)
         counts = self._switches.counts(meters)
         return {
-            name: Traffic(
-                *(count for meter in meter_ids(plan.number) for count in counts.get(meter, (0, 0)))
-            )
+            name: Traffic(*counts[forward], *counts[reply])
             for name, plan in plans.items()
+            for forward, reply in [meter_ids(plan.number)]
+            if forward in counts and reply in counts
         }
 
     def switches(self) -> list[SwitchStatus]:

@@ -76,9 +76,12 @@ class Session:
             reply.failure = reply.failure or "has disconnected"
             reply.done.set()
 
-    def received_part(self, part: bytes) -> None:
-        if self._open:
-            self._open[0].parts.append(part)
+    def take_statistics(self, message: bytes) -> bool:
+        """Keep lists of rules and meters from the framework, which is slow to parse them."""
+        if not self._open or message[1] != wire.Type.MULTIPART_REPLY:
+            return False
+        self._open[0].parts.append(message)
+        return True
 
     def received_failure(self, failure: str) -> None:
         if self._open:

@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from tollway.controller import wiring
 from tollway.controller.dataplane import DataplaneError, SwitchStatus
+from tollway.controller.functions import Confirmation
 from tollway.controller.openflow import wire
 from tollway.controller.openflow.janitor import Janitor
 from tollway.controller.openflow.keeper import ANSWER_SECONDS, Keeper, patience
@@ -81,7 +82,8 @@ class Switches:
         """A switch that is away, and not `required`, is skipped: it is mended on its return."""
         seconds = patience(sum(map(len, messages.values())))  # Switches may share one process.
         replies = []
-        for switch, batch in messages.items():
+        # The longest first, since Open vSwitch takes a few messages from each switch in turn.
+        for switch, batch in sorted(messages.items(), key=lambda item: -len(item[1])):
             keeper = self._keeper(switch)
             if keeper and keeper.is_following:
                 reply = keeper.session.request(b"".join(batch), seconds)
@@ -133,8 +135,8 @@ class Switches:
         self._janitor.after_drain(lambda: self.are_ready(self.all), remove)
 
 
-def wait_leniently(replies: Iterable[Reply]) -> None:
-    """A switch that fails here is mended in the background."""
+def wait_leniently(replies: Iterable[Confirmation]) -> None:
+    """A peer that fails here is mended in the background."""
     for reply in replies:
         with suppress(DataplaneError):
             reply.wait()

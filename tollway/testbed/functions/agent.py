@@ -91,9 +91,7 @@ class FunctionAgent:
             case ["release", ended]:
                 self._release(self._by_host(ended))
             case ["retain", live]:
-                kept = self._by_host(live)
-                hosts = self._hosts.values()
-                self._release({host: list({*host.live.values()} - {*kept[host]}) for host in hosts})
+                self._retain({Instance(*row) for row in live})
             case _:
                 raise TollwayError(f"unknown call {quoted(call)}")
 
@@ -115,6 +113,16 @@ class FunctionAgent:
             if host.is_on_for_nothing:
                 ended.setdefault(host, [])
         for_each(lambda host: host.release(ended[host]), ended)
+
+    def _retain(self, live: set[Instance]) -> None:
+        strays = {each for host in self._hosts.values() for each in host.live.values()} - live
+        sites = {(each.function, each.tag): each.datacenter for each in live}
+        self._move(
+            Move(function, origin, sites[function, tag], tag)
+            for function, origin, tag, _ in strays
+            if (function, tag) in sites
+        )
+        self._release(self._by_host(strays))
 
     def _by_host(self, rows: Iterable[Sequence[Any]]) -> dict[FunctionHost, list[Instance]]:
         grouped = defaultdict(list)

@@ -5,6 +5,7 @@ import socket
 import subprocess
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -56,9 +57,10 @@ class Node(NamedTuple):
 
     def sysctl(self, settings: Mapping[str, int]) -> None:
         """Set keys under /proc/sys/net. One whose module is not loaded is skipped."""
-        script = 'while read key value; do [ ! -e "$key" ] || echo $value > "$key" || exit; done'
-        lines = "".join(f"/proc/sys/net/{key} {value}\n" for key, value in settings.items())
-        self.run("sh", "-c", script, stdin=lines)
+        with entered(self._namespace):
+            for key, value in settings.items():
+                with suppress(FileNotFoundError):
+                    Path("/proc/sys/net", key).write_text(str(value))
 
     @property
     def _enter(self) -> list[str]:
