@@ -38,7 +38,7 @@ system:
 	@sh scripts/system-packages.sh testbed
 
 test-system: system $(VENV)/.test-installed
-	@sh scripts/system-packages.sh browser $(BIN)/playwright
+	@sh scripts/system-packages.sh tests $(BIN)/playwright
 
 # uv installs quickly, and fetches a Python where the system's is too old.
 $(UV):

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Install the Debian or Ubuntu packages that are missing: python | testbed | browser PLAYWRIGHT
+# Install the Debian or Ubuntu packages that are missing: python | testbed | tests PLAYWRIGHT
 #
 # It looks for programs, not packages, and upgrades nothing. So an Open vSwitch that is already
 # there, even one built from source, is neither replaced nor restarted.
@@ -20,7 +20,6 @@ testbed)
     need mnexec mininet
     need ovs-vswitchd openvswitch-switch
     need nft nftables
-    need conntrack conntrack
     need ethtool ethtool
     need ip iproute2
     need ping iputils-ping
@@ -29,7 +28,8 @@ testbed)
     need curl curl
     need tcpdump tcpdump
     ;;
-browser)
+tests)
+    need conntrack conntrack
     need git git
     need openssl openssl
     need sysctl procps

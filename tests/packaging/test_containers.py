@@ -1,4 +1,7 @@
-"""The Compose file, without a container engine: its form, and each service's own command."""
+"""The Compose file, without a container engine: its form, and each service's own command.
+
+The benchmark service's command is run by the test of the quick reproduction.
+"""
 
 import os
 import re
@@ -9,7 +12,7 @@ import sys
 import pytest
 
 from tests.packaging.compose import COMPOSE, SERVICES, service_command
-from tests.support import ROOT, TOLLWAY, run_tollway
+from tests.support import ROOT, TOLLWAY
 from tests.testbed.commands import private_machine
 from tests.testbed.support import wait_until
 from tollway.testbed.probes import UdpStream
@@ -81,11 +84,3 @@ def test_traffic_flows_while_the_controller_is_killed_and_restarted(tmp_path):
             wait_until(lambda: testbed.functions()["dc2", "nat"]["counters"]["packets"])
         assert stream.counts.delivered == stream.counts.sent > 0
         assert (network.stop(signal.SIGTERM), controller.stop(signal.SIGTERM)) == (0, 0)
-
-
-@pytest.mark.packaging
-def test_the_benchmark_profile_writes_its_results_to_its_volume(tmp_path):
-    assert SERVICES["benchmark"]["profiles"] == ["benchmark"]
-    run_tollway(*service_command("benchmark", tmp_path))
-    written = {path.name for path in (tmp_path / "results").iterdir()}
-    assert written >= {"fig1.png", "fig2.png", "fig3.png", "fig4.png", "report.md"}

@@ -52,7 +52,7 @@ def add_rule(testbed, rule):
 
 
 def test_probes_count_what_arrives(ends):
-    assert ping(*ends, count=4) == 4
+    assert ping(*ends, count=4, wait=30) == ping(*ends, count=4, wait=30, size=1471) == 4
     before = ends[1].packets()
     counts = UdpStream(*ends, 5000, count=200, echo=True, wait=30).run()
     assert (counts.sent, counts.delivered, counts.echoed, counts.duplicates) == (200, 200, 200, 0)

@@ -92,10 +92,12 @@ class Host:
         code = child.wait()
         return code if code >= 0 else 128 - code
 
-    def socket(self, kind: socket.SocketKind = socket.SOCK_STREAM) -> socket.socket:
+    def socket(
+        self, kind: socket.SocketKind = socket.SOCK_STREAM, protocol: int = 0
+    ) -> socket.socket:
         """An IPv4 socket of this host's, for use in the calling process."""
         with entered(self.sandbox.path(f"/proc/{self.pid}/ns/net")):
-            return socket.socket(socket.AF_INET, kind)
+            return socket.socket(socket.AF_INET, kind, protocol)
 
     def packets(self) -> tuple[int, int]:
         """How many packets the interface has received and sent, by the kernel's count."""

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import re
 import socket
 import time
 from collections.abc import Callable
@@ -13,7 +12,6 @@ from itertools import pairwise
 from threading import Event, Thread
 from typing import NamedTuple, Self
 
-from tollway.errors import TollwayError
 from tollway.testbed.hosts import Host
 
 _SO_RCVBUFFORCE = 33
@@ -22,15 +20,38 @@ _RECEIVE_BUFFER_BYTES = 1 << 25
 _POLL_SECONDS = 0.02
 _TOKEN_BYTES = 8
 _NUMBER_BYTES = 4
+_PING_INTERVAL_SECONDS = 0.005
+_IP_HEADER_BYTES = 20
+_ECHO_REQUEST = b"\x08\x00"
+_ECHO_REPLY = 0
 
 
 def ping(source: Host, destination: Host, count: int = 3, wait: float = 2, size: int = 56) -> int:
-    """How many of `count` echo requests were answered."""
-    options = ("-n", "-q", "-i", 0.01, "-c", count, "-W", wait, "-s", size)
-    report = source.run("ping", *options, source.address_of(destination), check=False)
-    if not (answered := re.search(r"(\d+) received", report)):
-        raise TollwayError(f"ping to {destination.ip} could not start")
-    return int(answered[1])
+    """How many of `count` echo requests were answered, at most `wait` seconds after the last.
+
+    The ping program would give up on a late reply as soon as it had had a quick one.
+    """
+    identifier, answered = os.urandom(2), set[bytes]()
+    with source.socket(socket.SOCK_RAW, socket.IPPROTO_ICMP) as end:
+        end.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER_BYTES)
+        for number in range(count):
+            body = identifier + number.to_bytes(2) + bytes(size)
+            end.sendto(_echo_request(body), (source.address_of(destination), 0))
+            time.sleep(_PING_INTERVAL_SECONDS)
+        deadline = time.monotonic() + wait
+        with suppress(TimeoutError):
+            while len(answered) < count and (left := deadline - time.monotonic()) > 0:
+                end.settimeout(left)
+                message = end.recv(64)[_IP_HEADER_BYTES:]
+                if message[0] == _ECHO_REPLY and message[4:6] == identifier:
+                    answered.add(message[6:8])
+    return len(answered)
+
+
+def _echo_request(body: bytes) -> bytes:
+    # Summing 16-bit words with end-around carry is taking the remainder by 0xFFFF.
+    checksum = -int.from_bytes(_ECHO_REQUEST + body + bytes(len(body) % 2)) % 0xFFFF
+    return _ECHO_REQUEST + checksum.to_bytes(2) + body
 
 
 @dataclass

@@ -16,10 +16,8 @@ PACKAGES = {
     "mininet": ("mnexec",),
     "openvswitch-switch": ("ovs-vswitchd", "ovsdb-server", "ovs-vsctl", "ovs-ofctl"),
     "nftables": ("nft",),
-    "conntrack": ("conntrack",),
     "ethtool": ("ethtool",),
     "iproute2": ("ip", "tc"),
-    "iputils-ping": ("ping",),
     "net-tools": ("ifconfig",),
     "util-linux": ("unshare", "nsenter"),
 }
