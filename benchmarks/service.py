@@ -25,7 +25,7 @@ from tollway.topology.scenario_file import save_scenario
 
 SCENARIO = generate(56, seed=1)
 """Six of its nodes are data centres."""
-BATCH, ROUNDS, SINGLES, CALLERS, CUTS = 2000, 5, 500, 32, 7
+BATCH, ROUNDS, SINGLES, CALLERS, CUTS, FEW = 2000, 5, 500, 32, 5, 200
 
 
 def bodies(count, seed):
@@ -76,9 +76,16 @@ def measure_peer(folder):
     with subprocess.Popen(command) as peer:
         try:
             wait_until(is_listening)
-            return measure(port, lambda: None)
+            return *measure(port, lambda: None), time_to_stop(peer)
         finally:
-            peer.terminate()
+            peer.kill()
+
+
+def time_to_stop(process):
+    start = time.perf_counter()
+    process.terminate()
+    process.wait()
+    return time.perf_counter() - start
 
 
 def measure_outages(api, bed):
@@ -113,13 +120,13 @@ def _has_detour(ends):
     return networkx.has_path(graph, *ends)
 
 
-def report(ours, peer, outages, state):
+def report(ours, peer, outages, state, stopping):
     def row(job, seconds, name, other, most=None):
         target = f"{most * 1000:,.0f} ms | {'yes' if seconds <= most else 'no'}" if most else " | "
         times = f"{seconds * 1000:,.1f} ms | {name}: {other * 1000:,.1f} ms"
         print(f"| {job} | {times} | {seconds / other:.1f}× the time | {target} |")
 
-    bare, cut = "bare FastAPI and SQLite", f"link down to traffic, {state['active']:,} live"
+    bare = "bare FastAPI and SQLite"
     print(f"| {len(SCENARIO.switches)} switches | Tollway | peer | ratio | target | met |")
     print("|---|---|---|---|---|---|")
     row(f"{BATCH:,} requests, to confirmed and durable", ours[0], bare, peer[0], most=1)
@@ -127,8 +134,11 @@ def report(ours, peer, outages, state):
     row("one request, 99th percentile", ours[2], bare, peer[2])
     rates = f"{ours[3]:,.0f} a second | {bare}: {peer[3]:,.0f} a second"
     print(f"| {CALLERS} callers | {rates} | {ours[3] / peer[3]:.2f}× the rate | | |")
-    row(f"{cut}, median", outages[0], "one `ovs-ofctl add-flow`", outages[2], most=0.1)
-    row(f"{cut}, worst of {CUTS}", outages[1], "the same", outages[2], most=0.1)
+    for live, (usual, worst, by_hand) in outages.items():
+        cut = f"link down to traffic restored, {live:,} live"
+        row(f"{cut}, median", usual, "one `ovs-ofctl add-flow`", by_hand, most=0.1)
+        row(f"{cut}, worst of {CUTS}", worst, "the same", by_hand, most=0.1)
+    row("SIGTERM to exit, with an event stream open", stopping, bare, peer[4], most=2)
     print(f"\n{state['admitted']:,} requests were admitted, and {state['refused']:,} refused.")
 
 
@@ -141,7 +151,8 @@ def main():
         save_scenario(SCENARIO, folder / "network.yaml")
         peer = measure_peer(folder)
         options = "--state", "state.db", "--openflow", address[1]
-        api = stack.enter_context(Controller(folder, *options, scenario="network.yaml")).api
+        controller = stack.enter_context(Controller(folder, *options, scenario="network.yaml"))
+        api = controller.api
         bed = stack.enter_context(start_testbed(SCENARIO, address))
         wait_until(lambda: all(switch["ready"] for switch in api.read("state")["switches"]))
         wait_until(bed.agent_connected)
@@ -151,7 +162,13 @@ def main():
             time.sleep(1.5)  # until the old rules are gone
 
         ours = measure(api.base_url.port, empty_the_network)
-        report(ours, peer, measure_outages(api, bed), api.read("state"))
+        outages = {api.read("state")["active"]: measure_outages(api, bed)}
+        empty_the_network()
+        api.decide(bodies(FEW, ROUNDS + 2))
+        outages[api.read("state")["active"]] = measure_outages(api, bed)
+        state = api.read("state")
+        with api.stream("GET", "/v1/events"):
+            report(ours, peer, outages, state, time_to_stop(controller.process))
 
 
 if __name__ == "__main__":

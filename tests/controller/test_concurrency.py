@@ -7,6 +7,7 @@ import pytest
 
 from tests.controller.running import Gate, request, serving
 from tests.testbed.support import wait_until
+from tollway.admission.actions import Migrate
 from tollway.admission.batch import Answer
 from tollway.admission.policies.base import Policy
 from tollway.admission.solvers.approx import approx
@@ -78,7 +79,7 @@ def test_a_refused_rule_undoes_the_change_and_tells_the_caller(api, dataplane):
     api.decide(request("a"))
     before, body = api.everything(), request("b", match={"protocol": "icmp"})
     dataplane.before_commit = fail
-    for answer in (api.submit(body), api.migrate("a", "dc2"), api.post("/v1/tick")):
+    for answer in (api.submit(body), api.migrate("a", "dc2")):
         assert (answer.status_code, answer.json()) == (
             503,
             {"detail": "switch 's2' refused a rule"},
@@ -86,6 +87,22 @@ def test_a_refused_rule_undoes_the_change_and_tells_the_caller(api, dataplane):
     assert api.everything() == before
     dataplane.before_commit = lambda changes: None
     assert api.decide(body)["admitted"]
+
+
+class Restless(Policy):
+    def adjust(self, ledger):
+        first = np.zeros(1, int)
+        return [Migrate(first, first, 1 - ledger.running.datacenter[0], np.array([False]))]
+
+
+def test_requests_expire_even_if_the_policys_migration_cannot_be_steered(dataplane):
+    with serving(dataplane=dataplane, policy=Restless) as api:
+        api.decide([request("long", duration=9), request("short", duration=1)])
+        dataplane.before_commit = lambda changes: "long" in changes and fail(changes)
+        state = api.tick()
+        assert (state["slot"], state["active"], state["migrations"]) == (1, 1, 0)
+        dataplane.before_commit = lambda changes: None
+        assert api.tick()["migrations"] == 1
 
 
 class Counting(Policy):

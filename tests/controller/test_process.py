@@ -104,6 +104,17 @@ def test_a_temporary_state_does_not_outlive_kill_9(tmp_path):
     wait_until(lambda: not list(tmp_path.iterdir()))
 
 
+def test_logging_into_a_pipe_that_nobody_reads_holds_nothing_up():
+    script = (
+        "import logging; from tollway.controller.logs import logging_to_stderr\n"
+        "with logging_to_stderr('info'):\n"
+        "    for _ in range(20_000): logging.getLogger('tollway').info('x' * 100)"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as process:
+        assert process.wait(120) == 0
+        assert b"INFO xxx" in process.stderr.read()
+
+
 def test_bad_options_end_with_a_message(tmp_path):
     (notes := tmp_path / "notes.txt").write_text("mine")
     serve = "serve", EXAMPLE_FILE, *QUICK, "--port"

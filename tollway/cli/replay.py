@@ -74,6 +74,9 @@ def replay(
             if testbed:
                 totals.update(_deliver(testbed, decisions))
         after = client.state()
+    decided = sum(after[key] - before[key] for key in ("admitted", "refused"))
+    if (repeated := totals["requests"] - decided) > 0:
+        _note(f"{repeated:,} ids were known, and got their earlier decisions; see --prefix.")
     summary = {**totals, **{key: after[key] - before[key] for key in ("profit", "migrations")}}
     if as_json:
         print_json(summary)

@@ -22,10 +22,13 @@ from tollway.cli import options as shared
 from tollway.errors import InputError, quoted
 
 if TYPE_CHECKING:
+    from tollway.admission.engine import Engine
     from tollway.controller.dataplane import Dataplane
     from tollway.controller.openflow.tls import Tls
     from tollway.controller.server import Server
     from tollway.topology.scenario import Scenario
+
+log = logging.getLogger(__name__)
 
 _EXAMPLES = """\b
 Examples:
@@ -141,23 +144,19 @@ def serve(scenario_file: shared.ScenarioFile, options: ServeOptions) -> None:
 @contextmanager
 def running(scenario: "Scenario", options: ServeOptions) -> Iterator["Server"]:
     """A controller that switches can connect to. Its REST API begins with `server.serve()`."""
-    from tollway.admission.engine import Engine
+    from tollway.controller.logs import logging_to_stderr
     from tollway.controller.server import Access, open_server
 
-    _start_logging(options.log_level)
     access = Access(options.host, options.port, options.token, options.tls_cert, options.tls_key)
-    settings = shared.engine_settings(
-        threshold=options.threshold,
-        window=options.window,
-        epsilon=options.epsilon,
-        time_limit=options.time_limit,
-    )
-    engine = Engine(scenario, options.algorithm, options.policy, settings)
-    dataplane = _dataplane(scenario, options)
-    with open_server(engine, dataplane, access, options.state, options.slot_seconds) as server:
-        gc.freeze()  # Otherwise full collections walk every imported module, for 0.1 s each.
-        sys.setswitchinterval(0.001)  # A failed link and a read get their turn beside a solver.
-        yield server
+    with logging_to_stderr(options.log_level):
+        log.info("starting; the first start also compiles the solvers, which can take a minute")
+        engine, dataplane = _engine(scenario, options), _dataplane(scenario, options)
+        with open_server(engine, dataplane, access, options.state, options.slot_seconds) as server:
+            _tune_interpreter()
+            try:
+                yield server
+            finally:
+                log.info("stopping")
 
 
 @contextmanager
@@ -175,7 +174,6 @@ def until_signalled() -> Iterator[None]:
         yield
     if _signalled.is_set():
         # All is closed. Python's own ending is slow, and unsafe beside a solver that still runs.
-        logging.getLogger(__name__).info("stopped")
         sys.stdout.flush()
         os._exit(0)
 
@@ -183,6 +181,18 @@ def until_signalled() -> Iterator[None]:
 def wait_for_signal() -> None:
     while not _signalled.is_set():
         time.sleep(0.1)
+
+
+def _engine(scenario: "Scenario", options: ServeOptions) -> "Engine":
+    from tollway.admission.engine import Engine
+
+    settings = shared.engine_settings(
+        threshold=options.threshold,
+        window=options.window,
+        epsilon=options.epsilon,
+        time_limit=options.time_limit,
+    )
+    return Engine(scenario, options.algorithm, options.policy, settings)
 
 
 def _dataplane(scenario: "Scenario", options: ServeOptions) -> "Dataplane":
@@ -193,10 +203,12 @@ def _dataplane(scenario: "Scenario", options: ServeOptions) -> "Dataplane":
     from tollway.controller.openflow.fabric import Fabric
 
     fabric = Fabric(scenario, options.openflow_address, options.openflow_tls, options.framework)
-    logging.getLogger(__name__).info("switches connect to %s, port %d", *fabric.address)
+    log.info("switches connect to %s, port %d", *fabric.address)
     return fabric
 
 
-def _start_logging(level: str) -> None:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", level=logging.WARNING)
-    logging.getLogger("tollway").setLevel(level.upper())
+def _tune_interpreter() -> None:
+    # Python's collector would otherwise take a fifth of a large batch's time.
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
+    sys.setswitchinterval(0.001)  # A failed link and a read get their turn beside a solver.

@@ -10,10 +10,11 @@ from threading import Event, Thread
 from time import monotonic
 
 from tollway.admission.engine import Engine
+from tollway.admission.policies.base import Policy
 from tollway.admission.requests import Request
 from tollway.controller.admissions import Submission
 from tollway.controller.books import Books, Change
-from tollway.controller.dataplane import Dataplane, DryRun
+from tollway.controller.dataplane import Dataplane, DataplaneError, DryRun
 from tollway.controller.entries import Entry, Json
 from tollway.controller.failures import Conflict
 from tollway.controller.store.journal import Journal
@@ -93,7 +94,11 @@ class Service:
         self._journal.close()
 
     def _tick(self) -> Json:
-        (step,) = self.books.change("tick", lambda draft: Change([draft.tick()])).steps
+        try:
+            (step,) = self.books.change("tick", lambda draft: Change([draft.tick()])).steps
+        except DataplaneError as error:
+            log.warning("the policy's adjustment is left out in this slot: %s", error)
+            (step,) = self.books.change("tick", _tick_without_adjusting).steps
         counts = len(step.ended), step.total("migrate"), step.total("release"), step.total("create")
         log.log(
             logging.INFO if any(counts) else logging.DEBUG,
@@ -171,6 +176,15 @@ class Service:
             "links down: %s; requests: %d rerouted, %d moved, %d interrupted",
             ", ".join(names) or "none", *map(step.total, ("reroute", "migrate", "interrupt")),
         )  # fmt: skip
+
+
+def _tick_without_adjusting(draft: Engine) -> Change:
+    """Requests must expire on time, also while a switch that a migration needs is away."""
+    policy, draft.policy = draft.policy, Policy(draft.settings)
+    policy.observe(draft.ledger)
+    step = draft.tick()
+    draft.policy = policy
+    return Change([step])
 
 
 def _positions_to_move(

@@ -31,6 +31,7 @@ _TRIANGLE = {
 
 def warm_up(engine: Engine) -> None:
     """Users' own algorithms and policies see only real requests."""
+    engine.warm_up()
     algorithm = engine.algorithm_name if engine.algorithm_name in ALGORITHMS else "approx"
     policy = engine.policy_name if engine.policy_name in POLICIES else "non-mig-rel"
     scenario = Scenario.model_validate(_TRIANGLE)
