@@ -61,8 +61,8 @@ FULL = Design(
     seeds_for_costs=5,
 )
 QUICK = Design(
-    seeds=5,
-    slots=40,
+    seeds=4,
+    slots=30,
     requests=(200, 1000, 2000),
     nodes=(10, 50, 250),
     thresholds=(100, 300, 550),

@@ -17,6 +17,7 @@ from tollway.simulation.sweep.trial import Row, Trial, run_trial
 
 _MOST_PENDING = 1000
 _PATIENCE_SECONDS = 20
+_THREAD_LIMITS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 Submit = Callable[[Trial], "futures.Future[Row]"]
 
@@ -58,12 +59,17 @@ def _local(processes: int) -> Iterator[Submit]:
     context = multiprocessing.get_context("spawn")  # a fork would copy other threads' held locks
     lifeline, held_end = context.Pipe(duplex=False)
     pool = futures.ProcessPoolExecutor(processes, context, _start_worker, (lifeline,))
+    # With every core taken, the threads of linear algebra libraries only wait for each other.
+    limits = {name: "1" for name in _THREAD_LIMITS if name not in os.environ}
+    os.environ.update(limits)
     try:
         yield lambda trial: pool.submit(run_trial, trial)
     finally:
         held_end.close()
         pool.shutdown()
         lifeline.close()
+        for name in limits:
+            del os.environ[name]
 
 
 def _start_worker(lifeline: Connection) -> None:
