@@ -75,6 +75,16 @@ def test_auction_proves_a_tenth_of_a_percent(nodes, count, identical):
     assert 0.999 * solution.bound <= solution.profit > 0
 
 
+@pytest.mark.parametrize("room", [ScenarioSettings(), TIGHT])
+def test_leaving_out_hopeless_requests_keeps_the_bound_valid(room, monkeypatch):
+    scenario = tollway.generate(60, seed=5, settings=room)
+    requests = tollway.make_workload(scenario, requests=20_000, seed=5)
+    whole = solve(scenario, requests)
+    monkeypatch.setattr("tollway.admission.solvers.auction._LARGEST_TABLE", 0)
+    sifted = solve(scenario, requests)
+    assert sifted.bound >= whole.profit and sifted.profit >= 0.998 * whole.profit
+
+
 def test_ilp_says_when_time_ran_out():
     scenario = tollway.generate(100, seed=1, settings=TIGHT)
     requests = tollway.make_workload(scenario, requests=1500, seed=1)

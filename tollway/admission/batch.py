@@ -146,6 +146,9 @@ class Batch:
             return f"request {quoted(requests.id[bounded][0])} has a max_delay"
         return None
 
+    def only(self, rows: Ints | slice) -> Self:
+        return replace(self, requests=self.requests[rows])
+
     def scratch_copy(self) -> Self:
         """For users' algorithms, which may well count down `idle` and `free` in place."""
         tables = "idle", "free", "arc_free", "processing_cost", "instantiation_cost"

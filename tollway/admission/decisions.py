@@ -10,11 +10,11 @@ from tollway.admission.batch import Batch
 from tollway.admission.events import placements
 from tollway.admission.live import Running
 from tollway.admission.placement import Placement
-from tollway.admission.refusals import Refusal, Refusals
+from tollway.admission.refusals import Refusals
 from tollway.topology.arrays import Floats, Ints
 
 Decision = dict[str, Any]
-_ROWS_AT_ONCE = 2048
+_ROWS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,9 +34,8 @@ class Decisions:
         return len(self.batch.requests)
 
     def __iter__(self) -> Iterator[Decision]:
-        admissions, refusals = self._admissions(), self._refusals()
-        for is_admitted in self.placement.admitted.tolist():
-            yield next(admissions if is_admitted else refusals)
+        sources = self._refusals(), self._admissions()
+        return map(next, map(sources.__getitem__, self.placement.admitted.tolist()))
 
     def _admissions(self) -> Iterator[Decision]:
         network, new = self.batch.network, self.placement.new[self.placement.admitted].tolist()
@@ -52,7 +51,7 @@ class Decisions:
                 "path": network.path_names(flow.route, flow.datacenters),
             }
 
-    def _explainer(self) -> Callable[[Ints], Iterator[Refusal]]:
+    def _explainer(self) -> Callable[[Ints], Iterator[tuple[str, str, float | None]]]:
         if not self.batch.beyond_the_paper:
             return Refusals(self.batch, self.offered, self.placement).explain
         from tollway.admission.routing.refusals import RouteRefusals
@@ -64,7 +63,7 @@ class Decisions:
         refused = np.flatnonzero(~self.placement.admitted)
         for start in range(0, len(refused), _ROWS_AT_ONCE):
             rows = refused[start : start + _ROWS_AT_ONCE]
-            explained = zip(self.batch.requests.id[rows], explain(rows), strict=True)
+            explained = zip(self.batch.requests.id[rows].tolist(), explain(rows), strict=True)
             for name, (reason, detail, payment) in explained:
                 yield {
                     "id": name,

@@ -1,7 +1,7 @@
 """The admitted requests that are still running, as columns."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -72,6 +72,17 @@ class Running:
     def interrupted(self) -> Bools:
         spelled_out: Bools = np.not_equal(self.route, np.array(None))
         return spelled_out & ~self.route.astype(np.bool_)
+
+    def pinned(self, network: Network) -> Self:
+        """With every route spelled out, so that it stays as it is when cheapest paths change."""
+        rows = np.flatnonzero(np.equal(self.route, np.array(None)))
+        route, requests = self.route.copy(), self.requests
+        columns = rows, requests.source[rows], self.datacenter[rows], requests.destination[rows]
+        for row, source, sites, end in zip(*(each.tolist() for each in columns), strict=True):
+            route[row] = network.cheapest_route(
+                source, sites[: len(sites) - sites.count(NONE)], end
+            )
+        return replace(self, route=route)
 
     def flows(self, network: Network) -> Iterator[Flow]:
         requests = self.requests

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import chain
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from tollway.admission.actions import Migrate
 from tollway.admission.events import RequestChange
 from tollway.admission.flow import Flow
 from tollway.admission.ledger import Ledger
-from tollway.admission.live import INTERRUPTED, route_column
+from tollway.admission.live import INTERRUPTED
 from tollway.admission.routing.paths import find_route
 from tollway.errors import TollwayError, quoted
 from tollway.topology.arrays import Floats, Ints
@@ -47,16 +48,17 @@ def mend(ledger: Ledger, network: Network, transfer: Floats) -> tuple[Ledger, li
     failing that, one of its functions moves, at the `transfer` costs of the intact network;
     failing that, it is interrupted. Every other request stays exactly as it is.
     """
-    flows, was_interrupted = list(ledger.running.flows(ledger.network)), ledger.running.interrupted
-    routes = {row: flow.route or INTERRUPTED for row, flow in enumerate(flows)}
-    running = replace(ledger.running, route=route_column(len(flows), routes))
-    failed = {arc for link in network.down for arc in (2 * link, 2 * link + 1)}
-    hit = [row for row, route in routes.items() if not failed.isdisjoint(network.arcs(route))]
-    lost = np.union1d(np.array(hit, np.int64), np.flatnonzero(was_interrupted))
+    running, was_interrupted = ledger.running.pinned(ledger.network), ledger.running.interrupted
+    routes = running.route.tolist()
+    failed = set(np.flatnonzero(~network.arc_up).tolist())
+    segments = set(chain.from_iterable(routes)) if network.down - ledger.network.down else set()
+    cut = {segment for segment in segments if not failed.isdisjoint(network.arcs((segment,)))}
+    lost = np.flatnonzero(was_interrupted | ~np.array(list(map(cut.isdisjoint, routes)), np.bool_))
+    flows = dict(zip(lost.tolist(), running[lost].flows(network), strict=True))
     ledger = replace(ledger, network=network, running=running)
     ledger = ledger.reroute(lost, dict.fromkeys(range(len(lost)), INTERRUPTED))
 
-    detours = dict(_detours(ledger, {row: flows[row] for row in lost.tolist()}))
+    detours = dict(_detours(ledger, flows))
     rows: Ints = np.array(list(detours), np.int64)
     ledger = ledger.reroute(rows, dict(enumerate(detours.values())))
     changes = [RequestChange("reroute", ledger.running[rows])]

@@ -1,6 +1,6 @@
 """An auction for instances, which proves how good its answer is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from tollway.admission.solvers import bidding
 from tollway.admission.solvers.approx import pack_by_local_ratio
 from tollway.admission.solvers.greedy import pack_greedily
 from tollway.admission.solvers.margin import Quote, search_the_margin
-from tollway.topology.arrays import Floats
+from tollway.topology.arrays import Bools, Floats
 
 TARGET_GAP = 1e-3
 _INCREMENT = 4e-3  # of a typical profit; only near-ties lose that much, so the gap is far smaller
@@ -19,6 +19,8 @@ _ROUNDS = 6
 _SAMPLE_STRIDE = 8
 _SAMPLE_ROOM = 1.3  # roomier than to scale, so that the sample's prices stay below the true ones
 _FEW_ITEMS = 2000
+_LARGEST_TABLE = 10_000_000
+_ROWS_AT_ONCE = 4096
 
 
 @dataclass
@@ -53,6 +55,13 @@ def auction(batch: Batch) -> Answer:
         from tollway.admission.routing.auction import route_auction
 
         return route_auction(batch)
+    if len(batch.requests) * len(batch.free) > _LARGEST_TABLE:
+        return _auction_among_contenders(batch)
+    best = _solve(batch)
+    return Answer(*best.packing, bound=max(best.quote.bound, best.profit))
+
+
+def _solve(batch: Batch) -> _Best:
     bins = batch.bins("auction")
     best = _run_rounds(bins, _ROUNDS if batch.thorough else 1)
     if not best.proved or (batch.thorough and len(bins.function) <= _FEW_ITEMS):
@@ -60,7 +69,39 @@ def auction(batch: Batch) -> Answer:
     if batch.thorough and not best.proved:
         slack = TARGET_GAP * best.profit / 4
         best.offer(*search_the_margin(bins, best.packing, best.quote, slack, batch.settings))
-    return Answer(*best.packing, bound=max(best.quote.bound, best.profit))
+    return best
+
+
+def _auction_among_contenders(batch: Batch) -> Answer:
+    """Spare a huge batch its table of profits: most requests cannot pay the final prices anyway.
+
+    A sample suggests prices, and only those who can pay them bid. If the prices come out lower,
+    whoever can pay those joins in. Once nobody does, the bound holds for the whole batch.
+    """
+    stride = 2 * _SAMPLE_STRIDE
+    sample = _scaled(batch.only(slice(None, None, stride)).bins("auction"), stride)
+    increment = _INCREMENT * _typical_profit(sample)
+    price, _ = _bid(sample, np.zeros(len(batch.free)), increment, sample.nothing_packed())
+    contends = _can_pay(batch, 0.9 * price)
+    while True:
+        rows = np.flatnonzero(contends)
+        best = _solve(batch.only(rows))
+        left_out = _can_pay(batch, best.quote.price) & ~contends
+        if not left_out.any():
+            break
+        contends |= _can_pay(batch, 0.9 * best.quote.price)
+    datacenter, new = np.full(len(contends), NONE), np.zeros(len(contends), np.bool_)
+    datacenter[rows], new[rows] = best.packing
+    return Answer(datacenter, new, bound=max(best.quote.bound, best.profit))
+
+
+def _can_pay(batch: Batch, price: Floats) -> Bools:
+    kept = []
+    for start in range(0, len(batch.requests), _ROWS_AT_ONCE):
+        part = batch.only(slice(start, start + _ROWS_AT_ONCE))
+        rows = np.arange(len(part.requests))
+        kept.append(bidding.surplus(part.profit, part.requests.function, price, rows) > 0)
+    return np.concatenate(kept)
 
 
 def pack_by_auction(bins: Bins) -> Packing:
@@ -117,12 +158,15 @@ def _bid(
 
 def _prices_of_a_sample(bins: Bins, increment: float) -> Floats:
     """Starting here spares an overloaded network most of its losing bids."""
-    share = _SAMPLE_ROOM / _SAMPLE_STRIDE
-    idle, free = (np.ceil(share * amount).astype(np.int64) for amount in (bins.idle, bins.free))
-    smaller = Bins(bins.profit, bins.function, bins.size, idle, free, bins.instantiation_cost)
-    room_price = np.zeros(len(bins.free))
+    smaller, room_price = _scaled(bins, _SAMPLE_STRIDE), np.zeros(len(bins.free))
     _bid(smaller, room_price, 2 * increment, bins.nothing_packed(), _SAMPLE_STRIDE)
     return room_price
+
+
+def _scaled(bins: Bins, stride: int) -> Bins:
+    share = _SAMPLE_ROOM / stride
+    idle, free = (np.ceil(share * amount).astype(np.int64) for amount in (bins.idle, bins.free))
+    return replace(bins, idle=idle, free=free)
 
 
 def _bound(bins: Bins, packing: Packing, room_price: Floats, price: Floats) -> float:
