@@ -23,7 +23,7 @@ demo: install
 	@$(AS_ROOT) $(BIN)/tollway demo
 
 test: lint test-system ryu
-	$(AS_ROOT) env CI=true $(BIN)/pytest -n $(WORKERS) --dist loadfile -p no:cacheprovider $(TESTS)
+	$(AS_ROOT) env CI=true $(BIN)/pytest -n $(WORKERS) --dist worksteal -p no:cacheprovider $(TESTS)
 
 install: system $(VENV)/.installed
 
