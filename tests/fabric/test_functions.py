@@ -9,6 +9,8 @@ import pytest
 
 from tests.fabric.rig import ring_scenario
 from tests.testbed.support import wait_until
+from tollway.controller.dataplane import DataplaneError
+from tollway.testbed.functions.shaper import MOST_QUEUES
 from tollway.testbed.namespaces import entered
 from tollway.testbed.probes import TcpConversation, UdpStream, ping, tcp_transfer
 from tollway.topology.scenario import BUILT_IN_KINDS
@@ -138,7 +140,19 @@ def test_the_shaper_spreads_a_burst_over_time_and_loses_none_of_it(rig, ends):
     assert max(counts.arrivals.values()) - start > 0.45
     rig.end_all()
     host = rig.bed.function_host("dc1", "shaper")
-    wait_until(lambda: not host.run("tc", "class", "show", "dev", "out"))
+    wait_until(lambda: "elements" not in host.run("nft", "list map ip function queues"))
+
+
+def test_a_shaper_refuses_more_requests_than_it_has_queues(rig):
+    many = {
+        str(port): rig.steering(
+            str(port), "s2", "shaper@dc1", "s2", protocol="tcp", source_port=port
+        )
+        for port in range(1, MOST_QUEUES + 2)
+    }
+    with pytest.raises(DataplaneError, match="a shaper serves at most 4,000 requests"):
+        rig.apply(many)
+    rig.settle()
 
 
 def test_the_proxy_ends_the_connection_and_opens_its_own(rig, ends, opened):

@@ -38,7 +38,7 @@ def test_traffic_passes_the_chosen_function_and_only_while_admitted(rig, bed):
     size = 5 * 98 + 100 * 106
     assert rig.fabric.traffic(["r", "gone"]) == {"r": (105, size, 105, size)}
     assert tcp_transfer(source, destination, 5000).intact
-    wait_until(lambda: not any(host.run("ss", "-Ht") for host in (source, destination)))
+    wait_until(lambda: ":5000 " not in source.run("ss", "-tn") + destination.run("ss", "-tn"))
     rig.end_all()
     assert bed.flows("s4") == empty
     assert_nothing_passes()

@@ -78,7 +78,7 @@ class FunctionAgent:
     def _start_host(self, place: Place) -> None:
         try:
             self._hosts[place].start()
-        except TollwayError as error:
+        except Exception as error:  # A user's kind may raise anything.
             site, function = map(quoted, self._names[place])
             raise TollwayError(f"function {function} cannot start in {site}: {error}") from error
 

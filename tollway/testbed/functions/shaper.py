@@ -4,9 +4,12 @@ from collections.abc import Sequence
 
 from tollway.controller.functions import Instance
 from tollway.controller.openflow.labels import Pool
+from tollway.errors import TollwayError
 from tollway.testbed.functions.kind import TABLE, WAY_OUT, Kind
 
-_MOST_QUEUES = 0xFFFE
+MOST_QUEUES = 4000
+"""The kernel visits every queue whenever one is made or deleted, so freed ones are kept too."""
+
 _LEAST_BITS, _MOST_BITS = 1000, 10**11
 
 
@@ -21,29 +24,25 @@ class Shaper(Kind):
         }"""
 
     def start(self) -> None:
-        self._numbers = Pool("queues of a shaper", _MOST_QUEUES)
+        self._numbers = Pool("queues of a shaper", MOST_QUEUES)
         self._queues: dict[int, int] = {}
         self.node.run("tc", "qdisc", "replace", "dev", WAY_OUT, "root", "handle", "1:", "htb")
 
     def serve(self, instances: Sequence[Instance]) -> None:
+        if len(self._queues) + len(instances) > MOST_QUEUES:
+            raise TollwayError(f"a shaper serves at most {MOST_QUEUES:,} requests in a data centre")
         classes, elements = [], []
         for instance in instances:
             queue = self._queues[instance.tag] = self._numbers.take()
             bits = min(max(round(instance.bandwidth * 1e6), _LEAST_BITS), _MOST_BITS)
-            classes.append(f"class replace {_place(queue)} htb rate {bits}bit quantum 1514")
+            place = f"dev {WAY_OUT} parent 1: classid 1:{queue:x}"
+            classes.append(f"class replace {place} htb rate {bits}bit quantum 1514")
             elements.append(f"{instance.tag} : 1:{queue:x}")
         self.node.run("tc", "-batch", "-", stdin="\n".join(classes) + "\n")
         self.node.nft(f"add element {TABLE} queues {{ {', '.join(elements)} }}")
 
     def release(self, instances: Sequence[Instance]) -> None:
         tags = ", ".join(str(instance.tag) for instance in instances)
-        queues = [self._queues.pop(instance.tag) for instance in instances]
-        for queue in queues:
-            self._numbers.give_back(queue)
+        for instance in instances:
+            self._numbers.give_back(self._queues.pop(instance.tag))
         self.node.nft(f"delete element {TABLE} queues {{ {tags} }}")
-        lines = "".join(f"class delete {_place(queue)}\n" for queue in queues)
-        self.node.run("tc", "-batch", "-", stdin=lines)
-
-
-def _place(queue: int) -> str:
-    return f"dev {WAY_OUT} parent 1: classid 1:{queue:x}"
