@@ -20,17 +20,22 @@ class _Effort(NamedTuple):
     rounds: int
     sweeps: int
     labels: int
+    """Search work after which no further round begins. It stands in for a clock."""
     widenings: int
     moves_per_plan: int
     moves: int
 
 
-_THOROUGH = _Effort(0.001, 40, 10, 10_000_000, 40, 200, 10_000)
-_QUICK = _Effort(0.01, 10, 8, 1_000_000, 0, 2, 500)
+_THOROUGH = _Effort(0.001, 40, 10, 10_000_000, 40, 100, 120_000)
+_QUICK = _Effort(0.01, 12, 8, 1_000_000, 0, 4, 3_000)
+_FEW = 200
 
 
 def route_auction(batch: Batch) -> Answer:
-    """Price links, idle instances and room; round; improve; and prove a bound."""
+    """Price links, idle instances and room; round the fractions; improve by local search.
+
+    The prices prove the answer's bound. The same batch always gets the same answer.
+    """
     effort, width = _THOROUGH if batch.thorough else _QUICK, batch.requests.chain.shape[1]
     router = Router(Market.of(batch))
     relaxation = Relaxation(router, batch.revenue)
@@ -48,7 +53,7 @@ def route_auction(batch: Batch) -> Answer:
     selection = Selection(router, relaxation, batch.revenue)
     selection.fill(0.5)
     if selection.profit < relaxation.bound * (1 - effort.gap):
-        selection.widen(min(effort.widenings, effort.widenings * 200 // len(batch.requests)))
+        selection.widen(effort.widenings * _FEW // max(len(batch.requests), _FEW))
         selection.improve(effort.moves_per_plan, effort.moves)
     selection.fill(0.0)
     return selection.answer(width)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tollway.admission.compiled import compiled
-from tollway.admission.routing.search import Records
+from tollway.admission.routing.records import Records
 from tollway.topology.arrays import Floats, Ints
 
 
@@ -33,7 +33,7 @@ class Bids(NamedTuple):
     """`[resource]`: load less supply."""
 
 
-@compiled()
+@compiled(allocates=False)
 def _make_instances(bids: Bids) -> None:
     pressure, stiffness, excess = bids.pressure, bids.stiffness, bids.excess
     for index in range(len(bids.pools)):
@@ -48,7 +48,7 @@ def _make_instances(bids: Bids) -> None:
         pressure[room] += more * size * stiffness[room]
 
 
-@compiled()
+@compiled(allocates=False)
 def bid(bids: Bids, order: Ints, sweeps: int) -> None:
     first_plan, start, steps, amount, value, share = bids[:6]
     pressure, stiffness, excess = bids.pressure, bids.stiffness, bids.excess
@@ -79,7 +79,7 @@ def bid(bids: Bids, order: Ints, sweeps: int) -> None:
                         for step in range(start[plan], start[plan + 1]):
                             excess[steps[step]] += change * amount[step]
                             pressure[steps[step]] += change * amount[step] * stiffness[steps[step]]
-            if turn % len(bids.pools) == 0:
+            if turn % (len(bids.pools) + 1) == 0:
                 _make_instances(bids)
         _make_instances(bids)
         for resource in range(len(pressure)):

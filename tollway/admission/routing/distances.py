@@ -4,7 +4,7 @@ from tollway.admission.compiled import compiled
 from tollway.topology.arrays import Floats, Ints
 
 
-@compiled("i8[::1], i8[::1], f8[::1], f8[:,::1], i8[::1]")
+@compiled("i8[::1], i8[::1], f8[::1], f8[:,::1], i8[::1]", allocates=False)
 def relax(tail: Ints, head: Ints, weight: Floats, distance: Floats, changed: Ints) -> None:
     """Bellman-Ford on `distance[node, target]`, a whole row at a time. `changed` starts at 0."""
     sweep, busy = 0, True

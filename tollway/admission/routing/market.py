@@ -9,7 +9,8 @@ import numpy as np
 from tollway.admission.batch import Batch
 from tollway.admission.flow import Flow
 from tollway.admission.requests import NONE, Requests
-from tollway.admission.routing.search import JOB, POOL, Records
+from tollway.admission.routing.records import JOB, POOL, Records
+from tollway.errors import AnswerError
 from tollway.topology.arrays import Floats, Ints
 from tollway.topology.network import Network, Route
 from tollway.topology.units import DELAY_SLACK, bandwidth_units
@@ -72,9 +73,13 @@ class Market:
         network = batch.network
         pools = _pool_table(network, batch.processing_cost)
         pools["creation"], pools["size"] = batch.instantiation_cost, network.size[:, None]
+        pools["rebate"] = 0.0 if batch.rebate is None else batch.rebate
+        arc_cost = network.arc_cost + batch.arc_price
+        if not ((arc_cost >= 0).all() and (batch.instantiation_cost >= 0).all()):
+            raise AnswerError("a policy has priced a link or a new instance below zero")
         return cls(
             network,
-            network.arc_cost + batch.arc_price,
+            arc_cost,
             network.datacenter_switch,
             network.datacenter_link_cost,
             pools,

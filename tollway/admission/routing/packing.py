@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tollway.admission.compiled import compiled
-from tollway.admission.routing.search import Records
+from tollway.admission.routing.records import Records
 from tollway.topology.arrays import Floats, Ints
 
 _REFILL_TRIES = 40
@@ -31,13 +31,15 @@ class Moves(NamedTuple):
     first_user: Ints
     users: Ints
     """The plans on each resource, and then those of each request, the closest calls first."""
+    refilled: Ints
+    """For each of those lists, the last move that tried it."""
     log: Ints
     """Scratch: each request that the present move has changed, and the plan that it had."""
     best: Ints
     """Scratch: starts as a copy of `chosen`."""
 
 
-@compiled()
+@compiled(allocates=False)
 def _book(packing: Packing, plan: int, sign: int) -> float:
     """Add or remove a plan, whether or not it fits, and return the change in profit."""
     pools, left = packing.pools, packing.left
@@ -55,7 +57,7 @@ def _book(packing: Packing, plan: int, sign: int) -> float:
     return float(change)
 
 
-@compiled()
+@compiled(allocates=False)
 def _switch(packing: Packing, row: int, plan: int) -> float:
     change, old = 0.0, packing.chosen[row]
     for each, sign in ((old, -1), (plan, 1)):
@@ -65,7 +67,7 @@ def _switch(packing: Packing, row: int, plan: int) -> float:
     return change
 
 
-@compiled()
+@compiled(allocates=False)
 def _overloaded(packing: Packing, plan: int) -> int:
     """An arc or a room on the plan's way that holds too much, or -1."""
     first_pool = packing.pools[0]["resource"]
@@ -78,7 +80,7 @@ def _overloaded(packing: Packing, plan: int) -> int:
     return -1
 
 
-@compiled()
+@compiled(allocates=False)
 def _try(packing: Packing, plan: int) -> float:
     """Switch to a plan if it fits and gains. Return the gain."""
     row = packing.row[plan]
@@ -90,7 +92,7 @@ def _try(packing: Packing, plan: int) -> float:
     return 0.0
 
 
-@compiled()
+@compiled(allocates=False)
 def settle(packing: Packing, order: Ints, replace: bool) -> None:
     """Take plans in order where they fit and gain; then drop those that lose."""
     for plan in order:
@@ -102,7 +104,7 @@ def settle(packing: Packing, order: Ints, replace: bool) -> None:
             _switch(packing, row, plan)
 
 
-@compiled()
+@compiled(allocates=False)
 def _pick_victim(packing: Packing, moves: Moves, full: int, spared: int, luck: int) -> int:
     """A plan in use on the resource `full`, most likely a close call. -1 if there is none."""
     victim = -1
@@ -115,29 +117,38 @@ def _pick_victim(packing: Packing, moves: Moves, full: int, spared: int, luck: i
     return victim
 
 
-@compiled()
+@compiled(allocates=False)
+def _is_blocked(packing: Packing, plan: int, old: int) -> bool:
+    """A quick look for a full arc that giving up the plan `old` would not free."""
+    start, steps, first_pool = packing.start, packing.steps, packing.pools[0]["resource"]
+    for step in range(start[plan], start[plan + 1]):
+        if steps[step] < first_pool and packing.left[steps[step]] < packing.bits[plan]:
+            is_freed = False
+            for other in range(start[old], start[old + 1] if old >= 0 else 0):
+                is_freed |= steps[other] == steps[step]
+            if not is_freed:
+                return True
+    return False
+
+
+@compiled(allocates=False)
 def _refill(packing: Packing, moves: Moves, freed: int, count: int) -> tuple[float, int]:
     """Try the closest calls on a freed resource. Return the gain, and the log's new length."""
-    row_of, start, steps, value, bits, pools, left, chosen = packing
-    first, first_pool, gain, log = moves.first_user[freed], pools[0]["resource"], 0.0, moves.log
+    first, gain, log = moves.first_user[freed], 0.0, moves.log
     for place in range(first, min(moves.first_user[freed + 1], first + _REFILL_TRIES)):
         user = moves.users[place]
-        row = row_of[user]
-        old = chosen[row]
-        hopeless = row == log[0, 0] or count == len(log) or (old >= 0 and value[old] >= value[user])
-        if old < 0 and not hopeless:
-            for step in range(start[user], start[user + 1]):
-                if steps[step] < first_pool and left[steps[step]] < bits[user]:
-                    hopeless = True
-                    break
-        more = 0.0 if hopeless else _try(packing, user)
-        if more:
-            log[count, 0], log[count, 1] = row, old
-            gain, count = gain + more, count + 1
+        row = packing.row[user]
+        old = packing.chosen[row]
+        is_better = old < 0 or packing.value[old] < packing.value[user]
+        if is_better and row != log[0, 0] and count < len(log):
+            more = 0.0 if _is_blocked(packing, user, old) else _try(packing, user)
+            if more:
+                log[count, 0], log[count, 1] = row, old
+                gain, count = gain + more, count + 1
     return gain, count
 
 
-@compiled()
+@compiled(allocates=False)
 def improve(packing: Packing, moves: Moves) -> None:
     """Force each plan in, evict others until it fits, refill, and undo what loses more than its
     allowance. End on the best packing seen.
@@ -164,8 +175,9 @@ def improve(packing: Packing, moves: Moves) -> None:
                 freed = len(left) + row_of[gone] if step < start[gone] else steps[step]
                 if step >= start[gone] and freed >= first_pool and left[freed] <= 0:
                     freed = pools[freed - first_pool]["room"]
-                more, count = _refill(packing, moves, freed, count)
-                gain += more
+                if moves.refilled[freed] < move:
+                    more, count = _refill(packing, moves, freed, count)
+                    gain, moves.refilled[freed] = gain + more, move
         if full >= 0 or gain < -moves.allowance[move]:
             for entry in range(count - 1, -1, -1):
                 _switch(packing, log[entry, 0], log[entry, 1])

@@ -136,6 +136,7 @@ class _Program:
         batch, options = self._batch, {}
         slots, revenue = batch.requests.duration.item(row), batch.revenue.item(row)
         processing = slots * batch.processing_cost[function]
+        processing -= 0.0 if batch.rebate is None else batch.rebate[function]
         visit = 2 * slots * batch.requests.bandwidth[row] * self._network.datacenter_link_cost
         for site in np.flatnonzero(processing + visit < revenue).tolist():
             options[site] = runs = self._variable(-processing.item(site))

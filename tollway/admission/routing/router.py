@@ -7,7 +7,8 @@ import numpy as np
 from tollway.admission.requests import MAX_CHAIN
 from tollway.admission.routing.distances import relax
 from tollway.admission.routing.market import Market, Plans, starts
-from tollway.admission.routing.search import ARC, LABEL, OWN_LINK, RESULT, Records, Space, search
+from tollway.admission.routing.records import ARC, LABEL, OWN_LINK, RESULT, Records, Space
+from tollway.admission.routing.search import search
 from tollway.topology.arrays import Floats, Ints
 
 _MOST_TABLES = 8
@@ -119,7 +120,6 @@ class Router:
             space = self._space(jobs, left, np.zeros(len(left)) if price is None else price)
         while done < len(rows):
             steps = np.empty(space.settled.size + 24 * len(rows), np.int64)
-            space.watched.fill(0)
             count = search(space, jobs[done:], take, results[done:], steps)
             parts.append(steps[: results["steps"][done : done + count].sum()])
             done += count

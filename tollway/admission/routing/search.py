@@ -6,60 +6,19 @@ A route can get in its own way, by crossing a nearly full link twice or by count
 idle instance. The search then starts again, and tells routes apart by their use of that resource.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tollway.admission.compiled import compiled
+from tollway.admission.routing.records import OWN_LINK, Records, Space
 from tollway.topology.arrays import Floats, Ints
 
-Records = NDArray[Any]
-OWN_LINK = -1
-"""The resource of a data centre's own link, which has no limit."""
-_ATTEMPTS = 8
-_SCATTER = 0x9E3779B97F4A7C1
+_ATTEMPTS = 12
+_HISTORY_BITS = 62
 
 
-def _record(whole: str, real: str, *others: Any) -> np.dtype[Any]:
-    fields = [(name, "i8") for name in whole.split()] + [(name, "f8") for name in real.split()]
-    return np.dtype([*fields, *others], align=True)
-
-
-ARC = _record("head resource", "cost delay")
-POOL = _record("resource room size", "processing creation")
-JOB = _record(
-    "source destination target table length bits",
-    "bandwidth slots max_delay budget",
-    ("chain", "i8", (6,)),
-)
-LABEL = _record("node done resource made parent rival history", "cost running delay")
-RESULT = _record("steps labels", "cost running at_least")
-
-
-class Space(NamedTuple):
-    """What a search reads, and its scratch memory."""
-
-    first_arc: Ints
-    arcs: Records
-    pools: Records
-    """`[function, datacenter]`."""
-    left: Ints
-    price: Floats
-    distance: Floats
-    """`[table, node, target]`: table 0 holds least delays, the others least costs."""
-    onward: Floats
-    """`[delay or cost, functions done, datacenter]`: the least from there to the end."""
-    labels: Records
-    settled: Ints
-    """`[functions done, node]`: the latest label expanded there; `rival` leads to the others."""
-    watched: Ints
-    """`[resource]`: the last job that got in its own way there."""
-    keys: Floats
-    heap: Ints
-
-
-@compiled()
+@compiled(allocates=False)
 def _estimate(
     distance: Floats, onward: Floats, job: Any, is_cost: int, done: int, node: int
 ) -> float:
@@ -73,14 +32,14 @@ def _estimate(
     return least
 
 
-@compiled()
+@compiled(allocates=False)
 def _look_ahead(space: Space, job: Any) -> None:
     pools, left, price, onward = space.pools, space.left, space.price, space.onward
     first_site = space.settled.shape[1] - pools.shape[1]
     for done in range(job["length"] - 1, -1, -1):
         for site in range(pools.shape[1]):
             pool = pools[job["chain"][done], site]
-            cost = job["slots"] * pool["processing"]
+            cost = job["slots"] * pool["processing"] - pool["rebate"]
             if left[pool["resource"]] > 0:
                 cost += price[pool["resource"]]
             elif left[pool["room"]] >= pool["size"]:
@@ -96,7 +55,7 @@ def _look_ahead(space: Space, job: Any) -> None:
                 onward[is_cost, done, site] = rest + cost if is_cost else rest
 
 
-@compiled()
+@compiled(allocates=False)
 def _own_use(labels: Records, index: int, resource: int, node: int) -> tuple[int, int]:
     """How often a route has used `resource`, and the room that it has taken at `node`."""
     uses = made = 0
@@ -108,18 +67,18 @@ def _own_use(labels: Records, index: int, resource: int, node: int) -> tuple[int
     return uses, made
 
 
-@compiled()
+@compiled(allocates=False)
 def _is_beaten(labels: Records, rival: int, label: Any) -> bool:
+    """Rivals came earlier, so they cost no more. Without a history, the latest is the fastest."""
     while rival >= 0:
         other = labels[rival]
-        no_worse = other["cost"] <= label["cost"] and other["delay"] <= label["delay"]
-        if no_worse and other["history"] == label["history"]:
+        if other["delay"] <= label["delay"] and not other["history"] & ~label["history"]:
             return True
-        rival = other["rival"]
+        rival = other["rival"] if other["history"] | label["history"] else -1
     return False
 
 
-@compiled("f8[::1], i8[::1], i8, i8, f8, i8")
+@compiled("f8[::1], i8[::1], i8, i8, f8, i8", allocates=False)
 def _sift(keys: Floats, heap: Ints, size: int, place: int, key: float, index: int) -> None:
     """Fill the hole at `place` in a binary heap."""
     while 2 * place + 1 < size:
@@ -134,15 +93,60 @@ def _sift(keys: Floats, heap: Ints, size: int, place: int, key: float, index: in
     keys[place], heap[place] = key, index
 
 
-@compiled()
-def _explore(space: Space, job: Any, stamp: int, haste: float) -> tuple[int, int, float]:
-    """Return the last label of a route or -1, the labels made, and the cost at which the route
-    first got in its own way. `haste` is a cost for each millisecond that only guides the search.
+@compiled(allocates=False)
+def _cross(space: Space, job: Any, arc: Any, new: Any) -> tuple[int, bool]:
+    """Extend a label over an arc. Return what could be scarce, and whether own use made it so."""
+    resource, running = arc["resource"], job["bandwidth"] * job["slots"] * arc["cost"]
+    new["node"], new["resource"], hindered = arc["head"], resource, False
+    new["delay"] += arc["delay"] if job["max_delay"] < np.inf else 0.0
+    new["running"] += running
+    new["cost"] += running
+    if resource != OWN_LINK:
+        left, bits = space.left[resource], job["bits"]
+        if bits <= left < (new["done"] + 1) * bits:
+            uses, _ = _own_use(space.labels, new["parent"], resource, new["node"])
+            hindered = left < (uses + 1) * bits
+        new["cost"] += (
+            np.inf if hindered or left < bits else job["bandwidth"] * space.price[resource]
+        )
+    return resource, hindered
+
+
+@compiled(allocates=False)
+def _run(space: Space, job: Any, pool: Any, new: Any) -> tuple[int, bool]:
+    """Extend a label by its next function. Returns the same as `_cross`."""
+    resource, room, size, left = pool["resource"], pool["room"], pool["size"], space.left
+    running = job["slots"] * pool["processing"] - pool["rebate"]
+    charge, hindered = space.price[resource], False
+    uses, made = _own_use(space.labels, new["parent"], resource, new["node"])
+    if left[resource] <= uses:
+        new["made"], hindered = size, left[resource] > 0
+        charge = pool["creation"] + size * space.price[room]
+        if left[room] < made + size:
+            charge, hindered = np.inf, hindered or left[room] >= size
+    new["done"], new["resource"] = new["done"] + 1, resource
+    new["running"] += running
+    new["cost"] += running + charge
+    return room, hindered
+
+
+@compiled(allocates=False)
+def _remember(label: Any, job: Any, low_bit: int, is_arc: bool) -> None:
+    """Set one more bit for each crossing of an arc, or the bit of the function just run."""
+    if is_arc:
+        field = (low_bit << job["length"]) - low_bit
+        label["history"] |= low_bit | (label["history"] & field) << 1
+    else:
+        label["history"] |= low_bit << label["done"]
+
+
+@compiled(allocates=False)
+def _explore(space: Space, job: Any, haste: float, result: Any) -> tuple[int, int, float]:
+    """Return the last label of a route or -1, the labels made, and the least cost that was left
+    unexplored. `haste` is a cost for each millisecond that only guides the search.
     """
-    first_arc, arcs, pools, left, price, distance, onward = space[:7]
-    labels, settled, watched, keys, heap = space[7:]
-    first_site, bounded = settled.shape[1] - pools.shape[1], job["max_delay"] < np.inf
-    start = labels[0]
+    first_arc, arcs, pools, _, _, distance, onward, labels, settled, watched, keys, heap = space
+    first_site, start = settled.shape[1] - pools.shape[1], labels[0]
     start["node"], start["done"], start["history"] = job["source"], 0, 0
     start["cost"] = start["running"] = start["delay"] = keys[0] = 0.0
     heap[0], size, count, doubt = 0, 1, 1, np.inf
@@ -160,48 +164,26 @@ def _explore(space: Space, job: Any, stamp: int, haste: float) -> tuple[int, int
         for way in range(first_arc[node], last_arc + (node >= first_site and done < job["length"])):
             if count == len(labels):
                 return -1, count, min(doubt, key)
+            labels[count] = label
             new = labels[count]
-            new["parent"], new["made"], new["delay"] = index, 0, label["delay"]
-            charge, hindered = 0.0, False
+            new["parent"], new["made"] = index, 0
             if way < last_arc:
-                arc = arcs[way]
-                resource = scarce = arc["resource"]
-                new["node"], new["done"] = arc["head"], done
-                new["delay"] += arc["delay"] if bounded else 0.0
-                running = job["bandwidth"] * job["slots"] * arc["cost"]
-                if resource != OWN_LINK:
-                    if left[resource] < job["bits"]:
-                        continue
-                    charge = job["bandwidth"] * price[resource]
-                    if left[resource] < (done + 1) * job["bits"]:
-                        uses, _ = _own_use(labels, index, resource, node)
-                        if left[resource] < (uses + 1) * job["bits"]:
-                            charge, hindered = np.inf, True
+                scarce, hindered = _cross(space, job, arcs[way], new)
             else:
-                pool = pools[job["chain"][done], node - first_site]
-                resource, scarce = pool["resource"], pool["room"]
-                new["node"], new["done"] = node, done + 1
-                running, charge = job["slots"] * pool["processing"], price[resource]
-                uses, made = _own_use(labels, index, resource, node)
-                if left[resource] <= uses:
-                    new["made"], hindered = pool["size"], left[resource] > 0
-                    charge = pool["creation"] + pool["size"] * price[scarce]
-                    if left[scarce] < made + pool["size"]:
-                        charge, hindered = np.inf, hindered or left[scarce] >= pool["size"]
-            if hindered and abs(watched[scarce]) != stamp:
-                watched[scarce] = -stamp  # it counts from the next attempt on
-            if hindered and watched[scarce] != stamp:
+                scarce, hindered = _run(
+                    space, job, pools[job["chain"][done], node - first_site], new
+                )
+            if scarce != OWN_LINK and watched[scarce] > 0:
+                _remember(new, job, watched[scarce], way < last_arc)
+            elif hindered:
                 doubt = min(doubt, key)
-            new["resource"], new["history"] = resource, label["history"]
-            if resource != OWN_LINK and watched[scarce] == stamp:
-                scattered = (resource + 1) * _SCATTER
-                new["history"] += (scattered ^ (scattered >> 29)) * _SCATTER
-            new["running"] = label["running"] + running
-            new["cost"] = label["cost"] + running + charge
-            if _is_beaten(labels, settled[new["done"], new["node"]], new):
+                if not watched[scarce] and result["watching"] + job["length"] < _HISTORY_BITS:
+                    watched[scarce] = -(1 << result["watching"])
+                    result["watching"] += job["length"] + 1
+            if new["cost"] == np.inf or _is_beaten(labels, settled[new["done"], new["node"]], new):
                 continue
             cost, delay = new["cost"], new["delay"]
-            for is_cost in range(0 if bounded else 1, 2):
+            for is_cost in range(0 if job["max_delay"] < np.inf else 1, 2):
                 rest = _estimate(distance, onward, job, is_cost, new["done"], new["node"])
                 cost, delay = (cost + rest, delay) if is_cost else (cost, delay + rest)
             if cost < job["budget"] and delay <= job["max_delay"]:
@@ -210,7 +192,7 @@ def _explore(space: Space, job: Any, stamp: int, haste: float) -> tuple[int, int
     return -1, count, doubt
 
 
-@compiled()
+@compiled(allocates=False)
 def _write_route(space: Space, job: Any, index: int, steps: Ints, take: bool) -> int:
     """List the route's resources from its end to its start, and return how many they are."""
     count, first_room = 0, len(space.left) - space.settled.shape[1]
@@ -227,36 +209,46 @@ def _write_route(space: Space, job: Any, index: int, steps: Ints, take: bool) ->
     return count
 
 
-@compiled()
+@compiled(allocates=False)
+def _best_route(space: Space, job: Any, result: Any) -> int:
+    """Explore until nothing is in doubt, or nothing more can be done about it."""
+    labels, watched, haste = space.labels, space.watched, 0.0
+    for _ in range(_ATTEMPTS):
+        watching = result["watching"]
+        last, count, doubt = _explore(space, job, haste, result)
+        result["labels"] += count
+        for index in range(count):
+            space.settled[labels[index]["done"], labels[index]["node"]] = -1
+        cost = labels[last]["cost"] if last >= 0 else job["budget"]
+        if not haste:
+            result["at_least"] = max(result["at_least"], min(cost, doubt))
+        if last < 0 and count == len(labels) and 0 < job["max_delay"] < np.inf:
+            haste = 4 * haste or doubt / job["max_delay"]  # too many trade-offs: lean to speed
+        elif doubt >= cost or watching == result["watching"]:
+            break
+        for resource in range(len(watched)):
+            watched[resource] = abs(watched[resource])
+    for resource in range(len(watched) if result["watching"] else 0):
+        watched[resource] = 0
+    return last
+
+
+@compiled(allocates=False)
 def search(space: Space, jobs: Records, take: bool, results: Records, steps: Ints) -> int:
     """Find each job's cheapest route within its budget, and with `take` use up what it needs.
 
     Return how many jobs were done before `steps` came close to running out.
     """
-    labels, watched, written = space.labels, space.watched, 0
+    written = 0
     for number in range(len(jobs)):
         if written + space.settled.size > len(steps):
             return number
-        job, result, haste = jobs[number], results[number], 0.0
+        job, result = jobs[number], results[number]
         _look_ahead(space, job)
-        for _ in range(_ATTEMPTS):
-            last, count, doubt = _explore(space, job, number + 1, haste)
-            result["labels"] += count
-            for index in range(count):
-                space.settled[labels[index]["done"], labels[index]["node"]] = -1
-            cost = labels[last]["cost"] if last >= 0 else job["budget"]
-            if not haste:
-                result["at_least"] = max(result["at_least"], min(cost, doubt))
-            if count == len(labels):  # too many trade-offs: lean towards fast routes
-                haste = 4 * haste or doubt / (job["max_delay"] + 1e-300)
-            if doubt >= cost or (last >= 0 and haste):
-                break
-            if count == len(labels) and not haste:
-                break
-            for resource in range(len(watched)):
-                watched[resource] = abs(watched[resource])
+        last = _best_route(space, job, result)
         if last >= 0:
-            result["cost"], result["running"] = cost, labels[last]["running"]
+            label = space.labels[last]
+            result["cost"], result["running"] = label["cost"], label["running"]
             result["steps"] = _write_route(space, job, last, steps[written:], take)
             written += result["steps"]
     return len(jobs)

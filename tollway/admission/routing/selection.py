@@ -10,7 +10,7 @@ from tollway.admission.routing.relaxation import Relaxation
 from tollway.admission.routing.router import Router
 from tollway.topology.arrays import Floats, Ints
 
-_TEMPERATURE = 0.1
+_HEAT, _HEAT_OF_ONE = 0.12, 10.0
 _LONGEST_MOVE = 64
 
 
@@ -61,9 +61,9 @@ class Selection:
         for _ in range(rounds):
             left, chosen = self._left.copy(), self._chosen.copy()
             packing = self._packing()._replace(left=left, chosen=chosen)
-            value = packing.value.copy()
-            value[self._random.random(known) < self._random.uniform(0.2, 0.8)] = -1.0
-            settle(packing._replace(value=value), hopeful[:0], False)
+            absent = self._random.random(known) < self._random.uniform(0.2, 0.8)
+            packing.value[absent] = -1.0  # a loss, so that they are dropped
+            settle(packing, hopeful[:0], False)
             rows = self._random.permutation(hopeful[chosen[hopeful] == NONE])
             budget, share = self._revenue[rows], self._random.random()
             plans = plans.joined(self._router.find(rows, budget, left, price * share, True).plans)
@@ -73,19 +73,26 @@ class Selection:
         self._plans = plans.only(np.union1d(np.arange(known), first))
 
     def improve(self, moves_per_plan: int, most_moves: int) -> None:
+        """Anneal over the known plans, mostly forcing in those that the prices nearly favour."""
         plans, price = self._plans, self._relaxation.best_price
         gain = self._relaxation.gain(plans, price)
-        margin = _margins(plans.row, gain, len(self._chosen))
-        typical = self.profit / max((self._chosen != NONE).sum(), 1)
-        closest = np.argsort(margin, kind="stable")
-        moves = min(moves_per_plan * len(closest), most_moves)
-        forced = closest[(self._random.random(moves) ** 3 * len(closest)).astype(np.int64)]
-        cooling = np.linspace(_TEMPERATURE * typical, 0.0, moves)
-        allowance = cooling * self._random.exponential(size=moves)
+        closest = np.argsort(_margins(plans.row, gain, len(self._chosen)), kind="stable")
+        count = min(moves_per_plan * len(closest), most_moves)
+        forced = closest[(self._random.random(count) ** 3 * len(closest)).astype(np.int64)]
+        allowance = np.linspace(self._heat(), 0, count) * self._random.exponential(size=count)
         first_user, users = self._users(plans.only(closest), closest)
-        packing, log = self._packing(), np.empty((_LONGEST_MOVE, 2), np.int64)
-        improve(packing, Moves(forced, allowance, first_user, users, log, self._chosen.copy()))
-        settle(packing, np.argsort(-gain, kind="stable"), True)
+        refilled = np.full(len(first_user), NONE)
+        refilled[np.flatnonzero(price == 0)] = count  # nobody waits for what has no price
+        scratch = refilled, np.empty((_LONGEST_MOVE, 2), np.int64), self._chosen.copy()
+        improve(self._packing(), Moves(forced, allowance, first_user, users, *scratch))
+        settle(self._packing(), np.argsort(-gain, kind="stable"), True)
+
+    def _heat(self) -> float:
+        """A part of what rounding loses on one scarce resource. Few requests can take more."""
+        price, market = self._relaxation.best_price, self._market
+        scarce = np.count_nonzero(np.delete(price, np.s_[market.first_pool : market.first_room]))
+        loss = max(self._relaxation.bound - self.profit, 0.0) / max(int(scarce), 1)
+        return loss * (_HEAT + _HEAT_OF_ONE / max(int((self._chosen != NONE).sum()), 1))
 
     def _users(self, plans: Plans, names: Ints) -> tuple[Ints, Ints]:
         """The plans on each resource, and then those of each request, in their given order."""

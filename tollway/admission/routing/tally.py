@@ -37,6 +37,7 @@ def tally(batch: Batch, ways: dict[int, Way]) -> tuple[Answer, float, bool]:
             path = network.route_cost(route, sites) + batch.arc_price[arcs].sum()
             running = batch.processing_cost[pools(row)].sum() + requests.bandwidth[row] * path
             values[row] = float(batch.revenue[row] - requests.duration[row] * running)
+            values[row] += 0.0 if batch.rebate is None else float(batch.rebate[pools(row)].sum())
     all_fitted, datacenter = len(values) == len(ways), np.full(requests.chain.shape, NONE)
     for row in list(values):
         before = creation()
