@@ -167,6 +167,7 @@ REFUSED = {
     "not the error #REF!": with_cell("#REF!"),
     "all hold requests": workbook(SHEET, SHEET),
     "100 times the file's size": zipped(" " * 10_000_000),
+    "a line longer than": CLEAN + "," * 3_000_000,
     "limit of 5,000,000 requests": CLEAN + "\n" * 5_100_000,
 }  # fmt: skip
 

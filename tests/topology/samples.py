@@ -76,7 +76,7 @@ SNDLIB_XML = """\
 </network>
 """
 NODE_LINK = """\
-{"directed": false, "graph": {"demands": {"0": {"2": 12.5}}},
+{"directed": false, "graph": {"switches": 4, "demands": {"0": {"2": 12.5}}},
  "nodes": [{"id": 0, "name": "Köln", "pos": [6.96, 50.94]}, {"id": 1, "name": "Bonn"},
            {"id": 2, "name": "Ulm"}, {"id": "Kiel"}],
  "links": [{"source": 0, "target": 1, "bandwidth": "0.04 Gbps"}, {"source": 1, "target": 2},

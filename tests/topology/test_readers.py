@@ -152,6 +152,7 @@ REFUSED = {
     "'A0' is missing or used twice": samples.GRAPHBASE.replace("V1,A1", "V1,A0"),
     "unknown unit 'GBps'": samples.NODE_LINK.replace("Gbps", "GBps"),
     "declares XML entities": f'<!DOCTYPE g [<!ENTITY e0 "x">{ENTITIES}]><graphml>&e9;</graphml>',
+    "XML attribute lists": '<!DOCTYPE g [<!ATTLIST node a CDATA "long">]><graphml/>',
     "is nested deeper": "<graphml>" * 100_000,
     "deeper than the limit of 32": "graph [ " * 100_000,
     "more nodes than the limit": "".join(f"a{n} b{n}\n" for n in range(10_001)),

@@ -6,10 +6,11 @@ import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support import make_scenario
+from tests.support import ROOT, make_scenario
 from tests.topology.damage import damaged
 from tests.topology.samples import SCENARIO
 from tollway.errors import InputError
+from tollway.simulation.request_files import load_requests
 from tollway.topology.files import atomic_writer, write_atomically
 from tollway.topology.numerals import as_number
 from tollway.topology.scenario_file import load_scenario, save_scenario
@@ -98,6 +99,11 @@ def test_alias_expansion_and_deep_nesting_are_refused(load):
                 load(start + "[" * depth + "]" * depth + end)
 
 
+def test_too_many_switches_are_refused_before_the_rest_is_parsed(load):
+    with pytest.raises(InputError, match="switches: more than the limit of 20,000"):
+        load("switches:\n" + "- a\n" * 20_001 + "- ]not yaml[")
+
+
 def test_a_file_past_the_limit_is_refused_unread(tmp_path):
     with (tmp_path / "huge").open("wb") as file:
         file.truncate(2**32)
@@ -142,3 +148,10 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
         file.write(b"half")
         raise KeyboardInterrupt
     assert [(each.name, each.read_text()) for each in tmp_path.iterdir()] == [("out", "old")]
+
+
+def test_the_manuals_examples_load(load, tmp_path):
+    manual = (ROOT / "docs" / "formats.md").read_text()
+    scenario = load(re.search(r"```yaml\n(.*?)```", manual, re.S)[1])
+    (tmp_path / "requests").write_text(re.search(r"```csv\n(.*?)```", manual, re.S)[1])
+    assert load_requests(tmp_path / "requests", scenario).chain.tolist() == [[0, 1], [0, -1]]

@@ -25,7 +25,7 @@ def _readings(text: str) -> dict[str, float]:
     text = text.strip().translate(_PLAIN_SIGNS)
     readings = {}
     for mark, spelling in _SPELLINGS.items():
-        if len(text) < 400 and (found := spelling.fullmatch(text)):
+        if found := spelling.fullmatch(text):
             digits = text.replace(found["gap"], "") if found["gap"] else text
             readings[mark] = float(digits.replace(mark, "."))
     return readings

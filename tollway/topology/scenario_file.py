@@ -10,13 +10,15 @@ from tollway.errors import InputError, quoted
 from tollway.topology.documents import read_text, typed_for
 from tollway.topology.files import naming, write_atomically
 from tollway.topology.numerals import as_number
-from tollway.topology.scenario import Scenario
+from tollway.topology.scenario import MAX_DATACENTERS, MAX_LINKS, MAX_SWITCHES, Scenario
 from tollway.topology.text import Spellings
 from tollway.topology.trees import parse_tree
 from tollway.topology.validation import validated
 
-_FIRST_KEY = re.compile(
-    r"""(?:^ {0,16}|[{,]\s{0,40})["']?(?:switches|datacenters|prices)["']? {0,16}:""", re.I | re.M
+_LONGEST = {"switches": MAX_SWITCHES, "links": MAX_LINKS, "datacenters": MAX_DATACENTERS}
+_SCENARIO_KEY = re.compile(
+    r"""(?:^ {0,16}|[{,]\s{0,40})["']?(?:switches|datacenters|prices)["']? {0,16}:""",
+    re.I | re.M,
 )
 _SAFE_WITHOUT_QUOTES = re.compile(r"(?!(?:y|n|yes|no|on|off|true|false|null)$)[a-z][\w-]*", re.I)
 _UNFIT_FOR_YAML = re.compile("[\x7f-\x9f\u2028\u2029\ufeff\ufffe\uffff]")
@@ -28,14 +30,16 @@ def load_scenario(path: str | Path) -> Scenario:
 
 
 def looks_like_scenario(text: str) -> bool:
-    return bool(_FIRST_KEY.search(text)) and not text.lstrip().startswith("<")
+    if text.lstrip().startswith("<") or re.search(r'"nodes" ?: ?\[', text):
+        return False
+    return bool(_SCENARIO_KEY.search(text))
 
 
 def parse_scenario(text: str, path: str | Path) -> Scenario:
     with naming(path):
         if not looks_like_scenario(text) and "version" not in text[:200]:
             raise InputError("is not a scenario; `tollway import` makes one from a topology file")
-        tree = parse_tree(text)
+        tree = parse_tree(text, _LONGEST)
         if isinstance(tree, dict):
             _check_version(tree.get("version", 1))
         data = typed_for(Scenario, tree)

@@ -93,12 +93,13 @@ def _decode_legacy(data: bytes, file: object, expected: Iterable[str]) -> str:
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(f"line {line}: the encoding is unknown; save the file as UTF-8") from None
-    if not names_found(code_page) and (word := re.search(r"\w{0,20}[^\0-\x7f]\w{0,20}", text)):
+    if not names_found(code_page) and (first := re.search(r"[^\0-\x7f]", text)):
+        around = text[max(first.start() - 20, 0) : first.end() + 20]
         log.warning(
             "%s: line %d: not UTF-8, so read as Windows-1252. If %s is wrong, save it as UTF-8.",
             file,
-            line_at(text, word.start()),
-            quoted(word[0]),
+            line_at(text, first.start()),
+            quoted(re.findall(r"\w*[^\0-\x7f]\w*", around)[0]),
         )
     return text
 

@@ -3,7 +3,7 @@
 import json
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import yaml
@@ -35,15 +35,31 @@ def without_comments(text: str) -> str:
     return _COMMENT_LINE.sub("", text) if "//" in text or "#" in text else text
 
 
-def parse_tree(text: str) -> Any:
-    """JSON, or else YAML, which also covers JSON with trailing commas or single quotes."""
+def parse_tree(text: str, longest: Mapping[str, int] | None = None) -> Any:
+    """JSON, or else YAML, which also covers JSON with trailing commas or single quotes.
+
+    `longest` limits the lists under the given top-level keys.
+    """
+    tree = _parse_either(text, longest or {})
+    for key, most in (longest or {}).items():
+        if isinstance(tree, dict) and isinstance(tree.get(key), list):
+            _check_length(key, tree[key], most)
+    return tree
+
+
+def _check_length(key: str, items: list[Any], most: int) -> None:
+    if len(items) > most:
+        raise InputError(f"{key}: more than the limit of {most:,}")
+
+
+def _parse_either(text: str, longest: Mapping[str, int]) -> Any:
     if not looks_like_json(text):
-        return _parse_yaml(text)
+        return _parse_yaml(text, longest)
     try:
         return parse_json(without_comments(text))
     except JsonSyntaxError as json_error:
         try:
-            return _parse_yaml(text)
+            return _parse_yaml(text, longest)
         except InputError:
             if '"' in text[:200]:
                 raise json_error from None
@@ -102,12 +118,14 @@ def _check_depth(tree: Any) -> None:
         raise InputError(TOO_DEEP)
 
 
-def _parse_yaml(text: str) -> Any:
+def _parse_yaml(text: str, longest: Mapping[str, int]) -> Any:
+    if text.count(",") + text.count("\n") > MAX_VALUES:  # far quicker than parsing that far
+        raise InputError(TOO_MANY)
     loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
     if "\xa0" in text:  # web pages indent with spaces that YAML takes for text
         text = _HARD_SPACES.sub(lambda found: found[0].replace("\xa0", " "), text)
     try:
-        return _YamlBuilder(yaml.parse(text, loader)).document()
+        return _YamlBuilder(yaml.parse(text, loader), longest).document()
     except yaml.MarkedYAMLError as error:
         mark = error.problem_mark
         place = f"line {mark.line + 1}, column {mark.column + 1}: " if mark else ""
@@ -122,8 +140,9 @@ def _parse_yaml(text: str) -> Any:
 class _YamlBuilder:
     """Builds from the parser's events, to count what aliases stand for before anyone walks it."""
 
-    def __init__(self, events: Iterator[Any]) -> None:
+    def __init__(self, events: Iterator[Any], longest: Mapping[str, int]) -> None:
         self._events = events
+        self._longest = longest
         self._anchors: dict[str, tuple[Any, int]] = {}
         self._values = 0
         self._aliased = 0
@@ -139,7 +158,7 @@ class _YamlBuilder:
             raise InputError("is empty")
         return found
 
-    def _value(self, event: Any, depth: int) -> Any:
+    def _value(self, event: Any, depth: int, key: str = "") -> Any:
         if isinstance(event, yaml.AliasEvent):
             return self._alias(event)
         before = self._values + self._aliased
@@ -152,7 +171,10 @@ class _YamlBuilder:
         elif depth > MAX_DEPTH:
             raise _error_at(event, TOO_DEEP)
         elif isinstance(event, yaml.SequenceStartEvent):
-            value = [self._value(child, depth + 1) for child in self._children()]
+            value = []
+            for child in self._children():
+                value.append(self._value(child, depth + 1))
+                _check_length(key, value, self._longest.get(key, MAX_VALUES))
         else:
             value = self._mapping(depth)
         if event.anchor:
@@ -179,18 +201,18 @@ class _YamlBuilder:
         merged: dict[str, Any] = {}
         for event in self._children():
             key = self._value(event, depth + 1)
-            value = self._value(next(self._events), depth + 1)
             if not isinstance(key, str):
                 raise _error_at(event, "a key should be text")
+            value = self._value(next(self._events), depth + 1, key if depth == 1 else "")
             if key in own:
                 raise _error_at(event, f"the key {quoted(key)} is given twice")
             if key != "<<" or not isinstance(key, Bare):
                 own[str(key)] = value
                 continue
-            for base in value if isinstance(value, list) else [value]:
+            for base in value[::-1] if isinstance(value, list) else [value]:
                 if not isinstance(base, dict):
                     raise _error_at(event, "'<<' merges keys and values only")
-                merged = base | merged
+                merged |= base
         return merged | own
 
 

@@ -43,6 +43,7 @@ def _csv(text: str) -> Table:
     separator, header = layout(text)
     positions, ignored = header_fields(header)
     _require(separator in ",;\t|" and header[1][-1])
+    _require(text.count(separator) <= 2 * len(header[1]) * text.count("\n"))
     frame = pl.read_csv(
         text.split("\n", header[0])[-1].encode(),
         has_header=False,

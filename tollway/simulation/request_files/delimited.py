@@ -25,6 +25,9 @@ def layout(text: str) -> tuple[str, Row]:
     """The separator that yields a header, and that header."""
     if text.count("\n") > MAX_REQUESTS + ROWS_ABOVE_HEADER:
         raise InputError(TOO_MANY)
+    probes = range(0, len(text) - MAX_LINE, MAX_LINE // 8)
+    if any(text.find("\n", offset, offset + MAX_LINE) < 0 for offset in probes):
+        raise InputError(f"has a line longer than the limit of {MAX_LINE:,} characters")
     start = text[:MAX_LINE].split("\n", ROWS_ABOVE_HEADER)[:ROWS_ABOVE_HEADER]
     stated = _SEPARATOR_LINE.match(text)
     for separator in [*(stated[1].strip('"') if stated else ""), *",;\t| "]:
@@ -57,8 +60,6 @@ def read_csv(text: str) -> Table:
 
 
 def _rows(lines: list[str], first: int, separator: str, padded: bool) -> Iterator[Row]:
-    if max(map(len, lines)) > MAX_LINE:
-        raise InputError(f"has a line longer than the limit of {MAX_LINE:,} characters")
     gap = re.compile(rf'" +(?={re.escape(separator)}|$)')  # after a closing quote
     ended = ((gap.sub('"', line) if padded and separator != " " else line) + "\n" for line in lines)
     # Strict, because an open quote would swallow the rows after it.
@@ -69,5 +70,5 @@ def _rows(lines: list[str], first: int, separator: str, padded: bool) -> Iterato
             yield number, row
     except csv.Error as error:
         raise InputError(
-            f"row {number + 1}: a quote is out of place or not closed ({error})"
+            f"row {number + 1}: a quote is out of place, or a cell is too long ({error})"
         ) from None

@@ -8,7 +8,7 @@ from tollway.errors import InputError, quoted
 from tollway.topology.files import naming
 from tollway.topology.numerals import decimal_mark
 from tollway.topology.readers.attributes import is_measure, measures
-from tollway.topology.readers.sketch import Sketch, content_lines, node_key
+from tollway.topology.readers.sketch import MAX_RECORDS, Sketch, content_lines, node_key
 from tollway.topology.text import plain_key
 
 _ENDS = (
@@ -22,6 +22,8 @@ Rows = list[tuple[str, list[str]]]
 
 
 def read_edge_list(text: str, file_name: str) -> Sketch:
+    if text.count("\n") > MAX_RECORDS:
+        raise InputError(f"more lines than the limit of {MAX_RECORDS:,} for an edge list")
     lines = list(content_lines(text, comments=("#", "%", "//", "sep=")))
     rocketfuel = bool(lines) and all(_is_rocketfuel(line) for _, line in lines[:3])
     sketch = Sketch("Rocketfuel" if rocketfuel else "edge list")

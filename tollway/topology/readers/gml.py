@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 from html import unescape
+from itertools import islice
 from typing import Any
 
 from tollway.errors import InputError, quoted
@@ -62,6 +63,8 @@ def _as_dict(entries: Entries) -> dict[str, Any]:
 
 def _parse(text: str) -> Entries:
     """Some writers leave quotes inside a string; it then runs to the last quote of its line."""
+    if len(text) > MAX_VALUES and next(islice(_TOKEN.finditer(text), MAX_VALUES, None), None):
+        raise InputError(TOO_MANY)
     try:
         return _entries(_tokens(text, _TOKEN), text, 0)
     except InputError:
@@ -71,11 +74,7 @@ def _parse(text: str) -> Entries:
 
 
 def _tokens(text: str, pattern: re.Pattern[str]) -> Iterator[re.Match[str]]:
-    for count, token in enumerate(pattern.finditer(text)):
-        if count > MAX_VALUES:
-            raise InputError(TOO_MANY)
-        if not token[0].startswith("#"):
-            yield token
+    return (token for token in pattern.finditer(text) if not token[0].startswith("#"))
 
 
 def _entries(tokens: Iterator[re.Match[str]], text: str, depth: int) -> Entries:

@@ -38,6 +38,8 @@ class _BoundedBuilder(TreeBuilder):
 
 
 def read_xml(text: str) -> Sketch:
+    if "<!ATTLIST" in text:  # a default is copied into every element, as an entity would be
+        raise InputError("declares XML attribute lists, which are not read")
     parser = DefusedXMLParser(target=_BoundedBuilder())
     try:
         parser.feed(text.lstrip())
