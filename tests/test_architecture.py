@@ -70,3 +70,10 @@ def test_examples_in_docstrings(path):
     name = ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     failed, attempted = doctest.testmod(import_module(name))
     assert attempted and not failed
+
+
+def test_the_python_page_runs(capsys):
+    page = (ROOT / "docs" / "python.md").read_text("utf-8")
+    exec(page.split("```python\n")[1].split("```")[0], {})
+    assert "'placements'" in capsys.readouterr().out
+    assert all(f"`{name}" in page for name in tollway.__all__)

@@ -1,9 +1,9 @@
 """The `tollway` command. Each module adds its commands, and imports the rest when one runs."""
 
 import io
+import os
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 
 import typer
 
@@ -35,13 +35,14 @@ def _build_app() -> typer.Typer:
     )
     app.callback()(lambda: None)
     for name in _COMMAND_MODULES:
-        if find_spec(f"{__name__}.{name}"):
-            import_module(f"{__name__}.{name}").register(app)
+        import_module(f"{__name__}.{name}").register(app)
     return app
 
 
 def main() -> None:
     """Run the command line. Bad input exits 2, any other expected failure 1."""
+    # The matrices here are small, and idle BLAS threads spin on the cores that do the work.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # any name, in any locale
     try:
