@@ -12,6 +12,8 @@ WORKERS ?= 2
 BIN := $(VENV)/bin
 UV := $(VENV)-uv/bin/uv
 INSTALL := $(UV) pip install --quiet --compile-bytecode --python $(BIN)/python
+# Done as the user, so that the cache folders in the checkout do not become root's.
+COMPILE := $(BIN)/python -m compileall -q
 AS_ROOT := sh scripts/as-root.sh
 
 # The tests start many short processes, and each would compile the source again.
@@ -51,10 +53,12 @@ $(BIN)/python: | $(UV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python $(UV)
 	$(INSTALL) --editable .
+	@$(COMPILE) tollway
 	@touch $@
 
 $(VENV)/.test-installed: $(VENV)/.installed
 	$(INSTALL) --editable '.[test]'
+	@$(COMPILE) tests benchmarks examples
 	@touch $@
 
 $(VENV)/.ryu-installed: $(VENV)/.installed
