@@ -25,7 +25,7 @@ def test_generate_passes_its_options_on(tmp_path):
 
 def test_a_bad_option_writes_nothing(tmp_path):
     done = run_tollway("generate", "--nodes=9", "--capacity=9:1", "-o", tmp_path / "n", expect=2)
-    assert "capacity: the range 9:1" in done.stderr
+    assert "--capacity 9:1: capacity: the range 9:1" in done.stderr
     assert not list(tmp_path.iterdir())
 
 

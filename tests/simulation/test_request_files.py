@@ -161,6 +161,7 @@ REFUSED = {
     "line 2, column": JSON_LINES[:-9],
     "request 1: match: unknown key 'port'": json.dumps(RECORDS).replace("destination_port", "port"),
     "is a scenario": SCENARIO.model_dump_json(),
+    "not a file of requests": "version: 1\nswitches:\n  - {name: a}\n",
     "nested deeper": "[" * 100_000,
     "column H (payment): should be a number, not datetime": with_cell(datetime.date(2024, 5, 1)),
     "not an unsaved formula": with_cell("=1+1"),

@@ -165,7 +165,9 @@ def _settings(options: dict[str, str | None], all_migratable: bool) -> "Scenario
     from tollway.topology.validation import validated
 
     given = {name: value for name, value in options.items() if value is not None}
-    return validated(ScenarioSettings, given | {"all_migratable": all_migratable}, "option")
+    for name, value in given.items():
+        validated(ScenarioSettings, {name: value}, f"--{name.replace('_', '-')} {value}")
+    return ScenarioSettings.model_validate(given | {"all_migratable": all_migratable})
 
 
 def _save(scenario: "Scenario", output: Path) -> None:

@@ -77,7 +77,11 @@ def equip(
         "datacenters": _datacenters(sites, functions, {each["name"] for each in switches}, draws),
         "demands": demands,
     }
-    return validated(Scenario, data, "these settings make no valid scenario")
+    try:
+        return validated(Scenario, data, "these settings make no valid scenario")
+    except InputError as error:
+        remedy = "; lower `preinstalled` or raise `capacity`" * ("pre-installed" in str(error))
+        raise InputError(f"{error}{remedy}") from None
 
 
 def _functions(draws: Draws) -> list[Plain]:

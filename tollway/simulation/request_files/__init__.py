@@ -4,6 +4,7 @@ polars and openpyxl are slow to import, and polars does not survive a fork, so e
 only when a file needs it.
 """
 
+import re
 from contextlib import suppress
 from pathlib import Path
 
@@ -23,6 +24,7 @@ __all__ = ["as_text_cell", "load_requests", "save_requests"]
 
 MAX_BYTES = 1024 * MEGABYTE
 BULK_CHARACTERS = 2 * MEGABYTE
+_SCENARIO_START = re.compile(r'(?s).{0,2000}?[\n,{] *"?(?:switches|datacenters)"?: *[\n\[]')
 
 
 def load_requests(path: str | Path, scenario: Scenario) -> Requests:
@@ -35,6 +37,8 @@ def load_requests(path: str | Path, scenario: Scenario) -> Requests:
             return _understood(read_workbook(data), scenario, path)
         text = decode(data, path, (each.name for each in scenario.switches + scenario.functions))
         del data
+        if _SCENARIO_START.match(text):
+            raise InputError("is a scenario, not a file of requests")
         as_json = looks_like_json(text)
         if len(text) >= BULK_CHARACTERS:
             from tollway.simulation.request_files.bulk import read_bulk

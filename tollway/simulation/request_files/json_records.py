@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 from tollway.errors import InputError, quoted
 from tollway.simulation.request_files.headers import assign
 from tollway.simulation.request_files.table import MAX_REQUESTS, TOO_MANY, Column, Table
-from tollway.topology.scenario_file import looks_like_scenario
 from tollway.topology.trees import JsonSyntaxError, parse_json, without_comments
 
 _MOST_VALUES = 8 * MAX_REQUESTS
@@ -24,8 +23,6 @@ class Pairs(NamedTuple):
 
 
 def read_json(text: str) -> Table:
-    if looks_like_scenario(text[:1000]):
-        raise InputError("is a scenario, not a file of requests")
     text = without_comments(text)
     one_to_a_line = text.lstrip().startswith("{") and _LINE_BETWEEN_RECORDS.search(text)
     unit = "line" if one_to_a_line else "request"
