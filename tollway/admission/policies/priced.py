@@ -16,9 +16,11 @@ from tollway.admission.requests import Requests
 from tollway.admission.solvers.auction import pack_by_auction
 from tollway.topology.arrays import Floats, Ints
 from tollway.topology.network import Network
+from tollway.topology.units import to_megabits
 
 _FEWEST_REQUESTS = 30  # to learn a price from
 _DISCOUNT = 0.9  # a request that is worth just the price is better than one that may not come
+_LINK_DISCOUNT = 0.8  # lower, as links get no rebate for the rest of the present slot
 _PAYBACK_DURATIONS = 2.5
 _MOST_EXTRA_PAYBACK = 20
 
@@ -26,14 +28,14 @@ _MOST_EXTRA_PAYBACK = 20
 class Priced(Policy):
     """Learns what room and instances are worth from past arrivals, and sees no future ones.
 
-    A request pays, notionally, for the room and the instance that it holds. A new instance costs
-    it only the part that reuse is not expected to repay. Idle instances go when a request wants
-    their room and the plan does not want them. In its first slot it admits at true costs.
+    A request pays, notionally, for the room, the instance and the bandwidth that it holds. A new
+    instance costs it only the part that reuse is not expected to repay. Idle instances go when a
+    request wants their room and the plan does not want them. Its first slot has true costs.
     """
 
     def observe(self, ledger: Ledger) -> None:
         arrivals = Arrivals.load(self.memory)
-        is_planned = 0 < arrivals.count == self._planned_count() and arrivals.seen_slots
+        is_planned = 0 < arrivals.arrived == self._planned_count() and arrivals.seen_slots
         self.memory |= arrivals.end_slot().dump()
         if not is_planned:
             self._replan(ledger)
@@ -43,19 +45,20 @@ class Priced(Policy):
         if not len(ledger.running):
             return None
         charge, creation = self._charges(ledger.network)
+        if to_megabits(self._plan().arc_price @ ledger.arc_load) > (charge * ledger.live).sum():
+            return None  # links are the scarcer thing, and moves are chosen without their prices
         processing = ledger.network.processing_cost + charge
         moves = gainful_moves(ledger, pack_by_auction, processing, creation)
         return [moves] if len(moves.row) else None
 
     def prepare(self, ledger: Ledger, requests: Requests) -> Iterable[Action]:
-        items = single_functions(ledger.network, requests)
-        arrivals = Arrivals.load(self.memory).add(items)
+        arrivals = Arrivals.load(self.memory).add(ledger.network, requests)
         self.memory |= arrivals.dump()
         # Requests that come one by one cause a new plan only when they have doubled in number.
-        is_news = arrivals.count >= max(2 * self._planned_count(), arrivals.usual_count / 16)
+        is_news = arrivals.arrived >= max(2 * self._planned_count(), arrivals.usual_count / 16)
         if is_news or "demand" not in self.memory:
             self._replan(ledger)
-        released = self._room_to_make(ledger, items)
+        released = self._room_to_make(ledger, single_functions(ledger.network, requests))
         return [Release(released)] if released.any() else []
 
     def price(self, batch: Batch) -> Batch:
@@ -65,6 +68,7 @@ class Priced(Policy):
             batch,
             processing_cost=batch.processing_cost + charge,
             instantiation_cost=creation,
+            arc_price=_LINK_DISCOUNT * self._plan().arc_price,
             rebate=Arrivals.load(self.memory).progress * charge,
             thorough=False,
         )
@@ -88,14 +92,19 @@ class Priced(Policy):
         arrivals, plan = Arrivals.load(self.memory), Plan.nothing_scarce(ledger)
         if arrivals.seen_slots and len(arrivals.past) + len(arrivals.present) >= _FEWEST_REQUESTS:
             (requests, per_slot), stable_slots = arrivals.forecast()
-            duration = requests.duration
-            profit = ledger.batch(requests, self.settings).profit / duration[:, None]
+            duration, batch = requests.duration, ledger.batch(requests, self.settings)
             # Arrivals are trusted to go on only for twice as long as they have so far.
             live = per_slot * np.minimum(duration, 2 * (arrivals.seen_slots + 1))
             payback = _PAYBACK_DURATIONS * duration.mean() + min(stable_slots, _MOST_EXTRA_PAYBACK)
             last = self._plan() if "demand" in self.memory else plan
-            plan = make_plan(ledger, profit, requests.function, live, payback, last)
-        self.memory |= {**plan._asdict(), "planned_count": np.array([arrivals.count], float)}
+            if batch.beyond_the_paper:
+                from tollway.admission.policies.priced_routes import make_route_plan
+
+                plan = make_route_plan(ledger, batch, live, payback)
+            else:
+                profit = batch.profit / duration[:, None]
+                plan = make_plan(ledger, profit, requests.function, live, payback, last)
+        self.memory |= {**plan._asdict(), "planned_count": np.array([arrivals.arrived], float)}
 
     def _room_to_make(self, ledger: Ledger, items: Requests) -> Ints:
         """Try the batch as if unwanted idle instances were gone, and release only what it needs."""

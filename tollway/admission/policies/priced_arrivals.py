@@ -13,10 +13,13 @@ from tollway.topology.network import Network
 _ROWS_PER_SLOT = 2000
 _ROWS_WANTED = 6000
 _MOST_SLOTS = 50
+_DELAY_ROUNDING = 1 + 1e-6  # a sample is kept in single precision
 _SURPRISE = 4.0  # standard deviations in one function's share that mean demand has changed
 
 # Columns of a sample. A row stands for WEIGHT requests, which arrived AGE slots ago.
 _SOURCE, _DESTINATION, _FUNCTION, _BANDWIDTH, _DURATION, _PAYMENT, _WEIGHT, _AGE = range(8)
+# Only samples with delay bounds or chains have a DELAY and later functions, padded with -1.
+_DELAY = 8
 _NO_ROWS = np.empty((0, 8), np.float32)
 
 
@@ -36,7 +39,7 @@ class Arrivals(NamedTuple):
     """Whole slots since demand last changed."""
     seen_slots: float = 0
     """Whole slots since the first request."""
-    count: float = 0
+    arrived: float = 0
     batches: float = 0
     usual_batches: float = 1
 
@@ -56,30 +59,33 @@ class Arrivals(NamedTuple):
     @property
     def progress(self) -> float:
         """How much of the slot seems to be over. The engine has no clock to ask."""
-        by_count = self.count / max(self.usual_count, 1)
+        by_count = self.arrived / max(self.usual_count, 1)
         return min(1.0, max(self.batches / self.usual_batches, by_count))
 
-    def add(self, items: Requests) -> "Arrivals":
+    def add(self, network: Network, items: Requests) -> "Arrivals":
         stride = len(items) // _ROWS_PER_SLOT + 1
         kept = items[::stride]
-        columns = (
+        weight = np.full(len(kept), len(items) / max(len(kept), 1))
+        columns = [
             kept.source, kept.destination, kept.function, kept.bandwidth, kept.duration,
-            kept.payment, np.full(len(kept), len(items) / max(len(kept), 1)), np.zeros(len(kept)),
-        )  # fmt: skip
-        present = np.concatenate([self.present, np.array(columns, np.float32).T])
+            revenue(network, kept), weight, np.zeros(len(kept)),
+        ]  # fmt: skip
+        if (is_bounded := np.isfinite(kept.max_delay)).any() or kept.has_chains:
+            columns += [np.where(is_bounded, kept.max_delay, NONE), *kept.chain.T[1:]]
+        present = _joined(self.present, np.array(columns, np.float32).T)
         if len(present) > 1.5 * _ROWS_PER_SLOT:
             weights = np.add.reduceat(present[:, _WEIGHT], np.arange(0, len(present), 2))
             present = present[::2].copy()
             present[:, _WEIGHT] = weights
         return self._replace(
-            present=present, count=self.count + len(items), batches=self.batches + 1
+            present=present, arrived=self.arrived + len(items), batches=self.batches + 1
         )
 
     def end_slot(self) -> "Arrivals":
-        if not (self.seen_slots or self.count):
+        if not (self.seen_slots or self.arrived):
             return self
         known = self._since_change()
-        rows = np.concatenate([known.present, known.past])
+        rows = _joined(known.present, known.past)
         rows[:, _AGE] += 1
         slots = min(known.past_slots + 1, _MOST_SLOTS)
         if len(rows) > _ROWS_WANTED:
@@ -96,15 +102,17 @@ class Arrivals(NamedTuple):
     def forecast(self) -> tuple[Forecast, float]:
         """Return the demand to plan for, and the whole slots for which it has been like that."""
         known = self._since_change()
-        rows = np.concatenate([known.present, known.past])
+        rows = _joined(known.present, known.past)
+        delay = rows[:, _DELAY] if rows.shape[1] > _DELAY else np.full(len(rows), NONE)
         requests = Requests.from_columns(
             id="",
             source=rows[:, _SOURCE],
             destination=rows[:, _DESTINATION],
-            chain=rows[:, _FUNCTION],
+            chain=np.column_stack([rows[:, _FUNCTION], rows[:, _DELAY + 1 :]]),
             bandwidth=rows[:, _BANDWIDTH],
             duration=rows[:, _DURATION],
             payment=rows[:, _PAYMENT],
+            max_delay=np.where(delay < 0, np.inf, delay * _DELAY_ROUNDING),
         )
         slots = known.past_slots + self.progress or 1.0
         return Forecast(requests, rows[:, _WEIGHT].astype(np.float64) / slots), known.stable_slots
@@ -123,6 +131,13 @@ class Arrivals(NamedTuple):
         if (np.abs(now - before * ratio) <= _SURPRISE * deviation).all():
             return self
         return self._replace(past=self.past[:0], past_slots=0, stable_slots=0)
+
+
+def _joined(upper: Floats, lower: Floats) -> Floats:
+    width = max(upper.shape[1], lower.shape[1])
+    rows = np.full((len(upper) + len(lower), width), NONE, upper.dtype)
+    rows[: len(upper), : upper.shape[1]], rows[len(upper) :, : lower.shape[1]] = upper, lower
+    return rows
 
 
 def single_functions(network: Network, requests: Requests) -> Requests:

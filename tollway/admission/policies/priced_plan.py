@@ -11,7 +11,7 @@ from tollway.topology.arrays import Floats, Ints
 
 _BLUR = 0.05  # of a typical profit: closer choices share a request, which makes the slope smooth
 _EVALUATIONS = 25  # each plan starts from the last, so it need not converge alone
-_SPARE_INSTANCES = 0.5  # demand must exceed the stock by this much before more are planned
+SPARE_INSTANCES = 0.5  # demand must exceed the stock by this much before more are planned
 
 
 class Plan(NamedTuple):
@@ -23,11 +23,13 @@ class Plan(NamedTuple):
     """`[function, datacenter]`: live instances expected at these prices."""
     credit: Floats
     """`[function, datacenter]`: the share of a new instance's cost that reuse will repay."""
+    arc_price: Floats
+    """`[arc]`, for one Mbps and slot."""
 
     @classmethod
     def nothing_scarce(cls, ledger: Ledger) -> "Plan":
         zeros = np.zeros(ledger.idle.shape)
-        return cls(zeros[0], zeros, zeros, zeros)
+        return cls(zeros[0], zeros, zeros, zeros, np.zeros(len(ledger.arc_load)))
 
 
 def make_plan(
@@ -46,7 +48,7 @@ def make_plan(
     profit, function, live = profit[paying], function[paying], live[paying]
     network, shape = ledger.network, ledger.idle.shape
     size, capacity = network.size_ghz, network.capacity * network.size_unit
-    stock = ledger.live + ledger.idle + _SPARE_INSTANCES
+    stock = ledger.live + ledger.idle + SPARE_INSTANCES
     ceiling = network.instantiation_cost / payback
 
     # In these units every price is about 1, and moves the objective about as much as any other.
@@ -78,8 +80,13 @@ def make_plan(
         options={"maxfun": _EVALUATIONS},
     )
     prices = np.maximum(found.x, 0).reshape(units.shape) * units
-    credit = np.divide(prices[1:], ceiling, out=np.zeros(shape), where=ceiling > 0)
-    return Plan(prices[0], prices[1:], respond(prices)[1], np.minimum(credit, 1))
+    credit, no_tolls = repaid_share(prices[1:], ceiling), np.zeros(len(ledger.arc_load))
+    return Plan(prices[0], prices[1:], respond(prices)[1], credit, no_tolls)
+
+
+def repaid_share(stock_price: Floats, ceiling: Floats) -> Floats:
+    share = np.divide(stock_price, ceiling, out=np.zeros(ceiling.shape), where=ceiling > 0)
+    return np.minimum(share, 1.0)
 
 
 @compiled("f8[:,::1], i8[::1], f8[::1], f8[:,::1], f8, f8[:,::1]")

@@ -43,13 +43,7 @@ def route_auction(batch: Batch) -> Answer:
     selection = Selection(router, relaxation, batch.revenue)
     if selection.profit >= relaxation.bound * (1 - 1e-9) or not len(relaxation.share):
         return selection.answer(width)
-    for _ in range(effort.rounds):
-        estimate = relaxation.haggle(effort.sweeps)
-        relaxation.ask()
-        close = abs(relaxation.bound - estimate) <= effort.gap * relaxation.bound
-        if close or relaxation.work > effort.labels:
-            break
-    relaxation.haggle(3 * effort.sweeps)
+    relaxation.converge(effort.gap, effort.rounds, effort.sweeps, effort.labels)
     selection = Selection(router, relaxation, batch.revenue)
     selection.fill(0.5)
     if selection.profit < relaxation.bound * (1 - effort.gap):

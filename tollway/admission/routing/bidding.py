@@ -23,6 +23,8 @@ class Bids(NamedTuple):
     """`[step]`: Mbps of an arc, or one instance."""
     value: Floats
     share: Floats
+    weight: Floats
+    """`[request]`: the most that its shares add up to."""
     pools: Records
     made: Floats
     pressure: Floats
@@ -39,8 +41,10 @@ def _make_instances(bids: Bids) -> None:
     for index in range(len(bids.pools)):
         pool = bids.pools[index]
         own, room, size = pool["resource"], pool["room"], pool["size"]
-        gain = max(pressure[own], 0.0) - pool["creation"] - size * max(pressure[room], 0.0)
-        more = max(gain / (stiffness[own] + size * size * stiffness[room]), -bids.made[index])
+        gain = max(pressure[own], 0.0) - size * max(pressure[room], 0.0)
+        curvature, made = stiffness[own] + size * size * stiffness[room], bids.made[index]
+        from_stock = min(gain / curvature, pool["stock"] - made)
+        more = max((gain - pool["creation"]) / curvature, from_stock, -made)
         bids.made[index] += more
         excess[own] -= more
         excess[room] += more * size
@@ -55,7 +59,8 @@ def bid(bids: Bids, order: Ints, sweeps: int) -> None:
     for _ in range(sweeps):
         for turn in range(len(order)):
             row = order[turn]
-            best, worst, high, low, unused = -1, -1, 0.0, np.inf, 1.0  # plan -1 is a refusal
+            unused = bids.weight[row]
+            best, worst, high, low = -1, -1, 0.0, np.inf  # plan -1 is a refusal
             for plan in range(first_plan[row], first_plan[row + 1]):
                 gain = value[plan]
                 for step in range(start[plan], start[plan + 1]):

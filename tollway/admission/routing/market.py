@@ -144,4 +144,5 @@ def _job_table(requests: Requests) -> Records:
     jobs["length"] = (requests.chain != NONE).sum(axis=1)
     jobs["bandwidth"], jobs["bits"] = requests.bandwidth, bandwidth_units(requests.bandwidth)
     jobs["slots"], jobs["max_delay"] = requests.duration, requests.max_delay * _DELAY_SLACK
+    jobs["weight"] = 1.0
     return jobs

@@ -19,14 +19,16 @@ def _record(whole: str, real: str, *others: Any) -> np.dtype[Any]:
 
 
 ARC = _record("head resource", "cost delay")
-POOL = _record("resource room size", "processing creation rebate")
-"""The instances of one function in one data centre, and the numbers of their two resources."""
+POOL = _record("resource room size", "processing creation rebate stock")
+"""The instances of one function in one data centre, and the numbers of their two resources.
+`stock` instances need room but cost nothing to make: a forecast counts existing ones so."""
 JOB = _record(
     "source destination target table length bits",
-    "bandwidth slots max_delay budget",
+    "bandwidth slots max_delay budget weight",
     ("chain", "i8", (MAX_CHAIN,)),
 )
-"""A request. `table` and `target` are its place in `Space.distance`; `budget` caps its cost."""
+"""A request. `table` and `target` are its place in `Space.distance`; `budget` caps its cost.
+In a forecast it stands for `weight` requests."""
 LABEL = _record("node done resource made parent rival history", "cost running delay")
 """The end of a partial route. `cost` has the prices and new instances; `running` has neither."""
 RESULT = _record("steps labels watching", "cost running at_least")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from tollway.admission.requests import MAX_CHAIN
 from tollway.admission.routing.bidding import Bids, bid
 from tollway.admission.routing.market import Plans, starts
 from tollway.admission.routing.router import Router
@@ -26,12 +27,14 @@ class Relaxation:
         pools = market.pools.ravel()
         can_make = (pools["size"] <= market.supply[pools["room"]]) & (pools["processing"] < np.inf)
         self._makers = pools[can_make]
-        self._made = np.zeros(len(self._makers))
+        self._made, self._weight = np.zeros(len(self._makers)), market.jobs["weight"].copy()
+        self._on_offer = market.supply.copy()
+        self._on_offer[self._makers["resource"]] += MAX_CHAIN * (self._makers["stock"] > 0)
         self._pressure, self._excess = np.zeros(len(self._supply)), -self._supply
         self._stiffness: Floats | None = None
         self._rows = np.arange(len(revenue))
         self.price = self.best_price = np.zeros(len(self._supply))
-        self.bound, self.work = np.inf, 0
+        self.bound, self._work = np.inf, 0
         nothing = np.empty(0, np.int64)
         self.plans = Plans(nothing, np.empty(0), starts(nothing), nothing)
         self.share = np.empty(0)
@@ -53,13 +56,17 @@ class Relaxation:
         np.maximum.at(known, self.plans.row, self.gain(self.plans, price))
         revenue = self._revenue[rows]
         budget = revenue * (1 - _ROUNDING) - known[rows]
-        found = self._router.find(rows, budget, self._market.supply, price)
+        found = self._router.find(rows, budget, self._on_offer, price)
         gains = np.where(found.at_least < budget, revenue - found.at_least, known[rows])
         if self.bound == np.inf:
             self._rows = np.random.default_rng(0).permutation(rows[gains > 0])
-        if (bound := float(gains.sum() + price @ self._supply)) < self.bound:
+        makers = self._makers
+        stock = makers["stock"] @ (
+            price[makers["resource"]] - makers["size"] * price[makers["room"]]
+        )
+        if (bound := float(gains @ self._weight[rows] + price @ self._supply + stock)) < self.bound:
             self.bound, self.best_price = bound, price
-        self.work += found.work
+        self._work += found.work
         plans = self.plans.joined(found.plans)
         order = np.argsort(plans.row, kind="stable")
         self.plans = plans.only(order)
@@ -73,15 +80,25 @@ class Relaxation:
         first_plan: Ints = starts(np.bincount(plans.row, minlength=len(self._revenue)))
         offers = first_plan, plans.start, plans.steps, self._amounts(plans), value, self.share
         state = makers, self._made, self._pressure, self._stiffness, self._excess
-        bid(Bids(*offers, *state), self._rows, sweeps)
+        bid(Bids(*offers, self._weight, *state), self._rows, sweeps)
         price = np.maximum(self._pressure - self._stiffness * self._excess, 0.0)
         price[price < 1e-9 * np.abs(self._pressure)] = 0.0
-        new = makers["creation"] + makers["size"] * price[makers["room"]]
-        own = makers["resource"]
-        price[own] = np.where(self._supply[own] > 0, np.minimum(price[own], new), new)
+        own, room = makers["resource"], makers["size"] * price[makers["room"]]
+        new = makers["creation"] + room
+        least = np.where(self._on_offer[own] > 0, room * (makers["stock"] > 0), new)
+        price[own] = np.clip(price[own], least, new)
         self.price = price
-        overload = price @ np.maximum(self._excess, 0.0)
-        return float(value @ self.share - makers["creation"] @ self._made - overload)
+        creation = makers["creation"] @ np.maximum(self._made - makers["stock"], 0.0)
+        return float(value @ self.share - creation - price @ np.maximum(self._excess, 0.0))
+
+    def converge(self, gap: float, rounds: int, sweeps: int, labels: int) -> None:
+        """Haggle and ask in turn, until the bound is within the share `gap` or work runs out."""
+        for _ in range(rounds):
+            estimate = self.haggle(sweeps)
+            self.ask()
+            if abs(self.bound - estimate) <= gap * self.bound or self._work > labels:
+                break
+        self.haggle(3 * sweeps)
 
     def _choose_stiffness(self, typical_value: float) -> Floats:
         """Doubling a resource's load raises its price by a fixed part of a typical profit."""
@@ -90,7 +107,7 @@ class Relaxation:
         unit[: market.first_pool] = market.jobs["bandwidth"][self._rows].mean()
         unit[market.first_room :] = pools["size"].mean()
         held[pools["resource"]] += held[pools["room"]] / pools["size"] / len(market.pools)
-        demand = market.jobs["length"][self._rows].sum()
+        demand = max((market.jobs["length"] * self._weight)[self._rows].sum(), 1.0)
         holders = np.clip(held / unit, 1.0, demand)
         holders[pools["resource"]] = np.minimum(holders[pools["resource"]], 1 + demand / len(pools))
         return _STIFFNESS * typical_value / (unit * unit * holders)

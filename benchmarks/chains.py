@@ -1,0 +1,134 @@
+"""Chains on congested links: how close `auction` comes, and what `priced` adds over time."""
+
+from dataclasses import replace
+from statistics import mean, median
+from time import thread_time
+
+import numpy as np
+
+from benchmarks.report import table, verdict
+from tollway.admission.engine import Engine
+from tollway.admission.policies.base import Policy
+from tollway.admission.routing.auction import route_auction
+from tollway.admission.routing.paths import find_route
+from tollway.admission.settings import Settings
+from tollway.simulation.run import simulate, solve
+from tollway.simulation.workload import make_workload
+from tollway.simulation.workload_settings import WorkloadSettings
+from tollway.topology.generate import ScenarioSettings, generate
+
+DELAYS = {"none": None, "1 to 2 × fastest": (1, 2)}
+SMALL_SEEDS, SEEDS = range(100, 112), range(100, 103)
+
+
+def case(nodes, links, slack, seed, amount, sites=None, **workload):
+    limits = ScenarioSettings(link_capacity=links, link_delay=(1, 5), **sites or {})
+    scenario = generate(nodes, seed=seed, settings=limits)
+    settings = WorkloadSettings(**{"chain_length": (2, 6), "delay_slack": slack} | workload)
+    return scenario, make_workload(scenario, seed=seed, settings=settings, **amount)
+
+
+def quick_auction(batch):
+    return route_auction(replace(batch, thorough=False))
+
+
+def without_link_capacities(scenario):
+    links = tuple(link.model_copy(update={"capacity": None}) for link in scenario.links)
+    return scenario.model_copy(update={"links": links})
+
+
+def small_rows():
+    """Where `ilp` proves nothing in time, its bound stands in, which can only lower the ratio."""
+    sites = {"datacenter_share": 0.25, "capacity": (40, 90), "preinstalled": (0, 1)}
+    for name, slack in DELAYS.items():
+        ratios, proved = [], 0
+        for seed in SMALL_SEEDS:
+            problem = case(12, (20, 60), slack, seed, {"requests": 14}, sites, chain_length=(2, 4))
+            best = solve(*problem, "ilp", settings=Settings(time_limit=5))
+            ratios.append(solve(*problem).profit / best.bound)
+            proved += best.optimal
+        shares = f"{mean(ratios):.2%}", f"{min(ratios):.2%}"
+        yield name, f"{proved} of {len(ratios)}", *shares, "98%", verdict(mean(ratios) >= 0.98)
+
+
+def large_row(nodes, count, links, name, seeds, has_target):
+    runs, kept = [], []
+    for seed in seeds:
+        scenario, requests = case(nodes, links, DELAYS[name], seed, {"requests": count})
+        runs.append(solve(scenario, requests))
+        free_links = solve(without_link_capacities(scenario), requests, quick_auction)
+        kept.append(runs[-1].profit / free_links.profit)
+    share = min(run.profit / run.bound for run in runs)
+    seconds = max(run.cpu_seconds for run in runs)
+    target = ("97% in 2 s", verdict(share >= 0.97 and seconds <= 2)) if has_target else ("", "")
+    return (
+        f"{nodes} × {count:,}", f"{links[0]} to {links[1]}", name, f"{1 - mean(kept):.0%}",
+        f"{share:.2%}", f"{seconds:.2f}", *target,
+    )  # fmt: skip
+
+
+def large_rows():
+    for links in ((40, 80), (100, 300), (400, 800)):
+        for name in DELAYS:
+            yield large_row(50, 1500, links, name, SEEDS, has_target=True)
+    for name in DELAYS:
+        yield large_row(250, 10_000, (400, 800), name, SEEDS[:1], has_target=False)
+
+
+def policy_rows():
+    for links, arrivals in (((40, 80), (10, 30)), ((400, 800), (200, 400))):
+        for name, slack in DELAYS.items():
+            gains = []
+            for seed in SEEDS:
+                problem = case(50, links, slack, seed, {"slots": 25}, arrivals=arrivals)
+                priced = simulate(*problem, "priced", bound=False)
+                online = simulate(*problem, "online", algorithm=quick_auction, bound=False)
+                gains.append(priced.profit / online.profit - 1)
+            yield (
+                f"{links[0]} to {links[1]}", f"{arrivals[0]} to {arrivals[1]}", name,
+                f"{mean(gains):+.1%}", f"{min(gains):+.1%}", "above 0", verdict(mean(gains) > 0),
+            )  # fmt: skip
+
+
+def milliseconds(job, inputs):
+    times = []
+    for each in inputs:
+        started = thread_time()
+        job(each)
+        times.append(thread_time() - started)
+    return f"{1000 * median(times):.3g}"
+
+
+def live_rows():
+    scenario, requests = case(50, (400, 800), (1, 2), SEEDS[0], {"requests": 2000})
+    engine = Engine(scenario, quick_auction, Policy)
+    batch, network = engine.ledger.batch(requests, engine.settings), engine.ledger.network
+    singles = [replace(batch, requests=requests[row : row + 1]) for row in range(200)]
+    yield "decide one chain", milliseconds(quick_auction, singles)
+    yield "decide 2,000 chains", milliseconds(quick_auction, [batch] * 3)
+    decisions, _ = engine.admit(requests)
+    refused = len(requests) - len(decisions.admitted)
+    yield f"word their decisions, {refused:,} of them refusals", milliseconds(list, [decisions] * 3)
+    flows = list(engine.ledger.running.flows(network))
+    plain = Engine(without_link_capacities(scenario), policy=Policy).ledger.network
+
+    def reroute(over, arc_free):
+        return lambda flow: find_route(over, arc_free, flow, flow.datacenters)
+
+    unbounded = [flow._replace(max_delay=np.inf) for flow in flows]
+    yield "reroute, no limits", milliseconds(reroute(plain, plain.arc_capacity), unbounded)
+    yield "reroute, full links", milliseconds(reroute(network, engine.ledger.arc_free), flows)
+
+
+def main():
+    small = "12 nodes × 14 chains: delay bounds", "proved", "mean of `ilp`", "worst"
+    table([*small, "target", "met"], small_rows())
+    large = "nodes × chains", "links (Mbps)", "delay bounds", "profit lost to full links"
+    table([*large, "worst of the bound", "most CPU s", "target", "met"], large_rows())
+    policies = "50 nodes: links (Mbps)", "chains a slot", "delay bounds", "`priced` over `online`"
+    table([*policies, "worst", "target", "met"], policy_rows())
+    table(["50 nodes, as in the controller", "median CPU ms"], live_rows())
+
+
+if __name__ == "__main__":
+    main()
