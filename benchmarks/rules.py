@@ -1,9 +1,11 @@
 """Installing rules on 50 real switches, beside the framework's `send_msg` and `ovs-ofctl`."""
 
+import gc
 import math
 import random
 import time
 from contextlib import closing
+from pathlib import Path
 from statistics import median, quantiles
 from tempfile import TemporaryDirectory
 
@@ -122,7 +124,8 @@ class Contest:
     def time_bundles(self, folder, switches):
         """All at once, and timed inside the testbed so that entering it does not count."""
         bridges = (self.testbed.bridge(self.names[switch]) for switch in switches)
-        jobs = (f"ovs-ofctl -O OpenFlow13 --bundle add-flows {b} {folder}/{b} &" for b in bridges)
+        command = "ovs-ofctl -O OpenFlow13 --no-names --bundle add-flows"
+        jobs = (f"{command} {bridge} {folder}/{bridge} &" for bridge in bridges)
         script = " ".join(["date +%s.%N;", *jobs, "wait; date +%s.%N"])
         start, end = map(float, self.testbed.switch_side.run("sh", "-c", script).split())
         return end - start
@@ -132,7 +135,7 @@ class Contest:
         self.wait(switches)
         return [wire.read_entries(reply.wait()) for reply in replies]
 
-    def run(self, entries):
+    def run(self, entries, rounds):
         """Median seconds for us, for `send_msg` and for `ovs-ofctl`. Meters go in beforehand."""
         meters, rules = (
             {
@@ -144,25 +147,28 @@ class Contest:
         self.send(meters, wire.add)
         self.send(rules, wire.add)
         expected = self.held(rules)
+        # Making these is not counted against the framework.
+        objects = {switch: self.as_objects(switch, rules[switch]) for switch in rules}
+        assert list(map(len, expected)) == list(map(len, entries.values()))
         times = [], [], []
         with TemporaryDirectory() as folder:
             for switch in rules:
                 name = self.names[switch]
-                with open(f"{folder}/{self.testbed.bridge(name)}", "w") as file:  # noqa: PTH123
-                    print(*self.testbed.flows(name), sep="\n", file=file)
-            for _ in range(ROUNDS):
-                objects = {switch: self.as_objects(switch, rules[switch]) for switch in rules}
-                installers = (
-                    lambda: seconds(lambda: self.send(rules, wire.add)),
-                    lambda objects=objects: seconds(lambda: self.send_objects(objects)),
-                    lambda: self.time_bundles(folder, rules),
-                )
+                text = "\n".join(self.testbed.flows(name))
+                Path(folder, self.testbed.bridge(name)).write_text(text)
+            installers = (
+                lambda: seconds(lambda: self.send(rules, wire.add)),
+                lambda: seconds(lambda: self.send_objects(objects)),
+                lambda: self.time_bundles(folder, rules),
+            )
+            for _ in range(rounds):
                 for taken, install in zip(times, installers, strict=True):
                     self.send(rules, lambda key, _: wire.delete(key))
                     time.sleep(0.1)
                     taken.append(install())
-            assert self.held(rules) == expected
-        self.send(entries, lambda key, _: wire.delete(key))
+                    assert self.held(rules) == expected
+        for part in (rules, meters):
+            self.send(part, lambda key, _: wire.delete(key))
         return sum(map(len, rules.values())), *map(median, times)
 
 
@@ -171,6 +177,7 @@ def main():
     network = Network(scenario)
     fabric = Fabric(scenario, ("127.0.0.1", 0))
     fabric.start({}, {}, network.preinstalled, lambda down: None)
+    gc.freeze()  # As `tollway serve` does.
     with start_testbed(scenario, fabric.address) as testbed:
         wait_until(lambda: not fabric.differences() and testbed.agent_connected())
         batch, single, slowest = time_apply(fabric, network)
@@ -179,7 +186,11 @@ def main():
         tables.prepare(draw_steerings(network, REQUESTS))
         entries = {switch: list(table.items()) for switch, table in enumerate(tables.intended)}
         with closing(Contest(testbed, fabric.address, network.switch_names)) as contest:
-            count, ours, framework, bundles = contest.run(entries)
+            together = {key: body for table in tables.intended for key, body in table.items()}
+            contests = {
+                "over all switches": contest.run(entries, ROUNDS),
+                "on one switch": contest.run({0: list(together.items())}, rounds=1),
+            }
 
     def row(job, time, peer="", peer_time=None, least=None, most=None):
         ratio = f"{peer_time / time:.1f}×" if peer_time else ""
@@ -191,9 +202,13 @@ def main():
 
     print(f"| {len(scenario.switches)} switches | Tollway | peer | ratio | target | met |")
     print("|---|---|---|---|---|---|")
-    installing = f"{count:,} rules, to the barrier replies"
-    row(installing, ours, "os-ken `send_msg`", framework, least=10)
-    row(installing, ours, "`ovs-ofctl --bundle`", bundles, least=1)
+    for place, (count, ours, framework, bundles) in contests.items():
+        installing = f"{count:,} rules {place}, to the barrier"
+        # Open vSwitch takes 50 messages from a connection, then tends all its other switches.
+        # The rows for one switch show that limit; the targets are for the whole network.
+        targets = (10, 1) if place == "over all switches" else (None, None)
+        row(installing, ours, "os-ken `send_msg`", framework, least=targets[0])
+        row(installing, ours, "`ovs-ofctl --bundle`", bundles, least=targets[1])
     row(f"steering {REQUESTS:,} requests, with meters and functions", batch, most=0.5)
     row("steering one request, median", single, most=0.006)
     row("steering one request, 99th percentile", slowest)
