@@ -134,8 +134,7 @@ class Engine:
         """Move one function of a running request now, or raise `MoveRefused`."""
         move = moves.plan_move(self.ledger, self._row(request_id), position, datacenter)
         step = self._step()
-        self.ledger = self.ledger.migrate(move, self._intact.transfer_cost)
-        self._record_move(move, step)
+        self._migrate(move, step)
         return step
 
     def set_links_down(self, down: frozenset[int]) -> Step:
@@ -205,8 +204,7 @@ class Engine:
         for action in actions:
             if isinstance(action, Migrate):
                 if len(action.row):
-                    self.ledger = self.ledger.migrate(action)
-                    self._record_move(action, step)
+                    self._migrate(action, step)
             elif not isinstance(action, Create | Release):
                 raise AnswerError(f"{quoted(action)} is not a Create, a Release or a Migrate")
             elif action.count.shape != self.ledger.idle.shape or action.count.dtype.kind != "i":
@@ -218,7 +216,8 @@ class Engine:
                 self.ledger = self.ledger.release(action.count)
                 step.changes.append(InstanceChange("release", action.count))
 
-    def _record_move(self, move: Migrate, step: Step) -> None:
+    def _migrate(self, move: Migrate, step: Step) -> None:
+        self.ledger = self.ledger.migrate(move, self._intact.transfer_cost)
         moved = self.ledger.running[move.row]
         step.changes.append(RequestChange("migrate", moved, move.new, move.position))
 

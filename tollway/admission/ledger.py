@@ -105,7 +105,7 @@ class Ledger:
             running=self.running[~ending],
         )
 
-    def migrate(self, moves: Migrate, transfer_cost: Floats | None = None) -> Self:
+    def migrate(self, moves: Migrate, transfer_cost: Floats) -> Self:
         """Every target instance is taken before any old one is given up."""
         network, requests = self.network, self.running.requests
         function = requests.chain[moves.row, moves.position]
@@ -116,8 +116,7 @@ class Ledger:
             raise AnswerError("a migration names no function, or no other data centre")
         arriving = self.count(function, moves.datacenter)
         self._require(network.migratable[:, None] | (arriving == 0), "it is not migratable")
-        table = network.transfer_cost if transfer_cost is None else transfer_cost
-        carried = float(requests.bandwidth[moves.row] @ table[origin, moves.datacenter])
+        carried = float(requests.bandwidth[moves.row] @ transfer_cost[origin, moves.datacenter])
         if not np.isfinite(carried):
             raise AnswerError("a migration goes to a data centre that cannot be reached")
         ledger = self.create(self.count(function[moves.new], moves.datacenter[moves.new]))
