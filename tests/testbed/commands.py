@@ -57,7 +57,6 @@ class Machine:
     def start(self, *command, **options):
         with NamedTemporaryFile(dir=self.folder, suffix=".log", delete=False) as log:
             streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
-            options["start_new_session"] = True  # Apart from the terminal that runs the tests.
             return Background(self.popen(*command, **streams, **options), Path(log.name))
 
     def tollway(self, *arguments, **options):

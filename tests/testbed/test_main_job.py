@@ -6,6 +6,7 @@ import pty
 import re
 import signal
 import subprocess
+import termios
 
 import pytest
 
@@ -133,6 +134,7 @@ def test_the_prompt_runs_a_script(machine):
 
 def test_the_prompt_takes_typing_and_interrupts_on_a_terminal(machine, tmp_path):
     keyboard, terminal = pty.openpty()
+    mode = termios.tcgetattr(terminal)
     with (tmp_path / "screen").open("w") as screen:
         streams = {"stdin": terminal, "stdout": screen, "stderr": subprocess.STDOUT}
         shell = Background(
@@ -145,5 +147,6 @@ def test_the_prompt_takes_typing_and_interrupts_on_a_terminal(machine, tmp_path)
     wait_until(lambda: shell.output.endswith("mininet> "))
     os.write(keyboard, b"exit\n")
     assert shell.process.wait(60) == 0
+    assert termios.tcgetattr(terminal) == mode
     os.close(keyboard)
     os.close(terminal)

@@ -1,6 +1,7 @@
 """`tollway testbed up | exec | shell | cut | restore`"""
 
 import sys
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -86,9 +87,14 @@ def shell(choice: TestbedChoice = None) -> None:
     Leaving the prompt leaves the testbed running.
     """
     testbed = _find(choice)
-    if sys.stdin.isatty():
-        print(testbed.legend(), file=sys.stderr)
-    testbed.prompt()
+    with ExitStack() as stack:
+        if sys.stdin.isatty():
+            import termios
+
+            # Mininet changes the terminal's mode, and does not change it back.
+            stack.callback(termios.tcsetattr, 0, termios.TCSANOW, termios.tcgetattr(0))
+            print(testbed.legend(), file=sys.stderr)
+        testbed.prompt()
 
 
 def cut(first: SwitchName, second: SwitchName, choice: TestbedChoice = None) -> None:

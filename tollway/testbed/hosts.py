@@ -1,18 +1,20 @@
 """Running commands and opening sockets inside a testbed, from outside it."""
 
-import os
 import shlex
 import signal
 import socket
 import subprocess
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from tollway.errors import TollwayError
 from tollway.testbed.namespaces import entered
 from tollway.testbed.plan import OVS_ENVIRONMENT
+
+_SENT_BY_KERNEL = 0x80
 
 
 @dataclass
@@ -79,17 +81,17 @@ class Host:
         return str(output)
 
     def call(self, command: Sequence[str]) -> int:
-        """Run a command in this process's stead, and return its exit code as a shell would."""
-        child = self.popen(*command)
-
-        def pass_on(number: int, _frame: object) -> None:
+        """Hand this process's streams and signals to a command for good. Gives its exit code."""
+        watched = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGCHLD}
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, watched)
+        unblock = partial(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
+        child = self.popen(*command, preexec_fn=unblock)
+        while (code := child.poll()) is None:
+            caught = signal.sigwaitinfo(watched)
             # A terminal's Ctrl-C reaches the child by itself.
-            if not (number == signal.SIGINT and _in_foreground()):
-                child.send_signal(number)
-
-        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-            signal.signal(number, pass_on)
-        code = child.wait()
+            is_typed = caught.si_signo == signal.SIGINT and caught.si_code == _SENT_BY_KERNEL
+            if caught.si_signo != signal.SIGCHLD and not is_typed:
+                child.send_signal(caught.si_signo)
         return code if code >= 0 else 128 - code
 
     def socket(
@@ -105,11 +107,3 @@ class Host:
         rows = (line.replace(":", " ").split() for line in table.splitlines())
         counts = next(row for row in rows if row[0] == self.interface)
         return int(counts[2]), int(counts[10])
-
-
-def _in_foreground() -> bool:
-    try:
-        with Path("/dev/tty").open("rb") as terminal:
-            return os.tcgetpgrp(terminal.fileno()) == os.getpgrp()
-    except OSError:
-        return False
