@@ -4,6 +4,7 @@
 """
 
 import re
+import shutil
 import sys
 import time
 from pathlib import Path
@@ -14,7 +15,8 @@ from tollway.admission.engine import Engine
 from tollway.controller.dataplane import DryRun
 from tollway.controller.replaying import as_bodies
 from tollway.controller.service import Service
-from tollway.simulation.workload import make_workload
+from tollway.simulation.run import rows_by_slot
+from tollway.simulation.workload import WorkloadSettings, make_workload
 from tollway.topology.generate import generate
 from tollway.topology.scenario_file import save_scenario
 
@@ -23,29 +25,37 @@ EARLY, LATE = 100, 1000
 MOST_GROWTH = 1.2
 
 
-def run(folder, slots, arrivals):
-    """Returns figures after the last slot. The controller is then killed."""
-    with Controller(folder, "--dry-run", "--state", f"{slots}.db", scenario="network.yaml") as one:
-        start = time.perf_counter()
-        for slot in range(slots):
-            requests = make_workload(SCENARIO, requests=arrivals, seed=slot)
-            one.api.submit(as_bodies(requests, SCENARIO, f"{slot}-")).raise_for_status()
-            state = one.api.tick()
-        seconds = time.perf_counter() - start
-        status = Path(f"/proc/{one.process.pid}/status").read_text()
-        one.kill()
-        start = time.perf_counter()
-        one.start()
+def serve(folder, state):
+    return Controller(folder, "--dry-run", "--state", state, scenario="network.yaml")
+
+
+def run(folder, arrivals):
+    """One process lives through all slots. At the early and the late one its state is copied."""
+    workload = make_workload(SCENARIO, slots=LATE, settings=WorkloadSettings(arrivals=arrivals))
+    with serve(folder, "live.db") as controller:
+        for slot, rows in rows_by_slot(workload):
+            controller.api.submit(as_bodies(workload[rows], SCENARIO)).raise_for_status()
+            state = controller.api.tick()
+            if slot + 1 in (EARLY, LATE):
+                status = Path(f"/proc/{controller.process.pid}/status").read_text()
+                copy = folder / f"{slot + 1}.db"
+                for suffix in ("", "-wal"):  # all that kill -9 would leave
+                    shutil.copy(folder / f"live.db{suffix}", f"{copy}{suffix}")
+                yield copy, state, int(re.search(r"VmRSS:\s*(\d+)", status)[1]) * 1024
+
+
+def figures(copy, state, memory):
+    start = time.perf_counter()
+    with serve(copy.parent, copy) as controller:
         restart = time.perf_counter() - start
-        assert one.api.read("state") == state
+        assert controller.api.read("state") == state
     return {
         "requests decided": state["admitted"] + state["refused"],
         "live requests": state["active"],
-        "state file, MB": (folder / f"{slots}.db").stat().st_size / 1e6,
-        "a slot, ms": seconds / slots * 1000,
-        "resident memory, MB": int(re.search(r"VmRSS:\s*(\d+)", status)[1]) * 1024 / 1e6,
-        "restart after kill -9, ms": restart * 1000,
-        "of which reading the state, ms": min(reading(folder / f"{slots}.db") for _ in range(3)),
+        "state file, MB": copy.stat().st_size / 1e6,
+        "resident memory, MB": memory / 1e6,
+        "restart after a crash, ms": restart * 1000,
+        "of which reading the state, ms": min(reading(copy) for _ in range(3)),
     }
 
 
@@ -60,7 +70,7 @@ def reading(state):
 def main(arrivals=300):
     with TemporaryDirectory() as name:
         save_scenario(SCENARIO, Path(name, "network.yaml"))
-        early, late = (run(Path(name), slots, int(arrivals)) for slots in (EARLY, LATE))
+        early, late = (figures(*moment) for moment in list(run(Path(name), int(arrivals))))
     print(f"| after | {LATE:,} slots | peer: {EARLY} slots | ratio | target | met |")
     print("|---|---|---|---|---|---|")
     for figure, value in late.items():
