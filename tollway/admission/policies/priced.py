@@ -45,7 +45,8 @@ class Priced(Policy):
         if not len(ledger.running):
             return None
         charge, creation = self._charges(ledger.network)
-        if to_megabits(self._plan().arc_price @ ledger.arc_load) > (charge * ledger.live).sum():
+        tolls = to_megabits(float(self._plan().arc_price @ ledger.arc_load))
+        if tolls > (charge * ledger.live).sum():
             return None  # links are the scarcer thing, and moves are chosen without their prices
         processing = ledger.network.processing_cost + charge
         moves = gainful_moves(ledger, pack_by_auction, processing, creation)

@@ -72,7 +72,7 @@ class Arrivals(NamedTuple):
         ]  # fmt: skip
         if (is_bounded := np.isfinite(kept.max_delay)).any() or kept.has_chains:
             columns += [np.where(is_bounded, kept.max_delay, NONE), *kept.chain.T[1:]]
-        present = _joined(self.present, np.array(columns, np.float32).T)
+        present = _joined(self.present, np.array(columns).T)
         if len(present) > 1.5 * _ROWS_PER_SLOT:
             weights = np.add.reduceat(present[:, _WEIGHT], np.arange(0, len(present), 2))
             present = present[::2].copy()
@@ -135,7 +135,7 @@ class Arrivals(NamedTuple):
 
 def _joined(upper: Floats, lower: Floats) -> Floats:
     width = max(upper.shape[1], lower.shape[1])
-    rows = np.full((len(upper) + len(lower), width), NONE, upper.dtype)
+    rows = np.full((len(upper) + len(lower), width), NONE, upper.dtype)  # single precision
     rows[: len(upper), : upper.shape[1]], rows[len(upper) :, : lower.shape[1]] = upper, lower
     return rows
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tollway.admission.compiled import compiled
+from tollway.admission.routing.helper import helper
 from tollway.admission.routing.records import Records
 from tollway.topology.arrays import Floats, Ints
 
@@ -35,7 +36,7 @@ class Bids(NamedTuple):
     """`[resource]`: load less supply."""
 
 
-@compiled(allocates=False)
+@helper
 def _make_instances(bids: Bids) -> None:
     pressure, stiffness, excess = bids.pressure, bids.stiffness, bids.excess
     for index in range(len(bids.pools)):

@@ -1,15 +1,13 @@
 """Whole plans that fit together: rounding, and a local search that forces one plan in at a time."""
 
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import NamedTuple
 
 from tollway.admission.compiled import compiled
+from tollway.admission.routing.helper import helper
 from tollway.admission.routing.records import Records
 from tollway.topology.arrays import Floats, Ints
 
 _REFILL_TRIES = 40
-_REFUSED: Any = np.int64(-1)  # Numba would compile each function again for a plain -1
 
 
 class Packing(NamedTuple):
@@ -39,7 +37,7 @@ class Moves(NamedTuple):
     """Scratch: starts as a copy of `chosen`."""
 
 
-@compiled(allocates=False)
+@helper
 def _book(packing: Packing, plan: int, sign: int) -> float:
     """Add or remove a plan, whether or not it fits, and return the change in profit."""
     pools, left = packing.pools, packing.left
@@ -57,7 +55,7 @@ def _book(packing: Packing, plan: int, sign: int) -> float:
     return float(change)
 
 
-@compiled(allocates=False)
+@helper
 def _switch(packing: Packing, row: int, plan: int) -> float:
     change, old = 0.0, packing.chosen[row]
     for each, sign in ((old, -1), (plan, 1)):
@@ -67,7 +65,7 @@ def _switch(packing: Packing, row: int, plan: int) -> float:
     return change
 
 
-@compiled(allocates=False)
+@helper
 def _overloaded(packing: Packing, plan: int) -> int:
     """An arc or a room on the plan's way that holds too much, or -1."""
     first_pool = packing.pools[0]["resource"]
@@ -80,7 +78,7 @@ def _overloaded(packing: Packing, plan: int) -> int:
     return -1
 
 
-@compiled(allocates=False)
+@helper
 def _try(packing: Packing, plan: int) -> float:
     """Switch to a plan if it fits and gains. Return the gain."""
     row = packing.row[plan]
@@ -100,11 +98,11 @@ def settle(packing: Packing, order: Ints, replace: bool) -> None:
             _try(packing, plan)
     for row in range(len(packing.chosen)):
         plan = packing.chosen[row]
-        if plan >= 0 and _switch(packing, row, _REFUSED) < 0:
+        if plan >= 0 and _switch(packing, row, -1) < 0:
             _switch(packing, row, plan)
 
 
-@compiled(allocates=False)
+@helper
 def _pick_victim(packing: Packing, moves: Moves, full: int, spared: int, luck: int) -> int:
     """A plan in use on the resource `full`, most likely a close call. -1 if there is none."""
     victim = -1
@@ -117,7 +115,7 @@ def _pick_victim(packing: Packing, moves: Moves, full: int, spared: int, luck: i
     return victim
 
 
-@compiled(allocates=False)
+@helper
 def _is_blocked(packing: Packing, plan: int, old: int) -> bool:
     """A quick look for a full arc that giving up the plan `old` would not free."""
     start, steps, first_pool = packing.start, packing.steps, packing.pools[0]["resource"]
@@ -131,7 +129,7 @@ def _is_blocked(packing: Packing, plan: int, old: int) -> bool:
     return False
 
 
-@compiled(allocates=False)
+@helper
 def _refill(packing: Packing, moves: Moves, freed: int, count: int) -> tuple[float, int]:
     """Try the closest calls on a freed resource. Return the gain, and the log's new length."""
     first, gain, log = moves.first_user[freed], 0.0, moves.log
@@ -159,7 +157,7 @@ def improve(packing: Packing, moves: Moves) -> None:
         plan = moves.forced[move]
         if chosen[row_of[plan]] == plan:
             continue
-        log[0, 0], log[0, 1], count = row_of[plan], chosen[row_of[plan]], np.int64(1)
+        log[0, 0], log[0, 1], count = row_of[plan], chosen[row_of[plan]], 1
         gain = _switch(packing, row_of[plan], plan)
         full = _overloaded(packing, plan)
         while full >= 0 and 4 * count < len(log):
@@ -167,7 +165,7 @@ def improve(packing: Packing, moves: Moves) -> None:
             if victim < 0:
                 break
             log[count, 0], log[count, 1], count = row_of[victim], victim, count + 1
-            gain += _switch(packing, row_of[victim], _REFUSED)
+            gain += _switch(packing, row_of[victim], -1)
             full = _overloaded(packing, plan)
         for entry in range(count if full < 0 else 0):
             gone = log[entry, 1]

@@ -178,13 +178,14 @@ class _Program:
                 self._at_most(terms, self._batch.arc_free.item(arc))
 
     def _limit_datacenters(self) -> None:
-        batch, in_room = self._batch, defaultdict(list)
+        batch = self._batch
+        in_room: defaultdict[int, Terms] = defaultdict(list)
         for (function, site), terms in self._in_pool.items():
             size, cost = self._network.size.item(function), batch.instantiation_cost[function, site]
             most = min(len(terms), batch.free.item(site) // size)
             if most and cost < batch.revenue.max():
                 made = self._variable(-float(cost), most)
-                terms = [*terms, (made, -1)]
+                terms.append((made, -1))
                 in_room[site].append((made, size))
             self._at_most(terms, batch.idle.item(function, site))
         for site, terms in in_room.items():

@@ -125,7 +125,7 @@ class RouteRefusals:
         function = min(self._chain(row), key=lambda each: (offers[each] & on_the_way).any())
         return (
             f"{network.function_names[function]} runs in {offers[function].sum()} of "
-            f"{len(on_the_way)} data centres, and no path from {network.switch_names[ends[0]]} "
+            f"{offers.shape[1]} data centres, and no path from {network.switch_names[ends[0]]} "
             f"to {network.switch_names[ends[1]]} passes one of them."
         )
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from tollway.admission.compiled import compiled
+from tollway.admission.routing.helper import helper
 from tollway.admission.routing.records import OWN_LINK, Records, Space
 from tollway.topology.arrays import Floats, Ints
 
@@ -18,7 +19,7 @@ _ATTEMPTS = 12
 _HISTORY_BITS = 62
 
 
-@compiled(allocates=False)
+@helper
 def _estimate(
     distance: Floats, onward: Floats, job: Any, is_cost: int, done: int, node: int
 ) -> float:
@@ -32,7 +33,7 @@ def _estimate(
     return least
 
 
-@compiled(allocates=False)
+@helper
 def _look_ahead(space: Space, job: Any) -> None:
     pools, left, price, onward = space.pools, space.left, space.price, space.onward
     first_site = space.settled.shape[1] - pools.shape[1]
@@ -55,7 +56,7 @@ def _look_ahead(space: Space, job: Any) -> None:
                 onward[is_cost, done, site] = rest + cost if is_cost else rest
 
 
-@compiled(allocates=False)
+@helper
 def _own_use(labels: Records, index: int, resource: int, node: int) -> tuple[int, int]:
     """How often a route has used `resource`, and the room that it has taken at `node`."""
     uses = made = 0
@@ -67,7 +68,7 @@ def _own_use(labels: Records, index: int, resource: int, node: int) -> tuple[int
     return uses, made
 
 
-@compiled(allocates=False)
+@helper
 def _is_beaten(labels: Records, rival: int, label: Any) -> bool:
     """Rivals came earlier, so they cost no more. Without a history, the latest is the fastest."""
     while rival >= 0:
@@ -78,7 +79,7 @@ def _is_beaten(labels: Records, rival: int, label: Any) -> bool:
     return False
 
 
-@compiled("f8[::1], i8[::1], i8, i8, f8, i8", allocates=False)
+@helper
 def _sift(keys: Floats, heap: Ints, size: int, place: int, key: float, index: int) -> None:
     """Fill the hole at `place` in a binary heap."""
     while 2 * place + 1 < size:
@@ -93,7 +94,7 @@ def _sift(keys: Floats, heap: Ints, size: int, place: int, key: float, index: in
     keys[place], heap[place] = key, index
 
 
-@compiled(allocates=False)
+@helper
 def _cross(space: Space, job: Any, arc: Any, new: Any) -> tuple[int, bool]:
     """Extend a label over an arc. Return what could be scarce, and whether own use made it so."""
     resource, running = arc["resource"], job["bandwidth"] * job["slots"] * arc["cost"]
@@ -112,7 +113,7 @@ def _cross(space: Space, job: Any, arc: Any, new: Any) -> tuple[int, bool]:
     return resource, hindered
 
 
-@compiled(allocates=False)
+@helper
 def _run(space: Space, job: Any, pool: Any, new: Any) -> tuple[int, bool]:
     """Extend a label by its next function. Returns the same as `_cross`."""
     resource, room, size, left = pool["resource"], pool["room"], pool["size"], space.left
@@ -130,7 +131,7 @@ def _run(space: Space, job: Any, pool: Any, new: Any) -> tuple[int, bool]:
     return room, hindered
 
 
-@compiled(allocates=False)
+@helper
 def _remember(label: Any, job: Any, low_bit: int, is_arc: bool) -> None:
     """Set one more bit for each crossing of an arc, or the bit of the function just run."""
     if is_arc:
@@ -140,7 +141,7 @@ def _remember(label: Any, job: Any, low_bit: int, is_arc: bool) -> None:
         label["history"] |= low_bit << label["done"]
 
 
-@compiled(allocates=False)
+@helper
 def _explore(space: Space, job: Any, haste: float, result: Any) -> tuple[int, int, float]:
     """Return the last label of a route or -1, the labels made, and the least cost that was left
     unexplored. `haste` is a cost for each millisecond that only guides the search.
@@ -192,7 +193,7 @@ def _explore(space: Space, job: Any, haste: float, result: Any) -> tuple[int, in
     return -1, count, doubt
 
 
-@compiled(allocates=False)
+@helper
 def _write_route(space: Space, job: Any, index: int, steps: Ints, take: bool) -> int:
     """List the route's resources from its end to its start, and return how many they are."""
     count, first_room = 0, len(space.left) - space.settled.shape[1]
@@ -209,7 +210,7 @@ def _write_route(space: Space, job: Any, index: int, steps: Ints, take: bool) ->
     return count
 
 
-@compiled(allocates=False)
+@helper
 def _best_route(space: Space, job: Any, result: Any) -> int:
     """Explore until nothing is in doubt, or nothing more can be done about it."""
     labels, watched, haste = space.labels, space.watched, 0.0
