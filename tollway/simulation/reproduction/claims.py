@@ -74,7 +74,9 @@ def _lead_grows(curves: Curves, method: str, rivals: Sequence[str]) -> Finding:
     """The paper plots profit, so its gap is in money. A shrinking deficit is no growing lead."""
     lead = curves.of(method) - np.max([curves.of(rival) for rival in rivals], axis=0)
     lead = lead.round(6)
-    verdict = all_of([above(mean_interval(lead[-1])), above(rise(curves.points, lead))])
+    # Each seed has its own prices. One divisor for each removes them and keeps the curve's shape.
+    scaled = lead / np.maximum(curves.of(method)[-1], 1e-9)
+    verdict = all_of([above(mean_interval(scaled[-1])), above(rise(curves.points, scaled))])
     first, last = (signed(lead[end].mean()) for end in (0, -1))
     ends = f"{first} at {curves.points[0]:,}, {last} at {curves.points[-1]:,} {curves.across}"
     return Finding(verdict, f"a lead of {ends}", last)

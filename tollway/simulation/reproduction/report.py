@@ -79,7 +79,7 @@ def _unproved(study: Study) -> Iterator[str]:
         if row["algorithm"] == "ilp"
     }
     rows = [
-        [*place, f"{100 * (1 - row['profit'] / row['bound']):.2g}%"]
+        [*place, f"{100 * (1 - row['profit'] / row['bound']):.4f}%"]
         for place, row in runs.items()
         if not row["optimal"]
     ]

@@ -25,6 +25,7 @@ _STYLE: Any = {
     "axes.titlesize": 10.5,
     "axes.formatter.useoffset": False,
     "grid.alpha": 0.25,
+    "lines.linewidth": 1.2,
     "legend.frameon": False,
 }
 
@@ -57,8 +58,10 @@ def draw_series(
     """`number` picks the colour and the marker. With `line="none"`, bars replace the band."""
     mean, low, high = np.array(intervals).T
     colour, marker = _COLOURS[number % len(_COLOURS)], _MARKERS[number % len(_MARKERS)]
-    style: dict[str, Any] = {"marker": marker, "markersize": 4.5, "linestyle": line}
-    panel.plot(places, mean, label=label, color=colour, **style)
+    # Hollow markers stay visible where lines coincide.
+    panel.plot(
+        places, mean, label=label, color=colour, marker=marker, fillstyle="none", linestyle=line
+    )
     if line == "none":
         panel.vlines(places, low, high, color=colour)
     else:
