@@ -96,6 +96,16 @@ def test_frozen_switches_do_not_answer(testbed):
     assert len(testbed.flows("left")) == 2
 
 
+def test_a_stalled_switch_loses_no_packet(testbed, ends):
+    rules = "\n".join(testbed.flows("left"))
+    testbed.restart_switch("left")
+    testbed.ofctl("add-flows", "left", "-", stdin=rules)
+    settle(testbed)
+    with UdpStream(*ends, 5000, rate=4000, count=2000, wait=30) as stream, testbed.frozen():
+        wait_until(lambda: stream.counts.sent == 2000)
+    assert stream.counts.delivered == 2000
+
+
 def test_a_restarted_switch_has_lost_its_rules_and_kept_its_ports(testbed):
     testbed.restart_switch("left")
     assert (len(testbed.flows("left")), len(testbed.flows("right"))) == (0, 2)

@@ -12,7 +12,7 @@ from tollway.errors import InputError, TollwayError, quoted, unknown
 from tollway.testbed.hosts import Host, Sandbox
 from tollway.testbed.plan import (
     AGENT_SOCKET,
-    OVS_FOLDER,
+    OVS_PID_FILE,
     PROMPT_SOCKET,
     RECORD_FILE,
     End,
@@ -122,7 +122,7 @@ class Testbed:
     @contextmanager
     def frozen(self) -> Iterator[None]:
         """All switches keep their connections open, but answer nothing."""
-        daemon = int(self.sandbox.path(OVS_FOLDER / "ovs-vswitchd.pid").read_text())
+        daemon = int(self.sandbox.path(OVS_PID_FILE).read_text())
         self.switch_side.run("sh", "-c", f"kill -STOP {daemon}")
         try:
             yield

@@ -13,10 +13,9 @@ from threading import Event, Thread
 from typing import NamedTuple, Self
 
 from tollway.testbed.hosts import Host
+from tollway.testbed.queues import deepen_queue
 
-_SO_RCVBUFFORCE = 33
 _IP_PKTINFO = 8
-_RECEIVE_BUFFER_BYTES = 1 << 25
 _POLL_SECONDS = 0.02
 _TOKEN_BYTES = 8
 _NUMBER_BYTES = 4
@@ -33,7 +32,7 @@ def ping(source: Host, destination: Host, count: int = 3, wait: float = 2, size:
     """
     identifier, answered = os.urandom(2), set[bytes]()
     with source.socket(socket.SOCK_RAW, socket.IPPROTO_ICMP) as end:
-        end.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER_BYTES)
+        deepen_queue(end)
         for number in range(count):
             body = identifier + number.to_bytes(2) + bytes(size)
             end.sendto(_echo_request(body), (source.address_of(destination), 0))
@@ -246,8 +245,7 @@ def _transfer(sender: socket.socket, receiver: socket.socket, size: int) -> Tran
 def _udp_socket(host: Host, port: int) -> socket.socket:
     with ExitStack() as stack:
         end = stack.enter_context(host.socket(socket.SOCK_DGRAM))
-        # Room for every packet, so that a slow reader is not taken for a lossy network.
-        end.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BUFFER_BYTES)
+        deepen_queue(end)
         end.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, True)
         end.settimeout(_POLL_SECONDS)
         end.bind(("", port))

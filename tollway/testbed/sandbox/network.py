@@ -7,6 +7,7 @@ from mininet.node import OVSSwitch, RemoteController
 
 from tollway.errors import TollwayError, quoted
 from tollway.testbed.plan import OVS_FOLDER, RELAY_PORT, Machine, Plan
+from tollway.testbed.sandbox.openvswitch import deepen_port_queues
 
 
 class _Relay(RemoteController):  # type: ignore[misc]
@@ -15,6 +16,11 @@ class _Relay(RemoteController):  # type: ignore[misc]
 
 
 class _Switch(OVSSwitch):  # type: ignore[misc]
+    def start(self, controllers: list[RemoteController]) -> None:
+        super().start(controllers)
+        if not self.batch:  # A restart, whose ports are new.
+            deepen_port_queues()
+
     def dpctl(self, *arguments: str) -> str:
         """Mininet's own would speak OpenFlow 1.0, which these switches refuse."""
         return str(super().dpctl(*arguments, "-O", "OpenFlow13"))
@@ -46,6 +52,7 @@ def build_network(plan: Plan, datapath: str, secure: bool) -> Mininet:
     network.built = True
     network.start()
     _check_bridges(plan)
+    deepen_port_queues()
     return network
 
 
