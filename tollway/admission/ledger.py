@@ -48,7 +48,8 @@ class Ledger:
 
     @property
     def free(self) -> Ints:
-        return np.maximum(self.network.capacity - self.used, 0)
+        free: Ints = np.maximum(self.network.capacity - self.used, 0)
+        return free
 
     @property
     def arc_free(self) -> Ints:
