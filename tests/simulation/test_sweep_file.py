@@ -7,6 +7,7 @@ from tollway.errors import InputError
 from tollway.simulation.sweep.grid import load_grid
 from tollway.simulation.sweep.journal import Journal
 from tollway.simulation.sweep.provenance import trial_key
+from tollway.simulation.sweep.runner import Runner
 
 USUAL = {"version": "1", "workload": "{requests: 10}", "algorithms": "approx", "seeds": "1"}
 
@@ -97,6 +98,12 @@ def test_a_changed_input_file_makes_a_new_run(grid_of, tmp_path):
     assert key(network + "# a comment\n", requests) == usual
     assert key(network.replace("compute: ", "compute: 1"), requests) != usual
     assert key(network, requests.replace("10", "11")) != usual
+
+
+@pytest.mark.parametrize("address", ["", "127.0.0.1", "foo://127.0.0.1:1", "127.0.0.1:99999"])
+def test_a_bad_scheduler_address_is_refused(grid_of, tmp_path, address):
+    with pytest.raises(InputError, match="is no address such as"):
+        Runner(tmp_path, scheduler=address).run([grid_of()])
 
 
 def test_a_damaged_journal_loses_only_the_damaged_lines(tmp_path):

@@ -99,16 +99,19 @@ def _cluster(address: str) -> Iterator[Submit]:
 
 def _connect(address: str) -> Any:
     try:
-        import distributed
+        import distributed.comm.addressing
     except ImportError:
         raise TollwayError("--scheduler needs Dask: pip install '.[cluster]'") from None
-    if not address.strip():  # Dask would start a cluster of its own
-        raise InputError("--scheduler: the address is empty")
+    try:  # checked first, since a client that fails on its address hangs as it closes
+        if not 0 < distributed.comm.addressing.get_address_host_port(address)[1] < 2**16:
+            raise ValueError("no such port")
+    except ValueError:
+        raise InputError(
+            f"--scheduler: {quoted(address)} is no address such as tcp://127.0.0.1:8786"
+        ) from None
     connect: Any = distributed.Client
     try:
         return connect(address, timeout=_PATIENCE_SECONDS, set_as_default=False)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"--scheduler: {quoted(address)} is no Dask address: {error}") from None
     except OSError:
         raise TollwayError(f"no Dask scheduler answers at {address}") from None
 
