@@ -2,9 +2,7 @@
 
 import math
 import subprocess
-import sys
 from collections import Counter
-from pathlib import Path
 
 from tests.support import make_scenario
 from tests.testbed.support import wait_until
@@ -13,7 +11,6 @@ from tollway.admission.requests import Match
 from tollway.controller.dataplane import Steering
 from tollway.controller.openflow.fabric import Fabric
 from tollway.controller.openflow.tls import Tls
-from tollway.testbed.plan import OVS_FOLDER
 from tollway.topology.network import Network
 from tollway.topology.scenario import Scenario
 
@@ -99,10 +96,6 @@ class Rig:
 
     def hosts(self, *switches):
         return [self.bed.host(switch) for switch in switches]
-
-    def widen_ports(self):
-        script = Path(__file__).with_name("widen_ports.py")
-        self.bed.switch_side.run(sys.executable, "-I", script, OVS_FOLDER / "ovs-vswitchd.pid")
 
     def counters(self, datacenter, function):
         return Counter(self.bed.functions()[datacenter, function]["counters"])

@@ -36,7 +36,6 @@ def test_a_controller_that_dies_in_mid_migration_loses_no_packet(rig, bed, momen
         rig.fabric.stop()
         raise SystemExit
 
-    rig.widen_ports()
     stream = UdpStream(*ends, 5100, echo=True, wait=10)
     with TcpConversation(*ends, 5100) as talk, stream:
         wait_until(lambda: stream.counts.echoed)

@@ -47,7 +47,6 @@ def test_traffic_passes_the_chosen_function_and_only_while_admitted(rig, bed):
 def test_twenty_migrations_lose_nothing(rig, bed):
     source, destination = rig.hosts("s1", "s3")
     rig.put("r", "s1", "nat@dc1", "s3")
-    rig.widen_ports()
     stream = UdpStream(source, destination, 5001, rate=2000, echo=True, wait=10)
     with TcpConversation(source, destination, 5001) as talk, function_traffic(bed) as seen, stream:
         for move, site in enumerate(10 * ["dc2", "dc1"]):
@@ -117,7 +116,6 @@ def test_shared_switches_and_repeated_functions(rig, bed, source, chain, destina
 def test_the_rate_is_metered_to_the_bandwidth(rig):
     source, destination = rig.hosts("s1", "s4")
     rig.put("r", "s1", "plain@dc1", "s4", bandwidth=1.0, protocol="udp", destination_port=5020)
-    rig.widen_ports()
     start = time.monotonic()
     counts = UdpStream(source, destination, 5020, count=800, size=1208, wait=0.2).run()
     # A frame is 10,000 bits: 100 a second may pass, after a burst of 60.
