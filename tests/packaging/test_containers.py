@@ -66,6 +66,10 @@ def test_traffic_flows_while_the_controller_is_killed_and_restarted(tmp_path):
             return all(switch["ready"] for switch in switches)
 
         controller = start_controller()
+        machine.tollway("generate", "--nodes", 4, "-o", "other.yaml")
+        other = ("testbed", "up", "other.yaml", SERVICES["testbed"]["command"][-1])
+        refused = machine.tollway(*other, env=environment("testbed"), expect=2)
+        assert "runs another scenario" in refused.stderr
         network = start("testbed").wait_for("Ctrl-C")
         [testbed] = machine.testbeds()
         request = {"source": "s1", "destination": "s3", "function": "nat", "id": "r1"}

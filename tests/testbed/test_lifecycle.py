@@ -168,12 +168,3 @@ def test_a_controllers_address_is_read(typed, meant):
 def test_a_bad_address_is_refused(typed):
     with pytest.raises(InputError, match="--controller: expected HOST:PORT"):
         locate(typed, None, None, None)
-
-
-@mininet
-def test_a_controller_with_another_scenario_is_refused(machine, pair):
-    machine.start(*TOLLWAY, "serve", EXAMPLE).wait_for("serving")
-    refused = machine.tollway(
-        "testbed", "up", pair, "--controller", "http://127.0.0.1:8080", expect=2
-    )
-    assert "runs another scenario" in refused.stderr

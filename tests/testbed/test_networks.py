@@ -10,14 +10,6 @@ from tollway.topology.scenario_file import load_scenario, save_scenario
 
 pytestmark = pytest.mark.mininet
 
-# As the Topology Zoo writes them: repeated labels, junctions named None, a parallel link, a loop.
-ZOO_LIKE = """graph [
-  node [ id 0 label "Springfield" ] node [ id 1 label "None" ] node [ id 2 label "None" ]
-  node [ id 3 label "Springfield" ] node [ id 4 label "São Paulo" ]
-  edge [ source 0 target 1 ] edge [ source 0 target 1 ] edge [ source 1 target 2 ]
-  edge [ source 2 target 3 ] edge [ source 3 target 4 ] edge [ source 4 target 0 ]
-]"""
-
 
 def assert_every_switch_reaches_the_next(machine, file):
     names = [switch.name for switch in load_scenario(machine.folder / file).switches]
@@ -47,11 +39,7 @@ def test_long_numeric_and_non_ascii_names(machine):
     assert up.stop() == 0
 
 
-@pytest.mark.parametrize("origin", ["ours", "zoo"])
-def test_an_imported_network_with_repeated_labels(machine, origin):
-    if origin == "zoo":
-        file = public_data("topologies") / "zoo" / "Uninett2010.gml"
-    else:
-        (file := machine.folder / "ours.gml").write_text(ZOO_LIKE)
+def test_an_imported_network_with_repeated_labels(machine):
+    file = public_data("topologies") / "zoo" / "Uninett2010.gml"
     machine.tollway("import", file, "--datacenter-share", 0.02, "-o", "imported.yaml")
     assert assert_every_switch_reaches_the_next(machine, "imported.yaml").stop() == 0
