@@ -26,7 +26,7 @@ from tollway.topology.network import Network
 NODES = 56
 """Six of them are data centres."""
 REQUESTS = 2000
-ROUNDS = 3
+ROUNDS = 5
 
 
 def draw_steerings(network, count):

@@ -14,7 +14,7 @@ from benchmarks.report import table, verdict
 
 PLAIN_PYTHON = """
 import csv, json, sys
-json.dump(list(csv.DictReader(open(sys.argv[1]))), sys.stdout)
+print(json.dumps(list(csv.DictReader(open(sys.argv[1])))))
 """
 
 
@@ -22,7 +22,9 @@ def run(command, output):
     """Return the seconds and the peak gigabytes of a process."""
     started = perf_counter()
     with output.open("wb") as file:
-        _, status, usage = os.wait4(subprocess.Popen(command, stdout=file).pid, 0)
+        _, status, usage = os.wait4(
+            subprocess.Popen(command, stdout=file, stderr=subprocess.DEVNULL).pid, 0
+        )
     assert status == 0
     return perf_counter() - started, usage.ru_maxrss / 1e6
 

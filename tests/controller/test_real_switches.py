@@ -3,6 +3,7 @@
 import json
 import random
 import re
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from itertools import count
@@ -15,6 +16,7 @@ from tests.controller.running import EXAMPLE, Controller, request, serving
 from tests.support import run_tollway
 from tests.testbed.support import free_port, function_traffic, wait_until
 from tollway.controller.openflow.fabric import Fabric
+from tollway.controller.openflow.janitor import DRAIN_SECONDS
 from tollway.testbed.delivery import send_traffic
 from tollway.testbed.probes import UdpStream, ping
 
@@ -54,6 +56,15 @@ def tables(bed):
         name: sorted(passing.sub("", line) for line in lines if "actions=" in line)
         for name, lines in dumps.items()
     }
+
+
+def settled_tables(bed):
+    """The last migration's old path stays while it drains."""
+    before = None
+    while (now := tables(bed)) != before:
+        before = now
+        time.sleep(4 * DRAIN_SECONDS)
+    return now
 
 
 class Callers:
@@ -126,7 +137,7 @@ def test_no_acknowledged_admission_is_lost_while_everything_fails(launch, tmp_pa
         assert callers.admitted - callers.ending <= {each["id"] for each in live}
         assert callers.ended.isdisjoint(each["id"] for each in live)
         assert all(each.delivered == each.sent for each in send_traffic(bed, live, packets=2))
-        left_behind = tables(bed)
+        left_behind = settled_tables(bed)
     # Had the last controller left a rule too many or too few, this one would mend that.
     fabric = Fabric(EXAMPLE, address)
     with serving(dataplane=fabric, state=tmp_path / "state.db") as api:

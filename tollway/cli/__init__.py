@@ -1,5 +1,6 @@
 """The `tollway` command. Each module adds its commands, and imports the rest when one runs."""
 
+import gc
 import io
 import os
 import sys
@@ -43,6 +44,8 @@ def main() -> None:
     """Run the command line. Bad input exits 2, any other expected failure 1."""
     # The matrices here are small, and idle BLAS threads spin on the cores that do the work.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Python's collector would otherwise take a fifth of a large batch's time.
+    gc.set_threshold(50_000, 20, 20)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # any name, in any locale
     try:

@@ -208,7 +208,5 @@ def _dataplane(scenario: "Scenario", options: ServeOptions) -> "Dataplane":
 
 
 def _tune_interpreter() -> None:
-    # Python's collector would otherwise take a fifth of a large batch's time.
-    gc.freeze()
-    gc.set_threshold(50_000, 20, 20)
+    gc.freeze()  # What is loaded by now stays, so the collector need not look at it again.
     sys.setswitchinterval(0.001)  # A failed link and a read get their turn beside a solver.
