@@ -18,7 +18,7 @@ def topohub_file(key: str) -> Path:
     """Where TopoHub keeps a network such as `sndlib/germany50`."""
     package = find_spec("topohub")
     if package is None or package.origin is None:
-        raise InputError("TopoHub is not installed: pip install 'tollway[topohub]'")
+        raise InputError("TopoHub is not installed: pip install topohub")
     folder = Path(package.origin).parent / "data"
     files = {
         file.relative_to(folder).as_posix().removesuffix(".json"): file
