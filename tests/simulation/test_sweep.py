@@ -168,10 +168,15 @@ def test_it_goes_on_after_an_interruption(tmp_path, stop):
         text=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
-        next(line for line in process.stderr if line.startswith("1 of 4"))
-        wait_for(tmp_path / "held", process)
-        process.send_signal(stop)
-        said = process.stderr.read()  # ends only when the stuck worker has gone too
+        try:
+            # The worker imports the noisy plug-in just then, and may write on the same line.
+            next(line for line in process.stderr if "1 of 4" in line)
+            wait_for(tmp_path / "held", process)
+            process.send_signal(stop)
+            said = process.stderr.read()  # ends only when the stuck worker has gone too
+            process.wait()
+        finally:
+            process.kill()
     assert "Traceback" not in said
     assert process.returncode == (130 if stop == signal.SIGINT else -stop)
 
