@@ -7,29 +7,38 @@
 
 VENV ?= .venv
 PYTHON ?= >=3.11,<3.14
-WORKERS ?= 2
+# One more than a small machine has cores, since the tests of real switches mostly wait.
+WORKERS ?= 3
 
 BIN := $(VENV)/bin
 UV := $(VENV)-uv/bin/uv
-INSTALL := $(UV) pip install --quiet --compile-bytecode --python $(BIN)/python
+INSTALL := $(UV) pip install --quiet --python $(BIN)/python
 # Done as the user, so that the cache folders in the checkout do not become root's.
-COMPILE := $(BIN)/python -m compileall -q
+COMPILE := $(BIN)/python -m compileall -q -j 0
+COMPILE_LIBRARIES := $(COMPILE) -q -x '/tests/' $(VENV)/lib || true
 AS_ROOT := sh scripts/as-root.sh
+AT_ONCE := $(MAKE) --no-print-directory --jobs 3
 
 # The tests start many short processes, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test install ryu lint system test-system
+.PHONY: demo test install ryu solvers lint system test-system
 
 demo: install
 	@$(AS_ROOT) $(BIN)/tollway demo
 
-test: lint test-system ryu
+test: $(UV)
+	@$(AT_ONCE) system ryu $(VENV)/.test-installed
+	@$(AT_ONCE) test-system solvers lint
 	$(AS_ROOT) env CI=true $(BIN)/pytest -n $(WORKERS) --dist worksteal -p no:cacheprovider $(TESTS)
 
 install: system $(VENV)/.installed
 
 ryu: $(VENV)/.ryu-installed
+
+# Otherwise the first command that needs a solver compiles it.
+solvers: $(VENV)/.installed
+	$(BIN)/python -m tollway.controller.warmup
 
 lint: $(VENV)/.test-installed
 	$(BIN)/ruff check .
@@ -54,13 +63,16 @@ $(BIN)/python: | $(UV)
 $(VENV)/.installed: pyproject.toml | $(BIN)/python $(UV)
 	$(INSTALL) --editable .
 	@$(COMPILE) tollway
+	@$(COMPILE_LIBRARIES)
 	@touch $@
 
 $(VENV)/.test-installed: $(VENV)/.installed
 	$(INSTALL) --editable '.[test]'
 	@$(COMPILE) tests benchmarks examples
+	@$(COMPILE_LIBRARIES)
 	@touch $@
 
 $(VENV)/.ryu-installed: $(VENV)/.installed
 	$(INSTALL) --build-constraints scripts/ryu-build-constraints.txt --editable '.[ryu]'
+	@$(COMPILE_LIBRARIES)
 	@touch $@

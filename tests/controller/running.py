@@ -58,7 +58,7 @@ def serving(
     """A real HTTP server in this process. `api.service` is what stands behind it."""
     engine = Engine(scenario, **{"policy": "online"} | engine_options)
     with open_server(
-        engine, dataplane or DryRun(), access or Access(), state, slot_seconds
+        engine, dataplane or DryRun(), access or Access(), state, slot_seconds, warm=False
     ) as server:
         server.serve()
         with Api(server.url) as api:

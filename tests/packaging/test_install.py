@@ -14,7 +14,6 @@ import pytest
 
 from tests.support import ROOT
 from tests.testbed.commands import URL, private_machine
-from tests.testbed.support import wait_until
 
 pytestmark = [pytest.mark.packaging, pytest.mark.mininet, pytest.mark.timeout(900)]
 
@@ -60,8 +59,13 @@ def git_url(folder):
     return f"git+{repository.as_uri()}"
 
 
-@pytest.mark.parametrize(("source", "version"), [(wheel, OLDEST), (git_url, NEWEST)])
-def test_a_clean_install_runs_the_demo_and_serves_the_dashboard(source, version, tmp_path):
+# `approx` spares one of the two the wait for the code of chains to compile.
+@pytest.mark.parametrize(
+    ("source", "version", "algorithm"), [(wheel, OLDEST, "approx"), (git_url, NEWEST, "auction")]
+)
+def test_a_clean_install_runs_the_demo_and_serves_the_dashboard(
+    source, version, algorithm, tmp_path
+):
     python, tollway = (tmp_path / "venv" / "bin" / name for name in ("python", "tollway"))
     run(*UV, "venv", "--python", interpreter(version), "venv", cwd=tmp_path)
     run(*UV, "pip", "install", "--python", python, "--upgrade", source(tmp_path), cwd=tmp_path)
@@ -77,8 +81,8 @@ def test_a_clean_install_runs_the_demo_and_serves_the_dashboard(source, version,
         assert demo["packets_sent"] == demo["packets_delivered"] == demo["packets_through_vnf"] > 0
 
         machine.run(tollway, "generate", "--nodes", 10, "-o", "net.yaml", env=CLEAN)
-        server = machine.start(tollway, "serve", "net.yaml", "--dry-run", env=CLEAN)
-        wait_until(lambda: not machine.run("curl", "-f", f"{URL}/healthz", expect=None).returncode)
+        serve = "serve", "net.yaml", "--dry-run", "--algorithm", algorithm
+        server = machine.start(tollway, *serve, env=CLEAN).wait_for("serving")
         for page in (f"{URL}/", f"{URL}/docs"):
             html = machine.run("curl", "-f", page).stdout
             assets = re.findall(r'<(?:script|link)[^>]* (?:src|href)="(?!data:)([^"]+)"', html)

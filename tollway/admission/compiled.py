@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 from numba import njit
+from numba.extending import register_jitable
 
 Loop = TypeVar("Loop", bound=Callable[..., Any])
 
@@ -16,11 +17,17 @@ def compiled(arguments: str | None = None, *, allocates: bool = True) -> Callabl
     One that `allocates` no array can do without reference counts, which slow small helpers.
     """
     signature = [] if arguments is None else [f"({arguments},)"]
+    options = {"nogil": True, "_nrt": allocates, "no_cfunc_wrapper": True}
 
     def decorate(loop: Loop) -> Loop:
         try:
-            return cast(Loop, njit(*signature, cache=True, nogil=True, _nrt=allocates)(loop))
+            return cast(Loop, njit(*signature, cache=True, **options)(loop))
         except RuntimeError:  # no folder to keep the cache in
-            return cast(Loop, njit(*signature, nogil=True, _nrt=allocates)(loop))
+            return cast(Loop, njit(*signature, **options)(loop))
 
     return decorate
+
+
+def helper(function: Loop) -> Loop:
+    """For what only compiled loops call, which then compiles sooner. It allocates nothing."""
+    return cast(Loop, register_jitable(_nrt=False, no_cfunc_wrapper=True)(function))

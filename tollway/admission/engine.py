@@ -5,13 +5,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from importlib import import_module
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from tollway.admission import catalogue, moves, profit
 from tollway.admission.actions import Action, Create, Migrate, Release
 from tollway.admission.batch import Algorithm, Batch
-from tollway.admission.checker import Checker
 from tollway.admission.decisions import Decisions
 from tollway.admission.events import InstanceChange, RequestChange, Step
 from tollway.admission.flow import Flow
@@ -26,6 +26,9 @@ from tollway.topology.arrays import Floats, Ints
 from tollway.topology.network import Network
 from tollway.topology.scenario import Scenario
 from tollway.topology.units import to_megabits
+
+if TYPE_CHECKING:
+    from tollway.admission.checker import Checker
 
 PolicyFactory = Callable[[Settings], Policy]
 
@@ -248,5 +251,7 @@ def verify(ledger: Ledger, requests: Requests, placement: Placement, may_lose: b
 
 
 @lru_cache(maxsize=1)
-def _checker(network: Network) -> Checker:
+def _checker(network: Network) -> "Checker":
+    from tollway.admission.checker import Checker  # slow to load, and many runs never need it
+
     return Checker(network.scenario, network.down)

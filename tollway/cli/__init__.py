@@ -1,5 +1,6 @@
 """The `tollway` command. Each module adds its commands, and imports the rest when one runs."""
 
+import atexit
 import gc
 import io
 import os
@@ -46,6 +47,7 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     # Python's collector would otherwise take a fifth of a large batch's time.
     gc.set_threshold(50_000, 20, 20)
+    atexit.register(gc.freeze)  # and it would look at every library once more at the end
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # any name, in any locale
     try:

@@ -52,11 +52,12 @@ def demo(seed: Seed = 0, as_json: AsJson = False) -> None:
 
 
 def _start(scenario: "Scenario", stack: ExitStack) -> tuple["Server", "Testbed | None"]:
+    """The controller starts cold, so as not to wait for the code of chains, which is not shown."""
     options = ServeOptions(port=0, slot_seconds=0, log_level="warning")
     try:
-        return stack.enter_context(controlled_testbed(scenario, options, "demo"))
+        return stack.enter_context(controlled_testbed(scenario, options, "demo", warm=False))
     except TollwayError as error:
         print(f"{error}\nThis is a dry run: real decisions, but no packets.", file=sys.stderr)
-    server = stack.enter_context(running(scenario, replace(options, dry_run=True)))
+    server = stack.enter_context(running(scenario, replace(options, dry_run=True), warm=False))
     server.serve()
     return server, None

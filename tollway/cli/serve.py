@@ -142,7 +142,7 @@ def serve(scenario_file: shared.ScenarioFile, options: ServeOptions) -> None:
 
 
 @contextmanager
-def running(scenario: "Scenario", options: ServeOptions) -> Iterator["Server"]:
+def running(scenario: "Scenario", options: ServeOptions, warm: bool = True) -> Iterator["Server"]:
     """A controller that switches can connect to. Its REST API begins with `server.serve()`."""
     from tollway.controller.logs import logging_to_stderr
     from tollway.controller.server import Access, open_server
@@ -151,7 +151,9 @@ def running(scenario: "Scenario", options: ServeOptions) -> Iterator["Server"]:
     with logging_to_stderr(options.log_level):
         log.info("starting; the first start also compiles the solvers, which can take a minute")
         engine, dataplane = _engine(scenario, options), _dataplane(scenario, options)
-        with open_server(engine, dataplane, access, options.state, options.slot_seconds) as server:
+        with open_server(
+            engine, dataplane, access, options.state, options.slot_seconds, warm
+        ) as server:
             _tune_interpreter()
             try:
                 yield server

@@ -67,7 +67,7 @@ def up(
 
 @contextmanager
 def controlled_testbed(
-    scenario: "Scenario", options: ServeOptions, name: str
+    scenario: "Scenario", options: ServeOptions, name: str, warm: bool = True
 ) -> Iterator[tuple["Server", "Testbed"]]:
     """A testbed and a controller in this process, which answers once every switch is ready."""
     from tollway.controller.openflow.fabric import Fabric
@@ -76,7 +76,7 @@ def controlled_testbed(
     check_testbed(scenario)
     options = replace(options, openflow=options.openflow or "0")
     # The controller stops first, or it would take the end of the network for a failure.
-    with ExitStack() as outer, running(scenario, options) as server:
+    with ExitStack() as outer, running(scenario, options, warm) as server:
         fabric = server.service.books.dataplane
         assert isinstance(fabric, Fabric)
         testbed = outer.enter_context(

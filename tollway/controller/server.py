@@ -76,9 +76,17 @@ class Server:
 
 @contextmanager
 def open_server(
-    engine: Engine, dataplane: Dataplane, access: Access, state: Path | None, slot_seconds: float
+    engine: Engine,
+    dataplane: Dataplane,
+    access: Access,
+    state: Path | None,
+    slot_seconds: float,
+    warm: bool = True,
 ) -> Iterator[Server]:
-    """Stops `dataplane` in the end. Without `state`, decisions last as long as the server."""
+    """Stops `dataplane` in the end. Without `state`, decisions last as long as the server.
+
+    A `warm` server has loaded all the solver's code that any request may need.
+    """
     with ExitStack() as stack:
         stack.callback(dataplane.stop)
         if not 0 <= slot_seconds <= _MAX_SLOT_SECONDS:
@@ -91,7 +99,8 @@ def open_server(
         service = stack.enter_context(closing(Service(engine, state, dataplane, slot_seconds)))
         stack.callback(listener.close)
         stack.callback(service.turn_away)
-        warm_up(engine)
+        if warm:
+            warm_up(engine)
         service.books.metrics.registry.register(
             Gauges(service.state, lambda: service.worker.waiting)
         )

@@ -16,7 +16,6 @@ from tollway.admission.policies.base import Policy
 from tollway.admission.requests import Requests
 from tollway.admission.settings import Settings
 from tollway.errors import AnswerError
-from tollway.simulation.hindsight import hindsight_bound
 from tollway.topology.arrays import Floats, Ints
 from tollway.topology.scenario import Scenario
 
@@ -121,7 +120,7 @@ def simulate(
         policy=engine.policy_name,
         algorithm=engine.algorithm_name,
         profit=engine.ledger.profit,
-        bound=hindsight_bound(engine.ledger.network, requests) if bound else None,
+        bound=_hindsight(engine, requests) if bound else None,
         seconds=seconds,
         cpu_seconds=cpu_seconds,
         slots=engine.ledger.slot + 1,
@@ -131,6 +130,12 @@ def simulate(
         releases=totals["release"],
         adjustments=engine.adjustments,
     )
+
+
+def _hindsight(engine: Engine, requests: Requests) -> float:
+    from tollway.simulation.hindsight import hindsight_bound  # slow to load
+
+    return hindsight_bound(engine.ledger.network, requests)
 
 
 def _clocks() -> Floats:

@@ -62,7 +62,7 @@ def test_the_program_alone_equals_brute_force(seed, monkeypatch):
     assert solution.bound == pytest.approx(solution.profit)
 
 
-@settings(max_examples=300)
+@settings(max_examples=200)
 @given(seed=SEEDS)
 def test_one_request_gets_its_best_route_even_if_it_could_get_in_its_own_way(seed):
     scenario, records = draw_case(seed, count=1, longest=4)

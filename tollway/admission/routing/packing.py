@@ -2,8 +2,7 @@
 
 from typing import NamedTuple
 
-from tollway.admission.compiled import compiled
-from tollway.admission.routing.helper import helper
+from tollway.admission.compiled import compiled, helper
 from tollway.admission.routing.records import Records
 from tollway.topology.arrays import Floats, Ints
 

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from tollway.admission.compiled import compiled
-from tollway.admission.routing.helper import helper
+from tollway.admission.compiled import compiled, helper
 from tollway.admission.routing.records import OWN_LINK, Records, Space
 from tollway.topology.arrays import Floats, Ints
 

@@ -7,14 +7,14 @@ between two bins that every bidder values alike.
 
 import numpy as np
 
-from tollway.admission.compiled import compiled
+from tollway.admission.compiled import compiled, helper
 from tollway.topology.arrays import Bools, Floats, Ints
 
 _MARKET = "f8[:,::1], i8[::1], i8[::1], i8[:,::1], i8[::1], f8[:,::1]"
 ROUNDING = 1e-12
 
 
-@compiled(allocates=False)
+@helper
 def _push(bids: Floats, bidders: Ints, base: int, count: int, bid: float, item: int) -> None:
     hole = count
     while hole and bids[base + (hole - 1) // 2] > bid:
@@ -24,7 +24,7 @@ def _push(bids: Floats, bidders: Ints, base: int, count: int, bid: float, item: 
     bids[base + hole], bidders[base + hole] = bid, item
 
 
-@compiled(allocates=False)
+@helper
 def _pop(bids: Floats, bidders: Ints, base: int, count: int) -> None:
     """Drop the lowest bid of a heap, leaving `count`."""
     bid, item, hole, child = bids[base + count], bidders[base + count], 0, 1
@@ -37,7 +37,7 @@ def _pop(bids: Floats, bidders: Ints, base: int, count: int) -> None:
     bids[base + hole], bidders[base + hole] = bid, item
 
 
-@compiled(allocates=False)
+@helper
 def _best_two(profit: Floats, price: Floats) -> tuple[int, float, float]:
     """The best data centre, its net value, and the runner-up's. Staying out is worth zero."""
     best_site, best, second = -1, 0.0, 0.0

@@ -61,8 +61,8 @@ FULL = Design(
     seeds_for_costs=5,
 )
 QUICK = Design(
-    seeds=4,
-    slots=30,
+    seeds=3,
+    slots=25,
     requests=(200, 1000, 2000),
     nodes=(10, 50, 250),
     thresholds=(100, 300, 550),
