@@ -12,10 +12,10 @@ WORKERS ?= 3
 
 BIN := $(VENV)/bin
 UV := $(VENV)-uv/bin/uv
-INSTALL := $(UV) pip install --quiet --python $(BIN)/python
+BYTECODE := --compile-bytecode
+INSTALL := $(UV) pip install --quiet $(BYTECODE) --python $(BIN)/python
 # Done as the user, so that the cache folders in the checkout do not become root's.
-COMPILE := $(BIN)/python -m compileall -q -j 0
-COMPILE_LIBRARIES := $(COMPILE) -q -x '/tests/' $(VENV)/lib || true
+COMPILE := $(BIN)/python -m compileall -q
 AS_ROOT := sh scripts/as-root.sh
 AT_ONCE := $(MAKE) --no-print-directory --jobs 3
 
@@ -27,8 +27,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: install
 	@$(AS_ROOT) $(BIN)/tollway demo
 
+# Root can leave the libraries to be compiled as they are imported, which is far fewer.
 test: $(UV)
-	@$(AT_ONCE) system ryu $(VENV)/.test-installed
+	@$(AT_ONCE) system ryu $(VENV)/.test-installed $(if $(filter 0,$(shell id -u)),BYTECODE=)
 	@$(AT_ONCE) test-system solvers lint
 	$(AS_ROOT) env CI=true $(BIN)/pytest -n $(WORKERS) --dist worksteal -p no:cacheprovider $(TESTS)
 
@@ -63,16 +64,13 @@ $(BIN)/python: | $(UV)
 $(VENV)/.installed: pyproject.toml | $(BIN)/python $(UV)
 	$(INSTALL) --editable .
 	@$(COMPILE) tollway
-	@$(COMPILE_LIBRARIES)
 	@touch $@
 
 $(VENV)/.test-installed: $(VENV)/.installed
 	$(INSTALL) --editable '.[test]'
 	@$(COMPILE) tests benchmarks examples
-	@$(COMPILE_LIBRARIES)
 	@touch $@
 
 $(VENV)/.ryu-installed: $(VENV)/.installed
 	$(INSTALL) --build-constraints scripts/ryu-build-constraints.txt --editable '.[ryu]'
-	@$(COMPILE_LIBRARIES)
 	@touch $@

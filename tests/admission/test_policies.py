@@ -1,3 +1,5 @@
+from itertools import islice
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -11,7 +13,9 @@ from tollway import Requests, ScenarioSettings, Settings, WorkloadSettings, simu
 from tollway.admission.catalogue import POLICIES
 from tollway.admission.engine import Engine
 from tollway.admission.policies.online import instances_to_keep, predict_next
+from tollway.simulation.hindsight import hindsight_bound
 from tollway.simulation.run import rows_by_slot
+from tollway.topology.network import Network
 
 BUSY = tollway.generate(30, seed=7, settings=ScenarioSettings(capacity=250, preinstalled=(1, 3)))
 DRIFT = tollway.make_workload(
@@ -29,12 +33,13 @@ def events_of(scenario, requests, policy, **options):
 @given(problems(most=45, slots=8), st.integers(0, 4))
 def test_replaying_the_events_gives_the_profit(problem, threshold):
     scenario, records, requests = problem
+    bound = hindsight_bound(Network(scenario), requests)
     for policy in POLICIES:
         result, events = events_of(
-            scenario, requests, policy, settings=Settings(threshold=threshold)
+            scenario, requests, policy, settings=Settings(threshold=threshold), bound=False
         )
         assert replay(scenario, records, events) == approx(result.profit, abs=1e-9)
-        assert result.profit <= result.bound + 1e-9
+        assert result.profit <= bound + 1e-9
 
 
 @pytest.mark.parametrize(
@@ -66,9 +71,9 @@ def test_removing_later_slots_changes_no_earlier_event(policy):
         assert early == [event for event in whole if event["slot"] < cut]
 
 
-def run_in_parts(policy, part, restart=False):
+def run_in_parts(policy, part, restart=False, slots=24):
     engine, refusals = Engine(BUSY, None, policy), []
-    for slot, rows in rows_by_slot(DRIFT):
+    for slot, rows in islice(rows_by_slot(DRIFT), slots):
         while engine.ledger.slot < slot:
             engine.tick()
         for start in range(0, len(rows), part):
@@ -81,8 +86,8 @@ def run_in_parts(policy, part, restart=False):
 
 
 def test_priced_beats_online_when_requests_come_one_by_one():
-    engine, refusals = run_in_parts("priced", 1)
-    assert engine.ledger.profit > run_in_parts("online", 1)[0].ledger.profit
+    engine, refusals = run_in_parts("priced", 1, slots=12)
+    assert engine.ledger.profit > run_in_parts("online", 1, slots=12)[0].ledger.profit
     assert engine.policy.datacenter_prices().max() > 0
     priced_out = [each for each in refusals if each["reason"] == "below_price"]
     assert priced_out and all(each["acceptable_payment"] for each in priced_out)

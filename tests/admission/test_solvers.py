@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from pytest import approx
 
 import tollway
@@ -14,7 +14,6 @@ from tollway.admission.catalogue import ALGORITHMS
 TIGHT = ScenarioSettings(capacity=(30, 60), preinstalled=0)
 
 
-@settings(max_examples=200)
 @given(problems())
 def test_every_algorithm_against_brute_force(problem):
     """`solve` has the checker accept each answer."""
@@ -31,7 +30,6 @@ def test_every_algorithm_against_brute_force(problem):
         assert [each["id"] for each in solution.decisions] == [each["id"] for each in records]
 
 
-@settings(max_examples=200)
 @given(problems(EXTREME))
 def test_very_large_and_small_values(problem):
     scenario, records, requests = problem

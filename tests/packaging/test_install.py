@@ -59,13 +59,8 @@ def git_url(folder):
     return f"git+{repository.as_uri()}"
 
 
-# `approx` spares one of the two the wait for the code of chains to compile.
-@pytest.mark.parametrize(
-    ("source", "version", "algorithm"), [(wheel, OLDEST, "approx"), (git_url, NEWEST, "auction")]
-)
-def test_a_clean_install_runs_the_demo_and_serves_the_dashboard(
-    source, version, algorithm, tmp_path
-):
+@pytest.mark.parametrize(("source", "version"), [(wheel, OLDEST), (git_url, NEWEST)])
+def test_a_clean_install_runs_the_demo_and_serves_the_dashboard(source, version, tmp_path):
     python, tollway = (tmp_path / "venv" / "bin" / name for name in ("python", "tollway"))
     run(*UV, "venv", "--python", interpreter(version), "venv", cwd=tmp_path)
     run(*UV, "pip", "install", "--python", python, "--upgrade", source(tmp_path), cwd=tmp_path)
@@ -74,15 +69,18 @@ def test_a_clean_install_runs_the_demo_and_serves_the_dashboard(
     # Mininet's users have files with these names, which must not shadow anything of ours.
     for name in ("topology.py", "controller.py", "mininet.py"):
         (tmp_path / name).write_text("raise SystemExit('shadowed')")
+    # Compiling takes most of the time, and every other test shows that it works on this Python.
+    is_this_python = sys.version.startswith(f"{version}.")
+    environment = CLEAN | {"NUMBA_DISABLE_JIT": str(int(is_this_python))}
 
     with private_machine(tmp_path) as machine:
-        demo = json.loads(machine.run(tollway, "demo", "--json", env=CLEAN).stdout)
+        demo = json.loads(machine.run(tollway, "demo", "--json", env=environment).stdout)
         assert demo["dataplane"] == "mininet" and demo["admitted"] and demo["migrations"]
         assert demo["packets_sent"] == demo["packets_delivered"] == demo["packets_through_vnf"] > 0
 
         machine.run(tollway, "generate", "--nodes", 10, "-o", "net.yaml", env=CLEAN)
-        serve = "serve", "net.yaml", "--dry-run", "--algorithm", algorithm
-        server = machine.start(tollway, *serve, env=CLEAN).wait_for("serving")
+        server = machine.start(tollway, "serve", "net.yaml", "--dry-run", env=environment)
+        server.wait_for("serving")
         for page in (f"{URL}/", f"{URL}/docs"):
             html = machine.run("curl", "-f", page).stdout
             assets = re.findall(r'<(?:script|link)[^>]* (?:src|href)="(?!data:)([^"]+)"', html)

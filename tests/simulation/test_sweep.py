@@ -156,10 +156,8 @@ def test_every_algorithm_sees_the_same_requests_and_a_failure_stays_in_its_row(t
     assert (tmp_path / "out/profit-by-method.png").exists()
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
-def test_it_goes_on_after_an_interruption(tmp_path, stop):
-    write_batch_sweep(tmp_path, "[approx, mine:stuck]")
-    (tmp_path / "hold").touch()
+def interrupt_a_stuck_sweep(tmp_path, stop):
+    (tmp_path / "held").unlink(missing_ok=True)
     command = [*TOLLWAY, "sweep", "sweep.yaml", "-o", "out", "--jobs=1"]
     with subprocess.Popen(
         command,
@@ -180,6 +178,12 @@ def test_it_goes_on_after_an_interruption(tmp_path, stop):
     assert "Traceback" not in said
     assert process.returncode == (130 if stop == signal.SIGINT else -stop)
 
+
+def test_it_goes_on_after_interruptions(tmp_path):
+    write_batch_sweep(tmp_path, "[approx, mine:stuck]")
+    (tmp_path / "hold").touch()
+    for stop in (signal.SIGKILL, signal.SIGINT):
+        interrupt_a_stuck_sweep(tmp_path, stop)
     (tmp_path / "hold").unlink()
     assert sweep(tmp_path, "--jobs=1")["reused"] == 1
     profits = [row["profit"] for row in results(tmp_path / "out")]

@@ -8,7 +8,6 @@ from math import floor, log10
 from zlib import crc32
 
 import numpy as np
-from scipy.sparse.csgraph import dijkstra
 
 from tollway.admission.requests import MAX_SLOT, NONE, Requests
 from tollway.errors import InputError, unknown
@@ -155,13 +154,11 @@ def _demand_pairs(scenario: Scenario, draws: _Draws, count: int) -> tuple[Ints, 
 def _hotspot_pairs(scenario: Scenario, draws: _Draws, slot: Ints) -> tuple[Ints, Ints]:
     """Pairs among the switches nearest to a centre that moves every period."""
     network = Network(scenario)
-    graph = network.graph(network.arc_cost)
     switches = len(scenario.switches)
     size = min(switches, max(2, round(draws.settings.hotspot_size * switches)))
     centres, spot = np.unique(draws.favourites(slot, switches), return_inverse=True)
-    members = np.array(
-        [dijkstra(graph, indices=centre).argsort(kind="stable")[:size].copy() for centre in centres]
-    )
+    costs = (network.distances(network.arc_cost, centre)[0][0] for centre in centres[:, None])
+    members = np.array([each.argsort(kind="stable")[:size].copy() for each in costs])
     first, second = _distinct_pairs(draws, "hotspot", len(slot), size)
     return members[spot, first], members[spot, second]
 
@@ -213,7 +210,7 @@ def _delay_bounds(
     network = Network(scenario)
     if not network.arc_delay.any():
         raise InputError("delay_slack: no link of the scenario has a delay")
-    delays = dijkstra(network.graph(network.arc_delay), indices=network.datacenter_switch).T.copy()
+    delays = network.distances(network.arc_delay, network.datacenter_switch)[0].T.copy()
     # The extra row is where the padding of a short chain points.
     barred = np.pad(np.isinf(network.processing_cost), ((0, 1), (0, 0)))
     fastest = np.empty(len(source))

@@ -5,8 +5,6 @@ from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
 
 from tollway.topology.arrays import Bools, Floats, Ints
 from tollway.topology.scenario import Scenario
@@ -39,9 +37,7 @@ class Network:
         self._tabulate_datacenters()
         self._tabulate_links()
 
-        costs, self._towards = dijkstra(
-            self.graph(self.arc_cost), indices=self.datacenter_switch, return_predecessors=True
-        )
+        costs, self._towards = self.distances(self.arc_cost, self.datacenter_switch)
         self.access_cost: Floats = np.ascontiguousarray(costs.T) + self.datacenter_link_cost
         """`[switch, datacenter]`: the cheapest path's cost, with the data centre's own link."""
 
@@ -82,14 +78,20 @@ class Network:
         self.arc_up: Bools = np.ones(len(ends), np.bool_)
         self.arc_up.reshape(-1, 2)[sorted(self.down)] = False
 
-    def graph(self, arc_weight: Floats) -> csr_array:
-        """The arcs that are up, for SciPy's `csgraph`. A weight of zero is still an arc."""
+    def distances(self, arc_weight: Floats, origins: Ints) -> tuple[Floats, Ints]:
+        """`[origin, switch]`: the least weight over arcs that are up, and the next hop back."""
+        # Slow to load, and many programs want only this module's types.
+        from scipy.sparse import csr_array
+        from scipy.sparse.csgraph import dijkstra
+
         arcs = np.flatnonzero(self.arc_up)
         arcs = arcs[np.argsort(self.arc_tail[arcs], kind="stable")]
         count = len(self.switch_names)
         starts = np.searchsorted(self.arc_tail[arcs], np.arange(count + 1))
         heads = self.arc_head[arcs].astype(np.int32)
-        return csr_array((arc_weight[arcs], heads, starts.astype(np.int32)), shape=(count, count))
+        graph = csr_array((arc_weight[arcs], heads, starts.astype(np.int32)), shape=(count, count))
+        weights, towards = dijkstra(graph, indices=origins, return_predecessors=True)
+        return weights, towards
 
     @cached_property
     def transfer_cost(self) -> Floats:
