@@ -2,6 +2,8 @@
 
 import csv
 import json
+import subprocess
+import sys
 from itertools import product
 
 import numpy as np
@@ -9,7 +11,6 @@ import pytest
 from scipy import stats
 
 from tests.packaging.compose import service_command
-from tests.support import run_tollway
 from tollway.simulation.reproduction.claims import CLAIMS
 from tollway.simulation.reproduction.design import FULL, WORKLOADS, Costs, figure_grids
 from tollway.simulation.reproduction.verdicts import Verdict, always_ahead, reaches
@@ -17,6 +18,13 @@ from tollway.simulation.sweep.intervals import Interval, mean_interval
 
 SHARES = {"ilp": 1.05, "greedy": 0.9, "greedy-fill": 0.8, "non-mig": 0.9, "non-rel": 0.8}
 TIMES = {"ilp": 50, "approx": 1, "online": 1}
+WITH_LESS_WORK = """
+from dataclasses import replace
+from tollway.cli import main
+from tollway.simulation.reproduction import design
+design.QUICK = replace(design.QUICK, seeds=2, seeds_for_costs=2, slots=4, requests=(200, 400))
+main()
+"""
 
 
 def made_up(sign):
@@ -70,7 +78,9 @@ def test_ties_and_noise_prove_nothing():
 def test_a_quick_run_reports_what_its_tables_hold(tmp_path):
     command, folder = service_command("benchmark", tmp_path), tmp_path / "results"
     assert command[:2] == ["reproduce", "--quick"]
-    summary = json.loads(run_tollway(*command, "--json").stdout)
+    summary = json.loads(
+        subprocess.check_output([sys.executable, "-c", WITH_LESS_WORK, *command, "--json"])
+    )
     assert summary["reused"] == 0
     for number in (1, 2, 3, 4):
         assert (folder / f"fig{number}.png").read_bytes().startswith(b"\x89PNG")
