@@ -71,7 +71,8 @@ def draw_series(
 
 def stop_at_zero(panel: Axes) -> None:
     """A wide band reaches below zero even where no run does."""
-    if panel.get_ylim()[0] < 0 <= min(np.min(line.get_ydata()) for line in panel.lines):
+    lowest = min(np.asarray(line.get_ydata()).min() for line in panel.lines)
+    if panel.get_ylim()[0] < 0 <= lowest:
         panel.set_ylim(bottom=-0.03 * panel.get_ylim()[1])
 
 
