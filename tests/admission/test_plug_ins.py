@@ -1,5 +1,8 @@
 """Users' algorithms and policies, and the checker that their answers go through."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 
@@ -126,3 +129,15 @@ def test_the_examples_run(monkeypatch):
 def test_a_wrong_name_is_explained(name, complaint):
     with pytest.raises(InputError, match=complaint):
         tollway.solve(LINE, THREE, name)
+
+
+def test_loading_the_checker_is_not_counted_against_a_plug_in():
+    program = """
+import sys, tollway
+def spy(batch):
+    assert "tollway.admission.checker" in sys.modules
+    return tollway.Answer([-1])
+scenario = tollway.generate(10)
+print(tollway.solve(scenario, tollway.make_workload(scenario, requests=1), spy).admitted)
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "0\n"

@@ -74,7 +74,9 @@ class Engine:
         self.adjustments = 0
 
     def warm_up(self, requests: Requests | None = None) -> None:
-        """Load now the compiled code that `requests`, or by default any request, may need."""
+        """Load now the code that `requests`, or by default any request, may need."""
+        if not self._is_built_in:
+            import_module("tollway.admission.checker")
         if requests is None or self.ledger.batch(requests, self.settings).beyond_the_paper:
             import_module("tollway.admission.routing.auction")
 

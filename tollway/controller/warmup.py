@@ -9,7 +9,6 @@ from tollway.admission.settings import Settings
 from tollway.errors import InputError
 from tollway.topology.scenario import Scenario
 
-_WITHOUT_ROUTING = ("approx", "greedy", "greedy-fill")
 _OFFER = {"processing_cost": 1, "instantiation_cost": 1, "preinstalled": 1}
 _TRIANGLE = {
     "version": 1,
@@ -32,8 +31,7 @@ _TRIANGLE = {
 
 def warm_up(engine: Engine) -> None:
     """Users' own algorithms and policies see only real requests."""
-    if engine.algorithm_name not in _WITHOUT_ROUTING:
-        engine.warm_up()
+    engine.warm_up()
     algorithm = engine.algorithm_name if engine.algorithm_name in ALGORITHMS else "approx"
     policy = engine.policy_name if engine.policy_name in POLICIES else "non-mig-rel"
     scenario = Scenario.model_validate(_TRIANGLE)
