@@ -104,10 +104,10 @@ def random_steerings(draws, count):
 
 
 def test_hundreds_of_chains_take_their_routes_and_leave_no_trace():
-    world, steerings = World(), random_steerings(random.Random(1), 200)
+    world, steerings = World(), random_steerings(random.Random(1), 300)
     empty = world.model.contents()
     arcs = [NETWORK.arcs(each.flow.route) for each in steerings.values()]
-    assert sum(len(set(each)) < len(each) for each in arcs) > 30
+    assert sum(len(set(each)) < len(each) for each in arcs) > 50
     assert all(world.send(each)[1].host is None for each in steerings.values())
     world.apply(steerings)
     for steering in steerings.values():

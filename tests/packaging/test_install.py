@@ -81,6 +81,7 @@ def test_a_clean_install_runs_the_demo_and_serves_the_dashboard(source, version,
         machine.run(tollway, "generate", "--nodes", 10, "-o", "net.yaml", env=CLEAN)
         server = machine.start(tollway, "serve", "net.yaml", "--dry-run", env=environment)
         server.wait_for("serving")
+        machine.run("curl", "-f", f"{URL}/healthz")
         for page in (f"{URL}/", f"{URL}/docs"):
             html = machine.run("curl", "-f", page).stdout
             assets = re.findall(r'<(?:script|link)[^>]* (?:src|href)="(?!data:)([^"]+)"', html)

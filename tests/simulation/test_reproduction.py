@@ -78,9 +78,10 @@ def test_ties_and_noise_prove_nothing():
 def test_a_quick_run_reports_what_its_tables_hold(tmp_path):
     command, folder = service_command("benchmark", tmp_path), tmp_path / "results"
     assert command[:2] == ["reproduce", "--quick"]
-    summary = json.loads(
-        subprocess.check_output([sys.executable, "-c", WITH_LESS_WORK, *command, "--json"])
-    )
+    arguments = [sys.executable, "-c", WITH_LESS_WORK, *command, "--json"]
+    done = subprocess.run(arguments, capture_output=True, text=True)
+    assert done.returncode == 0 and "Traceback" not in done.stderr, done.stderr
+    summary = json.loads(done.stdout)
     assert summary["reused"] == 0
     for number in (1, 2, 3, 4):
         assert (folder / f"fig{number}.png").read_bytes().startswith(b"\x89PNG")
