@@ -9,9 +9,9 @@ import numpy as np
 from benchmarks.report import table, verdict
 from tollway.admission.engine import Engine
 from tollway.admission.policies.base import Policy
-from tollway.admission.routing.auction import route_auction
-from tollway.admission.routing.paths import find_route
 from tollway.admission.settings import Settings
+from tollway.admission.solvers.routed.column_generation import route_auction
+from tollway.admission.solvers.routed.paths import find_route
 from tollway.simulation.run import simulate, solve
 from tollway.simulation.workload import make_workload
 from tollway.simulation.workload_settings import WorkloadSettings

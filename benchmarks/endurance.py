@@ -12,13 +12,13 @@ from tempfile import TemporaryDirectory
 
 from tests.controller.running import Controller
 from tollway.admission.engine import Engine
+from tollway.cli.replaying import as_bodies
 from tollway.controller.dataplane import DryRun
-from tollway.controller.replaying import as_bodies
 from tollway.controller.service import Service
+from tollway.formats.scenarios import save_scenario
 from tollway.simulation.run import rows_by_slot
 from tollway.simulation.workload import WorkloadSettings, make_workload
 from tollway.topology.generate import generate
-from tollway.topology.scenario_file import save_scenario
 
 SCENARIO = generate(56, seed=1)
 EARLY, LATE = 100, 1000

@@ -12,14 +12,14 @@ from tempfile import TemporaryDirectory
 from tests.testbed.support import wait_until
 from tollway.admission.flow import Flow
 from tollway.admission.requests import Match
-from tollway.controller.dataplane import Steering
-from tollway.controller.openflow import wire
-from tollway.controller.openflow.fabric import Fabric
-from tollway.controller.openflow.framework import load_framework
-from tollway.controller.openflow.listener import Listener
-from tollway.controller.openflow.tables import Tables
-from tollway.controller.wiring import Wiring
+from tollway.controller.dataplane import FlowIntent
+from tollway.controller.openflow import codec
+from tollway.controller.openflow.dataplane import OpenFlowDataplane
+from tollway.controller.openflow.desired_state import DesiredState
+from tollway.controller.openflow.transport.framework import load_framework
+from tollway.controller.openflow.transport.listener import Listener
 from tollway.testbed.launch import start_testbed
+from tollway.topology.addressing import Wiring
 from tollway.topology.generate import generate
 from tollway.topology.network import Network
 
@@ -31,15 +31,15 @@ ROUNDS = 5
 
 def draw_steerings(network, count):
     draws = random.Random(1)
-    steerings = {}
+    intents = {}
     for number in range(count):
         source, destination = draws.sample(range(len(network.switch_names)), 2)
         function = draws.randrange(len(network.function_names))
         site = draws.randrange(len(network.datacenter_names))
         route = network.cheapest_route(source, [site], destination)
         flow = Flow(f"r{number}", source, destination, (function,), (site,), route, 15, math.inf, 1)
-        steerings[flow.id] = Steering(flow, Match(destination_port=10_000 + number))
-    return steerings
+        intents[flow.id] = FlowIntent(flow, Match(destination_port=10_000 + number))
+    return intents
 
 
 def seconds(job):
@@ -55,16 +55,16 @@ def time_apply(fabric, network):
         return seconds(lambda: fabric.apply(changes, network.preinstalled, lambda notes: None))
 
     def clear():
-        apply(dict.fromkeys(steerings))
+        apply(dict.fromkeys(intents))
         wait_until(lambda: not fabric.differences())
         time.sleep(0.5)  # The agent is still releasing instances.
 
-    steerings = draw_steerings(network, REQUESTS)
+    intents = draw_steerings(network, REQUESTS)
     batches = []
     for _ in range(ROUNDS):
-        batches.append(apply(steerings))
+        batches.append(apply(intents))
         clear()
-    singles = [apply({name: steerings[name]}) for name in list(steerings)[:300]]
+    singles = [apply({name: intents[name]}) for name in list(intents)[:300]]
     clear()
     return median(batches), median(singles), quantiles(singles, n=100)[-1]
 
@@ -117,9 +117,9 @@ class Contest:
 
     def as_objects(self, switch, table):
         datapath = self.datapaths[switch]
-        packed = (wire.add(*entry) for entry in table)
+        packed = (codec.add(*entry) for entry in table)
         parse = datapath.ofproto_parser.OFPFlowMod.parser
-        return [parse(datapath, wire.VERSION, data[1], len(data), 0, data) for data in packed]
+        return [parse(datapath, codec.VERSION, data[1], len(data), 0, data) for data in packed]
 
     def time_bundles(self, folder, switches):
         """All at once, and timed inside the testbed so that entering it does not count."""
@@ -131,21 +131,21 @@ class Contest:
         return end - start
 
     def held(self, switches):
-        replies = [self.sessions[each].request(wire.ask_for_entries(), 60) for each in switches]
+        replies = [self.sessions[each].request(codec.ask_for_entries(), 60) for each in switches]
         self.wait(switches)
-        return [wire.read_entries(reply.wait()) for reply in replies]
+        return [codec.read_entries(reply.wait()) for reply in replies]
 
     def run(self, entries, rounds):
         """Median seconds for us, for `send_msg` and for `ovs-ofctl`. Meters go in beforehand."""
         meters, rules = (
             {
-                switch: [entry for entry in table if (entry[0][0] == wire.METERS) == wanted]
+                switch: [entry for entry in table if (entry[0][0] == codec.METERS) == wanted]
                 for switch, table in entries.items()
             }
             for wanted in (True, False)
         )
-        self.send(meters, wire.add)
-        self.send(rules, wire.add)
+        self.send(meters, codec.add)
+        self.send(rules, codec.add)
         expected = self.held(rules)
         # Making these is not counted against the framework.
         objects = {switch: self.as_objects(switch, rules[switch]) for switch in rules}
@@ -157,32 +157,32 @@ class Contest:
                 text = "\n".join(self.testbed.flows(name))
                 Path(folder, self.testbed.bridge(name)).write_text(text)
             installers = (
-                lambda: seconds(lambda: self.send(rules, wire.add)),
+                lambda: seconds(lambda: self.send(rules, codec.add)),
                 lambda: seconds(lambda: self.send_objects(objects)),
                 lambda: self.time_bundles(folder, rules),
             )
             for _ in range(rounds):
                 for taken, install in zip(times, installers, strict=True):
-                    self.send(rules, lambda key, _: wire.delete(key))
+                    self.send(rules, lambda key, _: codec.delete(key))
                     time.sleep(0.1)
                     taken.append(install())
                     assert self.held(rules) == expected
         for part in (rules, meters):
-            self.send(part, lambda key, _: wire.delete(key))
+            self.send(part, lambda key, _: codec.delete(key))
         return sum(map(len, rules.values())), *map(median, times)
 
 
 def main():
     scenario = generate(NODES, seed=1)
     network = Network(scenario)
-    fabric = Fabric(scenario, ("127.0.0.1", 0))
+    fabric = OpenFlowDataplane(scenario, ("127.0.0.1", 0))
     fabric.start({}, {}, network.preinstalled, lambda down: None)
     gc.freeze()  # As `tollway serve` does.
     with start_testbed(scenario, fabric.address) as testbed:
         wait_until(lambda: not fabric.differences() and testbed.agent_connected())
         batch, single, slowest = time_apply(fabric, network)
         fabric.stop()
-        tables = Tables(Wiring(scenario))
+        tables = DesiredState(Wiring(scenario))
         tables.prepare(draw_steerings(network, REQUESTS))
         entries = {switch: list(table.items()) for switch, table in enumerate(tables.intended)}
         with closing(Contest(testbed, fabric.address, network.switch_names)) as contest:

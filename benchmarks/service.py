@@ -16,12 +16,12 @@ import networkx
 
 from tests.controller.running import Controller
 from tests.testbed.support import free_port, wait_until
-from tollway.controller.replaying import as_bodies
+from tollway.cli.replaying import as_bodies
+from tollway.formats.scenarios import save_scenario
 from tollway.simulation.workload import WorkloadSettings, make_workload
 from tollway.testbed.launch import start_testbed
 from tollway.testbed.probes import UdpStream
 from tollway.topology.generate import generate
-from tollway.topology.scenario_file import save_scenario
 
 SCENARIO = generate(56, seed=1)
 """Six of its nodes are data centres."""

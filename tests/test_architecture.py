@@ -10,13 +10,15 @@ import tollway
 from tests.support import ROOT
 
 SOURCES = sorted((ROOT / "tollway").rglob("*.py"))
+BASE = {"errors", "validation", "plugins"}
 MAY_IMPORT = {
     "topology": set(),
     "admission": {"topology"},
-    "simulation": {"topology", "admission"},
-    "controller": {"topology", "admission"},
-    "testbed": {"topology", "admission", "simulation", "controller"},
-    "cli": {"topology", "admission", "simulation", "controller", "testbed"},
+    "formats": {"topology", "admission"},
+    "simulation": {"topology", "admission", "formats"},
+    "controller": {"topology", "admission", "formats"},
+    "testbed": {"topology", "admission", "formats", "simulation", "controller", "client"},
+    "cli": {"topology", "admission", "formats", "simulation", "controller", "client", "testbed"},
 }
 
 
@@ -33,7 +35,7 @@ def imports_of(path):
 def test_imports_point_one_way(layer):
     for path in (ROOT / "tollway" / layer).rglob("*.py"):
         used = {name.split(".")[1] for name in imports_of(path) if name.startswith("tollway.")}
-        assert used <= MAY_IMPORT[layer] | {layer, "errors"}, path
+        assert used <= MAY_IMPORT[layer] | BASE | {layer}, path
 
 
 def test_admission_has_no_clock_and_no_files():

@@ -24,8 +24,10 @@ if TYPE_CHECKING:
     from tollway.errors import AnswerError as AnswerError
     from tollway.errors import InputError as InputError
     from tollway.errors import TollwayError as TollwayError
-    from tollway.simulation.request_files import load_requests as load_requests
-    from tollway.simulation.request_files import save_requests as save_requests
+    from tollway.formats.requests import load_requests as load_requests
+    from tollway.formats.requests import save_requests as save_requests
+    from tollway.formats.scenarios import load_scenario as load_scenario
+    from tollway.formats.scenarios import save_scenario as save_scenario
     from tollway.simulation.run import Simulation as Simulation
     from tollway.simulation.run import Solution as Solution
     from tollway.simulation.run import simulate as simulate
@@ -35,8 +37,6 @@ if TYPE_CHECKING:
     from tollway.topology.generate import ScenarioSettings as ScenarioSettings
     from tollway.topology.generate import generate as generate
     from tollway.topology.scenario import Scenario as Scenario
-    from tollway.topology.scenario_file import load_scenario as load_scenario
-    from tollway.topology.scenario_file import save_scenario as save_scenario
 
 # Imported on first use, so that `tollway --help` does not wait for NumPy and Numba.
 _NAMES_BY_MODULE = {
@@ -47,12 +47,12 @@ _NAMES_BY_MODULE = {
     "admission.requests": ("Requests",),
     "admission.settings": ("Settings",),
     "errors": ("AnswerError", "InputError", "TollwayError"),
-    "simulation.request_files": ("load_requests", "save_requests"),
+    "formats.requests": ("load_requests", "save_requests"),
     "simulation.run": ("Simulation", "Solution", "simulate", "solve"),
     "simulation.workload": ("WorkloadSettings", "make_workload"),
     "topology.generate": ("ScenarioSettings", "generate"),
     "topology.scenario": ("Scenario",),
-    "topology.scenario_file": ("load_scenario", "save_scenario"),
+    "formats.scenarios": ("load_scenario", "save_scenario"),
 }
 _MODULE_OF = {name: module for module, names in _NAMES_BY_MODULE.items() for name in names}
 

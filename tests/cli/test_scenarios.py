@@ -1,10 +1,10 @@
 import json
 
+from tests.formats import samples
 from tests.support import run_tollway
-from tests.topology import samples
 from tollway.cli import scenarios
+from tollway.formats.scenarios import load_scenario
 from tollway.topology.generate import ScenarioSettings, generate
-from tollway.topology.scenario_file import load_scenario
 
 
 def test_every_setting_has_an_option_whose_help_gives_the_true_default():

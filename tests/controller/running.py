@@ -13,7 +13,7 @@ from tests.testbed.support import wait_until
 from tollway.admission.engine import Engine
 from tollway.controller.dataplane import DryRun, SwitchStatus, Traffic
 from tollway.controller.server import Access, open_server
-from tollway.topology.scenario_file import load_scenario
+from tollway.formats.scenarios import load_scenario
 
 EXAMPLE_FILE = ROOT / "examples" / "network.yaml"
 EXAMPLE = load_scenario(EXAMPLE_FILE)
@@ -70,23 +70,23 @@ class FakeDataplane:
     """Remembers what it should steer. `before_commit(changes)` may raise or wait."""
 
     def __init__(self, switches=4):
-        self.name, self.steerings, self.notes, self.batches = "fake", {}, {}, []
+        self.name, self.intents, self.notes, self.batches = "fake", {}, {}, []
         self.statuses = [SwitchStatus(True)] * switches
         self.before_commit = lambda changes: None
 
-    def start(self, steerings, notes, instances, on_links):
-        self.steerings, self.notes, self.instances = dict(steerings), dict(notes), instances
+    def start(self, intents, notes, instances, on_links):
+        self.intents, self.notes, self.instances = dict(intents), dict(notes), instances
         self.report_links = lambda down: on_links(frozenset(down))
 
     def apply(self, changes, instances, commit):
         self.before_commit(changes)
-        commit({name: steering and f"label of {name}" for name, steering in changes.items()})
+        commit({name: intent and f"label of {name}" for name, intent in changes.items()})
         self.batches.append(list(changes))
         self.instances = instances
-        self.steerings = {name: each for name, each in (self.steerings | changes).items() if each}
+        self.intents = {name: each for name, each in (self.intents | changes).items() if each}
 
     def traffic(self, ids):
-        return {name: Traffic(3, 300, 2, 200) for name in ids if name in self.steerings}
+        return {name: Traffic(3, 300, 2, 200) for name in ids if name in self.intents}
 
     def switches(self):
         return self.statuses

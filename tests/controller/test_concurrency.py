@@ -10,7 +10,7 @@ from tests.testbed.support import wait_until
 from tollway.admission.actions import Migrate
 from tollway.admission.batch import Answer
 from tollway.admission.policies.base import Policy
-from tollway.admission.solvers.approx import approx
+from tollway.admission.solvers.assignment.approx import approx
 from tollway.controller import worker
 from tollway.controller.dataplane import DataplaneError
 
@@ -67,7 +67,7 @@ def test_one_callers_fault_fails_nobody_else(api, dataplane):
         request("c"),
     ]
     assert statuses(together(api, dataplane, bodies)) == [201, 422, 201, 503, 201]
-    assert list(dataplane.steerings) == ["a", "b", "c"]
+    assert list(dataplane.intents) == ["a", "b", "c"]
 
 
 def test_a_full_queue_refuses_at_once(api, dataplane, monkeypatch):
@@ -164,7 +164,7 @@ def test_a_failed_link_reroutes_then_moves_then_interrupts(api, dataplane):
     assert after_losing(S1_S2) == ("active", "s1 s4 s3 s2 dc1 s2 s3")
     assert after_losing(S1_S2, S2_S3) == ("active", "s1 s4 dc2 s4 s3")
     assert after_losing(S1_S2, S2_S3, S4_S1) == ("interrupted", "")
-    assert dataplane.steerings["a"].flow.route is None
+    assert dataplane.intents["a"].flow.route is None
     state = api.read("state")
     assert (state["interrupted"], state["failed_links"][0]) == (1, ["s1", "s2"])
     assert api.decide(request())["reason"] == "unreachable"

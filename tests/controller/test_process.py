@@ -18,7 +18,7 @@ from tests.controller.running import EXAMPLE, EXAMPLE_FILE, Controller, request,
 from tests.support import run_tollway
 from tests.testbed.support import free_port, wait_until
 from tollway.controller.server import Access
-from tollway.simulation.request_files import save_requests
+from tollway.formats.requests import save_requests
 from tollway.simulation.run import simulate
 from tollway.simulation.workload import WorkloadSettings, make_workload
 

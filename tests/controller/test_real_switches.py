@@ -15,8 +15,8 @@ import pytest
 from tests.controller.running import EXAMPLE, Controller, request, serving
 from tests.support import run_tollway
 from tests.testbed.support import free_port, function_traffic, wait_until
-from tollway.controller.openflow.fabric import Fabric
-from tollway.controller.openflow.janitor import DRAIN_SECONDS
+from tollway.controller.openflow.dataplane import OpenFlowDataplane
+from tollway.controller.openflow.drainer import DRAIN_SECONDS
 from tollway.testbed.delivery import send_traffic
 from tollway.testbed.probes import UdpStream, ping
 
@@ -26,9 +26,9 @@ SWITCHES = [switch.name for switch in EXAMPLE.switches]
 PLUG_IN_THAT_DIES = """
 import os, pathlib, signal
 from tollway.admission.policies.online import NonMigRel
-from tollway.controller.store.journal import Journal
+from tollway.controller.store.writer import StateWriter
 
-write = Journal.write
+write = StateWriter.write
 
 def die_if_told(moment, update):
     if update.moved and (order := pathlib.Path(moment)).exists():
@@ -40,7 +40,7 @@ def write_or_die(journal, update, notes):
     write(journal, update, notes)
     die_if_told("after-commit", update)
 
-Journal.write = write_or_die
+StateWriter.write = write_or_die
 """
 
 
@@ -139,7 +139,7 @@ def test_no_acknowledged_admission_is_lost_while_everything_fails(launch, tmp_pa
         assert all(each.delivered == each.sent for each in send_traffic(bed, live, packets=2))
         left_behind = settled_tables(bed)
     # Had the last controller left a rule too many or too few, this one would mend that.
-    fabric = Fabric(EXAMPLE, address)
+    fabric = OpenFlowDataplane(EXAMPLE, address)
     with serving(dataplane=fabric, state=tmp_path / "state.db") as api:
         wait_until(lambda: all_ready(api) and not fabric.differences())
         assert tables(bed) == left_behind
@@ -148,7 +148,7 @@ def test_no_acknowledged_admission_is_lost_while_everything_fails(launch, tmp_pa
 
 @pytest.fixture
 def network(launch):
-    fabric = Fabric(EXAMPLE, ("127.0.0.1", 0))
+    fabric = OpenFlowDataplane(EXAMPLE, ("127.0.0.1", 0))
     with serving(dataplane=fabric) as api:
         bed = launch(EXAMPLE, fabric.address)
         wait_until(lambda: bed.agent_connected() and all_ready(api))

@@ -7,7 +7,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from tests.controller.running import EXAMPLE, request, serving
 from tests.testbed.support import wait_until
-from tollway.controller.client import Client
+from tollway.client import Client
 from tollway.controller.rest import schemas
 from tollway.topology.scenario import Scenario
 
@@ -34,7 +34,7 @@ def test_one_request_gets_201_and_its_decision(api, dataplane):
         "end": 3,
         **request(),
     }
-    assert dataplane.steerings["r1"].match.destination_port == 10000
+    assert dataplane.intents["r1"].match.destination_port == 10000
     counts = {"packets": 3, "bytes": 300, "reply_packets": 2, "reply_bytes": 200}
     assert api.read("requests/r1") == answer.json() | {"traffic": counts}
 
@@ -138,9 +138,9 @@ def test_a_request_runs_for_its_duration_or_until_it_is_deleted(api, dataplane):
     assert api.delete("/v1/requests/b").json()["state"] == "ended"
     assert api.delete("/v1/requests/b").json()["state"] == "ended"
     assert api.delete("/v1/requests/c").status_code == 404
-    assert (api.tick()["active"], list(dataplane.steerings)) == (1, ["a"])
+    assert (api.tick()["active"], list(dataplane.intents)) == (1, ["a"])
     state = api.tick()
-    assert (state["slot"], state["active"], dataplane.steerings) == (2, 0, {})
+    assert (state["slot"], state["active"], dataplane.intents) == (2, 0, {})
     assert state["profit"] == pytest.approx(profit)
     assert api.read("requests/a")["state"] == "expired"
 
@@ -157,7 +157,7 @@ def test_migration_moves_a_request_at_its_cost(api, dataplane):
     assert moved["path"] == ["s1", "s4", "dc2", "s4", "s3"]
     assert moved["placements"][0]["datacenter"] == "dc2"
     assert api.read("requests/a")["path"] == moved["path"]
-    assert dataplane.steerings["a"].flow.datacenters == (1,)
+    assert dataplane.intents["a"].flow.datacenters == (1,)
     transfer, dearer = 0.5 * 10 * 0.45, 3 * (0.5 + 10 * 0.1)
     assert api.read("state")["profit"] == pytest.approx(earned - transfer - dearer)
 
@@ -256,4 +256,4 @@ def test_events_can_be_read_to_the_end_followed_and_resumed(api):
     for after, names in enumerate(["abc", "bc", "c", "", ""]):
         text = api.get(f"/v1/events?follow=false&after={after}").text
         assert [json.loads(line)["request"] for line in text.splitlines()] == list(names)
-    wait_until(lambda: not api.service.books.watchers)
+    wait_until(lambda: not api.service.transactions.watchers)

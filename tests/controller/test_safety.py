@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from schemathesis.checks import not_a_server_error
 
 from tests.controller.running import request, serving
-from tollway.controller.client import Client
+from tollway.client import Client
 from tollway.controller.limits import MAX_BATCH, MAX_BODY_BYTES, MAX_NESTING
 from tollway.controller.server import Access
 from tollway.errors import InputError, TollwayError

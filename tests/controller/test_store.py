@@ -48,8 +48,8 @@ def test_a_restart_restores_everything(state):
         before = api.everything()
     with serving(state=state, dataplane=second) as api:
         assert api.everything() == before
-        assert (second.steerings, second.instances.tolist()) == (
-            first.steerings,
+        assert (second.intents, second.instances.tolist()) == (
+            first.intents,
             first.instances.tolist(),
         )
         assert second.notes == {
@@ -74,11 +74,9 @@ def test_a_file_of_format_version_1_opens_whole(state):
         assert {key: shown[key] for key in expected["state"]} == expected["state"]
         assert (page["requests"], history) == (expected["requests"], expected["history"])
         assert [json.loads(line) for line in events.splitlines()] == expected["events"]
-        assert (
-            dataplane.notes.keys() == dataplane.steerings.keys() == {"moved", "own", "interrupted"}
-        )
-        assert dataplane.steerings["own"].match.destination_port == 53
-        assert api.service.books.now.engine.policy.memory["live"].sum() == 4
+        assert dataplane.notes.keys() == dataplane.intents.keys() == {"moved", "own", "interrupted"}
+        assert dataplane.intents["own"].match.destination_port == 53
+        assert api.service.transactions.committed.engine.policy.memory["live"].sum() == 4
         assert [api.tick()["active"] for _ in range(8)] == [3] * 7 + [0]
 
 

@@ -29,7 +29,7 @@ seeds: [3, 4]
 """
 PLUG_INS = """\
 import os, pathlib, time
-from tollway.admission.solvers.approx import approx
+from tollway.admission.solvers.assignment.approx import approx
 print("noise on import")
 
 def spy(batch):

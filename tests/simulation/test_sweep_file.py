@@ -4,8 +4,8 @@ import pytest
 
 from tests.support import ROOT
 from tollway.errors import InputError
+from tollway.simulation.sweep.checkpoint import Checkpoint
 from tollway.simulation.sweep.grid import load_grid
-from tollway.simulation.sweep.journal import Journal
 from tollway.simulation.sweep.provenance import trial_key
 from tollway.simulation.sweep.runner import Runner
 
@@ -107,8 +107,8 @@ def test_a_bad_scheduler_address_is_refused(grid_of, tmp_path, address):
 
 
 def test_a_damaged_journal_loses_only_the_damaged_lines(tmp_path):
-    Journal(tmp_path).add("first", {"profit": 0.1 + 0.2})
+    Checkpoint(tmp_path).add("first", {"profit": 0.1 + 0.2})
     with (tmp_path / "runs.jsonl").open("ab") as file:
         file.write(b'\xff\x00\n[]\n{"version": 2, "key": "later", "result": {"profit": 1}}\n{"ver')
-    Journal(tmp_path).add("second", {"profit": 2})
-    assert Journal(tmp_path).results == {"first": {"profit": 0.1 + 0.2}, "second": {"profit": 2}}
+    Checkpoint(tmp_path).add("second", {"profit": 2})
+    assert Checkpoint(tmp_path).results == {"first": {"profit": 0.1 + 0.2}, "second": {"profit": 2}}

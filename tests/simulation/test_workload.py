@@ -6,11 +6,11 @@ import pytest
 
 from tests.support import ROOT, make_scenario, run_tollway
 from tollway.errors import InputError
-from tollway.simulation.request_files import load_requests
+from tollway.formats.requests import load_requests
+from tollway.formats.scenarios import load_scenario
 from tollway.simulation.workload import PATTERNS, WorkloadSettings, make_workload
 from tollway.topology.generate import ScenarioSettings, generate
 from tollway.topology.scenario import Demand
-from tollway.topology.scenario_file import load_scenario
 
 SCENARIO = generate(50, settings=ScenarioSettings(link_delay=(1, 5)))
 

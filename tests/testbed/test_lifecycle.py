@@ -11,9 +11,9 @@ from tests.support import TOLLWAY, make_scenario, run_tollway
 from tests.testbed.commands import EXAMPLE
 from tests.testbed.support import wait_until
 from tollway.errors import InputError, TollwayError
+from tollway.formats.scenarios import save_scenario
 from tollway.testbed.launch import check_testbed
 from tollway.testbed.remote import locate
-from tollway.topology.scenario_file import save_scenario
 
 mininet = pytest.mark.mininet
 

@@ -5,8 +5,8 @@ import json
 import pytest
 
 from tests.support import make_scenario, public_data
+from tollway.formats.scenarios import load_scenario, save_scenario
 from tollway.testbed.delivery import send_traffic
-from tollway.topology.scenario_file import load_scenario, save_scenario
 
 pytestmark = pytest.mark.mininet
 

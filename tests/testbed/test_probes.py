@@ -6,11 +6,11 @@ import pytest
 
 from tests.support import make_scenario
 from tests.testbed.support import wait_until
-from tollway.controller.wiring import host_ip, host_mac
 from tollway.errors import InputError, TollwayError
 from tollway.testbed.delivery import Delivery, send_traffic
 from tollway.testbed.launch import start_testbed
 from tollway.testbed.probes import TcpConversation, UdpStream, ping, tcp_transfer
+from tollway.topology.addressing import host_ip, host_mac
 
 pytestmark = pytest.mark.mininet
 

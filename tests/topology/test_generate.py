@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tollway.errors import InputError
+from tollway.formats.topologies.summary import components
 from tollway.topology.generate import ScenarioSettings, generate
-from tollway.topology.summary import components
 
 MODELS = ["random", "waxman", "transit-stub"]
 

@@ -135,7 +135,7 @@ class Batch:
         return table
 
     @cached_property
-    def beyond_the_paper(self) -> str | None:
+    def needs_routing(self) -> str | None:
         """The first thing here that `bins` cannot express, if there is any."""
         requests = self.requests
         if self.network.limits_bandwidth:
@@ -156,9 +156,9 @@ class Batch:
 
     def bins(self, algorithm: str) -> Bins:
         """The batch as an assignment problem; an error that names `algorithm` if it is none."""
-        if self.beyond_the_paper:
+        if self.needs_routing:
             raise InputError(
-                f"{self.beyond_the_paper}, which {algorithm} cannot take into account; "
+                f"{self.needs_routing}, which {algorithm} cannot take into account; "
                 "use --algorithm auction or ilp"
             )
         return self.unconstrained_bins()

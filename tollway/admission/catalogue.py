@@ -13,14 +13,14 @@ DEFAULT_ALGORITHM = "auction"
 DEFAULT_POLICY = "priced"
 
 ALGORITHMS = {
-    "auction": "tollway.admission.solvers.auction:auction",
-    "approx": "tollway.admission.solvers.approx:approx",
-    "greedy": "tollway.admission.solvers.greedy:greedy",
-    "greedy-fill": "tollway.admission.solvers.greedy:greedy_fill",
-    "ilp": "tollway.admission.solvers.ilp:ilp",
+    "auction": "tollway.admission.solvers.assignment.auction:auction",
+    "approx": "tollway.admission.solvers.assignment.approx:approx",
+    "greedy": "tollway.admission.solvers.assignment.greedy:greedy",
+    "greedy-fill": "tollway.admission.solvers.assignment.greedy:greedy_fill",
+    "ilp": "tollway.admission.solvers.assignment.ilp:ilp",
 }
 POLICIES = {
-    "priced": "tollway.admission.policies.priced:Priced",
+    "priced": "tollway.admission.policies.priced.policy:Priced",
     "online": "tollway.admission.policies.online:Online",
     "non-mig": "tollway.admission.policies.online:NonMig",
     "non-rel": "tollway.admission.policies.online:NonRel",

@@ -8,9 +8,9 @@ import numpy as np
 
 from tollway.admission.batch import Batch
 from tollway.admission.events import placements
-from tollway.admission.live import Running
 from tollway.admission.placement import Placement
 from tollway.admission.refusals import Refusals
+from tollway.admission.running import Running
 from tollway.topology.arrays import Floats, Ints
 
 Decision = dict[str, Any]
@@ -52,9 +52,9 @@ class Decisions:
             }
 
     def _explainer(self) -> Callable[[Ints], Iterator[tuple[str, str, float | None]]]:
-        if not self.batch.beyond_the_paper:
+        if not self.batch.needs_routing:
             return Refusals(self.batch, self.offered, self.placement).explain
-        from tollway.admission.routing.refusals import RouteRefusals
+        from tollway.admission.solvers.routed.refusals import RouteRefusals
 
         return RouteRefusals(self.batch, self.offered, self.placement).explain
 

@@ -16,10 +16,10 @@ from tollway.admission.decisions import Decisions
 from tollway.admission.events import InstanceChange, RequestChange, Step
 from tollway.admission.flow import Flow
 from tollway.admission.ledger import Ledger, arc_load
-from tollway.admission.live import Running, route_column
-from tollway.admission.placement import Placement, regular
+from tollway.admission.placement import Placement, normalize_answer
 from tollway.admission.policies.base import Memory, Policy
 from tollway.admission.requests import NONE, Requests
+from tollway.admission.running import Running, route_column
 from tollway.admission.settings import Settings
 from tollway.errors import AnswerError, InputError, TollwayError, quoted
 from tollway.topology.arrays import Floats, Ints
@@ -77,8 +77,8 @@ class Engine:
         """Load now the code that `requests`, or by default any request, may need."""
         if not self._is_built_in:
             import_module("tollway.admission.checker")
-        if requests is None or self.ledger.batch(requests, self.settings).beyond_the_paper:
-            import_module("tollway.admission.routing.auction")
+        if requests is None or self.ledger.batch(requests, self.settings).needs_routing:
+            import_module("tollway.admission.solvers.routed.column_generation")
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -98,7 +98,7 @@ class Engine:
             batch = self.ledger.batch(requests, self.settings)
             offered = self.policy.price(batch)
             answer = self._algorithm(offered if self._is_built_in else offered.scratch_copy())
-            placement = regular(batch, answer)
+            placement = normalize_answer(batch, answer)
             if not self._is_built_in:
                 verify(self.ledger, requests, placement, may_lose=offered is not batch)
             arrivals, earned = self._arrivals(batch, placement)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from tollway.admission.flow import Flow
-from tollway.admission.live import Running
+from tollway.admission.running import Running
 from tollway.topology.arrays import Bools, Ints
 from tollway.topology.network import Network
 

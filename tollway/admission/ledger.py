@@ -10,8 +10,8 @@ import numpy as np
 from tollway.admission import profit
 from tollway.admission.actions import Migrate
 from tollway.admission.batch import Batch
-from tollway.admission.live import Running, route_column
 from tollway.admission.requests import NONE, Requests
+from tollway.admission.running import Running, route_column
 from tollway.admission.settings import Settings
 from tollway.errors import AnswerError, quoted
 from tollway.topology.arrays import Bools, Floats, Ints

@@ -10,8 +10,8 @@ from tollway.admission.actions import Migrate
 from tollway.admission.events import RequestChange
 from tollway.admission.flow import Flow
 from tollway.admission.ledger import Ledger
-from tollway.admission.live import INTERRUPTED
-from tollway.admission.routing.paths import find_route
+from tollway.admission.running import INTERRUPTED
+from tollway.admission.solvers.routed.paths import find_route
 from tollway.errors import TollwayError, quoted
 from tollway.topology.arrays import Floats, Ints
 from tollway.topology.network import Network, Route

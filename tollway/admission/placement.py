@@ -26,7 +26,7 @@ class Placement:
         return admitted
 
 
-def regular(batch: Batch, answer: Answer) -> Placement:
+def normalize_answer(batch: Batch, answer: Answer) -> Placement:
     """Fill in what an answer may leave out. Raises `AnswerError` if it has the wrong shape."""
     if not isinstance(answer, Answer):
         raise AnswerError(f"an algorithm returns a tollway.Answer, not {quoted(answer)}")
@@ -38,7 +38,7 @@ def regular(batch: Batch, answer: Answer) -> Placement:
     else:
         new = _table(batch, answer.new, "new", "b").astype(np.bool_) & (datacenter != NONE)
     routes = {int(row): _as_route(route) for row, route in answer.routes.items()}
-    if batch.beyond_the_paper:
+    if batch.needs_routing:
         _add_cheapest_routes(batch, datacenter, routes)
     return Placement(datacenter, new, routes)
 

@@ -10,7 +10,7 @@ from pydantic import Field, field_validator, model_validator
 from tollway.errors import InputError, quoted, unknown
 from tollway.topology.arrays import Bools, Floats, Ints, Objects
 from tollway.topology.scenario import CHAIN_SEPARATOR, Amount, Name, Record, Scenario
-from tollway.topology.validation import validated
+from tollway.validation import validated
 
 MAX_CHAIN = 6
 MAX_DURATION = 1_000_000

@@ -33,7 +33,7 @@ def demo(seed: Seed = 0, as_json: AsJson = False) -> None:
 
     Where Mininet cannot run, it says why and makes the same decisions without traffic.
     """
-    from tollway.controller.client import Client
+    from tollway.client import Client
     from tollway.testbed.demo import Demo, demo_scenario
 
     scenario = demo_scenario(seed)

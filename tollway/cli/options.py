@@ -58,7 +58,7 @@ TimeLimit = Annotated[float | None, typer.Option(help="Seconds that ilp may sear
 def engine_settings(**given: float | None) -> "Settings":
     """The engine's settings from those of the options above that the user gave."""
     from tollway.admission.settings import Settings
-    from tollway.topology.validation import validated
+    from tollway.validation import validated
 
     chosen = {name: value for name, value in given.items() if value is not None}
     return validated(Settings, chosen, "options")

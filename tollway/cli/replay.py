@@ -54,9 +54,9 @@ def replay(
     The file's slot 0 is the controller's present slot. With --slot-seconds 0 on a fresh
     controller, the result is that of `tollway simulate`.
     """
-    from tollway.controller.client import Client
-    from tollway.controller.replaying import replay_slots
-    from tollway.simulation.request_files import load_requests
+    from tollway.cli.replaying import replay_slots
+    from tollway.client import Client
+    from tollway.formats.requests import load_requests
 
     testbed = _find_testbed(choice) if traffic else None
     url = url or (testbed.plan["url"] if testbed else None) or DEFAULT_URL

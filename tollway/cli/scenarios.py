@@ -108,10 +108,9 @@ def import_topology(
     **options: str | None,
 ) -> None:
     """Make a scenario on a real topology."""
-    from tollway.topology import importing
-    from tollway.topology.files import naming
-    from tollway.topology.readers import read_topology
-    from tollway.topology.summary import summarise
+    from tollway.formats.files import naming
+    from tollway.formats.topologies import importing, read_topology
+    from tollway.formats.topologies.summary import summarise
 
     settings = _settings(options, all_migratable)
     if datacenter and options["datacenter_share"]:
@@ -140,7 +139,7 @@ def check(
     files: Annotated[list[str], typer.Argument(metavar="FILE...")], as_json: AsJson = False
 ) -> None:
     """Validate scenarios and topology files."""
-    from tollway.topology.summary import inspect_file
+    from tollway.formats.topologies.summary import inspect_file
 
     failed = False
     for file in files:
@@ -162,7 +161,7 @@ def check(
 
 def _settings(options: dict[str, str | None], all_migratable: bool) -> "ScenarioSettings":
     from tollway.topology.generate import ScenarioSettings
-    from tollway.topology.validation import validated
+    from tollway.validation import validated
 
     given = {name: value for name, value in options.items() if value is not None}
     for name, value in given.items():
@@ -171,8 +170,8 @@ def _settings(options: dict[str, str | None], all_migratable: bool) -> "Scenario
 
 
 def _save(scenario: "Scenario", output: Path) -> None:
-    from tollway.topology.readers.tidy import counted
-    from tollway.topology.scenario_file import save_scenario
+    from tollway.formats.scenarios import save_scenario
+    from tollway.formats.topologies.normalize import counted
 
     save_scenario(scenario, output)
     parts = {

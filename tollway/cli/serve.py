@@ -24,7 +24,7 @@ from tollway.errors import InputError, quoted
 if TYPE_CHECKING:
     from tollway.admission.engine import Engine
     from tollway.controller.dataplane import Dataplane
-    from tollway.controller.openflow.tls import Tls
+    from tollway.controller.openflow.transport.tls import Tls
     from tollway.controller.server import Server
     from tollway.topology.scenario import Scenario
 
@@ -103,7 +103,7 @@ class ServeOptions:
             return None
         if not (self.openflow_cert and self.openflow_key):
             raise InputError("OpenFlow over TLS needs both --openflow-cert and --openflow-key")
-        from tollway.controller.openflow.tls import Tls
+        from tollway.controller.openflow.transport.tls import Tls
 
         return Tls(self.openflow_cert, self.openflow_key, self.openflow_ca)
 
@@ -131,11 +131,11 @@ def with_serve_options(command: Callable[..., None]) -> Callable[..., None]:
 def serve(scenario_file: shared.ScenarioFile, options: ServeOptions) -> None:
     """Run the controller: its REST API, its dashboard and OpenFlow, until Ctrl-C."""
     with until_signalled():
-        from tollway.topology.scenario_file import load_scenario
+        from tollway.formats.scenarios import load_scenario
 
         with running(load_scenario(scenario_file), options) as server:
             # After a restart the switches are about to dial again, and callers need them.
-            if server.service.books.now.totals.decided:
+            if server.service.transactions.committed.totals.decided:
                 server.wait_for_switches(_RECONNECT_SECONDS)
             server.serve()
             wait_for_signal()
@@ -202,9 +202,11 @@ def _dataplane(scenario: "Scenario", options: ServeOptions) -> "Dataplane":
         from tollway.controller.dataplane import DryRun
 
         return DryRun()
-    from tollway.controller.openflow.fabric import Fabric
+    from tollway.controller.openflow.dataplane import OpenFlowDataplane
 
-    fabric = Fabric(scenario, options.openflow_address, options.openflow_tls, options.framework)
+    fabric = OpenFlowDataplane(
+        scenario, options.openflow_address, options.openflow_tls, options.framework
+    )
     log.info("switches connect to %s, port %d", *fabric.address)
     return fabric
 

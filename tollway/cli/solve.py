@@ -48,10 +48,10 @@ def solve(
     as_json: options.AsJson = False,
 ) -> None:
     """Decide a file of requests as one batch."""
+    from tollway.formats.requests import load_requests
+    from tollway.formats.results import decision_writer, write_solution
+    from tollway.formats.scenarios import load_scenario
     from tollway.simulation import run
-    from tollway.simulation.output import decision_writer, write_solution
-    from tollway.simulation.request_files import load_requests
-    from tollway.topology.scenario_file import load_scenario
 
     settings = options.engine_settings(epsilon=epsilon, time_limit=time_limit)
     scenario = load_scenario(scenario_file)
@@ -86,10 +86,10 @@ def simulate(
     as_json: options.AsJson = False,
 ) -> None:
     """Run a file of requests slot by slot under a policy."""
+    from tollway.formats.requests import load_requests
+    from tollway.formats.results import decision_writer, json_lines_writer
+    from tollway.formats.scenarios import load_scenario
     from tollway.simulation import run
-    from tollway.simulation.output import decision_writer, json_lines_writer
-    from tollway.simulation.request_files import load_requests
-    from tollway.topology.scenario_file import load_scenario
 
     settings = options.engine_settings(
         threshold=threshold, window=window, epsilon=epsilon, time_limit=time_limit

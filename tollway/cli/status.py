@@ -35,7 +35,7 @@ def status(
     as_json: AsJson = False,
 ) -> None:
     """Show a running controller: its slot, profit, data centres, switches and failed links."""
-    from tollway.controller.client import Client
+    from tollway.client import Client
 
     with Client(url, token, authority, _PATIENCE_SECONDS) as client:
         state = client.state()

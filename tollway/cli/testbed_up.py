@@ -54,7 +54,7 @@ def up(
         serve(scenario_file, options)
         return
     with until_signalled():
-        from tollway.topology.scenario_file import load_scenario
+        from tollway.formats.scenarios import load_scenario
 
         scenario, name = load_scenario(scenario_file), name or scenario_file.stem
         if controller is None:
@@ -70,15 +70,15 @@ def controlled_testbed(
     scenario: "Scenario", options: ServeOptions, name: str, warm: bool = True
 ) -> Iterator[tuple["Server", "Testbed"]]:
     """A testbed and a controller in this process, which answers once every switch is ready."""
-    from tollway.controller.openflow.fabric import Fabric
+    from tollway.controller.openflow.dataplane import OpenFlowDataplane
     from tollway.testbed.launch import check_testbed, start_testbed
 
     check_testbed(scenario)
     options = replace(options, openflow=options.openflow or "0")
     # The controller stops first, or it would take the end of the network for a failure.
     with ExitStack() as outer, running(scenario, options, warm) as server:
-        fabric = server.service.books.dataplane
-        assert isinstance(fabric, Fabric)
+        fabric = server.service.transactions.dataplane
+        assert isinstance(fabric, OpenFlowDataplane)
         testbed = outer.enter_context(
             start_testbed(scenario, fabric.address, name, server.url, options.openflow_tls)
         )

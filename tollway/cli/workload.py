@@ -75,10 +75,10 @@ def workload(
 ) -> None:
     """Draw random requests: one batch, or arrivals over time."""
     from tollway.errors import InputError
-    from tollway.simulation.request_files import save_requests
+    from tollway.formats.requests import save_requests
+    from tollway.formats.scenarios import load_scenario
     from tollway.simulation.workload import WorkloadSettings, make_workload
-    from tollway.topology.scenario_file import load_scenario
-    from tollway.topology.validation import validated
+    from tollway.validation import validated
 
     if (requests is None) == (slots is None):
         raise InputError("give either --requests N, for one batch, or --slots T, for a run")

@@ -12,11 +12,11 @@ import numpy as np
 
 from tollway.admission.engine import Engine
 from tollway.admission.requests import Request, Requests
-from tollway.controller.books import Books, Change
-from tollway.controller.entries import Entry, Json
 from tollway.controller.failures import Conflict, Unavailable
-from tollway.controller.wiring import request_ips
+from tollway.controller.records import Json, RequestRecord
+from tollway.controller.transactions import Change, TransactionManager
 from tollway.errors import quoted
+from tollway.topology.addressing import request_ips
 from tollway.topology.scenario import Scenario
 
 log = logging.getLogger(__name__)
@@ -45,10 +45,10 @@ class _Accepted(NamedTuple):
     ids: list[str]
 
 
-def decide(books: Books, submissions: Sequence[Submission]) -> None:
+def decide(transactions: TransactionManager, submissions: Sequence[Submission]) -> None:
     """Answer every submission, with as few batches as their clashes and faults allow."""
     while submissions:
-        batch = _Batch(books, submissions)
+        batch = _Batch(transactions, submissions)
         submissions = [each for each in submissions if not batch.take(each)]
         try:
             batch.decide()
@@ -58,17 +58,17 @@ def decide(books: Books, submissions: Sequence[Submission]) -> None:
                 for caller in callers:
                     caller.answer.set_exception(error)
             else:
-                decide(books, callers[: len(callers) // 2])
-                decide(books, callers[len(callers) // 2 :])
+                decide(transactions, callers[: len(callers) // 2])
+                decide(transactions, callers[len(callers) // 2 :])
 
 
 class _Batch:
-    def __init__(self, books: Books, candidates: Sequence[Submission]) -> None:
-        self._books = books
-        self._network = books.now.engine.ledger.network
+    def __init__(self, transactions: TransactionManager, candidates: Sequence[Submission]) -> None:
+        self._transactions = transactions
+        self._network = transactions.committed.engine.ledger.network
         self._fresh: dict[str, Request] = {}
         self._named = {each.id for caller in candidates for each in caller.requests if each.id}
-        self._known = books.archive.find(self._named)
+        self._known = transactions.reader.find(self._named)
         unnamed = sum(not each.id for caller in candidates for each in caller.requests)
         self._unnamed = self._free_ids(unnamed)
         self.accepted: list[_Accepted] = []
@@ -82,7 +82,7 @@ class _Batch:
                 self._consider(name, request, fresh)
         except Conflict as conflict:
             for claimed in fresh:
-                self._books.matches.release(claimed)
+                self._transactions.matches.release(claimed)
             if self._fresh:  # Its rival may be in this batch, and may yet be refused.
                 return False
             place = f"request {ids.index(name) + 1}: " if len(ids) > 1 else ""
@@ -99,15 +99,17 @@ class _Batch:
         if not self._fresh:
             return
         try:
-            entries = self._books.change("admit", partial(self._plan, self._columns())).decided
+            entries = self._transactions.change(
+                "admit", partial(self._plan, self._columns())
+            ).decided
         except Exception:
             for name in self._fresh:
-                self._books.matches.release(name)
+                self._transactions.matches.release(name)
             raise
         for entry in entries:
             self._known[entry.id] = entry
             if entry.state == "refused":
-                self._books.matches.release(entry.id)
+                self._transactions.matches.release(entry.id)
         self._report(entries)
         for submission, ids in self.accepted:
             self._answer(submission, ids)
@@ -115,10 +117,10 @@ class _Batch:
     def _free_ids(self, count: int) -> list[str]:
         """Ids for requests that have none, the first one last."""
         ids: list[str] = []
-        number = self._books.now.totals.decided + 1
+        number = self._transactions.committed.totals.decided + 1
         while (missing := count - len(ids)) > 0:
             tried = [f"auto-{each}" for each in range(number, number + missing)]
-            taken = self._books.archive.find(tried)
+            taken = self._transactions.reader.find(tried)
             ids += [name for name in tried if name not in taken and name not in self._named]
             number += missing
         return ids[::-1]
@@ -131,27 +133,29 @@ class _Batch:
         if not earlier:
             index = self._network.switch_index
             ends = index[request.source], index[request.destination]
-            self._books.matches.claim(name, *ends, request.match)
+            self._transactions.matches.claim(name, *ends, request.match)
             fresh[name] = request
 
     def _columns(self) -> Requests:
         columns = Requests.from_records(self._network.scenario, self._fresh.values())
         return replace(columns, id=np.array(list(self._fresh), object))
 
-    def _plan(self, columns: Requests, draft: Engine) -> Change:
-        decisions, step = draft.admit(columns)
-        entries, number = [], self._books.now.totals.decided
+    def _plan(self, columns: Requests, working_copy: Engine) -> Change:
+        decisions, step = working_copy.admit(columns)
+        entries, number = [], self._transactions.committed.totals.decided
         for decision, request in zip(decisions, self._fresh.values(), strict=True):
             admitted, number = decision["admitted"], number + 1
             decision["match"] = self._describe_match(decision["id"]) if admitted else None
             decision["slot"] = step.slot
             decision["end"] = step.slot + request.duration if admitted else None
             posted = request.model_dump(exclude_defaults=True)
-            entries.append(Entry(number, "active" if admitted else "refused", posted, decision))
+            entries.append(
+                RequestRecord(number, "active" if admitted else "refused", posted, decision)
+            )
         return Change([step], entries)
 
     def _describe_match(self, name: str) -> Json:
-        source, destination, match, _ = self._books.matches[name]
+        source, destination, match, _ = self._transactions.matches[name]
         source_ip, destination_ip = _addresses(source, destination)
         return {
             "protocol": match.protocol,
@@ -164,11 +168,11 @@ class _Batch:
     def _answer(self, submission: Submission, ids: list[str]) -> None:
         submission.answer.set_result([self._known[name].as_decided() for name in ids])
 
-    def _report(self, entries: Sequence[Entry]) -> None:
+    def _report(self, entries: Sequence[RequestRecord]) -> None:
         outcomes = Counter(entry.decision["reason"] or "admitted" for entry in entries)
-        self._books.metrics.batch_size.observe(len(entries))
+        self._transactions.metrics.batch_size.observe(len(entries))
         for outcome, count in outcomes.items():
-            self._books.metrics.decisions.labels(outcome).inc(count)
+            self._transactions.metrics.decisions.labels(outcome).inc(count)
         slot = entries[0].decision["slot"]
         if len(entries) > 1:
             tally = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common())

@@ -14,7 +14,7 @@ class DataplaneError(TollwayError):
     """A switch or a function host refused a change or did not answer. Says which, and why."""
 
 
-class Steering(NamedTuple):
+class FlowIntent(NamedTuple):
     """A live request's traffic and the way that it should take."""
 
     flow: Flow
@@ -37,10 +37,10 @@ class SwitchStatus(NamedTuple):
     problem: str | None = None
 
 
-Changes = Mapping[str, Steering | None]
+Changes = Mapping[str, FlowIntent | None]
 """By request id: a new or moved request, or None for one that ends."""
 
-Notes = Mapping[str, str | None]
+LabelAllocations = Mapping[str, str | None]
 """By request id: what the data plane needs again after a restart, such as the request's labels."""
 
 
@@ -51,8 +51,8 @@ class Dataplane(Protocol):
 
     def start(
         self,
-        steerings: Mapping[str, Steering],
-        notes: Notes,
+        intents: Mapping[str, FlowIntent],
+        notes: LabelAllocations,
         instances: Ints,
         on_links: Callable[[frozenset[int]], None],
     ) -> None:
@@ -62,7 +62,9 @@ class Dataplane(Protocol):
         called on another thread and must not block.
         """
 
-    def apply(self, changes: Changes, instances: Ints, commit: Callable[[Notes], None]) -> None:
+    def apply(
+        self, changes: Changes, instances: Ints, commit: Callable[[LabelAllocations], None]
+    ) -> None:
         """Make the changes, and have `instances[function, datacenter]` instances, or do nothing.
 
         `commit` makes the change durable together with the notes, and is called exactly once, at
@@ -91,14 +93,16 @@ class DryRun:
 
     def start(
         self,
-        steerings: Mapping[str, Steering],
-        notes: Notes,
+        intents: Mapping[str, FlowIntent],
+        notes: LabelAllocations,
         instances: Ints,
         on_links: Callable[[frozenset[int]], None],
     ) -> None:
         pass
 
-    def apply(self, changes: Changes, instances: Ints, commit: Callable[[Notes], None]) -> None:
+    def apply(
+        self, changes: Changes, instances: Ints, commit: Callable[[LabelAllocations], None]
+    ) -> None:
         commit({})
 
     def traffic(self, ids: Sequence[str]) -> dict[str, Traffic]:

@@ -19,7 +19,7 @@ _Key = tuple[int, int, str, int, int]
 """Source, destination, protocol, source port and destination port."""
 
 
-class Claim(NamedTuple):
+class MatchReservation(NamedTuple):
     source: int
     destination: int
     match: Match
@@ -31,13 +31,13 @@ class Matches:
     """Every look-up takes constant time, however many requests are live."""
 
     def __init__(self) -> None:
-        self._claims: dict[str, Claim] = {}
+        self._claims: dict[str, MatchReservation] = {}
         self._exact: dict[_Key, str] = {}
         self._by_pattern: dict[_Key, set[str]] = {}
         """Callers' own matches, each also filed with `_WHICHEVER` for one port or both."""
         self._turn = 0
 
-    def __getitem__(self, request_id: str) -> Claim:
+    def __getitem__(self, request_id: str) -> MatchReservation:
         return self._claims[request_id]
 
     def claim(self, request_id: str, source: int, destination: int, match: Match | None) -> None:
@@ -45,7 +45,7 @@ class Matches:
         if match is None:
             self.add(request_id, self._free_port(source, destination))
             return
-        claim = Claim(source, destination, match, assigned=False)
+        claim = MatchReservation(source, destination, match, assigned=False)
         if holder := self._same(claim) or self._overlapping(claim):
             replies = self._claims[holder].source != source
             raise Conflict(
@@ -54,7 +54,7 @@ class Matches:
             )
         self.add(request_id, claim)
 
-    def add(self, request_id: str, claim: Claim) -> None:
+    def add(self, request_id: str, claim: MatchReservation) -> None:
         self._claims[request_id] = claim
         for key in _keys(claim):
             self._exact[key] = request_id
@@ -70,12 +70,12 @@ class Matches:
             if not self._by_pattern[pattern]:
                 del self._by_pattern[pattern]
 
-    def _free_port(self, source: int, destination: int) -> Claim:
+    def _free_port(self, source: int, destination: int) -> MatchReservation:
         # Ports go round, so that a new request does not meet the connections of an old one.
         for _ in ASSIGNED_PORTS:
             port = ASSIGNED_PORTS[self._turn % len(ASSIGNED_PORTS)]
             self._turn += 1
-            claim = Claim(source, destination, port_match(port), assigned=True)
+            claim = MatchReservation(source, destination, port_match(port), assigned=True)
             if not self._same(claim):
                 return claim
         raise Conflict(
@@ -83,7 +83,7 @@ class Matches:
             "switches are in use; give a match"
         )
 
-    def _same(self, claim: Claim) -> str | None:
+    def _same(self, claim: MatchReservation) -> str | None:
         """A request whose packets, or whose replies, are exactly those of `claim`."""
         for key in _keys(claim):
             if holder := self._exact.get(key):
@@ -94,7 +94,7 @@ class Matches:
                 return holder
         return None
 
-    def _overlapping(self, claim: Claim) -> str | None:
+    def _overlapping(self, claim: MatchReservation) -> str | None:
         for source, destination, protocol, *ports in _keys(claim):
             rivals = [(port, _OPEN) if port else (_WHICHEVER,) for port in ports]
             for first, second in product(*rivals):
@@ -108,7 +108,7 @@ def port_match(port: int) -> Match:
     return Match(destination_port=port)
 
 
-def _keys(claim: Claim) -> list[_Key]:
+def _keys(claim: MatchReservation) -> list[_Key]:
     source, destination, match, _ = claim
     source_port, port = match.source_port or _OPEN, match.destination_port or _OPEN
     protocols: tuple[str, ...] = (match.protocol,)
@@ -117,7 +117,7 @@ def _keys(claim: Claim) -> list[_Key]:
     return [(source, destination, protocol, source_port, port) for protocol in protocols]
 
 
-def _patterns(claim: Claim) -> Iterator[_Key]:
+def _patterns(claim: MatchReservation) -> Iterator[_Key]:
     for source, destination, protocol, source_port, port in () if claim.assigned else _keys(claim):
         for first, second in product((source_port, _WHICHEVER), (port, _WHICHEVER)):
             yield source, destination, protocol, first, second

@@ -12,7 +12,7 @@ from tollway.admission.engine import Engine
 from tollway.controller.dataplane import Dataplane
 from tollway.controller.rest.app import build_app
 from tollway.controller.rest.guard import is_loopback
-from tollway.controller.rest.listener import Listener
+from tollway.controller.rest.http_server import Listener
 from tollway.controller.service import Service
 from tollway.controller.store.temporary import temporary_state
 from tollway.controller.views import Gauges
@@ -54,7 +54,7 @@ class Server:
     def wait_for_switches(self, seconds: float) -> bool:
         """Whether every switch came to hold its rules in this time."""
         deadline = monotonic() + seconds
-        while not all(switch.ready for switch in self.service.books.dataplane.switches()):
+        while not all(switch.ready for switch in self.service.transactions.dataplane.switches()):
             if monotonic() > deadline:
                 return False
             sleep(0.02)
@@ -98,10 +98,10 @@ def open_server(
             log.info("decisions are kept until this controller stops; --state FILE keeps them")
         service = stack.enter_context(closing(Service(engine, state, dataplane, slot_seconds)))
         stack.callback(listener.close)
-        stack.callback(service.turn_away)
+        stack.callback(service.begin_shutdown)
         if warm:
             warm_up(engine)
-        service.books.metrics.registry.register(
+        service.transactions.metrics.registry.register(
             Gauges(service.state, lambda: service.worker.waiting)
         )
         yield Server(service, listener, access)

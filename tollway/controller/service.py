@@ -13,11 +13,11 @@ from tollway.admission.engine import Engine
 from tollway.admission.policies.base import Policy
 from tollway.admission.requests import Request
 from tollway.controller.admissions import Submission
-from tollway.controller.books import Books, Change
 from tollway.controller.dataplane import Dataplane, DataplaneError, DryRun
-from tollway.controller.entries import Entry, Json
 from tollway.controller.failures import Conflict
-from tollway.controller.store.journal import Journal
+from tollway.controller.records import Json, RequestRecord
+from tollway.controller.store.writer import StateWriter
+from tollway.controller.transactions import Change, TransactionManager
 from tollway.controller.views import describe_state
 from tollway.controller.worker import Worker
 from tollway.errors import InputError, TollwayError, quoted, unknown
@@ -36,15 +36,15 @@ class Service:
         self, engine: Engine, state: Path, dataplane: Dataplane, slot_seconds: float = 0
     ) -> None:
         self.scenario, self.slot_seconds = engine.ledger.network.scenario, slot_seconds
-        self._journal = Journal(state, self.scenario, engine.policy_name)
-        self.books = Books(engine, self._journal, dataplane)
-        self.worker = Worker(self.books)
+        self._writer = StateWriter(state, self.scenario, engine.policy_name)
+        self.transactions = TransactionManager(engine, self._writer, dataplane)
+        self.worker = Worker(self.transactions)
         self.stopping, self._links_changed = Event(), Event()
         self._link_thread = Thread(target=self._watch_links, name="links", daemon=True)
         try:
-            self.books.open(self._on_links)
+            self.transactions.open(self._on_links)
         except BaseException:
-            self._journal.close()
+            self._writer.close()
             raise
         self.worker.thread.start()
         self._link_thread.start()
@@ -65,40 +65,42 @@ class Service:
     def tick(self) -> Future[Json]:
         return self.worker.call(self._tick)
 
-    def end(self, request_id: str) -> Future[Entry]:
+    def end(self, request_id: str) -> Future[RequestRecord]:
         """End a request now. One that is not running stays as it is."""
         return self.worker.call(partial(self._end, request_id))
 
     def migrate(
         self, request_id: str, datacenter: str, function: str | None, position: int | None
-    ) -> Future[Entry]:
+    ) -> Future[RequestRecord]:
         """Move a request: the whole of it, or the function with this name or position."""
         return self.worker.call(partial(self._migrate, request_id, datacenter, function, position))
 
     def state(self) -> Json:
-        return describe_state(self.books, self.slot_seconds)
+        return describe_state(self.transactions, self.slot_seconds)
 
-    def turn_away(self) -> None:
+    def begin_shutdown(self) -> None:
         """Begin nothing more."""
         self.stopping.set()
         self._links_changed.set()
         self.worker.stop()
-        self.books.wake_watchers()
+        self.transactions.wake_watchers()
 
     def close(self) -> None:
         """A change that is still under way is abandoned, as in a crash."""
-        self.turn_away()
+        self.begin_shutdown()
         deadline = monotonic() + _STOP_SECONDS
         for thread in (self.worker.thread, self._link_thread):
             thread.join(max(deadline - monotonic(), 0))
-        self._journal.close()
+        self._writer.close()
 
     def _tick(self) -> Json:
         try:
-            (step,) = self.books.change("tick", lambda draft: Change([draft.tick()])).steps
+            (step,) = self.transactions.change(
+                "tick", lambda working_copy: Change([working_copy.tick()])
+            ).steps
         except DataplaneError as error:
             log.warning("the policy's adjustment is left out in this slot: %s", error)
-            (step,) = self.books.change("tick", _tick_without_adjusting).steps
+            (step,) = self.transactions.change("tick", _tick_without_adjusting).steps
         counts = len(step.ended), step.total("migrate"), step.total("release"), step.total("create")
         log.log(
             logging.INFO if any(counts) else logging.DEBUG,
@@ -107,17 +109,19 @@ class Service:
         )  # fmt: skip
         return self.state()
 
-    def _end(self, request_id: str) -> Entry:
-        if self.books.archive.get(request_id).state in ("active", "interrupted"):
-            self.books.change("end", lambda draft: Change([draft.end(request_id)]))
+    def _end(self, request_id: str) -> RequestRecord:
+        if self.transactions.reader.get(request_id).state in ("active", "interrupted"):
+            self.transactions.change(
+                "end", lambda working_copy: Change([working_copy.end(request_id)])
+            )
             log.info("request %s ended early", quoted(request_id))
-        return self.books.archive.get(request_id)
+        return self.transactions.reader.get(request_id)
 
     def _migrate(
         self, request_id: str, datacenter: str, function: str | None, position: int | None
-    ) -> Entry:
-        entry = self.books.archive.get(request_id)
-        sites = self.books.now.engine.ledger.network.datacenter_index
+    ) -> RequestRecord:
+        entry = self.transactions.reader.get(request_id)
+        sites = self.transactions.committed.engine.ledger.network.datacenter_index
         if datacenter not in sites:
             raise InputError(f"datacenter: {unknown('data centre', datacenter, sites)}")
         if entry.state not in ("active", "interrupted"):
@@ -127,12 +131,12 @@ class Service:
             sites[datacenter],
         )
 
-        def plan(draft: Engine) -> Change:
-            return Change([draft.migrate(request_id, site, each) for each in positions])
+        def plan(working_copy: Engine) -> Change:
+            return Change([working_copy.migrate(request_id, site, each) for each in positions])
 
-        self.books.change("migrate", plan)
+        self.transactions.change("migrate", plan)
         log.info("request %s moved to %s", quoted(request_id), quoted(datacenter))
-        return self.books.archive.get(request_id)
+        return self.transactions.reader.get(request_id)
 
     def _keep_time(self) -> None:
         due = monotonic() + self.slot_seconds
@@ -146,7 +150,7 @@ class Service:
                 due = monotonic() + _LAST_RETRY_SECONDS
 
     def _on_links(self, down: frozenset[int]) -> None:
-        self.books.links_down = down
+        self.transactions.links_down = down
         self._links_changed.set()
 
     def _watch_links(self) -> None:
@@ -165,11 +169,13 @@ class Service:
                     log.warning("rerouting failed, and is tried again: %s", complaint := str(error))
 
     def _follow_links(self) -> None:
-        down = self.books.links_down
-        if down == self.books.now.engine.ledger.network.down or self.stopping.is_set():
+        down = self.transactions.links_down
+        if down == self.transactions.committed.engine.ledger.network.down or self.stopping.is_set():
             return
-        (step,) = self.books.change(
-            "links", lambda draft: Change([draft.set_links_down(down)]), chances_to_overtake=0
+        (step,) = self.transactions.change(
+            "links",
+            lambda working_copy: Change([working_copy.set_links_down(down)]),
+            chances_to_overtake=0,
         ).steps
         names = [" – ".join(map(quoted, self.scenario.links[link].ends)) for link in sorted(down)]
         log.warning(
@@ -178,17 +184,17 @@ class Service:
         )  # fmt: skip
 
 
-def _tick_without_adjusting(draft: Engine) -> Change:
+def _tick_without_adjusting(working_copy: Engine) -> Change:
     """Requests must expire on time, also while a switch that a migration needs is away."""
-    policy, draft.policy = draft.policy, Policy(draft.settings)
-    policy.observe(draft.ledger)
-    step = draft.tick()
-    draft.policy = policy
+    policy, working_copy.policy = working_copy.policy, Policy(working_copy.settings)
+    policy.observe(working_copy.ledger)
+    step = working_copy.tick()
+    working_copy.policy = policy
     return Change([step])
 
 
 def _positions_to_move(
-    entry: Entry, datacenter: str, function: str | None, position: int | None
+    entry: RequestRecord, datacenter: str, function: str | None, position: int | None
 ) -> list[int]:
     places = entry.as_it_is()["placements"]
     chain = [place["function"] for place in places]

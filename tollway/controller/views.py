@@ -7,15 +7,15 @@ from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
 from tollway.admission.engine import Engine
-from tollway.controller.books import Books
-from tollway.controller.entries import Json
+from tollway.controller.records import Json
+from tollway.controller.transactions import TransactionManager
 from tollway.topology.scenario import Scenario
 
 
-def describe_state(books: Books, slot_seconds: float) -> Json:
-    engine, totals = books.now
+def describe_state(transactions: TransactionManager, slot_seconds: float) -> Json:
+    engine, totals = transactions.committed
     ledger, network = engine.ledger, engine.ledger.network
-    statuses = zip(network.switch_names, books.dataplane.switches(), strict=False)
+    statuses = zip(network.switch_names, transactions.dataplane.switches(), strict=False)
     return {
         "slot": ledger.slot,
         "profit": ledger.profit,
@@ -25,13 +25,15 @@ def describe_state(books: Books, slot_seconds: float) -> Json:
         "refused": totals.decided - totals.admitted,
         "migrations": totals.migrations,
         "last_event": totals.events,
-        "dataplane": books.dataplane.name,
-        "openflow_port": getattr(books.dataplane, "address", (None, None))[1],
+        "dataplane": transactions.dataplane.name,
+        "openflow_port": getattr(transactions.dataplane, "address", (None, None))[1],
         "algorithm": engine.algorithm_name,
         "policy": engine.policy_name,
         "slot_seconds": slot_seconds,
         "datacenters": list(_datacenters(engine)),
-        "failed_links": [network.scenario.links[link].ends for link in sorted(books.links_down)],
+        "failed_links": [
+            network.scenario.links[link].ends for link in sorted(transactions.links_down)
+        ],
         "switches": [{"name": name, **status._asdict()} for name, status in statuses],
     }
 

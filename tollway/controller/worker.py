@@ -8,9 +8,9 @@ from threading import Condition, Thread
 from typing import Any, TypeVar
 
 from tollway.controller.admissions import Submission, decide
-from tollway.controller.books import Books
 from tollway.controller.failures import Busy, Unavailable
 from tollway.controller.limits import MAX_BATCH, MAX_QUEUE
+from tollway.controller.transactions import TransactionManager
 
 Result = TypeVar("Result")
 
@@ -24,10 +24,10 @@ class _Task:
 class Worker:
     """Whatever was submitted while it was busy becomes its next batch; it never waits for more."""
 
-    def __init__(self, books: Books) -> None:
+    def __init__(self, transactions: TransactionManager) -> None:
         self.waiting = 0
         self.thread = Thread(target=self._work, name="decisions", daemon=True)
-        self._books = books
+        self._transactions = transactions
         self._queue: deque[Submission | _Task] = deque()
         self._changed = Condition()
         self._stopping = False
@@ -66,7 +66,7 @@ class Worker:
                 if isinstance(first := jobs[0], _Task):
                     first.answer.set_result(first.run())
                 else:
-                    decide(self._books, [job for job in jobs if isinstance(job, Submission)])
+                    decide(self._transactions, [job for job in jobs if isinstance(job, Submission)])
             except Exception as error:
                 for job in jobs:
                     if not job.answer.done():

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from random import Random
 from typing import Any
 
-from tollway.controller.client import Client
+from tollway.client import Client
 from tollway.testbed.handle import Testbed
 from tollway.testbed.hosts import Host
 from tollway.testbed.probes import TcpConversation, UdpCounts, UdpStream

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from tempfile import TemporaryFile
 from typing import IO
 
-from tollway.controller.openflow.tls import Tls
+from tollway.controller.openflow.transport.tls import Tls
 from tollway.errors import InputError, TollwayError
 from tollway.testbed.discovery import sandbox_pids
 from tollway.testbed.functions.kinds import load_kinds

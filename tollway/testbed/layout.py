@@ -1,21 +1,21 @@
 """From a scenario to the plan of its testbed, wired as the controller expects."""
 
-from tollway.controller import wiring
 from tollway.testbed.plan import Bridge, End, Machine, Plan
+from tollway.topology import addressing
 from tollway.topology.scenario import Scenario
 
 
 def lay_out(scenario: Scenario, controller: tuple[str, int], name: str, url: str | None) -> Plan:
-    wired = wiring.Wiring(scenario)
+    wired = addressing.Wiring(scenario)
     switches = [switch.name for switch in scenario.switches]
     hosts = [
         Machine(
-            node=wiring.host_name(index),
+            node=addressing.host_name(index),
             place=switch,
             function=None,
-            ip=wiring.host_ip(index),
-            mirror_ip=wiring.mirror_ip(index),
-            attachment=_end(index, wiring.HOST_PORT),
+            ip=addressing.host_ip(index),
+            mirror_ip=addressing.mirror_ip(index),
+            attachment=_end(index, addressing.HOST_PORT),
         )
         for index, switch in enumerate(switches)
     ]
@@ -24,8 +24,8 @@ def lay_out(scenario: Scenario, controller: tuple[str, int], name: str, url: str
             node=host.name,
             place=scenario.datacenters[host.datacenter].name,
             function=scenario.functions[host.function].name,
-            ip=wiring.FUNCTION_IP,
-            mirror_ip=wiring.FUNCTION_IP,
+            ip=addressing.FUNCTION_IP,
+            mirror_ip=addressing.FUNCTION_IP,
             attachment=_end(host.switch, host.port),
         )
         for host in wired.function_hosts.values()
@@ -35,7 +35,9 @@ def lay_out(scenario: Scenario, controller: tuple[str, int], name: str, url: str
         controller=controller,
         url=url,
         bridges=[
-            Bridge(node=wiring.bridge_name(index), name=switch, dpid=wiring.datapath_id(index))
+            Bridge(
+                node=addressing.bridge_name(index), name=switch, dpid=addressing.datapath_id(index)
+            )
             for index, switch in enumerate(switches)
         ],
         machines=hosts + function_hosts,
@@ -47,4 +49,4 @@ def lay_out(scenario: Scenario, controller: tuple[str, int], name: str, url: str
 
 
 def _end(switch: int, port: int) -> End:
-    return End(node=wiring.bridge_name(switch), port=port)
+    return End(node=addressing.bridge_name(switch), port=port)

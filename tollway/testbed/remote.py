@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import urlsplit
 
-from tollway.controller.client import Client
+from tollway.client import Client
 from tollway.controller.views import describe_topology
 from tollway.errors import InputError, quoted
 from tollway.topology.scenario import Scenario

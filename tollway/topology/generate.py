@@ -3,8 +3,8 @@
 import numpy as np
 
 from tollway.errors import InputError, unknown
-from tollway.topology.equip import Draws, datacenter_count, equip
 from tollway.topology.graph_models import MODELS
+from tollway.topology.populate import Draws, datacenter_count, populate
 from tollway.topology.scenario import MAX_DATACENTERS, MAX_LINKS, MAX_SWITCHES, Scenario
 from tollway.topology.settings import ScenarioSettings
 
@@ -36,7 +36,7 @@ def generate(
     ]
     ordered = sorted(np.sort(pairs, axis=1).tolist())
     links = [{"ends": (names[first], names[second])} for first, second in ordered]
-    return equip(switches, links, draws.sites(names, site_count), draws)
+    return populate(switches, links, draws.sites(names, site_count), draws)
 
 
 def _split(nodes: int, settings: ScenarioSettings) -> tuple[int, int]:

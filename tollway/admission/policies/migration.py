@@ -9,7 +9,7 @@ from tollway.admission.actions import Migrate
 from tollway.admission.batch import Bins, Packing
 from tollway.admission.ledger import Ledger
 from tollway.admission.requests import NONE
-from tollway.admission.routing.paths import find_route
+from tollway.admission.solvers.routed.paths import find_route
 from tollway.topology.arrays import Floats, Ints
 from tollway.topology.network import Route
 from tollway.topology.units import bandwidth_units

@@ -9,7 +9,7 @@ from tollway.admission.actions import Action, Release
 from tollway.admission.ledger import Ledger
 from tollway.admission.policies.base import Policy
 from tollway.admission.policies.migration import gainful_moves
-from tollway.admission.solvers.approx import pack_by_local_ratio
+from tollway.admission.solvers.assignment.approx import pack_by_local_ratio
 from tollway.topology.arrays import Floats, Ints
 
 

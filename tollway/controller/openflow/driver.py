@@ -4,8 +4,8 @@ import json
 from collections.abc import Sequence
 
 from tollway.controller.functions import Confirmation, Count, Instance, Move
-from tollway.controller.openflow import wire
-from tollway.controller.openflow.session import Session
+from tollway.controller.openflow import codec
+from tollway.controller.openflow.transport.session import Session
 
 AGENT_DATAPATH_ID = int.from_bytes(b"Tollway\x01")
 """The last byte is the version of the calls below."""
@@ -37,4 +37,4 @@ class AgentDriver:
         return self._call("retain", live)
 
     def _call(self, *call: object) -> Confirmation:
-        return self._session.request(wire.experimenter(json.dumps(call).encode()), AGENT_SECONDS)
+        return self._session.request(codec.experimenter(json.dumps(call).encode()), AGENT_SECONDS)

@@ -6,8 +6,8 @@ from collections.abc import Iterable
 import numpy as np
 
 from tollway.controller.functions import Confirmation, Count, FunctionDriver, Instance, Move
-from tollway.controller.openflow.tables import Change, Plan
-from tollway.controller.wiring import Wiring
+from tollway.controller.openflow.desired_state import Change, Plan
+from tollway.topology.addressing import Wiring
 from tollway.topology.arrays import Ints
 
 

@@ -4,7 +4,7 @@ from collections import Counter
 from heapq import heappop, heappush
 
 from tollway.controller.dataplane import DataplaneError
-from tollway.controller.openflow.rules import NO_LABEL
+from tollway.controller.openflow.pipeline import NO_LABEL
 from tollway.topology.network import Segment
 
 

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Mapping
 
-from tollway.controller.wiring import HOST_PORT, Wiring
+from tollway.topology.addressing import HOST_PORT, Wiring
 
 
 class Links:

@@ -5,15 +5,15 @@ import threading
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 
-from tollway.controller import wiring
 from tollway.controller.dataplane import DataplaneError, SwitchStatus
 from tollway.controller.functions import Confirmation
-from tollway.controller.openflow import wire
-from tollway.controller.openflow.janitor import Janitor
-from tollway.controller.openflow.keeper import ANSWER_SECONDS, Keeper, patience
-from tollway.controller.openflow.session import Reply, Session
-from tollway.controller.openflow.tables import Messages, Tables
+from tollway.controller.openflow import codec
+from tollway.controller.openflow.desired_state import DesiredState, Messages
+from tollway.controller.openflow.drainer import PathDrainer
+from tollway.controller.openflow.reconciler import ANSWER_SECONDS, Reconciler, patience
+from tollway.controller.openflow.transport.session import Reply, Session
 from tollway.errors import quoted
+from tollway.topology import addressing
 
 log = logging.getLogger(__name__)
 
@@ -25,13 +25,17 @@ class Switches:
     """`lock` guards the tables and the order in which their changes are sent."""
 
     def __init__(
-        self, names: Iterable[str], tables: Tables, lock: threading.Condition, janitor: Janitor
+        self,
+        names: Iterable[str],
+        tables: DesiredState,
+        lock: threading.Condition,
+        drainer: PathDrainer,
     ) -> None:
         self._names = [f"switch {quoted(name)}" for name in names]
         self._tables = tables
         self._lock = lock
-        self._janitor = janitor
-        self._keepers: dict[int, Keeper] = {}
+        self._drainer = drainer
+        self._keepers: dict[int, Reconciler] = {}
         self._absences = [f"{name} is not connected" for name in self._names]
         self.all = range(len(self._names))
 
@@ -40,7 +44,7 @@ class Switches:
         session.name = self._names[switch]
         self._absences[switch] = f"{session.name} is not connected"
         earlier = self._keepers.get(switch)
-        keeper = Keeper(switch, session, self._tables, self._lock, self._remove_strays_later)
+        keeper = Reconciler(switch, session, self._tables, self._lock, self._remove_strays_later)
         self._keepers[switch] = keeper
         if earlier:
             earlier.session.close()
@@ -49,7 +53,7 @@ class Switches:
     def wrong_version(self, switch: int, versions: str) -> None:
         problem = (
             f"{self._names[switch]} speaks OpenFlow {versions}, but 1.3 is needed; on Open vSwitch,"
-            f" run `ovs-vsctl set bridge {wiring.bridge_name(switch)} protocols=OpenFlow13`"
+            f" run `ovs-vsctl set bridge {addressing.bridge_name(switch)} protocols=OpenFlow13`"
         )
         if self._absences[switch] != problem:
             self._absences[switch] = problem
@@ -98,10 +102,10 @@ class Switches:
         replies = []
         for switch, ids in meters.items():
             if (keeper := self._keeper(switch)) and keeper.is_ready:
-                asked = ids if len(ids) <= _MOST_METERS_ASKED_SINGLY else [wire.ALL]
-                request = b"".join(map(wire.ask_for_counts, asked))
+                asked = ids if len(ids) <= _MOST_METERS_ASKED_SINGLY else [codec.ALL]
+                request = b"".join(map(codec.ask_for_counts, asked))
                 replies.append(keeper.session.request(request, COUNT_SECONDS))
-        return wire.read_counts(part for reply in replies for part in reply.parts_so_far())
+        return codec.read_counts(part for reply in replies for part in reply.parts_so_far())
 
     def differences(self) -> Iterator[str]:
         with self._lock:
@@ -111,7 +115,7 @@ class Switches:
             try:
                 if not reading:
                     raise DataplaneError(f"{name} is not connected")
-                held = wire.read_entries(reading.wait())
+                held = codec.read_entries(reading.wait())
             except DataplaneError as error:
                 yield str(error)
                 continue
@@ -119,20 +123,20 @@ class Switches:
                 fault = (
                     "lacks" if key not in held else "has a wrong" if key in table else "has a stray"
                 )
-                yield f"{name} {fault} {wire.describe(key)}"
+                yield f"{name} {fault} {codec.describe(key)}"
 
-    def _keeper(self, switch: int) -> Keeper | None:
+    def _keeper(self, switch: int) -> Reconciler | None:
         keeper = self._keepers.get(switch)
         return keeper if keeper and not keeper.session.closed.is_set() else None
 
-    def _remove_strays_later(self, switch: int, strays: list[wire.Key]) -> None:
+    def _remove_strays_later(self, switch: int, strays: list[codec.Key]) -> None:
         """Until every switch is mended, one of them may still be sending packets this way."""
 
         def remove() -> None:
             intended = self._tables.intended[switch]
-            self.send({switch: [wire.delete(key) for key in strays if key not in intended]})
+            self.send({switch: [codec.delete(key) for key in strays if key not in intended]})
 
-        self._janitor.after_drain(lambda: self.are_ready(self.all), remove)
+        self._drainer.after_drain(lambda: self.are_ready(self.all), remove)
 
 
 def wait_leniently(replies: Iterable[Confirmation]) -> None:

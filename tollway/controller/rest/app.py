@@ -11,8 +11,8 @@ from starlette.responses import Response
 from tollway.admission.moves import MoveRefused
 from tollway.controller.dashboard import mount_dashboard
 from tollway.controller.dataplane import DataplaneError
-from tollway.controller.entries import Json
 from tollway.controller.failures import Busy, Conflict, NotFound, TooLarge, Unavailable
+from tollway.controller.records import Json
 from tollway.controller.rest.bodies import Reply
 from tollway.controller.rest.guard import Guard
 from tollway.controller.rest.routes import router

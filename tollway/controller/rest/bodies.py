@@ -13,7 +13,7 @@ from tollway.controller.failures import TooLarge
 from tollway.controller.limits import MAX_BATCH, MAX_BODY_BYTES, MAX_NESTING
 from tollway.errors import InputError
 from tollway.topology.scenario import Scenario
-from tollway.topology.validation import validated
+from tollway.validation import validated
 
 _MAX_BRACKETS = 4 * MAX_BATCH
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))

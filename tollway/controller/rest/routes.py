@@ -10,16 +10,16 @@ from starlette.concurrency import run_in_threadpool
 from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.responses import PlainTextResponse, Response, StreamingResponse
 
-from tollway.controller.entries import State
 from tollway.controller.failures import Unavailable
 from tollway.controller.limits import MAX_PAGE
+from tollway.controller.records import State
 from tollway.controller.rest import schemas
 from tollway.controller.rest.bodies import Reply, parse_json, parse_requests, read_body
 from tollway.controller.rest.schemas import failures
 from tollway.controller.rest.streams import live_events, stored_events
 from tollway.controller.service import Service
 from tollway.controller.views import describe_topology
-from tollway.topology.validation import validated
+from tollway.validation import validated
 
 
 class _FreeText(PathConvertor):
@@ -72,8 +72,8 @@ def list_requests(
     limit: Annotated[int, Query(ge=1, le=MAX_PAGE)] = 100,
 ) -> Response:
     """A page of the requests that were decided, as they are now."""
-    archive = _service(call).books.archive
-    total, entries = archive.page(search, state, order == "newest", offset, limit)
+    reader = _service(call).transactions.reader
+    total, entries = reader.page(search, state, order == "newest", offset, limit)
     requests = [entry.as_it_is() for entry in entries]
     return Reply({"total": total, "offset": offset, "limit": limit, "requests": requests})
 
@@ -81,9 +81,9 @@ def list_requests(
 @router.get(_ONE, response_model=schemas.Decision, responses=failures(404, 422))
 def read_request(call: Call, request_id: RequestId) -> Response:
     """One request as it is now, with its packet and byte counts while switches carry it."""
-    books = _service(call).books
-    shown = books.archive.get(request_id).as_it_is()
-    if counts := books.dataplane.traffic([request_id]).get(request_id):
+    transactions = _service(call).transactions
+    shown = transactions.reader.get(request_id).as_it_is()
+    if counts := transactions.dataplane.traffic([request_id]).get(request_id):
         shown["traffic"] = counts._asdict()
     return Reply(shown)
 
@@ -128,9 +128,9 @@ def read_topology(call: Call) -> Response:
 @router.get("/v1/history", response_model=list[schemas.Profit])
 def read_history(call: Call) -> Response:
     """The profit at the end of each slot, thinned to about 1,000 points, and then the present."""
-    books = _service(call).books
-    ledger = books.now.engine.ledger
-    points = [*books.archive.profits(ledger.slot), (ledger.slot, ledger.profit)]
+    transactions = _service(call).transactions
+    ledger = transactions.committed.engine.ledger
+    points = [*transactions.reader.profits(ledger.slot), (ledger.slot, ledger.profit)]
     return Reply([{"slot": slot, "profit": profit} for slot, profit in points])
 
 
@@ -155,7 +155,7 @@ async def read_events(
         return StreamingResponse(
             stored_events(service, after or 0), 200, None, "application/x-ndjson"
         )
-    last = service.books.now.totals.events
+    last = service.transactions.committed.totals.events
     events = live_events(service, last if after is None else min(after, last))
     return StreamingResponse(events, 200, {"Cache-Control": "no-store"}, "text/event-stream")
 
@@ -173,5 +173,6 @@ async def check_health(call: Call) -> Response:
 def read_metrics(call: Call) -> Response:
     """Metrics for Prometheus."""
     return Response(
-        generate_latest(_service(call).books.metrics.registry), media_type=CONTENT_TYPE_LATEST
+        generate_latest(_service(call).transactions.metrics.registry),
+        media_type=CONTENT_TYPE_LATEST,
     )

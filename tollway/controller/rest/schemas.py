@@ -6,8 +6,8 @@ from pydantic import BaseModel, Field
 from pydantic.json_schema import models_json_schema
 
 from tollway.admission.requests import MAX_CHAIN, Request
-from tollway.controller.entries import Json, State
 from tollway.controller.limits import MAX_BATCH
+from tollway.controller.records import Json, State
 from tollway.topology.scenario import Name, Record
 
 _SCHEMAS = "#/components/schemas/"

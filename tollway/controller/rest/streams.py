@@ -13,27 +13,27 @@ _HEARTBEAT_SECONDS = 15
 
 def stored_events(service: Service, after: int) -> Iterator[str]:
     """JSON Lines, up to the last event that there is now."""
-    last = service.books.now.totals.events
-    while after < last and (lines := service.books.archive.events(after)[: last - after]):
+    last = service.transactions.committed.totals.events
+    while after < last and (lines := service.transactions.reader.events(after)[: last - after]):
         after += len(lines)
         yield "\n".join(lines) + "\n"
 
 
 async def live_events(service: Service, after: int) -> AsyncIterator[str]:
     """Server-sent events. A comment follows every change, also one that has no event."""
-    changed, loop, books = asyncio.Event(), asyncio.get_running_loop(), service.books
+    changed, loop, transactions = asyncio.Event(), asyncio.get_running_loop(), service.transactions
 
     def wake() -> None:
         with suppress(RuntimeError):  # The server has just stopped.
             loop.call_soon_threadsafe(changed.set)
 
-    books.watchers.add(wake)
+    transactions.watchers.add(wake)
     try:
         while not service.stopping.is_set():
             changed.clear()
-            engine, totals = books.now
+            engine, totals = transactions.committed
             if after < totals.events:
-                lines = await run_in_threadpool(books.archive.events, after)
+                lines = await run_in_threadpool(transactions.reader.events, after)
                 numbered = enumerate(lines, after + 1)
                 yield "".join(f"id: {number}\ndata: {line}\n\n" for number, line in numbered)
                 after += len(lines)
@@ -43,4 +43,4 @@ async def live_events(service: Service, after: int) -> AsyncIterator[str]:
             with suppress(TimeoutError):
                 await asyncio.wait_for(changed.wait(), _HEARTBEAT_SECONDS)
     finally:
-        books.watchers.discard(wake)
+        transactions.watchers.discard(wake)

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from tollway.admission.flow import Flow
 from tollway.admission.requests import Match
-from tollway.controller.entries import Entry
-from tollway.controller.matches import Claim, port_match
+from tollway.controller.matches import MatchReservation, port_match
+from tollway.controller.records import RequestRecord
 
 
 def to_json(value: object) -> str:
@@ -24,7 +24,7 @@ def checksum(*texts: str) -> int:
     return crc32("\n".join(texts).encode())
 
 
-def flow_row(entry: Entry, flow: Flow, claim: Claim) -> tuple[object, ...]:
+def flow_row(entry: RequestRecord, flow: Flow, claim: MatchReservation) -> tuple[object, ...]:
     texts = entry.id, entry.state, _encode_flow(flow), _encode_claim(claim)
     return entry.number, *texts, checksum(*texts)
 
@@ -48,16 +48,16 @@ def decode_flow(request_id: str, text: str) -> Flow:
     )  # fmt: skip
 
 
-def _encode_claim(claim: Claim) -> str:
+def _encode_claim(claim: MatchReservation) -> str:
     """An assigned port as a number, or the caller's own match."""
     match = claim.match
     return str(match.destination_port) if claim.assigned else match.model_dump_json()
 
 
-def decode_claim(flow: Flow, text: str) -> Claim:
+def decode_claim(flow: Flow, text: str) -> MatchReservation:
     assigned = text.isdecimal()
     match = port_match(int(text)) if assigned else Match.model_validate_json(text)
-    return Claim(flow.source, flow.destination, match, assigned)
+    return MatchReservation(flow.source, flow.destination, match, assigned)
 
 
 def encode_array(array: NDArray[Any]) -> bytes:

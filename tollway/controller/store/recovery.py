@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from tollway.admission.engine import Snapshot
 from tollway.admission.flow import Flow
-from tollway.controller.dataplane import Notes
-from tollway.controller.entries import Totals
-from tollway.controller.matches import Claim
+from tollway.controller.dataplane import LabelAllocations
+from tollway.controller.matches import MatchReservation
+from tollway.controller.records import Totals
 from tollway.controller.store.database import damaged, open_reader
 from tollway.controller.store.encoding import checksum, decode_array, decode_claim, decode_flow
 from tollway.errors import quoted
@@ -33,8 +33,8 @@ class Stored:
     snapshot: Snapshot
     totals: Totals
     flows: list[Flow]
-    claims: dict[str, Claim]
-    notes: Notes
+    claims: dict[str, MatchReservation]
+    notes: LabelAllocations
     stale: list[str]
     """The arrays of another policy."""
 
@@ -74,7 +74,7 @@ def _read_arrays(reader: sqlite3.Connection) -> dict[str, NDArray[Any]]:
     return arrays
 
 
-def _read_flows(reader: sqlite3.Connection) -> tuple[list[Flow], dict[str, Claim]]:
+def _read_flows(reader: sqlite3.Connection) -> tuple[list[Flow], dict[str, MatchReservation]]:
     flows, claims = [], {}
     for _, name, state, flow, claim, crc in reader.execute("SELECT * FROM flows ORDER BY number"):
         _require(checksum(name, state, flow, claim) == crc, f"request {quoted(name)}")

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from tollway.simulation.reproduction.design import BASELINES, GREEDIES, THRESHOLD, WORKLOADS
-from tollway.simulation.reproduction.study import Curves, Tables
+from tollway.simulation.reproduction.study import Curves, DesiredState
 from tollway.simulation.reproduction.verdicts import (
     Finding,
     Verdict,
@@ -39,7 +39,7 @@ class Claim:
     cases: Sequence[str] = WORKLOADS
     about_time: bool = False
 
-    def findings(self, tables: Tables) -> Iterator[tuple[str, Finding]]:
+    def findings(self, tables: DesiredState) -> Iterator[tuple[str, Finding]]:
         for case in self.cases:
             yield case, self.judge(Curves(tables, int(self.panel[0]), case), case)
 

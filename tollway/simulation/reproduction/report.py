@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+from tollway.formats.files import write_atomically
 from tollway.simulation.reproduction.claims import CLAIMS, MUCH
 from tollway.simulation.reproduction.design import FULL, WORKLOADS
 from tollway.simulation.reproduction.study import Curves, Study
@@ -11,7 +12,6 @@ from tollway.simulation.reproduction.verdicts import Finding, Verdict, with_inte
 from tollway.simulation.sweep.intervals import mean_interval
 from tollway.simulation.sweep.runner import write_table
 from tollway.simulation.sweep.trial import Row
-from tollway.topology.files import write_atomically
 
 _RULES = f"""\
 Methods are compared seed by seed, on the same network and the same requests. Brackets hold 95%

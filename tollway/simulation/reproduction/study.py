@@ -12,7 +12,7 @@ from tollway.topology.arrays import Floats
 
 _ACROSS = {1: "requests", 2: "nodes", 3: "nodes", 4: "threshold"}
 
-Tables = dict[int, list[Row]]
+DesiredState = dict[int, list[Row]]
 """The runs behind each figure, by its number."""
 
 
@@ -20,8 +20,8 @@ Tables = dict[int, list[Row]]
 class Study:
     design: Design
     first_seed: int
-    tables: Tables
-    by_costs: dict[Costs, Tables]
+    tables: DesiredState
+    by_costs: dict[Costs, DesiredState]
     runs: int
     computed: int
 
@@ -34,7 +34,7 @@ def run_study(design: Design, first_seed: int, runner: Runner) -> Study:
     results, computed = runner.run(grids)
     require_success([row for rows in results for row in rows])
     in_order = iter(results)
-    tables: list[Tables] = [defaultdict(list) for _ in parts]
+    tables: list[DesiredState] = [defaultdict(list) for _ in parts]
     for part, table in zip(parts, tables, strict=True):
         for figure, _ in part:
             table[figure] += next(in_order)
@@ -46,7 +46,7 @@ def run_study(design: Design, first_seed: int, runner: Runner) -> Study:
 class Curves:
     """One figure's results, on one workload if it has two, as `[point, seed]` tables."""
 
-    def __init__(self, tables: Tables, figure: int, pattern: str | None = None) -> None:
+    def __init__(self, tables: DesiredState, figure: int, pattern: str | None = None) -> None:
         rows = [row for row in tables[figure] if row.get("pattern", pattern) == pattern]
         self.across = _ACROSS[figure]
         self.points: list[int] = sorted({row[self.across] for row in rows if self.across in row})

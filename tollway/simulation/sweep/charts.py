@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from tollway.formats.files import atomic_writer
 from tollway.simulation.sweep.intervals import Interval
-from tollway.topology.files import atomic_writer
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#E69F00", "#CC79A7", "#444444", "#009E73", "#D55E00", "#56B4E9")

@@ -12,7 +12,10 @@ from pydantic import BeforeValidator, Field
 from tollway.admission import catalogue
 from tollway.admission.settings import Settings
 from tollway.errors import InputError, quoted, unknown
-from tollway.simulation.request_files import load_requests
+from tollway.formats.documents import load_document
+from tollway.formats.files import naming
+from tollway.formats.requests import load_requests
+from tollway.formats.scenarios import load_scenario
 from tollway.simulation.sweep.trial import (
     BATCH_RESULTS,
     ONLINE_RESULTS,
@@ -23,12 +26,9 @@ from tollway.simulation.sweep.trial import (
     WorkloadRecipe,
 )
 from tollway.simulation.workload import PATTERNS
-from tollway.topology.documents import load_document
-from tollway.topology.files import naming
 from tollway.topology.graph_models import MODELS
 from tollway.topology.scenario import Name, Record, Scenario
-from tollway.topology.scenario_file import load_scenario
-from tollway.topology.validation import Model, validated
+from tollway.validation import Model, validated
 
 MAX_RUNS = 100_000
 _CHOICES: dict[str, Iterable[str]] = {"model": MODELS, "pattern": PATTERNS}

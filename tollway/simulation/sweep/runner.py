@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tollway.errors import TollwayError
-from tollway.simulation.request_files import as_text_cell
+from tollway.formats.files import write_atomically
+from tollway.formats.requests import as_text_cell
+from tollway.simulation.sweep.checkpoint import Checkpoint
 from tollway.simulation.sweep.grid import Grid
-from tollway.simulation.sweep.journal import Journal
 from tollway.simulation.sweep.provenance import trial_key
 from tollway.simulation.sweep.trial import Row
 from tollway.simulation.sweep.workers import run_all
-from tollway.topology.files import write_atomically
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,8 @@ class Runner:
     def run(self, grids: Sequence[Grid]) -> tuple[list[list[Row]], int]:
         """Each grid's table, in the grid's order, and how many runs were not done before."""
         keys = {trial: trial_key(trial) for grid in grids for _, trial in grid.runs}
-        journal = Journal(self.folder)
-        results = {} if self.fresh else dict(journal.results)
+        checkpoint = Checkpoint(self.folder)
+        results = {} if self.fresh else dict(checkpoint.results)
         missing = {key: trial for trial, key in keys.items() if key not in results}
         reused = len(keys) - len(missing)
         self.on_progress(reused, len(keys))
@@ -38,7 +38,7 @@ class Runner:
             for done, (key, result) in enumerate(finished, reused + 1):
                 results[key] = result
                 if "error" not in result:
-                    journal.add(key, result)
+                    checkpoint.add(key, result)
                 self.on_progress(done, len(keys))
         tables = [
             [row | dict.fromkeys(grid.results) | results[keys[trial]] for row, trial in grid.runs]

@@ -5,13 +5,13 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from tollway.controller.functions import Count, Instance, Move
-from tollway.controller.openflow.tls import Tls
-from tollway.controller.wiring import Wiring, host_interface
+from tollway.controller.openflow.transport.tls import Tls
 from tollway.errors import TollwayError, quoted
 from tollway.testbed.functions.function_host import FunctionHost
 from tollway.testbed.functions.kinds import load_kinds
 from tollway.testbed.functions.node import Node, for_each
 from tollway.testbed.functions.uplink import Uplink
+from tollway.topology.addressing import Wiring, host_interface
 from tollway.topology.scenario import Scenario
 
 Place = tuple[int, int]

@@ -2,9 +2,9 @@
 
 from tollway.admission.requests import MAX_CHAIN
 from tollway.controller.functions import POSITION_MASK, tag
-from tollway.controller.wiring import ALIAS_MASK
 from tollway.testbed.functions.hosts import BACKEND_ALIASES
 from tollway.testbed.functions.kind import Kind
+from tollway.topology.addressing import ALIAS_MASK
 
 FIRST_NAT_ALIAS = 64
 SIGNATURES = (b"GET /../", b"GET /etc/passwd", b"GET /.env")

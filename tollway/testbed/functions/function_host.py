@@ -4,7 +4,6 @@ import json
 from collections.abc import Collection, Iterable, Sequence
 
 from tollway.admission.requests import MAX_CHAIN
-from tollway.controller import wiring
 from tollway.controller.functions import (
     POSITION_MASK,
     REPLY_BIT,
@@ -17,6 +16,7 @@ from tollway.testbed.functions.conntrack import copy_connections
 from tollway.testbed.functions.hosts import LIBERAL_TCP, connect
 from tollway.testbed.functions.kind import TABLE, WAY_OUT, Kind
 from tollway.testbed.functions.node import Node
+from tollway.topology import addressing
 
 _STAMP = "stamp"
 """The other end of `WAY_OUT`. Linux before 5.16 can edit a frame only as it arrives somewhere."""
@@ -53,7 +53,7 @@ class FunctionHost:
                 f"link set {_STAMP} up",
             ]
         )
-        connect(node, wiring.FUNCTION_MAC, wiring.FUNCTION_IP, WAY_OUT)
+        connect(node, addressing.FUNCTION_MAC, addressing.FUNCTION_IP, WAY_OUT)
         node.nft(_ruleset(node.interface, self._kind) + ("" if self._is_on else _SWITCH_OFF))
         if self._kind.tracks_connections:
             node.sysctl(LIBERAL_TCP)

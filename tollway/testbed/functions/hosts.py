@@ -2,8 +2,8 @@
 
 from collections.abc import Mapping
 
-from tollway.controller import wiring
 from tollway.testbed.functions.node import Node, for_each
+from tollway.topology import addressing
 from tollway.topology.scenario import Scenario
 
 BACKEND_ALIASES = (1, 2)
@@ -18,9 +18,9 @@ def set_up_hosts(scenario: Scenario, pids: Mapping[str, int]) -> None:
     has_backends = any(each.effective_kind == "load-balancer" for each in scenario.functions)
 
     def set_up(switch: int) -> None:
-        name = wiring.host_name(switch)
-        node = Node(pids[name], wiring.host_interface(name))
-        connect(node, wiring.host_mac(switch), wiring.host_ip(switch), node.interface)
+        name = addressing.host_name(switch)
+        node = Node(pids[name], addressing.host_interface(name))
+        connect(node, addressing.host_mac(switch), addressing.host_ip(switch), node.interface)
         if has_backends:
             _add_backends(node, switch)
 
@@ -29,14 +29,15 @@ def set_up_hosts(scenario: Scenario, pids: Mapping[str, int]) -> None:
 
 def connect(node: Node, mac: str, ip: str, way_out: str) -> None:
     """Send everything to one static neighbour, so that nothing needs ARP or a broadcast."""
+    gateway = addressing.GATEWAY_IP
     node.sysctl({"ipv6/conf/all/disable_ipv6": 1, "ipv6/conf/default/disable_ipv6": 1})
     node.ip(
         [
             "link set lo up",
             f"link set {node.interface} address {mac} up",
             f"address replace {ip}/32 dev {way_out}",
-            f"neighbor replace {wiring.GATEWAY_IP} lladdr {wiring.GATEWAY_MAC} dev {way_out}",
-            f"route replace {wiring.NETWORK} via {wiring.GATEWAY_IP} dev {way_out} onlink src {ip}",
+            f"neighbor replace {gateway} lladdr {addressing.GATEWAY_MAC} dev {way_out}",
+            f"route replace {addressing.NETWORK} via {gateway} dev {way_out} onlink src {ip}",
         ]
     )
     # A userspace switch passes on unfinished checksums, which the receiver then rejects.
@@ -45,14 +46,14 @@ def connect(node: Node, mac: str, ip: str, way_out: str) -> None:
 
 def _add_backends(node: Node, switch: int) -> None:
     """A backend address without a server of its own stands for the host's own address."""
-    backends = [wiring.host_ip(switch, alias) for alias in BACKEND_ALIASES]
+    backends = [addressing.host_ip(switch, alias) for alias in BACKEND_ALIASES]
     node.ip(f"address replace {backend}/32 dev lo" for backend in backends)
     node.nft(f"""
         table ip backends {{
             chain fall_back {{
                 type nat hook prerouting priority dstnat
                 socket wildcard 0 accept
-                ip daddr {{ {", ".join(backends)} }} dnat to {wiring.host_ip(switch)}
+                ip daddr {{ {", ".join(backends)} }} dnat to {addressing.host_ip(switch)}
             }}
         }}""")
     node.sysctl(LIBERAL_TCP)

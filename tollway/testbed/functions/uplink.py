@@ -9,11 +9,11 @@ from contextlib import closing, suppress
 from struct import pack
 from typing import Any
 
-from tollway.controller.openflow import wire
-from tollway.controller.openflow.channel import Channel
+from tollway.controller.openflow import codec
+from tollway.controller.openflow.codec import Type
 from tollway.controller.openflow.driver import AGENT_DATAPATH_ID
-from tollway.controller.openflow.tls import Tls
-from tollway.controller.openflow.wire import Type
+from tollway.controller.openflow.transport.channel import Channel
+from tollway.controller.openflow.transport.tls import Tls
 from tollway.errors import InputError, quoted
 
 log = logging.getLogger(__name__)
@@ -22,7 +22,7 @@ REDIAL_SECONDS = 0.1
 _CONNECT_SECONDS = 5
 _ANSWERS = {
     Type.FEATURES_REQUEST: (Type.FEATURES_REPLY, pack("!Q16x", AGENT_DATAPATH_ID)),
-    Type.MULTIPART_REQUEST: (Type.MULTIPART_REPLY, pack("!H6x", wire.Part.PORTS)),
+    Type.MULTIPART_REQUEST: (Type.MULTIPART_REPLY, pack("!H6x", codec.Part.PORTS)),
     Type.ECHO_REQUEST: (Type.ECHO_REPLY, b""),
     Type.BARRIER_REQUEST: (Type.BARRIER_REPLY, b""),
 }
@@ -64,17 +64,17 @@ class Uplink:
         return Channel(self._context.wrap_socket(connection) if self._context else connection)
 
     def _talk(self, channel: Channel) -> None:
-        channel.sendall(wire.message(Type.HELLO))
+        channel.sendall(codec.message(Type.HELLO))
         call = bytearray()
         while not self._stopping.is_set() and (message := channel.read_message()):
-            _, kind, _, xid = wire.HEADER.unpack_from(message)
+            _, kind, _, xid = codec.HEADER.unpack_from(message)
             if kind == Type.EXPERIMENTER:
-                call += message[wire.EXPERIMENTER_BODY :]
+                call += message[codec.EXPERIMENTER_BODY :]
             elif kind in _ANSWERS:
                 complaint = b""
                 if kind == Type.BARRIER_REQUEST:
                     complaint, call = self._execute(call), bytearray()
-                channel.sendall(complaint + wire.message(*_ANSWERS[kind], xid))
+                channel.sendall(complaint + codec.message(*_ANSWERS[kind], xid))
 
     def _execute(self, call: bytearray) -> bytes:
         try:
@@ -82,6 +82,6 @@ class Uplink:
         except Exception as error:  # A user's kind may raise anything.
             reason = str(error) or repr(error)
             log.error("function agent: %s", reason)
-            return wire.experimenter(reason.encode(errors="replace"))
+            return codec.experimenter(reason.encode(errors="replace"))
         self.is_obeying = True
         return b""

@@ -4,7 +4,7 @@ import json
 import socket
 from contextlib import suppress
 
-from tollway.controller.openflow.tls import Tls
+from tollway.controller.openflow.transport.tls import Tls
 from tollway.errors import TollwayError
 from tollway.testbed.functions.agent import FunctionAgent
 from tollway.testbed.functions.hosts import set_up_hosts

@@ -1,0 +1,1 @@
+"""Batches of single functions, with no link capacity and no delay bound."""

@@ -1,0 +1,216 @@
+"""The exact integer program for chains, link capacities and delay bounds.
+
+Each request is one unit of flow through a copy of the network for each function done. Running a
+function leads to the next copy, and a data centre's own link is paid for on each visit.
+"""
+
+from collections import defaultdict
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import networkx as nx
+import numpy as np
+import pulp
+
+from tollway.admission.batch import Answer, Batch
+from tollway.admission.requests import NONE
+from tollway.admission.solvers.highs import maximise
+from tollway.admission.solvers.routed.column_generation import route_auction
+from tollway.admission.solvers.routed.tally import Way, tally
+from tollway.errors import InputError
+from tollway.topology.network import Segment
+from tollway.topology.units import DELAY_SLACK, UNLIMITED, bandwidth_units
+
+MAX_VARIABLES = 300_000
+_LARGEST_COEFFICIENT = 1e4  # HiGHS's tolerances are absolute, so money is scaled to this
+
+Terms = list[tuple[pulp.LpVariable, float]]
+
+
+def route_ilp(batch: Batch) -> Answer:
+    """The best answer found within the time limit, and whether it is proved.
+
+    The auction's answer and bound stand in wherever HiGHS has none as good.
+    """
+    _refuse_if_too_large(batch)
+    fallback = route_auction(batch)
+    assert fallback.bound is not None
+    answer, earned, _ = tally(batch, _ways_of(fallback))
+    if fallback.bound <= 0:
+        return Answer(answer.datacenter, None, answer.routes, earned, optimal=True)
+    program = _Program(batch, fallback.bound)
+    search = maximise(program.problem, batch.settings.time_limit)
+    proved, bound = False, fallback.bound
+    if search.found:
+        found, profit, was_exact = tally(batch, program.ways())
+        proved = search.optimal and was_exact
+        if profit >= earned:
+            answer, earned = found, profit
+    if search.bound is not None:
+        bound = min(bound, search.bound / program.scale)
+    bound = earned if proved else max(bound, earned)
+    return Answer(answer.datacenter, None, answer.routes, bound, optimal=proved)
+
+
+def _refuse_if_too_large(batch: Batch) -> None:
+    functions = int((batch.requests.chain != NONE).sum())
+    arcs = int(batch.network.arc_up.sum())
+    count = (functions + len(batch.requests)) * arcs + 2 * functions * len(batch.free)
+    if count > MAX_VARIABLES:
+        raise InputError(
+            f"ilp would need about {count:,} variables to route these {len(batch.requests):,} "
+            f"requests, and its limit is {MAX_VARIABLES:,}; use --algorithm auction"
+        )
+
+
+def _ways_of(answer: Answer) -> dict[int, Way]:
+    sites = np.asarray(answer.datacenter)
+    return {
+        row: Way(sites[row, : len(route) - 1].tolist(), route)
+        for row, route in answer.routes.items()
+    }
+
+
+@dataclass
+class _Choices:
+    admitted: pulp.LpVariable
+    runs_at: list[dict[int, pulp.LpVariable]] = field(default_factory=list)
+    """By position and data centre."""
+    crosses: list[dict[int, pulp.LpVariable]] = field(default_factory=list)
+    """By segment and arc."""
+
+
+class _Program:
+    """No request's profit is constrained: the optimum would gain by dropping one that loses."""
+
+    def __init__(self, batch: Batch, most_profit: float) -> None:
+        self._batch, self._network = batch, batch.network
+        self.problem = pulp.LpProblem("admission", pulp.LpMaximize)
+        self.scale = _LARGEST_COEFFICIENT / min(most_profit, float(batch.revenue.max()))
+        self._objective: Terms = []
+        self._on_arc: defaultdict[int, Terms] = defaultdict(list)
+        self._in_pool: defaultdict[tuple[int, int], Terms] = defaultdict(list)
+        self._choices = [self._add_request(row) for row in range(len(batch.requests))]
+        self._limit_links()
+        self._limit_datacenters()
+        self.problem += pulp.LpAffineExpression(self._objective)
+
+    def _variable(self, money: float, most: int = 1, kind: str = pulp.LpInteger) -> pulp.LpVariable:
+        variable = self.problem.add_variable(f"x{len(self._objective)}", 0, most, kind)
+        self._objective.append((variable, money * self.scale))
+        return variable
+
+    def _at_most(self, terms: Terms, limit: float) -> None:
+        if largest := max((abs(weight) for _, weight in terms), default=0):
+            scaled = pulp.LpAffineExpression((each, weight / largest) for each, weight in terms)
+            self.problem += scaled <= limit / largest
+
+    def _add_request(self, row: int) -> _Choices:
+        requests, network = self._batch.requests, self._network
+        choices = _Choices(self._variable(self._batch.revenue.item(row)))
+        for function in requests.chain[row][requests.chain[row] != NONE].tolist():
+            before = choices.runs_at[-1] if choices.runs_at else {}
+            choices.runs_at.append(self._add_function(row, function, before))
+        stops = [
+            [(requests.source.item(row), choices.admitted)],
+            *(
+                [(network.datacenter_switch.item(site), runs) for site, runs in options.items()]
+                for options in choices.runs_at
+            ),
+            [(requests.destination.item(row), choices.admitted)],
+        ]
+        for origins, ends in pairwise(stops):
+            choices.crosses.append(self._add_segment(row, origins, ends))
+        if np.isfinite(requests.max_delay[row]):
+            delays = [
+                (crosses, network.arc_delay.item(arc))
+                for segment in choices.crosses
+                for arc, crosses in segment.items()
+            ]
+            self._at_most([*delays, (choices.admitted, -requests.max_delay.item(row))], 0)
+        return choices
+
+    def _add_function(
+        self, row: int, function: int, before: dict[int, pulp.LpVariable]
+    ) -> dict[int, pulp.LpVariable]:
+        batch, options = self._batch, {}
+        slots, revenue = batch.requests.duration.item(row), batch.revenue.item(row)
+        processing = slots * batch.processing_cost[function]
+        processing -= 0.0 if batch.rebate is None else batch.rebate[function]
+        visit = 2 * slots * batch.requests.bandwidth[row] * self._network.datacenter_link_cost
+        for site in np.flatnonzero(processing + visit < revenue).tolist():
+            options[site] = runs = self._variable(-processing.item(site))
+            self._in_pool[function, site].append((runs, 1))
+            enters = self._variable(-visit.item(site), kind=pulp.LpContinuous)
+            self.problem += enters >= runs - before.get(site, 0)
+        return options
+
+    def _add_segment(
+        self,
+        row: int,
+        origins: list[tuple[int, pulp.LpVariable]],
+        ends: list[tuple[int, pulp.LpVariable]],
+    ) -> dict[int, pulp.LpVariable]:
+        batch, network, requests = self._batch, self._network, self._batch.requests
+        bits = int(bandwidth_units(requests.bandwidth[row]))
+        cost = (
+            requests.duration[row] * requests.bandwidth[row] * (network.arc_cost + batch.arc_price)
+        )
+        usable = network.arc_up & (batch.arc_free >= bits) & (cost < batch.revenue[row])
+        usable &= network.arc_delay <= requests.max_delay[row] * DELAY_SLACK
+        balance: defaultdict[int, Terms] = defaultdict(list)
+        for stops, sign in ((origins, 1), (ends, -1)):
+            for switch, variable in stops:
+                balance[switch].append((variable, sign))
+        crossings = {}
+        for arc in np.flatnonzero(usable).tolist():
+            crossings[arc] = crosses = self._variable(-cost.item(arc))
+            balance[network.arc_tail.item(arc)].append((crosses, -1))
+            balance[network.arc_head.item(arc)].append((crosses, 1))
+            self._on_arc[arc].append((crosses, bits))
+        for terms in balance.values():
+            self.problem += pulp.LpAffineExpression(terms) == 0
+        return crossings
+
+    def _limit_links(self) -> None:
+        for arc, terms in self._on_arc.items():
+            if self._network.arc_capacity[arc] < UNLIMITED:
+                self._at_most(terms, self._batch.arc_free.item(arc))
+
+    def _limit_datacenters(self) -> None:
+        batch = self._batch
+        in_room: defaultdict[int, Terms] = defaultdict(list)
+        for (function, site), terms in self._in_pool.items():
+            size, cost = self._network.size.item(function), batch.instantiation_cost[function, site]
+            most = min(len(terms), batch.free.item(site) // size)
+            if most and cost < batch.revenue.max():
+                made = self._variable(-float(cost), most)
+                terms.append((made, -1))
+                in_room[site].append((made, size))
+            self._at_most(terms, batch.idle.item(function, site))
+        for site, terms in in_room.items():
+            self._at_most(terms, batch.free.item(site))
+
+    def ways(self) -> dict[int, Way]:
+        requests, ways = self._batch.requests, {}
+        for row, choices in enumerate(self._choices):
+            if choices.admitted.varValue > 0.5:
+                sites = [_taken(options)[0] for options in choices.runs_at]
+                homes = self._network.datacenter_switch[sites].tolist()
+                stops = [requests.source.item(row), *homes, requests.destination.item(row)]
+                legs = zip(choices.crosses, pairwise(stops), strict=True)
+                ways[row] = Way(sites, tuple(self._path(_taken(arcs), *leg) for arcs, leg in legs))
+        return ways
+
+    def _path(self, arcs: list[int], origin: int, end: int) -> Segment:
+        """A path within `arcs`, which may also hold loops that cost nothing."""
+        graph = nx.DiGraph()
+        graph.add_node(origin)
+        graph.add_edges_from(
+            (self._network.arc_tail.item(arc), self._network.arc_head.item(arc)) for arc in arcs
+        )
+        return tuple(nx.shortest_path(graph, origin, end))
+
+
+def _taken(options: dict[int, pulp.LpVariable]) -> list[int]:
+    return [key for key, variable in options.items() if variable.varValue > 0.5]

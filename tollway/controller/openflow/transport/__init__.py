@@ -1,0 +1,1 @@
+"""OpenFlow connections: sockets, TLS, the handshake, and requests closed by a barrier."""

@@ -1,0 +1,110 @@
+"""Reading decisions, events and profits. Readers never wait for the writer."""
+
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from queue import Empty, SimpleQueue
+from typing import Any
+
+import orjson
+
+from tollway.controller.failures import NotFound, Unavailable
+from tollway.controller.records import RequestRecord, State, searchable
+from tollway.controller.store.database import open_reader
+from tollway.errors import quoted
+
+_STATE = "coalesce(flows.state, last_state)"
+_JOINED = "requests LEFT JOIN flows USING (number)"
+_ENTRIES = f"SELECT number, {_STATE}, request, decision, moved FROM {_JOINED}"
+_IDS_AT_ONCE = 500
+_EVENTS_AT_ONCE = 2_000
+_HISTORY_POINTS = 1_000
+
+
+class StateReader:
+    """Any thread may call it."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._idle: SimpleQueue[sqlite3.Connection] = SimpleQueue()
+
+    def find(self, ids: Iterable[str]) -> dict[str, RequestRecord]:
+        wanted = list(ids)
+        found: list[RequestRecord] = []
+        with self._reader() as reader:
+            for start in range(0, len(wanted), _IDS_AT_ONCE):
+                some = wanted[start : start + _IDS_AT_ONCE]
+                query = f"{_ENTRIES} WHERE requests.id IN ({','.join('?' * len(some))})"
+                found += map(_entry, reader.execute(query, some).fetchall())
+        return {entry.id: entry for entry in found}
+
+    def get(self, request_id: str) -> RequestRecord:
+        if entry := self.find([request_id]).get(request_id):
+            return entry
+        raise NotFound(f"no request has the id {quoted(request_id)}")
+
+    def page(
+        self, search: str, state: State | None, newest_first: bool, offset: int, limit: int
+    ) -> tuple[int, list[RequestRecord]]:
+        """How many requests fit the search and the state, and some of them."""
+        conditions = ["instr(words, :search)"] if search else []
+        if state in ("active", "interrupted"):
+            conditions.append("number IN (SELECT number FROM flows WHERE state = :state)")
+        elif state:
+            conditions.append(f"{_STATE} = :state")
+        where = f"WHERE {' AND '.join(conditions)}" if conditions else ""
+        counting = f"count(*) FROM {_JOINED} {where}" if where else "max(number) FROM requests"
+        order = f"ORDER BY number {'DESC' if newest_first else ''} LIMIT :limit OFFSET :offset"
+        values = {"search": searchable(search), "state": state, "limit": limit, "offset": offset}
+        with self._reader() as reader:
+            (total,) = reader.execute(f"SELECT {counting}", values).fetchone()
+            rows = reader.execute(f"{_ENTRIES} {where} {order}", values).fetchall()
+            return total or 0, [_entry(row) for row in rows]
+
+    def events(self, after: int) -> list[str]:
+        """Some of the JSON lines that follow event number `after`; none at the end."""
+        lines: list[str] = []
+        with self._reader() as reader:
+            rows = reader.execute("SELECT * FROM events WHERE last > ? ORDER BY last", [after])
+            for last, text in rows:
+                lines += text.split("\n")[after + len(lines) - last :]
+                if len(lines) >= _EVENTS_AT_ONCE:
+                    break
+            rows.close()
+        return lines
+
+    def profits(self, before: int) -> list[tuple[int, float]]:
+        """The profit at the end of each slot, or of evenly spaced ones if there are many."""
+        slots = list(range(0, before, before // _HISTORY_POINTS + 1))
+        query = "SELECT * FROM profits WHERE slot IN (SELECT value FROM json_each(?)) ORDER BY slot"
+        with self._reader() as reader:
+            return reader.execute(query, [str(slots)]).fetchall()
+
+    def close(self) -> None:
+        while not self._idle.empty():
+            self._idle.get().close()
+
+    @contextmanager
+    def _reader(self) -> Iterator[sqlite3.Connection]:
+        """A connection that sees one moment of the file."""
+        try:
+            try:
+                reader = self._idle.get_nowait()
+            except Empty:
+                reader = open_reader(self._path)
+            try:
+                reader.execute("BEGIN")
+                yield reader
+            finally:
+                reader.rollback()
+                self._idle.put(reader)
+        except (sqlite3.Error, orjson.JSONDecodeError) as error:
+            raise Unavailable(f"the state file cannot be read: {error}") from error
+
+
+def _entry(row: tuple[Any, ...]) -> RequestRecord:
+    number, state, request, decision, moved = row
+    return RequestRecord(
+        number, state, orjson.loads(request), orjson.loads(decision), moved and orjson.loads(moved)
+    )

@@ -1,0 +1,63 @@
+"""Request files: CSV, JSON, JSON Lines and Excel workbooks. The content tells the format.
+
+polars and openpyxl are slow to import, and polars does not survive a fork, so each is imported
+only when a file needs it.
+"""
+
+import re
+from contextlib import suppress
+from pathlib import Path
+
+from tollway.admission.requests import Requests
+from tollway.errors import InputError, quoted
+from tollway.formats.files import MEGABYTE, naming, read_limited
+from tollway.formats.requests.convert import to_requests
+from tollway.formats.requests.delimited import read_csv
+from tollway.formats.requests.json_records import read_json
+from tollway.formats.requests.spreadsheet import as_text_cell
+from tollway.formats.requests.table import Table
+from tollway.formats.text import decode, log
+from tollway.formats.yaml_json import looks_like_json
+from tollway.topology.scenario import Scenario
+
+__all__ = ["as_text_cell", "load_requests", "save_requests"]
+
+MAX_BYTES = 1024 * MEGABYTE
+BULK_CHARACTERS = 2 * MEGABYTE
+_SCENARIO_START = re.compile(r'(?s).{0,2000}?[\n,{] *"?(?:switches|datacenters)"?: *[\n\[]')
+
+
+def load_requests(path: str | Path, scenario: Scenario) -> Requests:
+    """Read requests, or raise `InputError` with the row, the column and the cause."""
+    with naming(path):
+        data = read_limited(path, MAX_BYTES)
+        if data.startswith(b"PK\x03\x04"):
+            from tollway.formats.requests.workbook import read_workbook
+
+            return _understood(read_workbook(data), scenario, path)
+        text = decode(data, path, (each.name for each in scenario.switches + scenario.functions))
+        del data
+        if _SCENARIO_START.match(text):
+            raise InputError("is a scenario, not a file of requests")
+        as_json = looks_like_json(text)
+        if len(text) >= BULK_CHARACTERS:
+            from tollway.formats.requests.bulk import read_bulk
+
+            with suppress(InputError):
+                if table := read_bulk(text, as_json):
+                    return _understood(table, scenario, path)
+        return _understood(read_json(text) if as_json else read_csv(text), scenario, path)
+
+
+def _understood(table: Table, scenario: Scenario, path: str | Path) -> Requests:
+    requests = to_requests(table, scenario)
+    if table.ignored:
+        log.warning("%s: ignored %s", path, ", ".join(map(quoted, table.ignored[:20])))
+    return requests
+
+
+def save_requests(requests: Requests, scenario: Scenario, path: str | Path) -> None:
+    """Write JSON for `.json`, JSON Lines for `.jsonl` or `.ndjson`, and otherwise CSV."""
+    from tollway.formats.requests.writing import write_requests
+
+    write_requests(requests, scenario, path)
