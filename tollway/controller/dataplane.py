@@ -44,36 +44,53 @@ LabelAllocations = Mapping[str, str | None]
 """By request id: what the data plane needs again after a restart, such as the request's labels."""
 
 
+class PendingChange(Protocol):
+    """A change that is installed but carries no traffic yet. Call exactly one of the two methods.
+
+    A restart before the caller has stored the change undoes it, and one after that finishes it.
+    """
+
+    @property
+    def allocations(self) -> LabelAllocations:
+        """To be stored together with the change. None deletes a request's allocation."""
+
+    def activate(self) -> None:
+        """Move the traffic. It does not fail: a switch that misses this is reconciled later."""
+
+    def abort(self) -> None:
+        """Remove what `prepare` installed."""
+
+
 class Dataplane(Protocol):
-    """One thread at a time calls `start` and `apply`; any thread may call the rest."""
+    """One thread at a time starts it or makes a change; any thread may call the rest."""
 
     name: str
 
     def start(
         self,
         intents: Mapping[str, FlowIntent],
-        notes: LabelAllocations,
+        allocations: LabelAllocations,
         instances: Ints,
         on_links: Callable[[frozenset[int]], None],
     ) -> None:
-        """Take the stored state as the intended one, listen, and mend each switch that connects.
+        """Take the stored state as the intended one, listen, and reconcile the switches.
 
         Returns at once. `on_links` gets the links that are down whenever that set changes; it is
         called on another thread and must not block.
         """
 
+    def prepare(self, changes: Changes, instances: Ints) -> PendingChange:
+        """Install the new paths beside the old, with `instances[function, datacenter]` instances.
+
+        On return, every switch on a new route has confirmed its rules. If a switch or a function
+        host fails, everything is undone and `DataplaneError` is raised. Ending a request never
+        fails because of a switch.
+        """
+
     def apply(
         self, changes: Changes, instances: Ints, commit: Callable[[LabelAllocations], None]
     ) -> None:
-        """Make the changes, and have `instances[function, datacenter]` instances, or do nothing.
-
-        `commit` makes the change durable together with the notes, and is called exactly once, at
-        the moment from which a restart should finish the change instead of undoing it. If it
-        raises, or a switch or host fails before it (`DataplaneError`), everything is undone and
-        the error passes to the caller. What fails after it is mended in the background. On
-        return, every switch on a new request's route has confirmed its rules. Ending a request
-        never fails because of a switch.
-        """
+        """Prepare, commit and activate."""
 
     def traffic(self, ids: Sequence[str]) -> dict[str, Traffic]:
         """Counts for those of the requests that are live and whose edge switches answer."""
@@ -85,6 +102,18 @@ class Dataplane(Protocol):
         """Stop within a second, leaving the rules in the switches."""
 
 
+class _NoChange:
+    @property
+    def allocations(self) -> LabelAllocations:
+        return {}
+
+    def activate(self) -> None:
+        pass
+
+    def abort(self) -> None:
+        pass
+
+
 @dataclass
 class DryRun:
     """Accepts every change and steers nothing."""
@@ -94,11 +123,14 @@ class DryRun:
     def start(
         self,
         intents: Mapping[str, FlowIntent],
-        notes: LabelAllocations,
+        allocations: LabelAllocations,
         instances: Ints,
         on_links: Callable[[frozenset[int]], None],
     ) -> None:
         pass
+
+    def prepare(self, changes: Changes, instances: Ints) -> PendingChange:
+        return _NoChange()
 
     def apply(
         self, changes: Changes, instances: Ints, commit: Callable[[LabelAllocations], None]

@@ -4,12 +4,15 @@ import logging
 import threading
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
+from typing import NamedTuple
 
 from tollway.controller.dataplane import (
     Changes,
     DataplaneError,
     FlowIntent,
     LabelAllocations,
+    PendingChange,
     SwitchStatus,
     Traffic,
 )
@@ -31,6 +34,12 @@ log = logging.getLogger(__name__)
 
 DEFAULT_ADDRESS = ("127.0.0.1", 6653)
 SPARE_CONNECTIONS = 64
+
+
+class _Pending(NamedTuple):
+    allocations: LabelAllocations
+    activate: Callable[[], None]
+    abort: Callable[[], None]
 
 
 class OpenFlowDataplane:
@@ -61,11 +70,11 @@ class OpenFlowDataplane:
     def start(
         self,
         intents: Mapping[str, FlowIntent],
-        notes: LabelAllocations,
+        allocations: LabelAllocations,
         instances: Ints,
         on_links: Callable[[frozenset[int]], None],
     ) -> None:
-        self._unsaved_notes = self._tables.restore(intents, notes)
+        self._unsaved_notes = self._tables.restore(intents, allocations)
         self._instances.create(instances, self._tables.plans.values())
         self._links.on_change = on_links
         self._drainer.start()
@@ -75,29 +84,48 @@ class OpenFlowDataplane:
         self._drainer.stop()
         self._listener.stop()
 
-    def apply(
-        self, changes: Changes, instances: Ints, commit: Callable[[LabelAllocations], None]
-    ) -> None:
+    def prepare(self, changes: Changes, instances: Ints) -> PendingChange:
         routes = (intent.flow.route or () for intent in changes.values() if intent)
         on_routes = {switch for route in routes for segment in route for switch in segment}
-        with self._lock:
+        with ExitStack() as stack:
+            stack.enter_context(self._lock)
             self._switches.require(on_routes)
             earlier_counts = self._instances.counts
             change = self._tables.prepare(changes)
             try:
                 self._make(change, instances, on_routes)
-                notes = {name: plan.note for name, plan in change.after.items()}
-                commit({**self._unsaved_notes, **dict.fromkeys(changes), **notes})
             except BaseException:
                 self._undo(change, earlier_counts)
                 raise
-            self._unsaved_notes = {}
-            turns = self._tables.switch_over(change)
-            wait_leniently(self._switches.send(turns))
-            if change.before or (instances < earlier_counts).any():
-                self._drainer.after_drain(
-                    lambda: self._switches.are_ready(turns), lambda: self._retire(change)
-                )
+            locked = stack.pop_all()
+
+        def activate() -> None:
+            with locked:
+                self._unsaved_notes = {}
+                turns = self._tables.switch_over(change)
+                wait_leniently(self._switches.send(turns))
+                if change.before or (instances < earlier_counts).any():
+                    self._drainer.after_drain(
+                        lambda: self._switches.are_ready(turns), lambda: self._retire(change)
+                    )
+
+        def abort() -> None:
+            with locked:
+                self._undo(change, earlier_counts)
+
+        fresh = {name: plan.note for name, plan in change.after.items()}
+        return _Pending({**self._unsaved_notes, **dict.fromkeys(changes), **fresh}, activate, abort)
+
+    def apply(
+        self, changes: Changes, instances: Ints, commit: Callable[[LabelAllocations], None]
+    ) -> None:
+        pending = self.prepare(changes, instances)
+        try:
+            commit(pending.allocations)
+        except BaseException:
+            pending.abort()
+            raise
+        pending.activate()
 
     def _make(self, change: Change, instances: Ints, on_routes: set[int]) -> None:
         """Build the new paths beside the old ones. State is copied last, so that it is fresh."""
