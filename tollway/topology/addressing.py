@@ -7,11 +7,10 @@ from ipaddress import IPv4Address
 from typing import NamedTuple
 
 from tollway.errors import InputError, quoted
+from tollway.topology.identifiers import MAX_PORT
 from tollway.topology.scenario import Scenario
 
 HOST_PORT = 1
-MAX_PORT = 0xFEFF
-"""The highest port number that Open vSwitch gives out."""
 
 NETWORK = "10.0.0.0/8"
 GATEWAY_IP = "10.255.255.254"

@@ -1,15 +1,19 @@
 """A scenario: the network, its data centres, the functions on offer and the prices."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator
 from fractions import Fraction
+from ipaddress import IPv4Network
 from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
-from tollway.errors import quoted, unknown
+from tollway.errors import InputError, quoted, unknown
+from tollway.topology.identifiers import DatapathId, HostAddress, MacAddress, Prefix, SwitchPort
 
 MAX_SWITCHES = 20_000
 MAX_LINKS = 200_000
+MAX_HOSTS = 100_000
 MAX_DATACENTERS = 2_000
 MAX_FUNCTIONS = 64
 MAX_NAME = 200
@@ -55,6 +59,11 @@ class Switch(Record):
     name: Name
     x: float | None = None
     y: float | None = None
+    dpid: DatapathId | None = None
+    number: Annotated[int, Field(ge=1, le=MAX_SWITCHES, strict=True)] | None = None
+    """Gives the default host its addresses, and the testbed its node names."""
+    host_port: SwitchPort | None = None
+    """The default host's port."""
 
 
 class Link(Record):
@@ -62,6 +71,33 @@ class Link(Record):
     cost: Amount
     capacity: Amount | None = None
     delay: Amount | None = None
+    ports: tuple[SwitchPort, SwitchPort] | None = None
+
+
+class Host(Record):
+    name: Name
+    switch: Name
+    port: SwitchPort | None = None
+    ip: HostAddress
+    mac: MacAddress | None = None
+    prefixes: Annotated[tuple[Prefix, ...], Field(max_length=256)] | None = None
+    """Networks behind the host, for which it is the router."""
+
+
+class Attach(Record):
+    """How a function that the user runs is plugged in."""
+
+    mode: Literal["wire", "router"]
+    ports: Annotated[tuple[SwitchPort, ...], Field(min_length=1, max_length=2)]
+    mac: MacAddress | None = None
+
+    @model_validator(mode="after")
+    def _check_mode(self) -> Self:
+        if self.mode == "wire" and len(self.ports) != 2:
+            raise ValueError("a wire has two ports: one for forward packets, one for replies")
+        if self.mode == "wire" and self.mac:
+            raise ValueError("a wire is transparent, and has no mac")
+        return self
 
 
 class Offer(Record):
@@ -70,6 +106,15 @@ class Offer(Record):
     processing_cost: Amount
     instantiation_cost: Amount
     preinstalled: Annotated[int, Field(ge=0, le=10**9, strict=True)] = 0
+    port: SwitchPort | None = None
+    """Of a function host that Tollway's agent runs."""
+    attach: Attach | None = None
+
+    @model_validator(mode="after")
+    def _check_ports(self) -> Self:
+        if self.port and self.attach:
+            raise ValueError("give the ports under attach, and no port beside it")
+        return self
 
 
 class Datacenter(Record):
@@ -96,6 +141,29 @@ class Scenario(Record):
     links: Annotated[tuple[Link, ...], Field(max_length=MAX_LINKS)] = ()
     datacenters: Annotated[tuple[Datacenter, ...], Field(min_length=1, max_length=MAX_DATACENTERS)]
     demands: tuple[Demand, ...] = ()
+    hosts: Annotated[tuple[Host, ...], Field(max_length=MAX_HOSTS)] | None = None
+    """Without them, each switch has one default host, which goes by the switch's name."""
+
+    def ends(self) -> dict[str, str]:
+        """Each name that a request may give as an end, with the name of the host that it means."""
+        if self.hosts is None:
+            return {switch.name: switch.name for switch in self.switches}
+        counts = Counter(host.switch for host in self.hosts)
+        alone = {host.switch: host.name for host in self.hosts if counts[host.switch] == 1}
+        return {host.name: host.name for host in self.hosts} | alone
+
+    def host_named(self, end: str) -> str:
+        """The host that a request's end means, or an `InputError` that says why there is none."""
+        ends = self.ends()
+        if end in ends:
+            return ends[end]
+        if self.hosts is None:
+            raise InputError(unknown("switch", end, ends))
+        if all(switch.name != end for switch in self.switches):
+            raise InputError(unknown("host", end, ends))
+        if there := [host.name for host in self.hosts if host.switch == end]:
+            raise InputError(f"switch {quoted(end)} has several hosts; name one of {quoted(there)}")
+        raise InputError(f"switch {quoted(end)} has no host")
 
     @model_validator(mode="after")
     def _check_references(self) -> Self:
@@ -110,7 +178,51 @@ class Scenario(Record):
             self._check_datacenter(f"datacenters[{index}]", datacenter, switches)
         for index, demand in enumerate(self.demands):
             _require_switches(f"demands[{index}]", (demand.source, demand.destination), switches)
+        self._check_hosts(switches)
+        _require_distinct(self._stated_identifiers())
         return self
+
+    def _check_hosts(self, switches: dict[str, str]) -> None:
+        hosts = self.hosts or ()
+        _places("hosts", (host.name for host in hosts))
+        counts = Counter(host.switch for host in hosts)
+        owned = []
+        for index, host in enumerate(hosts):
+            place = f"hosts[{index}]"
+            _require_switches(f"{place}.switch", [host.switch], switches)
+            if host.name in switches and (host.name != host.switch or counts[host.switch] > 1):
+                raise ValueError(f"{place}.name: {quoted(host.name)} is already a switch's name")
+            owned += [(IPv4Network(each), index) for each in (host.ip, *(host.prefixes or ()))]
+        # Sorted so, a prefix comes just before those inside it.
+        widest, owner = None, -1
+        for prefix, index in sorted(owned):
+            if widest is None or not prefix.subnet_of(widest):
+                widest, owner = prefix, index
+            elif index != owner:
+                shown = str(prefix).removesuffix("/32")
+                raise ValueError(f"hosts[{index}]: {shown} already belongs to hosts[{owner}]")
+
+    def _stated_identifiers(self) -> Iterator[tuple[str, str, Hashable]]:
+        """The place of each, what it is, and a value that no other of its sort may have."""
+        for index, switch in enumerate(self.switches):
+            if switch.dpid is not None:
+                yield f"switches[{index}].dpid", "datapath id", switch.dpid
+            if switch.number:
+                yield f"switches[{index}].number", "number", switch.number
+            if switch.host_port and self.hosts is None:
+                yield f"switches[{index}].host_port", "port", (switch.name, switch.host_port)
+        for index, link in enumerate(self.links):
+            for end in zip(link.ends, link.ports or (), strict=False):
+                yield f"links[{index}].ports", "port", end
+        for index, host in enumerate(self.hosts or ()):
+            if host.port:
+                yield f"hosts[{index}].port", "port", (host.switch, host.port)
+        for index, datacenter in enumerate(self.datacenters):
+            for name, offer in datacenter.functions.items():
+                key = "attach.ports" if offer.attach else "port"
+                for port in filter(None, offer.attach.ports if offer.attach else [offer.port]):
+                    place = f"datacenters[{index}].functions.{name}.{key}"
+                    yield place, "port", (datacenter.switch, port)
 
     def _check_links(self, switches: dict[str, str]) -> None:
         seen: dict[frozenset[str], int] = {}
@@ -122,22 +234,24 @@ class Scenario(Record):
             if (first := seen.setdefault(frozenset(link.ends), index)) != index:
                 raise ValueError(f"{place}: links[{first}] already joins these two switches")
 
-    def _check_datacenter(self, place: str, site: Datacenter, switches: dict[str, str]) -> None:
-        if site.name in switches:
-            raise ValueError(f"{place}.name: {quoted(site.name)} is already a switch's name")
-        _require_switches(f"{place}.switch", [site.switch], switches)
+    def _check_datacenter(
+        self, place: str, datacenter: Datacenter, switches: dict[str, str]
+    ) -> None:
+        if datacenter.name in switches:
+            raise ValueError(f"{place}.name: {quoted(datacenter.name)} is already a switch's name")
+        _require_switches(f"{place}.switch", [datacenter.switch], switches)
         sizes = {function.name: function.size for function in self.functions}
-        for name in site.functions:
+        for name in datacenter.functions:
             if name not in sizes:
                 raise ValueError(f"{place}.functions: {unknown('function', name, sizes)}")
         used = sum(
             Fraction(repr(sizes[name])) * offer.preinstalled
-            for name, offer in site.functions.items()
+            for name, offer in datacenter.functions.items()
         )
-        if used > Fraction(repr(site.capacity)):
+        if used > Fraction(repr(datacenter.capacity)):
             raise ValueError(
                 f"{place}.capacity: the pre-installed instances need {float(used):.15g}, "
-                f"more than the capacity of {site.capacity:.15g}"
+                f"more than the capacity of {datacenter.capacity:.15g}"
             )
 
 
@@ -154,3 +268,12 @@ def _require_switches(place: str, names: Iterable[str], switches: dict[str, str]
     for name in names:
         if name not in switches:
             raise ValueError(f"{place}: {unknown('switch', name, switches)}")
+
+
+def _require_distinct(identifiers: Iterable[tuple[str, str, Hashable]]) -> None:
+    places: dict[tuple[str, Hashable], str] = {}
+    for place, sort, value in identifiers:
+        if first := places.get((sort, value)):
+            shown = f"{value[1]} of {quoted(value[0])}" if isinstance(value, tuple) else value
+            raise ValueError(f"{place}: {sort} {shown} is already taken by {first}")
+        places[sort, value] = place

@@ -1,0 +1,75 @@
+"""Datapath ids, port numbers and addresses as users write them, each kept in one spelling."""
+
+import re
+from ipaddress import IPv4Address, IPv4Network
+from typing import Annotated
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from tollway.errors import quoted
+
+MAX_PORT = 0xFEFF
+"""The highest port number that Open vSwitch gives out."""
+
+_HEX_NUMBER = re.compile(r"0x[0-9a-f]{1,16}")
+_EIGHT_BYTES = re.compile(r"[0-9a-f]{2}(:[0-9a-f]{2}){7}")
+_SIX_BYTES = re.compile(r"[0-9a-f]{2}([:-][0-9a-f]{2}){5}")
+
+
+def parse_datapath_id(value: object) -> object:
+    """Text becomes a number; anything else is left for the validator.
+
+    >>> [parse_datapath_id(each) for each in ("161", "0xA1", "00:00:00:00:00:00:00:a1")]
+    [161, 161, 161]
+    """
+    if not isinstance(value, str):
+        return value
+    text = value.strip().lower()
+    if _HEX_NUMBER.fullmatch(text) or _EIGHT_BYTES.fullmatch(text):
+        return int(text.replace(":", ""), 16)
+    # Open vSwitch prints ids as 16 hexadecimal digits, so leading zeros are ambiguous.
+    if re.fullmatch(r"0|[1-9][0-9]{0,19}", text):
+        return int(text)
+    raise ValueError(
+        f"should be a number, or hexadecimal as '0xa1' or '00:00:00:00:00:00:00:a1', "
+        f"not {quoted(value)}"
+    )
+
+
+def _mac_address(value: str) -> str:
+    text = value.strip().lower()
+    if not _SIX_BYTES.fullmatch(text):
+        raise ValueError(f"should be a MAC address like '02:11:22:33:44:55', not {quoted(value)}")
+    if int(text[:2], 16) & 1 or not text.strip("0:-"):
+        raise ValueError(f"{quoted(value)} is not the MAC address of a single host")
+    return text.replace("-", ":")
+
+
+def _host_address(value: str) -> str:
+    try:
+        address = IPv4Address(value.strip())
+    except ValueError:
+        raise ValueError(
+            f"should be an IPv4 address like '10.0.0.1', not {quoted(value)}"
+        ) from None
+    if address.is_multicast or address.is_loopback or int(address) in (0, 2**32 - 1):
+        raise ValueError(f"{address} is not an address that a host can have on a network")
+    return str(address)
+
+
+def _prefix(value: str) -> str:
+    """A prefix of one address is written without its length."""
+    try:
+        prefix = IPv4Network(value.strip())
+    except ValueError as error:
+        raise ValueError(
+            f"should be an IPv4 address or a prefix like '192.0.2.0/24': {str(error)[:120]}"
+        ) from None
+    return str(prefix).removesuffix("/32")
+
+
+DatapathId = Annotated[int, Field(ge=0, lt=2**64, strict=True), BeforeValidator(parse_datapath_id)]
+SwitchPort = Annotated[int, Field(ge=1, le=MAX_PORT, strict=True)]
+MacAddress = Annotated[str, AfterValidator(_mac_address)]
+HostAddress = Annotated[str, AfterValidator(_host_address)]
+Prefix = Annotated[str, AfterValidator(_prefix)]
