@@ -9,8 +9,8 @@ from tempfile import NamedTemporaryFile
 
 from tests.support import ROOT, TOLLWAY
 from tests.testbed.support import wait_until
-from tollway.testbed.discovery import running_testbeds
 from tollway.testbed.hosts import Sandbox
+from tollway.testbed.lookup import running_testbeds
 from tollway.testbed.requirements import UNSHARE
 
 EXAMPLE = ROOT / "examples" / "network.yaml"

@@ -108,6 +108,6 @@ def restore(first: SwitchName, second: SwitchName, choice: TestbedChoice = None)
 
 
 def _find(choice: str | None) -> "Testbed":
-    from tollway.testbed.discovery import find_testbed
+    from tollway.testbed.lookup import find_testbed
 
     return find_testbed(choice)

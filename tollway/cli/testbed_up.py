@@ -25,7 +25,7 @@ Examples:
   sudo tollway testbed up net.yaml --controller 127.0.0.1:6653
 """
 _CONNECT_SECONDS = 120
-_PATIENCE_SECONDS = 5
+_WAIT_SECONDS = 5
 _HOSTS_LISTED = 8
 _USED_WITH_A_RUNNING_CONTROLLER = (
     "token", "tls_cert", "openflow_cert", "openflow_key", "openflow_ca",
@@ -77,10 +77,10 @@ def controlled_testbed(
     options = replace(options, openflow=options.openflow or "0")
     # The controller stops first, or it would take the end of the network for a failure.
     with ExitStack() as outer, running(scenario, options, warm) as server:
-        fabric = server.service.transactions.dataplane
-        assert isinstance(fabric, OpenFlowDataplane)
+        dataplane = server.service.transactions.dataplane
+        assert isinstance(dataplane, OpenFlowDataplane)
         testbed = outer.enter_context(
-            start_testbed(scenario, fabric.address, name, server.url, options.openflow_tls)
+            start_testbed(scenario, dataplane.address, name, server.url, options.openflow_tls)
         )
         if not (
             server.wait_for_switches(_CONNECT_SECONDS) and testbed.wait_for_agent(_CONNECT_SECONDS)
@@ -103,7 +103,7 @@ def _remotely_controlled_testbed(
             _say(f"--{option.name.replace('_', '-')} has no effect with --controller.")
     openflow, url = locate(address, scenario, options.token, options.tls_cert)
     with start_testbed(scenario, openflow, name, url, options.openflow_tls) as testbed:
-        if not testbed.wait_for_agent(_PATIENCE_SECONDS):
+        if not testbed.wait_for_agent(_WAIT_SECONDS):
             _say(
                 f"No controller answers OpenFlow at {openflow[0]}, port {openflow[1]}, yet; the "
                 "switches keep trying. To name its REST API instead, begin with http://."
@@ -112,14 +112,14 @@ def _remotely_controlled_testbed(
 
 
 def _stay_up(testbed: "Testbed") -> None:
-    plan = testbed.plan
-    hosts = [machine for machine in plan["machines"] if not machine["function"]]
+    layout = testbed.layout
+    hosts = [machine for machine in layout["hosts"] if not machine["function"]]
     listed = [f"{printable(host['place'])} {host['ip']}" for host in hosts[:_HOSTS_LISTED]]
     print(
         f"Testbed {printable(testbed.name)} is up: {len(hosts)} switches and "
-        f"{len(plan['machines']) - len(hosts)} function hosts, {testbed.datapath} datapath.\n"
+        f"{len(layout['hosts']) - len(hosts)} function hosts, {testbed.datapath} datapath.\n"
         f"Hosts: {', '.join(listed)}{', …' if len(hosts) > _HOSTS_LISTED else ''}\n"
-        + (f"REST API and dashboard: {plan['url']}\n" if plan["url"] else "")
+        + (f"REST API and dashboard: {layout['url']}\n" if layout["url"] else "")
         + "Ctrl-C stops it.",
         flush=True,
     )

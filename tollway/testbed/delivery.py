@@ -12,7 +12,7 @@ from tollway.testbed.probes import TcpConversation, UdpStream, ping
 
 _AT_ONCE = 8
 _WAIT_SECONDS = 3
-_PORT_IF_ANY_WILL_DO = 5001
+_DEFAULT_PORT = 5001
 
 
 class Delivery(NamedTuple):
@@ -32,7 +32,7 @@ def send_traffic(
     def deliver(decision: Mapping[str, Any]) -> Delivery:
         source, destination = (testbed.host(decision["path"][end]) for end in (0, -1))
         match = decision["match"]
-        ports = match.get("source_port") or 0, match.get("destination_port") or _PORT_IF_ANY_WILL_DO
+        ports = match.get("source_port") or 0, match.get("destination_port") or _DEFAULT_PORT
         with ExitStack() as stack:
             # Requests between different hosts may need the same port on one of them.
             for taken in sorted({(source.pid, ports[0]), (destination.pid, ports[1])}):
@@ -41,7 +41,7 @@ def send_traffic(
             delivered = _probe(source, destination, match.get("protocol"), ports, packets)
         return Delivery(decision["id"], packets, delivered)
 
-    with ThreadPoolExecutor(_AT_ONCE) as pool:
+    with ThreadPoolExecutor(_AT_ONCE, "delivery") as pool:
         return list(pool.map(deliver, (each for each in decisions if each["admitted"])))
 
 

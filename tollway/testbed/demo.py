@@ -9,6 +9,7 @@ from random import Random
 from typing import Any
 
 from tollway.client import Client
+from tollway.controller.records import Json
 from tollway.testbed.handle import Testbed
 from tollway.testbed.hosts import Host
 from tollway.testbed.probes import TcpConversation, UdpCounts, UdpStream
@@ -18,13 +19,11 @@ from tollway.topology.scenario import Scenario
 _PACKETS = 200
 _MIGRATION_RATE = 2000
 _SECONDS_BESIDE_MIGRATION = 0.5
-_PATIENCE_SECONDS = 3
-
-Decision = dict[str, Any]
+_WAIT_SECONDS = 3
 
 
 @dataclass
-class Summary:
+class DemoSummary:
     """The packets are the UDP packets sent for admitted requests."""
 
     dataplane: str
@@ -44,7 +43,7 @@ class Demo:
 
     def __init__(self, scenario: Scenario, client: Client, testbed: Testbed | None) -> None:
         self._scenario, self._client, self._testbed = scenario, client, testbed
-        self.summary = Summary("mininet" if testbed else "dry-run")
+        self.summary = DemoSummary("mininet" if testbed else "dry-run")
 
     def run(self, seed: int) -> Iterator[str]:
         """Gives the lines to show, as things happen."""
@@ -67,32 +66,30 @@ class Demo:
 
     def _requests(self, random: Random) -> Iterator[dict[str, Any]]:
         switches = [switch.name for switch in self._scenario.switches]
-        kinds: list[dict[str, Any]] = [{"function": each.name} for each in self._scenario.functions]
-        for number, kind in enumerate([*kinds, {**kinds[0], "payment": 1}], 1):
+        wants: list[dict[str, Any]] = [{"function": each.name} for each in self._scenario.functions]
+        for number, wanted in enumerate([*wants, {**wants[0], "payment": 1}], 1):
             source, destination = random.sample(switches, 2)
             ends = {"id": f"r{number}", "source": source, "destination": destination}
-            yield {**ends, "bandwidth": random.randint(10, 20), "duration": 4, **kind}
+            yield {**ends, "bandwidth": random.randint(10, 20), "duration": 4, **wanted}
 
-    def _send(self, decision: Decision) -> Iterator[str]:
+    def _send(self, decision: Json) -> Iterator[str]:
         if not self._testbed:
             return
         with _counting(self._testbed) as seen:
-            stream = UdpStream(
-                *_ends(self._testbed, decision), count=_PACKETS, wait=_PATIENCE_SECONDS
-            )
+            stream = UdpStream(*_ends(self._testbed, decision), count=_PACKETS, wait=_WAIT_SECONDS)
             stream.run()
         yield self._tally(stream.counts, seen)
 
-    def _migrate(self, decision: Decision) -> Iterator[str]:
+    def _migrate(self, decision: Json) -> Iterator[str]:
         [placement] = decision["placements"]
         origin = placement["datacenter"]
-        target = next(site.name for site in self._scenario.datacenters if site.name != origin)
+        target = next(each.name for each in self._scenario.datacenters if each.name != origin)
         yield f"\nMigrating {decision['id']}'s {placement['function']} from {origin} to {target}:"
         if not self._testbed:
             yield _route(self._client.migrate(decision["id"], target))
             return
         ends = _ends(self._testbed, decision)
-        stream = UdpStream(*ends, rate=_MIGRATION_RATE, wait=_PATIENCE_SECONDS)
+        stream = UdpStream(*ends, rate=_MIGRATION_RATE, wait=_WAIT_SECONDS)
         with TcpConversation(*ends) as conversation:
             with _counting(self._testbed) as seen, stream:
                 time.sleep(_SECONDS_BESIDE_MIGRATION)
@@ -103,7 +100,7 @@ class Demo:
         yield self._tally(stream.counts, seen)
         yield f"    a TCP connection opened before the move then carried 1 MB {outcome}"
 
-    def _end(self, decision: Decision) -> Iterator[str]:
+    def _end(self, decision: Json) -> Iterator[str]:
         self._client.end(decision["id"])
         if self._testbed:
             yield f"\nEnding {decision['id']}, whose traffic should then be dropped:"
@@ -115,11 +112,11 @@ class Demo:
         self.summary.packets_sent += counts.sent
         self.summary.packets_delivered += counts.delivered
         self.summary.packets_through_vnf += seen.total()
-        places = (f"{count} by {function} in {site}" for (site, function), count in seen.items())
+        places = (f"{count} by {function} in {place}" for (place, function), count in seen.items())
         return f"{_delivery(counts)}; counted {', '.join(places) or 'by no function'}"
 
 
-def _describe(request: dict[str, Any], decision: Decision) -> Iterator[str]:
+def _describe(request: dict[str, Any], decision: Json) -> Iterator[str]:
     asked = "{id}  {source} to {destination}, {function}, {bandwidth} Mbps".format_map(request)
     if decision["admitted"]:
         yield f"{asked}: admitted, profit {decision['profit']:.2f}"
@@ -129,7 +126,7 @@ def _describe(request: dict[str, Any], decision: Decision) -> Iterator[str]:
         yield f"    {decision['detail']}"
 
 
-def _route(decision: Decision) -> str:
+def _route(decision: Json) -> str:
     return f"    route {' > '.join(decision['path'])}"
 
 
@@ -137,7 +134,7 @@ def _delivery(counts: UdpCounts) -> str:
     return f"    sent {counts.sent} packets, delivered {counts.delivered}"
 
 
-def _ends(testbed: Testbed, decision: Decision) -> tuple[Host, Host, int]:
+def _ends(testbed: Testbed, decision: Json) -> tuple[Host, Host, int]:
     path = decision["path"]
     return testbed.host(path[0]), testbed.host(path[-1]), decision["match"]["destination_port"]
 

@@ -10,17 +10,8 @@ from typing import Any
 
 from tollway.errors import InputError, TollwayError, quoted, unknown
 from tollway.testbed.hosts import Host, Sandbox
-from tollway.testbed.plan import (
-    AGENT_SOCKET,
-    OVS_PID_FILE,
-    PROMPT_SOCKET,
-    RECORD_FILE,
-    End,
-    Machine,
-    Plan,
-    Record,
-    interface_name,
-)
+from tollway.testbed.layout import Description, HostLayout, Layout, NodePort, interface_name
+from tollway.testbed.paths import AGENT_SOCKET, DESCRIPTION_FILE, OVS_PID_FILE, PROMPT_SOCKET
 
 
 class Testbed:
@@ -30,15 +21,15 @@ class Testbed:
 
     def __init__(self, pid: int) -> None:
         self.sandbox = Sandbox(pid)
-        self._record: Record = json.loads(self.sandbox.path(RECORD_FILE).read_text())
-        self.plan: Plan = self._record["plan"]
-        self.name = self.plan["name"]
-        self.datapath = "kernel" if self._record["datapath"] == "kernel" else "userspace"
+        self._description: Description = json.loads(self.sandbox.path(DESCRIPTION_FILE).read_text())
+        self.layout: Layout = self._description["layout"]
+        self.name = self.layout["name"]
+        self.datapath = "kernel" if self._description["datapath"] == "kernel" else "userspace"
         self.switch_side = Host(self.sandbox, 1, "127.0.0.1", "127.0.0.1", "lo")
         """The namespace of Open vSwitch and of the switches' interfaces."""
 
     def host(self, switch: str) -> Host:
-        hosts = {each["place"]: each for each in self.plan["machines"] if not each["function"]}
+        hosts = {each["place"]: each for each in self.layout["hosts"] if not each["function"]}
         if switch not in hosts:
             raise InputError(unknown("switch", switch, hosts))
         return self._host(hosts[switch])
@@ -47,7 +38,7 @@ class Testbed:
         """By data centre and function."""
         return {
             (machine["place"], machine["function"]): self._host(machine)
-            for machine in self.plan["machines"]
+            for machine in self.layout["hosts"]
             if machine["function"]
         }
 
@@ -76,13 +67,13 @@ class Testbed:
 
     def is_running(self) -> bool:
         try:
-            return self.sandbox.path(RECORD_FILE).exists()
+            return self.sandbox.path(DESCRIPTION_FILE).exists()
         except OSError:
             return False
 
     def bridge(self, switch: str) -> str:
         """What Open vSwitch and Mininet call a switch."""
-        nodes = {bridge["name"]: bridge["node"] for bridge in self.plan["bridges"]}
+        nodes = {bridge["name"]: bridge["node"] for bridge in self.layout["bridges"]}
         if switch not in nodes:
             raise InputError(unknown("switch", switch, nodes))
         return nodes[switch]
@@ -93,7 +84,7 @@ class Testbed:
             f"{each['node']:5} function {quoted(each['function'])} in {quoted(each['place'])}"
             if each["function"]
             else f"{each['node']:5} {each['ip']} on switch {quoted(each['place'])}"
-            for each in self.plan["machines"]
+            for each in self.layout["hosts"]
         )
 
     def vsctl(self, *arguments: object) -> str:
@@ -150,9 +141,9 @@ class Testbed:
                 except KeyboardInterrupt:
                     connection.send(b".")
 
-    def _host(self, machine: Machine) -> Host:
-        interface = interface_name(End(node=machine["node"], port=0))
-        pid = self._record["pids"][machine["node"]]
+    def _host(self, machine: HostLayout) -> Host:
+        interface = interface_name(NodePort(node=machine["node"], port=0))
+        pid = self._description["pids"][machine["node"]]
         return Host(self.sandbox, pid, machine["ip"], machine["mirror_ip"], interface)
 
     def _ask_agent(self, question: bytes) -> Any:
@@ -167,7 +158,7 @@ class Testbed:
 
     def _set_link(self, first: str, second: str, state: str) -> None:
         nodes = {self.bridge(first), self.bridge(second)}
-        for ends in self.plan["links"]:
+        for ends in self.layout["links"]:
             if {end["node"] for end in ends} == nodes:
                 lines = "".join(f"link set {interface_name(end)} {state}\n" for end in ends)
                 self.switch_side.run("ip", "-batch", "-", stdin=lines)

@@ -12,7 +12,7 @@ from typing import Any
 
 from tollway.errors import TollwayError
 from tollway.testbed.namespaces import entered
-from tollway.testbed.plan import OVS_ENVIRONMENT
+from tollway.testbed.paths import OVS_ENVIRONMENT
 
 _SENT_BY_KERNEL = 0x80
 

@@ -11,12 +11,12 @@ from typing import IO
 
 from tollway.controller.openflow.transport.tls import Tls
 from tollway.errors import InputError, TollwayError
-from tollway.testbed.discovery import sandbox_pids
 from tollway.testbed.functions.kinds import load_kinds
 from tollway.testbed.handle import Testbed
-from tollway.testbed.layout import lay_out
+from tollway.testbed.layout import SandboxInput, lay_out
+from tollway.testbed.lookup import sandbox_pids
 from tollway.testbed.namespaces import own_namespace
-from tollway.testbed.plan import SANDBOX_MODULE, Order
+from tollway.testbed.paths import SANDBOX_MODULE
 from tollway.testbed.requirements import UNSHARE, obstacle, search_path
 from tollway.topology.scenario import Scenario
 
@@ -27,7 +27,7 @@ _STOP_SECONDS = 60
 
 def check_testbed(scenario: Scenario) -> None:
     """Raise at once what would stop this scenario's testbed from starting here."""
-    nodes = 2 * len(scenario.switches) + sum(len(site.functions) for site in scenario.datacenters)
+    nodes = 2 * len(scenario.switches) + sum(len(each.functions) for each in scenario.datacenters)
     if nodes > MAX_NODES:
         raise InputError(
             f"a testbed has at most {MAX_NODES:,} switches, hosts and function hosts together, and "
@@ -56,13 +56,13 @@ def start_testbed(
     if tls:
         tls.context(server=False)  # Says which file cannot be used.
     files = [tls.certificate, tls.key, tls.authority or tls.certificate] if tls else []
-    order = Order(
-        plan=lay_out(scenario, controller, name, url),
+    given = SandboxInput(
+        layout=lay_out(scenario, controller, name, url),
         scenario=scenario.model_dump_json(),
         tls=[path.read_text() for path in files],
     )
     with TemporaryFile() as errors, _unshare(errors) as process:
-        if not _build(process, order):
+        if not _build(process, given):
             errors.seek(0)
             reason = errors.read().decode(errors="replace").strip()
             raise TollwayError(f"the testbed could not start: {reason}")
@@ -95,9 +95,9 @@ def _unshare(errors: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
             process.communicate(timeout=_STOP_SECONDS)
 
 
-def _build(process: "subprocess.Popen[bytes]", order: Order) -> bool:
+def _build(process: "subprocess.Popen[bytes]", given: SandboxInput) -> bool:
     assert process.stdin and process.stdout
     with suppress(BrokenPipeError):
-        process.stdin.write(json.dumps(order).encode() + b"\n")
+        process.stdin.write(json.dumps(given).encode() + b"\n")
         process.stdin.flush()
     return b"ready\n" in process.stdout

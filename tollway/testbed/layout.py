@@ -1,15 +1,71 @@
-"""From a scenario to the plan of its testbed, wired as the controller expects."""
+"""The network to build, as plain data that can cross into the sandbox as JSON."""
 
-from tollway.testbed.plan import Bridge, End, Machine, Plan
+from typing import TypedDict
+
 from tollway.topology import addressing
 from tollway.topology.scenario import Scenario
 
 
-def lay_out(scenario: Scenario, controller: tuple[str, int], name: str, url: str | None) -> Plan:
+class BridgeLayout(TypedDict):
+    node: str
+    """Its name in Mininet and Open vSwitch, which is short and safe whatever the user's is."""
+    name: str
+    dpid: int
+
+
+class NodePort(TypedDict):
+    node: str
+    port: int
+
+
+class HostLayout(TypedDict):
+    """A switch's host or a function host, with one interface."""
+
+    node: str
+    place: str
+    """The name of its switch or data centre."""
+    function: str | None
+    ip: str
+    mirror_ip: str
+    attachment: NodePort
+
+
+class Layout(TypedDict):
+    name: str
+    controller: tuple[str, int]
+    url: str | None
+    bridges: list[BridgeLayout]
+    hosts: list[HostLayout]
+    links: list[tuple[NodePort, NodePort]]
+
+
+class SandboxInput(TypedDict):
+    """What a new sandbox reads."""
+
+    layout: Layout
+    scenario: str
+    tls: list[str]
+    """The contents of `TLS_FILES`, or nothing for plain TCP."""
+
+
+class Description(TypedDict):
+    """What a running testbed says about itself."""
+
+    layout: Layout
+    datapath: str
+    pids: dict[str, int]
+    """Of each machine's shell, as numbered inside the sandbox."""
+
+
+def interface_name(end: NodePort) -> str:
+    return f"{end['node']}-eth{end['port']}"
+
+
+def lay_out(scenario: Scenario, controller: tuple[str, int], name: str, url: str | None) -> Layout:
     wired = addressing.Wiring(scenario)
     switches = [switch.name for switch in scenario.switches]
     hosts = [
-        Machine(
+        HostLayout(
             node=addressing.host_name(index),
             place=switch,
             function=None,
@@ -20,7 +76,7 @@ def lay_out(scenario: Scenario, controller: tuple[str, int], name: str, url: str
         for index, switch in enumerate(switches)
     ]
     function_hosts = [
-        Machine(
+        HostLayout(
             node=host.name,
             place=scenario.datacenters[host.datacenter].name,
             function=scenario.functions[host.function].name,
@@ -30,17 +86,17 @@ def lay_out(scenario: Scenario, controller: tuple[str, int], name: str, url: str
         )
         for host in wired.function_hosts.values()
     ]
-    return Plan(
+    return Layout(
         name=name,
         controller=controller,
         url=url,
         bridges=[
-            Bridge(
+            BridgeLayout(
                 node=addressing.bridge_name(index), name=switch, dpid=addressing.datapath_id(index)
             )
             for index, switch in enumerate(switches)
         ],
-        machines=hosts + function_hosts,
+        hosts=hosts + function_hosts,
         links=[
             (_end(cable.switch, cable.port), _end(cable.other_switch, cable.other_port))
             for cable in wired.cables
@@ -48,5 +104,5 @@ def lay_out(scenario: Scenario, controller: tuple[str, int], name: str, url: str
     )
 
 
-def _end(switch: int, port: int) -> End:
-    return End(node=addressing.bridge_name(switch), port=port)
+def _end(switch: int, port: int) -> NodePort:
+    return NodePort(node=addressing.bridge_name(switch), port=port)

@@ -233,7 +233,7 @@ def tcp_transfer(
 def _transfer(sender: socket.socket, receiver: socket.socket, size: int) -> Transfer:
     payload, received = os.urandom(size), bytearray()
     start = time.monotonic()
-    with ThreadPoolExecutor(1) as pool:
+    with ThreadPoolExecutor(1, "TCP probe") as pool:
         sending = pool.submit(sender.sendall, payload)
         while len(received) < size and (chunk := receiver.recv(size - len(received))):
             received += chunk
@@ -254,6 +254,6 @@ def _udp_socket(host: Host, port: int) -> socket.socket:
 
 
 def _started(job: Callable[..., None], *arguments: object) -> Thread:
-    thread = Thread(target=job, args=arguments, daemon=True)
+    thread = Thread(target=job, args=arguments, name="UDP probe", daemon=True)
     thread.start()
     return thread

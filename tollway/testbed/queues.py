@@ -7,5 +7,5 @@ _QUEUE_BYTES = 1 << 23
 
 
 def deepen_queue(end: socket.socket) -> None:
-    """Makes room for some 20,000 small packets. Root may go past the machine's limit."""
+    """Holds about 20,000 small packets. Root may go past the machine's limit."""
     end.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _QUEUE_BYTES)

@@ -12,22 +12,24 @@ from tollway.topology.scenario import Scenario
 _OPENFLOW_PORT = 6653
 
 
-class Remote(NamedTuple):
+class RemoteAddress(NamedTuple):
     openflow: tuple[str, int]
     url: str | None
 
 
-def locate(address: str, scenario: Scenario, token: str | None, authority: Path | None) -> Remote:
+def locate(
+    address: str, scenario: Scenario, token: str | None, authority: Path | None
+) -> RemoteAddress:
     """`address` is that of OpenFlow, or the URL of a REST API that can be asked for it."""
     if not address.startswith(("http://", "https://")):
-        return Remote(_host_and_port(address), None)
+        return RemoteAddress(_host_and_port(address), None)
     with Client(address, token, authority) as client:
         port, network = client.state()["openflow_port"], client.call("GET", "/v1/topology")
     if port is None:
         raise InputError(f"--controller: {address} runs with --dry-run, so it takes no switches")
     if describe_topology(Scenario.model_validate(network)) != describe_topology(scenario):
         raise InputError(f"--controller: {address} runs another scenario")
-    return Remote((str(urlsplit(address).hostname), port), address)
+    return RemoteAddress((str(urlsplit(address).hostname), port), address)
 
 
 def _host_and_port(address: str) -> tuple[str, int]:

@@ -1,7 +1,7 @@
 """The sandbox's first process. When it ends, the kernel removes everything that was made here.
 
-It reads an order from standard input, and ends when that input closes, which happens however its
-owner dies. Standard output gets one line when the network is ready; failures go to standard error.
+It reads a `SandboxInput` from standard input. It ends when that input closes, which happens however
+its owner dies. Standard output gets one line when the network is ready. Errors go to stderr.
 """
 
 import json
@@ -13,17 +13,15 @@ import sys
 from collections.abc import Callable
 
 from tollway.errors import TollwayError
+from tollway.testbed.layout import Description, Layout, SandboxInput
 from tollway.testbed.namespaces import join
-from tollway.testbed.plan import (
+from tollway.testbed.paths import (
     AGENT_SOCKET,
+    DESCRIPTION_FILE,
     OVS_ENVIRONMENT,
     PROMPT_SOCKET,
-    RECORD_FILE,
     RELAY_PORT,
     RUN_FOLDER,
-    Order,
-    Plan,
-    Record,
 )
 from tollway.testbed.sandbox import functions, openvswitch, prompt, relay
 from tollway.testbed.sandbox.network import build_network, switch_off_ipv6
@@ -33,19 +31,19 @@ from tollway.testbed.sandbox.processes import fork, run
 def main() -> None:
     if os.getpid() != 1:
         sys.exit("This module runs only inside a sandbox. Use `tollway testbed up`.")
-    order: Order = json.loads(sys.stdin.buffer.readline())
+    given: SandboxInput = json.loads(sys.stdin.buffer.readline())
     outer_namespaces = [int(descriptor) for descriptor in sys.argv[1:]]
     _, most_files = resource.getrlimit(resource.RLIMIT_NOFILE)
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 65_536), most_files))
     os.environ.update(OVS_ENVIRONMENT)
     signal.signal(signal.SIGTERM, lambda *_: os._exit(1))
-    _fork_vital(lambda: _run_relay(order["plan"], outer_namespaces))
-    _fork_vital(lambda: _run_network(order))
+    _fork_essential(lambda: _run_relay(given["layout"], outer_namespaces))
+    _fork_essential(lambda: _run_network(given))
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # The kernel then reaps orphans for us.
     sys.stdin.buffer.read()
 
 
-def _fork_vital(job: Callable[[], None]) -> None:
+def _fork_essential(job: Callable[[], None]) -> None:
     """Run a job without which the testbed is of no use: when it ends, so does the sandbox."""
 
     def run_then_stop() -> None:
@@ -62,37 +60,37 @@ def _fork_vital(job: Callable[[], None]) -> None:
     fork(run_then_stop)
 
 
-def _run_relay(plan: Plan, outer_namespaces: list[int]) -> None:
+def _run_relay(layout: Layout, outer_namespaces: list[int]) -> None:
     run(["ip", "link", "set", "lo", "up"])
     listener = socket.create_server(("127.0.0.1", RELAY_PORT), backlog=4096)
     for descriptor in outer_namespaces:
         join(descriptor)
-    host, port = plan["controller"]
+    host, port = layout["controller"]
     relay.serve(listener, (host, port))
 
 
-def _run_network(order: Order) -> None:
+def _run_network(given: SandboxInput) -> None:
     run(["mount", "-n", "-t", "tmpfs", "-o", "mode=700", "tollway", "/run"])
     run(["mount", "-n", "-t", "sysfs", "sysfs", "/sys"])
     RUN_FOLDER.mkdir()
     switch_off_ipv6()
     datapath = openvswitch.choose_datapath()
-    openvswitch.start(order["tls"])
-    network = build_network(order["plan"], datapath, secure=bool(order["tls"]))
+    openvswitch.start(given["tls"])
+    network = build_network(given["layout"], datapath, secure=bool(given["tls"]))
     listener = socket.create_server(str(PROMPT_SOCKET), family=socket.AF_UNIX)
     pids = {host.name: host.pid for host in network.hosts}
-    record = Record(plan=order["plan"], datapath=datapath, pids=pids)
+    description = Description(layout=given["layout"], datapath=datapath, pids=pids)
     # Apart, because the agent has threads and the prompt forks.
-    _fork_vital(lambda: _run_functions(order, record))
+    _fork_essential(lambda: _run_functions(given, description))
     prompt.serve(listener, network)
 
 
-def _run_functions(order: Order, record: Record) -> None:
-    agent = functions.start_agent(order, record["pids"])
+def _run_functions(given: SandboxInput, description: Description) -> None:
+    agent = functions.start_agent(given, description["pids"])
     listener = socket.create_server(str(AGENT_SOCKET), family=socket.AF_UNIX)
-    draft = RECORD_FILE.with_suffix(".new")
-    draft.write_text(json.dumps(record))
-    draft.rename(RECORD_FILE)
+    unfinished = DESCRIPTION_FILE.with_suffix(".new")
+    unfinished.write_text(json.dumps(description))
+    unfinished.rename(DESCRIPTION_FILE)
     print("ready", flush=True)
     functions.serve(listener, agent)
 

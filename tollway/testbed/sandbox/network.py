@@ -1,4 +1,4 @@
-"""Builds a plan with Mininet."""
+"""Builds a layout with Mininet."""
 
 from pathlib import Path
 
@@ -6,7 +6,8 @@ from mininet.net import Mininet
 from mininet.node import OVSSwitch, RemoteController
 
 from tollway.errors import TollwayError, quoted
-from tollway.testbed.plan import OVS_FOLDER, RELAY_PORT, Machine, Plan
+from tollway.testbed.layout import HostLayout, Layout
+from tollway.testbed.paths import OVS_FOLDER, RELAY_PORT
 from tollway.testbed.sandbox.openvswitch import deepen_port_queues
 
 
@@ -32,11 +33,11 @@ def switch_off_ipv6() -> None:
         path.write_text("1")
 
 
-def build_network(plan: Plan, datapath: str, secure: bool) -> Mininet:
+def build_network(layout: Layout, datapath: str, secure: bool) -> Mininet:
     Mininet.inited = True  # Its `init` would raise kernel limits for the whole machine.
     network = Mininet(controller=None, build=False)
     network.addController("c0", _Relay, port=RELAY_PORT, protocol="ssl" if secure else "tcp")
-    for bridge in plan["bridges"]:
+    for bridge in layout["bridges"]:
         network.addSwitch(
             bridge["node"],
             _Switch,
@@ -45,27 +46,27 @@ def build_network(plan: Plan, datapath: str, secure: bool) -> Mininet:
             protocols="OpenFlow13",
             batch=True,
         )
-    for first, second in plan["links"]:
+    for first, second in layout["links"]:
         network.addLink(first["node"], second["node"], first["port"], second["port"])
-    for machine in plan["machines"]:
-        _add_machine(network, machine)
+    for machine in layout["hosts"]:
+        _add_host(network, machine)
     network.built = True
     network.start()
-    _check_bridges(plan)
+    _check_bridges(layout)
     deepen_port_queues()
     return network
 
 
-def _add_machine(network: Mininet, machine: Machine) -> None:
+def _add_host(network: Mininet, machine: HostLayout) -> None:
     host = network.addHost(machine["node"], ip=None)
     attachment = machine["attachment"]
     link = network.addLink(host, attachment["node"], 0, attachment["port"])
     link.intf1.ip = machine["ip"]  # Only a note, for `pingall`: the address is set later.
 
 
-def _check_bridges(plan: Plan) -> None:
+def _check_bridges(layout: Layout) -> None:
     """Mininet ignores a bridge that Open vSwitch could not make."""
-    for bridge in plan["bridges"]:
+    for bridge in layout["bridges"]:
         if not (OVS_FOLDER / f"{bridge['node']}.mgmt").exists():
             log = (OVS_FOLDER / "ovs-vswitchd.log").read_text().splitlines()
             faults = [line for line in log if "|ERR|" in line or "|WARN|" in line]

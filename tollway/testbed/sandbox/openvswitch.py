@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from tollway.errors import TollwayError
-from tollway.testbed.plan import OVS_FOLDER, OVS_PID_FILE, TLS_FILES
+from tollway.testbed.paths import OVS_FOLDER, OVS_PID_FILE, TLS_FILES
 from tollway.testbed.queues import deepen_queue
 from tollway.testbed.sandbox.processes import run
 

@@ -35,10 +35,10 @@ def serve(listener: socket.socket, network: Mininet) -> None:
     while True:
         caller, _ = listener.accept()
         with caller:
-            fork(partial(_attend, caller, network))
+            fork(partial(_run_prompt, caller, network))
 
 
-def _attend(caller: socket.socket, network: Mininet) -> None:
+def _run_prompt(caller: socket.socket, network: Mininet) -> None:
     _, streams, _, _ = socket.recv_fds(caller, 1, 3)
     for number, stream in enumerate(streams):
         os.dup2(stream, number)
@@ -49,7 +49,7 @@ def _attend(caller: socket.socket, network: Mininet) -> None:
     lg.setLogLevel("output")
     os.setsid()
     signal.signal(signal.SIGINT, signal.default_int_handler)
-    Thread(target=_pass_on_interrupts, args=(caller,), daemon=True).start()
+    Thread(target=_pass_on_interrupts, args=(caller,), name="interrupts", daemon=True).start()
     if sys.stdin.isatty():
         _Prompt(network, stdin=sys.stdin)
     else:
@@ -65,7 +65,7 @@ def _pass_on_interrupts(caller: socket.socket) -> None:
     with suppress(OSError):
         while caller.recv(1):
             os.killpg(0, signal.SIGINT)
-    # The caller is gone. End the command that it left running, or its node would stay busy.
+    # The caller is gone. NodePort the command that it left running, or its node would stay busy.
     os.killpg(0, signal.SIGINT)
     time.sleep(_LAST_COMMAND_SECONDS)
     os.killpg(0, signal.SIGKILL)

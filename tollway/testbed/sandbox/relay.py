@@ -14,11 +14,13 @@ _CHUNK_BYTES = 1 << 16
 def serve(listener: socket.socket, controller: tuple[str, int]) -> None:
     while True:
         switch, _ = listener.accept()
-        Thread(target=_carry, args=(switch, controller), daemon=True).start()
+        Thread(
+            target=_connect_through, args=(switch, controller), name="relay", daemon=True
+        ).start()
 
 
-def _carry(switch: socket.socket, address: tuple[str, int]) -> None:
-    # While the controller is away the switch sees its connection close, and tries again.
+def _connect_through(switch: socket.socket, address: tuple[str, int]) -> None:
+    # While the controller is not running the switch sees its connection close, and tries again.
     with (
         switch,
         suppress(OSError),
@@ -29,13 +31,13 @@ def _carry(switch: socket.socket, address: tuple[str, int]) -> None:
         controller.settimeout(None)
         for end in (switch, controller):
             end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
-        upstream = Thread(target=_pump, args=(switch, controller), daemon=True)
+        upstream = Thread(target=_copy, args=(switch, controller), name="relay up", daemon=True)
         upstream.start()
-        _pump(controller, switch)
+        _copy(controller, switch)
         upstream.join()
 
 
-def _pump(source: socket.socket, sink: socket.socket) -> None:
+def _copy(source: socket.socket, sink: socket.socket) -> None:
     with suppress(OSError):
         while chunk := source.recv(_CHUNK_BYTES):
             sink.sendall(chunk)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tollway.errors import InputError, TollwayError, quoted
 from tollway.testbed.handle import Testbed
-from tollway.testbed.plan import SANDBOX_MODULE
+from tollway.testbed.paths import SANDBOX_MODULE
 from tollway.testbed.requirements import require_root
 
 
@@ -41,5 +41,7 @@ def find_testbed(choice: str | None = None) -> Testbed:
     if len(chosen) == 1:
         return chosen[0]
     problem = "several testbeds are running" if chosen else f"no testbed is named {quoted(choice)}"
-    lines = [f"  {each.name}  id {each.sandbox.pid}  {each.plan['url'] or ''}" for each in running]
+    lines = [
+        f"  {each.name}  id {each.sandbox.pid}  {each.layout['url'] or ''}" for each in running
+    ]
     raise InputError("\n".join([f"{problem}; choose one with --testbed NAME or ID:", *lines]))
