@@ -27,7 +27,7 @@ class Client:
         authority: Path | None = None,
         timeout: float | None = None,
     ) -> None:
-        """Without `patience`, in seconds, a call waits as long as the controller's solver takes."""
+        """Without `timeout`, in seconds, a call waits as long as the controller's solver takes."""
         self.url = url if "://" in url else f"http://{url}"
         try:
             self._http = httpx.Client(

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import threading
 from contextlib import contextmanager
+from types import SimpleNamespace
 
 import httpx
 
@@ -78,12 +79,15 @@ class FakeDataplane:
         self.intents, self.notes, self.instances = dict(intents), dict(notes), instances
         self.report_links = lambda down: on_links(frozenset(down))
 
-    def apply(self, changes, instances, commit):
+    def prepare(self, changes, instances):
+        def activate():
+            self.batches.append(list(changes))
+            self.instances = instances
+            self.intents = {name: each for name, each in (self.intents | changes).items() if each}
+
         self.before_commit(changes)
-        commit({name: intent and f"label of {name}" for name, intent in changes.items()})
-        self.batches.append(list(changes))
-        self.instances = instances
-        self.intents = {name: each for name, each in (self.intents | changes).items() if each}
+        allocations = {name: intent and f"label of {name}" for name, intent in changes.items()}
+        return SimpleNamespace(allocations=allocations, activate=activate, abort=lambda: None)
 
     def traffic(self, ids):
         return {name: Traffic(3, 300, 2, 200) for name in ids if name in self.intents}

@@ -35,9 +35,9 @@ def die_if_told(moment, update):
         order.unlink()
         os.kill(os.getpid(), signal.SIGKILL)
 
-def write_or_die(journal, update, notes):
+def write_or_die(writer, update, allocations):
     die_if_told("before-commit", update)
-    write(journal, update, notes)
+    write(writer, update, allocations)
     die_if_told("after-commit", update)
 
 StateWriter.write = write_or_die

@@ -21,7 +21,7 @@ Examples:
   tollway status --url http://127.0.0.1:9000 --json
 """
 _MOST_PROBLEMS = 10
-_PATIENCE_SECONDS = 10
+_TIMEOUT_SECONDS = 10
 
 
 def register(app: typer.Typer) -> None:
@@ -37,7 +37,7 @@ def status(
     """Show a running controller: its slot, profit, data centres, switches and failed links."""
     from tollway.client import Client
 
-    with Client(url, token, authority, _PATIENCE_SECONDS) as client:
+    with Client(url, token, authority, _TIMEOUT_SECONDS) as client:
         state = client.state()
     if as_json:
         print_json(state)

@@ -5,7 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from functools import lru_cache, partial, reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,9 @@ from tollway.admission.engine import Engine
 from tollway.admission.requests import Request, Requests
 from tollway.controller.failures import Conflict, Unavailable
 from tollway.controller.records import Json, RequestRecord
-from tollway.controller.transactions import Change, TransactionManager
-from tollway.errors import quoted
+from tollway.controller.transactions import Outcome, TransactionManager
+from tollway.errors import InputError, quoted
 from tollway.topology.addressing import request_ips
-from tollway.topology.scenario import Scenario
 
 log = logging.getLogger(__name__)
 
@@ -30,14 +30,6 @@ class Submission:
 
     requests: Sequence[Request]
     answer: Future[list[Json]] = field(default_factory=Future)
-
-
-def require_known_names(scenario: Scenario, requests: Sequence[Request]) -> None:
-    """Raise `InputError` for a switch or function that does not exist. An id may repeat."""
-    named = [request.id for request in requests if request.id]
-    if len(set(named)) < len(named):
-        requests = [request.model_copy(update={"id": None}) for request in requests]
-    Requests.from_records(scenario, requests)
 
 
 class _Accepted(NamedTuple):
@@ -67,6 +59,7 @@ class _Batch:
         self._transactions = transactions
         self._network = transactions.committed.engine.ledger.network
         self._fresh: dict[str, Request] = {}
+        self._columns: list[Requests] = []
         self._named = {each.id for caller in candidates for each in caller.requests if each.id}
         self._known = transactions.reader.find(self._named)
         unnamed = sum(not each.id for caller in candidates for each in caller.requests)
@@ -76,41 +69,39 @@ class _Batch:
     def take(self, submission: Submission) -> bool:
         """Add a caller, or answer it. False if it must wait for this batch's outcome."""
         ids = [request.id or self._unnamed.pop() for request in submission.requests]
-        fresh: dict[str, Request] = {}
         try:
-            for name, request in zip(ids, submission.requests, strict=True):
-                self._consider(name, request, fresh)
-        except Conflict as conflict:
-            for claimed in fresh:
-                self._transactions.matches.release(claimed)
-            if self._fresh:  # Its rival may be in this batch, and may yet be refused.
-                return False
-            place = f"request {ids.index(name) + 1}: " if len(ids) > 1 else ""
-            submission.answer.set_exception(Conflict(f"{place}{conflict}"))
+            rows = self._new_rows(ids, submission.requests)
+            if not rows:
+                self._answer(submission, ids)
+                return True
+            columns = self._as_columns(ids, submission.requests)[np.array(rows)]
+            self._reserve_matches(ids, rows, columns)
+        except (Conflict, InputError) as error:
+            if self._fresh and isinstance(error, Conflict):
+                return False  # Its rival may be in this batch, and may yet be refused.
+            submission.answer.set_exception(error)
             return True
-        if fresh:
-            self._fresh |= fresh
-            self.accepted.append(_Accepted(submission, ids))
-        else:
-            self._answer(submission, ids)
+        self._fresh |= {ids[row]: submission.requests[row] for row in rows}
+        self._columns.append(columns)
+        self.accepted.append(_Accepted(submission, ids))
         return True
 
     def decide(self) -> None:
         if not self._fresh:
             return
         try:
-            entries = self._transactions.change(
-                "admit", partial(self._plan, self._columns())
+            records = self._transactions.run(
+                "admit", partial(self._plan, reduce(add, self._columns))
             ).decided
         except Exception:
             for name in self._fresh:
                 self._transactions.matches.release(name)
             raise
-        for entry in entries:
-            self._known[entry.id] = entry
-            if entry.state == "refused":
-                self._transactions.matches.release(entry.id)
-        self._report(entries)
+        for record in records:
+            self._known[record.id] = record
+            if record.state == "refused":
+                self._transactions.matches.release(record.id)
+        self._report(records)
         for submission, ids in self.accepted:
             self._answer(submission, ids)
 
@@ -125,34 +116,50 @@ class _Batch:
             number += missing
         return ids[::-1]
 
-    def _consider(self, name: str, request: Request, fresh: dict[str, Request]) -> None:
-        entry = self._known.get(name)
-        earlier = Request.model_validate(entry.request) if entry else fresh.get(name)
-        if name in self._fresh or (earlier and _gist(earlier) != _gist(request)):
-            raise Conflict(f"id: {quoted(name)} was already used for a different request")
-        if not earlier:
-            index = self._network.switch_index
-            ends = index[request.source], index[request.destination]
-            self._transactions.matches.claim(name, *ends, request.match)
-            fresh[name] = request
+    def _new_rows(self, ids: list[str], requests: Sequence[Request]) -> list[int]:
+        """The requests that are not retries."""
+        first: dict[str, int] = {}
+        for row, (name, request) in enumerate(zip(ids, requests, strict=True)):
+            if record := self._known.get(name):
+                earlier = Request.model_validate(record.request)
+            else:
+                earlier = requests[first.setdefault(name, row)]
+            if name in self._fresh or not _are_equal(earlier, request):
+                raise _conflict(
+                    ids, row, f"id: {quoted(name)} was already used for a different request"
+                )
+        return list(first.values())
 
-    def _columns(self) -> Requests:
-        columns = Requests.from_records(self._network.scenario, self._fresh.values())
-        return replace(columns, id=np.array(list(self._fresh), object))
+    def _as_columns(self, ids: list[str], requests: Sequence[Request]) -> Requests:
+        if len(set(ids)) < len(ids):  # Unlike in a file, a repeated id is a retry.
+            requests = [request.model_copy(update={"id": None}) for request in requests]
+        columns = Requests.from_records(self._network.scenario, requests)
+        return replace(columns, id=np.array(ids, object))
 
-    def _plan(self, columns: Requests, working_copy: Engine) -> Change:
+    def _reserve_matches(self, ids: list[str], rows: list[int], columns: Requests) -> None:
+        matches, ends = self._transactions.matches, (columns.source, columns.destination)
+        wanted = zip(rows, *(each.tolist() for each in (*ends, columns.match)), strict=True)
+        for done, (row, source, destination, match) in enumerate(wanted):
+            try:
+                matches.claim(ids[row], source, destination, match)
+            except Conflict as conflict:
+                for earlier in rows[:done]:
+                    matches.release(ids[earlier])
+                raise _conflict(ids, row, str(conflict)) from None
+
+    def _plan(self, columns: Requests, working_copy: Engine) -> Outcome:
         decisions, step = working_copy.admit(columns)
-        entries, number = [], self._transactions.committed.totals.decided
+        records, number = [], self._transactions.committed.totals.decided
         for decision, request in zip(decisions, self._fresh.values(), strict=True):
             admitted, number = decision["admitted"], number + 1
             decision["match"] = self._describe_match(decision["id"]) if admitted else None
             decision["slot"] = step.slot
             decision["end"] = step.slot + request.duration if admitted else None
             posted = request.model_dump(exclude_defaults=True)
-            entries.append(
+            records.append(
                 RequestRecord(number, "active" if admitted else "refused", posted, decision)
             )
-        return Change([step], entries)
+        return Outcome([step], records)
 
     def _describe_match(self, name: str) -> Json:
         source, destination, match, _ = self._transactions.matches[name]
@@ -168,19 +175,25 @@ class _Batch:
     def _answer(self, submission: Submission, ids: list[str]) -> None:
         submission.answer.set_result([self._known[name].as_decided() for name in ids])
 
-    def _report(self, entries: Sequence[RequestRecord]) -> None:
-        outcomes = Counter(entry.decision["reason"] or "admitted" for entry in entries)
-        self._transactions.metrics.batch_size.observe(len(entries))
+    def _report(self, records: Sequence[RequestRecord]) -> None:
+        outcomes = Counter(record.decision["reason"] or "admitted" for record in records)
+        self._transactions.metrics.batch_size.observe(len(records))
         for outcome, count in outcomes.items():
             self._transactions.metrics.decisions.labels(outcome).inc(count)
-        slot = entries[0].decision["slot"]
-        if len(entries) > 1:
+        slot = records[0].decision["slot"]
+        if len(records) > 1:
             tally = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common())
-            log.info("slot %d: %d requests: %s", slot, len(entries), tally)
+            log.info("slot %d: %d requests: %s", slot, len(records), tally)
         else:
-            log.info("slot %d: request %s: %s", slot, quoted(entries[0].id), *outcomes)
+            log.info("slot %d: request %s: %s", slot, quoted(records[0].id), *outcomes)
 
 
-def _gist(request: Request) -> Request:
+def _conflict(ids: list[str], row: int, cause: str) -> Conflict:
+    return Conflict(f"request {row + 1}: {cause}" if len(ids) > 1 else cause)
+
+
+def _are_equal(one: Request, other: Request) -> bool:
     """A chain is the same however it is spelled."""
-    return request.model_copy(update={"function": request.chain})
+    if one is other:
+        return True
+    return one.chain == other.chain and one.model_copy(update={"function": other.function}) == other

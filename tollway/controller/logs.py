@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from logging.handlers import QueueHandler
 from queue import Full, Queue
 from threading import Thread
 
@@ -11,31 +12,22 @@ _MOST_LINES_WAITING = 10_000
 _FLUSH_SECONDS = 0.1
 _STANDARD_ERROR = 2
 
+_Lines = Queue[logging.LogRecord | None]
 
-class _Background(logging.Handler):
-    def __init__(self) -> None:
-        super().__init__()
-        self.lines: Queue[str] = Queue(_MOST_LINES_WAITING)
 
-    def emit(self, record: logging.LogRecord) -> None:
-        self.put(self.format(record) + "\n")
-
-    def put(self, line: str) -> None:
+class _DroppingHandler(QueueHandler):
+    def enqueue(self, record: logging.LogRecord) -> None:
         with suppress(Full):
-            self.lines.put_nowait(line)
-
-    def write_until_empty_line(self) -> None:
-        while line := self.lines.get():
-            with suppress(OSError):
-                os.write(_STANDARD_ERROR, line.encode(errors="backslashreplace"))
+            super().enqueue(record)
 
 
 @contextmanager
 def logging_to_stderr(level: str) -> Iterator[None]:
     """`level` is for Tollway's own messages. Libraries log from warnings up."""
-    handler = _Background()
+    lines = _Lines(_MOST_LINES_WAITING)
+    handler = _DroppingHandler(lines)
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-    writer = Thread(target=handler.write_until_empty_line, name="log", daemon=True)
+    writer = Thread(target=_write, args=[lines], name="log", daemon=True)
     writer.start()
     logging.getLogger().addHandler(handler)
     logging.getLogger("tollway").setLevel(level.upper())
@@ -43,5 +35,13 @@ def logging_to_stderr(level: str) -> Iterator[None]:
         yield
     finally:
         logging.getLogger().removeHandler(handler)
-        handler.put("")
+        with suppress(Full):
+            lines.put_nowait(None)
         writer.join(_FLUSH_SECONDS)
+
+
+def _write(lines: _Lines) -> None:
+    # QueueListener.stop() and StreamHandler's lock would both wait for ever on a full pipe.
+    while record := lines.get():
+        with suppress(OSError):
+            os.write(_STANDARD_ERROR, f"{record.msg}\n".encode(errors="backslashreplace"))

@@ -12,7 +12,7 @@ from tollway.admission.engine import Engine
 from tollway.controller.dataplane import Dataplane
 from tollway.controller.rest.app import build_app
 from tollway.controller.rest.guard import is_loopback
-from tollway.controller.rest.http_server import Listener
+from tollway.controller.rest.http_server import HttpServer
 from tollway.controller.service import Service
 from tollway.controller.store.temporary import temporary_state
 from tollway.controller.views import Gauges
@@ -47,9 +47,9 @@ class Access:
 class Server:
     """Switches can connect already; HTTP and the slot clock begin with `serve`."""
 
-    def __init__(self, service: Service, listener: Listener, access: Access) -> None:
-        self.service, self.url, self.access = service, listener.url, access
-        self._listener = listener
+    def __init__(self, service: Service, http: HttpServer, access: Access) -> None:
+        self.service, self.url, self.access = service, http.url, access
+        self._http = http
 
     def wait_for_switches(self, seconds: float) -> bool:
         """Whether every switch came to hold its rules in this time."""
@@ -62,7 +62,7 @@ class Server:
 
     def serve(self) -> None:
         """Answer in the background from now on."""
-        self._listener.start(build_app(self.service, self.access.token))
+        self._http.start(build_app(self.service, self.access.token))
         self.service.start_clock()
         log.info(
             "serving %s: %s",
@@ -91,17 +91,17 @@ def open_server(
         stack.callback(dataplane.stop)
         if not 0 <= slot_seconds <= _MAX_SLOT_SECONDS:
             raise InputError(f"--slot-seconds: takes 0 to {_MAX_SLOT_SECONDS:,.0f}")
-        listener = Listener(access.host, access.port, access.certificate, access.key)
-        stack.callback(listener.close)
+        http = HttpServer(access.host, access.port, access.certificate, access.key)
+        stack.callback(http.close)
         if state is None:
             state = stack.enter_context(temporary_state())
             log.info("decisions are kept until this controller stops; --state FILE keeps them")
         service = stack.enter_context(closing(Service(engine, state, dataplane, slot_seconds)))
-        stack.callback(listener.close)
+        stack.callback(http.close)
         stack.callback(service.begin_shutdown)
         if warm:
             warm_up(engine)
         service.transactions.metrics.registry.register(
             Gauges(service.state, lambda: service.worker.waiting)
         )
-        yield Server(service, listener, access)
+        yield Server(service, http, access)

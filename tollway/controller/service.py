@@ -1,7 +1,6 @@
 """The controller, apart from HTTP: what callers, the clock and the switches can make it do."""
 
 import logging
-import math
 from collections.abc import Sequence
 from concurrent.futures import Future
 from functools import partial
@@ -17,7 +16,7 @@ from tollway.controller.dataplane import Dataplane, DataplaneError, DryRun
 from tollway.controller.failures import Conflict
 from tollway.controller.records import Json, RequestRecord
 from tollway.controller.store.writer import StateWriter
-from tollway.controller.transactions import Change, TransactionManager
+from tollway.controller.transactions import Outcome, TransactionManager
 from tollway.controller.views import describe_state
 from tollway.controller.worker import Worker
 from tollway.errors import InputError, TollwayError, quoted, unknown
@@ -40,7 +39,7 @@ class Service:
         self.transactions = TransactionManager(engine, self._writer, dataplane)
         self.worker = Worker(self.transactions)
         self.stopping, self._links_changed = Event(), Event()
-        self._link_thread = Thread(target=self._watch_links, name="links", daemon=True)
+        self._link_thread = Thread(target=self._watch_links, name="repairs", daemon=True)
         try:
             self.transactions.open(self._on_links)
         except BaseException:
@@ -54,10 +53,10 @@ class Service:
     def start_clock(self) -> None:
         """Slots pass only from now on: time without a controller does not count."""
         if self.slot_seconds:
-            Thread(target=self._keep_time, name="clock", daemon=True).start()
+            self._tick_at(monotonic() + self.slot_seconds)
 
     def submit(self, requests: Sequence[Request]) -> Future[list[Json]]:
-        """Decide requests whose names are known to exist."""
+        """Decide requests as one batch, perhaps together with those of other callers."""
         submission = Submission(requests)
         self.worker.submit(submission)
         return submission.answer
@@ -95,12 +94,12 @@ class Service:
 
     def _tick(self) -> Json:
         try:
-            (step,) = self.transactions.change(
-                "tick", lambda working_copy: Change([working_copy.tick()])
+            (step,) = self.transactions.run(
+                "tick", lambda working_copy: Outcome([working_copy.tick()])
             ).steps
         except DataplaneError as error:
             log.warning("the policy's adjustment is left out in this slot: %s", error)
-            (step,) = self.transactions.change("tick", _tick_without_adjusting).steps
+            (step,) = self.transactions.run("tick", _tick_without_adjusting).steps
         counts = len(step.ended), step.total("migrate"), step.total("release"), step.total("create")
         log.log(
             logging.INFO if any(counts) else logging.DEBUG,
@@ -111,8 +110,8 @@ class Service:
 
     def _end(self, request_id: str) -> RequestRecord:
         if self.transactions.reader.get(request_id).state in ("active", "interrupted"):
-            self.transactions.change(
-                "end", lambda working_copy: Change([working_copy.end(request_id)])
+            self.transactions.run(
+                "end", lambda working_copy: Outcome([working_copy.end(request_id)])
             )
             log.info("request %s ended early", quoted(request_id))
         return self.transactions.reader.get(request_id)
@@ -120,34 +119,36 @@ class Service:
     def _migrate(
         self, request_id: str, datacenter: str, function: str | None, position: int | None
     ) -> RequestRecord:
-        entry = self.transactions.reader.get(request_id)
+        record = self.transactions.reader.get(request_id)
         sites = self.transactions.committed.engine.ledger.network.datacenter_index
         if datacenter not in sites:
             raise InputError(f"datacenter: {unknown('data centre', datacenter, sites)}")
-        if entry.state not in ("active", "interrupted"):
-            raise Conflict(f"request {quoted(request_id)} is not running: it is {entry.state}")
+        if record.state not in ("active", "interrupted"):
+            raise Conflict(f"request {quoted(request_id)} is not running: it is {record.state}")
         positions, site = (
-            _positions_to_move(entry, datacenter, function, position),
+            _positions_to_move(record, datacenter, function, position),
             sites[datacenter],
         )
 
-        def plan(working_copy: Engine) -> Change:
-            return Change([working_copy.migrate(request_id, site, each) for each in positions])
+        def plan(working_copy: Engine) -> Outcome:
+            return Outcome([working_copy.migrate(request_id, site, each) for each in positions])
 
-        self.transactions.change("migrate", plan)
+        self.transactions.run("migrate", plan)
         log.info("request %s moved to %s", quoted(request_id), quoted(datacenter))
         return self.transactions.reader.get(request_id)
 
-    def _keep_time(self) -> None:
-        due = monotonic() + self.slot_seconds
-        while not self.stopping.wait(max(due - monotonic(), 0)):
+    def _tick_at(self, due: float) -> None:
+        def tick() -> None:
             try:
-                self.worker.call(self._tick, limit=math.inf).result()
-                due += self.slot_seconds
+                self._tick()
             except TollwayError as error:
                 if not self.stopping.is_set():
                     log.error("the next slot cannot begin yet: %s", error)
-                due = monotonic() + _LAST_RETRY_SECONDS
+                self._tick_at(monotonic() + _LAST_RETRY_SECONDS)
+            else:
+                self._tick_at(due + self.slot_seconds)
+
+        self.worker.call_at(due, tick)
 
     def _on_links(self, down: frozenset[int]) -> None:
         self.transactions.links_down = down
@@ -172,10 +173,10 @@ class Service:
         down = self.transactions.links_down
         if down == self.transactions.committed.engine.ledger.network.down or self.stopping.is_set():
             return
-        (step,) = self.transactions.change(
+        (step,) = self.transactions.run(
             "links",
-            lambda working_copy: Change([working_copy.set_links_down(down)]),
-            chances_to_overtake=0,
+            lambda working_copy: Outcome([working_copy.set_links_down(down)]),
+            urgent=True,
         ).steps
         names = [" – ".join(map(quoted, self.scenario.links[link].ends)) for link in sorted(down)]
         log.warning(
@@ -184,19 +185,19 @@ class Service:
         )  # fmt: skip
 
 
-def _tick_without_adjusting(working_copy: Engine) -> Change:
-    """Requests must expire on time, also while a switch that a migration needs is away."""
+def _tick_without_adjusting(working_copy: Engine) -> Outcome:
+    """Requests must expire on time, also while a switch that a migration needs is disconnected."""
     policy, working_copy.policy = working_copy.policy, Policy(working_copy.settings)
     policy.observe(working_copy.ledger)
     step = working_copy.tick()
     working_copy.policy = policy
-    return Change([step])
+    return Outcome([step])
 
 
 def _positions_to_move(
-    entry: RequestRecord, datacenter: str, function: str | None, position: int | None
+    record: RequestRecord, datacenter: str, function: str | None, position: int | None
 ) -> list[int]:
-    places = entry.as_it_is()["placements"]
+    places = record.as_it_is()["placements"]
     chain = [place["function"] for place in places]
     if function is not None and function not in chain:
         raise InputError(f"function: {quoted(function)} is not one of {quoted(chain)}")

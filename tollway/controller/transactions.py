@@ -1,7 +1,8 @@
-"""The one path of every change: plan it on a draft, then steer it, store it and publish it."""
+"""The one path of every change: plan it, install it, store it and activate it."""
 
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from copy import copy
 from threading import Lock
 from time import perf_counter
@@ -10,7 +11,7 @@ from typing import NamedTuple
 from tollway.admission.engine import Engine
 from tollway.admission.events import Event, Step
 from tollway.admission.flow import Flow
-from tollway.controller.dataplane import Dataplane, DataplaneError, FlowIntent, LabelAllocations
+from tollway.controller.dataplane import Dataplane, DataplaneError, FlowIntent
 from tollway.controller.matches import Matches
 from tollway.controller.metrics import Metrics
 from tollway.controller.records import RequestRecord, Totals
@@ -18,6 +19,8 @@ from tollway.controller.store.writer import StateWriter, Update
 from tollway.errors import AnswerError, TollwayError, quoted
 from tollway.topology.arrays import Ints
 from tollway.topology.network import Network
+
+_PLANS_WITHOUT_LOCK = 2
 
 
 class CommittedState(NamedTuple):
@@ -27,12 +30,12 @@ class CommittedState(NamedTuple):
     totals: Totals
 
 
-class Change(NamedTuple):
+class Outcome(NamedTuple):
     steps: Sequence[Step]
     decided: Sequence[RequestRecord] = ()
 
 
-Plan = Callable[[Engine], Change]
+Operation = Callable[[Engine], Outcome]
 """Makes a change on the engine that it is given. It may be called again, on a later state."""
 
 
@@ -64,75 +67,85 @@ class TransactionManager:
                 intents[flow.id] = FlowIntent(flow, stored.claims[flow.id].match)
         self.dataplane.start(intents, stored.notes if stored else {}, _instances(engine), on_links)
 
-    def change(self, kind: str, plan: Plan, chances_to_overtake: int = 2) -> Change:
-        """Make a change whole, or raise and leave everything as it was.
+    def run(self, kind: str, operation: Operation, *, urgent: bool = False) -> Outcome:
+        """Make a change whole, or raise and leave everything as it was."""
+        # 1. Plan the change on a working copy of the engine.
+        with self._measured(kind), self._planned(operation, urgent) as (working_copy, outcome):
+            update = self._update(working_copy, outcome)
+            self._require_links_up(working_copy.ledger.network, update.flows)
 
-        Planning holds no lock, so that a failed link need not wait for a slow solver. A plan that
-        was overtaken is made again, in the end under the lock.
-        """
-        started = perf_counter()
-        try:
-            change = self._attempt(plan, chances_to_overtake)
-        except Exception as error:
-            self.metrics.failures.labels(type(error).__name__).inc()
-            raise
-        self.metrics.seconds.labels(kind).observe(perf_counter() - started)
+            # 2. Install the new rules and instances beside the old ones.
+            pending = self.dataplane.prepare(_intents(update), _instances(working_copy))
+
+            # 3. Store the change. From here on a restart finishes it.
+            try:
+                self._writer.write(update, pending.allocations)
+            except BaseException:
+                pending.abort()
+                raise
+
+            # 4. Publish it, and move the traffic.
+            self.committed = CommittedState(working_copy, update.totals)
+            for name in update.ended:
+                self.matches.release(name)
+            pending.activate()
+
+        for event, count in Counter(event["event"] for event in update.events).items():
+            self.metrics.events.labels(event).inc(count)
         self.wake_watchers()
-        return change
+        return outcome
 
     def wake_watchers(self) -> None:
         for watcher in self.watchers.copy():
             watcher()
 
-    def _attempt(self, plan: Plan, chances_to_overtake: int) -> Change:
-        for _ in range(chances_to_overtake):
+    @contextmanager
+    def _measured(self, kind: str) -> Iterator[None]:
+        started = perf_counter()
+        try:
+            yield
+        except Exception as error:
+            self.metrics.failures.labels(type(error).__name__).inc()
+            raise
+        self.metrics.seconds.labels(kind).observe(perf_counter() - started)
+
+    @contextmanager
+    def _planned(self, operation: Operation, urgent: bool) -> Iterator[tuple[Engine, Outcome]]:
+        """Holds the commit lock, with a plan that was made on the latest state.
+
+        Planning begins without the lock, so that a repair need not wait for a slow solver.
+        """
+        for _ in range(0 if urgent else _PLANS_WITHOUT_LOCK):
             base = self.committed
-            working_copy, change = _on_working_copy(plan, base.engine)
+            planned = _on_working_copy(operation, base.engine)
             with self._committing:
                 if self.committed is base:
-                    return self._commit(working_copy, change)
+                    yield planned
+                    return
         with self._committing:
-            return self._commit(*_on_working_copy(plan, self.committed.engine))
+            yield _on_working_copy(operation, self.committed.engine)
 
-    def _commit(self, working_copy: Engine, change: Change) -> Change:
-        update = self._update(working_copy, change)
-        self._require_links_up(working_copy.ledger.network, update.flows)
-        intents: dict[str, FlowIntent | None] = dict.fromkeys(update.ended)
-        for name, flow in update.flows.items():
-            intents[name] = FlowIntent(flow, update.claims[name].match)
-
-        def make_durable(notes: LabelAllocations) -> None:
-            self._writer.write(update, notes)
-            self.committed = CommittedState(working_copy, update.totals)
-            for name in update.ended:
-                self.matches.release(name)
-
-        self.dataplane.apply(intents, _instances(working_copy), make_durable)
-        for kind, count in Counter(event["event"] for event in update.events).items():
-            self.metrics.events.labels(kind).inc(count)
-        return change
-
-    def _update(self, working_copy: Engine, change: Change) -> Update:
+    def _update(self, working_copy: Engine, outcome: Outcome) -> Update:
         before, totals = self.committed.engine.ledger, self.committed.totals
-        events = [event for step in change.steps for event in step.events()]
-        flows = {name: flow for step in change.steps for name, flow in step.flows().items()}
-        admitted = {entry.id for entry in change.decided if entry.state == "active"}
+        events = [event for step in outcome.steps for event in step.events()]
+        flows = {name: flow for step in outcome.steps for name, flow in step.flows().items()}
+        admitted = {record.id for record in outcome.decided if record.state == "active"}
         moved = {name: flow for name, flow in flows.items() if name not in admitted}
         return Update(
             snapshot=working_copy.snapshot(),
             totals=Totals(
-                totals.decided + len(change.decided),
+                totals.decided + len(outcome.decided),
                 totals.admitted + len(admitted),
-                totals.migrations + sum(step.total("migrate") for step in change.steps),
+                totals.migrations + sum(step.total("migrate") for step in outcome.steps),
                 totals.events + len(events),
             ),
             events=events,
-            decided=change.decided,
+            decided=outcome.decided,
             moved=self._follow(working_copy.ledger.network, moved, events) if moved else (),
             flows=flows,
             claims={name: self.matches[name] for name in flows},
             live=len(working_copy.ledger.running),
-            ended=[name for step in change.steps for name in step.ended],
+            ended=[name for step in outcome.steps for name in step.ended],
             closed_slot=(before.slot, before.profit)
             if working_copy.ledger.slot > before.slot
             else None,
@@ -141,18 +154,18 @@ class TransactionManager:
     def _follow(
         self, network: Network, flows: Mapping[str, Flow], events: Sequence[Event]
     ) -> list[RequestRecord]:
-        """The entries of requests that have moved, brought up to date."""
-        entries = self.reader.find(flows)
+        """The records of requests that have moved, brought up to date."""
+        records = self.reader.find(flows)
         places = {
-            name: list((entry.moved or entry.decision)["placements"])
-            for name, entry in entries.items()
+            name: list((record.moved or record.decision)["placements"])
+            for name, record in records.items()
         }
         for event in events:
             if event["event"] == "migrate":
                 place = {key: event[key] for key in ("function", "datacenter", "instance")}
                 places[event["request"]][event.get("position", 0)] = place
         return [
-            entries[name]._replace(
+            records[name]._replace(
                 state="active" if flow.route else "interrupted",
                 moved={
                     "placements": places[name],
@@ -180,10 +193,10 @@ def working_copy_of(engine: Engine) -> Engine:
     return working_copy
 
 
-def _on_working_copy(plan: Plan, engine: Engine) -> tuple[Engine, Change]:
+def _on_working_copy(operation: Operation, engine: Engine) -> tuple[Engine, Outcome]:
     working_copy = working_copy_of(engine)
     try:
-        return working_copy, plan(working_copy)
+        return working_copy, operation(working_copy)
     except TollwayError:
         raise
     except (Exception, SystemExit) as error:
@@ -191,6 +204,13 @@ def _on_working_copy(plan: Plan, engine: Engine) -> tuple[Engine, Change]:
             f"algorithm {quoted(engine.algorithm_name)} or policy {quoted(engine.policy_name)} "
             f"failed: {type(error).__name__}: {error}"
         ) from error
+
+
+def _intents(update: Update) -> dict[str, FlowIntent | None]:
+    intents: dict[str, FlowIntent | None] = dict.fromkeys(update.ended)
+    for name, flow in update.flows.items():
+        intents[name] = FlowIntent(flow, update.claims[name].match)
+    return intents
 
 
 def _instances(engine: Engine) -> Ints:

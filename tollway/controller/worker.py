@@ -1,10 +1,12 @@
-"""The queue of changes, and the thread that makes them one after another."""
+"""The queue of changes, and the thread that makes them one after another and keeps the time."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from threading import Condition, Thread
+from time import monotonic
 from typing import Any, TypeVar
 
 from tollway.controller.admissions import Submission, decide
@@ -31,17 +33,24 @@ class Worker:
         self._queue: deque[Submission | _Task] = deque()
         self._changed = Condition()
         self._stopping = False
+        self._alarm: tuple[float, _Task] | None = None
 
     def submit(self, submission: Submission) -> None:
         self._put(submission, MAX_QUEUE)
 
-    def call(self, run: Callable[[], Result], limit: float = MAX_QUEUE) -> Future[Result]:
+    def call(self, run: Callable[[], Result]) -> Future[Result]:
         task = _Task(run)
-        self._put(task, limit)
+        self._put(task, MAX_QUEUE)
         return task.answer
 
+    def call_at(self, due: float, run: Callable[[], None]) -> None:
+        """Queue `run` at this `monotonic` time, however long the queue is. One call at a time."""
+        with self._changed:
+            self._alarm = due, _Task(run)
+            self._changed.notify()
+
     def stop(self) -> None:
-        """Turn away all that has not begun."""
+        """Refuse all that has not begun."""
         with self._changed:
             self._stopping = True
             while self._queue:
@@ -74,7 +83,7 @@ class Worker:
 
     def _take(self) -> list[Submission | _Task]:
         with self._changed:
-            self._changed.wait_for(lambda: self._queue or self._stopping)
+            self._wait_for_work()
             if self._stopping:
                 return []
             jobs = [self._queue.popleft()]
@@ -87,6 +96,15 @@ class Worker:
                 size += _size(following)
             self.waiting -= size
             return jobs
+
+    def _wait_for_work(self) -> None:
+        while not self._stopping:
+            if self._alarm and self._alarm[0] <= monotonic():
+                self._put(self._alarm[1], math.inf)
+                self._alarm = None
+            if self._queue:
+                return
+            self._changed.wait(self._alarm and self._alarm[0] - monotonic())
 
 
 def _size(job: Submission | _Task) -> int:

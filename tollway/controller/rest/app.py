@@ -13,7 +13,7 @@ from tollway.controller.dashboard import mount_dashboard
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.failures import Busy, Conflict, NotFound, TooLarge, Unavailable
 from tollway.controller.records import Json
-from tollway.controller.rest.bodies import Reply
+from tollway.controller.rest.bodies import JsonResponse
 from tollway.controller.rest.guard import Guard
 from tollway.controller.rest.routes import router
 from tollway.controller.rest.schemas import posted_models
@@ -69,14 +69,16 @@ async def _explain(call: Request, error: Exception) -> Response:
         cause = error.__cause__ if status == 500 else None
         log.error("%s %s: %s", call.method, quoted(call.scope["path"]), error, exc_info=cause)
     headers = {"Retry-After": "1"} if status in (429, 503) else None
-    return Reply({"detail": str(error)}, status, headers)
+    return JsonResponse({"detail": str(error)}, status, headers)
 
 
 async def _explain_parameter(call: Request, error: Exception) -> Response:
     assert isinstance(error, RequestValidationError)
     finding = error.errors()[0]
     cause = finding["msg"].replace("Input should", "should")
-    return Reply({"detail": f"{finding['loc'][-1]}: {cause}, not {quoted(finding['input'])}"}, 422)
+    return JsonResponse(
+        {"detail": f"{finding['loc'][-1]}: {cause}, not {quoted(finding['input'])}"}, 422
+    )
 
 
 async def _explain_nothing(call: Request, error: Exception) -> Response:

@@ -8,18 +8,16 @@ from starlette.requests import Request as Call
 from starlette.responses import JSONResponse
 
 from tollway.admission.requests import Request
-from tollway.controller.admissions import require_known_names
 from tollway.controller.failures import TooLarge
 from tollway.controller.limits import MAX_BATCH, MAX_BODY_BYTES, MAX_NESTING
 from tollway.errors import InputError
-from tollway.topology.scenario import Scenario
 from tollway.validation import validated
 
 _MAX_BRACKETS = 4 * MAX_BATCH
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 
 
-class Reply(JSONResponse):
+class JsonResponse(JSONResponse):
     def render(self, content: Any) -> bytes:
         return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
 
@@ -46,7 +44,7 @@ def parse_json(body: bytes) -> object:
         ) from None
 
 
-def parse_requests(body: bytes, scenario: Scenario) -> tuple[list[Request], bool]:
+def parse_requests(body: bytes) -> tuple[list[Request], bool]:
     """The requests, and whether they came as a list."""
     posted = parse_json(body)
     records = posted if isinstance(posted, list) else [posted]
@@ -55,7 +53,6 @@ def parse_requests(body: bytes, scenario: Scenario) -> tuple[list[Request], bool
     requests = [
         validated(Request, record, f"request {number}") for number, record in enumerate(records, 1)
     ]
-    require_known_names(scenario, requests)
     return requests, records is posted
 
 

@@ -15,7 +15,7 @@ from tollway.errors import InputError, TollwayError, quoted
 _GRACE_SECONDS = 0.4
 
 
-class Listener:
+class HttpServer:
     """Takes its port at once, but refuses connections until `start`."""
 
     def __init__(self, host: str, port: int, certificate: Path | None, key: Path | None) -> None:

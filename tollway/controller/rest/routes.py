@@ -14,7 +14,7 @@ from tollway.controller.failures import Unavailable
 from tollway.controller.limits import MAX_PAGE
 from tollway.controller.records import State
 from tollway.controller.rest import schemas
-from tollway.controller.rest.bodies import Reply, parse_json, parse_requests, read_body
+from tollway.controller.rest.bodies import JsonResponse, parse_json, parse_requests, read_body
 from tollway.controller.rest.schemas import failures
 from tollway.controller.rest.streams import live_events, stored_events
 from tollway.controller.service import Service
@@ -53,11 +53,11 @@ async def post_requests(call: Call) -> Response:
     """Decide one request, or a list as one batch. The same id and body give the same decision."""
     service, body = _service(call), await read_body(call)
     if len(body) <= _PARSED_ON_THE_SPOT:
-        requests, is_list = parse_requests(body, service.scenario)
+        requests, is_list = parse_requests(body)
     else:
-        requests, is_list = await run_in_threadpool(parse_requests, body, service.scenario)
+        requests, is_list = await run_in_threadpool(parse_requests, body)
     decisions = await wrap_future(service.submit(requests))
-    return Reply(decisions) if is_list else Reply(decisions[0], 201)
+    return JsonResponse(decisions) if is_list else JsonResponse(decisions[0], 201)
 
 
 @router.get("/v1/requests", response_model=schemas.Page, responses=failures(422))
@@ -73,9 +73,9 @@ def list_requests(
 ) -> Response:
     """A page of the requests that were decided, as they are now."""
     reader = _service(call).transactions.reader
-    total, entries = reader.page(search, state, order == "newest", offset, limit)
-    requests = [entry.as_it_is() for entry in entries]
-    return Reply({"total": total, "offset": offset, "limit": limit, "requests": requests})
+    total, records = reader.page(search, state, order == "newest", offset, limit)
+    requests = [record.as_it_is() for record in records]
+    return JsonResponse({"total": total, "offset": offset, "limit": limit, "requests": requests})
 
 
 @router.get(_ONE, response_model=schemas.Decision, responses=failures(404, 422))
@@ -85,13 +85,13 @@ def read_request(call: Call, request_id: RequestId) -> Response:
     shown = transactions.reader.get(request_id).as_it_is()
     if counts := transactions.dataplane.traffic([request_id]).get(request_id):
         shown["traffic"] = counts._asdict()
-    return Reply(shown)
+    return JsonResponse(shown)
 
 
 @router.delete(_ONE, response_model=schemas.Decision, responses=failures(404, 422, 429, 503))
 async def end_request(call: Call, request_id: RequestId) -> Response:
     """End a request early. Its profit stands."""
-    return Reply((await wrap_future(_service(call).end(request_id))).as_it_is())
+    return JsonResponse((await wrap_future(_service(call).end(request_id))).as_it_is())
 
 
 @router.post(
@@ -104,25 +104,25 @@ async def migrate_request(call: Call, request_id: RequestId) -> Response:
     """Move a request, or one function of its chain, to another data centre now."""
     move = validated(schemas.Move, parse_json(await read_body(call)), "body")
     moving = _service(call).migrate(request_id, move.datacenter, move.function, move.position)
-    return Reply((await wrap_future(moving)).as_it_is())
+    return JsonResponse((await wrap_future(moving)).as_it_is())
 
 
 @router.post("/v1/tick", response_model=schemas.ControllerState, responses=failures(429, 503))
 async def tick(call: Call) -> Response:
     """Begin the next slot, and give the state then."""
-    return Reply(await wrap_future(_service(call).tick()))
+    return JsonResponse(await wrap_future(_service(call).tick()))
 
 
 @router.get("/v1/state", response_model=schemas.ControllerState)
 def read_state(call: Call) -> Response:
     """The slot, the profit, each data centre's use and price, and the health of the network."""
-    return Reply(_service(call).state())
+    return JsonResponse(_service(call).state())
 
 
 @router.get("/v1/topology")
 def read_topology(call: Call) -> Response:
     """The network, in the form of a scenario file."""
-    return Reply(describe_topology(_service(call).scenario))
+    return JsonResponse(describe_topology(_service(call).scenario))
 
 
 @router.get("/v1/history", response_model=list[schemas.Profit])
@@ -131,7 +131,7 @@ def read_history(call: Call) -> Response:
     transactions = _service(call).transactions
     ledger = transactions.committed.engine.ledger
     points = [*transactions.reader.profits(ledger.slot), (ledger.slot, ledger.profit)]
-    return Reply([{"slot": slot, "profit": profit} for slot, profit in points])
+    return JsonResponse([{"slot": slot, "profit": profit} for slot, profit in points])
 
 
 @router.get(
@@ -166,7 +166,7 @@ async def check_health(call: Call) -> Response:
     service = _service(call)
     if service.stopping.is_set() or not service.worker.thread.is_alive():
         raise Unavailable("the controller is stopping")
-    return Reply({"status": "ok"})
+    return JsonResponse({"status": "ok"})
 
 
 @router.get("/metrics", response_class=PlainTextResponse)

@@ -24,9 +24,9 @@ def checksum(*texts: str) -> int:
     return crc32("\n".join(texts).encode())
 
 
-def flow_row(entry: RequestRecord, flow: Flow, claim: MatchReservation) -> tuple[object, ...]:
-    texts = entry.id, entry.state, _encode_flow(flow), _encode_claim(claim)
-    return entry.number, *texts, checksum(*texts)
+def flow_row(record: RequestRecord, flow: Flow, claim: MatchReservation) -> tuple[object, ...]:
+    texts = record.id, record.state, _encode_flow(flow), _encode_claim(claim)
+    return record.number, *texts, checksum(*texts)
 
 
 def _encode_flow(flow: Flow) -> str:

@@ -16,7 +16,7 @@ from tollway.errors import quoted
 
 _STATE = "coalesce(flows.state, last_state)"
 _JOINED = "requests LEFT JOIN flows USING (number)"
-_ENTRIES = f"SELECT number, {_STATE}, request, decision, moved FROM {_JOINED}"
+_RECORDS = f"SELECT number, {_STATE}, request, decision, moved FROM {_JOINED}"
 _IDS_AT_ONCE = 500
 _EVENTS_AT_ONCE = 2_000
 _HISTORY_POINTS = 1_000
@@ -35,13 +35,13 @@ class StateReader:
         with self._reader() as reader:
             for start in range(0, len(wanted), _IDS_AT_ONCE):
                 some = wanted[start : start + _IDS_AT_ONCE]
-                query = f"{_ENTRIES} WHERE requests.id IN ({','.join('?' * len(some))})"
-                found += map(_entry, reader.execute(query, some).fetchall())
-        return {entry.id: entry for entry in found}
+                query = f"{_RECORDS} WHERE requests.id IN ({','.join('?' * len(some))})"
+                found += map(_record, reader.execute(query, some).fetchall())
+        return {record.id: record for record in found}
 
     def get(self, request_id: str) -> RequestRecord:
-        if entry := self.find([request_id]).get(request_id):
-            return entry
+        if record := self.find([request_id]).get(request_id):
+            return record
         raise NotFound(f"no request has the id {quoted(request_id)}")
 
     def page(
@@ -59,8 +59,8 @@ class StateReader:
         values = {"search": searchable(search), "state": state, "limit": limit, "offset": offset}
         with self._reader() as reader:
             (total,) = reader.execute(f"SELECT {counting}", values).fetchone()
-            rows = reader.execute(f"{_ENTRIES} {where} {order}", values).fetchall()
-            return total or 0, [_entry(row) for row in rows]
+            rows = reader.execute(f"{_RECORDS} {where} {order}", values).fetchall()
+            return total or 0, [_record(row) for row in rows]
 
     def events(self, after: int) -> list[str]:
         """Some of the JSON lines that follow event number `after`; none at the end."""
@@ -103,7 +103,7 @@ class StateReader:
             raise Unavailable(f"the state file cannot be read: {error}") from error
 
 
-def _entry(row: tuple[Any, ...]) -> RequestRecord:
+def _record(row: tuple[Any, ...]) -> RequestRecord:
     number, state, request, decision, moved = row
     return RequestRecord(
         number, state, orjson.loads(request), orjson.loads(decision), moved and orjson.loads(moved)

@@ -122,15 +122,16 @@ class StateWriter:
             "INSERT INTO requests (number, id, last_state, words, request, decision)",
             [
                 (
-                    entry.number, entry.id, "expired" if entry.state == "active" else entry.state,
-                    entry.words(), to_json(entry.request), to_json(entry.decision),
+                    record.number, record.id,
+                    "expired" if record.state == "active" else record.state,
+                    record.words(), to_json(record.request), to_json(record.decision),
                 )
-                for entry in update.decided
+                for record in update.decided
             ],
         )  # fmt: skip
         self._writer.executemany(
             "UPDATE requests SET words = ?, moved = ? WHERE number = ?",
-            [(entry.words(), to_json(entry.moved), entry.number) for entry in update.moved],
+            [(record.words(), to_json(record.moved), record.number) for record in update.moved],
         )
         self._writer.executemany(
             "UPDATE requests SET last_state = 'ended' WHERE id = ?",
@@ -140,10 +141,10 @@ class StateWriter:
     def _write_flows(self, update: Update, notes: LabelAllocations) -> None:
         flows, claims, many = update.flows, update.claims, self._writer.executemany
         many("DELETE FROM flows WHERE id = ?", [[name] for name in update.ended])
-        live = [entry for entry in (*update.decided, *update.moved) if entry.id in flows]
+        live = [record for record in (*update.decided, *update.moved) if record.id in flows]
         self._insert(
             "REPLACE INTO flows",
-            [flow_row(entry, flows[entry.id], claims[entry.id]) for entry in live],
+            [flow_row(record, flows[record.id], claims[record.id]) for record in live],
         )
         gone = {*update.ended, *(name for name, note in notes.items() if note is None)}
         many("DELETE FROM notes WHERE id = ?", [[name] for name in gone])
