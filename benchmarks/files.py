@@ -9,7 +9,6 @@ from time import perf_counter
 from tollway import generate, load_requests, make_workload, save_requests
 
 REQUESTS = 1_000_000
-TARGET_SECONDS = 2
 PEERS = {
     "csv": ("`csv.DictReader`", lambda file: list(csv.DictReader(file))),
     "jsonl": ("`json.loads`", lambda file: list(map(json.loads, file))),
@@ -25,8 +24,8 @@ def seconds(action, *arguments):
 def main():
     scenario = generate(1000, seed=1)
     requests = make_workload(scenario, requests=REQUESTS, seed=1)
-    print(f"| {REQUESTS:,} requests | write | read | peer | ratio | target | met |")
-    print("|---|---|---|---|---|---|---|")
+    print(f"| {REQUESTS:,} requests | write | read | peer | ratio |")
+    print("|---|---|---|---|---|")
     with TemporaryDirectory() as folder:
         for suffix, (peer, parse) in PEERS.items():
             path = Path(folder, f"requests.{suffix}")
@@ -37,8 +36,7 @@ def main():
                 theirs = seconds(parse, file)
             print(
                 f"| .{suffix} | {writing:.2f} s | {reading:.2f} s | {peer}: {theirs:.2f} s "
-                f"| {theirs / reading:.1f}× | read in {TARGET_SECONDS} s "
-                f"| {'yes' if reading <= TARGET_SECONDS else 'no'} |"
+                f"| {theirs / reading:.1f}× |"
             )
 
 

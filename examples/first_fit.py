@@ -16,9 +16,9 @@ def first_fit(batch: tollway.Batch) -> tollway.Answer:
         size, needs_new = batch.network.size[function], idle[function] == 0
         profit = batch.profit[row] - needs_new * batch.instantiation_cost[function]
         profit[needs_new & (free < size)] = 0
-        site = profit.argmax()
-        if profit[site] > 0:
-            chosen[row] = site
-            free[site] -= size * needs_new[site]
-            idle[function, site] -= not needs_new[site]
+        datacenter = profit.argmax()
+        if profit[datacenter] > 0:
+            chosen[row] = datacenter
+            free[datacenter] -= size * needs_new[datacenter]
+            idle[function, datacenter] -= not needs_new[datacenter]
     return tollway.Answer(chosen)

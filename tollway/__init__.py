@@ -11,6 +11,8 @@ True
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+__version__: str
+
 if TYPE_CHECKING:
     from tollway.admission.actions import Create as Create
     from tollway.admission.actions import Migrate as Migrate
@@ -60,6 +62,8 @@ if not TYPE_CHECKING:
     __all__ = sorted(_MODULE_OF)
 
     def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return import_module("importlib.metadata").version("tollway")
         if name not in _MODULE_OF:
             raise AttributeError(f"module 'tollway' has no attribute {name!r}")
         return getattr(import_module(f"tollway.{_MODULE_OF[name]}"), name)

@@ -19,8 +19,9 @@ from tests.support import make_scenario
 from tollway.admission.requests import Requests
 from tollway.errors import InputError
 from tollway.formats import requests as request_formats
-from tollway.formats.requests import as_text_cell, bulk, load_requests, save_requests
+from tollway.formats.requests import bulk, load_requests, save_requests
 from tollway.formats.requests.convert import to_requests
+from tollway.formats.spreadsheet import as_text_cell
 
 SWITCHES = ["Zürich", "New York", "7", "Łódź", "=cmd", 'a,"b"']
 SCENARIO = make_scenario([], SWITCHES, {"firewall": 4.0, "nat": 3.0})

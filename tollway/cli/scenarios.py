@@ -69,7 +69,7 @@ Examples:
 """
 
 
-class Costs(StrEnum):
+class LinkCosts(StrEnum):
     DRAWN = "drawn"
     LENGTH = "length"
 
@@ -96,7 +96,7 @@ def import_topology(
         list[str] | None,
         typer.Option(metavar="SWITCH", help="Put a data centre here. Repeat it for more."),
     ] = None,
-    costs: Annotated[Costs, typer.Option(help="Where link costs come from.")] = Costs.DRAWN,
+    costs: Annotated[LinkCosts, typer.Option(help="Where link costs come from.")] = LinkCosts.DRAWN,
     demands: Annotated[
         str | None, typer.Option(metavar="FILE", help="Take the demand matrix from this file.")
     ] = None,
@@ -128,7 +128,7 @@ def import_topology(
             seed=seed,
             settings=settings,
             datacenters=datacenter or (),
-            costs_from_length=costs is Costs.LENGTH,
+            costs_from_length=costs is LinkCosts.LENGTH,
         )
     for note in summarise(topology).notes:
         print(f"{source}: {note}", file=sys.stderr)

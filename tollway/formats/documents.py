@@ -16,7 +16,7 @@ from tollway.errors import InputError, quoted, unknown
 from tollway.formats.files import MEGABYTE, naming, read_limited
 from tollway.formats.numerals import as_number
 from tollway.formats.text import as_name, decode, plain_key
-from tollway.formats.yaml_json import Bare, parse_tree
+from tollway.formats.yaml_json import PlainScalar, parse_tree
 from tollway.validation import Model, validated
 
 MAX_DOCUMENT_BYTES = 64 * MEGABYTE
@@ -26,7 +26,7 @@ _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "
 Reader = Callable[[Any], Any]
 
 
-class _Misfit(InputError):
+class _NestedError(InputError):
     """A value that does not fit, and the keys that lead to it."""
 
     def __init__(self, path: str, cause: str) -> None:
@@ -56,9 +56,9 @@ def _at(step: str | int, read: Reader, value: Any) -> Any:
         return read(value)
     except InputError as error:
         path = f"[{step}]" if isinstance(step, int) else f".{step[:80]}"
-        if isinstance(error, _Misfit):
-            raise _Misfit(path + error.path, error.cause) from None
-        raise _Misfit(path, str(error)) from None
+        if isinstance(error, _NestedError):
+            raise _NestedError(path + error.path, error.cause) from None
+        raise _NestedError(path, str(error)) from None
 
 
 def _reader(annotation: Any) -> Reader:
@@ -114,7 +114,7 @@ def _model_reader(model: type[BaseModel]) -> Reader:
                 data[name] = _at(name, readers[name], value)
         for name in required:
             if name not in data:
-                raise _Misfit(f".{name}", "is missing")
+                raise _NestedError(f".{name}", "is missing")
         return data
 
     return read
@@ -127,7 +127,7 @@ def _mapping(value: Any) -> dict[str, Any]:
 
 
 def _is_nothing(value: Any) -> bool:
-    return value is None or (isinstance(value, Bare) and value in _NOTHING)
+    return value is None or (isinstance(value, PlainScalar) and value in _NOTHING)
 
 
 def _whole(value: Any) -> int:
@@ -148,7 +148,7 @@ def _guess(value: Any) -> Any:
         return [_guess(item) for item in value]
     if isinstance(value, dict):
         return {key: _guess(item) for key, item in value.items()}
-    if not isinstance(value, Bare):
+    if not isinstance(value, PlainScalar):
         return value
     with suppress(InputError):
         number = as_number(value)

@@ -12,7 +12,7 @@ import orjson
 
 from tollway.admission.decisions import Decision
 from tollway.formats.files import atomic_writer
-from tollway.formats.requests import as_text_cell
+from tollway.formats.spreadsheet import as_text_cell
 from tollway.topology.scenario import CHAIN_SEPARATOR
 
 Writer = Callable[[dict[str, Any]], object]

@@ -54,8 +54,8 @@ def _respell_switches(data: dict[str, Any]) -> None:
     for link in data.get("links", ()):
         if isinstance(link["ends"], list):
             link["ends"] = [find(end) or end for end in link["ends"]]
-    for site in data["datacenters"]:
-        site["switch"] = find(site["switch"]) or site["switch"]
+    for datacenter in data["datacenters"]:
+        datacenter["switch"] = find(datacenter["switch"]) or datacenter["switch"]
 
 
 def _check_version(version: object) -> None:
@@ -101,9 +101,9 @@ def _as_yaml(data: dict[str, Any]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _datacenter_lines(site: dict[str, Any]) -> list[str]:
-    offers = site.pop("functions")
-    first, *others = (f"{key}: {_inline(value)}" for key, value in site.items())
+def _datacenter_lines(datacenter: dict[str, Any]) -> list[str]:
+    offers = datacenter.pop("functions")
+    first, *others = (f"{key}: {_inline(value)}" for key, value in datacenter.items())
     return [
         f"  - {first}",
         *(f"    {line}" for line in others),

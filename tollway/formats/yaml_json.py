@@ -20,7 +20,7 @@ _HARD_SPACES = re.compile(r"^[ \xa0-]*+(?:\w++:[ \xa0]*+)?", re.M)
 _COMMENT_LINE = re.compile(r"^[ \t]*+(?://|#).*", re.M)
 
 
-class Bare(str):
+class PlainScalar(str):
     """A YAML scalar without quotes. Where it stands decides if it is a name or a number."""
 
     __slots__ = ()
@@ -167,7 +167,7 @@ class _YamlBuilder:
         if self._values > MAX_VALUES:
             raise InputError(TOO_MANY)
         if isinstance(event, yaml.ScalarEvent):
-            value = Bare(event.value) if event.implicit[0] else event.value
+            value = PlainScalar(event.value) if event.implicit[0] else event.value
         elif depth > MAX_DEPTH:
             raise _error_at(event, TOO_DEEP)
         elif isinstance(event, yaml.SequenceStartEvent):
@@ -206,7 +206,7 @@ class _YamlBuilder:
             value = self._value(next(self._events), depth + 1, key if depth == 1 else "")
             if key in own:
                 raise _error_at(event, f"the key {quoted(key)} is given twice")
-            if key != "<<" or not isinstance(key, Bare):
+            if key != "<<" or not isinstance(key, PlainScalar):
                 own[str(key)] = value
                 continue
             for base in value[::-1] if isinstance(value, list) else [value]:

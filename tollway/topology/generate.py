@@ -25,7 +25,7 @@ def generate(
     if model not in MODELS:
         raise InputError(unknown("model", model, MODELS))
     draws = Draws(settings or ScenarioSettings(), seed)
-    switch_count, site_count = _split(nodes, draws.settings)
+    switch_count, datacenters = _split(nodes, draws.settings)
     points, pairs = MODELS[model](switch_count, draws.settings, draws.stream("graph"))
     if len(pairs) > MAX_LINKS:
         raise InputError(f"degree: a scenario has at most {MAX_LINKS:,} links")
@@ -36,7 +36,7 @@ def generate(
     ]
     ordered = sorted(np.sort(pairs, axis=1).tolist())
     links = [{"ends": (names[first], names[second])} for first, second in ordered]
-    return populate(switches, links, draws.sites(names, site_count), draws)
+    return populate(switches, links, draws.datacenter_switches(names, datacenters), draws)
 
 
 def _split(nodes: int, settings: ScenarioSettings) -> tuple[int, int]:
@@ -45,7 +45,7 @@ def _split(nodes: int, settings: ScenarioSettings) -> tuple[int, int]:
         raise InputError(f"nodes: should be between 2 and {MAX_SWITCHES:,}, not {nodes}")
     if settings.datacenter_share > 0.5:
         raise InputError("datacenter_share: at most 0.5, since each needs a switch of its own")
-    sites = min(datacenter_count(nodes, settings), nodes // 2)
-    if sites > MAX_DATACENTERS:
+    datacenters = min(datacenter_count(nodes, settings), nodes // 2)
+    if datacenters > MAX_DATACENTERS:
         raise InputError(f"datacenter_share: at most {MAX_DATACENTERS:,} data centres fit")
-    return nodes - sites, sites
+    return nodes - datacenters, datacenters

@@ -82,7 +82,12 @@ def _random_pairs(count: int, probability: float, rng: Generator) -> Ints:
 
 
 def component_labels(count: int, pairs: Ints) -> Ints:
-    """For each switch, the lowest switch that it can reach."""
+    """For each switch, the lowest switch that it can reach.
+
+    Each round gives both ends of every link the lower of their labels, and then follows labels to
+    their end (Shiloach and Vishkin, 1982). SciPy has this too, but importing it takes longer than
+    this needs for the largest scenario, and would make `check` and `generate` half as slow again.
+    """
     labels = np.arange(count)
     while not np.array_equal(*(ends := labels[pairs].T)):
         np.minimum.at(labels, ends.max(axis=0), ends.min(axis=0))

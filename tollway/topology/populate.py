@@ -40,7 +40,7 @@ class Draws:
         drawn = (low + shares * (high - low)).tolist()
         return [float(min(max(round(value, decimals), low), high)) for value in drawn]
 
-    def sites(self, switches: Sequence[str], count: int) -> list[str]:
+    def datacenter_switches(self, switches: Sequence[str], count: int) -> list[str]:
         """The switches that get a data centre."""
         order = self.stream("sites").random(len(switches)).argsort()
         return [switches[index] for index in order[:count]]
@@ -53,13 +53,14 @@ def datacenter_count(nodes: int, settings: ScenarioSettings) -> int:
 def populate(
     switches: Sequence[Plain],
     links: Sequence[Plain],
-    sites: Sequence[str],
+    datacenter_switches: Sequence[str],
     draws: Draws,
     demands: Sequence[Plain] = (),
 ) -> Scenario:
-    """Fill in whatever `links` do not state, and put a data centre on each of `sites`."""
+    """Fill in whatever `links` do not state, and add the data centres."""
     settings = draws.settings
     functions = _functions(draws)
+    names = {each["name"] for each in switches}
     drawn = {key: draws.values(f"link_{key}", len(links)) for key in ("cost", "capacity", "delay")}
     data = {
         "version": 1,
@@ -74,7 +75,7 @@ def populate(
             {key: values[row] for key, values in drawn.items()} | link
             for row, link in enumerate(links)
         ],
-        "datacenters": _datacenters(sites, functions, {each["name"] for each in switches}, draws),
+        "datacenters": _datacenters(datacenter_switches, functions, names, draws),
         "demands": demands,
     }
     try:
@@ -95,9 +96,9 @@ def _functions(draws: Draws) -> list[Plain]:
 
 
 def _datacenters(
-    sites: Sequence[str], functions: list[Plain], taken: set[str], draws: Draws
+    switches: Sequence[str], functions: list[Plain], taken: set[str], draws: Draws
 ) -> list[Plain]:
-    count = len(sites)
+    count = len(switches)
     prefix = "dc"
     while any(f"{prefix}{number}" in taken for number in range(1, count + 1)):
         prefix += "_"
@@ -121,5 +122,5 @@ def _datacenters(
                 for name, offer in offers.items()
             },
         }
-        for row, switch in enumerate(sites)
+        for row, switch in enumerate(switches)
     ]

@@ -14,13 +14,12 @@ from tollway.formats.files import MEGABYTE, naming, read_limited
 from tollway.formats.requests.convert import to_requests
 from tollway.formats.requests.delimited import read_csv
 from tollway.formats.requests.json_records import read_json
-from tollway.formats.requests.spreadsheet import as_text_cell
 from tollway.formats.requests.table import Table
 from tollway.formats.text import decode, log
 from tollway.formats.yaml_json import looks_like_json
 from tollway.topology.scenario import Scenario
 
-__all__ = ["as_text_cell", "load_requests", "save_requests"]
+__all__ = ["load_requests", "save_requests"]
 
 MAX_BYTES = 1024 * MEGABYTE
 BULK_CHARACTERS = 2 * MEGABYTE
@@ -34,7 +33,7 @@ def load_requests(path: str | Path, scenario: Scenario) -> Requests:
         if data.startswith(b"PK\x03\x04"):
             from tollway.formats.requests.workbook import read_workbook
 
-            return _understood(read_workbook(data), scenario, path)
+            return _convert(read_workbook(data), scenario, path)
         text = decode(data, path, (each.name for each in scenario.switches + scenario.functions))
         del data
         if _SCENARIO_START.match(text):
@@ -45,11 +44,11 @@ def load_requests(path: str | Path, scenario: Scenario) -> Requests:
 
             with suppress(InputError):
                 if table := read_bulk(text, as_json):
-                    return _understood(table, scenario, path)
-        return _understood(read_json(text) if as_json else read_csv(text), scenario, path)
+                    return _convert(table, scenario, path)
+        return _convert(read_json(text) if as_json else read_csv(text), scenario, path)
 
 
-def _understood(table: Table, scenario: Scenario, path: str | Path) -> Requests:
+def _convert(table: Table, scenario: Scenario, path: str | Path) -> Requests:
     requests = to_requests(table, scenario)
     if table.ignored:
         log.warning("%s: ignored %s", path, ", ".join(map(quoted, table.ignored[:20])))

@@ -1,7 +1,7 @@
 """Split large files into columns with polars.
 
 This handles regular files only. For anything else it gives None, and the forgiving readers, which
-also word the errors, take over.
+also explain errors, take over.
 """
 
 import json
@@ -64,7 +64,7 @@ def _csv(text: str) -> Table:
 
 
 def _json_lines(text: str) -> Table:
-    """Every line must follow the pattern of the first ones, since polars would bend types."""
+    """Every line must follow the pattern of the first ones, or polars would convert its types."""
     if text.startswith("[\n{") and text.rstrip().endswith("}\n]"):  # a list, one to a line
         text = text.rstrip()[2:-2].replace("},\n", "}\n")
     _require(text.count("\n") <= MAX_REQUESTS)
@@ -134,10 +134,10 @@ def _names(series: pl.Series) -> Column:
 
 def _ids(series: pl.Series) -> Column:
     names = series.cast(pl.String)
-    is_tidy = (
+    is_clean = (
         not names.has_nulls()
         and names.str.contains(r"^[^\s'\x1c-\x1f](?:.*[^\s\x1c-\x1f])?$").all()
         and (names.str.len_bytes() <= MAX_NAME).all()
         and names.hash().n_unique() == len(names)
     )
-    return Column(names.to_numpy() if is_tidy else names.to_list(), np.arange(len(names)))
+    return Column(names.to_numpy() if is_clean else names.to_list(), np.arange(len(names)))

@@ -1,4 +1,4 @@
-"""Understand a table's cells: names, numbers, chains and matches. Every format ends here."""
+"""Parse a table's cells: names, numbers, chains and matches. Every format ends here."""
 
 from collections.abc import Callable, Iterable
 from itertools import chain
@@ -21,8 +21,8 @@ from tollway.formats.documents import typed_for
 from tollway.formats.numerals import as_number, decimal_mark, is_not_given
 from tollway.formats.requests.headers import MATCH_PARTS, NUMBERS, REQUIRED
 from tollway.formats.requests.json_records import Pairs
-from tollway.formats.requests.spreadsheet import from_text_cell
 from tollway.formats.requests.table import Column, Table
+from tollway.formats.spreadsheet import from_text_cell
 from tollway.formats.text import Spellings, as_name
 from tollway.formats.yaml_json import parse_tree
 from tollway.topology.arrays import Floats, Ints, Objects

@@ -8,7 +8,7 @@ import polars as pl
 from tollway.admission.requests import NONE, Match, Requests
 from tollway.errors import InputError
 from tollway.formats.files import atomic_writer
-from tollway.formats.requests.spreadsheet import RISKY_START
+from tollway.formats.spreadsheet import RISKY_START
 from tollway.topology.scenario import CHAIN_SEPARATOR, Scenario
 
 _MATCH = {"protocol": pl.String, "source_port": pl.Int64, "destination_port": pl.Int64}

@@ -40,7 +40,9 @@ def scenario_on(
         {"source": source, "destination": destination, "value": value}
         for (source, destination), value in topology.demands.items()
     ]
-    return populate(switches, links, datacenters or _drawn_sites(topology, draws), draws, demands)
+    return populate(
+        switches, links, datacenters or _draw_datacenter_switches(topology, draws), draws, demands
+    )
 
 
 def with_demands(topology: Topology, matrix: Topology) -> Topology:
@@ -58,14 +60,14 @@ def without_capacities(topology: Topology) -> Topology:
     return replace(topology, links=links)
 
 
-def _drawn_sites(topology: Topology, draws: Draws) -> list[str]:
+def _draw_datacenter_switches(topology: Topology, draws: Draws) -> list[str]:
     """The largest part comes first: a data centre on a lone switch would serve nobody."""
     count = datacenter_count(len(topology.switches), draws.settings)
-    sites: list[str] = []
+    chosen: list[str] = []
     for part in components(topology.switches, topology.links):
-        if len(sites) < count:
-            sites += draws.sites(part, count - len(sites))
-    return sites
+        if len(chosen) < count:
+            chosen += draws.datacenter_switches(part, count - len(chosen))
+    return chosen
 
 
 def _costs_from_length(topology: Topology, settings: ScenarioSettings) -> list[float]:

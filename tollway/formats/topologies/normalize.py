@@ -77,7 +77,7 @@ def _unique_names(graph: RawGraph, notes: list[str]) -> dict[str, str]:
 
 
 def _readable(label: str) -> str:
-    """One printable line, with room left for a number."""
+    """One printable line, short enough to take a number."""
     words = loosened(label)
     return "".join(filter(str.isprintable, words))[: MAX_NAME - 8].strip()
 

@@ -1,4 +1,4 @@
-"""A network as a file states it, before any tidying. Every reader fills one in."""
+"""A network as a file states it, before it is normalized. Every reader fills one in."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field

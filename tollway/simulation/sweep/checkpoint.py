@@ -29,9 +29,9 @@ class Checkpoint:
     def _read(self, line: bytes) -> None:
         """A line that is cut short, damaged or of another version only means a run to repeat."""
         with suppress(ValueError, KeyError, TypeError, RecursionError):
-            entry = json.loads(line)
-            if entry["version"] == _VERSION and "profit" in entry["result"]:
-                self.results[entry["key"]] = dict(entry["result"])
+            record = json.loads(line)
+            if record["version"] == _VERSION and "profit" in record["result"]:
+                self.results[record["key"]] = dict(record["result"])
 
     def add(self, key: str, result: Row) -> None:
         line = json.dumps({"version": _VERSION, "key": key, "result": result})

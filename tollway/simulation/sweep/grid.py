@@ -19,11 +19,11 @@ from tollway.formats.scenarios import load_scenario
 from tollway.simulation.sweep.trial import (
     BATCH_RESULTS,
     ONLINE_RESULTS,
+    GeneratedScenario,
+    GeneratedWorkload,
     Inputs,
     Row,
-    ScenarioRecipe,
     Trial,
-    WorkloadRecipe,
 )
 from tollway.simulation.workload import PATTERNS
 from tollway.topology.graph_models import MODELS
@@ -81,8 +81,8 @@ def load_grid(path: Path) -> Grid:
 
 def expand(document: SweepFile, folder: Path = Path()) -> Grid:
     """Check every setting and list every run. Files are sought from `folder`."""
-    scenarios = _axes("scenario", document.scenario, ScenarioRecipe)
-    workloads = _axes("workload", document.workload, WorkloadRecipe)
+    scenarios = _axes("scenario", document.scenario, GeneratedScenario)
+    workloads = _axes("workload", document.workload, GeneratedWorkload)
     settings = _axes("settings", document.settings, Settings)
     _check_kind(document, scenarios, workloads)
     policies = _methods("policy", "policies", document.policies, catalogue.POLICIES)
@@ -197,19 +197,19 @@ def _points(section: str, axes: Axes, model: type[Model]) -> Iterator[tuple[Row,
 
 
 def _inputs(scenarios: Axes, workloads: Axes, folder: Path) -> Iterator[tuple[Row, Inputs]]:
-    networks: Iterable[tuple[Row, ScenarioRecipe | Scenario]]
+    networks: Iterable[tuple[Row, GeneratedScenario | Scenario]]
     if files := scenarios.get("scenario_file"):
         networks = [({"scenario_file": name}, load_scenario(folder / name)) for name in files]
     else:
-        networks = _points("scenario", scenarios, ScenarioRecipe)
+        networks = _points("scenario", scenarios, GeneratedScenario)
     for columns, scenario in networks:
         if isinstance(scenario, Scenario) and "workload_file" in workloads:
             for name in workloads["workload_file"]:
                 requests = load_requests(folder / name, scenario)
                 yield columns | {"workload_file": name}, Inputs(scenario, requests)
         else:
-            for more, recipe in _points("workload", workloads, WorkloadRecipe):
-                yield columns | more, Inputs(scenario, recipe)
+            for more, workload in _points("workload", workloads, GeneratedWorkload):
+                yield columns | more, Inputs(scenario, workload)
 
 
 def _cell(value: Any) -> Any:

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tollway.errors import TollwayError
 from tollway.formats.files import write_atomically
-from tollway.formats.requests import as_text_cell
+from tollway.formats.spreadsheet import as_text_cell
 from tollway.simulation.sweep.checkpoint import Checkpoint
 from tollway.simulation.sweep.grid import Grid
 from tollway.simulation.sweep.provenance import trial_key
@@ -23,7 +23,7 @@ class Runner:
     jobs: int | None = None
     scheduler: str | None = None
     fresh: bool = False
-    """Repeat even the runs that the folder's journal holds."""
+    """Repeat even the runs that the folder's checkpoint holds."""
     on_progress: Callable[[int, int], object] = lambda done, total: None
 
     def run(self, grids: Sequence[Grid]) -> tuple[list[list[Row]], int]:

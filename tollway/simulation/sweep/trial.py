@@ -25,12 +25,12 @@ ONLINE_RESULTS = (
 )  # fmt: skip
 
 
-class ScenarioRecipe(ScenarioSettings):
+class GeneratedScenario(ScenarioSettings):
     nodes: Annotated[int, Field(ge=2, le=MAX_SWITCHES)] = 50
     model: str = "random"
 
 
-class WorkloadRecipe(WorkloadSettings):
+class GeneratedWorkload(WorkloadSettings):
     requests: Annotated[int, Field(ge=0, le=MAX_REQUESTS)] | None = None
     slots: Annotated[int, Field(ge=1, le=MAX_SLOT)] | None = None
     pattern: str = "steady"
@@ -38,10 +38,10 @@ class WorkloadRecipe(WorkloadSettings):
 
 @dataclass(frozen=True, eq=False)
 class Inputs:
-    """A scenario and a workload, each a recipe that awaits a seed or the content of a file."""
+    """A scenario and a workload, each given by settings to draw from or by a file's content."""
 
-    scenario: ScenarioRecipe | Scenario
-    workload: WorkloadRecipe | Requests
+    scenario: GeneratedScenario | Scenario
+    workload: GeneratedWorkload | Requests
 
     @cached_property
     def digest(self) -> str:
@@ -112,9 +112,9 @@ def _row(outcome: Any, names: tuple[str, ...], arrived: int) -> Row:
 @lru_cache(maxsize=1)
 def _drawn(inputs: Inputs, seed: int) -> tuple[Scenario, Requests]:
     scenario, workload = inputs.scenario, inputs.workload
-    if isinstance(scenario, ScenarioRecipe):
+    if isinstance(scenario, GeneratedScenario):
         scenario = generate(scenario.nodes, model=scenario.model, seed=seed, settings=scenario)
-    if isinstance(workload, WorkloadRecipe):
+    if isinstance(workload, GeneratedWorkload):
         workload = make_workload(
             scenario,
             requests=workload.requests,

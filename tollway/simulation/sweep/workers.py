@@ -16,7 +16,7 @@ from tollway.simulation.sweep.provenance import loaded_code
 from tollway.simulation.sweep.trial import Row, Trial, run_trial
 
 _MOST_PENDING = 1000
-_PATIENCE_SECONDS = 20
+_TIMEOUT_SECONDS = 20
 _THREAD_LIMITS = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS")
 
 Submit = Callable[[Trial], "futures.Future[Row]"]
@@ -57,32 +57,32 @@ def _usable_cores() -> int:
 @contextmanager
 def _local(processes: int) -> Iterator[Submit]:
     context = multiprocessing.get_context("spawn")  # a fork would copy other threads' held locks
-    lifeline, held_end = context.Pipe(duplex=False)
-    pool = futures.ProcessPoolExecutor(processes, context, _start_worker, (lifeline,))
+    read_end, write_end = context.Pipe(duplex=False)
+    pool = futures.ProcessPoolExecutor(processes, context, _start_worker, (read_end,))
     # With every core taken, the threads of linear algebra libraries only wait for each other.
     limits = {name: "1" for name in _THREAD_LIMITS if name not in os.environ}
     os.environ.update(limits)
     try:
         yield lambda trial: pool.submit(run_trial, trial)
     finally:
-        held_end.close()
+        write_end.close()
         pool.shutdown()
-        lifeline.close()
+        read_end.close()
         for name in limits:
             del os.environ[name]
 
 
-def _start_worker(lifeline: Connection) -> None:
-    """A worker ends when the sweep lets go of the lifeline, as it also does if it is killed."""
+def _start_worker(read_end: Connection) -> None:
+    """A worker ends when the sweep closes its end of the pipe, also by being killed."""
 
     def watch() -> None:
         with suppress(EOFError, OSError):
-            lifeline.recv_bytes()
+            read_end.recv_bytes()
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     os.dup2(2, 1)  # what a plug-in prints must not spoil --json
-    threading.Thread(target=watch, daemon=True).start()
+    threading.Thread(target=watch, name="sweep-parent-watcher", daemon=True).start()
 
 
 @contextmanager
@@ -90,7 +90,7 @@ def _cluster(address: str) -> Iterator[Submit]:
     client = _connect(address)
     with client:
         try:
-            client.wait_for_workers(1, timeout=_PATIENCE_SECONDS)
+            client.wait_for_workers(1, timeout=_TIMEOUT_SECONDS)
         except TimeoutError:
             raise TollwayError(f"the Dask scheduler at {address} has no workers") from None
         executor = client.get_executor(pure=False)
@@ -111,7 +111,7 @@ def _connect(address: str) -> Any:
         ) from None
     connect: Any = distributed.Client
     try:
-        return connect(address, timeout=_PATIENCE_SECONDS, set_as_default=False)
+        return connect(address, timeout=_TIMEOUT_SECONDS, set_as_default=False)
     except OSError:
         raise TollwayError(f"no Dask scheduler answers at {address}") from None
 
