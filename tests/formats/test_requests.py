@@ -19,7 +19,15 @@ from tests.support import make_scenario
 from tollway.admission.requests import Requests
 from tollway.errors import InputError
 from tollway.formats import requests as request_formats
-from tollway.formats.requests import bulk, load_requests, save_requests
+from tollway.formats.requests import (
+    bulk,
+    delimited,
+    json_records,
+    load_requests,
+    save_requests,
+    table,
+    writing,
+)
 from tollway.formats.requests.convert import to_requests
 from tollway.formats.spreadsheet import as_text_cell
 
@@ -255,3 +263,42 @@ assert not {"polars", "openpyxl"} & set(sys.modules)
 """
     arguments = [tmp_path / "in", make_scenario([], ["a"]).model_dump_json()]
     assert subprocess.run([sys.executable, "-c", script, *arguments]).returncode == 0
+
+
+def lower_limit(monkeypatch, name, value):
+    for module in (request_formats, bulk, delimited, json_records, table, writing):
+        if hasattr(module, name):
+            monkeypatch.setattr(module, name, value)
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.json", "out.jsonl"])
+def test_the_limit_of_requests_is_exact_for_reading_and_writing(load, tmp_path, monkeypatch, name):
+    requests = Requests.from_records(SCENARIO, [RECORDS[1] | {"id": None}] * 4)
+    save_requests(requests, SCENARIO, tmp_path / name)
+    four = (tmp_path / name).read_text()
+    lower_limit(monkeypatch, "MAX_REQUESTS", 4)
+    assert len(load(four)) == len(load(four + "\n")) == 4
+    lower_limit(monkeypatch, "MAX_REQUESTS", 3)
+    for text in (four, four.rstrip(), four.replace("\n{", "\n {")):
+        with pytest.raises(InputError, match="more than the limit"):
+            load(text)
+    with pytest.raises(InputError, match="more than 3 requests cannot be read back"):
+        save_requests(requests, SCENARIO, tmp_path / name)
+    assert (tmp_path / name).read_text() == four
+
+
+def test_a_workbook_has_the_same_limit(load, monkeypatch):
+    lower_limit(monkeypatch, "MAX_REQUESTS", 1)
+    with pytest.raises(InputError, match="more than the limit"):
+        load(SAVED["xlsx"])
+
+
+def test_nothing_is_written_that_cannot_be_read_back(tmp_path, monkeypatch):
+    requests = Requests.from_records(SCENARIO, RECORDS)
+    with pytest.raises(InputError, match="the id 'a' is given twice"):
+        save_requests(requests + requests, SCENARIO, tmp_path / "out.csv")
+    for limit in ("MAX_JSON_VALUES", "MAX_BYTES"):
+        lower_limit(monkeypatch, limit, 10)
+        with pytest.raises(InputError, match="values" if "JSON" in limit else "MB"):
+            save_requests(requests, SCENARIO, tmp_path / "out.json")
+    assert not list(tmp_path.iterdir())

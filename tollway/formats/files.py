@@ -70,6 +70,10 @@ def _replacing(target: Path) -> Iterator[BinaryIO]:
         temporary.unlink(missing_ok=True)
 
 
+def too_large_to_read(path: str | Path, limit: str) -> InputError:
+    return InputError(f"{path}: not written, since a file of more than {limit} cannot be read back")
+
+
 def write_atomically(path: str | Path, content: str | bytes) -> None:
     """Replace `path` with `content`; text is written as UTF-8."""
     with atomic_writer(path) as file:

@@ -14,14 +14,13 @@ from tollway.formats.files import MEGABYTE, naming, read_limited
 from tollway.formats.requests.convert import to_requests
 from tollway.formats.requests.delimited import read_csv
 from tollway.formats.requests.json_records import read_json
-from tollway.formats.requests.table import Table
+from tollway.formats.requests.table import MAX_BYTES, MAX_REQUESTS, TOO_MANY, Table
 from tollway.formats.text import decode, log
 from tollway.formats.yaml_json import looks_like_json
 from tollway.topology.scenario import Scenario
 
 __all__ = ["load_requests", "save_requests"]
 
-MAX_BYTES = 1024 * MEGABYTE
 BULK_CHARACTERS = 2 * MEGABYTE
 _SCENARIO_START = re.compile(r'(?s).{0,2000}?[\n,{] *"?(?:switches|datacenters)"?: *[\n\[]')
 
@@ -39,11 +38,13 @@ def load_requests(path: str | Path, scenario: Scenario) -> Requests:
         if _SCENARIO_START.match(text):
             raise InputError("is a scenario, not a file of requests")
         as_json = looks_like_json(text)
+        if as_json and text.count("\n{") + text.startswith("{") > MAX_REQUESTS:
+            raise InputError(TOO_MANY)
         if len(text) >= BULK_CHARACTERS:
             from tollway.formats.requests.bulk import read_bulk
 
-            with suppress(InputError):
-                if table := read_bulk(text, as_json):
+            if (table := read_bulk(text, as_json)) is not None:
+                with suppress(InputError):  # the other readers know the place of an error
                     return _convert(table, scenario, path)
         return _convert(read_json(text) if as_json else read_csv(text), scenario, path)
 

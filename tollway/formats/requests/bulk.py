@@ -14,7 +14,7 @@ import polars as pl
 
 from tollway.formats.requests.delimited import layout, usual_mark
 from tollway.formats.requests.headers import NUMBERS, assign
-from tollway.formats.requests.table import MAX_REQUESTS, Column, Table, header_fields
+from tollway.formats.requests.table import MAX_REQUESTS, TOO_MANY, Column, Table, header_fields
 from tollway.topology.scenario import CHAIN_SEPARATOR, MAX_NAME
 
 _SAMPLE = 2**18
@@ -30,7 +30,9 @@ class _IrregularError(Exception):
 def read_bulk(text: str, as_json: bool) -> Table | None:
     try:
         return _json_lines(text) if as_json else _csv(text)
-    except (_IrregularError, pl.exceptions.PolarsError, ValueError, RecursionError):
+    except (_IrregularError, pl.exceptions.PolarsError, ValueError, RecursionError) as error:
+        if error.args == (TOO_MANY,):
+            raise
         return None
 
 

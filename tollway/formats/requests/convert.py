@@ -53,7 +53,7 @@ _LIMITS = {
 
 
 def to_requests(table: Table, scenario: Scenario) -> Requests:
-    if not table.columns or not len(table.columns["source"].codes):
+    if not len(table):
         return Requests.from_records(scenario, [])
     cells = _Cells(table)
     switch = _Names("switch", (each.name for each in scenario.switches), table.is_csv)
@@ -103,7 +103,7 @@ class _Cells:
     def __init__(self, table: Table) -> None:
         self._table = table
         self._columns = table.columns
-        self._count = len(table.columns["source"].codes)
+        self._count = len(table)
         written = (column.values for field, column in table.columns.items() if field in NUMBERS)
         texts = chain.from_iterable(values for values in written if isinstance(values, list))
         self._mark = decimal_mark(texts, table.usual_mark)

@@ -6,10 +6,16 @@ from typing import Any, NamedTuple
 
 from tollway.errors import InputError, quoted
 from tollway.formats.requests.headers import assign
-from tollway.formats.requests.table import MAX_REQUESTS, TOO_MANY, Column, Table
+from tollway.formats.requests.table import (
+    MAX_JSON_VALUES,
+    MAX_REQUESTS,
+    ROWS_ABOVE_HEADER,
+    TOO_MANY,
+    Column,
+    Table,
+)
 from tollway.formats.yaml_json import JsonSyntaxError, parse_json, without_comments
 
-_MOST_VALUES = 8 * MAX_REQUESTS
 _LINE_BETWEEN_RECORDS = re.compile(r"\}[ \t]*\n\s*\{")
 
 
@@ -38,10 +44,10 @@ def read_json(text: str) -> Table:
 
 
 def _lines(text: str) -> Iterator[tuple[int, Any]]:
-    if text.count("\n") > MAX_REQUESTS:
+    if text.count("\n") > MAX_REQUESTS + ROWS_ABOVE_HEADER:
         raise InputError(TOO_MANY)
-    if text.count(",") + text.count("[") + text.count("{") > 2 * _MOST_VALUES:
-        raise InputError(f"holds more than the limit of {2 * _MOST_VALUES:,} values")
+    if text.count(",") + text.count("[") + text.count("{") > MAX_JSON_VALUES:
+        raise InputError(f"holds more than the limit of {MAX_JSON_VALUES:,} values")
     for number, line in enumerate(text.split("\n"), 1):
         try:
             if line.strip():
@@ -53,7 +59,7 @@ def _lines(text: str) -> Iterator[tuple[int, Any]]:
 
 
 def _listed(text: str) -> list[Any]:
-    tree = parse_json(text, most_values=_MOST_VALUES)
+    tree = parse_json(text, most_values=MAX_JSON_VALUES)
     if isinstance(tree, dict):
         tree = tree.get("requests", [tree])
     if not isinstance(tree, list):

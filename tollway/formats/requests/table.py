@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tollway.errors import InputError, quoted
-from tollway.formats.files import naming
+from tollway.formats.files import MEGABYTE, naming
 from tollway.formats.requests.headers import REQUIRED, assign, is_header
 from tollway.topology.arrays import Ints
 
 MAX_REQUESTS = 5_000_000
 TOO_MANY = f"holds more than the limit of {MAX_REQUESTS:,} requests"
+MAX_BYTES = 1024 * MEGABYTE
+MAX_JSON_VALUES = 16 * MAX_REQUESTS
 ROWS_ABOVE_HEADER = 50
 Row = tuple[int, Sequence[Any]]
 
@@ -43,6 +45,13 @@ class Table:
     usual_mark: str = "."
     """The decimal mark to expect."""
     is_csv: bool = False
+
+    def __post_init__(self) -> None:
+        if len(self) > MAX_REQUESTS:
+            raise InputError(TOO_MANY)
+
+    def __len__(self) -> int:
+        return len(self.columns["source"].codes) if self.columns else 0
 
 
 def find_header(rows: Iterator[Row]) -> Row | None:

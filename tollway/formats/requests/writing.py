@@ -1,40 +1,54 @@
 """Write requests as CSV, JSON or JSON Lines, a column at a time."""
 
+from io import BytesIO
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
 from tollway.admission.requests import NONE, Match, Requests
-from tollway.errors import InputError
-from tollway.formats.files import atomic_writer
+from tollway.errors import InputError, quoted
+from tollway.formats.files import MEGABYTE, too_large_to_read, write_atomically
+from tollway.formats.requests.table import MAX_BYTES, MAX_JSON_VALUES, MAX_REQUESTS
 from tollway.formats.spreadsheet import RISKY_START
 from tollway.topology.scenario import CHAIN_SEPARATOR, Scenario
 
 _MATCH = {"protocol": pl.String, "source_port": pl.Int64, "destination_port": pl.Int64}
 
 
-def write_csv(frame: pl.DataFrame, path: str | Path) -> None:
-    """Write a table in which no text can become a formula."""
-    with atomic_writer(path) as file:
-        frame.with_columns(pl.col(pl.String).str.replace(RISKY_START, "'${1}")).write_csv(file)
-
-
 def write_requests(requests: Requests, scenario: Scenario, path: str | Path) -> None:
     suffix = Path(path).suffix.lower()
     if suffix in (".xlsx", ".xls", ".ods", ".yaml", ".yml", ".tsv"):
         raise InputError(f"{path}: requests are written as .csv, .json or .jsonl")
+    if len(requests) > MAX_REQUESTS:
+        raise too_large_to_read(path, f"{MAX_REQUESTS:,} requests")
     as_json = suffix in (".json", ".jsonl", ".ndjson")
     frame = _frame(requests, scenario, as_json)
-    if not as_json:
-        write_csv(frame.unnest("match") if "match" in frame.columns else frame, path)
-        return
-    with atomic_writer(path) as file:
-        if suffix == ".json":
-            lines = frame.write_ndjson().rstrip("\n").replace("\n", ",\n")
-            file.write(f"[\n{lines}\n]\n".encode())
-        else:
-            frame.write_ndjson(file)
+    if (repeated := frame["id"].is_duplicated()).any():
+        name = frame["id"].filter(repeated)[0]
+        raise InputError(f"{path}: not written, since the id {quoted(name)} is given twice")
+    content = _as_json(frame, as_list=suffix == ".json") if as_json else _as_csv(frame)
+    if len(content) > MAX_BYTES:
+        raise too_large_to_read(path, f"{MAX_BYTES // MEGABYTE:,} MB")
+    if as_json and sum(map(content.count, b",[{")) > MAX_JSON_VALUES:
+        raise too_large_to_read(path, f"{MAX_JSON_VALUES:,} values")
+    write_atomically(path, content)
+
+
+def _as_csv(frame: pl.DataFrame) -> bytes:
+    """No text in it can become a formula."""
+    frame = frame.unnest("match") if "match" in frame.columns else frame
+    buffer = BytesIO()
+    frame.with_columns(pl.col(pl.String).str.replace(RISKY_START, "'${1}")).write_csv(buffer)
+    return buffer.getvalue()
+
+
+def _as_json(frame: pl.DataFrame, as_list: bool) -> bytes:
+    buffer = BytesIO()
+    frame.write_ndjson(buffer)
+    if not as_list:
+        return buffer.getvalue()
+    return b"[\n" + buffer.getvalue().replace(b"\n", b",\n", len(frame) - 1) + b"]\n"
 
 
 def _frame(requests: Requests, scenario: Scenario, as_json: bool) -> pl.DataFrame:
