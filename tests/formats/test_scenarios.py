@@ -10,10 +10,13 @@ from tests.formats.damage import damaged
 from tests.formats.samples import SCENARIO
 from tests.support import ROOT, make_scenario
 from tollway.errors import InputError
+from tollway.formats import scenarios, yaml_json
 from tollway.formats.files import atomic_writer, write_atomically
 from tollway.formats.numerals import as_number
 from tollway.formats.requests import load_requests
 from tollway.formats.scenarios import load_scenario, save_scenario
+from tollway.topology.inventory import complete
+from tollway.topology.scenario import Scenario
 
 
 @pytest.fixture
@@ -155,3 +158,61 @@ def test_the_manuals_examples_load(load, tmp_path):
     scenario = load(re.search(r"```yaml\n(.*?)```", manual, re.S)[1])
     (tmp_path / "requests").write_text(re.search(r"```csv\n(.*?)```", manual, re.S)[1])
     assert load_requests(tmp_path / "requests", scenario).chain.tolist() == [[0, 1], [0, -1]]
+
+
+OWN_NETWORK = """\
+version: 1
+prices: {compute: 2, bandwidth: 1}
+functions: [{name: ids, size: 1}, {name: filter, size: 1}]
+switches:
+  - {name: a, dpid: 0xa1}
+  - {name: b, dpid: 00:00:00:00:00:00:01:10}
+  - {name: c, dpid: 18446744073709551615}
+links: [{ends: [a, b], cost: 0.1, ports: [47, 31]}]
+hosts:
+  - {name: ann, switch: a, port: 10, ip: 172.20.5.11, mac: 12:11:22:33:44:55}
+  - {name: bob, switch: a, ip: 10.0.0.1, prefixes: [192.0.2.0/24]}
+datacenters:
+  - name: lab
+    switch: b
+    link_cost: 0
+    capacity: 9
+    functions:
+      ids: {processing_cost: 1, instantiation_cost: 5, attach: {mode: wire, ports: [20, 21]}}
+      filter:
+        processing_cost: 1
+        instantiation_cost: 5
+        attach: {mode: router, ports: [22], mac: 02:11:22:33:44:55}
+"""
+
+
+@pytest.mark.parametrize("name", ["net.yaml", "net.json"])
+def test_ids_ports_and_addresses_keep_every_digit(load, tmp_path, name):
+    scenario = load(OWN_NETWORK)
+    assert [switch.dpid for switch in scenario.switches] == [161, 0x110, 2**64 - 1]
+    assert scenario.hosts[0].mac == "12:11:22:33:44:55"
+    for each in (scenario, complete(scenario), scenario.model_copy(update={"hosts": ()})):
+        save_scenario(each, tmp_path / name)
+        assert load_scenario(tmp_path / name) == each
+        assert Scenario.model_validate(yaml.safe_load((tmp_path / name).read_text())) == each
+
+
+def test_an_id_that_may_be_decimal_or_hexadecimal_is_refused(load):
+    with pytest.raises(InputError, match=r"switches\[0\].dpid: should be a number, or hexadec"):
+        load(OWN_NETWORK.replace("0xa1", "0000000000000010"))
+
+
+@pytest.mark.parametrize("name", ["net.yaml", "net.json"])
+def test_a_scenario_is_written_only_if_it_can_be_read_back(load, tmp_path, monkeypatch, name):
+    scenario, written = load(OWN_NETWORK), 0
+    for most in range(40, 200, 4):
+        for module in (scenarios, yaml_json):
+            monkeypatch.setattr(module, "MAX_VALUES", most)
+        monkeypatch.setattr(yaml_json.parse_json, "__defaults__", (1, most))
+        try:
+            save_scenario(scenario, tmp_path / name)
+        except InputError as error:
+            assert "cannot be read back" in str(error)
+        else:
+            written += load_scenario(tmp_path / name) == scenario
+    assert 0 < written < 40

@@ -17,6 +17,7 @@ from tollway.formats.files import MEGABYTE, naming, read_limited
 from tollway.formats.numerals import as_number
 from tollway.formats.text import as_name, decode, plain_key
 from tollway.formats.yaml_json import PlainScalar, parse_tree
+from tollway.topology.identifiers import DatapathId
 from tollway.validation import Model, validated
 
 MAX_DOCUMENT_BYTES = 64 * MEGABYTE
@@ -63,6 +64,8 @@ def _at(step: str | int, read: Reader, value: Any) -> Any:
 
 def _reader(annotation: Any) -> Reader:
     origin, arguments = get_origin(annotation), get_args(annotation)
+    if annotation == DatapathId:  # has 64 bits, more than a float, and spellings of its own
+        return lambda value: str(value) if isinstance(value, str) else value
     if origin is Annotated:
         return _reader(arguments[0])
     if origin in (Union, UnionType):

@@ -7,15 +7,20 @@ from pathlib import Path
 from typing import Any
 
 from tollway.errors import InputError, quoted
-from tollway.formats.documents import read_text, typed_for
-from tollway.formats.files import naming, write_atomically
+from tollway.formats.documents import MAX_DOCUMENT_BYTES, read_text, typed_for
+from tollway.formats.files import MEGABYTE, naming, too_large_to_read, write_atomically
 from tollway.formats.numerals import as_number
 from tollway.formats.text import Spellings
-from tollway.formats.yaml_json import parse_tree
-from tollway.topology.scenario import MAX_DATACENTERS, MAX_LINKS, MAX_SWITCHES, Scenario
+from tollway.formats.yaml_json import MAX_VALUES, parse_tree
+from tollway.topology.scenario import MAX_DATACENTERS, MAX_HOSTS, MAX_LINKS, MAX_SWITCHES, Scenario
 from tollway.validation import validated
 
-_LONGEST = {"switches": MAX_SWITCHES, "links": MAX_LINKS, "datacenters": MAX_DATACENTERS}
+_LONGEST = {
+    "switches": MAX_SWITCHES,
+    "links": MAX_LINKS,
+    "hosts": MAX_HOSTS,
+    "datacenters": MAX_DATACENTERS,
+}
 _SCENARIO_KEY = re.compile(
     r"""(?:^ {0,16}|[{,]\s{0,40})["']?(?:switches|datacenters|prices)["']? {0,16}:""",
     re.I | re.M,
@@ -54,8 +59,8 @@ def _respell_switches(data: dict[str, Any]) -> None:
     for link in data.get("links", ()):
         if isinstance(link["ends"], list):
             link["ends"] = [find(end) or end for end in link["ends"]]
-    for datacenter in data["datacenters"]:
-        datacenter["switch"] = find(datacenter["switch"]) or datacenter["switch"]
+    for attached in (*data["datacenters"], *data.get("hosts", ())):
+        attached["switch"] = find(attached["switch"]) or attached["switch"]
 
 
 def _check_version(version: object) -> None:
@@ -71,9 +76,18 @@ def save_scenario(scenario: Scenario, path: str | Path) -> None:
     data = scenario.model_dump(mode="json", exclude_none=True)
     if not scenario.demands:
         del data["demands"]
-    write_atomically(
-        path, _as_json(data) if Path(path).suffix.lower() == ".json" else _as_yaml(data)
-    )
+    for switch in data["switches"]:
+        if switch.get("dpid", 0) >= 2**32:  # many JSON readers would round so long a number
+            switch["dpid"] = hex(switch["dpid"])
+    as_json = Path(path).suffix.lower() == ".json"
+    text = _as_json(data) if as_json else _as_yaml(data)
+    # Each value has one of these marks; the YAML parser also counts keys.
+    marks = (",", "[", "{") if as_json else (",", "[", "{", ":", "- ", "\n")
+    if sum(map(text.count, marks)) > MAX_VALUES:
+        raise too_large_to_read(path, f"{MAX_VALUES:,} values")
+    if len(content := text.encode()) > MAX_DOCUMENT_BYTES:
+        raise too_large_to_read(path, f"{MAX_DOCUMENT_BYTES // MEGABYTE} MB")
+    write_atomically(path, content)
 
 
 def _as_json(data: dict[str, Any]) -> str:
@@ -114,7 +128,8 @@ def _datacenter_lines(datacenter: dict[str, Any]) -> list[str]:
 
 def _inline(value: Any) -> str:
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{key}: {_inline(item)}" for key, item in value.items()) + "}"
+        keys = (key if key == "y" else _inline(key) for key in value)
+        return "{" + ", ".join(map("{}: {}".format, keys, map(_inline, value.values()))) + "}"
     if isinstance(value, list):
         return "[" + ", ".join(map(_inline, value)) + "]"
     if isinstance(value, float):  # YAML 1.1 wants a point before the exponent
