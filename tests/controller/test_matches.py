@@ -49,9 +49,9 @@ def test_a_match_is_refused_exactly_when_it_shares_packets_with_a_live_one(steps
     for number, (ends, match, ends_oldest) in enumerate(steps):
         if any(clash((ends, match), other) for other in live.values()):
             with pytest.raises(Conflict):
-                matches.claim(f"r{number}", *ends, match)
+                matches.reserve(f"r{number}", *ends, match)
         else:
-            matches.claim(f"r{number}", *ends, match)
+            matches.reserve(f"r{number}", *ends, match)
             live[f"r{number}"] = ends, match
         if ends_oldest and live:
             matches.release(oldest := next(iter(live)))
@@ -60,16 +60,35 @@ def test_a_match_is_refused_exactly_when_it_shares_packets_with_a_live_one(steps
 
 def test_assigned_ports_avoid_those_in_use_run_out_clearly_and_come_back():
     matches = Matches()
-    matches.claim("wide", 0, 1, Match(protocol="tcp"))
-    matches.claim("own", 0, 1, Match(protocol="udp", destination_port=ASSIGNED_PORTS[0]))
+    matches.reserve("wide", 0, 1, Match(protocol="tcp"))
+    matches.reserve("own", 0, 1, Match(protocol="udp", destination_port=ASSIGNED_PORTS[0]))
     for port in ASSIGNED_PORTS[1:]:
-        matches.claim(str(port), 0, 1, None)
+        matches.reserve(str(port), 0, 1, None)
         assert matches[str(port)].match.destination_port == port
     with pytest.raises(Conflict, match="give a match"):
-        matches.claim("more", 0, 1, None)
+        matches.reserve("more", 0, 1, None)
     with pytest.raises(Conflict, match="'20000'"):
-        matches.claim("more", 0, 1, Match(protocol="udp", destination_port=20000))
-    matches.claim("elsewhere", 0, 2, None)
+        matches.reserve("more", 0, 1, Match(protocol="udp", destination_port=20000))
+    matches.reserve("elsewhere", 0, 2, None)
     matches.release("20000")
-    matches.claim("more", 0, 1, None)
+    matches.reserve("more", 0, 1, None)
     assert matches["more"].match.destination_port == 20000
+
+
+@pytest.mark.parametrize(
+    ("ends", "ports"),
+    [
+        ((0, 1), {"source_port": 5, "destination_port": 10000}),
+        ((1, 0), {"source_port": 10000, "destination_port": 5}),
+        ((1, 0), {"source_port": 10000}),
+    ],
+)
+def test_an_assigned_port_is_never_shared_whichever_request_comes_first(ends, ports):
+    match, matches = Match(protocol="udp", **ports), Matches()
+    matches.reserve("assigned", 0, 1, None)
+    with pytest.raises(Conflict, match="'assigned'"):
+        matches.reserve("own", *ends, match)
+    matches = Matches()
+    matches.reserve("own", *ends, match)
+    matches.reserve("assigned", 0, 1, None)
+    assert matches["assigned"].match.destination_port == 10001

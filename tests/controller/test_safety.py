@@ -9,8 +9,10 @@ from hypothesis import HealthCheck, given, settings
 from schemathesis.checks import not_a_server_error
 
 from tests.controller.running import request, serving
+from tests.testbed.support import wait_until
 from tollway.client import Client
 from tollway.controller.limits import MAX_BATCH, MAX_BODY_BYTES, MAX_NESTING
+from tollway.controller.rest import http_server
 from tollway.controller.server import Access
 from tollway.errors import InputError, TollwayError
 
@@ -84,6 +86,15 @@ def test_bodies_past_a_limit_are_refused(api):
         assert (answer.status_code, said in answer.json()["detail"]) == (status, True)
     assert api.decide(request('\\"' + "[" * 50 + "\\"))["admitted"]
     assert api.read("state")["admitted"] == 1
+
+
+def test_one_connection_too_many_is_refused_in_json(api, monkeypatch):
+    monkeypatch.setattr(http_server, "MAX_CONNECTIONS", 1)
+    with api.stream("GET", "/v1/events") as first:
+        second = api.get("/v1/state")
+    assert (first.status_code, second.status_code) == (200, 503)
+    assert "open connections" in second.json()["detail"]
+    wait_until(lambda: api.get("/v1/state").is_success)
 
 
 def test_schemathesis_finds_no_server_error():

@@ -141,7 +141,7 @@ class _Batch:
         wanted = zip(rows, *(each.tolist() for each in (*ends, columns.match)), strict=True)
         for done, (row, source, destination, match) in enumerate(wanted):
             try:
-                matches.claim(ids[row], source, destination, match)
+                matches.reserve(ids[row], source, destination, match)
             except Conflict as conflict:
                 for earlier in rows[:done]:
                     matches.release(ids[earlier])

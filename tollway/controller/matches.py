@@ -31,76 +31,90 @@ class Matches:
     """Every look-up takes constant time, however many requests are live."""
 
     def __init__(self) -> None:
-        self._claims: dict[str, MatchReservation] = {}
-        self._exact: dict[_Key, str] = {}
-        self._by_pattern: dict[_Key, set[str]] = {}
+        self.next_port = ASSIGNED_PORTS[0]
+        """Ports go round, so that a new request does not meet the connections of an old one."""
+        self._reservations: dict[str, MatchReservation] = {}
+        self._assigned: dict[tuple[int, int, int | None], str] = {}
+        """By source, destination and port."""
+        self._given: dict[_Key, set[str]] = {}
         """Callers' own matches, each also filed with `_WHICHEVER` for one port or both."""
-        self._turn = 0
 
     def __getitem__(self, request_id: str) -> MatchReservation:
-        return self._claims[request_id]
+        return self._reservations[request_id]
 
-    def claim(self, request_id: str, source: int, destination: int, match: Match | None) -> None:
+    def reserve(self, request_id: str, source: int, destination: int, match: Match | None) -> None:
         """Hold `match`, or without one a free port. Raises `Conflict` if that cannot be."""
         if match is None:
             self.add(request_id, self._free_port(source, destination))
             return
-        claim = MatchReservation(source, destination, match, assigned=False)
-        if holder := self._same(claim) or self._overlapping(claim):
-            replies = self._claims[holder].source != source
+        wanted = MatchReservation(source, destination, match, assigned=False)
+        if holder := next(self._rivals(wanted), None):
+            replies = self._reservations[holder].source != source
             raise Conflict(
                 f"match: this traffic belongs to {'the replies of ' if replies else ''}"
                 f"request {quoted(holder)}; end that one, or choose another protocol or port"
             )
-        self.add(request_id, claim)
+        self.add(request_id, wanted)
 
-    def add(self, request_id: str, claim: MatchReservation) -> None:
-        self._claims[request_id] = claim
-        for key in _keys(claim):
-            self._exact[key] = request_id
-        for pattern in _patterns(claim):
-            self._by_pattern.setdefault(pattern, set()).add(request_id)
+    def add(self, request_id: str, reservation: MatchReservation) -> None:
+        source, destination, match, assigned = self._reservations[request_id] = reservation
+        if assigned:
+            self._assigned[source, destination, match.destination_port] = request_id
+        else:
+            for pattern in _patterns(reservation):
+                self._given.setdefault(pattern, set()).add(request_id)
 
     def release(self, request_id: str) -> None:
-        claim = self._claims.pop(request_id)
-        for key in _keys(claim):
-            del self._exact[key]
-        for pattern in _patterns(claim):
-            self._by_pattern[pattern].remove(request_id)
-            if not self._by_pattern[pattern]:
-                del self._by_pattern[pattern]
+        source, destination, match, assigned = reservation = self._reservations.pop(request_id)
+        if assigned:
+            del self._assigned[source, destination, match.destination_port]
+        else:
+            for pattern in _patterns(reservation):
+                self._given[pattern].remove(request_id)
+                if not self._given[pattern]:
+                    del self._given[pattern]
 
     def _free_port(self, source: int, destination: int) -> MatchReservation:
-        # Ports go round, so that a new request does not meet the connections of an old one.
         for _ in ASSIGNED_PORTS:
-            port = ASSIGNED_PORTS[self._turn % len(ASSIGNED_PORTS)]
-            self._turn += 1
-            claim = MatchReservation(source, destination, port_match(port), assigned=True)
-            if not self._same(claim):
-                return claim
+            port, self.next_port = self.next_port, port_after(self.next_port)
+            if (source, destination, port) in self._assigned:
+                continue
+            if not self._given or not self._is_named(source, destination, port):
+                return MatchReservation(source, destination, port_match(port), assigned=True)
         raise Conflict(
             f"all {len(ASSIGNED_PORTS):,} ports that the controller assigns between these two "
-            "switches are in use; give a match"
+            "hosts are in use; give a match"
         )
 
-    def _same(self, claim: MatchReservation) -> str | None:
-        """A request whose packets, or whose replies, are exactly those of `claim`."""
-        for key in _keys(claim):
-            if holder := self._exact.get(key):
-                return holder
-            source, destination, protocol, source_port, port = key
-            reply = destination, source, protocol, port, source_port
-            if source != destination and (holder := self._exact.get(reply)):
-                return holder
-        return None
+    def _is_named(self, source: int, destination: int, port: int) -> bool:
+        """Whether a caller's own match names this port of the destination."""
+        return any(
+            (source, destination, protocol, _WHICHEVER, port) in self._given
+            or (
+                source != destination
+                and (destination, source, protocol, port, _WHICHEVER) in self._given
+            )
+            for protocol in ("tcp", "udp")
+        )
 
-    def _overlapping(self, claim: MatchReservation) -> str | None:
-        for source, destination, protocol, *ports in _keys(claim):
-            rivals = [(port, _OPEN) if port else (_WHICHEVER,) for port in ports]
-            for first, second in product(*rivals):
-                if holders := self._by_pattern.get((source, destination, protocol, first, second)):
-                    return next(iter(holders))
-        return None
+    def _rivals(self, wanted: MatchReservation) -> Iterator[str]:
+        """The requests whose traffic, or whose replies, a caller's own match would take."""
+        source, destination, match, _ = wanted
+        two_hosts = source != destination
+        if holder := self._assigned.get((source, destination, match.destination_port)):
+            yield holder
+        if two_hosts and (holder := self._assigned.get((destination, source, match.source_port))):
+            yield holder
+        for _, _, protocol, source_port, port in _keys(wanted):
+            sharing = [(each, _OPEN) if each else (_WHICHEVER,) for each in (source_port, port)]
+            for first, second in product(*sharing):
+                yield from self._given.get((source, destination, protocol, first, second), ())
+            if two_hosts:
+                yield from self._given.get((destination, source, protocol, port, source_port), ())
+
+
+def port_after(port: int) -> int:
+    return port + 1 if port + 1 in ASSIGNED_PORTS else ASSIGNED_PORTS[0]
 
 
 @cache
@@ -108,8 +122,8 @@ def port_match(port: int) -> Match:
     return Match(destination_port=port)
 
 
-def _keys(claim: MatchReservation) -> list[_Key]:
-    source, destination, match, _ = claim
+def _keys(reservation: MatchReservation) -> list[_Key]:
+    source, destination, match, _ = reservation
     source_port, port = match.source_port or _OPEN, match.destination_port or _OPEN
     protocols: tuple[str, ...] = (match.protocol,)
     if match.protocol == "any":
@@ -117,7 +131,7 @@ def _keys(claim: MatchReservation) -> list[_Key]:
     return [(source, destination, protocol, source_port, port) for protocol in protocols]
 
 
-def _patterns(claim: MatchReservation) -> Iterator[_Key]:
-    for source, destination, protocol, source_port, port in () if claim.assigned else _keys(claim):
+def _patterns(reservation: MatchReservation) -> Iterator[_Key]:
+    for source, destination, protocol, source_port, port in _keys(reservation):
         for first, second in product((source_port, _WHICHEVER), (port, _WHICHEVER)):
             yield source, destination, protocol, first, second

@@ -2,6 +2,7 @@
 
 import logging
 import re
+import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -99,9 +100,26 @@ def open_server(
         service = stack.enter_context(closing(Service(engine, state, dataplane, slot_seconds)))
         stack.callback(http.close)
         stack.callback(service.begin_shutdown)
+        stack.enter_context(_reporting_dead_threads(service))
         if warm:
             warm_up(engine)
         service.transactions.metrics.registry.register(
             Gauges(service.state, lambda: service.worker.waiting)
         )
         yield Server(service, http, access)
+
+
+@contextmanager
+def _reporting_dead_threads(service: Service) -> Iterator[None]:
+    """Any thread of the process that ends with an exception is logged, and fails `/healthz`."""
+
+    def report(failure: threading.ExceptHookArgs) -> None:
+        name = failure.thread.name if failure.thread else "unknown"
+        service.note_dead_thread(name)
+        log.critical("the thread %s has failed", quoted(name), exc_info=failure.exc_value)
+
+    earlier, threading.excepthook = threading.excepthook, report
+    try:
+        yield
+    finally:
+        threading.excepthook = earlier

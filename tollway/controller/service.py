@@ -13,13 +13,13 @@ from tollway.admission.policies.base import Policy
 from tollway.admission.requests import Request
 from tollway.controller.admissions import Submission
 from tollway.controller.dataplane import Dataplane, DataplaneError, DryRun
-from tollway.controller.failures import Conflict
+from tollway.controller.failures import Conflict, Unavailable
 from tollway.controller.records import Json, RequestRecord
 from tollway.controller.store.writer import StateWriter
 from tollway.controller.transactions import Outcome, TransactionManager
 from tollway.controller.views import describe_state
 from tollway.controller.worker import Worker
-from tollway.errors import InputError, TollwayError, quoted, unknown
+from tollway.errors import InputError, quoted, unknown
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +39,8 @@ class Service:
         self.transactions = TransactionManager(engine, self._writer, dataplane)
         self.worker = Worker(self.transactions)
         self.stopping, self._links_changed = Event(), Event()
+        self._clock_is_held_up = False
+        self._dead_threads: list[str] = []
         self._link_thread = Thread(target=self._watch_links, name="repairs", daemon=True)
         try:
             self.transactions.open(self._on_links)
@@ -76,6 +78,17 @@ class Service:
 
     def state(self) -> Json:
         return describe_state(self.transactions, self.slot_seconds)
+
+    def problem(self) -> str | None:
+        """Why the controller does not work as it should, if so. It tells nothing of requests."""
+        if self.stopping.is_set():
+            return "the controller is stopping"
+        if self._dead_threads:
+            return f"the thread {quoted(self._dead_threads[0])} has failed; see the log"
+        return "the next slot cannot begin; see the log" if self._clock_is_held_up else None
+
+    def note_dead_thread(self, name: str) -> None:
+        self._dead_threads.append(name)
 
     def begin_shutdown(self) -> None:
         """Begin nothing more."""
@@ -141,11 +154,14 @@ class Service:
         def tick() -> None:
             try:
                 self._tick()
-            except TollwayError as error:
+            except Exception as error:
                 if not self.stopping.is_set():
-                    log.error("the next slot cannot begin yet: %s", error)
+                    is_news = not self._clock_is_held_up and not isinstance(error, Unavailable)
+                    log.error("the next slot cannot begin yet: %s", error, exc_info=is_news)
+                self._clock_is_held_up = True
                 self._tick_at(monotonic() + _LAST_RETRY_SECONDS)
             else:
+                self._clock_is_held_up = False
                 self._tick_at(due + self.slot_seconds)
 
         self.worker.call_at(due, tick)

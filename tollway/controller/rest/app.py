@@ -59,6 +59,7 @@ def build_app(service: Service, token: str | None) -> FastAPI:
     app.add_exception_handler(TollwayError, _explain)
     app.add_exception_handler(RequestValidationError, _explain_parameter)
     app.add_exception_handler(ClientDisconnect, _explain_nothing)
+    app.add_exception_handler(Exception, _explain_crash)
     return app
 
 
@@ -79,6 +80,11 @@ async def _explain_parameter(call: Request, error: Exception) -> Response:
     return JsonResponse(
         {"detail": f"{finding['loc'][-1]}: {cause}, not {quoted(finding['input'])}"}, 422
     )
+
+
+async def _explain_crash(call: Request, error: Exception) -> Response:
+    """The HTTP server logs the trace."""
+    return JsonResponse({"detail": f"internal error: {type(error).__name__}; see the log"}, 500)
 
 
 async def _explain_nothing(call: Request, error: Exception) -> Response:

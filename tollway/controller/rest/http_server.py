@@ -7,7 +7,8 @@ from threading import Thread
 from time import sleep
 
 import uvicorn
-from starlette.types import ASGIApp
+from starlette.responses import JSONResponse
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from tollway.controller.limits import MAX_CONNECTIONS
 from tollway.errors import InputError, TollwayError, quoted
@@ -29,8 +30,13 @@ class HttpServer:
         self._running: tuple[uvicorn.Server, Thread] | None = None
 
     def start(self, app: ASGIApp) -> None:
+        async def limited(scope: Scope, receive: Receive, send: Send) -> None:
+            # Uvicorn's own limit answers in plain text.
+            is_full = len(server.server_state.connections) > MAX_CONNECTIONS
+            await (_too_many_connections() if is_full else app)(scope, receive, send)
+
         config = uvicorn.Config(
-            app,
+            limited,
             http="httptools",
             ws="none",
             lifespan="off",
@@ -39,7 +45,6 @@ class HttpServer:
             proxy_headers=False,
             server_header=False,
             headers=[("X-Content-Type-Options", "nosniff"), ("X-Frame-Options", "DENY")],
-            limit_concurrency=MAX_CONNECTIONS,
             timeout_keep_alive=75,
             ssl_certfile=self._certificate,
             ssl_keyfile=self._key,
@@ -64,6 +69,11 @@ class HttpServer:
         elif not (server := self._running[0]).should_exit:
             server.should_exit = True
             self._running[1].join(_GRACE_SECONDS)
+
+
+def _too_many_connections() -> JSONResponse:
+    detail = f"the limit of {MAX_CONNECTIONS:,} open connections is reached"
+    return JSONResponse({"detail": detail}, 503, {"Retry-After": "1", "Connection": "close"})
 
 
 def _bind(host: str, port: int) -> socket.socket:

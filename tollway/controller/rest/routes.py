@@ -10,7 +10,6 @@ from starlette.concurrency import run_in_threadpool
 from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.responses import PlainTextResponse, Response, StreamingResponse
 
-from tollway.controller.failures import Unavailable
 from tollway.controller.limits import MAX_PAGE
 from tollway.controller.records import State
 from tollway.controller.rest import schemas
@@ -162,10 +161,9 @@ async def read_events(
 
 @router.get("/healthz", responses=failures(503))
 async def check_health(call: Call) -> Response:
-    """200 while the controller takes requests. It needs no token."""
-    service = _service(call)
-    if service.stopping.is_set() or not service.worker.thread.is_alive():
-        raise Unavailable("the controller is stopping")
+    """200 while the controller takes requests and its slots pass. It needs no token."""
+    if problem := _service(call).problem():
+        return JsonResponse({"detail": problem}, 503)
     return JsonResponse({"status": "ok"})
 
 
