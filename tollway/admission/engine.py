@@ -92,6 +92,7 @@ class Engine:
 
     def admit(self, requests: Requests) -> tuple[Decisions, Step]:
         """Decide requests as one batch in the present slot. No id may be that of a running one."""
+        requests = requests.checked(self.ledger.network.scenario)
         with self.transaction(), self._blaming_plug_ins():
             step = self._step()
             self._apply(self.policy.prepare(self.ledger, requests), step)

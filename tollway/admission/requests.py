@@ -1,15 +1,19 @@
 """Requests: one as users write it, and many as columns."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, fields
-from typing import Annotated, Any, Literal, Self
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from ipaddress import IPv4Network
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, JsonValue, field_validator, model_validator
 
 from tollway.errors import InputError, quoted, unknown
 from tollway.topology.arrays import Bools, Floats, Ints, Objects
-from tollway.topology.scenario import CHAIN_SEPARATOR, Amount, Name, Record, Scenario
+from tollway.topology.identifiers import Prefix
+from tollway.topology.inventory import Inventory, InventoryHost
+from tollway.topology.scenario import CHAIN_SEPARATOR, MAX_NUMBER, Amount, Name, Record, Scenario
 from tollway.validation import validated
 
 MAX_CHAIN = 6
@@ -22,12 +26,19 @@ NONE = -1
 Port = Annotated[int, Field(ge=1, le=65535, strict=True)]
 
 
+Config = dict[Name, dict[str, JsonValue]]
+"""A request's own settings, by function name. The function's kind says which are valid."""
+
+
 class Match(Record):
     """Which packets between the two hosts belong to a request."""
 
     protocol: Literal["tcp", "udp", "icmp", "any"] = "any"
     source_port: Port | None = None
     destination_port: Port | None = None
+    source_ip: Prefix | None = None
+    """An address or a prefix behind the source host; by default the host's own address."""
+    destination_ip: Prefix | None = None
 
     @model_validator(mode="after")
     def _check_ports(self) -> Self:
@@ -49,6 +60,8 @@ class Request(Record):
     slot: Annotated[int, Field(ge=0, le=MAX_SLOT, strict=True)] | None = None
     max_delay: Amount | None = None
     match: Match | None = None
+    customer: Name | None = None
+    config: Config | None = None
 
     @field_validator("duration", "slot", mode="before")
     @classmethod
@@ -62,6 +75,19 @@ class Request(Record):
         if CHAIN_SEPARATOR not in self.function:
             return [self.function]
         return [name.strip() for name in self.function.split(CHAIN_SEPARATOR)]
+
+
+class Details(NamedTuple):
+    """What a request says beyond the things that decide its admission."""
+
+    source_host: str | None = None
+    """None for the one host of the source's switch."""
+    destination_host: str | None = None
+    customer: str | None = None
+    config: Config | None = None
+
+
+NO_DETAILS = Details()
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +107,12 @@ class Requests:
     max_delay: Floats
     """Infinite where there is no bound."""
     match: Objects
+    details: Objects = field(default_factory=lambda: np.empty(0, object))
+    """`Details`, or None."""
+
+    def __post_init__(self) -> None:
+        if not len(self.details):
+            object.__setattr__(self, "details", np.empty(len(self.source), object))
 
     @classmethod
     def from_columns(
@@ -96,6 +128,7 @@ class Requests:
         payment: Any = np.nan,
         max_delay: Any = np.inf,
         match: Any = None,
+        details: Sequence[Details | None] | None = None,
     ) -> Self:
         """Wrap values that are known to be valid. A single value fills its column."""
         count = len(source)
@@ -117,6 +150,7 @@ class Requests:
             payment=column(payment, np.float64),
             max_delay=column(max_delay, np.float64),
             match=column(match, object),
+            details=np.fromiter(details or (), object),
         )
 
     @classmethod
@@ -124,28 +158,50 @@ class Requests:
         cls, scenario: Scenario, records: Iterable[Request | Mapping[str, Any]]
     ) -> Self:
         """Check requests against a scenario. One without an id is named after its position."""
-        switches = {switch.name: index for index, switch in enumerate(scenario.switches)}
-        functions = {function.name: index for index, function in enumerate(scenario.functions)}
-        requests: list[Request] = []
-        for number, record in enumerate(records, 1):
-            place = f"request {number}"
-            request = record if isinstance(record, Request) else validated(Request, record, place)
-            _check_names(request, place, switches, functions)
-            requests.append(request)
-        chains = [[functions[name] for name in request.chain] for request in requests]
-        width = max(map(len, chains), default=1)
-        return cls.from_columns(
-            id=fill_ids([request.id for request in requests]),
-            source=[switches[request.source] for request in requests],
-            destination=[switches[request.destination] for request in requests],
-            chain=[chain + [NONE] * (width - len(chain)) for chain in chains],
-            bandwidth=[request.bandwidth for request in requests],
-            duration=[request.duration for request in requests],
-            slot=[request.slot or 0 for request in requests],
-            payment=[np.nan if each.payment is None else each.payment for each in requests],
-            max_delay=[np.inf if each.max_delay is None else each.max_delay for each in requests],
-            match=[request.match for request in requests],
-        )
+        return cls(**vars(RequestParser(scenario).parse(records)))
+
+    def checked(self, scenario: Scenario) -> Self:
+        """These requests, if columns that a program has built or edited hold valid values."""
+        columns = {name: np.asarray(getattr(self, name)) for name in _COLUMNS}
+        for name, column in columns.items():
+            if column.ndim != 1 + (name == "chain") or len(column) != len(self):
+                raise InputError(f"requests: the column {name} has the shape {column.shape}")
+        last_switch, last_function = len(scenario.switches) - 1, len(scenario.functions) - 1
+        for name, dtype, least, most, unset in (
+            ("source", np.int64, 0, last_switch, None),
+            ("destination", np.int64, 0, last_switch, None),
+            ("chain", np.int64, NONE, last_function, None),
+            ("duration", np.int64, 1, MAX_DURATION, None),
+            ("slot", np.int64, 0, MAX_SLOT, None),
+            ("bandwidth", np.float64, _ABOVE_ZERO, MAX_BANDWIDTH, None),
+            ("payment", np.float64, 0, MAX_NUMBER, np.isnan),
+            ("max_delay", np.float64, 0, np.inf, None),
+        ):
+            column = columns[name]
+            if column.dtype.kind not in "iuf":
+                raise InputError(f"requests: the column {name} holds {column.dtype}, not numbers")
+            is_valid = (column >= least) & (column <= most)
+            if unset:
+                is_valid |= unset(column)
+            if dtype is np.int64 and column.dtype.kind == "f":
+                is_valid &= column == np.floor(column)
+            if not is_valid.all():
+                kind = "a whole number" if dtype is np.int64 else "a number"
+                span = "above 0 and up" if least == _ABOVE_ZERO else f"from {least}"
+                self._refuse(is_valid, name, f"should be {kind} {span} to {most:,.0f}")
+            columns[name] = np.ascontiguousarray(column, dtype)
+        is_function = columns["chain"] != NONE
+        if not 1 <= is_function.shape[1] <= MAX_CHAIN:
+            raise InputError(f"requests: a chain has 1 to {MAX_CHAIN} functions")
+        is_function[:, 1:] = is_function[:, :-1] | ~is_function[:, 1:]
+        if not is_function.all():
+            self._refuse(is_function, "chain", "should have -1 only after its last function")
+        return type(self)(**columns)
+
+    def _refuse(self, is_valid: Bools, column: str, rule: str) -> None:
+        row = int(np.argwhere(~is_valid)[0, 0])
+        value = np.asarray(getattr(self, column))[row].tolist()
+        raise InputError(f"request {quoted(self.id[row])}: {column}: {rule}, not {value}")
 
     def __len__(self) -> int:
         return len(self.source)
@@ -167,7 +223,8 @@ class Requests:
         return self.chain.shape[1] > 1 and bool((self.chain[:, 1] != NONE).any())
 
 
-_COLUMNS = [field.name for field in fields(Requests)]
+_COLUMNS = [column.name for column in fields(Requests)]
+_ABOVE_ZERO = 5e-324
 
 
 def stack(upper: Any, lower: Any) -> Any:
@@ -196,14 +253,105 @@ def fill_ids(given: Sequence[str | None]) -> list[str]:
     return ids
 
 
-def _check_names(
-    request: Request, place: str, switches: Mapping[str, int], functions: Mapping[str, int]
-) -> None:
-    for key, name in (("source", request.source), ("destination", request.destination)):
-        if name not in switches:
-            raise InputError(f"{place}: {key}: {unknown('switch', name, switches)}")
-    if len(request.chain) > MAX_CHAIN:
-        raise InputError(f"{place}: function: a chain has at most {MAX_CHAIN} functions")
-    for name in request.chain:
-        if name not in functions:
-            raise InputError(f"{place}: function: {unknown('function', name, functions)}")
+class RequestParser:
+    """Checks requests by names against one scenario, and turns them into columns."""
+
+    def __init__(self, scenario: Scenario) -> None:
+        self._scenario = scenario
+        self._switches = {switch.name: index for index, switch in enumerate(scenario.switches)}
+        self._functions = {each.name: index for index, each in enumerate(scenario.functions)}
+
+    def parse(self, records: Iterable[Request | Mapping[str, Any]]) -> Requests:
+        """One without an id is named after its position."""
+        requests: list[Request] = []
+        resolved = []
+        for number, record in enumerate(records, 1):
+            place = f"request {number}"
+            request = record if isinstance(record, Request) else validated(Request, record, place)
+            try:
+                resolved.append(self.resolve(request))
+            except InputError as error:
+                raise InputError(f"{place}: {error}") from None
+            requests.append(request)
+        sources, destinations, chains, details = list(zip(*resolved, strict=True)) or [()] * 4
+        width = max(map(len, chains), default=1)
+        return Requests.from_columns(
+            id=fill_ids([request.id for request in requests]),
+            source=sources,
+            destination=destinations,
+            chain=[chain + [NONE] * (width - len(chain)) for chain in chains],
+            bandwidth=[request.bandwidth for request in requests],
+            duration=[request.duration for request in requests],
+            slot=[request.slot or 0 for request in requests],
+            payment=[np.nan if each.payment is None else each.payment for each in requests],
+            max_delay=[np.inf if each.max_delay is None else each.max_delay for each in requests],
+            match=[request.match for request in requests],
+            details=details,
+        )
+
+    def resolve(self, request: Request) -> tuple[int, int, list[int], Details | None]:
+        """The two switches and the chain by position. An `InputError` starts with the field."""
+        match, chain = request.match or _ANY_PACKET, request.chain
+        source, source_host = self._end("source", request.source, match.source_ip)
+        destination, destination_host = self._end(
+            "destination", request.destination, match.destination_ip
+        )
+        if source_host is not None and source_host == destination_host:
+            _require_two_prefixes(self._inventory.hosts[source_host], match)
+        self._check_chain(chain, request.config or {})
+        details = Details(source_host, destination_host, request.customer, request.config)
+        functions = [self._functions[name] for name in chain]
+        return source, destination, functions, None if details == NO_DETAILS else details
+
+    @cached_property
+    def _inventory(self) -> Inventory:
+        return Inventory(self._scenario)
+
+    @cached_property
+    def _attached_functions(self) -> set[str]:
+        offers = (each for place in self._scenario.datacenters for each in place.functions.items())
+        return {name for name, offer in offers if offer.attach}
+
+    def _end(self, key: str, name: str, prefix: str | None) -> tuple[int, str | None]:
+        if self._scenario.hosts is None and not prefix and name in self._switches:
+            return self._switches[name], None
+        try:
+            host = self._inventory.host(name)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+        if prefix and not host.holds(prefix):
+            raise InputError(
+                f"match.{key}_ip: {prefix} is not behind {quoted(host.name)}, "
+                f"which has {', '.join([host.ip, *host.prefixes])}"
+            )
+        return self._switches[host.switch], None if host.number else host.name
+
+    def _check_chain(self, chain: Sequence[str], config: Config) -> None:
+        if len(chain) > MAX_CHAIN:
+            raise InputError(f"function: a chain has at most {MAX_CHAIN} functions")
+        for name in chain:
+            if name not in self._functions:
+                raise InputError(f"function: {unknown('function', name, self._functions)}")
+            if chain.count(name) > 1 and name in self._attached_functions:
+                raise InputError(
+                    f"function: a chain can pass {quoted(name)} only once, because it has "
+                    "`attach`, and the switches could not tell the passes apart"
+                )
+        for name in config:
+            if name not in chain:
+                raise InputError(f"config: {quoted(name)} is not one of {quoted(chain)}")
+
+
+_ANY_PACKET = Match()
+
+
+def _require_two_prefixes(host: InventoryHost, match: Match) -> None:
+    """Only a default host has a second address at which it can reach itself."""
+    source, destination = (
+        IPv4Network(prefix or host.ip) for prefix in (match.source_ip, match.destination_ip)
+    )
+    if source.overlaps(destination):
+        raise InputError(
+            f"destination: {quoted(host.name)} is the source as well; "
+            "give a match with two different prefixes behind it"
+        )

@@ -14,7 +14,7 @@ from tollway.errors import InputError, quoted
 from tollway.topology import addressing
 from tollway.topology.health import AttachmentName, LinkName
 from tollway.topology.identifiers import MAX_PORT
-from tollway.topology.scenario import Datacenter, Link, Offer, Scenario, Switch
+from tollway.topology.scenario import Datacenter, Link, Offer, Rewrites, Scenario, Switch
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -67,7 +67,8 @@ class Attachment(NamedTuple):
     mode: Literal["agent", "wire", "router"]
     """`agent` is a function host of Tollway's own, which gives packets back with their tag."""
     ports: tuple[int, ...]
-    mac: str | None
+    mac: str | None = None
+    rewrites: Rewrites | None = None
 
 
 class Inventory:
@@ -81,6 +82,7 @@ class Inventory:
         }
         self.switch_with_dpid = {switch.dpid: name for name, switch in self.switches.items()}
         self.hosts = {host.name: host for host in _hosts(scenario)}
+        self.ends = scenario.ends()
         self.attachments = {(each.datacenter, each.function): each for each in _offers(scenario)}
         self.links: dict[LinkName, InventoryLink] = {}
         self.port_towards: dict[tuple[str, str], int] = {}
@@ -107,9 +109,7 @@ class Inventory:
 
     def host(self, end: str) -> InventoryHost:
         """The host that a request's `source` or `destination` names. Raises `InputError`."""
-        if host := self.hosts.get(end):
-            return host
-        return self.hosts[self.scenario.host_named(end)]
+        return self.hosts[self.ends.get(end) or self.scenario.host_named(end)]
 
 
 def _hosts(scenario: Scenario) -> Iterator[InventoryHost]:
@@ -126,9 +126,11 @@ def _hosts(scenario: Scenario) -> Iterator[InventoryHost]:
 def _offers(scenario: Scenario) -> Iterator[Attachment]:
     for (datacenter, function), switch, offer in _offers_in_order(scenario):
         if attach := offer.attach:
-            yield Attachment(datacenter, function, switch, attach.mode, attach.ports, attach.mac)
+            yield Attachment(
+                datacenter, function, switch, attach.mode, attach.ports, attach.mac, attach.rewrites
+            )
         else:
-            yield Attachment(datacenter, function, switch, "agent", (offer.port or 0,), None)
+            yield Attachment(datacenter, function, switch, "agent", (offer.port or 0,))
 
 
 def _offers_in_order(scenario: Scenario) -> Iterator[tuple[AttachmentName, str, Offer]]:

@@ -84,12 +84,20 @@ class Host(Record):
     """Networks behind the host, for which it is the router."""
 
 
+class Rewrites(Record):
+    """The prefixes into which a function changes the addresses of forward packets."""
+
+    source: Prefix | None = None
+    destination: Prefix | None = None
+
+
 class Attach(Record):
     """How a function that the user runs is plugged in."""
 
     mode: Literal["wire", "router"]
     ports: Annotated[tuple[SwitchPort, ...], Field(min_length=1, max_length=2)]
     mac: MacAddress | None = None
+    rewrites: Rewrites | None = None
 
     @model_validator(mode="after")
     def _check_mode(self) -> Self:
