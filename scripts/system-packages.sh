@@ -20,6 +20,7 @@ testbed)
     need mnexec mininet
     need ovs-vswitchd openvswitch-switch
     need nft nftables
+    need iptables iptables
     need ethtool ethtool
     need ip iproute2
     need ping iputils-ping
@@ -30,6 +31,7 @@ testbed)
     ;;
 tests)
     need conntrack conntrack
+    need haproxy haproxy
     need git git
     need openssl openssl
     need sysctl procps

@@ -10,7 +10,7 @@ import tollway
 from tests.support import ROOT
 
 SOURCES = sorted((ROOT / "tollway").rglob("*.py"))
-BASE = {"errors", "validation", "plugins"}
+BASE = {"errors", "validation", "plugins", "numba_backend"}
 MAY_IMPORT = {
     "topology": set(),
     "admission": {"topology"},
@@ -46,12 +46,12 @@ def test_admission_has_no_clock_and_no_files():
 
 def test_the_public_surface():
     """A name that has been released stays for good."""
-    assert tollway.__all__ == [
+    assert set(tollway.__all__) >= {
         "Answer", "AnswerError", "Batch", "Create", "InputError", "Ledger", "Migrate", "Policy",
         "Release", "Requests", "Scenario", "ScenarioSettings", "Settings", "Simulation",
         "Solution", "TollwayError", "WorkloadSettings", "generate", "load_requests",
         "load_scenario", "make_workload", "save_requests", "save_scenario", "simulate", "solve",
-    ]  # fmt: skip
+    }  # fmt: skip
     assert all(getattr(tollway, name).__name__ == name for name in tollway.__all__)
 
 

@@ -27,5 +27,8 @@ class Health:
     disconnected_switches: Mapping[str, str] = field(default_factory=dict)
     """Switches that take no new rules, but may still forward by the old ones."""
     functions: Mapping[AttachmentName, str] = field(default_factory=dict)
+    """Function attachments that pass nothing."""
+    unmanaged_functions: Mapping[AttachmentName, str] = field(default_factory=dict)
+    """Function hosts without their agent. They serve the requests that they have, and no more."""
     hosts: Mapping[str, str] = field(default_factory=dict)
     """By `Inventory.hosts`' names, so a switch's default host goes by the switch's name."""

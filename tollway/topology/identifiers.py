@@ -11,6 +11,9 @@ from tollway.errors import quoted
 MAX_PORT = 0xFEFF
 """The highest port number that Open vSwitch gives out."""
 
+TRANSLATED_ADDRESSES = IPv4Network("240.0.0.0/8")
+"""Reserved by RFC 1112, so the built-in NAT and proxy meet no host there."""
+
 _HEX_NUMBER = re.compile(r"0x[0-9a-f]{1,16}")
 _EIGHT_BYTES = re.compile(r"[0-9a-f]{2}(:[0-9a-f]{2}){7}")
 _SIX_BYTES = re.compile(r"[0-9a-f]{2}([:-][0-9a-f]{2}){5}")

@@ -9,7 +9,14 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, model_validator
 
 from tollway.errors import InputError, quoted, unknown
-from tollway.topology.identifiers import DatapathId, HostAddress, MacAddress, Prefix, SwitchPort
+from tollway.topology.identifiers import (
+    TRANSLATED_ADDRESSES,
+    DatapathId,
+    HostAddress,
+    MacAddress,
+    Prefix,
+    SwitchPort,
+)
 
 MAX_SWITCHES = 20_000
 MAX_LINKS = 200_000
@@ -21,10 +28,12 @@ MAX_NUMBER = 1e15
 
 BUILT_IN_KINDS = ("firewall", "nat", "load-balancer", "ids", "shaper", "proxy")
 FORWARDER = "forwarder"
+PROGRAM = "program"
 CHAIN_SEPARATOR = ">"
 
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME)]
 Amount = Annotated[float, Field(ge=0, le=MAX_NUMBER, strict=True)]
+Argument = Annotated[str, Field(max_length=4096, pattern=r"^[^\x00]*$")]
 
 
 class Record(BaseModel):
@@ -39,20 +48,45 @@ class Prices(Record):
     migration: Amount = 0.5
 
 
+class Program(Record):
+    """A program of the user's that the testbed runs as a function."""
+
+    mode: Literal["proxy", "queue", "tap", "wire"]
+    command: Annotated[tuple[Argument, ...], Field(min_length=1, max_length=256)]
+    port: Annotated[int, Field(ge=1, le=65535, strict=True)] | None = None
+
+    @model_validator(mode="after")
+    def _check_port(self) -> Self:
+        if (self.mode == "proxy") != (self.port is not None):
+            raise ValueError("a proxy, and only a proxy, has the port on which it listens")
+        return self
+
+
 class Function(Record):
     name: Name
     size: Annotated[Amount, Field(gt=0)]
     kind: Name | None = None
     migratable: bool | None = None
+    program: Program | None = None
+
+    @model_validator(mode="after")
+    def _check_kind(self) -> Self:
+        if self.program and self.kind not in (None, PROGRAM):
+            raise ValueError("give a kind or a program, not both")
+        return self
 
     @property
     def effective_kind(self) -> str:
+        if self.program:
+            return PROGRAM
         return self.kind or (self.name if self.name in BUILT_IN_KINDS else FORWARDER)
 
     @property
     def can_migrate(self) -> bool:
         """A proxy's connections end in its own sockets, so it stays unless told otherwise."""
-        return self.effective_kind != "proxy" if self.migratable is None else self.migratable
+        if self.migratable is not None:
+            return self.migratable
+        return (self.program.mode if self.program else self.effective_kind) != "proxy"
 
 
 class Switch(Record):
@@ -200,7 +234,13 @@ class Scenario(Record):
             _require_switches(f"{place}.switch", [host.switch], switches)
             if host.name in switches and (host.name != host.switch or counts[host.switch] > 1):
                 raise ValueError(f"{place}.name: {quoted(host.name)} is already a switch's name")
-            owned += [(IPv4Network(each), index) for each in (host.ip, *(host.prefixes or ()))]
+            for prefix in map(IPv4Network, (host.ip, *(host.prefixes or ()))):
+                if prefix.subnet_of(TRANSLATED_ADDRESSES):
+                    raise ValueError(
+                        f"{place}: {TRANSLATED_ADDRESSES} is kept for functions that "
+                        "translate addresses"
+                    )
+                owned.append((prefix, index))
         # Sorted so, a prefix comes just before those inside it.
         widest, owner = None, -1
         for prefix, index in sorted(owned):
