@@ -14,11 +14,11 @@ from tollway.topology.arrays import Ints
 class Instances:
     """Works without a driver too. An instance stays live while an old path through it drains."""
 
-    def __init__(self, layout: Wiring) -> None:
-        self._hosts = layout.function_hosts
+    def __init__(self, wiring: Wiring) -> None:
+        self._hosts = wiring.function_hosts
         self._driver: FunctionDriver | None = None
         self._users: Counter[Instance] = Counter()
-        scenario = layout.scenario
+        scenario = wiring.scenario
         self.counts: Ints = np.zeros((len(scenario.functions), len(scenario.datacenters)), np.int64)
 
     @property

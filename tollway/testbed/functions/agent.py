@@ -14,7 +14,7 @@ from tollway.testbed.functions.uplink import Uplink
 from tollway.topology.addressing import Wiring, host_interface
 from tollway.topology.scenario import Scenario
 
-Place = tuple[int, int]
+HostKey = tuple[int, int]
 """A function and a data centre."""
 
 
@@ -33,19 +33,19 @@ class FunctionAgent:
     def __init__(
         self, scenario: Scenario, pids: Mapping[str, int], controller: str, tls: Tls | None = None
     ) -> None:
-        self._uplink = Uplink(controller, tls, self._obey)
-        self._names: dict[Place, tuple[str, str]] = {}
-        self._hosts: dict[Place, FunctionHost] = {}
+        self._uplink = Uplink(controller, tls, self._execute_call)
+        self._names: dict[HostKey, tuple[str, str]] = {}
+        self._hosts: dict[HostKey, FunctionHost] = {}
         kinds = load_kinds(scenario)
-        for place, host in Wiring(scenario).function_hosts.items():
-            site, name = (
+        for key, host in Wiring(scenario).function_hosts.items():
+            datacenter, name = (
                 scenario.datacenters[host.datacenter],
                 scenario.functions[host.function].name,
             )
             node = Node(pids[host.name], host_interface(host.name))
-            self._names[place] = site.name, name
-            self._hosts[place] = FunctionHost(
-                node, kinds[host.function], site.functions[name].preinstalled
+            self._names[key] = datacenter.name, name
+            self._hosts[key] = FunctionHost(
+                node, kinds[host.function], datacenter.functions[name].preinstalled
             )
 
     @property
@@ -67,22 +67,24 @@ class FunctionAgent:
             host.stop()
 
     def status(self) -> list[FunctionStatus]:
-        def read(place: Place) -> FunctionStatus:
-            host = self._hosts[place]
+        def read(key: HostKey) -> FunctionStatus:
+            host = self._hosts[key]
             return FunctionStatus(
-                *self._names[place], host.instances, len(host.live), host.counters()
+                *self._names[key], host.instances, len(host.live), host.counters()
             )
 
         return for_each(read, self._hosts)
 
-    def _start_host(self, place: Place) -> None:
+    def _start_host(self, key: HostKey) -> None:
         try:
-            self._hosts[place].start()
+            self._hosts[key].start()
         except Exception as error:  # A user's kind may raise anything.
-            site, function = map(quoted, self._names[place])
-            raise TollwayError(f"function {function} cannot start in {site}: {error}") from error
+            datacenter, function = map(quoted, self._names[key])
+            raise TollwayError(
+                f"function {function} cannot start in {datacenter}: {error}"
+            ) from error
 
-    def _obey(self, call: Sequence[Any]) -> None:
+    def _execute_call(self, call: Sequence[Any]) -> None:
         match call:
             case ["create", counts, live]:
                 self._create([Count(*row) for row in counts], self._by_host(live))
@@ -106,23 +108,23 @@ class FunctionAgent:
         tags = defaultdict(set)
         for function, origin, target, tag in moves:
             tags[self._host(function, origin), self._host(function, target)].add(tag)
-        for_each(lambda pair: pair[1].adopt_connections(pair[0], tags[pair]), tags)
+        for_each(lambda pair: pair[1].copy_connections_from(pair[0], tags[pair]), tags)
 
     def _release(self, ended: dict[FunctionHost, list[Instance]]) -> None:
         for host in self._hosts.values():
-            if host.is_on_for_nothing:
+            if host.is_on_without_instances:
                 ended.setdefault(host, [])
         for_each(lambda host: host.release(ended[host]), ended)
 
     def _retain(self, live: set[Instance]) -> None:
-        strays = {each for host in self._hosts.values() for each in host.live.values()} - live
-        sites = {(each.function, each.tag): each.datacenter for each in live}
+        stale = {each for host in self._hosts.values() for each in host.live.values()} - live
+        datacenters = {(each.function, each.tag): each.datacenter for each in live}
         self._move(
-            Move(function, origin, sites[function, tag], tag)
-            for function, origin, tag, _ in strays
-            if (function, tag) in sites
+            Move(function, origin, datacenters[function, tag], tag)
+            for function, origin, tag, _ in stale
+            if (function, tag) in datacenters
         )
-        self._release(self._by_host(strays))
+        self._release(self._by_host(stale))
 
     def _by_host(self, rows: Iterable[Sequence[Any]]) -> dict[FunctionHost, list[Instance]]:
         grouped = defaultdict(list)

@@ -14,12 +14,12 @@ from tollway.controller.functions import (
 )
 from tollway.testbed.functions.conntrack import copy_connections
 from tollway.testbed.functions.hosts import LIBERAL_TCP, connect
-from tollway.testbed.functions.kind import TABLE, WAY_OUT, Kind
+from tollway.testbed.functions.kind import OUTPUT_INTERFACE, TABLE, Kind
 from tollway.testbed.functions.node import Node
 from tollway.topology import addressing
 
-_STAMP = "stamp"
-"""The other end of `WAY_OUT`. Linux before 5.16 can edit a frame only as it arrives somewhere."""
+_TAG_WRITER = "stamp"
+"""The other end of `OUTPUT_INTERFACE`. Linux before 5.16 can edit a frame only as it arrives somewhere."""
 
 _SWITCH_OFF = f"add rule {TABLE} gate counter name dropped drop"
 _SWITCH_ON = f"flush chain {TABLE} gate"
@@ -48,12 +48,12 @@ class FunctionHost:
         node.sysctl({**_ROUTING, f"ipv4/conf/{node.interface}/rp_filter": 0})
         node.ip(
             [
-                f"link add {WAY_OUT} address {untagged} type veth peer name {_STAMP}",
-                f"link set {WAY_OUT} up",
-                f"link set {_STAMP} up",
+                f"link add {OUTPUT_INTERFACE} address {untagged} type veth peer name {_TAG_WRITER}",
+                f"link set {OUTPUT_INTERFACE} up",
+                f"link set {_TAG_WRITER} up",
             ]
         )
-        connect(node, addressing.FUNCTION_MAC, addressing.FUNCTION_IP, WAY_OUT)
+        connect(node, addressing.FUNCTION_MAC, addressing.FUNCTION_IP, OUTPUT_INTERFACE)
         node.nft(_ruleset(node.interface, self._kind) + ("" if self._is_on else _SWITCH_OFF))
         if self._kind.tracks_connections:
             node.sysctl(LIBERAL_TCP)
@@ -77,12 +77,12 @@ class FunctionHost:
 
     def release(self, ended: Iterable[Instance]) -> None:
         self._drop([instance for instance in ended if self.live.get(instance.tag) == instance])
-        if self.is_on_for_nothing:
+        if self.is_on_without_instances:
             self._node.nft(_SWITCH_OFF)
             self._is_on = False
 
     @property
-    def is_on_for_nothing(self) -> bool:
+    def is_on_without_instances(self) -> bool:
         return self._is_on and not self.instances and not self.live
 
     def _drop(self, instances: Sequence[Instance]) -> None:
@@ -91,7 +91,7 @@ class FunctionHost:
                 del self.live[instance.tag]
             self._kind.release(instances)
 
-    def adopt_connections(self, origin: "FunctionHost", tags: Collection[int]) -> None:
+    def copy_connections_from(self, origin: "FunctionHost", tags: Collection[int]) -> None:
         if self._kind.tracks_connections:
             copy_connections(origin._node, self._node, tags)
 
@@ -118,7 +118,7 @@ def _ruleset(interface: str, kind: Kind) -> str:
                 {"; ".join(to_mark)}
             }}
             chain write {{
-                type filter hook ingress device "{_STAMP}" priority filter
+                type filter hook ingress device "{_TAG_WRITER}" priority filter
                 meta mark 0 drop
                 {"; ".join(to_frame)}
                 fwd to "{interface}"

@@ -6,7 +6,7 @@ from tollway.controller.functions import Instance
 from tollway.testbed.functions.node import Node
 
 TABLE = "ip function"
-WAY_OUT = "out"
+OUTPUT_INTERFACE = "out"
 """The interface to which a function host routes, and on which a queue may be put."""
 
 

@@ -16,7 +16,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _COMMAND_SECONDS = 60
-_MOST_AT_ONCE = 4
+_MAX_PARALLEL_JOBS = 4
 
 
 class Node(NamedTuple):
@@ -75,5 +75,5 @@ def for_each(job: Callable[[Item], Result], items: Iterable[Item]) -> list[Resul
     """Do a job that mostly waits for commands, for several items at once."""
     if len(items := list(items)) < 2:
         return [job(item) for item in items]
-    with ThreadPoolExecutor(_MOST_AT_ONCE) as pool:
+    with ThreadPoolExecutor(_MAX_PARALLEL_JOBS, "node commands") as pool:
         return list(pool.map(job, items))

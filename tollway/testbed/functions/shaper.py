@@ -5,12 +5,12 @@ from collections.abc import Sequence
 from tollway.controller.functions import Instance
 from tollway.controller.openflow.labels import Pool
 from tollway.errors import TollwayError
-from tollway.testbed.functions.kind import TABLE, WAY_OUT, Kind
+from tollway.testbed.functions.kind import OUTPUT_INTERFACE, TABLE, Kind
 
 MOST_QUEUES = 4000
 """The kernel visits every queue whenever one is made or deleted, so freed ones are kept too."""
 
-_LEAST_BITS, _MOST_BITS = 1000, 10**11
+_MIN_RATE, _MAX_RATE = 1000, 10**11
 
 
 class Shaper(Kind):
@@ -26,7 +26,9 @@ class Shaper(Kind):
     def start(self) -> None:
         self._numbers = Pool("queues of a shaper", MOST_QUEUES)
         self._queues: dict[int, int] = {}
-        self.node.run("tc", "qdisc", "replace", "dev", WAY_OUT, "root", "handle", "1:", "htb")
+        self.node.run(
+            "tc", "qdisc", "replace", "dev", OUTPUT_INTERFACE, "root", "handle", "1:", "htb"
+        )
 
     def serve(self, instances: Sequence[Instance]) -> None:
         if len(self._queues) + len(instances) > MOST_QUEUES:
@@ -34,9 +36,9 @@ class Shaper(Kind):
         classes, elements = [], []
         for instance in instances:
             queue = self._queues[instance.tag] = self._numbers.take()
-            bits = min(max(round(instance.bandwidth * 1e6), _LEAST_BITS), _MOST_BITS)
-            place = f"dev {WAY_OUT} parent 1: classid 1:{queue:x}"
-            classes.append(f"class replace {place} htb rate {bits}bit quantum 1514")
+            bits = min(max(round(instance.bandwidth * 1e6), _MIN_RATE), _MAX_RATE)
+            key = f"dev {OUTPUT_INTERFACE} parent 1: classid 1:{queue:x}"
+            classes.append(f"class replace {key} htb rate {bits}bit quantum 1514")
             elements.append(f"{instance.tag} : 1:{queue:x}")
         self.node.run("tc", "-batch", "-", stdin="\n".join(classes) + "\n")
         self.node.nft(f"add element {TABLE} queues {{ {', '.join(elements)} }}")

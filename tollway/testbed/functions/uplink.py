@@ -29,16 +29,16 @@ _ANSWERS = {
 
 
 class Uplink:
-    """Dials until stopped, and passes each call to `obey`. An exception goes to the controller."""
+    """Dials until stopped, and passes each call to `execute_call`. An exception goes to the controller."""
 
-    def __init__(self, target: str, tls: Tls | None, obey: Callable[[Any], None]) -> None:
-        scheme, _, place = target.partition(":")
-        host, _, port = place.rpartition(":")
+    def __init__(self, target: str, tls: Tls | None, execute_call: Callable[[Any], None]) -> None:
+        scheme, _, address = target.partition(":")
+        host, _, port = address.rpartition(":")
         if scheme != ("ssl" if tls else "tcp") or not port.isdecimal():
             raise InputError(f"{quoted(target)} must be tcp:HOST:PORT, or ssl:HOST:PORT with TLS")
         self._address = host.strip("[]"), int(port)
         self._context = tls.context(server=False) if tls else None
-        self._obey = obey
+        self._execute_call = execute_call
         self._stopping = threading.Event()
         self._channel: Channel | None = None
         self.is_obeying = False
@@ -71,14 +71,14 @@ class Uplink:
             if kind == Type.EXPERIMENTER:
                 call += message[codec.EXPERIMENTER_BODY :]
             elif kind in _ANSWERS:
-                complaint = b""
+                failure = b""
                 if kind == Type.BARRIER_REQUEST:
-                    complaint, call = self._execute(call), bytearray()
-                channel.sendall(complaint + codec.message(*_ANSWERS[kind], xid))
+                    failure, call = self._execute(call), bytearray()
+                channel.sendall(failure + codec.message(*_ANSWERS[kind], xid))
 
     def _execute(self, call: bytearray) -> bytes:
         try:
-            self._obey(json.loads(call))
+            self._execute_call(json.loads(call))
         except Exception as error:  # A user's kind may raise anything.
             reason = str(error) or repr(error)
             log.error("function agent: %s", reason)
