@@ -1,7 +1,10 @@
 """What the data plane asks of whatever runs the network functions."""
 
 from collections.abc import Sequence
+from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple, Protocol
+
+from tollway.topology.inventory import Inventory
 
 TAG_BITS = 24
 REPLY_BIT = 0x1
@@ -10,33 +13,79 @@ MAX_REQUEST_NUMBER = (1 << TAG_BITS - 4) - 1
 TAG_PREFIX = bytes([0x06, 0, 0])
 """A frame's source address is this and a tag. A function host sends the same address back."""
 
+TAG_NETWORK = IPv4Network("240.0.0.0/8")
+"""Holds an address for each tag. No real network uses it (RFC 1112), so no host is in the way."""
+
+_ALIAS_NETWORK = IPv4Network("10.0.0.0/8")
+_ALIASED_NETWORK = IPv4Network("10.0.0.0/16")
+
 
 def tag(request_number: int, position: int) -> int:
     """Names one request's forward packets at one place in its chain. Replies add `REPLY_BIT`."""
     return request_number << 4 | position << 1
 
 
+def tag_address(instance_tag: int) -> str:
+    """The source address that a function may give to a request without aliases.
+
+    >>> tag_address(tag(17, 1))
+    '240.0.1.18'
+    """
+    return str(TAG_NETWORK[instance_tag])
+
+
+def request_prefix(request_number: int) -> str:
+    """The addresses of all tags of one request.
+
+    >>> request_prefix(17)
+    '240.0.1.16/28'
+    """
+    return f"{tag_address(tag(request_number, 0))}/28"
+
+
+def aliased_hosts(inventory: Inventory) -> frozenset[str]:
+    """The hosts that keep their identity when a function changes their address's second byte.
+
+    These are the hosts in 10.0.0.0/16, as long as nobody owns another part of 10.0.0.0/8.
+    """
+    hosts = inventory.hosts.values()
+    owned = (IPv4Network(each) for host in hosts for each in (host.ip, *host.prefixes))
+    if any(net.overlaps(_ALIAS_NETWORK) and not net.subnet_of(_ALIASED_NETWORK) for net in owned):
+        return frozenset()
+    return frozenset(
+        host.name
+        for host in hosts
+        if IPv4Address(host.ip) in _ALIASED_NETWORK and not host.prefixes
+    )
+
+
 class Instance(NamedTuple):
     """An instance that serves a request."""
 
-    function: int
-    datacenter: int
+    function: str | int
+    datacenter: str | int
     tag: int
     bandwidth: float
+    request: str = ""
+    """Tells a changed request from another one that has been given the same tag."""
+    config: str = "{}"
+    """The request's settings for this function, as JSON."""
+    aliases: bool = True
+    """Whether both ends are `aliased_hosts`. If not, the only new source is `tag_address`."""
 
 
 class Count(NamedTuple):
     """How many instances, live and idle, a function host holds."""
 
-    function: int
-    datacenter: int
+    function: str | int
+    datacenter: str | int
     instances: int
 
 
 class Move(NamedTuple):
-    function: int
-    origin: int
-    target: int
+    function: str | int
+    origin: str | int
+    target: str | int
     tag: int
 
 
@@ -52,13 +101,16 @@ class FunctionDriver(Protocol):
     def is_available(self) -> bool: ...
 
     def create(self, counts: Sequence[Count], live: Sequence[Instance]) -> Confirmation:
-        """Hold these numbers of instances, and make the `live` ones ready for packets."""
+        """Hold these numbers of instances, and make the `live` ones ready for packets.
+
+        An instance that is live already takes its new bandwidth and settings, and keeps its state.
+        """
 
     def move(self, moves: Sequence[Move]) -> Confirmation:
         """Give each target the state of the connections that only the origin knows."""
 
     def release(self, ended: Sequence[Instance]) -> Confirmation:
-        """Stop serving these, and switch off the hosts that are left without any instance."""
+        """Stop serving these, and delete all that the hosts hold for them."""
 
     def retain(self, live: Sequence[Instance]) -> Confirmation:
         """Release all but these, first finishing any move that a restart has cut short."""

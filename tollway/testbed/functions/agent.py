@@ -14,7 +14,7 @@ from tollway.testbed.functions.uplink import Uplink
 from tollway.topology.addressing import Wiring, host_interface
 from tollway.topology.scenario import Scenario
 
-HostKey = tuple[int, int]
+HostKey = tuple[str | int, str | int]
 """A function and a data centre."""
 
 
@@ -121,7 +121,7 @@ class FunctionAgent:
         datacenters = {(each.function, each.tag): each.datacenter for each in live}
         self._move(
             Move(function, origin, datacenters[function, tag], tag)
-            for function, origin, tag, _ in stale
+            for function, origin, tag, *_ in stale
             if (function, tag) in datacenters
         )
         self._release(self._by_host(stale))
@@ -133,7 +133,7 @@ class FunctionAgent:
             grouped[self._host(instance.function, instance.datacenter)].append(instance)
         return grouped
 
-    def _host(self, function: int, datacenter: int) -> FunctionHost:
+    def _host(self, function: str | int, datacenter: str | int) -> FunctionHost:
         if (function, datacenter) not in self._hosts:
             raise TollwayError("the testbed and the controller run different scenarios")
         return self._hosts[function, datacenter]

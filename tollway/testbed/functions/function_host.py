@@ -19,7 +19,7 @@ from tollway.testbed.functions.node import Node
 from tollway.topology import addressing
 
 _TAG_WRITER = "stamp"
-"""The other end of `OUTPUT_INTERFACE`. Linux before 5.16 can edit a frame only as it arrives somewhere."""
+"""The output's other end. Linux before 5.16 can edit a frame only as it arrives somewhere."""
 
 _SWITCH_OFF = f"add rule {TABLE} gate counter name dropped drop"
 _SWITCH_ON = f"flush chain {TABLE} gate"

@@ -29,7 +29,7 @@ _ANSWERS = {
 
 
 class Uplink:
-    """Dials until stopped, and passes each call to `execute_call`. An exception goes to the controller."""
+    """Dials until stopped, and executes each call. An exception goes to the controller."""
 
     def __init__(self, target: str, tls: Tls | None, execute_call: Callable[[Any], None]) -> None:
         scheme, _, address = target.partition(":")
