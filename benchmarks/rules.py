@@ -13,7 +13,7 @@ from tests.testbed.support import wait_until
 from tollway.admission.flow import Flow
 from tollway.admission.requests import Match
 from tollway.controller.dataplane import FlowIntent
-from tollway.controller.openflow import codec
+from tollway.controller.openflow import codec, queries
 from tollway.controller.openflow.dataplane import OpenFlowDataplane
 from tollway.controller.openflow.desired_state import DesiredState
 from tollway.controller.openflow.transport.framework import load_framework
@@ -131,9 +131,12 @@ class Contest:
         return end - start
 
     def held(self, switches):
-        replies = [self.sessions[each].request(codec.ask_for_entries(), 60) for each in switches]
+        replies = [
+            self.sessions[each].request(queries.ask_for_entries(groups=False), 60)
+            for each in switches
+        ]
         self.wait(switches)
-        return [codec.read_entries(reply.wait()) for reply in replies]
+        return [queries.read_entries(reply.wait()).entries for reply in replies]
 
     def run(self, entries, rounds):
         """Median seconds for us, for `send_msg` and for `ovs-ofctl`. Meters go in beforehand."""

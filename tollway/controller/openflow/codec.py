@@ -1,25 +1,41 @@
 """OpenFlow 1.3 messages as bytes, because a framework's objects take most of the time to install.
 
-Tests hold these bytes equal to the framework's own.
+Numbers go by their names in the specification, without the prefix: `Action.OUTPUT` is
+OFPAT_OUTPUT. Each part is packed as Open vSwitch lists it again, so that what a switch holds can
+be compared with what it should hold. Tests hold these bytes equal to the frameworks' own.
 """
 
 from collections.abc import Iterable, Iterator
-from enum import IntEnum
-from struct import Struct, pack, unpack_from
+from enum import IntEnum, IntFlag
+from struct import Struct, pack
 
 VERSION = 4
-IN_PORT = 0xFFFFFFF8
-ALL = 0xFFFFFFFF
+IN_PORT, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFFD
+MAX_PORT = 0xFFFFFF00
+ALL = ANY = NO_BUFFER = 0xFFFFFFFF
+"""Every meter; no particular port or group; a packet that the switch has not buffered."""
+ALL_TABLES = NO_TABLE = 0xFF
+WHOLE_PACKET = 0xFFFF
+VLAN_PRESENT = 0x1000
+
+COOKIE = int.from_bytes(b"Tollway\0")
+"""On every rule of ours."""
+OWN_IDS = range(0x5400_0000, 0x5500_0000)
+"""For groups and meters, which have no cookie. The requests' meters have `REQUEST_METERS`."""
+REQUEST_METERS = range(1, 1 << 21)
 EXPERIMENTER_ID = 0x00065457
 """Marks the messages to and from the function agent. It is in the locally administered range."""
-METERS = -1
-"""Stands for the table in a meter's key, where the meter's id takes the priority's place."""
+NICIRA_ID = 0x00002320
+"""Marks Open vSwitch's extensions."""
+
+METERS, GROUPS = -1, -2
+"""Stand for the table in the key of a meter or group, whose id takes the priority's place."""
 
 Key = tuple[int, int, bytes]
-"""What identifies a rule in its switch: table, priority and match fields in ascending order."""
+"""What identifies a rule in its switch: table, priority, and fields in the order of `match`."""
 
-RequestRecord = tuple[Key, bytes]
-"""A rule with its instructions, or a meter with its flags and bands."""
+TableEntry = tuple[Key, bytes]
+"""A rule with its instructions, a meter with its flags and bands, or a group with its buckets."""
 
 
 class Type(IntEnum):
@@ -30,7 +46,13 @@ class Type(IntEnum):
     EXPERIMENTER = 4
     FEATURES_REQUEST = 5
     FEATURES_REPLY = 6
+    SET_CONFIG = 9
+    PACKET_IN = 10
+    FLOW_REMOVED = 11
+    PORT_STATUS = 12
+    PACKET_OUT = 13
     FLOW_MOD = 14
+    GROUP_MOD = 15
     MULTIPART_REQUEST = 18
     MULTIPART_REPLY = 19
     BARRIER_REQUEST = 20
@@ -38,20 +60,46 @@ class Type(IntEnum):
     METER_MOD = 29
 
 
-class Part(IntEnum):
-    """The kinds of multipart message."""
+class Multipart(IntEnum):
+    DESC = 0
+    FLOW = 1
+    PORT_STATS = 4
+    GROUP_DESC = 7
+    GROUP_FEATURES = 8
+    METER = 9
+    METER_CONFIG = 10
+    METER_FEATURES = 11
+    PORT_DESC = 13
 
-    FLOWS = 1
-    METER_COUNTS = 9
-    METER_SETTINGS = 10
-    PORTS = 13
+
+class Part(IntEnum):
+    PORTS = Multipart.PORT_DESC
+
+
+class Experiment(IntEnum):
+    """The kinds of our own experimenter message."""
+
+    CALL = 0
+    """To the agent, a call. From it, the reason why a call failed."""
+    REPORT = 1
+    CONTINUED = 2
+    """A piece of a report that does not fit in one message. The last piece is a `REPORT`."""
+
+
+_BASIC_CLASS = 0x8000
+_NXM_1 = (_BASIC_CLASS ^ 0x0001) << 7
 
 
 class Field(IntEnum):
+    """The standard fields' numbers. Higher bits say how another class differs from theirs."""
+
     IN_PORT = 0
+    METADATA = 2
     ETH_DST = 3
     ETH_SRC = 4
     ETH_TYPE = 5
+    VLAN_VID = 6
+    VLAN_PCP = 7
     IP_PROTO = 10
     IPV4_SRC = 11
     IPV4_DST = 12
@@ -59,76 +107,276 @@ class Field(IntEnum):
     TCP_DST = 14
     UDP_SRC = 15
     UDP_DST = 16
+    ICMPV4_TYPE = 19
+    ICMPV4_CODE = 20
+    ARP_OP = 21
+    ARP_SPA = 22
+    ARP_TPA = 23
+    ARP_SHA = 24
+    ARP_THA = 25
+    # Open vSwitch's own, from ovs-fields(7).
+    REG0 = _NXM_1 | 0
+    IP_FRAG = _NXM_1 | 26
+    CT_STATE = _NXM_1 | 105
+    CT_ZONE = _NXM_1 | 106
+    CT_MARK = _NXM_1 | 107
+    CT_NW_PROTO = _NXM_1 | 119
+    CT_NW_SRC = _NXM_1 | 120
+    CT_NW_DST = _NXM_1 | 121
+    CT_TP_SRC = _NXM_1 | 124
+    CT_TP_DST = _NXM_1 | 125
+
+
+class NxmField(IntEnum):
+    """Whole headers in Open vSwitch's older numbering, which `move` needs. The last byte is the
+    field's size."""
+
+    IN_PORT = 0x0000_0002
+    ETH_DST = 0x0000_0206
+    ETH_SRC = 0x0000_0406
+    ARP_SPA = 0x0000_2004
+    ARP_TPA = 0x0000_2204
+    REG0 = 0x0001_0004
+    ARP_SHA = 0x0001_2206
+    ARP_THA = 0x0001_2406
+
+
+class EtherType(IntEnum):
+    IPV4 = 0x0800
+    ARP = 0x0806
+    VLAN = 0x8100
+    LOCAL_EXPERIMENTAL = 0x88B5
+
+
+class CtState(IntFlag):
+    """The bits of `Field.CT_STATE`, which has four bytes."""
+
+    NEW = 0x01
+    ESTABLISHED = 0x02
+    RELATED = 0x04
+    REPLY = 0x08
+    INVALID = 0x10
+    TRACKED = 0x20
+
+
+class Fragment(IntFlag):
+    """The bits of `Field.IP_FRAG`, which has one byte."""
+
+    ANY = 1
+    LATER = 2
+
+
+class FragmentMode(IntEnum):
+    NORMAL = 0
+    DROP = 1
+    REASSEMBLE = 2
+    NX_MATCH = 3
+    """Open vSwitch's own: rules see the ports of a first fragment."""
+
+
+class Action(IntEnum):
+    OUTPUT = 0
+    PUSH_VLAN = 17
+    POP_VLAN = 18
+    GROUP = 22
+    SET_FIELD = 25
+    EXPERIMENTER = 0xFFFF
+
+
+class NxAction(IntEnum):
+    REG_MOVE = 6
+    RESUBMIT_TABLE = 14
+    CT = 35
+    CT_CLEAR = 43
+
+
+class Instruction(IntEnum):
+    GOTO_TABLE = 1
+    WRITE_METADATA = 2
+    APPLY_ACTIONS = 4
+    METER = 6
+
+
+class GroupType(IntEnum):
+    ALL = 0
+    INDIRECT = 2
+    FAST_FAILOVER = 3
+
+
+class MeterFlag(IntFlag):
+    KBPS = 1
+    PKTPS = 2
+    BURST = 4
+    STATS = 8
 
 
 HEADER = Struct("!BBHI")
 """Version, type, length and transaction id."""
+EXPERIMENTER_BODY = 16
+MATCH_OXM = 1
+BAND_DROP = 1
 
-_FLOW_MOD = Struct("!BBH20xBB4xH12sH2xHH")
-_NO_BUFFER_PORT_OR_GROUP = b"\xff" * 12
-_ADD, _DELETE_STRICT = 0, 4
-_REPORT_REMOVAL = 1
-_METER_MOD = Struct("!BBH4xH2sI")
-_METER_ADD, _METER_MODIFY, _METER_DELETE = 0, 1, 2
-_KBPS_BURST_STATS = 1 | 4 | 8
-_MULTIPART_BODY = EXPERIMENTER_BODY = 16
+_ADD, _MODIFY, _DELETE, _DELETE_STRICT = 0, 1, 2, 4
+_SEND_FLOW_REM = 1
+_CT_COMMIT = 1
+_NX_IN_PORT = 0xFFF8
+_NO_BUFFER_PORT_OR_GROUP = pack("!III", NO_BUFFER, ANY, ANY)
+_FLOW_MOD = Struct("!BBH4xQ8xBB4xH12sH2xHH")
+_METER_OR_GROUP_MOD = Struct("!BBH4xH2sI")
+_MOD_TYPES = {METERS: Type.METER_MOD, GROUPS: Type.GROUP_MOD}
+_REQUEST_METER_FLAGS = MeterFlag.KBPS | MeterFlag.BURST | MeterFlag.STATS
+_FIELD_NAMES = {name ^ _BASIC_CLASS << 7: name.name.lower() for name in Field}
 
 
 def message(kind: Type, body: bytes = b"", xid: int = 0, version: int = VERSION) -> bytes:
     return HEADER.pack(version, kind, HEADER.size + len(body), xid) + body
 
 
-def experimenter(data: bytes) -> bytes:
+BARRIER = message(Type.BARRIER_REQUEST)
+
+
+def experimenter(data: bytes, kind: Experiment = Experiment.CALL) -> bytes:
     """As many messages as it takes to hold the data."""
-    start, room = pack("!I4x", EXPERIMENTER_ID), 0xFFFF - EXPERIMENTER_BODY
-    pieces = (data[offset : offset + room] for offset in range(0, len(data), room))
-    return b"".join(message(Type.EXPERIMENTER, start + piece) for piece in pieces)
+    most = 0xFFFF - EXPERIMENTER_BODY
+    messages = []
+    for start in range(0, len(data), most):
+        is_continued = kind == Experiment.REPORT and start + most < len(data)
+        header = pack("!II", EXPERIMENTER_ID, Experiment.CONTINUED if is_continued else kind)
+        messages.append(message(Type.EXPERIMENTER, header + data[start : start + most]))
+    return b"".join(messages)
+
+
+def packet_out(actions: bytes, frame: bytes) -> bytes:
+    header = pack("!IIH6x", NO_BUFFER, CONTROLLER, len(actions))
+    return message(Type.PACKET_OUT, header + actions + frame)
+
+
+def set_fragment_mode(mode: FragmentMode) -> bytes:
+    return message(Type.SET_CONFIG, pack("!HH", mode, WHOLE_PACKET))
 
 
 def field(name: Field, value: bytes, mask: bytes = b"") -> bytes:
-    return pack("!HBB", 0x8000, name << 1 | bool(mask), len(value) + len(mask)) + value + mask
+    """A mask of all ones is left out, and with a mask of all zeros the whole field is."""
+    if mask and not any(mask):
+        return b""
+    if mask.count(0xFF) == len(mask):
+        mask = b""
+    header = _BASIC_CLASS << 16 ^ name << 9 | bool(mask) << 8 | len(value) + len(mask)
+    return header.to_bytes(4) + value + mask
+
+
+def match(*fields: bytes) -> bytes:
+    """The fields in ascending order, the standard ones first, as their prerequisites demand."""
+    return b"".join(sorted(split_fields(b"".join(fields)), key=lambda each: (not each[0], each)))
+
+
+def split_fields(fields: bytes) -> Iterator[bytes]:
+    start = 0
+    while start < len(fields):
+        end = start + 4 + fields[start + 3]
+        yield fields[start:end]
+        start = end
 
 
 def set_field(name: Field, value: bytes) -> bytes:
     """For values of up to eight bytes."""
-    return pack("!HH12s", 25, 16, field(name, value))
+    return pack("!HH12s", Action.SET_FIELD, 16, field(name, value))
 
 
 def output(port: int) -> bytes:
-    return pack("!HHI8x", 0, 16, port)
+    return pack("!HHIH6x", Action.OUTPUT, 16, port, WHOLE_PACKET if port == CONTROLLER else 0)
+
+
+def to_group(group_id: int) -> bytes:
+    return pack("!HHI", Action.GROUP, 8, group_id)
+
+
+def push_vlan(vlan_id: int) -> bytes:
+    return pack("!HHH2x", Action.PUSH_VLAN, 8, EtherType.VLAN) + set_vlan(vlan_id)
+
+
+def set_vlan(vlan_id: int) -> bytes:
+    return set_field(Field.VLAN_VID, (VLAN_PRESENT | vlan_id).to_bytes(2))
+
+
+def pop_vlan() -> bytes:
+    return pack("!HH4x", Action.POP_VLAN, 8)
+
+
+def conntrack(
+    table: int = NO_TABLE, zone: int = 0, *, commit: bool = False, actions: bytes = b""
+) -> bytes:
+    """Open vSwitch's `ct`. A tracked, reassembled copy of the packet goes on in `table`."""
+    return _nicira(NxAction.CT, pack("!H4xHB5x", commit * _CT_COMMIT, zone, table) + actions)
+
+
+def clear_conntrack() -> bytes:
+    return _nicira(NxAction.CT_CLEAR, bytes(6))
+
+
+def resubmit(table: int) -> bytes:
+    """Open vSwitch's step to any table, which a group's bucket may take too."""
+    return _nicira(NxAction.RESUBMIT_TABLE, pack("!HB3x", _NX_IN_PORT, table))
+
+
+def move(source: NxmField, target: NxmField) -> bytes:
+    """Open vSwitch's copy of one whole field into another."""
+    return _nicira(NxAction.REG_MOVE, pack("!H4xII", 8 * (source & 0xFF), source, target))
+
+
+def _nicira(subtype: NxAction, body: bytes) -> bytes:
+    return pack("!HHIH", Action.EXPERIMENTER, 10 + len(body), NICIRA_ID, subtype) + body
+
+
+def through_meter(meter_id: int) -> bytes:
+    """A rule's instructions go in this order: this, `apply`, `write_metadata`, `goto`."""
+    return pack("!HHI", Instruction.METER, 8, meter_id)
 
 
 def apply(actions: bytes) -> bytes:
-    return pack("!HH4x", 4, 8 + len(actions)) + actions
+    return pack("!HH4x", Instruction.APPLY_ACTIONS, 8 + len(actions)) + actions
+
+
+def write_metadata(value: int, mask: int = (1 << 64) - 1) -> bytes:
+    return pack("!HH4xQQ", Instruction.WRITE_METADATA, 24, value, mask)
 
 
 def goto(table: int) -> bytes:
-    return pack("!HHB3x", 1, 8, table)
+    return pack("!HHB3x", Instruction.GOTO_TABLE, 8, table)
 
 
-def through_meter(meter: int) -> bytes:
-    return pack("!HHI", 6, 8, meter)
+def meter(
+    meter_id: int, rate: int, burst: int, flags: MeterFlag = _REQUEST_METER_FLAGS
+) -> TableEntry:
+    """A meter that drops what exceeds the rate: in kbit/s and kbit, unless the flags differ."""
+    return (METERS, meter_id, b""), pack("!HHHII4x", flags, BAND_DROP, 16, rate, burst)
 
 
-def meter(meter_id: int, kbps: int, burst_kbits: int) -> RequestRecord:
-    """A meter that drops what exceeds the rate."""
-    return (METERS, meter_id, b""), pack("!HHHII4x", _KBPS_BURST_STATS, 1, 16, kbps, burst_kbits)
+def bucket(actions: bytes, watch_port: int = ANY, watch_group: int = ANY) -> bytes:
+    return pack("!H2xII4x", 16 + len(actions), watch_port, watch_group) + actions
+
+
+def group(
+    group_id: int, buckets: Iterable[bytes], kind: GroupType = GroupType.FAST_FAILOVER
+) -> TableEntry:
+    return (GROUPS, group_id, b""), pack("!Bx", kind) + b"".join(buckets)
 
 
 def add(key: Key, body: bytes) -> bytes:
-    if key[0] == METERS:
-        return _meter_mod(_METER_ADD, key[1], body)
+    if key[0] < 0:
+        return _meter_or_group_mod(_ADD, key, body)
     # A switch reports the loss of its lowest rule, which shows that someone has wiped it.
-    return _flow_mod(_ADD, key, body, 0 if key[1] else _REPORT_REMOVAL)
+    return _flow_mod(_ADD, key, body, 0 if key[1] else _SEND_FLOW_REM)
 
 
 def replace(key: Key, body: bytes) -> bytes:
-    return _meter_mod(_METER_MODIFY, key[1], body) if key[0] == METERS else add(key, body)
+    return _meter_or_group_mod(_MODIFY, key, body) if key[0] < 0 else add(key, body)
 
 
 def delete(key: Key) -> bytes:
-    if key[0] == METERS:
-        return _meter_mod(_METER_DELETE, key[1], bytes(2))
+    """Deleting a meter or a group also deletes the rules that use it."""
+    if key[0] < 0:
+        return _meter_or_group_mod(_DELETE, key, bytes(2))
     return _flow_mod(_DELETE_STRICT, key, b"", 0)
 
 
@@ -137,55 +385,33 @@ def _flow_mod(command: int, key: Key, instructions: bytes, flags: int) -> bytes:
     match_size = 4 + len(fields)
     rest = fields + bytes(-match_size % 8) + instructions
     start = _FLOW_MOD.pack(
-        VERSION, Type.FLOW_MOD, _FLOW_MOD.size + len(rest),
-        table, command, priority, _NO_BUFFER_PORT_OR_GROUP, flags, 1, match_size,
+        VERSION, Type.FLOW_MOD, _FLOW_MOD.size + len(rest), COOKIE,
+        table, command, priority, _NO_BUFFER_PORT_OR_GROUP, flags, MATCH_OXM, match_size,
     )  # fmt: skip
     return start + rest
 
 
-def _meter_mod(command: int, meter_id: int, body: bytes) -> bytes:
-    flags, bands = body[:2], body[2:]
-    size = _METER_MOD.size + len(bands)
-    return _METER_MOD.pack(VERSION, Type.METER_MOD, size, command, flags, meter_id) + bands
+def _meter_or_group_mod(command: int, key: Key, body: bytes) -> bytes:
+    """Both are a command, two bytes of flags or type, an id, and then bands or buckets."""
+    size = _METER_OR_GROUP_MOD.size + len(body) - 2
+    start = _METER_OR_GROUP_MOD.pack(VERSION, _MOD_TYPES[key[0]], size, command, body[:2], key[1])
+    return start + body[2:]
 
 
-def _ask(part: Part, body: bytes) -> bytes:
-    return message(Type.MULTIPART_REQUEST, pack("!H6x", part) + body)
+def in_order(changes: Iterable[bytes]) -> bytes:
+    """Join changes so that a meter or group exists for as long as a rule uses it.
 
-
-def ask_for_entries() -> bytes:
-    every_rule = pack("!B3xII20xHH4x", 0xFF, ALL, ALL, 1, 4)
-    return _ask(Part.FLOWS, every_rule) + _ask(Part.METER_SETTINGS, pack("!I4x", ALL))
-
-
-def ask_for_counts(meter_id: int) -> bytes:
-    return _ask(Part.METER_COUNTS, pack("!I4x", meter_id))
-
-
-def read_entries(replies: Iterable[bytes]) -> dict[Key, bytes]:
-    """The rules and meters in the replies to `ask_for_entries`."""
-    entries: dict[Key, bytes] = {}
-    for reply in replies:
-        is_flows = int.from_bytes(reply[8:10]) == Part.FLOWS
-        for record in records(reply, _MULTIPART_BODY, size_at=0):
-            if is_flows:
-                table, priority, match_size = unpack_from("!2xB9xH36xH", record)
-                match = b"".join(sorted(split_fields(record[52 : 48 + match_size])))
-                entries[table, priority, match] = record[48 + match_size + -match_size % 8 :]
-            else:
-                entries[METERS, int.from_bytes(record[4:8]), b""] = record[2:4] + record[8:]
-    return entries
-
-
-def read_counts(replies: Iterable[bytes]) -> dict[int, tuple[int, int]]:
-    """By meter: the packets and bytes that it let through."""
-    counts = {}
-    for reply in replies:
-        for record in records(reply, _MULTIPART_BODY, size_at=4):
-            meter_id, packets, size = unpack_from("!I12xQQ", record)
-            dropped, dropped_size = unpack_from("!QQ", record.ljust(56, b"\0"), 40)
-            counts[meter_id] = packets - dropped, size - dropped_size
-    return counts
+    A switch may reorder messages unless a barrier stands between them.
+    """
+    first, rules, last = [], [], []
+    for change in changes:
+        if change[1] == Type.FLOW_MOD:
+            rules.append(change)
+        elif change[1] in (Type.METER_MOD, Type.GROUP_MOD) and change[9] == _DELETE:
+            last.append(change)
+        else:
+            first.append(change)
+    return BARRIER.join(b"".join(step) for step in (first, rules, last) if step)
 
 
 def records(data: bytes, start: int, size_at: int) -> Iterator[bytes]:
@@ -195,18 +421,12 @@ def records(data: bytes, start: int, size_at: int) -> Iterator[bytes]:
         start += size
 
 
-def split_fields(match: bytes) -> Iterator[bytes]:
-    start = 0
-    while start < len(match):
-        end = start + 4 + match[start + 3]
-        yield match[start:end]
-        start = end
-
-
 def describe(key: Key) -> str:
-    table, priority, match = key
-    if table == METERS:
-        return f"meter {priority}"
-    names = {name.value: name.name.lower() for name in Field}
-    fields = (f"{names.get(each[2] >> 1, '?')}={each[4:].hex()}" for each in split_fields(match))
-    return " ".join([f"table={table} priority={priority}", *fields])
+    table, priority, fields = key
+    if table < 0:
+        return f"{'meter' if table == METERS else 'group'} {priority}"
+    texts = (
+        f"{_FIELD_NAMES.get(int.from_bytes(each[:3]) >> 1, '?')}={each[4:].hex()}"
+        for each in split_fields(fields)
+    )
+    return " ".join([f"table={table} priority={priority}", *texts])

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 
 from tollway.controller.dataplane import DataplaneError
-from tollway.controller.openflow import codec
+from tollway.controller.openflow import codec, queries
 from tollway.controller.openflow.desired_state import DesiredState
 from tollway.controller.openflow.transport.session import Reply, Session
 
@@ -54,7 +54,7 @@ class Reconciler:
         threading.Thread(target=self._run, name=f"keeper {self._switch}", daemon=True).start()
 
     def read(self) -> Reply:
-        return self.session.request(codec.ask_for_entries(), READ_SECONDS)
+        return self.session.request(queries.ask_for_entries(groups=False), READ_SECONDS)
 
     def _fell_silent(self) -> None:
         # The connection stays: an undo must reach the switch right behind what it undoes.
@@ -84,7 +84,7 @@ class Reconciler:
             self._in_doubt.clear()
             reading = self.read()
         try:
-            held = codec.read_entries(reading.wait())
+            held = queries.read_entries(reading.wait()).entries
         finally:
             if not reading.done.is_set():
                 self.session.close()

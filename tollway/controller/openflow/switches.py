@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from tollway.controller.dataplane import DataplaneError, SwitchStatus
 from tollway.controller.functions import Confirmation
-from tollway.controller.openflow import codec
+from tollway.controller.openflow import codec, queries
 from tollway.controller.openflow.desired_state import DesiredState, Messages
 from tollway.controller.openflow.drainer import PathDrainer
 from tollway.controller.openflow.reconciler import ANSWER_SECONDS, Reconciler, patience
@@ -103,9 +103,9 @@ class Switches:
         for switch, ids in meters.items():
             if (keeper := self._keeper(switch)) and keeper.is_ready:
                 asked = ids if len(ids) <= _MOST_METERS_ASKED_SINGLY else [codec.ALL]
-                request = b"".join(map(codec.ask_for_counts, asked))
+                request = b"".join(map(queries.ask_for_meter_counts, asked))
                 replies.append(keeper.session.request(request, COUNT_SECONDS))
-        return codec.read_counts(part for reply in replies for part in reply.parts_so_far())
+        return queries.read_meter_counts(part for reply in replies for part in reply.parts_so_far())
 
     def differences(self) -> Iterator[str]:
         with self._lock:
@@ -115,7 +115,7 @@ class Switches:
             try:
                 if not reading:
                     raise DataplaneError(f"{name} is not connected")
-                held = codec.read_entries(reading.wait())
+                held = queries.read_entries(reading.wait()).entries
             except DataplaneError as error:
                 yield str(error)
                 continue

@@ -1,0 +1,152 @@
+"""Questions to a switch, as bytes, and what its answers say."""
+
+from collections.abc import Iterable, Iterator
+from struct import pack, unpack_from
+from typing import NamedTuple
+
+from tollway.controller.openflow import codec
+from tollway.controller.openflow.codec import Action, Field, Instruction, Key, Multipart, Type
+
+_MULTIPART_BODY = 16
+_FLOW_STATS_MATCH = 48
+_PACKET_IN_MATCH = 24
+_PORT_STATS_SIZE = 112
+_UNKNOWN_COUNT = (1 << 64) - 1
+_IN_PORT_HEADER = codec.field(Field.IN_PORT, bytes(4))[:4]
+
+
+class Features(NamedTuple):
+    """What a switch can do, beyond what OpenFlow 1.3 demands of all."""
+
+    meters: int = 0
+    """How many it has that can drop by kbit/s."""
+    fast_failover: bool = False
+    conntrack: bool = False
+    open_vswitch: bool = False
+
+
+class HeldTables(NamedTuple):
+    entries: dict[Key, bytes]
+    foreign: set[Key]
+    """The rules among them that lack our cookie."""
+
+
+def _ask(part: Multipart, body: bytes = b"") -> bytes:
+    return codec.message(Type.MULTIPART_REQUEST, pack("!H6x", part) + body)
+
+
+def _bodies(replies: Iterable[bytes], part: Multipart) -> Iterator[bytes]:
+    return (reply[_MULTIPART_BODY:] for reply in replies if int.from_bytes(reply[8:10]) == part)
+
+
+def _records(replies: Iterable[bytes], part: Multipart, size_at: int = 0) -> Iterator[bytes]:
+    return (each for body in _bodies(replies, part) for each in codec.records(body, 0, size_at))
+
+
+def ask_for_features() -> bytes:
+    """A switch may refuse any of these, which `read_features` takes as a no."""
+    return _ask(Multipart.DESC) + _ask(Multipart.METER_FEATURES) + _ask(Multipart.GROUP_FEATURES)
+
+
+def read_features(replies: list[bytes]) -> Features:
+    """All but `conntrack`, which only a trial shows."""
+    meters, group_types, is_open_vswitch = 0, 0, False
+    for body in _bodies(replies, Multipart.METER_FEATURES):
+        most, band_types, flags = unpack_from("!III", body.ljust(12, b"\0"))
+        meters = most if band_types >> codec.BAND_DROP & 1 and flags & codec.MeterFlag.KBPS else 0
+    for body in _bodies(replies, Multipart.GROUP_FEATURES):
+        group_types = int.from_bytes(body[:4])
+    for body in _bodies(replies, Multipart.DESC):
+        is_open_vswitch = b"Nicira" in body or b"Open vSwitch" in body
+    has_failover = bool(group_types >> codec.GroupType.FAST_FAILOVER & 1)
+    return Features(meters, has_failover, open_vswitch=is_open_vswitch)
+
+
+def ask_for_rules(table: int = codec.ALL_TABLES, fields: bytes = b"") -> bytes:
+    """The rules whose match says at least as much as `fields`."""
+    size = 4 + len(fields)
+    selection = pack("!B3xII20xHH", table, codec.ANY, codec.ANY, codec.MATCH_OXM, size)
+    return _ask(Multipart.FLOW, selection + fields + bytes(-size % 8))
+
+
+def ask_for_entries(*, groups: bool = True) -> bytes:
+    meters = _ask(Multipart.METER_CONFIG, pack("!I4x", codec.ALL))
+    return ask_for_rules() + meters + (_ask(Multipart.GROUP_DESC) if groups else b"")
+
+
+def _rules(replies: Iterable[bytes]) -> Iterator[tuple[Key, bytes, bytes]]:
+    """Each rule's key, its instructions and its whole record."""
+    for record in _records(replies, Multipart.FLOW):
+        table, priority, match_size = unpack_from("!2xB9xH36xH", record)
+        end = _FLOW_STATS_MATCH + match_size
+        fields = codec.match(record[_FLOW_STATS_MATCH + 4 : end])
+        yield (table, priority, fields), record[end + -match_size % 8 :], record
+
+
+def read_entries(replies: list[bytes]) -> HeldTables:
+    held = HeldTables({}, set())
+    for key, instructions, record in _rules(replies):
+        held.entries[key] = instructions
+        if unpack_from("!24xQ", record)[0] != codec.COOKIE:
+            held.foreign.add(key)
+    for table, part in (codec.METERS, Multipart.METER_CONFIG), (codec.GROUPS, Multipart.GROUP_DESC):
+        for record in _records(replies, part):
+            held.entries[table, int.from_bytes(record[4:8]), b""] = record[2:4] + record[8:]
+    return held
+
+
+def read_rule_counts(replies: Iterable[bytes]) -> dict[Key, tuple[int, int]]:
+    """By rule: the packets and bytes that it matched."""
+    return {key: unpack_from("!32xQQ", record) for key, _, record in _rules(replies)}
+
+
+def meters_and_groups_of(instructions: bytes) -> Iterator[Key]:
+    """Those that a rule uses."""
+    for instruction in codec.records(instructions, 0, size_at=2):
+        kind = int.from_bytes(instruction[:2])
+        if kind == Instruction.METER:
+            yield codec.METERS, int.from_bytes(instruction[4:8]), b""
+        elif kind == Instruction.APPLY_ACTIONS:
+            for action in codec.records(instruction, 8, size_at=2):
+                if int.from_bytes(action[:2]) == Action.GROUP:
+                    yield codec.GROUPS, int.from_bytes(action[4:8]), b""
+
+
+def ask_for_meter_counts(meter_id: int) -> bytes:
+    return _ask(Multipart.METER, pack("!I4x", meter_id))
+
+
+def read_meter_counts(replies: Iterable[bytes]) -> dict[int, tuple[int, int]]:
+    """By meter: the packets and bytes that it let through."""
+    counts = {}
+    for record in _records(replies, Multipart.METER, size_at=4):
+        meter_id, packets, size = unpack_from("!I12xQQ", record)
+        dropped, dropped_size = unpack_from("!QQ", record.ljust(56, b"\0"), 40)
+        counts[meter_id] = packets - dropped, size - dropped_size
+    return counts
+
+
+def ask_for_port_counts() -> bytes:
+    return _ask(Multipart.PORT_STATS, pack("!I4x", codec.ANY))
+
+
+def read_sent_bytes(replies: Iterable[bytes]) -> dict[int, int]:
+    """By port, from the replies to `ask_for_port_counts`."""
+    counts = (
+        unpack_from("!I28xQ", body, start)
+        for body in _bodies(replies, Multipart.PORT_STATS)
+        for start in range(0, len(body) - _PORT_STATS_SIZE + 1, _PORT_STATS_SIZE)
+    )
+    return {port: sent for port, sent in counts if sent != _UNKNOWN_COUNT}
+
+
+def read_packet_in(message: bytes) -> tuple[int, int, bytes]:
+    """The cookie of the rule that sent the frame, the port that it came in at, and the frame."""
+    cookie, match_size = unpack_from("!16xQ2xH", message)
+    end = _PACKET_IN_MATCH + match_size
+    port = 0
+    for each in codec.split_fields(message[_PACKET_IN_MATCH + 4 : end]):
+        if each.startswith(_IN_PORT_HEADER):
+            port = int.from_bytes(each[4:])
+            break
+    return cookie, port, message[end + -match_size % 8 + 2 :]
