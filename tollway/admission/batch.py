@@ -39,12 +39,23 @@ class Packing(NamedTuple):
     new: Bools
 
 
+class BinArrays(NamedTuple):
+    """`Bins`, in the form that a kernel takes."""
+
+    profit: Floats
+    function: Ints
+    size: Ints
+    idle: Ints
+    free: Ints
+    instantiation_cost: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Bins:
     """The assignment problem behind a batch of single functions, and behind a migration.
 
-    Each data centre has a bin of idle instances for each function, and a common bin of free room
-    in which an item also pays for its new instance.
+    Each data centre has a bin of idle instances for each function, and a common bin of free
+    capacity in which an item also pays for its new instance.
     """
 
     profit: Floats
@@ -55,21 +66,28 @@ class Bins:
     free: Ints
     instantiation_cost: Floats
 
+    def __len__(self) -> int:
+        return len(self.function)
+
+    @property
+    def arrays(self) -> BinArrays:
+        return BinArrays(*(getattr(self, name) for name in BinArrays._fields))
+
     def nothing_packed(self) -> Packing:
         return Packing(np.full(len(self.function), NONE), np.zeros(len(self.function), np.bool_))
 
     def earnings(self, packing: Packing) -> float:
         rows = np.flatnonzero(packing.datacenter != NONE)
-        sites = packing.datacenter[rows]
-        created = self.instantiation_cost[self.function[rows], sites] * packing.new[rows]
-        return float((self.profit[rows, sites] - created).sum())
+        datacenters = packing.datacenter[rows]
+        created = self.instantiation_cost[self.function[rows], datacenters] * packing.new[rows]
+        return float((self.profit[rows, datacenters] - created).sum())
 
     def after(self, packing: Packing) -> Self:
-        """The same items, with the idle instances and the room that `packing` leaves."""
+        """The same items, with the idle instances and the capacity that `packing` leaves."""
         rows = np.flatnonzero(packing.datacenter != NONE)
         pools = self.function[rows] * len(self.free) + packing.datacenter[rows]
-        tally = np.bincount(2 * pools + packing.new[rows], minlength=2 * self.idle.size)
-        reused, created = tally.reshape(*self.idle.shape, 2).transpose(2, 0, 1)
+        counts = np.bincount(2 * pools + packing.new[rows], minlength=2 * self.idle.size)
+        reused, created = counts.reshape(*self.idle.shape, 2).transpose(2, 0, 1)
         return replace(self, idle=self.idle - reused, free=self.free - self.size @ created)
 
     def only(self, items: Ints) -> Self:
@@ -94,7 +112,7 @@ class Batch:
     idle: Ints
     """`[function, datacenter]`: instances that exist and serve nobody."""
     free: Ints
-    """`[datacenter]`: room for new instances, in the unit of `network.size`."""
+    """`[datacenter]`: capacity for new instances, in the unit of `network.size`."""
     arc_free: Ints
     """`[arc]`: bits a second."""
     processing_cost: Floats

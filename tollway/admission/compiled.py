@@ -1,33 +1,68 @@
-"""Numba, set up the same way for every hot loop."""
+"""Kernels: the hot loops, which Numba compiles when they are first needed."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
-from numba import njit
-from numba.extending import register_jitable
-
 Loop = TypeVar("Loop", bound=Callable[..., Any])
+
+_kernels: list["_Kernel"] = []
+_helpers: list[Callable[..., Any]] = []
+_loads_at_import = False
+
+
+class _Kernel:
+    """Stands for a compiled function, so that importing a solver does not import Numba."""
+
+    def __init__(self, loop: Callable[..., Any], arguments: str | None, allocates: bool) -> None:
+        functools.update_wrapper(self, loop)
+        self.loop, self.arguments, self._allocates = loop, arguments, allocates
+        self._dispatcher: Any = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        return (self._dispatcher or self.load())(*arguments)
+
+    def load(self) -> Any:
+        if self._dispatcher is None:
+            from tollway.numba_backend import dispatcher
+
+            self._dispatcher = dispatcher(self.loop, self.arguments, self._allocates, _helpers)
+        return self._dispatcher
+
+    @property
+    def _numba_type_(self) -> Any:
+        """Lets one kernel call another."""
+        return self.load()._numba_type_
 
 
 def compiled(arguments: str | None = None, *, allocates: bool = True) -> Callable[[Loop], Loop]:
-    """Compile a function and cache it on disk.
+    """Make a function a kernel. Its machine code is kept on disk.
 
-    Given its argument types, it is compiled on import, so that no caller waits for it later.
-    Numba's cache watches one file only: a compiled function calls none from another file.
-    One that `allocates` no array can do without reference counts, which slow small helpers.
+    Given the types of its `arguments`, it is among those that `load_kernels` loads; otherwise its
+    first call loads it. One that `allocates` no array does without reference counts, which slow
+    small helpers.
     """
-    signature = [] if arguments is None else [f"({arguments},)"]
-    options = {"nogil": True, "_nrt": allocates, "no_cfunc_wrapper": True}
 
     def decorate(loop: Loop) -> Loop:
-        try:
-            return cast(Loop, njit(*signature, cache=True, **options)(loop))
-        except RuntimeError:  # no folder to keep the cache in
-            return cast(Loop, njit(*signature, **options)(loop))
+        kernel = _Kernel(loop, arguments, allocates)
+        _kernels.append(kernel)
+        if arguments and _loads_at_import:
+            kernel.load()
+        return cast(Loop, kernel)
 
     return decorate
 
 
 def helper(function: Loop) -> Loop:
-    """For what only compiled loops call, which then compiles sooner. It allocates nothing."""
-    return cast(Loop, register_jitable(_nrt=False, no_cfunc_wrapper=True)(function))
+    """For what only kernels call, which then compiles sooner. It allocates nothing."""
+    _helpers.append(function)
+    return function
+
+
+def load_kernels() -> None:
+    """Load every kernel whose argument types are given: now, or as its module is imported."""
+    global _loads_at_import
+    _loads_at_import = True
+    for kernel in _kernels:
+        if kernel.arguments:
+            kernel.load()

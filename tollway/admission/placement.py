@@ -1,4 +1,4 @@
-"""An answer in one regular shape, whichever algorithm gave it."""
+"""An answer in one shape, whichever algorithm gave it."""
 
 from dataclasses import dataclass
 
@@ -84,6 +84,6 @@ def _add_cheapest_routes(batch: Batch, datacenter: Ints, routes: dict[int, Route
     requests = batch.requests
     for row in np.flatnonzero(datacenter[:, 0] != NONE).tolist():
         if row not in routes:
-            sites = [site for site in datacenter[row].tolist() if site != NONE]
+            stops = [stop for stop in datacenter[row].tolist() if stop != NONE]
             ends = requests.source.item(row), requests.destination.item(row)
-            routes[row] = batch.network.cheapest_route(ends[0], sites, ends[1])
+            routes[row] = batch.network.cheapest_route(ends[0], stops, ends[1])

@@ -60,6 +60,6 @@ def fill_profits(
         inward, outward = leg_cost[before[row]], leg_cost[after[row]]
         processing, result = processing_cost[function[row]], profit[row]
         earned, length, megabits = income[row], float(slots[row]), bandwidth[row]
-        for site in range(len(result)):
-            running = processing[site] + megabits * (inward[site] + outward[site])
-            result[site] = earned - length * running
+        for datacenter in range(len(result)):
+            running = processing[datacenter] + megabits * (inward[datacenter] + outward[datacenter])
+            result[datacenter] = earned - length * running

@@ -39,7 +39,7 @@ def test_knapsack_beats_density_order():
 def bins_of(profit, size, capacity):
     items = np.arange(profit.shape[1])
     return [
-        Bin(int(room), items, *rows) for room, *rows in zip(capacity, profit, size, strict=True)
+        Bin(int(free), items, *rows) for free, *rows in zip(capacity, profit, size, strict=True)
     ]
 
 
@@ -68,6 +68,27 @@ def test_the_decomposition_as_printed_would_break_the_guarantee():
         as_printed[packed], residual[:, packed] = index, 0  # all of its profit, in every bin
     assert value_of(as_printed, *problem) < 100 / 2.1
     assert value_of(local_ratio(1, bins_of(*problem), 0.1), *problem) == 100
+
+
+def with_known_optimum(seed, bins, items):
+    """A planted assignment fills every bin. No profit exceeds its item's price plus the price of
+    the capacity that it takes, and the planted ones equal that, so by duality none is better.
+    """
+    random = np.random.default_rng(seed)
+    size = random.integers(5, 26, (bins, items))
+    planted = random.integers(bins, size=items) == np.arange(bins)[:, None]
+    ceiling = random.integers(1, 30, items) + random.integers(0, 3, (bins, 1)) * size
+    profit = ceiling - ~planted * random.integers(0, 10, (bins, items))
+    return (profit.astype(float), size, (size * planted).sum(axis=1)), profit[planted].sum()
+
+
+@pytest.mark.parametrize("epsilon", [0.05, 1.0])
+@pytest.mark.parametrize(("bins", "items"), [(5, 15), (8, 40), (10, 60), (20, 400)])
+def test_guarantee_on_generated_cases_with_known_optima(bins, items, epsilon):
+    for seed in range(15):
+        problem, optimum = with_known_optimum(seed, bins, items)
+        found = value_of(local_ratio(items, bins_of(*problem), epsilon), *problem)
+        assert optimum / (2 + epsilon) <= found <= optimum, seed
 
 
 def or_library(path):

@@ -1,3 +1,4 @@
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -7,9 +8,11 @@ from pytest import approx
 
 import tollway
 from tests.admission.cases import EXTREME, brute_force, problems, request
-from tests.support import make_scenario
+from tests.support import ROOT, make_scenario
 from tollway import Requests, ScenarioSettings, Settings, solve
 from tollway.admission.catalogue import ALGORITHMS
+from tollway.admission.solvers.assignment.auction import assign_by_auction
+from tollway.admission.solvers.assignment.parameters import AuctionParameters
 
 TIGHT = ScenarioSettings(capacity=(30, 60), preinstalled=0)
 
@@ -52,7 +55,7 @@ def test_sizes_are_compared_exactly(algorithm):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_auction_is_close_to_a_proved_ilp_where_room_is_tight(seed):
+def test_auction_is_close_to_a_proved_ilp_where_capacity_is_tight(seed):
     scenario = tollway.generate(30, seed=seed, settings=TIGHT)
     requests = tollway.make_workload(scenario, requests=80, seed=seed)
     found = {name: solve(scenario, requests, name) for name in ALGORITHMS}
@@ -73,14 +76,14 @@ def test_auction_proves_a_tenth_of_a_percent(nodes, count, identical):
     assert 0.999 * solution.bound <= solution.profit > 0
 
 
-@pytest.mark.parametrize("room", [ScenarioSettings(), TIGHT])
-def test_leaving_out_hopeless_requests_keeps_the_bound_valid(room, monkeypatch):
-    scenario = tollway.generate(60, seed=5, settings=room)
+@pytest.mark.parametrize("capacity", [ScenarioSettings(), TIGHT])
+def test_leaving_out_hopeless_requests_keeps_the_bound_valid(capacity):
+    scenario = tollway.generate(60, seed=5, settings=capacity)
     requests = tollway.make_workload(scenario, requests=20_000, seed=5)
     whole = solve(scenario, requests)
-    monkeypatch.setattr("tollway.admission.solvers.assignment.auction._LARGEST_TABLE", 0)
-    sifted = solve(scenario, requests)
-    assert sifted.bound >= whole.profit and sifted.profit >= 0.998 * whole.profit
+    parameters = AuctionParameters(largest_table=1)
+    screened = solve(scenario, requests, lambda batch: assign_by_auction(batch, parameters))
+    assert screened.bound >= whole.profit and screened.profit >= 0.998 * whole.profit
 
 
 def test_ilp_says_when_time_ran_out():
@@ -99,3 +102,13 @@ def test_the_two_readings_of_greedy_differ():
         for name in ("greedy", "greedy-fill")
     }
     assert chosen == {"greedy": "dc2", "greedy-fill": "dc1"}
+
+
+@pytest.mark.parametrize(
+    ("package", "sibling"), [("assignment", "routed"), ("routed", "assignment")]
+)
+def test_neither_family_of_solvers_imports_the_other(package, sibling):
+    paths = list((ROOT / "tollway" / "admission" / "solvers" / package).glob("*.py"))
+    assert paths
+    for path in paths:
+        assert not re.search(rf"solvers\.({sibling}|auction|ilp)\b", path.read_text("utf-8")), path

@@ -1,1 +1,5 @@
-"""Algorithms that decide one batch of requests."""
+"""Algorithms that decide one batch of requests.
+
+`assignment` takes single functions on a network without limits, and `routed` takes the rest.
+Neither imports the other: `auction` and `ilp` here choose between them.
+"""

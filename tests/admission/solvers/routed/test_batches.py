@@ -14,9 +14,10 @@ from tollway.admission.engine import Engine
 from tollway.admission.policies.base import Policy
 from tollway.admission.settings import Settings
 from tollway.admission.solvers.routed import ilp as program
-from tollway.admission.solvers.routed import router
 from tollway.admission.solvers.routed.column_generation import route_auction
-from tollway.admission.solvers.routed.tally import Way, tally
+from tollway.admission.solvers.routed.feasibility import keep_feasible
+from tollway.admission.solvers.routed.parameters import QUICK, PricingParameters
+from tollway.admission.solvers.routed.resources import Embedding
 from tollway.errors import AnswerError, InputError
 from tollway.simulation.run import solve
 from tollway.simulation.workload import make_workload
@@ -91,11 +92,11 @@ def test_a_congested_batch_is_close_to_its_bound_and_repeatable():
     assert list(first.decisions) == list(second.decisions)
 
 
-def test_too_little_memory_for_distance_tables_leaves_the_bound_valid(monkeypatch):
+def test_too_little_memory_for_distance_tables_leaves_the_bound_valid():
     scenario, requests = congested(20, 200)
     usual = solve(scenario, requests, quick_auction)
-    monkeypatch.setattr(router, "_MOST_DISTANCES", 100)
-    frugal = solve(scenario, requests, quick_auction)
+    parameters = QUICK.model_copy(update={"pricing": PricingParameters(distances=100)})
+    frugal = solve(scenario, requests, lambda batch: route_auction(batch, parameters))
     assert 0.97 * usual.profit <= frugal.profit <= usual.bound
     assert usual.profit <= frugal.bound <= 1.01 * usual.bound
 
@@ -202,6 +203,8 @@ def test_the_program_refuses_to_grow_too_large():
 def test_what_a_solvers_tolerance_lets_in_is_taken_out():
     scenario = two_ways(capacity=19.999999)
     batch = Engine(scenario).ledger.batch(as_requests(scenario, [REQUEST] * 2), Settings())
-    answer, profit, all_fitted = tally(batch, dict.fromkeys((0, 1), Way([0], ((0, 1), (1,)))))
-    assert (list(answer.routes), all_fitted) == ([0], False)
+    kept, profit, all_fitted = keep_feasible(
+        batch, dict.fromkeys((0, 1), Embedding([0], ((0, 1), (1,))))
+    )
+    assert (list(kept), all_fitted) == ([0], False)
     assert profit == pytest.approx(5 * (18 - 1 - 10 * 0.2) - 5)

@@ -7,13 +7,14 @@ import numpy as np
 from tollway.admission.batch import Batch
 from tollway.admission.ledger import Ledger
 from tollway.admission.policies.priced.capacity_prices import SPARE_INSTANCES, Plan, repaid_share
-from tollway.admission.solvers.routed.market import ResourceModel
-from tollway.admission.solvers.routed.relaxation import MasterProblem
-from tollway.admission.solvers.routed.router import PricingProblem
+from tollway.admission.solvers.routed.master import MasterProblem
+from tollway.admission.solvers.routed.parameters import MasterParameters
+from tollway.admission.solvers.routed.pricing import PricingProblem
+from tollway.admission.solvers.routed.resources import ResourceModel
 from tollway.topology.arrays import Floats
 
 _MOST_ROWS = 1500
-_GAP = 0.005
+_EFFORT = MasterParameters(gap=0.005, rounds=12, sweeps=8, labels=1_000_000)
 
 
 def make_route_plan(ledger: Ledger, sample: Batch, live: Floats, payback: float) -> Plan:
@@ -28,22 +29,26 @@ def make_route_plan(ledger: Ledger, sample: Batch, live: Floats, payback: float)
         arc_free=network.arc_capacity,
         instantiation_cost=ceiling,
     )
-    market = ResourceModel.of(one_slot)
-    market.jobs["weight"] = live[::stride] * live.sum() / live[::stride].sum()
-    market.pools["stock"] = ledger.live + ledger.idle + SPARE_INSTANCES
-    relaxation = MasterProblem(PricingProblem(market), sample.revenue[::stride] / requests.duration)
-    relaxation.price_columns()
-    if not len(relaxation.share):
+    model = ResourceModel.of(one_slot)
+    model.requests["weight"] = live[::stride] * live.sum() / live[::stride].sum()
+    model.pools["existing"] = ledger.live + ledger.idle + SPARE_INSTANCES
+    master = MasterProblem(
+        PricingProblem(model), sample.revenue[::stride] / requests.duration, _EFFORT
+    )
+    master.price_columns()
+    if not len(master.share):
         return Plan.nothing_scarce(ledger)
-    relaxation.converge(_GAP, rounds=12, sweeps=8, labels=1_000_000)
+    master.converge()
 
-    price, plans, pools = relaxation.price, relaxation.plans, market.pools
-    load = np.bincount(plans.steps, relaxation.share[plans.owners()], len(price))
-    stock_price = np.maximum(price[pools["resource"]] - pools["size"] * price[pools["room"]], 0.0)
+    price, columns, pools = master.price, master.columns, model.pools
+    load = np.bincount(columns.resources, master.share[columns.owners()], len(price))
+    stock_price = np.maximum(
+        price[pools["resource"]] - pools["size"] * price[pools["capacity"]], 0.0
+    )
     return Plan(
-        room_price=price[market.first_room :] / network.size_unit,
+        room_price=price[model.first_capacity :] / network.size_unit,
         stock_price=stock_price,
         demand=load[pools["resource"]],
         credit=repaid_share(stock_price, ceiling),
-        arc_price=price[: market.first_pool],
+        arc_price=price[: model.first_pool],
     )

@@ -20,9 +20,16 @@ class Bin(NamedTuple):
 def local_ratio(item_count: int, bins: Iterable[Bin], epsilon: float) -> Ints:
     """Return each item's bin, or -1. The profit is at least the optimum / (2 + ε).
 
-    Cohen, Katzir and Raz, Information Processing Letters 100 (2006). Each bin in turn packs a
-    knapsack in which an item is worth its gain over the bin that holds it now. It costs one
-    knapsack for each bin.
+    Problem. Maximise Σ profit(i, b) x(i, b), with each item i in at most one bin b, and
+    Σ over i of size(i, b) x(i, b) ≤ capacity(b).
+
+    Method. Each bin in turn packs a knapsack in which an item is worth its gain over the bin that
+    holds it now.
+
+    Cost. One knapsack for each bin.
+
+    Source. Cohen, Katzir and Raz, "An efficient approximation for the generalized assignment
+    problem", Information Processing Letters 100 (2006).
 
     >>> item, size = np.array([0]), np.array([1])
     >>> local_ratio(1, [Bin(1, item, np.array([worth]), size) for worth in (1.0, 100.0)], 0.1)

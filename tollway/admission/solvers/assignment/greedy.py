@@ -4,68 +4,61 @@ import heapq
 
 import numpy as np
 
-from tollway.admission.batch import Answer, Batch, Bins, Packing
+from tollway.admission.batch import Answer, Batch, BinArrays, Bins, Packing
 from tollway.admission.compiled import compiled
 from tollway.admission.requests import NONE
-from tollway.topology.arrays import Bools, Floats, Ints
 
 
 def greedy(batch: Batch) -> Answer:
-    """Take the most profitable pair of request and bin that still fits, until none is left.
+    """Solve the package's assignment problem, with no guarantee.
 
-    It has no guarantee. With n requests and V data centres it takes O(nV) for each bin that fills.
+    Method. Take the most profitable pair of request and bin that still fits, until none is left.
+
+    Cost. O(n (V + log n)) at first, and at most that again for each bin that fills.
+
+    Source. The baseline in the evaluation of Ma, Liang, Huang and Guo.
     """
     return Answer(*pack_greedily(batch.bins("greedy")))
 
 
 def greedy_fill(batch: Batch) -> Answer:
-    """Fill one data centre after another, each with the most profitable requests left."""
-    turns = [range(site, site + 1) for site in range(len(batch.free))]
+    """As `greedy`, but fill one data centre after another. It takes O(V n log n)."""
+    turns = [range(datacenter, datacenter + 1) for datacenter in range(len(batch.free))]
     return Answer(*pack_greedily(batch.bins("greedy-fill"), turns))
 
 
 def pack_greedily(bins: Bins, turns: list[range] | None = None) -> Packing:
     """Each turn is a range of data centres; by default there is one turn for all of them."""
     packing = bins.nothing_packed()
-    idle, free = bins.idle.copy(), bins.free.copy()
-    tables = bins.profit, bins.function, bins.size, bins.instantiation_cost
-    for sites in turns or [range(len(free))]:
-        _take_best_pairs(*tables, idle, free, sites.start, sites.stop, *packing)
+    left = bins.arrays._replace(idle=bins.idle.copy(), free=bins.free.copy())
+    for turn in turns or [range(len(bins.free))]:
+        _take_best_pairs(left, turn.start, turn.stop, packing)
     return packing
 
 
-@compiled("f8[:,::1], i8[::1], i8[::1], f8[:,::1], i8[:,::1], i8[::1], i8, i8, i8[::1], b1[::1]")
-def _take_best_pairs(
-    profit: Floats,
-    function: Ints,
-    size: Ints,
-    instantiation_cost: Floats,
-    idle: Ints,
-    free: Ints,
-    first_site: int,
-    end_site: int,
-    datacenter: Ints,
-    new: Bools,
-) -> None:
+@compiled()
+def _take_best_pairs(bins: BinArrays, first: int, end: int, packing: Packing) -> None:
+    """Fill the data centres from `first` to before `end`, and count down `bins`."""
+    profit, function, size, idle, free, creation = bins
     # A request's best pair only gets worse as bins fill, so a stale entry is looked at again.
-    queue = [(-np.inf, item) for item in range(len(function)) if datacenter[item] == NONE]
+    queue = [(-np.inf, item) for item in range(len(function)) if packing.datacenter[item] == NONE]
     while queue:
         negated, item = heapq.heappop(queue)
-        kind, best, best_site = function[item], 0.0, NONE
-        for site in range(first_site, end_site):
-            value = profit[item, site]
-            if not idle[kind, site]:
-                value = value - instantiation_cost[kind, site] if size[kind] <= free[site] else 0.0
+        f, best, choice = function[item], 0.0, NONE
+        for datacenter in range(first, end):
+            value = profit[item, datacenter]
+            if not idle[f, datacenter]:
+                value = value - creation[f, datacenter] if size[f] <= free[datacenter] else 0.0
             if value > best:
-                best, best_site = value, site
-        if best_site == NONE:
+                best, choice = value, datacenter
+        if choice == NONE:
             continue
         if best < -negated:
             heapq.heappush(queue, (-best, item))
             continue
-        datacenter[item] = best_site
-        if idle[kind, best_site]:
-            idle[kind, best_site] -= 1
+        packing.datacenter[item] = choice
+        if idle[f, choice]:
+            idle[f, choice] -= 1
         else:
-            new[item] = True
-            free[best_site] -= size[kind]
+            packing.new[item] = True
+            free[choice] -= size[f]

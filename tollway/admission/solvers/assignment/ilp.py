@@ -23,12 +23,7 @@ class Solved(NamedTuple):
     optimal: bool
 
 
-def ilp(batch: Batch) -> Answer:
-    """The best answer that HiGHS finds within the time limit, and whether it is proved."""
-    if batch.needs_routing:
-        from tollway.admission.solvers.routed.ilp import route_ilp
-
-        return route_ilp(batch)
+def assign_by_ilp(batch: Batch) -> Answer:
     packing, bound, optimal = solve_program(batch.bins("ilp"), batch.settings.time_limit)
     return Answer(*packing, bound=bound, optimal=optimal)
 
@@ -50,9 +45,9 @@ def solve_program(bins: Bins, time_limit: float, gap: float = 0.0, **options: in
     _constrain(program, bins, choices)
     search = maximise(program, time_limit, gap, **options)
     if search.found:
-        for (item, site, is_new), choice in choices.items():
+        for (item, place, is_new), choice in choices.items():
             if choice.varValue > 0.5:
-                datacenter[item], new[item] = site, is_new
+                datacenter[item], new[item] = place, is_new
     was_exact = _drop_overflow(bins, datacenter, new)
     earned = bins.earnings(packing)
     if search.optimal and was_exact and not gap:
@@ -65,27 +60,27 @@ def solve_program(bins: Bins, time_limit: float, gap: float = 0.0, **options: in
 
 def _profitable_choices(bins: Bins) -> dict[tuple[int, int, bool], float]:
     has_idle = bins.idle[bins.function] > 0
-    has_room = bins.size[bins.function, None] <= bins.free
+    fits = bins.size[bins.function, None] <= bins.free
     on_new = bins.profit - bins.instantiation_cost[bins.function]
     return {
-        (item, site, is_new): profit.item(item, site)
-        for is_new, profit, possible in ((False, bins.profit, has_idle), (True, on_new, has_room))
-        for item, site in np.argwhere(possible & (profit > 0)).tolist()
+        (item, datacenter, is_new): profit.item(item, datacenter)
+        for is_new, profit, possible in ((False, bins.profit, has_idle), (True, on_new, fits))
+        for item, datacenter in np.argwhere(possible & (profit > 0)).tolist()
     }
 
 
 def _constrain(program: pulp.LpProblem, bins: Bins, choices: Choices) -> None:
-    of_request, in_pool, in_room = defaultdict(list), defaultdict(list), defaultdict(list)
+    of_request, in_pool, in_datacenter = defaultdict(list), defaultdict(list), defaultdict(list)
     unit = int(bins.size.min())
-    for (item, site, is_new), choice in choices.items():
+    for (item, datacenter, is_new), choice in choices.items():
         function = bins.function.item(item)
         of_request[item].append(choice)
         if is_new:
-            in_room[site].append((choice, bins.size.item(function) / unit))
+            in_datacenter[datacenter].append((choice, bins.size.item(function) / unit))
         else:
-            in_pool[function, site].append(choice)
-    for site, terms in in_room.items():
-        program += pulp.LpAffineExpression(terms) <= bins.free.item(site) / unit  # (3)
+            in_pool[function, datacenter].append(choice)
+    for datacenter, terms in in_datacenter.items():
+        program += pulp.LpAffineExpression(terms) <= bins.free.item(datacenter) / unit  # (3)
     for options in of_request.values():
         program += pulp.lpSum(options) <= 1  # (4)
     for pool, takers in in_pool.items():
@@ -95,10 +90,16 @@ def _constrain(program: pulp.LpProblem, bins: Bins, choices: Choices) -> None:
 def _drop_overflow(bins: Bins, datacenter: Ints, new: Bools) -> bool:
     """Undo what only the solver's tolerance let in. Return whether there was nothing to undo."""
     was_exact = True
-    for site, free in enumerate(bins.free):
-        items = np.flatnonzero(new & (datacenter == site))
-        items = items[np.argsort(-bins.profit[items, site])]
+    for place, free in enumerate(bins.free):
+        items = np.flatnonzero(new & (datacenter == place))
+        items = items[np.argsort(-bins.profit[items, place])]
         excess = items[np.cumsum(bins.size[bins.function[items]]) > free]
         datacenter[excess], new[excess] = NONE, False
         was_exact &= not len(excess)
     return was_exact
+
+
+def ilp(batch: Batch) -> Answer:
+    from tollway.admission.solvers import ilp as dispatch
+
+    return dispatch.ilp(batch)

@@ -9,10 +9,16 @@ from tollway.topology.arrays import Bools, Floats, Ints
 def knapsack(profit: Floats, size: Ints, capacity: int, epsilon: float) -> Ints:
     """Return the items to pack. Every profit and size must be positive.
 
-    Packing by density usually comes within 1 + ε of the fractional optimum, which proves it good
-    enough. Otherwise the scheme of Ibarra and Kim (J. ACM 22, 1975) decides: dynamic programming
-    over the rounded profits of the valuable items, and density order for the rest. The time is
-    O(n log n) and a term in ε alone.
+    Problem. Maximise Σ profit(i) x(i) with Σ size(i) x(i) ≤ capacity, and each x(i) 0 or 1.
+
+    Method. Packing by density usually comes within 1 + ε of the fractional optimum, which proves
+    it good enough. Otherwise: dynamic programming over the rounded profits of the valuable items,
+    and density order for the rest.
+
+    Cost. O(n log n), and a term in ε alone.
+
+    Source. Ibarra and Kim, "Fast approximation algorithms for the knapsack and sum of subset
+    problems", Journal of the ACM 22 (1975).
 
     >>> knapsack(np.array([7.0, 5.0, 5.0]), np.array([6, 5, 5]), 10, 0.1).tolist()
     [1, 2]
@@ -39,28 +45,28 @@ def knapsack(profit: Floats, size: Ints, capacity: int, epsilon: float) -> Ints:
 
 
 @compiled("f8[::1], i8[::1], i8, b1[::1]")
-def _pack_by_density(profit: Floats, size: Ints, room: int, packed: Bools) -> tuple[float, float]:
+def _pack_by_density(profit: Floats, size: Ints, free: int, packed: Bools) -> tuple[float, float]:
     """Return the fractional optimum, and the density of the item that it splits."""
     upper, last_density, is_split = 0.0, 0.0, False
     for item in range(len(profit)):
-        if size[item] <= room:
+        if size[item] <= free:
             packed[item] = True
-            room -= size[item]
+            free -= size[item]
             if not is_split:
                 upper += profit[item]
         elif not is_split:
             last_density, is_split = profit[item] / size[item], True
-            upper += last_density * room
+            upper += last_density * free
     return upper, last_density
 
 
 @compiled("f8[::1], i8[::1], i8[::1], i8, f8, f8, b1[::1]")
 def _pack_by_rounding(
-    profit: Floats, size: Ints, by_size: Ints, room: int, loss: float, upper: float, packed: Bools
+    profit: Floats, size: Ints, by_size: Ints, free: int, loss: float, upper: float, packed: Bools
 ) -> None:
     """The optimum lies between 1 and `upper`. Rounding and the cheap items each lose `loss`."""
     most = 0  # valuable items in any packing
-    left = room
+    left = free
     for item in by_size:
         if profit[item] > loss and size[item] <= left and most * loss < upper:
             most += 1
@@ -78,7 +84,7 @@ def _pack_by_rounding(
             valuable[count] = item
             count += 1
 
-    smallest = np.full(levels, room + 1, np.int64)
+    smallest = np.full(levels, free + 1, np.int64)
     smallest[0] = 0
     taken = np.zeros((count, levels), np.bool_)
     for index in range(count):
@@ -89,15 +95,15 @@ def _pack_by_rounding(
                 smallest[total] = smallest[total - level] + size[item]
                 taken[index, total] = True
 
-    # From the highest level down, the room for cheap items only grows if dominated levels are
+    # From the highest level down, the space for cheap items only grows if dominated levels are
     # skipped, so one pass over them serves every level.
-    best, best_value, least, cheap, cheap_size, cheap_profit = 0, -1.0, room + 1, 0, 0, 0.0
+    best, best_value, least, cheap, cheap_size, cheap_profit = 0, -1.0, free + 1, 0, 0, 0.0
     for total in range(levels - 1, -1, -1):
         if smallest[total] < least:
             least = smallest[total]
             while cheap < len(profit):
                 if profit[cheap] <= loss:
-                    if least + cheap_size + size[cheap] > room:
+                    if least + cheap_size + size[cheap] > free:
                         break
                     cheap_size += size[cheap]
                     cheap_profit += profit[cheap]
@@ -105,12 +111,12 @@ def _pack_by_rounding(
             if total * step + cheap_profit > best_value:
                 best, best_value = total, total * step + cheap_profit
 
-    room -= smallest[best]
+    free -= smallest[best]
     for index in range(count - 1, -1, -1):
         if taken[index, best]:
             packed[valuable[index]] = True
             best -= int(profit[valuable[index]] / step)
     for item in range(len(profit)):
-        if profit[item] <= loss and size[item] <= room:
+        if profit[item] <= loss and size[item] <= free:
             packed[item] = True
-            room -= size[item]
+            free -= size[item]

@@ -1,8 +1,17 @@
-"""Prices at which the known plans, taken in fractions, just fit.
+"""Prices at which the known columns, taken in fractions, just fit.
 
-This is the method of multipliers on the linear relaxation. A resource's price rises with its
-overload; each request in turn shifts its share from its worst plan to its best, and each data
-centre makes as many instances as pay. After a sweep the prices become the new base.
+Problem. The package's program with 0 ≤ x(j) ≤ 1, over the known columns. With the multipliers μ,
+the penalties w and the excess e = load − supply of each resource, it maximises
+
+    profit − Σ (max(0, μ + w e)² − μ²) / (2 w).
+
+Method. Coordinate ascent: each request in turn shifts its share from its worst column to its best,
+and each data centre creates as many instances as pay. After a sweep, μ becomes max(0, μ + w e).
+
+Cost. A sweep is linear in the total length of the columns.
+
+Source. The method of multipliers: Bertsekas, "Constrained Optimization and Lagrange Multiplier
+Methods" (1982).
 """
 
 from typing import NamedTuple
@@ -14,79 +23,89 @@ from tollway.admission.solvers.routed.records import Records
 from tollway.topology.arrays import Floats, Ints
 
 
-class Bids(NamedTuple):
-    first_plan: Ints
-    """`[request]`: where its plans start. The plans are sorted by request."""
+class RestrictedMaster(NamedTuple):
+    """The known columns, sorted by request, and the pools in which instances can be created."""
+
+    first_column: Ints
+    """`[request]`: where its columns start."""
     start: Ints
-    steps: Ints
+    resources: Ints
     amount: Floats
-    """`[step]`: Mbps of an arc, or one instance."""
+    """Beside `resources`: Mbps of an arc, or one instance."""
     value: Floats
-    share: Floats
     weight: Floats
     """`[request]`: the most that its shares add up to."""
     pools: Records
-    made: Floats
-    pressure: Floats
+
+
+class Iterate(NamedTuple):
+    """What the method changes."""
+
+    share: Floats
+    """`[column]`."""
+    created: Floats
+    """`[pool]`."""
+    multiplier: Floats
     """`[resource]`: its price, or below zero how far it is from having one."""
-    stiffness: Floats
+    penalty: Floats
     """`[resource]`: how much the price rises with one more unit of load."""
     excess: Floats
     """`[resource]`: load less supply."""
 
 
 @helper
-def _make_instances(bids: Bids) -> None:
-    pressure, stiffness, excess = bids.pressure, bids.stiffness, bids.excess
-    for index in range(len(bids.pools)):
-        pool = bids.pools[index]
-        own, room, size = pool["resource"], pool["room"], pool["size"]
-        gain = max(pressure[own], 0.0) - size * max(pressure[room], 0.0)
-        curvature, made = stiffness[own] + size * size * stiffness[room], bids.made[index]
-        from_stock = min(gain / curvature, pool["stock"] - made)
-        more = max((gain - pool["creation"]) / curvature, from_stock, -made)
-        bids.made[index] += more
+def _create_instances(pools: Records, iterate: Iterate) -> None:
+    multiplier, penalty, excess = iterate.multiplier, iterate.penalty, iterate.excess
+    for index in range(len(pools)):
+        pool = pools[index]
+        own, capacity, size = pool["resource"], pool["capacity"], pool["size"]
+        gain = max(multiplier[own], 0.0) - size * max(multiplier[capacity], 0.0)
+        curvature, created = penalty[own] + size * size * penalty[capacity], iterate.created[index]
+        from_existing = min(gain / curvature, pool["existing"] - created)
+        more = max((gain - pool["creation"]) / curvature, from_existing, -created)
+        iterate.created[index] += more
         excess[own] -= more
-        excess[room] += more * size
-        pressure[own] -= more * stiffness[own]
-        pressure[room] += more * size * stiffness[room]
+        excess[capacity] += more * size
+        multiplier[own] -= more * penalty[own]
+        multiplier[capacity] += more * size * penalty[capacity]
 
 
 @compiled(allocates=False)
-def bid(bids: Bids, order: Ints, sweeps: int) -> None:
-    first_plan, start, steps, amount, value, share = bids[:6]
-    pressure, stiffness, excess = bids.pressure, bids.stiffness, bids.excess
+def ascend(master: RestrictedMaster, iterate: Iterate, order: Ints, sweeps: int) -> None:
+    first_column, start, resources, amount, value, weight, pools = master
+    share, _, multiplier, penalty, excess = iterate
     for _ in range(sweeps):
         for turn in range(len(order)):
             row = order[turn]
-            unused = bids.weight[row]
-            best, worst, high, low = -1, -1, 0.0, np.inf  # plan -1 is a refusal
-            for plan in range(first_plan[row], first_plan[row + 1]):
-                gain = value[plan]
-                for step in range(start[plan], start[plan + 1]):
-                    gain -= amount[step] * max(pressure[steps[step]], 0.0)
+            unused = weight[row]
+            best, worst, high, low = -1, -1, 0.0, np.inf  # column -1 is a refusal
+            for column in range(first_column[row], first_column[row + 1]):
+                gain = value[column]
+                for entry in range(start[column], start[column + 1]):
+                    gain -= amount[entry] * max(multiplier[resources[entry]], 0.0)
                 if gain > high:
-                    best, high = plan, gain
-                if share[plan] > 0 and gain < low:
-                    worst, low = plan, gain
-                unused -= share[plan]
+                    best, high = column, gain
+                if share[column] > 0 and gain < low:
+                    worst, low = column, gain
+                unused -= share[column]
             if unused > 1e-9 and low > 0:
                 worst, low = -1, 0.0
             if high > low:
                 curvature = 1e-300
-                for plan in (best, worst):
-                    for step in range(start[plan], start[plan + 1] if plan >= 0 else 0):
-                        curvature += stiffness[steps[step]] * amount[step] * amount[step]
+                for column in (best, worst):
+                    for entry in range(start[column], start[column + 1] if column >= 0 else 0):
+                        curvature += penalty[resources[entry]] * amount[entry] * amount[entry]
                 shift = min((high - low) / curvature, share[worst] if worst >= 0 else unused)
-                for plan, change in ((best, shift), (worst, -shift)):
-                    if plan >= 0:
-                        share[plan] += change
-                        for step in range(start[plan], start[plan + 1]):
-                            excess[steps[step]] += change * amount[step]
-                            pressure[steps[step]] += change * amount[step] * stiffness[steps[step]]
-            if turn % (len(bids.pools) + 1) == 0:
-                _make_instances(bids)
-        _make_instances(bids)
-        for resource in range(len(pressure)):
-            rise = stiffness[resource] * excess[resource]
-            pressure[resource] = max(pressure[resource], 0.0) + rise
+                for column, change in ((best, shift), (worst, -shift)):
+                    if column >= 0:
+                        share[column] += change
+                        for entry in range(start[column], start[column + 1]):
+                            resource, load = resources[entry], change * amount[entry]
+                            excess[resource] += load
+                            multiplier[resource] += load * penalty[resource]
+            if turn % (len(pools) + 1) == 0:
+                _create_instances(pools, iterate)
+        _create_instances(pools, iterate)
+        for resource in range(len(multiplier)):
+            rise = penalty[resource] * excess[resource]
+            multiplier[resource] = max(multiplier[resource], 0.0) + rise

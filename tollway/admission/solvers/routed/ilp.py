@@ -16,7 +16,8 @@ from tollway.admission.batch import Answer, Batch
 from tollway.admission.requests import NONE
 from tollway.admission.solvers.highs import maximise
 from tollway.admission.solvers.routed.column_generation import route_auction
-from tollway.admission.solvers.routed.tally import Way, tally
+from tollway.admission.solvers.routed.feasibility import keep_feasible
+from tollway.admission.solvers.routed.resources import Embedding, as_answer
 from tollway.errors import InputError
 from tollway.topology.network import Segment
 from tollway.topology.units import DELAY_SLACK, UNLIMITED, bandwidth_units
@@ -35,21 +36,21 @@ def route_ilp(batch: Batch) -> Answer:
     _refuse_if_too_large(batch)
     fallback = route_auction(batch)
     assert fallback.bound is not None
-    answer, earned, _ = tally(batch, _ways_of(fallback))
+    best, earned, _ = keep_feasible(batch, _embeddings_of(fallback))
     if fallback.bound <= 0:
-        return Answer(answer.datacenter, None, answer.routes, earned, optimal=True)
+        return as_answer(best, batch.requests.chain.shape, earned, optimal=True)
     program = _Program(batch, fallback.bound)
     search = maximise(program.problem, batch.settings.time_limit)
     proved, bound = False, fallback.bound
     if search.found:
-        found, profit, was_exact = tally(batch, program.ways())
+        found, profit, was_exact = keep_feasible(batch, program.embeddings())
         proved = search.optimal and was_exact
         if profit >= earned:
-            answer, earned = found, profit
+            best, earned = found, profit
     if search.bound is not None:
         bound = min(bound, search.bound / program.scale)
     bound = earned if proved else max(bound, earned)
-    return Answer(answer.datacenter, None, answer.routes, bound, optimal=proved)
+    return as_answer(best, batch.requests.chain.shape, bound, optimal=proved)
 
 
 def _refuse_if_too_large(batch: Batch) -> None:
@@ -63,10 +64,10 @@ def _refuse_if_too_large(batch: Batch) -> None:
         )
 
 
-def _ways_of(answer: Answer) -> dict[int, Way]:
-    sites = np.asarray(answer.datacenter)
+def _embeddings_of(answer: Answer) -> dict[int, Embedding]:
+    datacenters = np.asarray(answer.datacenter)
     return {
-        row: Way(sites[row, : len(route) - 1].tolist(), route)
+        row: Embedding(datacenters[row, : len(route) - 1].tolist(), route)
         for row, route in answer.routes.items()
     }
 
@@ -114,7 +115,10 @@ class _Program:
         stops = [
             [(requests.source.item(row), choices.admitted)],
             *(
-                [(network.datacenter_switch.item(site), runs) for site, runs in options.items()]
+                [
+                    (network.datacenter_switch.item(datacenter), runs)
+                    for datacenter, runs in options.items()
+                ]
                 for options in choices.runs_at
             ),
             [(requests.destination.item(row), choices.admitted)],
@@ -138,11 +142,11 @@ class _Program:
         processing = slots * batch.processing_cost[function]
         processing -= 0.0 if batch.rebate is None else batch.rebate[function]
         visit = 2 * slots * batch.requests.bandwidth[row] * self._network.datacenter_link_cost
-        for site in np.flatnonzero(processing + visit < revenue).tolist():
-            options[site] = runs = self._variable(-processing.item(site))
-            self._in_pool[function, site].append((runs, 1))
-            enters = self._variable(-visit.item(site), kind=pulp.LpContinuous)
-            self.problem += enters >= runs - before.get(site, 0)
+        for datacenter in np.flatnonzero(processing + visit < revenue).tolist():
+            options[datacenter] = runs = self._variable(-processing.item(datacenter))
+            self._in_pool[function, datacenter].append((runs, 1))
+            enters = self._variable(-visit.item(datacenter), kind=pulp.LpContinuous)
+            self.problem += enters >= runs - before.get(datacenter, 0)
         return options
 
     def _add_segment(
@@ -179,28 +183,33 @@ class _Program:
 
     def _limit_datacenters(self) -> None:
         batch = self._batch
-        in_room: defaultdict[int, Terms] = defaultdict(list)
-        for (function, site), terms in self._in_pool.items():
-            size, cost = self._network.size.item(function), batch.instantiation_cost[function, site]
-            most = min(len(terms), batch.free.item(site) // size)
+        in_datacenter: defaultdict[int, Terms] = defaultdict(list)
+        for (function, datacenter), terms in self._in_pool.items():
+            size, cost = (
+                self._network.size.item(function),
+                batch.instantiation_cost[function, datacenter],
+            )
+            most = min(len(terms), batch.free.item(datacenter) // size)
             if most and cost < batch.revenue.max():
-                made = self._variable(-float(cost), most)
-                terms.append((made, -1))
-                in_room[site].append((made, size))
-            self._at_most(terms, batch.idle.item(function, site))
-        for site, terms in in_room.items():
-            self._at_most(terms, batch.free.item(site))
+                created = self._variable(-float(cost), most)
+                terms.append((created, -1))
+                in_datacenter[datacenter].append((created, size))
+            self._at_most(terms, batch.idle.item(function, datacenter))
+        for datacenter, terms in in_datacenter.items():
+            self._at_most(terms, batch.free.item(datacenter))
 
-    def ways(self) -> dict[int, Way]:
-        requests, ways = self._batch.requests, {}
+    def embeddings(self) -> dict[int, Embedding]:
+        requests, embeddings = self._batch.requests, {}
         for row, choices in enumerate(self._choices):
             if choices.admitted.varValue > 0.5:
-                sites = [_taken(options)[0] for options in choices.runs_at]
-                homes = self._network.datacenter_switch[sites].tolist()
+                datacenters = [_taken(options)[0] for options in choices.runs_at]
+                homes = self._network.datacenter_switch[datacenters].tolist()
                 stops = [requests.source.item(row), *homes, requests.destination.item(row)]
                 legs = zip(choices.crosses, pairwise(stops), strict=True)
-                ways[row] = Way(sites, tuple(self._path(_taken(arcs), *leg) for arcs, leg in legs))
-        return ways
+                embeddings[row] = Embedding(
+                    datacenters, tuple(self._path(_taken(arcs), *leg) for arcs, leg in legs)
+                )
+        return embeddings
 
     def _path(self, arcs: list[int], origin: int, end: int) -> Segment:
         """A path within `arcs`, which may also hold loops that cost nothing."""

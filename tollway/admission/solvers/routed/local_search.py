@@ -1,4 +1,14 @@
-"""Whole plans that fit together: rounding, and a local search that forces one plan in at a time."""
+"""Whole columns that fit together: greedy rounding, and simulated annealing.
+
+Problem. The package's program, over the known columns.
+
+Method. A move forces one column in, evicts others until it fits, and refills what they freed. It is
+undone if it loses more than an allowance, which is drawn at random and falls to zero.
+
+Cost. A move changes a bounded number of requests, and reads the users of the resources it fills.
+
+Source. Kirkpatrick, Gelatt and Vecchi, "Optimization by simulated annealing", Science 220 (1983).
+"""
 
 from typing import NamedTuple
 
@@ -6,139 +16,152 @@ from tollway.admission.compiled import compiled, helper
 from tollway.admission.solvers.routed.records import Records
 from tollway.topology.arrays import Floats, Ints
 
-_REFILL_TRIES = 40
 
+class Selection(NamedTuple):
+    """The known columns, and which of them are chosen."""
 
-class Packing(NamedTuple):
     row: Ints
     start: Ints
-    steps: Ints
+    resources: Ints
     value: Floats
     bits: Ints
-    """`[plan]`, like the four before it."""
+    """`[column]`, like the four before it."""
     pools: Records
-    left: Ints
+    residual: Ints
     chosen: Ints
-    """`[request]`: its plan, or -1."""
+    """`[request]`: its column, or -1."""
 
 
 class Moves(NamedTuple):
     forced: Ints
+    """`[move]`: the column that it forces in."""
     allowance: Floats
+    """`[move]`: the most that it may lose."""
+    refill_tries: int
     first_user: Ints
     users: Ints
-    """The plans on each resource, and then those of each request, the closest calls first."""
+    """The columns on each resource, and then those of each request, the nearest to a tie first."""
     refilled: Ints
     """For each of those lists, the last move that tried it."""
     log: Ints
-    """Scratch: each request that the present move has changed, and the plan that it had."""
+    """Scratch: each request that the present move has changed, and the column that it had."""
     best: Ints
     """Scratch: starts as a copy of `chosen`."""
 
 
 @helper
-def _book(packing: Packing, plan: int, sign: int) -> float:
-    """Add or remove a plan, whether or not it fits, and return the change in profit."""
-    pools, left = packing.pools, packing.left
-    change, first_pool = sign * packing.value[plan], pools[0]["resource"]
-    for step in range(packing.start[plan], packing.start[plan + 1]):
-        resource = packing.steps[step]
+def _apply(selection: Selection, column: int, sign: int) -> float:
+    """Add or remove a column, whether or not it fits, and return the change in profit."""
+    pools, residual = selection.pools, selection.residual
+    change, first_pool = sign * selection.value[column], pools[0]["resource"]
+    for entry in range(selection.start[column], selection.start[column + 1]):
+        resource = selection.resources[entry]
         if resource < first_pool:
-            left[resource] -= sign * packing.bits[plan]
+            residual[resource] -= sign * selection.bits[column]
         else:
-            if left[resource] < (sign > 0):
+            if residual[resource] < (sign > 0):
                 pool = pools[resource - first_pool]
-                left[pool["room"]] -= sign * pool["size"]
+                residual[pool["capacity"]] -= sign * pool["size"]
                 change -= sign * pool["creation"]
-            left[resource] -= sign
+            residual[resource] -= sign
     return float(change)
 
 
 @helper
-def _switch(packing: Packing, row: int, plan: int) -> float:
-    change, old = 0.0, packing.chosen[row]
-    for each, sign in ((old, -1), (plan, 1)):
+def _switch(selection: Selection, row: int, column: int) -> float:
+    change, old = 0.0, selection.chosen[row]
+    for each, sign in ((old, -1), (column, 1)):
         if each >= 0:
-            change += _book(packing, each, sign)
-    packing.chosen[row] = plan
+            change += _apply(selection, each, sign)
+    selection.chosen[row] = column
     return change
 
 
 @helper
-def _overloaded(packing: Packing, plan: int) -> int:
-    """An arc or a room on the plan's way that holds too much, or -1."""
-    first_pool = packing.pools[0]["resource"]
-    for step in range(packing.start[plan], packing.start[plan + 1]):
-        resource = packing.steps[step]
+def _overloaded(selection: Selection, column: int) -> int:
+    """An arc or a data centre on the column's way that holds too much, or -1."""
+    first_pool = selection.pools[0]["resource"]
+    for entry in range(selection.start[column], selection.start[column + 1]):
+        resource = selection.resources[entry]
         if resource >= first_pool:
-            resource = packing.pools[resource - first_pool]["room"]
-        if packing.left[resource] < 0:
+            resource = selection.pools[resource - first_pool]["capacity"]
+        if selection.residual[resource] < 0:
             return int(resource)
     return -1
 
 
 @helper
-def _try(packing: Packing, plan: int) -> float:
-    """Switch to a plan if it fits and gains. Return the gain."""
-    row = packing.row[plan]
-    old = packing.chosen[row]
-    gain = _switch(packing, row, plan)
-    if gain > 1e-12 * packing.value[plan] and _overloaded(packing, plan) < 0:
+def _try(selection: Selection, column: int) -> float:
+    """Switch to a column if it fits and gains. Return the gain."""
+    row = selection.row[column]
+    old = selection.chosen[row]
+    gain = _switch(selection, row, column)
+    if gain > 1e-12 * selection.value[column] and _overloaded(selection, column) < 0:
         return gain
-    _switch(packing, row, old)
+    _switch(selection, row, old)
     return 0.0
 
 
 @compiled(allocates=False)
-def settle(packing: Packing, order: Ints, replace: bool) -> None:
-    """Take plans in order where they fit and gain; then drop those that lose."""
-    for plan in order:
-        if replace or packing.chosen[packing.row[plan]] < 0:
-            _try(packing, plan)
-    for row in range(len(packing.chosen)):
-        plan = packing.chosen[row]
-        if plan >= 0 and _switch(packing, row, -1) < 0:
-            _switch(packing, row, plan)
+def take_greedily(selection: Selection, order: Ints, replace: bool) -> None:
+    """Take columns in order where they fit and gain; then drop those that lose."""
+    for column in order:
+        if replace or selection.chosen[selection.row[column]] < 0:
+            _try(selection, column)
+    for row in range(len(selection.chosen)):
+        column = selection.chosen[row]
+        if column >= 0 and _switch(selection, row, -1) < 0:
+            _switch(selection, row, column)
 
 
 @helper
-def _pick_victim(packing: Packing, moves: Moves, full: int, spared: int, luck: int) -> int:
-    """A plan in use on the resource `full`, most likely a close call. -1 if there is none."""
+def _pick_victim(
+    selection: Selection, moves: Moves, full: int, spared: int, random_state: int
+) -> int:
+    """A column in use on the resource `full`, most likely near a tie. -1 if there is none."""
     victim = -1
     for place in range(moves.first_user[full], moves.first_user[full + 1]):
         user = moves.users[place]
-        if user != spared and packing.chosen[packing.row[user]] == user:
-            victim, luck = user, luck * 6364136223846793005 + 1442695040888963407
-            if (luck >> 40) & 3 == 0:
+        if user != spared and selection.chosen[selection.row[user]] == user:
+            victim = user
+            random_state = random_state * 6364136223846793005 + 1442695040888963407  # Knuth's LCG
+            if (random_state >> 40) & 3 == 0:
                 break
     return victim
 
 
 @helper
-def _is_blocked(packing: Packing, plan: int, old: int) -> bool:
-    """A quick look for a full arc that giving up the plan `old` would not free."""
-    start, steps, first_pool = packing.start, packing.steps, packing.pools[0]["resource"]
-    for step in range(start[plan], start[plan + 1]):
-        if steps[step] < first_pool and packing.left[steps[step]] < packing.bits[plan]:
+def _is_blocked(selection: Selection, column: int, old: int) -> bool:
+    """A quick look for a full arc that giving up the column `old` would not free."""
+    start, resources, first_pool = (
+        selection.start,
+        selection.resources,
+        selection.pools[0]["resource"],
+    )
+    for entry in range(start[column], start[column + 1]):
+        if (
+            resources[entry] < first_pool
+            and selection.residual[resources[entry]] < selection.bits[column]
+        ):
             is_freed = False
             for other in range(start[old], start[old + 1] if old >= 0 else 0):
-                is_freed |= steps[other] == steps[step]
+                is_freed |= resources[other] == resources[entry]
             if not is_freed:
                 return True
     return False
 
 
 @helper
-def _refill(packing: Packing, moves: Moves, freed: int, count: int) -> tuple[float, int]:
-    """Try the closest calls on a freed resource. Return the gain, and the log's new length."""
+def _refill(selection: Selection, moves: Moves, freed: int, count: int) -> tuple[float, int]:
+    """Try the near-ties on a freed resource. Return the gain, and the log's new length."""
     first, gain, log = moves.first_user[freed], 0.0, moves.log
-    for place in range(first, min(moves.first_user[freed + 1], first + _REFILL_TRIES)):
+    for place in range(first, min(moves.first_user[freed + 1], first + moves.refill_tries)):
         user = moves.users[place]
-        row = packing.row[user]
-        old = packing.chosen[row]
-        is_better = old < 0 or packing.value[old] < packing.value[user]
+        row = selection.row[user]
+        old = selection.chosen[row]
+        is_better = old < 0 or selection.value[old] < selection.value[user]
         if is_better and row != log[0, 0] and count < len(log):
-            more = 0.0 if _is_blocked(packing, user, old) else _try(packing, user)
+            more = 0.0 if _is_blocked(selection, user, old) else _try(selection, user)
             if more:
                 log[count, 0], log[count, 1] = row, old
                 gain, count = gain + more, count + 1
@@ -146,38 +169,36 @@ def _refill(packing: Packing, moves: Moves, freed: int, count: int) -> tuple[flo
 
 
 @compiled(allocates=False)
-def improve(packing: Packing, moves: Moves) -> None:
-    """Force each plan in, evict others until it fits, refill, and undo what loses more than its
-    allowance. End on the best packing seen.
-    """
-    row_of, start, steps, _, _, pools, left, chosen = packing
+def anneal(selection: Selection, moves: Moves) -> None:
+    """Make the moves, and end on the best selection seen."""
+    row_of, start, resources, _, _, pools, residual, chosen = selection
     first_pool, log, best, lead = pools[0]["resource"], moves.log, moves.best, 0.0
     for move in range(len(moves.forced)):
-        plan = moves.forced[move]
-        if chosen[row_of[plan]] == plan:
+        column = moves.forced[move]
+        if chosen[row_of[column]] == column:
             continue
-        log[0, 0], log[0, 1], count = row_of[plan], chosen[row_of[plan]], 1
-        gain = _switch(packing, row_of[plan], plan)
-        full = _overloaded(packing, plan)
+        log[0, 0], log[0, 1], count = row_of[column], chosen[row_of[column]], 1
+        gain = _switch(selection, row_of[column], column)
+        full = _overloaded(selection, column)
         while full >= 0 and 4 * count < len(log):
-            victim = _pick_victim(packing, moves, full, plan, move * len(log) + count)
+            victim = _pick_victim(selection, moves, full, column, move * len(log) + count)
             if victim < 0:
                 break
             log[count, 0], log[count, 1], count = row_of[victim], victim, count + 1
-            gain += _switch(packing, row_of[victim], -1)
-            full = _overloaded(packing, plan)
+            gain += _switch(selection, row_of[victim], -1)
+            full = _overloaded(selection, column)
         for entry in range(count if full < 0 else 0):
             gone = log[entry, 1]
-            for step in range(start[gone] - 1, start[gone + 1] if gone >= 0 else -1):
-                freed = len(left) + row_of[gone] if step < start[gone] else steps[step]
-                if step >= start[gone] and freed >= first_pool and left[freed] <= 0:
-                    freed = pools[freed - first_pool]["room"]
+            for entry in range(start[gone] - 1, start[gone + 1] if gone >= 0 else -1):
+                freed = len(residual) + row_of[gone] if entry < start[gone] else resources[entry]
+                if entry >= start[gone] and freed >= first_pool and residual[freed] <= 0:
+                    freed = pools[freed - first_pool]["capacity"]
                 if moves.refilled[freed] < move:
-                    more, count = _refill(packing, moves, freed, count)
+                    more, count = _refill(selection, moves, freed, count)
                     gain, moves.refilled[freed] = gain + more, move
         if full >= 0 or gain < -moves.allowance[move]:
             for entry in range(count - 1, -1, -1):
-                _switch(packing, log[entry, 0], log[entry, 1])
+                _switch(selection, log[entry, 0], log[entry, 1])
             continue
         lead += gain
         if lead > 0:
@@ -185,4 +206,4 @@ def improve(packing: Packing, moves: Moves) -> None:
             for row in range(len(chosen)):
                 best[row] = chosen[row]
     for row in range(len(chosen)):
-        _switch(packing, row, best[row])
+        _switch(selection, row, best[row])

@@ -12,24 +12,26 @@ from tollway.topology.network import Network, Route
 from tollway.topology.units import bandwidth_units, exceeds_delay
 
 
-def find_route(network: Network, arc_free: Ints, flow: Flow, sites: Sequence[int]) -> Route | None:
-    """The cheapest route for `flow` through the data centres `sites` that fits, if there is one."""
+def find_route(
+    network: Network, arc_free: Ints, flow: Flow, datacenters: Sequence[int]
+) -> Route | None:
+    """The cheapest route for `flow` through `datacenters` that fits, if there is one."""
     access = network.access_cost.item
-    for site in sites:
-        if access(flow.source, site) == inf or access(flow.destination, site) == inf:
+    for datacenter in datacenters:
+        if access(flow.source, datacenter) == inf or access(flow.destination, datacenter) == inf:
             return None
-    route = network.cheapest_route(flow.source, sites, flow.destination)
+    route = network.cheapest_route(flow.source, datacenters, flow.destination)
     if (flow.max_delay == inf and not network.limits_bandwidth) or _fits(
         network, arc_free, flow, route
     ):
         return route
     # Only requests with limits get here, so that others never wait for the search to compile.
-    from tollway.admission.solvers.routed.market import ResourceModel
-    from tollway.admission.solvers.routed.router import PricingProblem
+    from tollway.admission.solvers.routed.pricing import PricingProblem
+    from tollway.admission.solvers.routed.resources import ResourceModel
 
-    market = ResourceModel.through(network, arc_free, flow, sites)
-    plans = PricingProblem(market).find(np.zeros(1, np.int64), inf, market.supply).plans
-    return next(iter(market.spell_out(plans)[1]), None)
+    model = ResourceModel.through(network, arc_free, flow, datacenters)
+    columns = PricingProblem(model).find(np.zeros(1, np.int64), inf, model.supply).columns
+    return next((each.route for each in model.embeddings(columns)), None)
 
 
 def _fits(network: Network, arc_free: Ints, flow: Flow, route: Route) -> bool:

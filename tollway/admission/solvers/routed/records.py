@@ -19,39 +19,42 @@ def _record(whole: str, real: str, *others: Any) -> np.dtype[Any]:
 
 
 ARC = _record("head resource", "cost delay")
-POOL = _record("resource room size", "processing creation rebate stock")
+POOL = _record("resource capacity size", "processing creation rebate existing")
 """The instances of one function in one data centre, and the numbers of their two resources.
-`stock` instances need room but cost nothing to make: a forecast counts existing ones so."""
-JOB = _record(
+Of them, `existing` need capacity but cost nothing to create: a forecast has such ones."""
+REQUEST = _record(
     "source destination target table length bits",
     "bandwidth slots max_delay budget weight",
     ("chain", "i8", (MAX_CHAIN,)),
 )
-"""A request. `table` and `target` are its place in `Space.distance`; `budget` caps its cost.
+"""A request. `table` and `target` are its place in `SearchSpace.distance`; `budget` caps its cost.
 In a forecast it stands for `weight` requests."""
-LABEL = _record("node done resource made parent rival history", "cost running delay")
-"""The end of a partial route. `cost` has the prices and new instances; `running` has neither."""
-RESULT = _record("steps labels watching", "cost running at_least")
-"""A job's route, if it has any `steps`. No route costs less than `at_least`."""
+LABEL = _record("node done resource created parent earlier history", "cost running delay")
+"""The end of a partial route, at `node` with `done` functions behind it. Its last step used
+`resource`, and `created` capacity for a new instance. `cost` has the prices and new instances;
+`running` has neither. `history` has bits for its uses of critical resources."""
+RESULT = _record("resources labels history_bits", "cost running lower_bound")
+"""A request's route, if it uses any `resources`. No route costs less than `lower_bound`."""
 
 
-class Space(NamedTuple):
+class SearchSpace(NamedTuple):
     """What a search reads, and its scratch memory."""
 
     first_arc: Ints
     arcs: Records
     pools: Records
     """`[function, datacenter]`."""
-    left: Ints
+    residual: Ints
+    """`[resource]`: what is left of it."""
     price: Floats
     distance: Floats
     """`[table, node, target]`: table 0 holds least delays, the others least costs."""
-    onward: Floats
+    remaining: Floats
     """`[delay or cost, functions done, datacenter]`: the least from there to the end."""
     labels: Records
     settled: Ints
-    """`[functions done, node]`: the latest label expanded there; `rival` leads to the others."""
-    watched: Ints
+    """`[functions done, node]`: the latest label expanded there; `earlier` leads to the others."""
+    critical: Ints
     """`[resource]`: its lowest bit in a label's `history`, or 0. Negated until the next attempt."""
     keys: Floats
     heap: Ints

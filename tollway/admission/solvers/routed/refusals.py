@@ -14,8 +14,8 @@ from tollway.admission.batch import Batch
 from tollway.admission.placement import Placement
 from tollway.admission.refusals import Refusal, round_up_payment
 from tollway.admission.requests import MAX_CHAIN, NONE
-from tollway.admission.solvers.routed.market import ResourceModel
-from tollway.admission.solvers.routed.router import PricingProblem
+from tollway.admission.solvers.routed.pricing import PricingProblem
+from tollway.admission.solvers.routed.resources import ResourceModel
 from tollway.topology.arrays import Floats, Ints
 from tollway.topology.network import Route
 from tollway.topology.units import UNLIMITED, bandwidth_units, to_megabits
@@ -34,11 +34,11 @@ class _Ways:
         self._market = ResourceModel.of(replace(batch, requests=batch.requests[rows]))
         found = PricingProblem(self._market).find(np.arange(len(rows)), np.inf, self._market.supply)
         self.cost: Floats = found.cost
-        self._plans = found.plans
+        self._plans = found.columns
 
     @cached_property
     def _spelled(self) -> dict[int, tuple[list[int], Route]]:
-        ways = zip(*self._market.spell_out(self._plans), strict=True)
+        ways = self._market.embeddings(self._plans)
         return dict(zip(self._plans.row.tolist(), ways, strict=True))
 
     def __getitem__(self, index: int) -> _Way:

@@ -1,123 +1,123 @@
-"""One plan or none for each request, within every limit."""
+"""One column or none for each request, within every limit."""
 
 import numpy as np
 
 from tollway.admission.batch import Answer
 from tollway.admission.requests import NONE
-from tollway.admission.solvers.routed.local_search import Moves, Packing, improve, settle
-from tollway.admission.solvers.routed.market import Columns, starts
-from tollway.admission.solvers.routed.relaxation import MasterProblem
-from tollway.admission.solvers.routed.router import PricingProblem
+from tollway.admission.solvers.routed.local_search import Moves, Selection, anneal, take_greedily
+from tollway.admission.solvers.routed.master import MasterProblem
+from tollway.admission.solvers.routed.parameters import THOROUGH, RoundingParameters
+from tollway.admission.solvers.routed.resources import Columns, as_answer, starts
 from tollway.topology.arrays import Floats, Ints
 
-_HEAT, _HEAT_OF_ONE = 0.12, 10.0
-_LONGEST_MOVE = 64
 
+class Rounding:
+    """Starts from the fractions of the master problem. No later step lowers the profit."""
 
-class Selection:
-    """Starts by rounding the relaxation. No later step lowers the profit."""
-
-    def __init__(self, router: PricingProblem, relaxation: MasterProblem, revenue: Floats) -> None:
-        self._router, self._relaxation, self._revenue = router, relaxation, revenue
-        self._market, self._plans = router.market, relaxation.plans
-        self._left, self._chosen = self._market.supply.copy(), np.full(len(revenue), NONE)
+    def __init__(
+        self, master: MasterProblem, parameters: RoundingParameters = THOROUGH.rounding
+    ) -> None:
+        self._master, self._pricing, self._revenue = master, master.pricing, master.revenue
+        self._model, self._columns = master.pricing.model, master.columns
+        self._parameters = parameters
+        self._residual, self._chosen = self._model.supply.copy(), np.full(len(master.revenue), NONE)
         self._random = np.random.default_rng(0)
-        gain = relaxation.gain(self._plans, relaxation.price)
-        order = np.lexsort((-gain, -relaxation.share.round(1)))
-        settle(self._packing(), order[relaxation.share[order] > 0], False)
-        settle(self._packing(), np.argsort(-gain, kind="stable"), True)
+        gain = master.gain(self._columns, master.price)
+        order = np.lexsort((-gain, -master.share.round(1)))
+        take_greedily(self._selection(), order[master.share[order] > 0], False)
+        take_greedily(self._selection(), np.argsort(-gain, kind="stable"), True)
 
-    def _packing(self) -> Packing:
-        plans, market = self._plans, self._market
-        value, bits = self._relaxation.value(plans), market.jobs["bits"][plans.row]
-        pools = market.pools.ravel()
-        return Packing(
-            plans.row, plans.start, plans.steps, value, bits, pools, self._left, self._chosen
-        )
+    def _selection(self) -> Selection:
+        columns, model = self._columns, self._model
+        value, bits = self._master.value(columns), model.requests["bits"][columns.row]
+        uses, pools = (columns.row, columns.start, columns.resources), model.pools.ravel()
+        return Selection(*uses, value, bits, pools, self._residual, self._chosen)
 
     @property
     def profit(self) -> float:
-        pools, taken = self._market.pools.ravel(), self._chosen[self._chosen != NONE]
-        creation = pools["creation"] @ np.maximum(-self._left[pools["resource"]], 0)
-        return float(self._relaxation.value(self._plans)[taken].sum() - creation)
+        pools, taken = self._model.pools.ravel(), self._chosen[self._chosen != NONE]
+        creation = pools["creation"] @ np.maximum(-self._residual[pools["resource"]], 0)
+        return float(self._master.value(self._columns)[taken].sum() - creation)
 
     def fill(self, price_share: float) -> None:
         """Route refused requests through what is left, at a share of the prices."""
-        price, relaxation = self._relaxation.best_price, self._relaxation
-        promise = np.full(len(self._chosen), -np.inf)
-        np.maximum.at(promise, self._plans.row, relaxation.gain(self._plans, price * price_share))
-        rows = np.flatnonzero((self._chosen == NONE) & (promise > -np.inf))
-        rows = rows[np.argsort(-promise[rows], kind="stable")]
+        price, master = self._master.best_price, self._master
+        best_gain = np.full(len(self._chosen), -np.inf)
+        np.maximum.at(best_gain, self._columns.row, master.gain(self._columns, price * price_share))
+        rows = np.flatnonzero((self._chosen == NONE) & (best_gain > -np.inf))
+        rows = rows[np.argsort(-best_gain[rows], kind="stable")]
         budget = self._revenue[rows] * (1 - 1e-12)
-        found = self._router.find(rows, budget, self._left, price * price_share, take=True).plans
-        self._chosen[found.row] = len(self._plans.row) + np.arange(len(found.row))
-        self._plans = self._plans.joined(found)
+        found = self._pricing.find(rows, budget, self._residual, price * price_share, True).columns
+        self._chosen[found.row] = len(self._columns.row) + np.arange(len(found.row))
+        self._columns = self._columns.joined(found)
 
-    def widen(self, rounds: int) -> None:
-        """Learn the plans that requests would take if some others were not there."""
-        price, known = self._relaxation.best_price, len(self._plans.row)
-        hopeful = np.unique(self._plans.row)
-        plans = self._plans
-        for _ in range(rounds):
-            left, chosen = self._left.copy(), self._chosen.copy()
-            packing = self._packing()._replace(left=left, chosen=chosen)
+    def diversify(self) -> None:
+        """Learn the columns that requests would take if some others were not there."""
+        price, known = self._master.best_price, len(self._columns.row)
+        candidates = np.unique(self._columns.row)
+        columns = self._columns
+        small = self._parameters.small_batch
+        for _ in range(self._parameters.diversifications * small // max(len(self._chosen), small)):
+            residual, chosen = self._residual.copy(), self._chosen.copy()
+            selection = self._selection()._replace(residual=residual, chosen=chosen)
             absent = self._random.random(known) < self._random.uniform(0.2, 0.8)
-            packing.value[absent] = -1.0  # a loss, so that they are dropped
-            settle(packing, hopeful[:0], False)
-            rows = self._random.permutation(hopeful[chosen[hopeful] == NONE])
+            selection.value[absent] = -1.0  # a loss, so that they are dropped
+            take_greedily(selection, candidates[:0], False)
+            rows = self._random.permutation(candidates[chosen[candidates] == NONE])
             budget, share = self._revenue[rows], self._random.random()
-            plans = plans.joined(self._router.find(rows, budget, left, price * share, True).plans)
-        codes = self._random.integers(2**62, size=len(self._left))
-        prints = np.add.reduceat(codes[plans.steps], plans.start[:-1]) + plans.row
-        _, first = np.unique(prints, return_index=True)
-        self._plans = plans.only(np.union1d(np.arange(known), first))
+            found = self._pricing.find(rows, budget, residual, price * share, take=True)
+            columns = columns.joined(found.columns)
+        codes = self._random.integers(2**62, size=len(self._residual))
+        hashes = np.add.reduceat(codes[columns.resources], columns.start[:-1]) + columns.row
+        _, first = np.unique(hashes, return_index=True)
+        self._columns = columns.only(np.union1d(np.arange(known), first))
 
-    def improve(self, moves_per_plan: int, most_moves: int) -> None:
-        """Anneal over the known plans, mostly forcing in those that the prices nearly favour."""
-        plans, price = self._plans, self._relaxation.best_price
-        gain = self._relaxation.gain(plans, price)
-        closest = np.argsort(_margins(plans.row, gain, len(self._chosen)), kind="stable")
-        count = min(moves_per_plan * len(closest), most_moves)
+    def anneal(self) -> None:
+        """Anneal over the known columns, mostly forcing in those that the prices nearly favour."""
+        columns, price = self._columns, self._master.best_price
+        gain = self._master.gain(columns, price)
+        closest = np.argsort(_margins(columns.row, gain, len(self._chosen)), kind="stable")
+        limits = self._parameters
+        count = min(limits.moves_per_column * len(closest), limits.moves)
         forced = closest[(self._random.random(count) ** 3 * len(closest)).astype(np.int64)]
-        allowance = np.linspace(self._heat(), 0, count) * self._random.exponential(size=count)
-        first_user, users = self._users(plans.only(closest), closest)
+        temperature = np.linspace(self._temperature(), 0, count)
+        allowance = temperature * self._random.exponential(size=count)
+        first_user, users = self._users(columns.only(closest), closest)
         refilled = np.full(len(first_user), NONE)
         refilled[np.flatnonzero(price == 0)] = count  # nobody waits for what has no price
-        scratch = refilled, np.empty((_LONGEST_MOVE, 2), np.int64), self._chosen.copy()
-        improve(self._packing(), Moves(forced, allowance, first_user, users, *scratch))
-        settle(self._packing(), np.argsort(-gain, kind="stable"), True)
+        scratch = refilled, np.empty((limits.longest_move, 2), np.int64), self._chosen.copy()
+        moves = Moves(forced, allowance, limits.refill_tries, first_user, users, *scratch)
+        anneal(self._selection(), moves)
+        take_greedily(self._selection(), np.argsort(-gain, kind="stable"), True)
 
-    def _heat(self) -> float:
+    def _temperature(self) -> float:
         """A part of what rounding loses on one scarce resource. Few requests can take more."""
-        price, market = self._relaxation.best_price, self._market
-        scarce = np.count_nonzero(np.delete(price, np.s_[market.first_pool : market.first_room]))
-        loss = max(self._relaxation.bound - self.profit, 0.0) / max(int(scarce), 1)
-        return loss * (_HEAT + _HEAT_OF_ONE / max(int((self._chosen != NONE).sum()), 1))
+        price, model = self._master.best_price, self._model
+        scarce = np.count_nonzero(np.delete(price, np.s_[model.first_pool : model.first_capacity]))
+        loss = max(self._master.bound - self.profit, 0.0) / max(int(scarce), 1)
+        limits, admitted = self._parameters, max(int((self._chosen != NONE).sum()), 1)
+        return loss * (limits.temperature + limits.small_batch_temperature / admitted)
 
-    def _users(self, plans: Columns, names: Ints) -> tuple[Ints, Ints]:
-        """The plans on each resource, and then those of each request, in their given order."""
-        market, owners = self._market, names[plans.owners()]
-        in_pool = plans.steps >= market.first_pool
-        rooms = market.pools["room"].ravel()[plans.steps[in_pool] - market.first_pool]
-        keys = np.concatenate([plans.steps, rooms, len(self._left) + plans.row])
+    def _users(self, columns: Columns, names: Ints) -> tuple[Ints, Ints]:
+        """The columns on each resource, and then those of each request, in their given order."""
+        model, owners = self._model, names[columns.owners()]
+        in_pool = columns.resources >= model.first_pool
+        capacities = model.pools["capacity"].ravel()[columns.resources[in_pool] - model.first_pool]
+        keys = np.concatenate([columns.resources, capacities, len(self._residual) + columns.row])
         users = np.concatenate([owners, owners[in_pool], names])
-        counts = np.bincount(keys, minlength=len(self._left) + len(self._chosen))
+        counts = np.bincount(keys, minlength=len(self._residual) + len(self._chosen))
         return starts(counts), users[np.argsort(keys, kind="stable")]
 
     def answer(self, width: int) -> Answer:
         """Whoever gets the idle instances, no request loses: dropping it would have gained."""
-        settle(self._packing(), np.empty(0, np.int64), False)
-        plans = self._plans.only(self._chosen[self._chosen != NONE])
-        placements, routes = self._market.spell_out(plans)
-        datacenter = np.full((len(self._chosen), width), NONE)
-        for row, sites in zip(plans.row.tolist(), placements, strict=True):
-            datacenter[row, : len(sites)] = sites
-        bound = max(self._relaxation.bound, self.profit)
-        return Answer(datacenter, None, dict(zip(plans.row.tolist(), routes, strict=True)), bound)
+        take_greedily(self._selection(), np.empty(0, np.int64), False)
+        columns = self._columns.only(self._chosen[self._chosen != NONE])
+        found = dict(zip(columns.row.tolist(), self._model.embeddings(columns), strict=True))
+        return as_answer(found, (len(self._chosen), width), max(self._master.bound, self.profit))
 
 
 def _margins(row: Ints, gain: Floats, requests: int) -> Floats:
-    """How far each plan is ahead of its request's next choice, or behind its first."""
+    """How far each column is ahead of its request's next choice, or behind its first."""
     best, second = np.zeros((2, requests))
     np.maximum.at(best, row, gain)
     behind = best[row] - gain

@@ -6,56 +6,59 @@ import numpy as np
 
 from tollway.admission.batch import Bins, Packing
 from tollway.admission.requests import NONE
-from tollway.admission.settings import Settings
 from tollway.admission.solvers.assignment.ilp import solve_program
+from tollway.admission.solvers.assignment.parameters import AuctionParameters
 from tollway.topology.arrays import Floats
 
-_MOST_ITEMS = 150
-_MOST_NODES = 300  # a limit on work, not on time, keeps the answer repeatable
 _ROWS_AT_ONCE = 8192
 _SOLVER_TOLERANCE = 1e-6
 
 
-class Quote(NamedTuple):
+class Dual(NamedTuple):
     """Instance prices by function and data centre, and a bound on the optimum."""
 
     price: Floats
     bound: float
 
 
-def search_the_margin(
-    bins: Bins, packing: Packing, quote: Quote, slack: float, settings: Settings
-) -> tuple[Packing, Quote]:
+def solve_core_problem(
+    bins: Bins, packing: Packing, dual: Dual, time_limit: float, parameters: AuctionParameters
+) -> tuple[Packing, Dual]:
     """Return a packing that is usually better, and a bound that is usually lower.
 
-    An answer falls short of the bound by at least what any one request gives up, at the quoted
-    prices, against its best choice. So only requests with a near-tie are worth deciding again.
+    An answer falls short of the bound by at least what any one request gives up, at the dual's
+    prices, against its best choice. So only the core, the requests with a near-tie, is decided
+    again, as an integer program. The idea is from Balas and Zemel, "An algorithm for large
+    zero-one knapsack problems", Operations Research 28 (1980).
     """
     regret = np.concatenate(
         [
-            _least_regret(bins, packing, quote.price, slice(start, start + _ROWS_AT_ONCE))
+            _least_regret(bins, packing, dual.price, slice(start, start + _ROWS_AT_ONCE))
             for start in range(0, len(bins.function), _ROWS_AT_ONCE)
         ]
     )
     earned = bins.earnings(packing)
     order = np.argsort(regret, kind="stable")
-    count = min(int((regret <= quote.bound - earned).sum()), _MOST_ITEMS)
+    count = min(int((regret <= dual.bound - earned).sum()), parameters.core_items)
     items = order[:count]
 
     result = Packing(packing.datacenter.copy(), packing.new.copy())
     result.datacenter[items], result.new[items] = NONE, False
     settled = _reuse_idle_first(bins, result)
     fixed_profit = bins.earnings(result)
+    slack = parameters.core_gap * earned
     gap = min(slack / (earned - fixed_profit), 1.0) if earned > fixed_profit else 0.0
-    solved = solve_program(settled.only(items), settings.time_limit, gap, mip_max_nodes=_MOST_NODES)
+    solved = solve_program(
+        settled.only(items), time_limit, gap, mip_max_nodes=parameters.core_nodes
+    )
     result.datacenter[items], result.new[items] = solved.packing
 
     bound = (fixed_profit + solved.bound) * (1 + _SOLVER_TOLERANCE)
     if count < len(order):
-        bound = max(bound, quote.bound - regret[order[count]])
+        bound = max(bound, dual.bound - regret[order[count]])
     # HiGHS's proof is only as good as its tolerances, which sizes of many digits can slip through.
     is_trusted = bins.size.max() <= 1e5 * np.gcd.reduce(bins.size)
-    return result, quote._replace(bound=bound) if is_trusted else quote
+    return result, dual._replace(bound=bound) if is_trusted else dual
 
 
 def _least_regret(bins: Bins, packing: Packing, price: Floats, rows: slice) -> Floats:
@@ -70,7 +73,7 @@ def _least_regret(bins: Bins, packing: Packing, price: Floats, rows: slice) -> F
 def _reuse_idle_first(bins: Bins, packing: Packing) -> Bins:
     """Move items from new instances to any idle ones that are left. Return what then remains."""
     idle = bins.after(packing).idle
-    for function, site in np.argwhere(idle > 0):
-        created = packing.new & (packing.datacenter == site) & (bins.function == function)
-        packing.new[np.flatnonzero(created)[: idle[function, site]]] = False
+    for function, datacenter in np.argwhere(idle > 0):
+        created = packing.new & (packing.datacenter == datacenter) & (bins.function == function)
+        packing.new[np.flatnonzero(created)[: idle[function, datacenter]]] = False
     return bins.after(packing)

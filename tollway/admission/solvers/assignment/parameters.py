@@ -1,0 +1,40 @@
+"""The tuning of the auction for single functions."""
+
+from tollway.admission.solvers.parameters import Count, Factor, Share
+from tollway.topology.scenario import Record
+
+
+class AuctionParameters(Record):
+    gap: Share = 0.9e-3
+    """The search ends once the profit is within this share of the bound: safely below 0.1%."""
+    increment: Share = 4e-3
+    """Of a typical profit. Only near-ties lose that much, so the gap is far smaller."""
+    increment_divisor: Factor = 4
+    """How much finer the increment is in the next round."""
+    bids_per_item: Count = 30
+    """After this many bids for each item the increment doubles, which ends any price war."""
+    spare_bids: Count = 10_000
+    """Bids on top of those, so that a small batch keeps its fine increment."""
+    rounds: Count = 6
+    """Later rounds seldom gain: the gap that is left comes from whole instances."""
+    large_batch: Count = 2000
+    """Above this many items, bidding starts from a sample's prices. Up to it, `approx` also runs,
+    as it costs little."""
+    sample_stride: Count = 8
+    """The sample is one item in this many."""
+    sample_capacity: Factor = 1.3
+    """The sample has this much more capacity than to scale. Prices can only rise, so its prices
+    must stay below the true ones."""
+    largest_table: Count = 10_000_000
+    """A batch with more pairs of request and data centre is screened first, to save memory."""
+    screening_price: Share = 0.9
+    """Screening keeps those who can pay this share of the expected prices."""
+    core_items: Count = 150
+    """The most items that HiGHS decides again."""
+    core_nodes: Count = 300
+    """HiGHS's limit on search nodes. A limit on work, not on time, keeps the answer repeatable."""
+    core_gap: Share = 2.5e-4
+    """HiGHS stops within this share of the whole batch's profit."""
+
+
+DEFAULTS = AuctionParameters()

@@ -1,0 +1,143 @@
+"""The pricing problem of column generation: each request's cheapest column at given prices."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tollway.admission.requests import MAX_CHAIN
+from tollway.admission.solvers.routed.constrained_astar import search
+from tollway.admission.solvers.routed.distances import relax
+from tollway.admission.solvers.routed.parameters import THOROUGH, PricingParameters
+from tollway.admission.solvers.routed.records import (
+    ARC,
+    LABEL,
+    OWN_LINK,
+    RESULT,
+    Records,
+    SearchSpace,
+)
+from tollway.admission.solvers.routed.resources import Columns, ResourceModel, starts
+from tollway.topology.arrays import Floats, Ints
+
+
+class Found(NamedTuple):
+    columns: Columns
+    cost: Floats
+    """For each row asked, with prices. Infinite where there is no column within the budget."""
+    lower_bound: Floats
+    """No column costs less."""
+    labels: int
+
+
+class PricingProblem:
+    """Sets up the search of `constrained_astar` for a model, and runs it."""
+
+    def __init__(
+        self, model: ResourceModel, parameters: PricingParameters = THOROUGH.pricing
+    ) -> None:
+        self.model, self._parameters = model, parameters
+        self._switches = len(model.network.switch_names)
+        self._nodes = self._switches + len(model.datacenter_switch)
+        self._lay_out_arcs()
+        self._requests = model.requests.copy()
+        self._choose_tables()
+        self._distance = np.empty((1 + len(self._durations), self._nodes, len(self._targets) + 1))
+        if np.isfinite(self._requests["max_delay"]).any():
+            self._measure(0, self._arcs["delay"].copy())
+        self._labels = np.empty(parameters.spare_labels + (MAX_CHAIN + 1) * len(self._arcs), LABEL)
+
+    def _lay_out_arcs(self) -> None:
+        model, network = self.model, self.model.network
+        up, datacenters = np.flatnonzero(network.arc_up), np.arange(self._switches, self._nodes)
+        tail = np.concatenate([network.arc_tail[up], model.datacenter_switch, datacenters])
+        arcs = np.zeros(len(tail), ARC)
+        arcs["head"] = np.concatenate([network.arc_head[up], datacenters, model.datacenter_switch])
+        arcs["cost"] = np.concatenate([model.arc_cost[up], *[model.datacenter_link_cost] * 2])
+        arcs["resource"] = OWN_LINK
+        arcs["resource"][: len(up)], arcs["delay"][: len(up)] = up, network.arc_delay[up]
+        order = np.argsort(tail, kind="stable")
+        self._tail, self._arcs = tail[order], arcs[order]
+        self._first_arc = np.searchsorted(self._tail, np.arange(self._nodes + 1))
+
+    def _choose_tables(self) -> None:
+        """A link's price weighs less on a longer request, so each duration has its own table.
+
+        Where that takes too much memory, a request reads the table of a longer duration, and
+        destinations share a last column of zeros. Both only slow the search down.
+        """
+        requests, datacenters = self._requests, np.arange(self._switches, self._nodes)
+        destinations, column = np.unique(requests["destination"], return_inverse=True)
+        destinations = destinations[: self._parameters.distances // self._nodes]
+        self._targets = np.concatenate([datacenters, destinations])
+        requests["target"] = len(datacenters) + np.minimum(column, len(destinations))
+        durations = np.unique(requests["slots"])
+        affordable = self._parameters.distances // (self._nodes * len(self._targets))
+        count = (
+            min(self._parameters.tables, max(affordable, 1))
+            if self.model.network.limits_bandwidth
+            else 1
+        )
+        self._durations = durations[::-1][:: max(-(-len(durations) // count), 1)][::-1]
+        requests["table"] = 1 + np.searchsorted(self._durations, requests["slots"])
+
+    def _measure(self, table: int, weight: Floats) -> None:
+        distance = self._distance[table]
+        distance.fill(np.inf)
+        distance[self._targets, np.arange(len(self._targets))] = distance[:, -1] = 0.0
+        head = self._arcs["head"].copy()
+        relax(self._tail, head, weight, distance, np.zeros(self._nodes, np.int64))
+
+    def _space(self, requests: Records, residual: Ints, price: Floats) -> SearchSpace:
+        resource, datacenters = self._arcs["resource"], len(self.model.datacenter_switch)
+        is_link = resource != OWN_LINK
+        link_price = np.where(is_link, price[resource], 0.0)
+        link_price[is_link & (residual[resource] < requests["bits"].min())] = np.inf
+        for table, slots in enumerate(self._durations, 1):
+            if table > 1 and not link_price[np.isfinite(link_price)].any():
+                self._distance[table] = self._distance[1]
+            else:
+                self._measure(table, self._arcs["cost"] + link_price / slots)
+        return SearchSpace(
+            self._first_arc,
+            self._arcs,
+            self.model.pools,
+            residual,
+            price,
+            self._distance,
+            np.empty((2, MAX_CHAIN, datacenters)),
+            self._labels,
+            np.full((MAX_CHAIN + 1, self._nodes), -1),
+            np.zeros(len(residual), np.int64),
+            np.empty(len(self._labels)),
+            np.empty(len(self._labels), np.int64),
+        )
+
+    def find(
+        self,
+        rows: Ints,
+        budget: Floats | float,
+        residual: Ints,
+        price: Floats | None = None,
+        take: bool = False,
+    ) -> Found:
+        """Each row's cheapest column that fits in `residual` and costs less than its budget.
+
+        With `take`, the rows are served in order and `residual` is used up. No idle instance may be
+        priced above a new one.
+        """
+        requests, results = self._requests[rows], np.zeros(len(rows), RESULT)
+        requests["budget"], results["cost"] = budget, np.inf
+        parts, done = [np.empty(0, np.int64)], 0
+        if len(rows):
+            space = self._space(
+                requests, residual, np.zeros(len(residual)) if price is None else price
+            )
+        while done < len(rows):
+            resources = np.empty(space.settled.size + 24 * len(rows), np.int64)
+            count = search(space, requests[done:], take, results[done:], resources)
+            parts.append(resources[: results["resources"][done : done + count].sum()])
+            done += count
+        found = results["resources"] > 0
+        start = starts(results["resources"][found])
+        columns = Columns(rows[found], results["running"][found], start, np.concatenate(parts))
+        return Found(columns, results["cost"], results["lower_bound"], int(results["labels"].sum()))
