@@ -14,6 +14,7 @@ from tollway.errors import InputError, TollwayError
 from tollway.formats.scenarios import save_scenario
 from tollway.testbed.launch import check_testbed
 from tollway.testbed.remote import locate
+from tollway.testbed.requirements import problems, try_features
 
 mininet = pytest.mark.mininet
 
@@ -28,6 +29,9 @@ ovs-vsctl --no-wait init -- add-br s1
 INSPECTION = """
 ip -oneline link; ovs-vsctl show; cat /proc/mounts; find /run temporary
 sysctl -e net.ipv4.tcp_rmem net.ipv4.ip_forward net.core.wmem_max kernel.pty.max
+"""
+NFT_WITHOUT = """#!/bin/sh
+case "$*" in *'{word}'*) echo 'Error: {error}' >&2; exit 1;; esac
 """
 
 
@@ -146,9 +150,34 @@ def test_without_root_the_demo_says_so_and_runs_dry():
 
 @mininet
 def test_the_doctor_names_what_is_missing_and_its_package(tmp_path):
-    assert json.loads(run_tollway("doctor", "--json").stdout)["ready"]
+    report = json.loads(run_tollway("doctor", "--json").stdout)
+    assert report["ready"] and report["testbed"][-1]["subject"] == "trial"
     report = run_tollway("doctor", expect=1, env={**os.environ, "PATH": str(tmp_path)}).stdout
     assert "mnexec is not installed: run `sudo apt-get install mininet`" in report
+
+
+@mininet
+@pytest.mark.parametrize(
+    ("word", "error", "said"),
+    [
+        ("define reply", "syntax error, unexpected reply", "install nftables 1.0 or later"),
+        ("fwd to", "No such file or directory", "lacks CONFIG_NFT_FWD_NETDEV"),
+        ("socket wildcard", "No such file or directory", "`sudo modprobe nft_socket`"),
+    ],
+)
+def test_a_missing_feature_is_named(word, error, said, tmp_path, monkeypatch):
+    (tmp_path / "nft").write_text(NFT_WITHOUT.format(word=word, error=error))
+    (tmp_path / "nft").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    [problem] = problems(try_features())
+    assert said in problem
+
+
+@mininet
+def test_the_doctor_refuses_the_root_of_a_user_namespace():
+    command = ["unshare", "--user", "--map-root-user", *TOLLWAY, "doctor"]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 1 and "user namespace" in done.stdout
 
 
 @pytest.mark.parametrize(
@@ -161,7 +190,7 @@ def test_the_doctor_names_what_is_missing_and_its_package(tmp_path):
     ],
 )
 def test_a_controllers_address_is_read(typed, meant):
-    assert locate(typed, None, None, None) == (meant, None)
+    assert locate(typed, None, None, None) == (meant, None, None)
 
 
 @pytest.mark.parametrize("typed", ["", "0", "70000", "localhost:x", "[::1", "localhost/x", "a..b"])

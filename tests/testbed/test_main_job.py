@@ -84,6 +84,20 @@ def test_traffic_goes_round_a_cut_link(machine, testbed):
     machine.curl("/v1/requests/cut", None, "-X", "DELETE")
 
 
+def test_traffic_returns_after_any_hosts_link_was_down(machine, testbed):
+    body = {**REQUEST, "function": "proxy", "id": "flap"}
+    [placement] = machine.curl("/v1/requests", body)["placements"]
+    node, switch = {"dc1": ("f6", "s2"), "dc2": ("f12", "s4")}[placement["datacenter"]]
+    links = ("h1 s1", "h3 s3", f"{node} {switch}")
+    testbed.mininet("".join(f"link {link} {state}\n" for state in ("down", "up") for link in links))
+    ends = testbed.host("s1"), testbed.host("s3")
+    wait_until(lambda: ping(*ends) == 3)
+    with function_traffic(testbed) as seen:
+        assert tcp_transfer(*ends, 5000, size=10_000, timeout=60).intact
+    assert list(seen) == [(placement["datacenter"], "proxy")]
+    machine.curl("/v1/requests/flap", None, "-X", "DELETE")
+
+
 def test_replay_sends_each_admitted_requests_traffic(machine):
     (machine.folder / "requests.csv").write_text(
         "id,source,destination,function,bandwidth,duration,slot,payment\n"
@@ -99,7 +113,7 @@ def test_exec_passes_on_streams_folder_and_exit_code(machine):
     done = machine.tollway(
         "testbed", "exec", "s2", "--", "sh", "-c", script, "$(a b)", stdin="typed\n", expect=7
     )
-    assert done.stdout.startswith(f"typed\n{machine.folder}\n") and "10.0.0.2/32" in done.stdout
+    assert done.stdout.startswith(f"typed\n{machine.folder}\n") and "10.0.0.2/8" in done.stdout
     assert done.stderr == "$(a b)\n"
     machine.tollway("testbed", "exec", "s2", "--", "no-such-program", expect=127)
 
@@ -110,6 +124,17 @@ def test_exec_passes_on_signals(machine, number):
     sleeper = machine.start(*TOLLWAY, *command).wait_for("running")
     assert sleeper.stop(number) == 128 + number
     assert "sleep 600 " not in machine.processes()
+
+
+def test_exec_gives_a_terminal_that_apparmor_lets_a_program_inspect(machine):
+    """AppArmor hides a file whose mount is in another namespace."""
+    script = 'test -t 1 && grep "^$(sed -n "s/^mnt_id:.//p" /proc/$$/fdinfo/1) " /proc/$$/mountinfo'
+    screen, terminal = pty.openpty()
+    command = (*TOLLWAY, "testbed", "exec", "s1", "--", "sh", "-c", script)
+    assert machine.popen(*command, stdout=terminal).wait(60) == 0
+    assert b"/dev/pts" in os.read(screen, 4096)
+    os.close(screen)
+    os.close(terminal)
 
 
 def test_exec_reaches_a_function_host_and_names_mistakes(machine):
@@ -123,7 +148,7 @@ def test_the_prompt_runs_a_script(machine):
     script = "h3 ip -brief address\nnodes\ndpctl show\niperf\nexit\nsh echo too late\n"
     output = machine.tollway("testbed", "shell", stdin=script).stdout
     for expected in (
-        "10.0.0.3/32",
+        "10.0.0.3/8",
         "h1 h2 h3 h4 s1 s2 s3 s4",
         "dpid:0000000000000004",
         "Not offered",

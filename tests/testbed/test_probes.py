@@ -1,6 +1,8 @@
 """The probes and the handle, on switches whose rules the test writes itself."""
 
+import signal
 import socket
+import subprocess
 
 import pytest
 
@@ -9,6 +11,7 @@ from tests.testbed.support import wait_until
 from tollway.errors import InputError, TollwayError
 from tollway.testbed.delivery import Delivery, send_traffic
 from tollway.testbed.launch import start_testbed
+from tollway.testbed.paths import OVS_FOLDER, OVS_PID_FILE
 from tollway.testbed.probes import TcpConversation, UdpStream, ping, tcp_transfer
 from tollway.topology.addressing import host_ip, host_mac
 
@@ -26,6 +29,11 @@ def network():
 
 @pytest.fixture
 def testbed(network):
+    connect_the_hosts(network)
+    return network
+
+
+def connect_the_hosts(network):
     for index, switch in enumerate(("left", "right")):
         rules = (
             f"priority=2,ip,nw_dst={host_ip(index)},actions=mod_dl_dst:{host_mac(index)},output:1\n"
@@ -33,7 +41,6 @@ def testbed(network):
         )
         network.ofctl("replace-flows", switch, "-", stdin=rules)
     settle(network)
-    return network
 
 
 @pytest.fixture
@@ -88,6 +95,66 @@ def test_a_cut_link_loses_packets_and_a_connection_outlives_it(testbed, ends):
         assert ping(*ends, wait=0.2) == 0
         testbed.restore("left", "right")
         assert conversation.exchange()
+
+
+@pytest.mark.parametrize(
+    ("stop", "start", "names"),
+    [
+        ("silence", "restore", ("left", "right")),
+        ("stop_host", "start_host", ("right",)),
+        ("stop_switch", "start_switch", ("right",)),
+    ],
+)
+def test_a_stopped_part_passes_nothing_until_it_is_started(testbed, ends, stop, start, names):
+    for _ in range(2):  # The second changes nothing.
+        getattr(testbed, stop)(*names)
+    assert ping(*ends, wait=0.2) == 0
+    assert "LOWER_UP" in testbed.switch_side.run("ip", "link", "show", "s1-eth2")
+    for _ in range(2):
+        getattr(testbed, start)(*names)
+    connect_the_hosts(testbed)
+    wait_until(lambda: ping(*ends) == 3)
+
+
+def test_a_disconnected_switch_goes_on_forwarding(testbed, ends):
+    before = testbed.vsctl("get-controller", "s1")
+    testbed.disconnect_switch("left")
+    assert testbed.vsctl("get-controller", "s1") != before
+    assert ping(*ends, wait=30) == 3
+    testbed.start_switch("left")
+    assert testbed.vsctl("get-controller", "s1") == before
+    assert ping(*ends, wait=30) == 3
+
+
+def test_a_host_keeps_its_route_when_its_link_goes_down_and_up(testbed, ends):
+    testbed.mininet("link h1 s1 down\nlink h2 s2 down\nlink h1 s1 up\nlink h2 s2 up\n")
+    wait_until(lambda: ping(*ends) == 3)
+
+
+def test_programs_on_a_function_host_can_be_killed(testbed):
+    host = testbed.function_host("dc1", "firewall")
+    with host.popen("sh", "-c", "echo; exec sleep 600", stdout=subprocess.PIPE) as program:
+        program.stdout.readline()
+        assert testbed.kill_programs("dc1", "firewall") == 1
+        assert program.wait(60) == -signal.SIGKILL
+    assert testbed.functions()["dc1", "firewall"]["counters"]["packets"] == 0
+
+
+def test_a_crashed_open_vswitch_is_replaced(testbed, ends):
+    def has_new_bridges():
+        asked = testbed.switch_side.run("ovs-appctl", "ofproto/list", check=False)
+        return len(asked.split()) == 2 and pid_file.read_text() != crashed
+
+    pid_file = testbed.sandbox.path(OVS_PID_FILE)
+    crashed = pid_file.read_text()
+    testbed.switch_side.run("sh", "-c", f"kill -ABRT {crashed}")
+    wait_until(has_new_bridges)
+    connect_the_hosts(testbed)
+    assert ping(*ends, wait=30) == 3
+    assert "busy" not in testbed.sandbox.path(OVS_FOLDER / "ovs-vswitchd.log").read_text()
+    if testbed.datapath == "userspace":
+        status = ("ovs-appctl", "dpctl/ipf-get-status")
+        wait_until(lambda: "min v4 frag size: 400" in testbed.switch_side.run(*status))
 
 
 def test_frozen_switches_do_not_answer(testbed):

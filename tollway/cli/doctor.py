@@ -1,8 +1,14 @@
 """`tollway doctor`"""
 
+from typing import TYPE_CHECKING
+
 import typer
 
 from tollway.cli.options import AsJson, print_json
+from tollway.errors import TollwayError
+
+if TYPE_CHECKING:
+    from tollway.testbed.requirements import Finding
 
 _EXAMPLES = """\b
 Examples:
@@ -18,11 +24,15 @@ def register(app: typer.Typer) -> None:
 def doctor(as_json: AsJson = False) -> None:
     """Say what this machine lacks, and how to get it.
 
+    As root it tries each kernel feature, and then starts a small testbed.
     Exits 1 if the testbed cannot run here. Extras that are missing do not count.
     """
-    from tollway.testbed.requirements import examine, examine_extras
+    from tollway.testbed.requirements import examine, examine_extras, problems, try_features
 
     needs, extras = examine(), examine_extras()
+    for further in (try_features, _start_a_testbed):
+        if not problems(needs):
+            needs += further()
     ready = all(finding.ok for finding in needs)
     if as_json:
         print_json(
@@ -43,3 +53,26 @@ def doctor(as_json: AsJson = False) -> None:
         else:
             print("The testbed cannot run here. The simulator and `serve --dry-run` can.")
     raise typer.Exit(0 if ready else 1)
+
+
+def _start_a_testbed() -> list["Finding"]:
+    """With every built-in function, and with no controller."""
+    from tollway.testbed.launch import start_testbed
+    from tollway.testbed.requirements import Finding
+    from tollway.topology.scenario import BUILT_IN_KINDS, Scenario
+
+    offer = {"processing_cost": 0, "instantiation_cost": 0}
+    datacenter = {"name": "dc", "switch": "a", "link_cost": 0, "capacity": 0}
+    scenario = {
+        "version": 1,
+        "prices": {"compute": 0, "bandwidth": 0},
+        "functions": [{"name": kind, "size": 1} for kind in BUILT_IN_KINDS],
+        "switches": [{"name": "a"}, {"name": "b"}],
+        "links": [{"ends": ["a", "b"], "cost": 0, "capacity": 10}],
+        "datacenters": [{**datacenter, "functions": dict.fromkeys(BUILT_IN_KINDS, offer)}],
+    }
+    try:
+        with start_testbed(Scenario.model_validate(scenario), ("127.0.0.1", 0), "doctor"):
+            return [Finding("trial", True, "a testbed with every built-in function started")]
+    except TollwayError as error:
+        return [Finding("trial", False, str(error), "see docs/install.md for what it needs")]

@@ -59,7 +59,7 @@ def replay(
     from tollway.formats.requests import load_requests
 
     testbed = _find_testbed(choice) if traffic else None
-    url = url or (testbed.layout["url"] if testbed else None) or DEFAULT_URL
+    url = url or (testbed.url if testbed else None) or DEFAULT_URL
     totals: Counter[str] = Counter(requests=0, admitted=0)
     with Client(url, token, authority) as client:
         before, requests = client.state(), load_requests(requests_file, client.scenario())

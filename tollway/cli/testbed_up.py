@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields, replace
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -41,6 +41,20 @@ Controller = Annotated[
 Name = Annotated[
     str | None, typer.Option(help="What --testbed calls it. [default: the scenario file's name]")
 ]
+Shape = Annotated[
+    bool, typer.Option("--shape/--no-shape", help="Give links their stated capacity and delay.")
+]
+BfdInterval = Annotated[
+    int | None,
+    typer.Option(
+        "--bfd",
+        metavar="MS",
+        min=0,
+        max=60_000,
+        help="How often switches test their links with BFD; 0 for never. "
+        "[default: 50, more in a large network]",
+    ),
+]
 
 
 def up(
@@ -48,6 +62,8 @@ def up(
     options: ServeOptions,
     controller: Controller = None,
     name: Name = None,
+    shape: Shape = True,
+    bfd_ms: BfdInterval = 0,
 ) -> None:
     """Run a scenario in Mininet with a controller, until Ctrl-C."""
     if options.dry_run:
@@ -57,17 +73,20 @@ def up(
         from tollway.formats.scenarios import load_scenario
 
         scenario, name = load_scenario(scenario_file), name or scenario_file.stem
+        links: dict[str, Any] = {"shape": shape, "bfd_ms": bfd_ms}
         if controller is None:
-            with controlled_testbed(scenario, options, name) as (_, testbed):
+            with controlled_testbed(scenario, options, name, **links) as (_, testbed):
                 _stay_up(testbed)
         else:
-            with _remotely_controlled_testbed(scenario, options, name, controller) as testbed:
+            with _remotely_controlled_testbed(
+                scenario, options, name, controller, **links
+            ) as testbed:
                 _stay_up(testbed)
 
 
 @contextmanager
 def controlled_testbed(
-    scenario: "Scenario", options: ServeOptions, name: str, warm: bool = True
+    scenario: "Scenario", options: ServeOptions, name: str, warm: bool = True, **links: Any
 ) -> Iterator[tuple["Server", "Testbed"]]:
     """A testbed and a controller in this process, which answers once every switch is ready."""
     from tollway.controller.openflow.dataplane import OpenFlowDataplane
@@ -79,8 +98,11 @@ def controlled_testbed(
     with ExitStack() as outer, running(scenario, options, warm) as server:
         dataplane = server.service.transactions.dataplane
         assert isinstance(dataplane, OpenFlowDataplane)
+        # A state file has the ids and ports of earlier runs, and perhaps later edits.
+        scenario = server.service.transactions.committed.engine.ledger.network.scenario
+        tls = options.openflow_tls
         testbed = outer.enter_context(
-            start_testbed(scenario, dataplane.address, name, server.url, options.openflow_tls)
+            start_testbed(scenario, dataplane.address, name, server.url, tls, **links)
         )
         if not (
             server.wait_for_switches(_CONNECT_SECONDS) and testbed.wait_for_agent(_CONNECT_SECONDS)
@@ -92,7 +114,7 @@ def controlled_testbed(
 
 @contextmanager
 def _remotely_controlled_testbed(
-    scenario: "Scenario", options: ServeOptions, name: str, address: str
+    scenario: "Scenario", options: ServeOptions, name: str, address: str, **links: Any
 ) -> Iterator["Testbed"]:
     from tollway.testbed.launch import start_testbed
     from tollway.testbed.remote import locate
@@ -101,8 +123,8 @@ def _remotely_controlled_testbed(
         given = getattr(options, option.name) != option.default
         if given and option.name not in _USED_WITH_A_RUNNING_CONTROLLER:
             _say(f"--{option.name.replace('_', '-')} has no effect with --controller.")
-    openflow, url = locate(address, scenario, options.token, options.tls_cert)
-    with start_testbed(scenario, openflow, name, url, options.openflow_tls) as testbed:
+    openflow, url, scenario = locate(address, scenario, options.token, options.tls_cert)
+    with start_testbed(scenario, openflow, name, url, options.openflow_tls, **links) as testbed:
         if not testbed.wait_for_agent(_WAIT_SECONDS):
             _say(
                 f"No controller answers OpenFlow at {openflow[0]}, port {openflow[1]}, yet; the "
@@ -112,14 +134,15 @@ def _remotely_controlled_testbed(
 
 
 def _stay_up(testbed: "Testbed") -> None:
-    layout = testbed.layout
-    hosts = [machine for machine in layout["hosts"] if not machine["function"]]
-    listed = [f"{printable(host['place'])} {host['ip']}" for host in hosts[:_HOSTS_LISTED]]
+    for notice in testbed.notices:
+        _say(notice)
+    layout, hosts = testbed.layout, testbed.layout["hosts"]
+    listed = [f"{printable(host['name'])} {host['ip']}" for host in hosts[:_HOSTS_LISTED]]
     print(
-        f"Testbed {printable(testbed.name)} is up: {len(hosts)} switches and "
-        f"{len(layout['hosts']) - len(hosts)} function hosts, {testbed.datapath} datapath.\n"
+        f"Testbed {printable(testbed.name)} is up: {len(layout['bridges'])} switches and "
+        f"{len(layout['functions'])} function hosts, {testbed.datapath} datapath.\n"
         f"Hosts: {', '.join(listed)}{', …' if len(hosts) > _HOSTS_LISTED else ''}\n"
-        + (f"REST API and dashboard: {layout['url']}\n" if layout["url"] else "")
+        + (f"REST API and dashboard: {testbed.url}\n" if testbed.url else "")
         + "Ctrl-C stops it.",
         flush=True,
     )

@@ -3,11 +3,12 @@
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
+from ipaddress import IPv4Network
 from threading import Lock
 from typing import Any, NamedTuple
 
 from tollway.testbed.handle import Testbed
-from tollway.testbed.hosts import Host
+from tollway.testbed.hosts import EmulatedHost
 from tollway.testbed.probes import TcpConversation, UdpStream, ping
 
 _AT_ONCE = 8
@@ -30,7 +31,7 @@ def send_traffic(
     port_locks: dict[tuple[int, int], Lock] = {}
 
     def deliver(decision: Mapping[str, Any]) -> Delivery:
-        source, destination = (testbed.host(decision["path"][end]) for end in (0, -1))
+        source, destination = request_ends(testbed, decision)
         match = decision["match"]
         ports = match.get("source_port") or 0, match.get("destination_port") or _DEFAULT_PORT
         with ExitStack() as stack:
@@ -45,8 +46,26 @@ def send_traffic(
         return list(pool.map(deliver, (each for each in decisions if each["admitted"])))
 
 
+def request_ends(
+    testbed: Testbed, decision: Mapping[str, Any]
+) -> tuple[EmulatedHost, EmulatedHost]:
+    """An admitted request's two hosts, each at an address that its match covers."""
+
+    def end(role: str, switch: str) -> EmulatedHost:
+        host = testbed.host(decision.get(role, switch))
+        matched = IPv4Network(decision["match"].get(f"{role}_ip") or host.ip)
+        is_behind = any(matched.subnet_of(IPv4Network(prefix)) for prefix in host.prefixes)
+        return host.at(str(next(iter(matched.hosts())))) if is_behind else host
+
+    return end("source", decision["path"][0]), end("destination", decision["path"][-1])
+
+
 def _probe(
-    source: Host, destination: Host, protocol: str | None, ports: tuple[int, int], packets: int
+    source: EmulatedHost,
+    destination: EmulatedHost,
+    protocol: str | None,
+    ports: tuple[int, int],
+    packets: int,
 ) -> int:
     source_port, port = ports
     if protocol == "icmp":

@@ -10,8 +10,9 @@ from typing import Any
 
 from tollway.client import Client
 from tollway.controller.records import Json
+from tollway.testbed.delivery import request_ends
 from tollway.testbed.handle import Testbed
-from tollway.testbed.hosts import Host
+from tollway.testbed.hosts import EmulatedHost
 from tollway.testbed.probes import TcpConversation, UdpCounts, UdpStream
 from tollway.topology.generate import ScenarioSettings, generate
 from tollway.topology.scenario import Scenario
@@ -134,9 +135,8 @@ def _delivery(counts: UdpCounts) -> str:
     return f"    sent {counts.sent} packets, delivered {counts.delivered}"
 
 
-def _ends(testbed: Testbed, decision: Json) -> tuple[Host, Host, int]:
-    path = decision["path"]
-    return testbed.host(path[0]), testbed.host(path[-1]), decision["match"]["destination_port"]
+def _ends(testbed: Testbed, decision: Json) -> tuple[EmulatedHost, EmulatedHost, int]:
+    return *request_ends(testbed, decision), decision["match"]["destination_port"]
 
 
 @contextmanager

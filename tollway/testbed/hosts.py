@@ -1,14 +1,16 @@
 """Running commands and opening sockets inside a testbed, from outside it."""
 
+import os
 import shlex
 import signal
 import socket
 import subprocess
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from tollway.errors import TollwayError
 from tollway.testbed.namespaces import entered
@@ -49,7 +51,7 @@ class Sandbox:
 
 
 @dataclass(frozen=True)
-class Host:
+class EmulatedHost:
     """One network namespace of a testbed: a host, a function host, or that of the switches."""
 
     sandbox: Sandbox
@@ -57,8 +59,15 @@ class Host:
     ip: str
     mirror_ip: str
     interface: str
+    prefixes: tuple[str, ...] = ()
+    source_ip: str = ""
+    """What probes send from. Without it, Linux chooses."""
 
-    def address_of(self, other: "Host") -> str:
+    def at(self, address: str) -> "EmulatedHost":
+        """This host as it is known by an address of one of its prefixes."""
+        return replace(self, ip=address, mirror_ip=address, source_ip=address)
+
+    def address_of(self, other: "EmulatedHost") -> str:
         """Where to send so that packets cross the network, even those to this same host."""
         return other.mirror_ip if other.pid == self.pid else other.ip
 
@@ -85,7 +94,13 @@ class Host:
         watched = {signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGCHLD}
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, watched)
         unblock = partial(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
-        child = self.popen(*command, preexec_fn=unblock)
+        with ExitStack() as stack:
+            terminals = {
+                stream: stack.enter_context(terminal)
+                for number, stream in enumerate(("stdin", "stdout", "stderr"))
+                if (terminal := self._reopen_terminal(number))
+            }
+            child = self.popen(*command, preexec_fn=unblock, **terminals)
         while (code := child.poll()) is None:
             caught = signal.sigwaitinfo(watched)
             # A terminal's Ctrl-C reaches the child by itself.
@@ -93,6 +108,18 @@ class Host:
             if caught.si_signo != signal.SIGCHLD and not is_typed:
                 child.send_signal(caught.si_signo)
         return code if code >= 0 else 128 - code
+
+    def _reopen_terminal(self, descriptor: int) -> IO[bytes] | None:
+        """The same terminal, opened in this host's mount namespace.
+
+        AppArmor does not let a confined program, such as tcpdump, inspect a file from another
+        namespace. The program then takes its terminal for a file, and holds back its output.
+        """
+        with suppress(OSError):
+            path = self.sandbox.path(f"/proc/{self.pid}/root{os.ttyname(descriptor)}")
+            if os.path.samestat(path.stat(), os.fstat(descriptor)):
+                return os.fdopen(os.open(path, os.O_RDWR | os.O_NOCTTY), "r+b", 0)
+        return None
 
     def socket(
         self, kind: socket.SocketKind = socket.SOCK_STREAM, protocol: int = 0

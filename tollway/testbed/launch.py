@@ -17,17 +17,22 @@ from tollway.testbed.layout import SandboxInput, lay_out
 from tollway.testbed.lookup import sandbox_pids
 from tollway.testbed.namespaces import own_namespace
 from tollway.testbed.paths import SANDBOX_MODULE
-from tollway.testbed.requirements import UNSHARE, obstacle, search_path
+from tollway.testbed.requirements import UNSHARE, obstacle, problems, search_path, try_features
+from tollway.topology.inventory import Inventory
 from tollway.topology.scenario import Scenario
 
 MAX_NODES = 2000
 """Each Mininet node takes a terminal, and Linux has only a few thousand."""
 _STOP_SECONDS = 60
+_BFD_MS = 50
+_MOST_BFD_PER_SECOND = 4000
 
 
 def check_testbed(scenario: Scenario) -> None:
     """Raise at once what would stop this scenario's testbed from starting here."""
-    nodes = 2 * len(scenario.switches) + sum(len(each.functions) for each in scenario.datacenters)
+    hosts = scenario.switches if scenario.hosts is None else scenario.hosts
+    functions = sum(len(each.functions) for each in scenario.datacenters)
+    nodes = len(scenario.switches) + len(hosts) + functions
     if nodes > MAX_NODES:
         raise InputError(
             f"a testbed has at most {MAX_NODES:,} switches, hosts and function hosts together, and "
@@ -45,32 +50,46 @@ def start_testbed(
     name: str = "testbed",
     url: str | None = None,
     tls: Tls | None = None,
+    shape: bool = True,
+    bfd_ms: int | None = 0,
 ) -> Iterator[Testbed]:
     """Build the scenario's network, with switches that call `controller` for OpenFlow.
 
     The controller may come and go: the switches try again every second. `name` and the
     controller's REST `url` are for those who look for the testbed later. With `tls` the
     switches show its certificate, and trust its authority or else that same certificate.
+    With `shape`, links have their stated capacity and delay. With `bfd_ms`, switches send BFD
+    on their links at that interval.
     """
     check_testbed(scenario)
     if tls:
         tls.context(server=False)  # Says which file cannot be used.
     files = [tls.certificate, tls.key, tls.authority or tls.certificate] if tls else []
+    inventory = Inventory(scenario)
     given = SandboxInput(
-        layout=lay_out(scenario, controller, name, url),
-        scenario=scenario.model_dump_json(),
+        name=name,
+        url=url,
+        controller=controller,
+        layout=lay_out(inventory, shape, _usual_bfd_ms(scenario) if bfd_ms is None else bfd_ms),
+        scenario=inventory.scenario.model_dump_json(),
         tls=[path.read_text() for path in files],
     )
     with TemporaryFile() as errors, _unshare(errors) as process:
         if not _build(process, given):
             errors.seek(0)
             reason = errors.read().decode(errors="replace").strip()
-            raise TollwayError(f"the testbed could not start: {reason}")
+            lines = [f"the testbed could not start: {reason}", *problems(try_features())]
+            raise TollwayError("\n  ".join(lines))
         testbed = Testbed(next(sandbox_pids(parent=process.pid)))
         try:
             yield testbed
         finally:
             testbed.sandbox.reap()
+
+
+def _usual_bfd_ms(scenario: Scenario) -> int:
+    """One daemon sends and reads the BFD of all switches, so a large network sends less often."""
+    return max(_BFD_MS, 2 * len(scenario.links) * 1000 // _MOST_BFD_PER_SECOND)
 
 
 @contextmanager

@@ -1,9 +1,9 @@
 """The network to build, as plain data that can cross into the sandbox as JSON."""
 
-from typing import TypedDict
+from collections.abc import Iterator
+from typing import Literal, TypedDict
 
-from tollway.topology import addressing
-from tollway.topology.scenario import Scenario
+from tollway.topology.inventory import Inventory
 
 
 class BridgeLayout(TypedDict):
@@ -18,30 +18,50 @@ class NodePort(TypedDict):
     port: int
 
 
-class HostLayout(TypedDict):
-    """A switch's host or a function host, with one interface."""
+class LinkLayout(TypedDict):
+    ends: list[NodePort]
+    capacity: float | None
+    delay: float | None
+    """Both are None where the link is not shaped."""
 
+
+class HostLayout(TypedDict):
     node: str
-    place: str
-    """The name of its switch or data centre."""
-    function: str | None
+    name: str
+    switch: str
+    port: NodePort
     ip: str
-    mirror_ip: str
-    attachment: NodePort
+    mac: str | None
+    prefixes: list[str]
+    number: int | None
+    """As in `InventoryHost`: only a default host has one."""
+
+
+class FunctionLayout(TypedDict):
+    node: str
+    datacenter: str
+    function: str
+    mode: Literal["agent", "wire", "router"]
+    ports: list[NodePort]
+    """The switch's ports for the node's interfaces 0 and 1."""
+    mac: str | None
 
 
 class Layout(TypedDict):
-    name: str
-    controller: tuple[str, int]
-    url: str | None
     bridges: list[BridgeLayout]
+    links: list[LinkLayout]
     hosts: list[HostLayout]
-    links: list[tuple[NodePort, NodePort]]
+    functions: list[FunctionLayout]
+    bfd_ms: int
+    """The interval of BFD between switches, or 0 for none."""
 
 
 class SandboxInput(TypedDict):
     """What a new sandbox reads."""
 
+    name: str
+    url: str | None
+    controller: tuple[str, int]
     layout: Layout
     scenario: str
     tls: list[str]
@@ -49,60 +69,68 @@ class SandboxInput(TypedDict):
 
 
 class Description(TypedDict):
-    """What a running testbed says about itself."""
+    """What a running testbed says about itself. Process ids are those inside the sandbox."""
 
+    name: str
+    url: str | None
     layout: Layout
     datapath: str
     pids: dict[str, int]
-    """Of each machine's shell, as numbered inside the sandbox."""
+    """Of each node's shell."""
+    agent_pid: int
+    notices: list[str]
+    """What was asked for and cannot be had on this machine."""
 
 
-def interface_name(end: NodePort) -> str:
-    return f"{end['node']}-eth{end['port']}"
+def interface_name(node: str, port: int = 0) -> str:
+    return f"{node}-eth{port}"
 
 
-def lay_out(scenario: Scenario, controller: tuple[str, int], name: str, url: str | None) -> Layout:
-    wired = addressing.Wiring(scenario)
-    switches = [switch.name for switch in scenario.switches]
-    hosts = [
-        HostLayout(
-            node=addressing.host_name(index),
-            place=switch,
-            function=None,
-            ip=addressing.host_ip(index),
-            mirror_ip=addressing.mirror_ip(index),
-            attachment=_end(index, addressing.HOST_PORT),
-        )
-        for index, switch in enumerate(switches)
-    ]
-    function_hosts = [
-        HostLayout(
-            node=host.name,
-            place=scenario.datacenters[host.datacenter].name,
-            function=scenario.functions[host.function].name,
-            ip=addressing.FUNCTION_IP,
-            mirror_ip=addressing.FUNCTION_IP,
-            attachment=_end(host.switch, host.port),
-        )
-        for host in wired.function_hosts.values()
-    ]
+def lay_out(inventory: Inventory, shape: bool, bfd_ms: int) -> Layout:
     return Layout(
-        name=name,
-        controller=controller,
-        url=url,
         bridges=[
-            BridgeLayout(
-                node=addressing.bridge_name(index), name=switch, dpid=addressing.datapath_id(index)
-            )
-            for index, switch in enumerate(switches)
+            BridgeLayout(node=f"s{switch.number}", name=switch.name, dpid=switch.dpid)
+            for switch in inventory.switches.values()
         ],
-        hosts=hosts + function_hosts,
         links=[
-            (_end(cable.switch, cable.port), _end(cable.other_switch, cable.other_port))
-            for cable in wired.cables
+            LinkLayout(
+                ends=[_port(inventory, *end) for end in link.ends],
+                capacity=link.capacity if shape else None,
+                delay=link.delay if shape else None,
+            )
+            for link in inventory.links.values()
         ],
+        hosts=list(_hosts(inventory)),
+        functions=list(_functions(inventory)),
+        bfd_ms=bfd_ms,
     )
 
 
-def _end(switch: int, port: int) -> NodePort:
-    return NodePort(node=addressing.bridge_name(switch), port=port)
+def _hosts(inventory: Inventory) -> Iterator[HostLayout]:
+    for position, host in enumerate(inventory.hosts.values(), 1):
+        yield HostLayout(
+            node=f"h{host.number or position}",
+            name=host.name,
+            switch=host.switch,
+            port=_port(inventory, host.switch, host.port),
+            ip=host.ip,
+            mac=host.mac,
+            prefixes=list(host.prefixes),
+            number=host.number,
+        )
+
+
+def _functions(inventory: Inventory) -> Iterator[FunctionLayout]:
+    for position, attachment in enumerate(inventory.attachments.values(), 1):
+        yield FunctionLayout(
+            node=f"f{position}",
+            datacenter=attachment.datacenter,
+            function=attachment.function,
+            mode=attachment.mode,
+            ports=[_port(inventory, attachment.switch, port) for port in attachment.ports],
+            mac=attachment.mac,
+        )
+
+
+def _port(inventory: Inventory, switch: str, port: int) -> NodePort:
+    return NodePort(node=f"s{inventory.switches[switch].number}", port=port)

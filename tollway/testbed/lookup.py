@@ -41,7 +41,5 @@ def find_testbed(choice: str | None = None) -> Testbed:
     if len(chosen) == 1:
         return chosen[0]
     problem = "several testbeds are running" if chosen else f"no testbed is named {quoted(choice)}"
-    lines = [
-        f"  {each.name}  id {each.sandbox.pid}  {each.layout['url'] or ''}" for each in running
-    ]
+    lines = [f"  {each.name}  id {each.sandbox.pid}  {each.url or ''}" for each in running]
     raise InputError("\n".join([f"{problem}; choose one with --testbed NAME or ID:", *lines]))

@@ -12,7 +12,7 @@ from itertools import pairwise
 from threading import Event, Thread
 from typing import NamedTuple, Self
 
-from tollway.testbed.hosts import Host
+from tollway.testbed.hosts import EmulatedHost
 from tollway.testbed.queues import deepen_queue
 
 _IP_PKTINFO = 8
@@ -25,7 +25,9 @@ _ECHO_REQUEST = b"\x08\x00"
 _ECHO_REPLY = 0
 
 
-def ping(source: Host, destination: Host, count: int = 3, wait: float = 2, size: int = 56) -> int:
+def ping(
+    source: EmulatedHost, destination: EmulatedHost, count: int = 3, wait: float = 2, size: int = 56
+) -> int:
     """How many of `count` echo requests were answered, at most `wait` seconds after the last.
 
     The ping program would give up on a late reply as soon as it had had a quick one.
@@ -33,6 +35,7 @@ def ping(source: Host, destination: Host, count: int = 3, wait: float = 2, size:
     identifier, answered = os.urandom(2), set[bytes]()
     with source.socket(socket.SOCK_RAW, socket.IPPROTO_ICMP) as end:
         deepen_queue(end)
+        end.bind((source.source_ip, 0))
         for number in range(count):
             body = identifier + number.to_bytes(2) + bytes(size)
             end.sendto(_echo_request(body), (source.address_of(destination), 0))
@@ -92,8 +95,8 @@ class UdpStream:
     `counts` grows meanwhile, and is final after the block.
     """
 
-    source: Host
-    destination: Host
+    source: EmulatedHost
+    destination: EmulatedHost
     port: int
     rate: float = 1000
     count: int = 200_000
@@ -109,8 +112,9 @@ class UdpStream:
         self._token = os.urandom(_TOKEN_BYTES)
         self._stop_sending, self._stop_reading = Event(), Event()
         with ExitStack() as stack:
-            self._receiver = stack.enter_context(_udp_socket(self.destination, self.port))
-            self._sender = stack.enter_context(_udp_socket(self.source, self.source_port))
+            self._receiver = stack.enter_context(_udp_socket(self.destination, ("", self.port)))
+            origin = self.source.source_ip, self.source_port
+            self._sender = stack.enter_context(_udp_socket(self.source, origin))
             self._sockets = stack.pop_all()
         self._readers = [_started(self._read, self._receiver, self._on_arrival)]
         if self.echo:
@@ -183,14 +187,20 @@ class TcpConversation:
     """One connection, with both ends in hand. Raises `OSError` if it fails or stalls."""
 
     def __init__(
-        self, source: Host, destination: Host, port: int, source_port: int = 0, timeout: float = 20
+        self,
+        source: EmulatedHost,
+        destination: EmulatedHost,
+        port: int,
+        source_port: int = 0,
+        timeout: float = 20,
     ) -> None:
         with destination.socket() as listener, ExitStack() as stack:
             self.client = stack.enter_context(source.socket())
-            for end, number in ((listener, port), (self.client, source_port)):
+            origin = source.source_ip, source_port
+            for end, address in ((listener, ("", port)), (self.client, origin)):
                 end.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, True)
                 end.settimeout(timeout)
-                end.bind(("", number))
+                end.bind(address)
             listener.listen()
             self.client.connect((source.address_of(destination), port))
             self.server, (self.peer, _) = listener.accept()
@@ -223,7 +233,11 @@ class Transfer(NamedTuple):
 
 
 def tcp_transfer(
-    source: Host, destination: Host, port: int, size: int = 1 << 20, timeout: float = 20
+    source: EmulatedHost,
+    destination: EmulatedHost,
+    port: int,
+    size: int = 1 << 20,
+    timeout: float = 20,
 ) -> Transfer:
     """Send random bytes over a new connection. Raises `OSError` if it fails or stalls."""
     with TcpConversation(source, destination, port, timeout=timeout) as conversation:
@@ -242,13 +256,13 @@ def _transfer(sender: socket.socket, receiver: socket.socket, size: int) -> Tran
     return Transfer(len(received), sent_hash, received_hash, time.monotonic() - start)
 
 
-def _udp_socket(host: Host, port: int) -> socket.socket:
+def _udp_socket(host: EmulatedHost, address: tuple[str, int]) -> socket.socket:
     with ExitStack() as stack:
         end = stack.enter_context(host.socket(socket.SOCK_DGRAM))
         deepen_queue(end)
         end.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, True)
         end.settimeout(_POLL_SECONDS)
-        end.bind(("", port))
+        end.bind(address)
         stack.pop_all()
     return end
 

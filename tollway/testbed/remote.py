@@ -5,31 +5,45 @@ from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from tollway.client import Client
-from tollway.controller.views import describe_topology
 from tollway.errors import InputError, quoted
+from tollway.topology.inventory import Inventory, complete
 from tollway.topology.scenario import Scenario
 
 _OPENFLOW_PORT = 6653
 
 
-class RemoteAddress(NamedTuple):
+class RemoteController(NamedTuple):
     openflow: tuple[str, int]
     url: str | None
+    scenario: Scenario
+    """With the controller's ids and ports, if it could be asked."""
 
 
 def locate(
     address: str, scenario: Scenario, token: str | None, authority: Path | None
-) -> RemoteAddress:
+) -> RemoteController:
     """`address` is that of OpenFlow, or the URL of a REST API that can be asked for it."""
     if not address.startswith(("http://", "https://")):
-        return RemoteAddress(_host_and_port(address), None)
+        return RemoteController(_host_and_port(address), None, scenario)
     with Client(address, token, authority) as client:
-        port, network = client.state()["openflow_port"], client.call("GET", "/v1/topology")
+        port, controlled = client.state()["openflow_port"], client.scenario()
     if port is None:
         raise InputError(f"--controller: {address} runs with --dry-run, so it takes no switches")
-    if describe_topology(Scenario.model_validate(network)) != describe_topology(scenario):
-        raise InputError(f"--controller: {address} runs another scenario")
-    return RemoteAddress((str(urlsplit(address).hostname), port), address)
+    scenario = complete(scenario, earlier=controlled)
+    if _parts(scenario) != _parts(controlled):
+        raise InputError(
+            f"--controller: {address} runs another scenario; to build that one, save "
+            f"{address}/v1/topology as a file"
+        )
+    return RemoteController((str(urlsplit(address).hostname), port), address, scenario)
+
+
+def _parts(scenario: Scenario) -> object:
+    """What is built. Kinds must agree too, since a kind is code that the testbed runs as root."""
+    inventory = Inventory(scenario)
+    cables = {name: link.ends for name, link in inventory.links.items()}
+    kinds = {function.name: function.effective_kind for function in scenario.functions}
+    return inventory.switches, cables, inventory.hosts, inventory.attachments, kinds
 
 
 def _host_and_port(address: str) -> tuple[str, int]:

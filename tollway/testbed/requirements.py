@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import socket
 import subprocess
 import sys
 from importlib.util import find_spec
@@ -9,6 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tollway.errors import TollwayError
+from tollway.testbed.queues import deepen_queue
 
 UNSHARE = ("unshare", "--net", "--mount", "--pid", "--fork", "--mount-proc", "--kill-child")
 
@@ -30,6 +32,37 @@ _EXTRAS = (
 )
 
 
+_TUN = Path("/dev/net/tun")
+_VETH = "ip link add one type veth peer name other"
+
+
+def _nft(family: str, chain: str, rule: str) -> str:
+    return f"nft 'table {family} trial {{ chain trial {{ type {chain} priority 0; {rule}; }}; }}'"
+
+
+_FEATURES = (
+    ("veth", "CONFIG_VETH", _VETH),
+    ("nf_tables", "CONFIG_NF_TABLES_IPV4", _nft("ip", "filter hook forward", "counter")),
+    (
+        "nft_fwd_netdev",
+        "CONFIG_NFT_FWD_NETDEV",
+        f"{_VETH} && " + _nft("netdev", 'filter hook ingress device "one"', 'fwd to "other"'),
+    ),
+    ("nft_ct", "CONFIG_NFT_CT", _nft("ip", "filter hook prerouting", "ct zone set 1")),
+    ("nft_nat", "CONFIG_NFT_NAT", _nft("ip", "nat hook prerouting", "dnat to 127.0.0.1")),
+    ("nft_hash", "CONFIG_NFT_HASH", _nft("ip", "filter hook input", "jhash ip saddr mod 2 == 0")),
+    ("nft_limit", "CONFIG_NFT_LIMIT", _nft("ip", "filter hook input", "limit rate 1/second")),
+    ("nft_socket", "CONFIG_NFT_SOCKET", _nft("ip", "filter hook prerouting", "socket wildcard 0")),
+    (
+        "nft_tproxy",
+        "CONFIG_NFT_TPROXY",
+        _nft("ip", "filter hook prerouting", "meta l4proto tcp tproxy to :1"),
+    ),
+    ("sch_htb", "CONFIG_NET_SCH_HTB", "tc qdisc add dev lo root htb"),
+)
+"""What the testbed uses of the kernel: its module, its option, and a command that needs it."""
+
+
 class Finding(NamedTuple):
     subject: str
     ok: bool
@@ -43,6 +76,7 @@ def search_path() -> str:
 
 
 def examine() -> list[Finding]:
+    """The quick checks, which come before every start."""
     if sys.platform != "linux":
         remedy = "use a Debian or Ubuntu machine, or a virtual one"
         return [Finding("Linux", False, f"Mininet does not run on {sys.platform}", remedy)]
@@ -52,16 +86,49 @@ def examine() -> list[Finding]:
     return [*findings, _datapath()]
 
 
+def try_features() -> list[Finding]:
+    """Use each feature of nftables and of the kernel, in a network namespace made for it."""
+    # Before version 1.0, nftables took these words for keywords everywhere.
+    if "syntax error" in (
+        _try("nft 'define reply = 1; table ip trial { chain count { }; }'") or ""
+    ):
+        remedy = "install nftables 1.0 or later, as in Debian 12 and Ubuntu 22.04"
+        return [Finding("nftables version", False, "nftables is too old", remedy)]
+    findings = []
+    for module, option, command in _FEATURES:
+        if (error := _try(command)) is None:
+            findings.append(Finding(module, True, "works"))
+        else:
+            detail = f"the kernel lacks {option} ({error})"
+            remedy = f"run `sudo modprobe {module}`, or use a kernel that is built with it"
+            findings.append(Finding(module, False, detail, remedy))
+    return findings
+
+
 def examine_extras() -> list[Finding]:
-    return [
+    findings = [
         Finding(module, True, use) if find_spec(module) else Finding(module, False, use, remedy)
         for module, use, remedy in _EXTRAS
     ]
+    if sys.platform == "linux" and _try("tc qdisc show") is None:
+        works = _try("tc qdisc add dev lo root netem") is None
+        remedy = "run `sudo modprobe sch_netem`, or use a kernel with CONFIG_NET_SCH_NETEM"
+        findings.append(Finding("netem", works, "for links' delays", None if works else remedy))
+    return findings
+
+
+def problems(findings: list[Finding]) -> list[str]:
+    return [f"{each.detail}: {each.remedy}" for each in findings if not each.ok]
+
+
+def has_kernel_datapath() -> bool:
+    """Asking for the datapaths also loads the module, where there is one."""
+    return os.environ.get("TOLLWAY_DATAPATH") != "user" and _try("ovs-dpctl dump-dps") is None
 
 
 def obstacle() -> str | None:
     """Why a testbed cannot run here, with the remedies; None if it can."""
-    lines = [f"{each.detail}: {each.remedy}" for each in examine() if not each.ok]
+    lines = problems(examine())
     return "\n  ".join(["Mininet cannot run here.", *lines]) if lines else None
 
 
@@ -71,10 +138,18 @@ def require_root() -> None:
 
 
 def _root() -> Finding:
-    if os.geteuid() == 0:
-        return Finding("root", True, "running as root")
-    program = Path(sys.executable).with_name("tollway")
-    return Finding("root", False, "it needs root", f"run it as `sudo {program} ...`")
+    sudo = f"run it as `sudo {Path(sys.executable).with_name('tollway')} ...`"
+    if os.geteuid():
+        return Finding("root", False, "it needs root", sudo)
+    try:
+        with socket.socket(socket.AF_UNIX) as trial:
+            deepen_queue(trial)  # Only the machine's own administrator may.
+    except PermissionError:
+        detail = "this root is limited, as in a user namespace (`unshare -Ur`) or a container"
+        return Finding(
+            "root", False, detail, f"{sudo} outside it, or make the container privileged"
+        )
+    return Finding("root", True, "running as root")
 
 
 def _package(name: str) -> Finding:
@@ -103,9 +178,23 @@ def _namespaces() -> Finding:
 
 
 def _datapath() -> Finding:
-    if Path("/sys/module/openvswitch").exists():
+    if has_kernel_datapath():
         return Finding("datapath", True, "the kernel's")
-    if Path("/dev/net/tun").exists():
-        return Finding("datapath", True, "userspace, unless the openvswitch module can be loaded")
-    detail = "there is neither the openvswitch module nor /dev/net/tun"
+    if os.geteuid() and any(map(Path.exists, (Path("/sys/module/openvswitch"), _TUN))):
+        return Finding("datapath", True, "seems present; only root can try it")
+    if _try(f"test -e {_TUN} || modprobe tun; ip tuntap add mode tap") is None:
+        return Finding("datapath", True, "userspace")
+    detail = f"neither the openvswitch module nor {_TUN} can be used"
     return Finding("datapath", False, detail, "run `sudo modprobe openvswitch` or `modprobe tun`")
+
+
+def _try(script: str) -> str | None:
+    """The first line of the script's error, or None if it works."""
+    command = ["unshare", "--net", "/bin/sh", "-c", script]
+    try:
+        trial = subprocess.run(
+            command, capture_output=True, text=True, env={"PATH": search_path(), "LC_ALL": "C"}
+        )
+    except OSError as error:
+        return str(error)
+    return trial.stderr.strip().partition("\n")[0] if trial.returncode else None

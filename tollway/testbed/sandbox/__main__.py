@@ -12,8 +12,9 @@ import socket
 import sys
 from collections.abc import Callable
 
+from tollway.controller.functions import aliased_hosts
 from tollway.errors import TollwayError
-from tollway.testbed.layout import Description, Layout, SandboxInput
+from tollway.testbed.layout import Description, SandboxInput
 from tollway.testbed.namespaces import join
 from tollway.testbed.paths import (
     AGENT_SOCKET,
@@ -24,8 +25,11 @@ from tollway.testbed.paths import (
     RUN_FOLDER,
 )
 from tollway.testbed.sandbox import functions, openvswitch, prompt, relay
-from tollway.testbed.sandbox.network import build_network, switch_off_ipv6
+from tollway.testbed.sandbox.hosts import set_up_hosts
+from tollway.testbed.sandbox.network import build_network, drop_impossible_shaping, switch_off_ipv6
 from tollway.testbed.sandbox.processes import fork, run
+from tollway.topology.inventory import Inventory
+from tollway.topology.scenario import Scenario
 
 
 def main() -> None:
@@ -37,7 +41,7 @@ def main() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 65_536), most_files))
     os.environ.update(OVS_ENVIRONMENT)
     signal.signal(signal.SIGTERM, lambda *_: os._exit(1))
-    _fork_essential(lambda: _run_relay(given["layout"], outer_namespaces))
+    _fork_essential(lambda: _run_relay(given["controller"], outer_namespaces))
     _fork_essential(lambda: _run_network(given))
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # The kernel then reaps orphans for us.
     sys.stdin.buffer.read()
@@ -60,12 +64,12 @@ def _fork_essential(job: Callable[[], None]) -> None:
     fork(run_then_stop)
 
 
-def _run_relay(layout: Layout, outer_namespaces: list[int]) -> None:
+def _run_relay(controller: tuple[str, int], outer_namespaces: list[int]) -> None:
     run(["ip", "link", "set", "lo", "up"])
     listener = socket.create_server(("127.0.0.1", RELAY_PORT), backlog=4096)
     for descriptor in outer_namespaces:
         join(descriptor)
-    host, port = layout["controller"]
+    host, port = controller
     relay.serve(listener, (host, port))
 
 
@@ -74,19 +78,42 @@ def _run_network(given: SandboxInput) -> None:
     run(["mount", "-n", "-t", "sysfs", "sysfs", "/sys"])
     RUN_FOLDER.mkdir()
     switch_off_ipv6()
-    datapath = openvswitch.choose_datapath()
+    layout, datapath = given["layout"], openvswitch.choose_datapath()
+    notices = drop_impossible_shaping(layout)
     openvswitch.start(given["tls"])
-    network = build_network(given["layout"], datapath, secure=bool(given["tls"]))
+    network = build_network(layout, datapath, secure=bool(given["tls"]))
+    if datapath == "user":
+        openvswitch.accept_small_fragments()
+        _fork_essential(openvswitch.keep_userspace_datapath_tuned)
     listener = socket.create_server(str(PROMPT_SOCKET), family=socket.AF_UNIX)
-    pids = {host.name: host.pid for host in network.hosts}
-    description = Description(layout=given["layout"], datapath=datapath, pids=pids)
+    description = Description(
+        name=given["name"],
+        url=given["url"],
+        layout=layout,
+        datapath=datapath,
+        pids={host.name: host.pid for host in network.hosts},
+        agent_pid=0,
+        notices=notices,
+    )
     # Apart, because the agent has threads and the prompt forks.
     _fork_essential(lambda: _run_functions(given, description))
     prompt.serve(listener, network)
 
 
 def _run_functions(given: SandboxInput, description: Description) -> None:
-    agent = functions.start_agent(given, description["pids"])
+    scenario = Scenario.model_validate_json(given["scenario"])
+    layout, pids = description["layout"], description["pids"]
+    has_balancer = any(each.effective_kind == "load-balancer" for each in scenario.functions)
+    set_up_hosts(layout, pids, aliased_hosts(Inventory(scenario)) if has_balancer else set())
+    own = [each["node"] for each in layout["functions"] if each["mode"] == "agent"]
+    for datacenter in scenario.datacenters:
+        for name in [name for name, offer in datacenter.functions.items() if offer.attach]:
+            del datacenter.functions[name]
+    agent = functions.start_agent(
+        {**given, "scenario": scenario.model_dump_json()},
+        {f"f{number}": pids[node] for number, node in enumerate(own, 1)},
+    )
+    description["agent_pid"] = os.getpid()
     listener = socket.create_server(str(AGENT_SOCKET), family=socket.AF_UNIX)
     unfinished = DESCRIPTION_FILE.with_suffix(".new")
     unfinished.write_text(json.dumps(description))

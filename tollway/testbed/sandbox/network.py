@@ -2,13 +2,16 @@
 
 from pathlib import Path
 
+from mininet.link import Intf
 from mininet.net import Mininet
 from mininet.node import OVSSwitch, RemoteController
 
 from tollway.errors import TollwayError, quoted
-from tollway.testbed.layout import HostLayout, Layout
+from tollway.testbed import shaping
+from tollway.testbed.layout import Layout, interface_name
 from tollway.testbed.paths import OVS_FOLDER, RELAY_PORT
 from tollway.testbed.sandbox.openvswitch import deepen_port_queues
+from tollway.testbed.sandbox.processes import run
 
 
 class _Relay(RemoteController):  # type: ignore[misc]
@@ -17,10 +20,15 @@ class _Relay(RemoteController):  # type: ignore[misc]
 
 
 class _Switch(OVSSwitch):  # type: ignore[misc]
+    """The parameter `port_options` has further `ovs-vsctl` commands, by interface."""
+
     def start(self, controllers: list[RemoteController]) -> None:
         super().start(controllers)
         if not self.batch:  # A restart, whose ports are new.
             deepen_port_queues()
+
+    def intfOpts(self, intf: Intf) -> str:
+        return str(super().intfOpts(intf) + self.params["port_options"].get(intf.name, ""))
 
     def dpctl(self, *arguments: str) -> str:
         """Mininet's own would speak OpenFlow 1.0, which these switches refuse."""
@@ -33,10 +41,33 @@ def switch_off_ipv6() -> None:
         path.write_text("1")
 
 
+def drop_impossible_shaping(layout: Layout) -> list[str]:
+    """Take from the links what this kernel cannot emulate, and say so."""
+    notices, links = [], layout["links"]
+    if any(link["delay"] for link in links) and not _has_queue("netem"):
+        notices.append("This kernel lacks netem (sch_netem), so links have no delay.")
+        for link in links:
+            link["delay"] = None
+    if any(link["capacity"] is not None for link in links) and not _has_queue("htb"):
+        notices.append("This kernel lacks HTB (sch_htb), so links have no limit of capacity.")
+        for link in links:
+            link["capacity"] = None
+    return notices
+
+
+def _has_queue(discipline: str) -> bool:
+    try:
+        run(["unshare", "--net", "tc", "qdisc", "add", "dev", "lo", "root", discipline])
+    except TollwayError:
+        return False
+    return True
+
+
 def build_network(layout: Layout, datapath: str, secure: bool) -> Mininet:
     Mininet.inited = True  # Its `init` would raise kernel limits for the whole machine.
     network = Mininet(controller=None, build=False)
     network.addController("c0", _Relay, port=RELAY_PORT, protocol="ssl" if secure else "tcp")
+    port_options = _link_port_options(layout)
     for bridge in layout["bridges"]:
         network.addSwitch(
             bridge["node"],
@@ -45,23 +76,38 @@ def build_network(layout: Layout, datapath: str, secure: bool) -> Mininet:
             datapath=datapath,
             protocols="OpenFlow13",
             batch=True,
+            port_options=port_options,
         )
-    for first, second in layout["links"]:
+    for first, second in (link["ends"] for link in layout["links"]):
         network.addLink(first["node"], second["node"], first["port"], second["port"])
-    for machine in layout["hosts"]:
-        _add_host(network, machine)
+    for host in layout["hosts"]:
+        node, port = network.addHost(host["node"], ip=None), host["port"]
+        cable = network.addLink(node, port["node"], 0, port["port"])
+        cable.intf1.ip = host["ip"]  # Only a note, for `pingall`: the address is set later.
+    for function in layout["functions"]:
+        node = network.addHost(function["node"], ip=None)
+        for number, port in enumerate(function["ports"]):
+            network.addLink(node, port["node"], number, port["port"])
     network.built = True
     network.start()
     _check_bridges(layout)
     deepen_port_queues()
+    if lines := [line for link in layout["links"] for line in shaping.shape(link)]:
+        run(["tc", "-batch", "-"], "\n".join(lines) + "\n")
     return network
 
 
-def _add_host(network: Mininet, machine: HostLayout) -> None:
-    host = network.addHost(machine["node"], ip=None)
-    attachment = machine["attachment"]
-    link = network.addLink(host, attachment["node"], 0, attachment["port"])
-    link.intf1.ip = machine["ip"]  # Only a note, for `pingall`: the address is set later.
+def _link_port_options(layout: Layout) -> dict[str, str]:
+    # Open vSwitch deletes a port's queues, unless the port has this kind of QoS.
+    qos = run(["ovs-vsctl", "--no-wait", "create", "QoS", "type=linux-noop"]).strip()
+    options = {}
+    for link in layout["links"]:
+        for name in (interface_name(**end) for end in link["ends"]):
+            options[name] = f" -- set Port {name} qos={qos}"
+            if interval := layout["bfd_ms"]:
+                bfd = f"bfd:enable=true bfd:min_tx={interval} bfd:min_rx={interval}"
+                options[name] += f" -- set Interface {name} {bfd}"
+    return options
 
 
 def _check_bridges(layout: Layout) -> None:

@@ -3,28 +3,27 @@
 import ctypes
 import os
 import socket
+import time
+from collections.abc import Set
 from contextlib import suppress
 from pathlib import Path
 
 from tollway.errors import TollwayError
 from tollway.testbed.paths import OVS_FOLDER, OVS_PID_FILE, TLS_FILES
-from tollway.testbed.queues import deepen_queue
+from tollway.testbed.queues import deepen_queue, deepen_send_queue
+from tollway.testbed.requirements import has_kernel_datapath
 from tollway.testbed.sandbox.processes import run
 
 _DAEMON = ("--pidfile", "--detach", "--log-file", "-vconsole:err", "-vsyslog:off")
 _NICENESS = "-15"
 _PIDFD_GETFD = 438
+_LEAST_FRAGMENT_BYTES = 400
+_WATCH_SECONDS = 0.5
 
 
 def choose_datapath() -> str:
     """Mininet's name for the kernel's datapath if there is one, else for the userspace one."""
-    if os.environ.get("TOLLWAY_DATAPATH") == "user":
-        return "user"
-    try:
-        run(["ovs-dpctl", "dump-dps"])
-    except TollwayError:
-        return "user"
-    return "kernel"
+    return "kernel" if has_kernel_datapath() else "user"
 
 
 def start(tls: list[str]) -> None:
@@ -44,19 +43,54 @@ def start(tls: list[str]) -> None:
         Path("/proc", str(int(OVS_PID_FILE.read_text())), "autogroup").write_text(_NICENESS)
 
 
-def deepen_port_queues() -> None:
+def accept_small_fragments() -> None:
+    """The userspace datapath would reassemble only fragments of 1,200 bytes or more."""
+    run(["ovs-appctl", "--timeout=10", "dpctl/ipf-set-min-frag", "v4", str(_LEAST_FRAGMENT_BYTES)])
+
+
+def keep_userspace_datapath_tuned() -> None:
+    """For the ports that come later, and for a daemon that replaces a crashed one."""
+    done: Set[str] = frozenset()
+    tuned = OVS_PID_FILE.read_text()
+    while True:
+        done = deepen_port_queues(done)
+        with suppress(OSError, TollwayError):  # It may not be ready yet.
+            if (daemon := OVS_PID_FILE.read_text()) != tuned:
+                accept_small_fragments()
+                tuned = daemon
+        time.sleep(_WATCH_SECONDS)
+
+
+def deepen_port_queues(done: Set[str] = frozenset()) -> Set[str]:
     """A userspace port holds about 250 packets, so a stall of 0.1 s loses some.
 
     Open vSwitch has no setting for this, and the kernel's default is the whole machine's. So set it
-    on copies of the daemon's sockets, where the kernel allows that.
+    on copies of the daemon's sockets, where the kernel allows that. Gives the sockets' names, and
+    skips those in `done`.
     """
-    pid = int(OVS_PID_FILE.read_text())
-    syscall = ctypes.CDLL(None).syscall
-    with suppress(OSError), os.fdopen(os.pidfd_open(pid), "rb", 0) as daemon:
-        for entry in Path(f"/proc/{pid}/fd").iterdir():
-            if (copy := syscall(_PIDFD_GETFD, daemon.fileno(), int(entry.name), 0)) < 0:
-                continue
-            with suppress(OSError), socket.fromfd(copy, socket.AF_PACKET, socket.SOCK_RAW) as port:
-                if port.getsockopt(socket.SOL_SOCKET, socket.SO_DOMAIN) == socket.AF_PACKET:
-                    deepen_queue(port)
-            os.close(copy)
+    sockets = set()
+    with suppress(OSError, ValueError):  # The daemon may have ended.
+        pid = int(OVS_PID_FILE.read_text())
+        with os.fdopen(os.pidfd_open(pid), "rb", 0) as daemon:
+            for entry in Path(f"/proc/{pid}/fd").iterdir():
+                with suppress(OSError):
+                    # Never copy a tap device: while it is open, no other daemon can have it.
+                    if (name := entry.readlink().name).startswith("socket:"):
+                        sockets.add(name)
+                        if name not in done:
+                            _deepen(daemon.fileno(), int(entry.name))
+    return sockets
+
+
+def _deepen(process: int, descriptor: int) -> None:
+    if (copy := ctypes.CDLL(None).syscall(_PIDFD_GETFD, process, descriptor, 0)) < 0:
+        return
+    try:
+        port = socket.socket(fileno=copy)
+    except OSError:  # The number has gone to another file since it was listed.
+        os.close(copy)
+        return
+    with port:
+        if port.family == socket.AF_PACKET:
+            deepen_queue(port)
+            deepen_send_queue(port)  # All ports send through one socket.

@@ -10,11 +10,12 @@ from collections.abc import Callable, Sequence
 from tollway.errors import TollwayError
 
 
-def run(command: Sequence[str]) -> None:
-    done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True)
+def run(command: Sequence[str], stdin: str = "") -> str:
+    done = subprocess.run(command, input=stdin, capture_output=True, text=True)
     if done.returncode:
         reason = done.stderr.strip() or f"exit code {done.returncode}"
         raise TollwayError(f"`{shlex.join(command)[:200]}` failed: {reason}")
+    return done.stdout
 
 
 def fork(job: Callable[[], None]) -> None:
