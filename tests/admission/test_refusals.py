@@ -1,7 +1,6 @@
 import pytest
-from hypothesis import given
 
-from tests.admission.cases import problems, request
+from tests.admission.cases import request
 from tests.support import make_scenario
 from tollway import Answer, Requests, solve
 
@@ -38,22 +37,13 @@ def test_a_refusal_gives_the_numbers(capacity, asked, reason, numbers, acceptabl
     assert all(number in decision["detail"] for number in numbers), decision["detail"]
 
 
-def test_the_loser_hears_what_would_have_won():
+def test_no_payment_buys_what_a_winner_has_taken():
     scenario = make_scenario([("a", "b")], ["b"], capacity=4)
     _, loser = decide(scenario, request(payment=50), request(payment=20))
-    assert (loser["reason"], loser["acceptable_payment"]) == ("no_capacity", 50.01)
+    assert (loser["reason"], loser["acceptable_payment"]) == ("no_capacity", None)
 
 
 def test_a_request_that_an_algorithm_passes_over_is_not_called_unprofitable():
     scenario = make_scenario([("a", "b")], ["b"])
     (decision,) = decide(scenario, request(), algorithm=lambda batch: Answer([-1]))
-    assert decision["reason"] == "not_chosen"
-
-
-@given(problems(room=2))
-def test_the_acceptable_payment_is_accepted(problem):
-    scenario, records, _ = problem
-    for row, decision in enumerate(decide(scenario, *records, algorithm="ilp")):
-        if payment := decision.get("acceptable_payment"):
-            again = [*records[:row], records[row] | {"payment": payment}, *records[row + 1 :]]
-            assert decide(scenario, *again, algorithm="ilp")[row]["admitted"]
+    assert (decision["reason"], decision["acceptable_payment"]) == ("not_chosen", 11.01)

@@ -1,7 +1,7 @@
 """The decisions on one batch."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,11 @@ import numpy as np
 from tollway.admission.batch import Batch
 from tollway.admission.events import placements
 from tollway.admission.placement import Placement
-from tollway.admission.refusals import Refusals
+from tollway.admission.quotes import Quoter, _next_hundredth
+from tollway.admission.refusals import explain_refusals
 from tollway.admission.running import Running
-from tollway.topology.arrays import Floats, Ints
+from tollway.admission.solvers.cheapest import cheapest_alone
+from tollway.topology.arrays import Floats
 
 Decision = dict[str, Any]
 _ROWS_AT_ONCE = 4096
@@ -19,7 +21,7 @@ _ROWS_AT_ONCE = 4096
 
 @dataclass(frozen=True, eq=False)
 class Decisions:
-    """Iterating gives a decision for each request, in input order. They are worded on demand."""
+    """Iterating gives a decision for each request, in input order. They are written on demand."""
 
     batch: Batch
     offered: Batch
@@ -29,13 +31,22 @@ class Decisions:
     """Of each admitted request."""
     bound: float | None
     optimal: bool | None
+    quoter: Quoter | None = None
+    """For the moment just after the batch."""
+    unreachable: Mapping[int, tuple[str, str]] = field(default_factory=dict)
+    """By row of the input: the id of a request that was kept out of the batch, and why."""
 
     def __len__(self) -> int:
-        return len(self.batch.requests)
+        return len(self.batch.requests) + len(self.unreachable)
 
     def __iter__(self) -> Iterator[Decision]:
-        sources = self._refusals(), self._admissions()
-        return map(next, map(sources.__getitem__, self.placement.admitted.tolist()))
+        rows = sorted(self.unreachable)
+        kept_out = (_refusal(*self.unreachable[row], "unreachable", None) for row in rows)
+        sources = self._refusals(), self._admissions(), kept_out
+        source = self.placement.admitted.astype(np.int64).tolist()
+        for row in rows:
+            source.insert(row, 2)
+        return map(next, map(sources.__getitem__, source))
 
     def _admissions(self) -> Iterator[Decision]:
         network, new = self.batch.network, self.placement.new[self.placement.admitted].tolist()
@@ -51,27 +62,31 @@ class Decisions:
                 "path": network.path_names(flow.route, flow.datacenters),
             }
 
-    def _explainer(self) -> Callable[[Ints], Iterator[tuple[str, str, float | None]]]:
-        if not self.batch.needs_routing:
-            return Refusals(self.batch, self.offered, self.placement).explain
-        from tollway.admission.solvers.routed.refusals import RouteRefusals
-
-        return RouteRefusals(self.batch, self.offered, self.placement).explain
-
     def _refusals(self) -> Iterator[Decision]:
-        explain = self._explainer()
+        left = self.placement.what_is_left(self.batch)
+        offered = replace(self.offered, idle=left.idle, free=left.free, arc_free=left.arc_free)
         refused = np.flatnonzero(~self.placement.admitted)
         for start in range(0, len(refused), _ROWS_AT_ONCE):
             rows = refused[start : start + _ROWS_AT_ONCE]
-            explained = zip(self.batch.requests.id[rows].tolist(), explain(rows), strict=True)
-            for name, (reason, detail, payment) in explained:
-                yield {
-                    "id": name,
-                    "admitted": False,
-                    "profit": 0.0,
-                    "reason": reason,
-                    "placements": [],
-                    "path": [],
-                    "detail": detail,
-                    "acceptable_payment": payment,
-                }
+            part = left.only(rows)
+            priced = None if self.offered is self.batch else offered.only(rows)
+            reasons, details = explain_refusals(part, priced)
+            if self.quoter:
+                payments = self.quoter.payments(part.requests)
+            else:
+                least = _next_hundredth(cheapest_alone(priced or part).cost).tolist()
+                payments = [each if each < np.inf else None for each in least]
+            yield from map(_refusal, part.requests.id.tolist(), details, reasons, payments)
+
+
+def _refusal(name: str, detail: str, reason: str, payment: float | None) -> Decision:
+    return {
+        "id": name,
+        "admitted": False,
+        "profit": 0.0,
+        "reason": reason,
+        "placements": [],
+        "path": [],
+        "detail": detail,
+        "acceptable_payment": payment,
+    }

@@ -1,6 +1,6 @@
 """An answer in one shape, whichever algorithm gave it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from tollway.admission.requests import NONE
 from tollway.errors import AnswerError, quoted
 from tollway.topology.arrays import Bools, Ints
 from tollway.topology.network import Route
+from tollway.topology.units import bandwidth_units
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +25,21 @@ class Placement:
     def admitted(self) -> Bools:
         admitted: Bools = self.datacenter[:, 0] != NONE
         return admitted
+
+    def what_is_left(self, batch: Batch) -> Batch:
+        """The batch, less the instances, capacity and bandwidth that the admitted take."""
+        network, (rows, positions) = batch.network, np.nonzero(self.datacenter != NONE)
+        pool = batch.requests.chain[rows, positions] * len(batch.free)
+        pool += self.datacenter[rows, positions]
+        counts = np.bincount(2 * pool + self.new[rows, positions], minlength=2 * batch.idle.size)
+        reused, created = counts.reshape(*batch.idle.shape, 2).transpose(2, 0, 1)
+        arc_free = batch.arc_free
+        if network.limits_bandwidth:
+            arc_free, bits = arc_free.copy(), bandwidth_units(batch.requests.bandwidth)
+            for row, route in self.routes.items():
+                np.subtract.at(arc_free, network.arcs(route), bits[row])
+        free = batch.free - network.size @ created
+        return replace(batch, idle=batch.idle - reused, free=free, arc_free=arc_free)
 
 
 def normalize_answer(batch: Batch, answer: Answer) -> Placement:

@@ -1,123 +1,255 @@
-"""Why a request was refused, with the numbers."""
+"""Why a request was refused, with the numbers.
 
-from collections.abc import Iterator
+The limits are lifted one at a time: the policy's prices, the links, the data centres and the delay
+bound. The reason is the first without which the request pays. Sentences are written a column at a
+time, for huge batches.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from tollway.admission.batch import Batch, Packing
-from tollway.admission.compiled import compiled
-from tollway.admission.placement import Placement
-from tollway.topology.arrays import Floats, Ints
+from tollway.admission.batch import Batch
+from tollway.admission.requests import MAX_CHAIN, NONE
+from tollway.admission.solvers.cheapest import Cheapest, cheapest_alone, new_instances
+from tollway.topology.arrays import Bools, Floats, Ints, Objects
+from tollway.topology.units import UNLIMITED, bandwidth_units, to_megabits
+
+_Case = tuple[Bools, str, Callable[[Ints], list[str]]]
+"""Where it applies, the reason, and what writes the sentences for some rows."""
 
 
-class Refusal(NamedTuple):
-    reason: str
-    detail: str
-    acceptable_payment: float | None
-    """The least payment, in hundredths, at which it would have been admitted, if any would do."""
+def explain_refusals(left: Batch, offered: Batch | None) -> tuple[list[str], list[str]]:
+    """A reason and a sentence for each request of `left`, which has what the winners left over.
+
+    `offered` is the same at the policy's prices, if it has any.
+    """
+    reasons, details = np.empty((2, len(left.requests)), object)
+    is_open = np.ones(len(left.requests), np.bool_)
+    for applies, reason, write in _Explainer(left, offered).cases():
+        if len(rows := np.flatnonzero(applies & is_open)):
+            is_open[rows], reasons[rows], details[rows] = False, reason, write(rows)
+        if not is_open.any():
+            break
+    return reasons.tolist(), details.tolist()
 
 
-def round_up_payment(threshold: Floats) -> Floats:
-    """The next hundredth above the payment that breaks even."""
-    return np.floor(threshold * (100 + 1e-9) + 1 + 1e-6) / 100
+class _Explainer:
+    def __init__(self, left: Batch, offered: Batch | None) -> None:
+        self._batch, self._network, self._requests = left, left.network, left.requests
+        self._pays, self._left = left.revenue, cheapest_alone(left)
+        self._offered = offered
+        self._datacenter_names = np.array(self._network.datacenter_names, object)
 
+    def cases(self) -> Iterator[_Case]:
+        """The first case that applies holds. A search runs only once its case is reached."""
+        pays = self._pays
+        margin = 0.0 if self._offered is None else 1e-9
+        yield self._priced.cost < pays * (1 - margin), "not_chosen", self._not_chosen
+        yield self._left.cost < pays, "below_price", self._below_price
+        yield self._any_link.cost < pays, "no_bandwidth", self._no_bandwidth
+        pays_when_idle = self._any_instance.cost < pays
+        yield pays_when_idle & self._lacks.any(axis=1), "no_capacity", self._no_capacity
+        yield pays_when_idle, "unprofitable", self._new_instances_too_dear
+        yield np.isinf(self._any_delay.cost), "unreachable", self._unreachable
+        yield np.isinf(self._any_instance.cost), "delay", self._too_slow
+        yield self._any_delay.cost < pays, "delay", self._fast_route_too_dear
+        yield np.ones(len(pays), np.bool_), "unprofitable", self._unprofitable
 
-class Refusals:
-    """Explains the refusals in a batch of single functions. `offered` has the policy's prices."""
+    @cached_property
+    def _priced(self) -> Cheapest:
+        return self._left if self._offered is None else cheapest_alone(self._offered)
 
-    def __init__(self, batch: Batch, offered: Batch, placement: Placement) -> None:
-        self._batch, self._offered = batch, offered
-        rows = np.flatnonzero(placement.admitted)
-        winners, sites = offered.only(rows).unconstrained_bins(), placement.datacenter[rows, 0]
-        left = winners.after(Packing(sites, placement.new[rows, 0]))
-        self._free, self._entry = left.free, left.entry_cost
-        self._true_entry = replace(left, instantiation_cost=batch.instantiation_cost).entry_cost
-        # A better offer could also have taken the place of the least profitable winner.
-        self._entry_or_outbid = self._entry.copy()
-        earned = winners.profit[np.arange(len(rows)), sites]
-        np.minimum.at(self._entry_or_outbid, (winners.function, sites), earned)
+    @cached_property
+    def _any_link(self) -> Cheapest:
+        if not self._network.limits_bandwidth:
+            return self._left
+        return cheapest_alone(replace(self._without_limits, idle=self._batch.idle))
 
-    def explain(self, rows: Ints) -> Iterator[tuple[str, str, float | None]]:
-        """The fields of a `Refusal` for each row. Worded a column at a time, for huge batches."""
-        batch = self._batch.only(rows)
-        offered = batch if self._offered is self._batch else self._offered.only(rows)
-        outbidding, _ = _best(offered, self._entry_or_outbid)
-        threshold = round_up_payment(batch.revenue - np.minimum(outbidding, 0))
-        reasons, details = np.empty((2, len(rows)), object)
-        open_rows = np.ones(len(rows), np.bool_)
-        for applies, reason, template, *values in self._cases(batch, offered):
-            if (chosen := applies & open_rows).any():
-                open_rows &= ~chosen
-                fields = zip(*(value[chosen].tolist() for value in values), strict=True)
-                reasons[chosen], details[chosen] = reason, list(map(template.__mod__, fields))
-        payments = threshold.astype(object)
-        payments[np.isinf(threshold) | (reasons == "not_chosen")] = None
-        return zip(reasons.tolist(), details.tolist(), payments.tolist(), strict=True)
+    @cached_property
+    def _any_instance(self) -> Cheapest:
+        return cheapest_alone(self._without_limits)
 
-    def _cases(self, batch: Batch, offered: Batch) -> Iterator[tuple[Any, ...]]:
-        """Where it applies, the reason, the sentence and its values. The first to apply holds."""
-        network, function, revenue = batch.network, batch.requests.function, batch.revenue
-        profit, site = _best(batch, np.zeros_like(self._entry))
-        sites = np.array(network.datacenter_names, object)
-        if (unreachable := np.isinf(profit)).any():
-            switches = np.array(network.switch_names, object)
-            yield (
-                unreachable, "unreachable",
-                f"%s runs in %d of {len(sites)} data centres, "
-                "and no path from %s to %s passes one of them.",
-                np.array(network.function_names, object)[function],
-                np.isfinite(network.processing_cost).sum(axis=1)[function],
-                switches[batch.requests.source], switches[batch.requests.destination],
-            )  # fmt: skip
-        yield (
-            profit <= 0, "unprofitable",
-            "It pays %.2f, but costs %.2f to run at %s, the cheapest data centre for it.",
-            revenue, revenue - profit, sites[site],
-        )  # fmt: skip
-        open_profit, open_site = _best(batch, self._true_entry)
-        priced = open_profit if offered is batch else _best(offered, self._entry)[0]
-        yield (
-            priced > 0, "not_chosen",
-            "The algorithm left it out, though it would earn %.2f at %s.",
-            open_profit, sites[open_site],
-        )  # fmt: skip
-        yield (
-            open_profit > 0, "below_price",
+    @cached_property
+    def _any_delay(self) -> Cheapest:
+        if np.isinf(self._requests.max_delay).all():
+            return self._any_instance
+        return cheapest_alone(self._with(max_delay=np.inf))
+
+    @cached_property
+    def _without_limits(self) -> Batch:
+        idle, arc_free = self._batch.idle, self._batch.arc_free
+        plenty = np.full_like(idle, MAX_CHAIN), np.full_like(arc_free, UNLIMITED)
+        return replace(self._batch, idle=plenty[0], arc_free=plenty[1])
+
+    def _with(self, **values: float) -> Batch:
+        """Without limits, and with these values in the requests' columns."""
+        requests = self._requests
+        columns: Any = {key: np.full_like(getattr(requests, key), values[key]) for key in values}
+        return replace(self._without_limits, requests=replace(requests, **columns))
+
+    @cached_property
+    def _new(self) -> Bools:
+        """`[request, position]`, like the next two: for the way of `_any_instance`."""
+        return new_instances(self._batch, self._any_instance.datacenter)
+
+    @cached_property
+    def _free(self) -> Ints:
+        """The capacity that the functions before this one leave in its data centre."""
+        datacenter = self._any_instance.datacenter
+        free, taken = self._batch.free[datacenter], self._new * self._sizes
+        for position in range(1, datacenter.shape[1]):
+            is_there = datacenter[:, :position] == datacenter[:, position, None]
+            free[:, position] -= (taken[:, :position] * is_there).sum(axis=1)
+        return free
+
+    @cached_property
+    def _lacks(self) -> Bools:
+        return self._new & (self._free < self._sizes)
+
+    @property
+    def _sizes(self) -> Ints:
+        return self._network.size[self._requests.chain]
+
+    def _at(self, way: Cheapest, rows: Ints) -> Objects:
+        datacenter = way.datacenter[rows]
+        names: Objects = self._datacenter_names[datacenter[:, 0]]
+        for before, column in zip(datacenter.T, datacenter.T[1:], strict=False):
+            moves = (column != NONE) & (column != before)
+            names[moves] += " and " + self._datacenter_names[column[moves]]
+        return names
+
+    def _earns(self, way: Cheapest, rows: Ints) -> tuple[Floats, Objects]:
+        return self._pays[rows] - way.cost[rows], self._at(way, rows)
+
+    def _not_chosen(self, rows: Ints) -> list[str]:
+        sentence = "It would earn %.2f at %s, but the algorithm left it out."
+        return _fill(sentence, *self._earns(self._left, rows))
+
+    def _below_price(self, rows: Ints) -> list[str]:
+        return _fill(
             "It would earn %.2f at %s, but the capacity that it would hold is priced at %.2f.",
-            open_profit, sites[open_site], open_profit - np.where(open_profit > 0, priced, 0),
-        )  # fmt: skip
-        creation = self._true_entry[function, site]
-        yield (
-            np.isfinite(creation), "unprofitable",
-            "It pays %.2f, but costs %.2f to run at %s, and %.2f for a new instance "
-            "as none is idle.",
-            revenue, revenue - profit, sites[site], creation,
-        )  # fmt: skip
-        free = np.array([f"{room:g}" for room in self._free * network.size_unit], object)
-        size = np.array([f"{ghz:g}" for ghz in network.size_ghz], object)
-        yield (
-            np.isinf(creation), "no_capacity",
-            "It would earn %.2f at %s, which has no idle instance and %s of the %s GHz "
-            "that a new one needs; no data centre with room pays.",
-            profit, sites[site], free[site], size[function],
-        )  # fmt: skip
+            *self._earns(self._left, rows),
+            self._priced.cost[rows] - self._left.cost[rows],
+        )
+
+    def _no_bandwidth(self, rows: Ints) -> list[str]:
+        network, free, links = self._network, self._batch.arc_free, []
+        needs = bandwidth_units(self._requests.bandwidth[rows])
+        for row, bits in zip(rows.tolist(), needs.tolist(), strict=True):
+            crossings = Counter(network.arcs(self._any_link.route(row)))
+            arc = max(crossings, key=lambda each: crossings[each] * bits - free.item(each))
+            links.append(
+                f"{network.switch_names[network.arc_tail[arc]]} to "
+                f"{network.switch_names[network.arc_head[arc]]} has "
+                f"{to_megabits(free.item(arc)):g} of the {to_megabits(crossings[arc] * bits):g}"
+            )
+        return _fill(
+            "It would earn %.2f at %s, but the link from %s Mbps that it needs there; %s.",
+            *self._earns(self._any_link, rows),
+            np.array(links, object),
+            self._otherwise(self._left, rows),
+        )
+
+    def _no_capacity(self, rows: Ints) -> list[str]:
+        network, place = self._network, (rows, self._lacks[rows].argmax(axis=1))
+        function = self._requests.chain[place]
+        return _fill(
+            "It would earn %.2f at %s, but %s has no idle %s for it and %s of the %s GHz "
+            "that a new one needs; %s.",
+            *self._earns(self._any_instance, rows),
+            self._datacenter_names[self._any_instance.datacenter[place]],
+            np.array(network.function_names, object)[function],
+            _written("%g", self._free[place] * network.size_unit),
+            _written("%g", network.size_ghz[function]),
+            self._otherwise(self._any_link, rows),
+        )
+
+    def _otherwise(self, way: Cheapest, rows: Ints) -> Objects:
+        cost, max_delay = way.cost[rows], self._requests.max_delay[rows]
+        clauses = np.empty(len(rows), object)
+        clauses[:] = "nothing else fits"
+        is_bounded, fits = np.isfinite(max_delay), np.isfinite(cost)
+        clauses[is_bounded] = _fill("nothing else fits within %g ms", max_delay[is_bounded])
+        dearer = "the cheapest way that fits costs %.2f, and it pays %.2f"
+        clauses[fits] = _fill(dearer, cost[fits], self._pays[rows][fits])
+        return clauses
+
+    def _new_instances_too_dear(self, rows: Ints) -> list[str]:
+        way, new = self._any_instance, self._new[rows]
+        cost = self._batch.instantiation_cost[self._requests.chain[rows], way.datacenter[rows]]
+        what = np.array(["new instances as too few are", "a new instance as none is"], object)
+        return _fill(
+            "It pays %.2f, but costs %.2f to run at %s, and %.2f for %s idle.",
+            self._pays[rows],
+            way.cost[rows],
+            self._at(way, rows),
+            (cost * new).sum(axis=1),
+            what[(new.sum(axis=1) == 1).astype(np.int64)],
+        )
+
+    def _unreachable(self, rows: Ints) -> list[str]:
+        network, chain = self._network, self._requests.chain[rows]
+        source, destination = self._requests.source[rows], self._requests.destination[rows]
+        offers, switches = np.isfinite(network.processing_cost), network.switch_names
+        on_the_way = np.isfinite(network.access_cost[source] + network.access_cost[destination])
+        is_missing = ~np.take_along_axis(on_the_way @ offers.T, chain, 1) & (chain != NONE)
+        function = chain[np.arange(len(rows)), is_missing.argmax(axis=1)]
+        return _fill(
+            f"%s runs in %d of {offers.shape[1]} data centres, "
+            "and no path from %s to %s passes one of them.",
+            np.array(network.function_names, object)[function],
+            offers.sum(axis=1)[function],
+            *np.array(switches, object)[[source, destination]],
+        )
+
+    def _too_slow(self, rows: Ints) -> list[str]:
+        # On this network a route costs its delay. The bound keeps the search from using a table.
+        network = copy(self._network)
+        network.arc_cost = network.arc_delay
+        network.datacenter_link_cost = np.zeros_like(network.datacenter_link_cost)
+        batch = self._with(max_delay=np.finfo(float).max.item() / 2, bandwidth=1, duration=1)
+        processing_cost = np.where(np.isinf(batch.processing_cost), np.inf, 0.0)
+        by_delay = replace(batch.only(rows), network=network, processing_cost=processing_cost)
+        return _fill(
+            "The fastest route through its functions takes %g ms, and its max_delay is %g ms.",
+            cheapest_alone(by_delay).cost,
+            self._requests.max_delay[rows],
+        )
+
+    def _fast_route_too_dear(self, rows: Ints) -> list[str]:
+        network, routes = self._network, map(self._any_delay.route, rows.tolist())
+        return _fill(
+            "Its cheapest route takes %g ms. The cheapest within its max_delay of %g ms "
+            "costs %.2f, and it pays %.2f.",
+            np.array([network.arc_delay[network.arcs(route)].sum() for route in routes]),
+            self._requests.max_delay[rows],
+            self._any_instance.cost[rows],
+            self._pays[rows],
+        )
+
+    def _unprofitable(self, rows: Ints) -> list[str]:
+        way = self._any_delay
+        is_split = ((way.datacenter != NONE) & (way.datacenter != way.datacenter[:, :1])).any(1)
+        return _fill(
+            "It pays %.2f, but costs %.2f to run at %s, the cheapest data centre%s for it.",
+            self._pays[rows],
+            way.cost[rows],
+            self._at(way, rows),
+            np.array(["", "s"], object)[is_split[rows].astype(np.int64)],
+        )
 
 
-def _best(batch: Batch, entry: Floats) -> tuple[Floats, Ints]:
-    return _best_choices(batch.profit, batch.requests.function, entry)
+def _fill(template: str, *columns: Any) -> list[str]:
+    return list(map(template.__mod__, zip(*(each.tolist() for each in columns), strict=True)))
 
 
-@compiled("f8[:,::1], i8[::1], f8[:,::1]")
-def _best_choices(profit: Floats, function: Ints, entry: Floats) -> tuple[Floats, Ints]:
-    """Each row's highest profit after paying `entry[function, datacenter]`, and where it is."""
-    values, sites = np.empty(len(function)), np.empty(len(function), np.int64)
-    for row in range(len(function)):
-        earned, paid, best, best_site = profit[row], entry[function[row]], -np.inf, 0
-        for site in range(len(earned)):
-            value = earned[site] - paid[site]
-            best_site = site if value > best else best_site
-            best = max(best, value)
-        values[row], sites[row] = best, best_site
-    return values, sites
+def _written(template: str, values: Floats) -> Objects:
+    """For a column with few different values, each of which is then written once."""
+    distinct, index = np.unique(values, return_inverse=True)
+    return np.array(_fill(template, distinct), object)[index]

@@ -143,6 +143,16 @@ class ResourceModel:
     def first_capacity(self) -> int:
         return self.first_pool + self.pools.size
 
+    def datacenters(self, columns: Columns, shape: tuple[int, ...]) -> Ints:
+        """`[request, position]`, padded with -1, for columns of different requests."""
+        table, in_pool = np.full(shape, NONE), columns.resources >= self.first_pool
+        rows = columns.row[columns.owners()[in_pool]]
+        lengths = self.requests["length"][columns.row]
+        ends = np.repeat(lengths.cumsum(), lengths)
+        pools = columns.resources[in_pool] - self.first_pool
+        table[rows, ends - 1 - np.arange(len(rows))] = pools % len(self.datacenter_switch)
+        return table
+
     def embeddings(self, columns: Columns) -> list[Embedding]:
         pool_datacenters = np.arange(self.pools.size) % len(self.datacenter_switch)
         stops = np.concatenate([self.network.arc_head, ~pool_datacenters])[

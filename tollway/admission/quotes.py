@@ -1,0 +1,112 @@
+"""The least payment at which a request is admitted, if it is the next one and comes alone."""
+
+from copy import copy, deepcopy
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+
+from tollway.admission.ledger import Ledger
+from tollway.admission.policies.base import Policy
+from tollway.admission.requests import NONE, Requests
+from tollway.admission.settings import Settings
+from tollway.admission.solvers.cheapest import cheapest_alone, new_instances
+from tollway.admission.solvers.release import with_spare_capacity
+from tollway.topology.arrays import Bools, Floats
+from tollway.topology.scenario import MAX_NUMBER
+
+_MOST_TRIED = 8  # a trial takes up to a millisecond, so more requests are quoted together
+
+
+class Quoter:
+    """Quotes for the moment at which it is made. It changes and teaches nothing.
+
+    A trial lets a copy of the policy prepare for the request and price it, as the engine would.
+    Every built-in algorithm then admits a lone request exactly if its cheapest way pays. So a quote
+    holds for any policy under which paying more never does harm.
+    """
+
+    def __init__(self, ledger: Ledger, policy: Policy, settings: Settings) -> None:
+        self._ledger, self._policy, self._settings = ledger, _copy_of(policy), settings
+
+    def payments(self, requests: Requests) -> list[float | None]:
+        """In hundredths. None where no payment would be admitted."""
+        author = _author_of_terms(type(self._policy))
+        payments = np.full(len(requests), np.nan)
+        if author is Policy or ("spare_instances" in vars(author) and len(requests) > _MOST_TRIED):
+            routed = np.isfinite(requests.max_delay) | (requests.chain[:, 1:] != NONE).any(axis=1)
+            for group in (routed, ~routed):
+                if group.any():
+                    payments[group] = self._together(requests if group.all() else requests[group])
+        for row in np.flatnonzero(np.isnan(payments)).tolist():
+            payments[row] = self._by_trial(requests[row : row + 1])
+        return [each if each <= MAX_NUMBER else None for each in payments.tolist()]
+
+    def _together(self, requests: Requests) -> Floats:
+        """For a policy whose terms are the same for any lone request. NaN calls for a trial."""
+        ledger, policy = self._ledger, _copy_of(self._policy)
+        if _author_of_terms(type(policy)) is Policy:
+            return _next_hundredth(cheapest_alone(ledger.batch(requests, self._settings)).cost)
+        list(policy.prepare(ledger, requests[:1]))
+        if (spare := cast(Any, policy).spare_instances(ledger)) is None:
+            return np.full(len(requests), np.nan)
+        batch = with_spare_capacity(policy.price(ledger.batch(requests, self._settings)), spare)
+        cost, datacenter, _ = cheapest_alone(batch)
+        # A chain may have counted on a spare instance twice: to run on, and to be released.
+        new = new_instances(batch, datacenter)
+        on_spare = (datacenter != NONE) & ~new & (spare[requests.chain, datacenter] > 0)
+        is_there = datacenter[:, :, None] == datacenter[:, None, :]
+        is_unsure: Bools = (is_there & on_spare[:, :, None] & new[:, None, :]).any(axis=(1, 2))
+        return np.where(is_unsure, np.nan, _next_hundredth(cost))
+
+    def _by_trial(self, request: Requests) -> float:
+        """Come down from the highest payment. Two trials do, unless terms change with payments."""
+        refused, admitted = -0.01, MAX_NUMBER
+        asked = self._asked(request, admitted)
+        if asked > admitted:
+            return np.inf
+        while asked < admitted:
+            payment = asked if asked > refused else round((refused + admitted) / 2, 2)
+            if not refused < payment < admitted:
+                break
+            if (then := self._asked(request, payment)) <= payment:
+                admitted, asked = payment, then
+            else:
+                refused = payment
+        return admitted
+
+    def _asked(self, request: Requests, payment: float) -> float:
+        """The least payment on the terms that the request gets if it offers `payment`."""
+        request = replace(request, payment=np.array([payment]))
+        ledger, policy = self._ledger, _copy_of(self._policy)
+        try:
+            for action in policy.prepare(ledger, request):
+                ledger = cast(Any, ledger).apply(action)
+            cost = cheapest_alone(policy.price(ledger.batch(request, self._settings))).cost
+        except Exception:  # users' code would fail the real request too, and be reported then
+            if type(policy).__module__.startswith("tollway."):
+                raise
+            return np.inf
+        return float(_next_hundredth(cost)[0])
+
+
+def _author_of_terms(policy: type[Policy]) -> type:
+    """The class that last changed how the policy meets arrivals."""
+    methods = {"prepare", "price", "spare_instances"}
+    return next(each for each in policy.__mro__ if methods & vars(each).keys())
+
+
+def _copy_of(policy: Policy) -> Policy:
+    """With its own memory, and its own of whatever else a policy is likely to change in place."""
+    twin = copy(policy)
+    for name, value in vars(policy).items():
+        if isinstance(value, dict | list | set | np.ndarray):
+            vars(twin)[name] = copy(value)
+        elif isinstance(value, np.random.Generator):
+            vars(twin)[name] = deepcopy(value)
+    return twin
+
+
+def _next_hundredth(cost: Floats) -> Floats:
+    """The least payment that leaves more than a rounding error."""
+    return np.maximum(np.floor(cost * (100 + 1e-9) + 1 + 1e-6) / 100, 0.0)
