@@ -10,7 +10,7 @@ from tollway.admission.batch import Batch
 from tollway.admission.ledger import Ledger
 from tollway.admission.requests import Requests
 from tollway.admission.settings import Settings
-from tollway.topology.arrays import Floats
+from tollway.topology.arrays import Floats, Ints
 
 Memory = Mapping[str, NDArray[Any]]
 
@@ -19,7 +19,7 @@ class Policy:
     """Admits at true costs, and never migrates, releases or creates.
 
     Whatever a policy learns belongs in `self.memory`, as arrays of numbers that it replaces and
-    never changes in place. The controller stores them, and winds them back if a change fails.
+    never changes in place. The controller stores them, and restores them if a change fails.
     """
 
     algorithm = "auction"
@@ -36,9 +36,19 @@ class Policy:
         """A slot begins. Return actions to apply in order, or None to make no adjustment."""
         return None
 
+    def skip(self, ledger: Ledger, slots: int) -> int:
+        """No request arrives or ends in the next `slots` slots. Return how many of them may pass
+        without `observe` and `adjust`, and update the memory as those calls would have."""
+        return 0
+
     def prepare(self, ledger: Ledger, requests: Requests) -> Iterable[Action]:
         """Requests have arrived. Return actions to apply before they are decided."""
         return ()
+
+    def spare_instances(self, ledger: Ledger) -> Ints | None:
+        """`[function, datacenter]`: the idle instances that `prepare` releases if a request needs
+        their capacity. None if `prepare` follows another rule."""
+        return None
 
     def price(self, batch: Batch) -> Batch:
         """The batch as the algorithm should see it: `dataclasses.replace` its costs."""

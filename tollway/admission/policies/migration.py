@@ -23,9 +23,14 @@ def gainful_moves(
     processing_cost: Floats,
     instantiation_cost: Floats,
 ) -> Migrate:
-    """Let `pack` choose among the moves that gain at these costs. An unpacked instance stays.
+    """Choose migrations by solving a generalized assignment problem with `pack`.
 
-    The functions of a chain take turns, one in each slot.
+        gain[r, v] = slots left × (running cost where r is − running cost at v)
+                     − γ × bandwidth × cost of the path to v
+
+    `pack` maximises the sum of gains, less the cost of new instances. A request that it leaves out
+    stays. The functions of a chain take turns, one in each slot. The gains cost O(R V) for R
+    running requests and V data centres. This is Procedure 3 of Ma, Liang, Huang and Guo.
     """
     network, running = ledger.network, ledger.running
     chain = running.requests.chain
@@ -33,8 +38,8 @@ def gainful_moves(
     function = chain[np.arange(len(chain)), position]
     rows = np.flatnonzero(network.migratable[function] & ~running.interrupted)
     gain = _gains(ledger, rows, position[rows], processing_cost)
-    hopeful = (gain > _ROUNDING).any(axis=1)
-    rows, gain = rows[hopeful], gain[hopeful]
+    can_gain = (gain > _ROUNDING).any(axis=1)
+    rows, gain = rows[can_gain], gain[can_gain]
     bins = Bins(gain, function[rows], network.size, ledger.idle, ledger.free, instantiation_cost)
     target, new = pack(bins)
     chosen = np.flatnonzero(target != NONE)
@@ -47,8 +52,8 @@ def _gains(ledger: Ledger, rows: Ints, position: Ints, processing_cost: Floats) 
     """`[row, datacenter]`: the saving on the slots that remain, less the cost of moving."""
     network, running = ledger.network, ledger.running
     requests, switches = running.requests, len(network.switch_names)
-    sites = np.pad(running.datacenter[rows], ((0, 0), (1, 1)), constant_values=NONE)
-    previous, origin, following = (sites[np.arange(len(rows)), position + i] for i in range(3))
+    datacenters = np.pad(running.datacenter[rows], ((0, 0), (1, 1)), constant_values=NONE)
+    previous, origin, following = (datacenters[np.arange(len(rows)), position + i] for i in range(3))
     before = np.where(previous == NONE, requests.source[rows], switches + previous)
     after = np.where(following == NONE, requests.destination[rows], switches + following)
     leg_cost = np.vstack([network.access_cost, network.transfer_cost])
@@ -77,11 +82,11 @@ def _within_limits(ledger: Ledger, moves: Migrate, margin: Floats) -> Migrate:
     flows = ledger.running[moves.row[limited]].flows(network)
     for index, flow in zip(np.flatnonzero(limited).tolist(), flows, strict=True):
         assert flow.route is not None
-        sites = list(flow.datacenters)
-        sites[moves.position[index]] = moves.datacenter.item(index)
-        bits, room = bandwidth_units(np.array(flow.bandwidth)), arc_free.copy()
-        np.add.at(room, network.arcs(flow.route), bits)
-        route = find_route(network, room, flow, sites)
+        datacenters = list(flow.datacenters)
+        datacenters[moves.position[index]] = moves.datacenter.item(index)
+        bits, available = bandwidth_units(np.array(flow.bandwidth)), arc_free.copy()
+        np.add.at(available, network.arcs(flow.route), bits)
+        route = find_route(network, available, flow, datacenters)
         if route is None:
             continue
         detours = [
@@ -89,11 +94,11 @@ def _within_limits(ledger: Ledger, moves: Migrate, margin: Floats) -> Migrate:
             - network.route_cost(
                 network.cheapest_route(flow.source, stops, flow.destination), stops
             )
-            for taken, stops in ((route, sites), (flow.route, list(flow.datacenters)))
+            for taken, stops in ((route, datacenters), (flow.route, list(flow.datacenters)))
         ]
         if margin[index] > (flow.end - ledger.slot) * flow.bandwidth * (detours[0] - detours[1]):
-            np.subtract.at(room, network.arcs(route), bits)
-            keep[index], routes[index], arc_free = True, route, room
+            np.subtract.at(available, network.arcs(route), bits)
+            keep[index], routes[index], arc_free = True, route, available
     renumbered = np.cumsum(keep) - 1
     return Migrate(
         moves.row[keep],

@@ -14,7 +14,13 @@ from tollway.topology.arrays import Floats, Ints
 
 
 class Online(Policy):
-    """Migrates and then releases, once some function has idled for more than σ instance-slots."""
+    """Migrates and then releases, once some function has idled for more than σ instance-slots.
+
+    Migration is `gainful_moves` at true costs. Release keeps max(live, predicted) instances of each
+    function in each data centre, where the prediction extends the least-squares line through the
+    last W live counts. Source: Y. Ma, W. Liang, M. Huang and S. Guo, "Profit Maximization of
+    NFV-Enabled Request Admissions in SDNs".
+    """
 
     algorithm = "approx"
     migrates = True
@@ -31,6 +37,18 @@ class Online(Policy):
             return None
         self.memory["idle_slots"] = np.zeros_like(idle_slots)
         return self._actions(ledger)
+
+    def skip(self, ledger: Ledger, slots: int) -> int:
+        idle = ledger.idle.sum(axis=1)
+        idle_slots = self.memory.get("idle_slots", np.zeros_like(idle))
+        if self.migrates or self.releases:
+            ahead = (np.floor(self.settings.threshold) - idle_slots)[idle > 0] // idle[idle > 0]
+            slots = int(max(ahead.min(initial=slots), 0))
+        if slots:
+            for _ in range(min(slots, self.settings.window)):
+                self.observe(ledger)
+            self.memory["idle_slots"] = idle_slots + slots * idle
+        return slots
 
     def _actions(self, ledger: Ledger) -> Iterator[Action]:
         network, live, idle = ledger.network, ledger.live, ledger.idle
