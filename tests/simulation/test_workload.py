@@ -1,15 +1,19 @@
-from dataclasses import fields
+import tarfile
+from dataclasses import fields, replace
+from zlib import crc32
 
 import networkx as nx
 import numpy as np
 import pytest
 
 from tests.support import ROOT, make_scenario, run_tollway
+from tollway.admission.profit import revenue
 from tollway.errors import InputError
 from tollway.formats.requests import load_requests
 from tollway.formats.scenarios import load_scenario
 from tollway.simulation.workload import PATTERNS, WorkloadSettings, make_workload
 from tollway.topology.generate import ScenarioSettings, generate
+from tollway.topology.network import Network
 from tollway.topology.scenario import Demand
 
 SCENARIO = generate(50, settings=ScenarioSettings(link_delay=(1, 5)))
@@ -141,6 +145,8 @@ def test_the_smallest_cases(pattern):
         ({}, "either requests"),
         ({"slots": 0}, "slots: should be between"),
         ({"slots": 100_000}, "more than the limit"),
+        ({"slots": 2, "arrivals": 2_500_001}, "more than the limit of 5,000,000"),
+        ({"requests": 5_000_001}, "between 0 and 5,000,000"),
         ({"slots": 1, "pattern": "drfit"}, "did you mean 'drift'"),
         ({"slots": 1, "function_names": ["firewal"]}, "did you mean 'firewall'"),
         ({"slots": 1, "chain_length": 2}, "chain_length: at most 1"),
@@ -168,3 +174,114 @@ def test_the_command_writes_what_the_function_draws(tmp_path):
     )
     assert "duration: should be between 1 and" in refused.stderr
     assert_same(load_requests(output, scenario), expected)
+
+
+def test_a_seed_draws_what_it_drew_in_the_first_release():
+    released = {
+        "steady": 4279627139,
+        "drift": 3702998438,
+        "daily": 4080201051,
+        "bursts": 2019177560,
+        "hotspots": 1461782943,
+    }
+    for pattern, checksum in released.items():
+        drawn = draw(slots=60, pattern=pattern, seed=3, arrivals=(0, 9))
+        columns = drawn.slot, drawn.source, drawn.destination, drawn.function, drawn.duration
+        table = np.array([*columns, np.rint(100 * drawn.bandwidth)], "<i8")
+        assert crc32(table.tobytes()) == checksum and np.isnan(drawn.payment).all()
+
+
+def payment_factors(requests):
+    listed = revenue(Network(SCENARIO), replace(requests, payment=np.nan * requests.payment))
+    return requests.payment / listed
+
+
+def test_rich_bursts_pay_more_in_the_bursts_alone():
+    requests = draw(slots=200, pattern="rich-bursts", arrivals=5)
+    bursting = np.bincount(requests.slot)[requests.slot] == 20
+    assert 0 < bursting.mean() < 1
+    assert payment_factors(requests) == pytest.approx(np.where(bursting, 3, 1), rel=1e-5)
+
+
+def test_payments_can_triple_in_a_cycle():
+    factors = payment_factors(draw(slots=9, pattern="payment-cycle", arrivals=1, period=4))
+    assert factors == pytest.approx([1, 2, 3, 2, 1, 2, 3, 2, 1], rel=1e-5)
+
+
+def test_poisson_arrivals_with_log_normal_payments():
+    requests = draw(slots=40_000, rate=0.25, payment_spread=1)
+    arrivals, factors = np.bincount(requests.slot), payment_factors(requests)
+    assert (arrivals.mean(), arrivals.var()) == pytest.approx((0.25, 0.25), rel=0.05)
+    assert (factors.mean(), np.log(factors).std()) == pytest.approx((1, 1), rel=0.05)
+    assert_same(draw(slots=100, rate=0.25, payment_spread=1), requests[requests.slot < 100])
+
+
+def test_heavy_tails_follow_a_power_law_within_the_range():
+    tails = {"duration_tail": 1, "bandwidth_tail": 2}
+    requests = draw(requests=100_000, duration="1:999", bandwidth="5:5000", **tails)
+    assert (requests.duration.min(), requests.bandwidth.min()) == (1, 5)
+    assert 900 < requests.duration.max() <= 999
+    assert (requests.duration >= 10).mean() == pytest.approx(0.099, rel=0.05)
+    assert (requests.bandwidth > 50).mean() == pytest.approx(0.01, rel=0.15)
+
+
+def write_matrices(folder, *matrices):
+    """Alternately in SNDlib's two formats."""
+    folder.mkdir()
+    for number, demands in enumerate(matrices):
+        nodes = sorted({"s1", *(end for demand in demands for end in demand[:2])})
+        if number % 2:
+            lines = [
+                f"D{one}{two} ( {one} {two} ) 1 {value} UNLIMITED" for one, two, value in demands
+            ]
+            text = "\n".join(
+                [
+                    "?SNDlib native format",
+                    "NODES (",
+                    *nodes,
+                    ")",
+                    "LINKS (",
+                    ")",
+                    "DEMANDS (",
+                    *lines,
+                    ")",
+                ]
+            )
+        else:
+            ends = "<source>{}</source><target>{}</target>"
+            demand = f"<demand>{ends}<demandValue>{{}}</demandValue></demand>"
+            text = (
+                '<network xmlns="http://sndlib.zib.de/network"><networkStructure><nodes>'
+                + "".join(f'<node id="{name}"/>' for name in nodes)
+                + "</nodes><links/></networkStructure><demands>"
+                + "".join(demand.format(*each) for each in demands)
+                + "</demands></network>"
+            )
+        (folder / f"demandMatrix-{number:04}.{'txt' if number % 2 else 'xml'}").write_text(text)
+    return folder
+
+
+def test_a_series_of_matrices_sets_endpoints_and_load(tmp_path):
+    series = [("s1", "s2", 3), ("s3", "s1", 1)], [("s4", "s5", 8)], [], [("s2", "s1", 2)]
+    folder, archive = write_matrices(tmp_path / "series", *series), tmp_path / "series.tgz"
+    with tarfile.open(archive, "w:gz") as packed:
+        for file in sorted(folder.iterdir(), reverse=True):
+            packed.add(file, f"series/{file.name}")
+    settings = WorkloadSettings(arrivals=2000, matrix_slots=2)
+    requests = make_workload(SCENARIO, slots=7, settings=settings, matrices=folder)
+    assert np.bincount(requests.slot).tolist() == [2000, 2000, 4000, 4000, 0, 0, 1000]
+    seen = set(zip(requests.slot // 2, requests.source, requests.destination, strict=True))
+    assert seen == {(0, 0, 1), (0, 2, 0), (1, 3, 4), (3, 1, 0)}
+    assert (requests.source[:4000] == 0).mean() == pytest.approx(0.75, abs=0.03)
+    assert_same(make_workload(SCENARIO, slots=7, settings=settings, matrices=archive), requests)
+
+    archive.write_bytes(archive.read_bytes()[:200])
+    for path, slots, message in [
+        (folder, 5, "holds 4 matrices .* need 5"),
+        (archive, 1, "whole .tgz"),
+        (tmp_path / "absent", 1, "cannot be read"),
+        (write_matrices(tmp_path / "empty", []), 1, "no demands"),
+        (write_matrices(tmp_path / "other", [("s1", "Paris", 1)]), 1, "0000.xml: demands: .*Paris"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            make_workload(SCENARIO, slots=slots, matrices=path)

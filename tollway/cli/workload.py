@@ -15,7 +15,8 @@ A RANGE is one number, or two such as 10:20, between which values are drawn unif
 Examples:
   tollway workload net.yaml --requests 2000 -o batch.csv
   tollway workload net.yaml --slots 100 --pattern drift --period 10 -o drift.csv
-  tollway workload net.yaml --slots 500 --arrivals 0:3 -o quiet.jsonl
+  tollway workload net.yaml --slots 500 --rate 0.25 --payment-spread 1 -o quiet.jsonl
+  tollway workload abilene.yaml --slots 288 --matrices abilene-5min.tgz -o day.csv
   tollway workload net.yaml --requests 1500 --chain-length 2:4 --delay-slack 1:1.5 -o chains.csv
 """
 
@@ -37,12 +38,28 @@ def workload(
     requests: Annotated[int | None, _setting("N", "One batch of this many requests.")] = None,
     slots: Annotated[int | None, _setting("T", "The arrivals of this many slots.")] = None,
     pattern: Annotated[
-        str, typer.Option(metavar="P", help="steady, drift, daily, bursts or hotspots.")
+        str,
+        typer.Option(
+            metavar="P",
+            help="steady, drift, daily, bursts, hotspots, rich-bursts or payment-cycle.",
+        ),
     ] = "steady",
     seed: Seed = 0,
     arrivals: Annotated[str | None, _setting("RANGE", "Requests in a slot (1000:2000).")] = None,
+    rate: Annotated[
+        float | None, _setting("MEAN", "Poisson arrivals with this mean, in place of --arrivals.")
+    ] = None,
     bandwidth: Annotated[str | None, _setting("RANGE", "Mbps (10:20).")] = None,
     duration: Annotated[str | None, _setting("RANGE", "Slots that a request lasts (1:8).")] = None,
+    bandwidth_tail: Annotated[
+        float | None, _setting("INDEX", "Draw bandwidths from a bounded Pareto distribution.")
+    ] = None,
+    duration_tail: Annotated[
+        float | None, _setting("INDEX", "Draw durations from a bounded Pareto distribution.")
+    ] = None,
+    payment_spread: Annotated[
+        float | None, _setting("SIGMA", "Multiply each payment by a log-normal factor (0).")
+    ] = None,
     function_names: Annotated[
         list[str] | None,
         typer.Option("--function", metavar="NAME", help="Ask only for this one; repeat for more."),
@@ -50,6 +67,13 @@ def workload(
     endpoints: Annotated[
         str | None, _setting("HOW", "uniform (the default), or by the scenario's demands: demands.")
     ] = None,
+    matrices: Annotated[
+        Path | None,
+        _setting(
+            "PATH", "A folder or .tgz of SNDlib demand matrices: endpoints and load follow it."
+        ),
+    ] = None,
+    matrix_slots: Annotated[int | None, _setting("SLOTS", "How long one matrix lasts (1).")] = None,
     chain_length: Annotated[
         str | None, _setting("RANGE", "Functions in a request, up to 6 (1).")
     ] = None,
@@ -57,7 +81,7 @@ def workload(
         str | None, _setting("RANGE", "Bound each delay at this multiple of the fastest route's.")
     ] = None,
     period: Annotated[
-        int | None, _setting("SLOTS", "Between changes or bursts; the length of a day (20).")
+        int | None, _setting("SLOTS", "Between changes or bursts; the length of a cycle (20).")
     ] = None,
     share: Annotated[
         float | None, _setting("SHARE", "Requests for the favoured function or hot spot (0.7).")
@@ -69,6 +93,9 @@ def workload(
         float | None, _setting("FACTOR", "bursts: the load in a burst (4).")
     ] = None,
     burst_slots: Annotated[int | None, _setting("SLOTS", "bursts: how long one lasts (3).")] = None,
+    payment_factor: Annotated[
+        float | None, _setting("FACTOR", "rich-bursts, payment-cycle: payments at the peak (3).")
+    ] = None,
     hotspot_size: Annotated[
         float | None, _setting("SHARE", "hotspots: the switches in one (0.1).")
     ] = None,
@@ -82,6 +109,8 @@ def workload(
 
     if (requests is None) == (slots is None):
         raise InputError("give either --requests N, for one batch, or --slots T, for a run")
+    if arrivals is not None and rate is not None:
+        raise InputError("give either --arrivals or --rate")
     given = {name: context.params[name] for name in WorkloadSettings.model_fields}
     stated = {name: value for name, value in given.items() if value is not None}
     settings = validated(WorkloadSettings, stated, "options")
@@ -89,7 +118,13 @@ def workload(
     if output.exists() and output.samefile(scenario_file):
         raise InputError(f"{output}: this is the scenario; write the requests to another file")
     drawn = make_workload(
-        scenario, requests=requests, slots=slots, pattern=pattern, seed=seed, settings=settings
+        scenario,
+        requests=requests,
+        slots=slots,
+        pattern=pattern,
+        seed=seed,
+        settings=settings,
+        matrices=matrices,
     )
     save_requests(drawn, scenario, output)
     span = "one batch" if slots is None else f"{slots:,} slots"

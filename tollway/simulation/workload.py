@@ -4,22 +4,27 @@ Each quantity has a random stream of its own and takes one number from it for ea
 slot. So one setting never moves another, and a longer workload begins with the shorter one.
 """
 
+from dataclasses import replace
 from math import floor, log10
+from pathlib import Path
 from zlib import crc32
 
 import numpy as np
 
+from tollway.admission.profit import revenue
 from tollway.admission.requests import MAX_SLOT, NONE, Requests
 from tollway.errors import InputError, unknown
+from tollway.formats.demand_matrices import DemandMatrix, load_demand_matrices
+from tollway.formats.requests.table import MAX_REQUESTS
 from tollway.simulation.workload_settings import WorkloadSettings
-from tollway.topology.arrays import Floats, Ints
+from tollway.topology.arrays import Bools, Floats, Ints
 from tollway.topology.network import Network
 from tollway.topology.scenario import MAX_NUMBER, Scenario
 
-__all__ = ["PATTERNS", "WorkloadSettings", "make_workload"]
+__all__ = ["MAX_REQUESTS", "PATTERNS", "WorkloadSettings", "make_workload"]
 
-PATTERNS = ("steady", "drift", "daily", "bursts", "hotspots")
-MAX_REQUESTS = 10_000_000
+PATTERNS = ("steady", "drift", "daily", "bursts", "hotspots", "rich-bursts", "payment-cycle")
+_HUGE = 1e12
 _CELLS_AT_ONCE = 2_000_000
 
 
@@ -31,8 +36,12 @@ def make_workload(
     pattern: str = "steady",
     seed: int = 0,
     settings: WorkloadSettings | None = None,
+    matrices: str | Path | None = None,
 ) -> Requests:
     """One batch of `requests` requests, or the arrivals of `slots` slots.
+
+    `matrices` is a folder or an archive of SNDlib demand matrices, which then set the endpoints and
+    scale the arrivals.
 
     >>> from tollway.topology.generate import generate
     >>> len(make_workload(generate(50), requests=200))
@@ -40,13 +49,17 @@ def make_workload(
     """
     _check_arguments(requests, slots, pattern, seed)
     draws = _Draws(settings or WorkloadSettings(), pattern, seed)
-    counts = np.array([requests]) if slots is None else _arrivals(draws, slots)
+    needed = -(-(slots or 1) // draws.settings.matrix_slots)
+    series = [] if matrices is None else load_demand_matrices(matrices, scenario, needed)
+    if series and not any(len(matrix.values) for matrix in series):
+        raise InputError(f"{matrices}: the matrices of these slots hold no demands")
+    counts = np.array([requests]) if slots is None else _arrivals(draws, slots, series)
     if (count := int(counts.sum())) > MAX_REQUESTS:
         raise InputError(f"{count:,} requests are more than the limit of {MAX_REQUESTS:,}")
     slot = np.repeat(np.arange(len(counts)), counts)
-    source, destination = _endpoints(scenario, draws, slot)
+    source, destination = _endpoints(scenario, draws, slot, series)
     chain = _chains(scenario, draws, slot)
-    return Requests.from_columns(
+    drawn = Requests.from_columns(
         source=source,
         destination=destination,
         chain=chain,
@@ -55,6 +68,7 @@ def make_workload(
         slot=slot,
         max_delay=_delay_bounds(scenario, draws, source, destination, chain),
     )
+    return _with_payments(scenario, draws, drawn)
 
 
 def _check_arguments(requests: int | None, slots: int | None, pattern: str, seed: int) -> None:
@@ -76,21 +90,39 @@ class _Draws:
         self.pattern = pattern
         self._seed = seed
 
-    def shares(self, name: str, count: int) -> Floats:
+    def stream(self, name: str) -> np.random.Generator:
         # The prefix keeps these streams apart from those of a scenario with the same seed.
-        stream = crc32(f"workload/{name}".encode())
-        return np.random.default_rng([self._seed, stream]).random(count)
+        return np.random.default_rng([self._seed, crc32(f"workload/{name}".encode())])
+
+    def shares(self, name: str, count: int) -> Floats:
+        return self.stream(name).random(count)
 
     def below(self, name: str, count: int, choices: int) -> Ints:
         return (self.shares(name, count) * choices).astype(np.int64)
 
     def amounts(self, setting: str, count: int) -> Floats:
         low, high = getattr(self.settings, setting)
+        if index := getattr(self.settings, f"{setting}_tail", None):
+            return self.pareto(setting, count, low, high, index)
         return float(low) + self.shares(setting, count) * float(high - low)
 
     def counts(self, setting: str, count: int) -> Ints:
         low, high = getattr(self.settings, setting)
+        if index := getattr(self.settings, f"{setting}_tail", None):
+            values = self.pareto(setting, count, low, high + 1, index)
+            return np.minimum(values, high).astype(np.int64)
         return int(low) + self.below(setting, count, high - low + 1)
+
+    def pareto(self, setting: str, count: int, low: float, high: float, index: float) -> Floats:
+        """Between the bounds, the density falls as the power `index + 1` of the value."""
+        above = 1 - self.shares(setting, count) * (1 - (low / high) ** index)
+        values: Floats = low * above ** (-1 / index)
+        return values
+
+    def bursting(self, slots: int) -> Bools:
+        starts = np.where(self.shares("bursts", slots) < 1 / self.settings.period, 1, 0).cumsum()
+        earlier = np.concatenate([np.zeros(self.settings.burst_slots), starts])[:slots]
+        return starts > earlier
 
     def favourites(self, slot: Ints, choices: int) -> Ints:
         """One of `choices` for each request: the same through a period, another in the next."""
@@ -106,23 +138,51 @@ def _rounded(values: Floats, low: float, high: float) -> Floats:
     return np.clip(values.round(decimals), low, high)
 
 
-def _arrivals(draws: _Draws, slots: int) -> Ints:
+def _arrivals(draws: _Draws, slots: int, series: list[DemandMatrix]) -> Ints:
     settings = draws.settings
     load = np.ones(slots)
     if draws.pattern == "daily":
         load += settings.swing * np.sin(2 * np.pi * np.arange(slots) / settings.period)
-    elif draws.pattern == "bursts":
-        starts = np.where(draws.shares("bursts", slots) < 1 / settings.period, 1, 0).cumsum()
-        earlier = np.concatenate([np.zeros(settings.burst_slots), starts])[:slots]
-        load[starts > earlier] = settings.burst_height
+    elif draws.pattern in ("bursts", "rich-bursts"):
+        load[draws.bursting(slots)] = settings.burst_height
+    if series:
+        totals = np.array([matrix.values.sum() for matrix in series])
+        load *= totals[np.arange(slots) // settings.matrix_slots] / totals[totals > 0][0]
+    # A slot that is far beyond the limit is cut here, so that the sum cannot overflow.
+    if settings.rate is not None:
+        return np.asarray(draws.stream("poisson").poisson(np.minimum(settings.rate * load, _HUGE)))
     # Rounding at random keeps the mean, even at less than one request a slot.
-    expected = draws.counts("arrivals", slots) * load
+    expected = np.minimum(draws.counts("arrivals", slots) * load, _HUGE)
     return np.floor(expected + draws.shares("rounding", slots)).astype(np.int64)
 
 
-def _endpoints(scenario: Scenario, draws: _Draws, slot: Ints) -> tuple[Ints, Ints]:
-    if draws.settings.endpoints == "demands":
-        source, destination = _demand_pairs(scenario, draws, len(slot))
+def _with_payments(scenario: Scenario, draws: _Draws, requests: Requests) -> Requests:
+    """Where every factor is 1 by design, no payment is stated and the scenario's prices hold."""
+    settings, slot, spread = draws.settings, requests.slot, draws.settings.payment_spread
+    if draws.pattern == "rich-bursts":
+        bursting = draws.bursting(int(slot.max(initial=0)) + 1)
+        factor = np.where(bursting[slot], settings.payment_factor, 1.0)
+    elif draws.pattern == "payment-cycle":
+        height = (1 - np.cos(2 * np.pi * slot / settings.period)) / 2
+        factor = 1 + (settings.payment_factor - 1) * height
+    elif spread:
+        factor = np.ones(len(slot))
+    else:
+        return requests
+    factor *= draws.stream("payment").lognormal(-(spread**2) / 2, spread, len(slot))
+    payment = np.minimum(revenue(Network(scenario), requests) * factor, MAX_NUMBER)
+    # Six digits make files that people can read.
+    scale = 10 ** (5 - np.floor(np.log10(np.maximum(payment, 1e-15))).clip(max=5))
+    return replace(requests, payment=np.rint(payment * scale) / scale)
+
+
+def _endpoints(
+    scenario: Scenario, draws: _Draws, slot: Ints, series: list[DemandMatrix]
+) -> tuple[Ints, Ints]:
+    if series:
+        source, destination = _demand_pairs(series, slot // draws.settings.matrix_slots, draws)
+    elif draws.settings.endpoints == "demands":
+        source, destination = _demand_pairs([_own_demands(scenario)], np.zeros_like(slot), draws)
     else:
         source, destination = _distinct_pairs(draws, "ends", len(slot), len(scenario.switches))
     if draws.pattern == "hotspots" and len(slot):
@@ -140,15 +200,25 @@ def _distinct_pairs(draws: _Draws, name: str, count: int, choices: int) -> tuple
     return first, (first + 1 + draws.below(f"{name}/destination", count, choices - 1)) % choices
 
 
-def _demand_pairs(scenario: Scenario, draws: _Draws, count: int) -> tuple[Ints, Ints]:
+def _own_demands(scenario: Scenario) -> DemandMatrix:
     demands = [each for each in scenario.demands if each.value and each.source != each.destination]
     if not demands:
         raise InputError("endpoints: the scenario has no demands between two different switches")
     index = {switch.name: number for number, switch in enumerate(scenario.switches)}
     pairs = np.array([(index[each.source], index[each.destination]) for each in demands])
-    totals = np.cumsum([each.value for each in demands])
-    chosen = np.searchsorted(totals / totals[-1], draws.shares("demands", count), side="right")
-    return pairs[chosen, 0], pairs[chosen, 1]
+    return DemandMatrix(pairs, np.array([each.value for each in demands]))
+
+
+def _demand_pairs(series: list[DemandMatrix], number: Ints, draws: _Draws) -> tuple[Ints, Ints]:
+    """Pairs in proportion to their demands. `number` names each request's matrix, in order."""
+    shares, ends = draws.shares("demands", len(number)), np.empty((len(number), 2), np.int64)
+    starts = np.searchsorted(number, np.arange(len(series) + 1))
+    for matrix, start, stop in zip(series, starts[:-1], starts[1:], strict=True):
+        if start < stop:
+            totals = np.cumsum(matrix.values)
+            chosen = np.searchsorted(totals / totals[-1], shares[start:stop], side="right")
+            ends[start:stop] = matrix.pairs[chosen]
+    return ends[:, 0], ends[:, 1]
 
 
 def _hotspot_pairs(scenario: Scenario, draws: _Draws, slot: Ints) -> tuple[Ints, Ints]:

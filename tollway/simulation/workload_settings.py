@@ -9,6 +9,7 @@ from tollway.topology.scenario import Name, Record
 from tollway.topology.settings import CountRange, Range, SizeRange
 
 _Share = Annotated[float, Field(ge=0, le=1)]
+_TailIndex = Annotated[float, Field(ge=0.1, le=10)]
 _Slots = Annotated[int, Field(ge=1, le=MAX_SLOT)]
 
 
@@ -17,8 +18,15 @@ class WorkloadSettings(Record):
 
     arrivals: CountRange = (1000, 2000)
     """Requests in a slot, before the pattern scales them."""
+    rate: Annotated[float, Field(ge=0, le=10**9)] | None = None
+    """If given, arrivals are Poisson with this mean for a slot, in place of `arrivals`."""
     bandwidth: SizeRange = (10, 20)
     duration: CountRange = (1, 8)
+    bandwidth_tail: _TailIndex | None = None
+    """If given, the range is drawn from a bounded Pareto distribution with this index."""
+    duration_tail: _TailIndex | None = None
+    payment_spread: Annotated[float, Field(ge=0, le=5)] = 0
+    """Payments are the scenario's prices times a log-normal factor with mean 1 and this σ."""
     function_names: tuple[Name, ...] = ()
     """The functions that are asked for; all of the scenario's if empty."""
     endpoints: Literal["uniform", "demands"] = "uniform"
@@ -26,13 +34,17 @@ class WorkloadSettings(Record):
     delay_slack: Range | None = None
     """A request's delay bound, as a multiple of the delay of its fastest route."""
     period: _Slots = 20
-    """Slots between changes (`drift`, `hotspots`), in a day, or between bursts on average."""
+    """Slots between changes (`drift`, `hotspots`), in a cycle, or between bursts on average."""
     share: _Share = 0.7
     """The requests that go to the favoured function (`drift`) or the hot spot (`hotspots`)."""
     swing: _Share = 0.8
     """How far the load of `daily` rises above and falls below its mean."""
     burst_height: Annotated[float, Field(ge=0, le=1000)] = 4
     burst_slots: _Slots = 3
+    payment_factor: Annotated[float, Field(ge=0, le=1000)] = 3
+    """What multiplies payments in a burst (`rich-bursts`), or at the peak (`payment-cycle`)."""
+    matrix_slots: _Slots = 1
+    """How long each of a series of demand matrices lasts."""
     hotspot_size: _Share = 0.1
     """The share of the switches that a hot spot covers; it has at least two."""
 

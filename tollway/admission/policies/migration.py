@@ -53,7 +53,9 @@ def _gains(ledger: Ledger, rows: Ints, position: Ints, processing_cost: Floats) 
     network, running = ledger.network, ledger.running
     requests, switches = running.requests, len(network.switch_names)
     datacenters = np.pad(running.datacenter[rows], ((0, 0), (1, 1)), constant_values=NONE)
-    previous, origin, following = (datacenters[np.arange(len(rows)), position + i] for i in range(3))
+    previous, origin, following = (
+        datacenters[np.arange(len(rows)), position + i] for i in range(3)
+    )
     before = np.where(previous == NONE, requests.source[rows], switches + previous)
     after = np.where(following == NONE, requests.destination[rows], switches + following)
     leg_cost = np.vstack([network.access_cost, network.transfer_cost])
