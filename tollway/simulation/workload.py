@@ -110,7 +110,7 @@ class _Draws:
         low, high = getattr(self.settings, setting)
         if index := getattr(self.settings, f"{setting}_tail", None):
             values = self.pareto(setting, count, low, high + 1, index)
-            return np.minimum(values, high).astype(np.int64)
+            return np.minimum(values, float(high)).astype(np.int64)
         return int(low) + self.below(setting, count, high - low + 1)
 
     def pareto(self, setting: str, count: int, low: float, high: float, index: float) -> Floats:
