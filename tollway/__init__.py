@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from tollway.formats.requests import save_requests as save_requests
     from tollway.formats.scenarios import load_scenario as load_scenario
     from tollway.formats.scenarios import save_scenario as save_scenario
+    from tollway.formats.topologies.importing import import_topology as import_topology
     from tollway.simulation.run import Simulation as Simulation
     from tollway.simulation.run import Solution as Solution
     from tollway.simulation.run import simulate as simulate
@@ -50,6 +51,7 @@ _NAMES_BY_MODULE = {
     "admission.settings": ("Settings",),
     "errors": ("AnswerError", "InputError", "TollwayError"),
     "formats.requests": ("load_requests", "save_requests"),
+    "formats.topologies.importing": ("import_topology",),
     "simulation.run": ("Simulation", "Solution", "simulate", "solve"),
     "simulation.workload": ("WorkloadSettings", "make_workload"),
     "topology.generate": ("ScenarioSettings", "generate"),

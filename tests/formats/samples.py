@@ -134,8 +134,119 @@ Edges: ( 3 )
 """
 EDGE_LIST = "Source;Target;Capacity (Gbps)\nKöln;Bonn;0,04\nBonn;Ulm;\nUlm;Köln;\n"
 ROCKETFUEL = "Perth,+WA1 Perth,+WA2 2\nPerth,+WA2 Perth,+WA1 2\nPerth,+WA2 Darwin,+NT3 4.5\n"
+GEXF = """\
+<?xml version="1.0" encoding="UTF-8"?>
+<gexf xmlns="http://gexf.net/1.3" xmlns:viz="http://gexf.net/1.3/viz" version="1.3">
+  <graph defaultedgetype="undirected">
+    <attributes class="edge">
+      <attribute id="0" title="capacity" type="float"/>
+      <attribute id="1" title="delay" type="float"><default>2</default></attribute>
+    </attributes>
+    <nodes>
+      <node id="0" label="Köln"><viz:position x="1" y="2" z="0"/></node>
+      <node id="1" label="Bonn"/><node id="Ulm"/><node id="3" label="Kiel"/>
+    </nodes>
+    <edges>
+      <edge source="0" target="1"><attvalues><attvalue for="0" value="40"/></attvalues></edge>
+      <edge source="1" target="Ulm" type="mutual" weight="3"/>
+      <edge source="Ulm" target="0" type="directed"/>
+    </edges>
+  </graph>
+</gexf>
+"""
+DOT = """\
+/* a triangle */
+strict graph "my {network" {
+  0 [label="Köln", pos="1,2!"];
+  0:eth1 -- "Bonn":"eth 2" [label="40 Mbps"]
+  subgraph cluster_south { edge [delay="2ms"]; Ulm -- {Bonn 0} }
+  Bonn -- 0 [color=red]  // the same link again
+  Kiel -- Ulm [style=invis]
+}
+"""
+NDNSIM = """\
+# a triangle
+router
+# node comment y x
+Köln  NA  2  1
+Bonn  NA  4  3  0
+Ulm
+Kiel
+
+link
+Köln  Bonn  5MBps  1  10ms  20
+Bonn  Ulm
+Ulm   Köln
+"""
+CONTAINERLAB = """\
+name: triangle
+topology:
+  defaults: {kind: nokia_srlinux}
+  groups:
+    switches: {kind: ovs-bridge}
+    clients: {kind: linux, image: alpine}
+  nodes:
+    Köln:
+    Bonn: {group: switches}
+    Ulm: {kind: linux, image: frrouting/frr}
+    Kiel: {kind: linux}
+    ann:
+      group: clients
+      exec: [ip addr add 10.0.0.1/24 dev eth1]
+    bob: {group: clients}
+    cat: {group: clients}
+  links:
+    - endpoints: ["Köln:e1-7", "Bonn:ovsp2"]
+      vars: {bandwidth: 40}
+    - endpoints: [Bonn:ovsp3, Ulm:eth1]
+    - endpoints: [Ulm:eth2, Köln:ethernet-1/8]
+    - endpoints: [ann:eth1, Köln:e1-1]
+    - endpoints: [Köln:e1-2, bob:eth1]
+    - type: veth
+      endpoints:
+        - {node: cat, interface: eth1, ipv4: 172.20.5.11/24, mac: 02:11:22:33:44:55}
+        - {node: Ulm, interface: eth9}
+    - endpoints: [Kiel:eth1, "host:kiel"]
+    - {type: dummy, endpoint: {node: Ulm, interface: eth5}}
+"""
+MINIEDIT = """\
+{"application": {"ipBase": "10.1.0.0/16"},
+ "hosts": [{"number": "7", "opts": {"hostname": "ann", "nodeNum": 7}},
+           {"number": "2", "opts": {"hostname": "bob", "ip": "172.20.5.11/24"}},
+           {"number": "3", "opts": {}}],
+ "links": [{"src": "ann", "dest": "Köln", "opts": {"bw": 1}},
+           {"src": "Köln", "dest": "Bonn", "opts": {"bw": 40, "delay": "1500", "loss": 1}},
+           {"src": "Bonn", "dest": "Ulm", "opts": {}},
+           {"src": "Ulm", "dest": "Köln", "opts": {"port2": 47}},
+           {"src": "Köln", "dest": "bob", "opts": {}}],
+ "switches": [{"opts": {"hostname": "Köln", "dpid": "0000000000000010"}, "x": "1", "y": "2"},
+              {"opts": {"hostname": "Bonn", "externalInterfaces": ["eth0"]}},
+              {"opts": {"hostname": "Ulm"}},
+              {"opts": {"hostname": "Kiel", "switchType": "legacyRouter"}}],
+ "version": "2"}
+"""
+REPETITA = """\
+NODES 3
+label x y
+Köln 6.96 50.94
+Bonn 7.1 50.73
+Ulm 9.99 48.4
+
+EDGES 3
+label src dest weight bw delay
+edge_0 0 1 10 40000 150
+edge_1 1 0 10 40000 150
+edge_2 1 2 10 2500000 1800
+"""
+REPETITA_DEMANDS = "DEMANDS 2\nlabel src dest bw\ndemand_0 2 0 12500\ndemand_1 0 1 500\n"
+INET = "3 2\n0\t50\t70\n1\t80\t90\n2\t10\t30\n0\t1\t36\n1\t2\t92\n"
 
 NAMED = {
+    "GEXF": GEXF,
+    "Graphviz DOT": DOT,
+    "ndnSIM": NDNSIM,
+    "containerlab": CONTAINERLAB,
+    "MiniEdit": MINIEDIT,
     "GML": GML,
     "GraphML": GRAPHML,
     "SNDlib": SNDLIB,
@@ -145,6 +256,7 @@ NAMED = {
     "GT-ITM GraphBase": GRAPHBASE,
 }
 ALL = NAMED | {"BRITE": BRITE, "edge list": EDGE_LIST, "Rocketfuel": ROCKETFUEL}
+ALL |= {"REPETITA": REPETITA, "Inet": INET}
 
 SCENARIO = """\
 version: 1

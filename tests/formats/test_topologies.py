@@ -167,10 +167,10 @@ def test_refusals(read, message):
 
 def test_a_file_shorter_than_its_header_says_is_noted(read):
     notes = read(samples.BRITE.rpartition("2 6 4")[0]).notes
-    assert notes == ["the header promises 3 links, but the file has 2"]
+    assert notes == ["warning: the header promises 3 links, but the file has 2"]
 
 
-@settings(max_examples=500)
+@settings(max_examples=700)
 @given(st.sampled_from(list(samples.ALL.values())).map(str.encode).flatmap(damaged))
 def test_damage_raises_only_input_errors(read, data):
     with suppress(InputError):

@@ -53,14 +53,16 @@ Examples:
   tollway generate --nodes 250 --model transit-stub --seed 7 -o net.json
   tollway generate --nodes 50 --link-capacity 500:2000 --link-delay 1:5 -o tight.yaml
 """
-_IMPORT_EXAMPLES = """Reads GML, GraphML, GT-ITM, SNDlib, BRITE, Rocketfuel, node-link JSON and edge
-lists. A RANGE is LOW:HIGH, drawn uniformly, or one number. What the file states is kept.
+_IMPORT_EXAMPLES = """Reads GML, GraphML, GEXF, Graphviz DOT, node-link JSON, MiniEdit,
+containerlab, ndnSIM, REPETITA, SNDlib, GT-ITM, BRITE, Inet, Rocketfuel and edge lists.
+
+A RANGE is LOW:HIGH, drawn uniformly, or one number. What the file states is kept.
 
 \b
 Examples:
   tollway import Geant2012.gml -o geant.yaml
   tollway import Abilene.graphml --datacenter Denver --datacenter "New York" -o abilene.yaml
-  tollway import topohub:sndlib/germany50 --costs length -o germany.yaml
+  tollway import topohub:sndlib/germany50 --costs length --scale-costs -o germany.yaml
 """
 _CHECK_EXAMPLES = """\b
 Examples:
@@ -97,6 +99,12 @@ def import_topology(
         typer.Option(metavar="SWITCH", help="Put a data centre here. Repeat it for more."),
     ] = None,
     costs: Annotated[LinkCosts, typer.Option(help="Where link costs come from.")] = LinkCosts.DRAWN,
+    scale_costs: Annotated[
+        bool,
+        typer.Option(
+            "--scale-costs", help="Lower link costs until 9 in 10 ordinary requests are profitable."
+        ),
+    ] = False,
     demands: Annotated[
         str | None, typer.Option(metavar="FILE", help="Take the demand matrix from this file.")
     ] = None,
@@ -108,37 +116,31 @@ def import_topology(
     **options: str | None,
 ) -> None:
     """Make a scenario on a real topology."""
-    from tollway.formats.files import naming
-    from tollway.formats.topologies import importing, read_topology
-    from tollway.formats.topologies.summary import summarise
+    from tollway.formats.topologies import importing
 
     settings = _settings(options, all_migratable)
     if datacenter and options["datacenter_share"]:
         raise InputError("give either --datacenter or --datacenter-share")
-    topology = read_topology(source)
     if any(output.resolve() == Path(given).resolve() for given in (source, demands) if given):
         raise InputError(f"{output}: the scenario would overwrite its own input")
-    if demands:
-        matrix = read_topology(demands)
-        with naming(demands):
-            topology = importing.with_demands(topology, matrix)
-    with naming(source):
-        scenario = importing.scenario_on(
-            importing.without_capacities(topology) if ignore_capacities else topology,
-            seed=seed,
-            settings=settings,
-            datacenters=datacenter or (),
-            costs_from_length=costs is LinkCosts.LENGTH,
-        )
-    for note in summarise(topology).notes:
-        print(f"{source}: {note}", file=sys.stderr)
+    scenario = importing.import_topology(
+        source,
+        seed=seed,
+        settings=settings,
+        datacenters=datacenter or (),
+        costs=costs.value,
+        scale_costs=scale_costs,
+        demands=demands,
+        ignore_capacities=ignore_capacities,
+        on_note=lambda note: print(note, file=sys.stderr),
+    )
     _save(scenario, output)
 
 
 def check(
     files: Annotated[list[str], typer.Argument(metavar="FILE...")], as_json: AsJson = False
 ) -> None:
-    """Validate scenarios and topology files."""
+    """Validate scenarios and topology files, and say how each was read."""
     from tollway.formats.topologies.summary import inspect_file
 
     failed = False
@@ -177,6 +179,7 @@ def _save(scenario: "Scenario", output: Path) -> None:
     parts = {
         "switch": scenario.switches,
         "link": scenario.links,
+        "host": scenario.hosts or (),
         "data centre": scenario.datacenters,
         "function": scenario.functions,
         "demand": scenario.demands,

@@ -16,12 +16,11 @@ from tollway.errors import InputError, quoted, unknown
 from tollway.formats.files import MEGABYTE, naming, read_limited
 from tollway.formats.numerals import as_number
 from tollway.formats.text import as_name, decode, plain_key
-from tollway.formats.yaml_json import PlainScalar, parse_tree
+from tollway.formats.yaml_json import PlainScalar, is_nothing, parse_tree
 from tollway.topology.identifiers import DatapathId
 from tollway.validation import Model, validated
 
 MAX_DOCUMENT_BYTES = 64 * MEGABYTE
-_NOTHING = ("", "~", "null", "Null", "NULL")
 _TRUTHS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 Reader = Callable[[Any], Any]
@@ -95,7 +94,7 @@ def _list_reader(read_item: Reader) -> Reader:
 
 
 def _dict_reader(read_item: Reader) -> Reader:
-    return lambda items: {key: _at(key, read_item, item) for key, item in _mapping(items).items()}
+    return lambda items: {key: _at(key, read_item, item) for key, item in as_mapping(items).items()}
 
 
 @cache
@@ -107,13 +106,13 @@ def _model_reader(model: type[BaseModel]) -> Reader:
 
     def read(given: Any) -> dict[str, Any]:
         data: dict[str, Any] = {}
-        for key, value in _mapping(given).items():
+        for key, value in as_mapping(given).items():
             name = key if key in readers else spellings.get(plain_key(key))
             if name is None:
                 raise InputError(unknown("key", key, fields))
             if name in data:
                 raise InputError(f"the key {quoted(name)} is given twice")
-            if name in required or not _is_nothing(value):
+            if name in required or not is_nothing(value):
                 data[name] = _at(name, readers[name], value)
         for name in required:
             if name not in data:
@@ -123,14 +122,10 @@ def _model_reader(model: type[BaseModel]) -> Reader:
     return read
 
 
-def _mapping(value: Any) -> dict[str, Any]:
+def as_mapping(value: Any) -> dict[str, Any]:
     if not isinstance(value, dict):
         raise InputError(f"expected keys and values, not {quoted(value)}")
     return value
-
-
-def _is_nothing(value: Any) -> bool:
-    return value is None or (isinstance(value, PlainScalar) and value in _NOTHING)
 
 
 def _whole(value: Any) -> int:
@@ -157,4 +152,4 @@ def _guess(value: Any) -> Any:
         number = as_number(value)
         return int(number) if value.lstrip("+-").isdigit() else number
     words = {"true": True, "false": False}
-    return None if _is_nothing(value) else words.get(value.casefold(), str(value))
+    return None if is_nothing(value) else words.get(value.casefold(), str(value))

@@ -35,6 +35,12 @@ def is_not_given(cell: object) -> bool:
     return cell is None or (isinstance(cell, str) and cell.strip().casefold() in _NOT_GIVEN)
 
 
+def is_number(cell: object) -> bool:
+    if isinstance(cell, str):
+        return bool(_readings(cell[:100]))
+    return isinstance(cell, int | float) and not isinstance(cell, bool)
+
+
 def decimal_mark(cells: Iterable[object], usual: str) -> str | None:
     """The mark that the unambiguous numbers use; `usual` without any, None if they disagree."""
     marks: set[str] = set()

@@ -21,10 +21,7 @@ _LONGEST = {
     "hosts": MAX_HOSTS,
     "datacenters": MAX_DATACENTERS,
 }
-_SCENARIO_KEY = re.compile(
-    r"""(?:^ {0,16}|[{,]\s{0,40})["']?(?:switches|datacenters|prices)["']? {0,16}:""",
-    re.I | re.M,
-)
+_KEY = r"""(?:^ {0,16}|[{,]\s{0,40})["']?(?:%s)["']? {0,16}:"""
 _SAFE_WITHOUT_QUOTES = re.compile(r"(?!(?:y|n|yes|no|on|off|true|false|null)$)[a-z][\w-]*", re.I)
 _UNFIT_FOR_YAML = re.compile("[\x7f-\x9f\u2028\u2029\ufeff\ufffe\uffff]")
 
@@ -37,12 +34,24 @@ def load_scenario(path: str | Path) -> Scenario:
 def looks_like_scenario(text: str) -> bool:
     if text.lstrip().startswith("<") or re.search(r'"nodes" ?: ?\[', text):
         return False
-    return bool(_SCENARIO_KEY.search(text))
+    if _has_key(text, "datacenters|prices"):
+        return True
+    return _has_key(text, "switches") and _has_key(text, "version") and not _is_topology(text)
+
+
+def _has_key(text: str, keys: str) -> bool:
+    return bool(re.search(_KEY % keys, text, re.I | re.M))
+
+
+def _is_topology(text: str) -> bool:
+    """MiniEdit and containerlab may have `switches` and a `version` too."""
+    return _has_key(text, "opts|topology")
 
 
 def parse_scenario(text: str, path: str | Path) -> Scenario:
     with naming(path):
-        if not looks_like_scenario(text) and "version" not in text[:200]:
+        may_be_part = "version" in text[:200] or _has_key(text, "switches")
+        if not looks_like_scenario(text) and (not may_be_part or _is_topology(text)):
             raise InputError("is not a scenario; `tollway import` makes one from a topology file")
         tree = parse_tree(text, _LONGEST)
         if isinstance(tree, dict):

@@ -15,6 +15,7 @@ MAX_VALUES = 5_000_000
 MAX_ALIASED_VALUES = 1_000_000
 TOO_DEEP = f"is nested deeper than the limit of {MAX_DEPTH} levels"
 TOO_MANY = f"holds more than the limit of {MAX_VALUES:,} values"
+_NOTHING = ("", "~", "null", "Null", "NULL")
 _JSON_START = re.compile(r"(?:\s*+(?://|#)[^\n]*+)*+\s*+(?:\{|\[\s*(?:[{\[\]]|\Z))")
 _HARD_SPACES = re.compile(r"^[ \xa0-]*+(?:\w++:[ \xa0]*+)?", re.M)
 _COMMENT_LINE = re.compile(r"^[ \t]*+(?://|#).*", re.M)
@@ -24,6 +25,10 @@ class PlainScalar(str):
     """A YAML scalar without quotes. Where it stands decides if it is a name or a number."""
 
     __slots__ = ()
+
+
+def is_nothing(value: Any) -> bool:
+    return value is None or (isinstance(value, PlainScalar) and value in _NOTHING)
 
 
 def looks_like_json(text: str) -> bool:

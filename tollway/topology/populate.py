@@ -8,7 +8,7 @@ from zlib import crc32
 import numpy as np
 
 from tollway.errors import InputError
-from tollway.topology.scenario import BUILT_IN_KINDS, Scenario
+from tollway.topology.scenario import BUILT_IN_KINDS, Host, Scenario
 from tollway.topology.settings import ScenarioSettings
 from tollway.validation import validated
 
@@ -56,11 +56,12 @@ def populate(
     datacenter_switches: Sequence[str],
     draws: Draws,
     demands: Sequence[Plain] = (),
+    hosts: Sequence[Host] = (),
 ) -> Scenario:
     """Fill in whatever `links` do not state, and add the data centres."""
     settings = draws.settings
     functions = _functions(draws)
-    names = {each["name"] for each in switches}
+    names = {each["name"] for each in switches} | {host.name for host in hosts}
     drawn = {key: draws.values(f"link_{key}", len(links)) for key in ("cost", "capacity", "delay")}
     data = {
         "version": 1,
@@ -77,6 +78,7 @@ def populate(
         ],
         "datacenters": _datacenters(datacenter_switches, functions, names, draws),
         "demands": demands,
+        "hosts": hosts or None,
     }
     try:
         return validated(Scenario, data, "these settings make no valid scenario")

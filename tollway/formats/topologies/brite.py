@@ -5,10 +5,17 @@ import re
 from tollway.errors import InputError
 from tollway.formats.files import naming
 from tollway.formats.numerals import as_number
-from tollway.formats.topologies.raw_graph import Measures, RawGraph, content_lines, require_fields
+from tollway.formats.topologies.raw_graph import (
+    POSITION_COLUMNS,
+    Measures,
+    RawGraph,
+    content_lines,
+    require_fields,
+)
 
 SIGNATURE = re.compile(r"^[ \t]{0,8}Nodes:[ \t]*\(", re.M | re.I)
 _SECTION = re.compile(r"(nodes|edges):\s*\(\s*([0-9]{1,9})\s*\)", re.I)
+_LINK_COLUMNS = (("length", "any unit"), ("delay", "ms"), ("capacity", "Mbps"))
 
 
 def read_brite(text: str) -> RawGraph:
@@ -22,11 +29,13 @@ def read_brite(text: str) -> RawGraph:
             elif "edges" in promised:
                 require_fields(fields, "id", "from", "to", "length", "delay", "bandwidth")
                 length, delay, capacity = map(_stated, fields[3:6])
+                graph.use_columns("links", fields, 3, *_LINK_COLUMNS)
                 directed = fields[-1] == "D"
                 graph.add_edge(fields[1], fields[2], Measures(capacity, delay, length), directed)
             elif "nodes" in promised:
                 require_fields(fields, "id", "x", "y")
                 graph.add_node(fields[0], point=(as_number(fields[1]), as_number(fields[2])))
+                graph.use_columns("nodes", fields, 1, *POSITION_COLUMNS)
     if len(promised) < 2:
         raise InputError(
             "needs the sections `Nodes: ( n )` and `Edges: ( m )`; it may be cut short"

@@ -9,7 +9,13 @@ from typing import Any
 
 from tollway.errors import InputError, quoted
 from tollway.formats.text import line_at
-from tollway.formats.topologies.attributes import add_node, measures, normalize_keys, required_name
+from tollway.formats.topologies.attributes import (
+    add_node,
+    measures,
+    normalize_keys,
+    read_default_units,
+    required_name,
+)
 from tollway.formats.topologies.raw_graph import RawGraph
 from tollway.formats.yaml_json import MAX_DEPTH, MAX_VALUES, TOO_DEEP, TOO_MANY
 
@@ -18,6 +24,7 @@ SIGNATURE = re.compile(r"(?:^[ \t]{0,40}|\" )graph\s{0,40}\[", re.M | re.I)
 _TOKEN = re.compile(r'#[^\n]*|"[^"]*"|[\[\]]|[^\s\[\]]+')
 _TOKEN_WITH_INNER_QUOTES = re.compile(_TOKEN.pattern.replace('"[^"]*"', '"[^\n]{0,999}"'))
 _KEY = re.compile(r"[^\W\d][\w.:-]*")
+_KEYWORDS = ("graph", "node", "edge", "id", "source", "target", "label", "name", "pos")
 _ENTITY = re.compile(r"&#?\w{1,10};")
 Entries = list[tuple[str, Any, int]]
 """Each key, its text or nested entries, and its offset in the file."""
@@ -27,8 +34,10 @@ def read_gml(text: str) -> RawGraph:
     graphs = [value for key, value, _ in _parse(text) if key == "graph"]
     if len(graphs) != 1 or not isinstance(graphs[0], list):
         raise InputError(f"expected one `graph [ … ]`, found {len(graphs)}")
-    graph = RawGraph("GML")
-    directed = _as_dict(graphs[0]).get("directed") == "1"
+    about = normalize_keys(_as_dict(graphs[0]))
+    graph = RawGraph("GML", multigraph=about.get("multigraph") == "1")
+    read_default_units(graph, about)
+    directed = about.get("directed") == "1"
     for kind in ("node", "edge"):
         for _, entries, offset in (entry for entry in graphs[0] if entry[0] == kind):
             try:
@@ -52,7 +61,7 @@ def _add(graph: RawGraph, kind: str, entries: Entries | str, directed: bool) -> 
         source, target = (
             required_name(normalize_keys(attributes), end) for end in ("source", "target")
         )
-        graph.add_edge(source, target, measures(attributes), directed)
+        graph.add_edge(source, target, measures(graph, attributes), directed)
 
 
 def _as_dict(entries: Entries) -> dict[str, Any]:
@@ -93,7 +102,8 @@ def _entries(tokens: Iterator[re.Match[str]], text: str, depth: int) -> Entries:
         if value is None or value[0] == "]":
             raise InputError(f"line {line_at(text, key.start())}: {quoted(key[0])} has no value")
         content = _entries(tokens, text, depth + 1) if value[0] == "[" else _unquoted(value[0])
-        entries.append((key[0].casefold(), content, key.start()))
+        name = key[0].casefold() if key[0].casefold() in _KEYWORDS else key[0]
+        entries.append((name, content, key.start()))
     if depth:
         raise InputError("ends before its last `]`; it may be cut short")
     return entries

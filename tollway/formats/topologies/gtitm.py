@@ -7,6 +7,8 @@ from tollway.errors import InputError, quoted
 from tollway.formats.files import naming
 from tollway.formats.numerals import as_number
 from tollway.formats.topologies.raw_graph import (
+    LENGTH_COLUMN,
+    POSITION_COLUMNS,
     Measures,
     Point,
     RawGraph,
@@ -33,10 +35,10 @@ def read_alt(text: str) -> RawGraph:
             elif section == "GRAPH":
                 counts = counts or _COUNTS.match(line)
             elif fields and section == "VERTICES":
-                graph.add_node(fields[0], fields[min(1, len(fields) - 1)], _point(fields[2:]))
+                graph.add_node(fields[0], fields[min(1, len(fields) - 1)], _point(graph, fields))
             elif fields:
                 require_fields(fields, "from", "to")
-                graph.add_edge(fields[0], fields[1], _length(fields[2:]), directed=True)
+                graph.add_edge(fields[0], fields[1], _length(graph, fields), directed=True)
     if section != "EDGES":
         raise InputError("has no EDGES section; it may be cut short")
     if counts:
@@ -46,12 +48,14 @@ def read_alt(text: str) -> RawGraph:
     return graph
 
 
-def _point(fields: list[str]) -> Point | None:
-    return (as_number(fields[0]), as_number(fields[1])) if len(fields) >= 2 else None
+def _point(graph: RawGraph, fields: list[str]) -> Point | None:
+    graph.use_columns("nodes", fields, 2, *POSITION_COLUMNS * (len(fields) >= 4))
+    return (as_number(fields[2]), as_number(fields[3])) if len(fields) >= 4 else None
 
 
-def _length(fields: list[str]) -> Measures:
-    return Measures(length=as_number(fields[0]) if fields else None)
+def _length(graph: RawGraph, fields: list[str]) -> Measures:
+    graph.use_columns("links", fields, 2, LENGTH_COLUMN)
+    return Measures(length=as_number(fields[2]) if fields[2:] else None)
 
 
 def read_gb(text: str) -> RawGraph:
@@ -68,7 +72,7 @@ def read_gb(text: str) -> RawGraph:
     for index, (place, fields) in enumerate(vertices):
         with naming(place):
             require_fields(fields, "name", "first arc")
-            graph.add_node(f"V{index}", fields[0], _point(fields[2:]))
+            graph.add_node(f"V{index}", fields[0], _point(graph, fields))
     unused = {f"A{index}": row for index, row in enumerate(tables["Arcs"])}
     for index, (place, fields) in enumerate(vertices):
         arc = fields[1]
@@ -78,7 +82,7 @@ def read_gb(text: str) -> RawGraph:
             place, fields = unused.pop(arc)
             with naming(place):
                 require_fields(fields, "tip", "next arc")
-                graph.add_edge(f"V{index}", fields[0], _length(fields[2:]), directed=True)
+                graph.add_edge(f"V{index}", fields[0], _length(graph, fields), directed=True)
             arc = fields[1]
     graph.compare_count("arcs", header[2], len(graph.edges))
     return graph

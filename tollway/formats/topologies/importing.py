@@ -1,15 +1,105 @@
 """Scenarios on real topologies."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from os import PathLike
+from pathlib import Path
 from statistics import fmean
+from typing import Any, Literal
 
-from tollway.errors import InputError, unknown
-from tollway.formats.topologies import Topology
-from tollway.formats.topologies.summary import components
+import numpy as np
+
+from tollway.errors import InputError, quoted, unknown
+from tollway.formats.files import naming
+from tollway.formats.text import log
+from tollway.formats.topologies import Topology, read_topology
+from tollway.formats.topologies.node_link import read_networkx
+from tollway.formats.topologies.normalize import normalize
+from tollway.formats.topologies.raw_graph import components
+from tollway.formats.topologies.summary import summarise
+from tollway.topology import link_costs
 from tollway.topology.populate import Draws, Plain, datacenter_count, populate
 from tollway.topology.scenario import Scenario
 from tollway.topology.settings import ScenarioSettings
+
+_UNPROFITABLE_SHARE_TO_WARN = 0.25
+
+
+def import_topology(
+    source: str | Path | Any,
+    *,
+    seed: int = 0,
+    settings: ScenarioSettings | None = None,
+    datacenters: Sequence[str] = (),
+    costs: Literal["drawn", "length"] = "drawn",
+    scale_costs: bool = False,
+    demands: str | Path | None = None,
+    ignore_capacities: bool = False,
+    on_note: Callable[[str], object] | None = None,
+) -> Scenario:
+    """A scenario on a topology file, a `topohub:` key or a NetworkX graph, as `tollway import`.
+
+    `on_note` gets each line that the command prints about the input. Without it, warnings are
+    logged.
+
+    >>> import networkx
+    >>> scenario = import_topology(networkx.cycle_graph(4), datacenters=["2"])
+    >>> len(scenario.links), scenario.datacenters[0].switch
+    (4, '2')
+    """
+    if costs not in ("drawn", "length"):
+        raise InputError(f"costs: should be 'drawn' or 'length', not {quoted(costs)}")
+    name, topology = _load(source)
+    notes = [f"{name}: {note}" for note in summarise(topology).notes]
+    if topology.demands and not topology.links:
+        raise InputError(f"{name}: holds only demands; import a topology, with it as --demands")
+    if demands:
+        matrix = read_topology(demands)
+        notes += [f"{demands}: {note}" for note in (*matrix.attribute_notes, *matrix.notes)]
+        with naming(demands):
+            topology = with_demands(topology, matrix)
+    with naming(name):
+        scenario = scenario_on(
+            without_capacities(topology) if ignore_capacities else topology,
+            seed=seed,
+            settings=settings,
+            datacenters=[datacenters] if isinstance(datacenters, str) else [*map(str, datacenters)],
+            costs_from_length=costs == "length",
+        )
+    scenario, remark = _review_link_costs(scenario, scale_costs)
+    for note in notes + [f"{name}: {remark}"] * bool(remark):
+        (on_note or (log.warning if ": warning: " in note else log.info))(note)
+    return scenario
+
+
+def _load(source: Any) -> tuple[str, Topology]:
+    if isinstance(source, str | PathLike):
+        return str(source), read_topology(str(source))
+    if not hasattr(source, "is_multigraph"):
+        raise InputError(f"expected a path or a NetworkX graph, not {quoted(source)}")
+    with naming("graph"):
+        return "graph", normalize(read_networkx(source))
+
+
+def _review_link_costs(scenario: Scenario, scale: bool) -> tuple[Scenario, str]:
+    """The scenario, with its link costs scaled if that is asked for, and what to tell the user."""
+    factors = link_costs.break_even_factors(scenario)
+    if not len(factors):
+        return scenario, ""
+    share = link_costs.UNPROFITABLE_SHARE_WHEN_SCALED
+    factor = min(float(f"{np.quantile(factors, share):.2g}"), 1)
+    if scale and factor == 1:
+        return scenario, "link costs suit this network as they are"
+    if scale:
+        scaled = link_costs.with_scaled_link_costs(scenario, factor)
+        return scaled, f"multiplied the link costs by {factor:g}"
+    if (unprofitable := (factors <= 1).mean()) < _UNPROFITABLE_SHARE_TO_WARN:
+        return scenario, ""
+    return scenario, (
+        f"warning: about {unprofitable:.0%} of ordinary requests will be unprofitable, because the "
+        f"link costs suit shorter routes. --scale-costs multiplies them by {factor:g}, "
+        f"which leaves about {share:.0%}"
+    )
 
 
 def scenario_on(
@@ -26,12 +116,17 @@ def scenario_on(
         if name not in topology.switches:
             raise InputError(f"datacenter: {unknown('switch', name, topology.switches)}")
     switches: list[Plain] = [
-        {"name": name, "x": point[0], "y": point[1]} if point else {"name": name}
+        {
+            "name": name,
+            "dpid": topology.dpids.get(name),
+            **dict(zip("xy", point or (), strict=False)),
+        }
         for name, point in topology.switches.items()
     ]
     links: list[Plain] = []
     for ends, measures in topology.links.items():
-        stated = {"ends": ends, "capacity": measures.capacity, "delay": measures.delay}
+        stated: Plain = {"ends": ends, "capacity": measures.capacity, "delay": measures.delay}
+        stated["ports"] = topology.ports.get(ends)
         links.append({key: value for key, value in stated.items() if value is not None})
     if costs_from_length:
         for link, cost in zip(links, _costs_from_length(topology, draws.settings), strict=True):
@@ -40,19 +135,25 @@ def scenario_on(
         {"source": source, "destination": destination, "value": value}
         for (source, destination), value in topology.demands.items()
     ]
-    return populate(
-        switches, links, datacenters or _draw_datacenter_switches(topology, draws), draws, demands
-    )
+    datacenters = datacenters or _draw_datacenter_switches(topology, draws)
+    return populate(switches, links, datacenters, draws, demands, topology.hosts)
 
 
 def with_demands(topology: Topology, matrix: Topology) -> Topology:
-    """Take the demands from another file that has the same names."""
+    """Take the demands from another file that has the same names, or positions for names."""
     if not matrix.demands:
         raise InputError("holds no demands")
-    for name in (name for ends in matrix.demands for name in ends):
-        if name not in topology.switches:
-            raise InputError(f"demands: {unknown('switch', name, topology.switches)}")
-    return replace(topology, demands=matrix.demands)
+    names = {
+        str(position) if matrix.ends_are_positions else name: name
+        for position, name in enumerate(topology.switches)
+    }
+    for end in (end for ends in matrix.demands for end in ends):
+        if end not in names:
+            beyond = f"there is no switch number {end}; the topology has {len(names):,}, from 0"
+            cause = beyond if matrix.ends_are_positions else unknown("switch", end, names)
+            raise InputError(f"demands: {cause}")
+    demands = {(names[near], names[far]): value for (near, far), value in matrix.demands.items()}
+    return replace(topology, demands=demands)
 
 
 def without_capacities(topology: Topology) -> Topology:

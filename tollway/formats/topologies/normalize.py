@@ -1,14 +1,14 @@
 """Make a simple graph with unique names from what a file states, and say what was done."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import asin, cos, dist, radians, sin, sqrt
 
 from tollway.errors import InputError
 from tollway.formats.text import loosened
-from tollway.formats.topologies.raw_graph import Edge, Measures, Point, RawGraph
-from tollway.topology.scenario import MAX_LINKS, MAX_NAME
+from tollway.formats.topologies.raw_graph import Edge, Measures, Point, Ports, RawGraph, node_key
+from tollway.topology.scenario import MAX_LINKS, MAX_NAME, Host
 
 _NO_LABEL = ("", "None", "?")
 _EARTH_DIAMETER_KM = 12_742
@@ -24,6 +24,14 @@ class Topology:
     links: dict[Ends, Measures]
     demands: dict[Ends, float]
     notes: list[str]
+    """What was done to the network, and what is doubtful."""
+    attribute_notes: list[str] = field(default_factory=list)
+    """Which columns and attributes were used, and which numbers were not."""
+    hosts: list[Host] = field(default_factory=list)
+    dpids: dict[str, int] = field(default_factory=dict)
+    ports: dict[Ends, Ports] = field(default_factory=dict)
+    geographic: bool = False
+    ends_are_positions: bool = False
 
 
 def normalize(graph: RawGraph) -> Topology:
@@ -31,7 +39,8 @@ def normalize(graph: RawGraph) -> Topology:
         raise InputError("has no nodes")
     notes = list(graph.notes)
     names = _unique_names(graph, notes)
-    links = _merged_links(graph, notes)
+    edges = _merged_edges(graph, notes)
+    links = {edge[:2]: edge.measures for edge in edges}
     if not any(each.length for each in links.values()):
         links = {ends: each._replace(length=_span(graph, ends)) for ends, each in links.items()}
     demands: dict[Ends, float] = defaultdict(float)
@@ -44,7 +53,33 @@ def normalize(graph: RawGraph) -> Topology:
         {(names[source], names[target]): each for (source, target), each in links.items()},
         dict(demands),
         notes,
+        _attribute_notes(graph),
+        [
+            host.model_copy(update={"switch": names[node_key(host.switch)]})
+            for host in graph.hosts.values()
+        ],
+        {names[key]: dpid for dpid, key in graph.node_with_dpid.items()},
+        {(names[edge.source], names[edge.target]): edge.ports for edge in edges if edge.ports},
+        graph.geographic,
+        graph.ends_are_positions,
     )
+
+
+def _attribute_notes(graph: RawGraph) -> list[str]:
+    used: dict[str, list[str]] = defaultdict(list)
+    for name, meaning, unit in graph.used:
+        used[meaning].append(_readable(name) + (f" ({unit})" if unit else ""))
+    ignored: dict[str, list[str]] = defaultdict(list)
+    for owner, name in graph.ignored:
+        ignored[owner].append(_readable(name))
+    return [
+        *(f"used as {meaning}: {listed(names, 50)}" for meaning, names in used.items()),
+        *(f"ignored on {owner}: {listed(names, 50)}" for owner, names in ignored.items()),
+    ]
+
+
+def listed(items: list[str], most: int = 3) -> str:
+    return ", ".join(items[:most]) + (", …" if len(items) > most else "")
 
 
 def counted(count: int, noun: str) -> str:
@@ -69,7 +104,7 @@ def _unique_names(graph: RawGraph, notes: list[str]) -> dict[str, str]:
         taken.add(name)
         names[key] = name
     if renamed:
-        shown = ", ".join(renamed[:3]) + (", …" if len(renamed) > 3 else "")
+        shown = listed(renamed)
         notes.append(
             f"named {counted(len(renamed), 'node')} with no label or a repeated one: {shown}"
         )
@@ -82,13 +117,16 @@ def _readable(label: str) -> str:
     return "".join(filter(str.isprintable, words))[: MAX_NAME - 8].strip()
 
 
-def _merged_links(graph: RawGraph, notes: list[str]) -> dict[Ends, Measures]:
+def _merged_edges(graph: RawGraph, notes: list[str]) -> list[Edge]:
     groups: dict[frozenset[str], list[Edge]] = defaultdict(list)
     for edge in graph.edges:
         if edge.source != edge.target:
             groups[frozenset(edge[:2])].append(edge)
     if len(groups) > MAX_LINKS:
         raise InputError(f"more links than the limit of {MAX_LINKS:,}")
+    if not graph.multigraph and all(map(_is_mirrored, groups.values())):
+        for group in groups.values():
+            group[:] = [edge._replace(directed=True) for edge in group]
     kept = sum(map(len, groups.values()))
     paired = sum(
         len({edge.source for edge in group if edge.directed}) == 2 for group in groups.values()
@@ -97,9 +135,23 @@ def _merged_links(graph: RawGraph, notes: list[str]) -> dict[Ends, Measures]:
         notes.append(f"dropped {counted(loops, 'self loop')}")
     if paired:
         notes.append(f"joined the two directions of {counted(paired, 'link')}")
-    if parallel := kept - len(groups) - paired:
+    # A scenario has one pair of ports for two switches, so further cables would carry nothing.
+    spare = sum(len(group) - 1 for group in groups.values() if group[0].ports)
+    if spare:
+        notes.append(f"warning: left out {counted(spare, 'parallel link')}; each first one is kept")
+    if parallel := kept - len(groups) - paired - spare:
         notes.append(f"merged {counted(parallel, 'parallel link')}")
-    return {(group[0].source, group[0].target): _merged(group) for group in groups.values()}
+    return [
+        group[0] if group[0].ports else group[0]._replace(measures=_merged(group))
+        for group in groups.values()
+    ]
+
+
+def _is_mirrored(edges: list[Edge]) -> bool:
+    """If all links are so, a file lists both directions, whatever it calls itself."""
+    return Counter(edge[:3] for edge in edges) == Counter(
+        (edge.target, edge.source, edge.measures) for edge in edges
+    )
 
 
 def _merged(edges: list[Edge]) -> Measures:
@@ -127,8 +179,10 @@ def _span(graph: RawGraph, ends: Ends) -> float | None:
     start, end = (graph.nodes[key].point for key in ends)
     if start is None or end is None:
         return None
-    if not graph.geographic:
-        return dist(start, end)
+    return kilometres_between(start, end) if graph.geographic else dist(start, end)
+
+
+def kilometres_between(start: Point, end: Point) -> float:
     (start_east, start_north), (end_east, end_north) = map(radians, start), map(radians, end)
     across = cos(start_north) * cos(end_north) * sin((end_east - start_east) / 2) ** 2
     haversine = sin((end_north - start_north) / 2) ** 2 + across

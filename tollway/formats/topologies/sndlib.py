@@ -4,7 +4,7 @@ import re
 
 from tollway.errors import InputError, quoted
 from tollway.formats.files import naming
-from tollway.formats.numerals import as_number
+from tollway.formats.numerals import as_number, is_number
 from tollway.formats.topologies.raw_graph import Measures, RawGraph, content_lines
 
 SIGNATURE = re.compile(r"^[ \t]{0,8}(?:\?SNDlib native format|NODES[ \t]*\([ \t]*$)", re.M)
@@ -13,6 +13,10 @@ _SHAPES = {
     "LINKS": "id ( from to ) capacity …",
     "DEMANDS": "id ( from to ) routing_unit value …",
 }
+_UNREAD_OF_LINK = (
+    "pre_installed_capacity_cost", "routing_cost", "setup_cost", "module_capacity", "module_cost",
+)  # fmt: skip
+_UNREAD_OF_DEMAND = ("routing_unit", "max_path_length")
 
 
 def read_sndlib(text: str) -> RawGraph:
@@ -47,9 +51,20 @@ def _add(graph: RawGraph, block: str, fields: list[str]) -> None:
             graph.add_node(name)
         case "NODES", [name, "(", x, y, ")"]:
             graph.add_node(name, point=(as_number(x), as_number(y)))
-        case "LINKS", [_, "(", source, target, ")", capacity, *_]:
+            graph.use("longitude and latitude", "position", "degrees if they can be")
+        case "LINKS", [_, "(", source, target, ")", capacity, *rest]:
+            graph.use("pre_installed_capacity", "capacity", "Mbps assumed")
+            _ignore(graph, "links", _UNREAD_OF_LINK, [each for each in rest if each not in "()"])
             graph.add_edge(source, target, Measures(as_number(capacity)), directed=True)
-        case "DEMANDS", [_, "(", source, target, ")", _, value, *_]:
+        case "DEMANDS", [_, "(", source, target, ")", routing_unit, value, *rest]:
+            graph.use("demand_value", "demand", "any unit")
+            _ignore(graph, "demands", _UNREAD_OF_DEMAND, [routing_unit, *rest])
             graph.add_demand(source, target, as_number(value))
         case _:
             raise InputError(f"expected `{_SHAPES[block]}`, not {quoted(' '.join(fields))}")
+
+
+def _ignore(graph: RawGraph, owner: str, names: tuple[str, ...], cells: list[str]) -> None:
+    for name, cell in zip(names, cells, strict=False):
+        if is_number(cell):
+            graph.ignore(owner, name)
