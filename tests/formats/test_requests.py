@@ -30,6 +30,7 @@ from tollway.formats.requests import (
 )
 from tollway.formats.requests.convert import to_requests
 from tollway.formats.spreadsheet import as_text_cell
+from tollway.topology.scenario import Scenario
 
 SWITCHES = ["Zürich", "New York", "7", "Łódź", "=cmd", 'a,"b"']
 SCENARIO = make_scenario([], SWITCHES, {"firewall": 4.0, "nat": 3.0})
@@ -302,3 +303,45 @@ def test_nothing_is_written_that_cannot_be_read_back(tmp_path, monkeypatch):
         with pytest.raises(InputError, match="values" if "JSON" in limit else "MB"):
             save_requests(requests, SCENARIO, tmp_path / "out.json")
     assert not list(tmp_path.iterdir())
+
+
+HOSTS = [
+    {"name": "ann", "switch": "Zürich", "ip": "10.0.0.1", "prefixes": ["192.0.2.0/24"]},
+    {"name": "bob", "switch": "Zürich", "ip": "10.0.0.2"},
+    {"name": "cat", "switch": "7", "ip": "10.0.0.3"},
+]
+WITH_HOSTS = Scenario.model_validate(SCENARIO.model_dump() | {"hosts": HOSTS})
+CONFIG = {"firewall": {"deny_ports": [7000], "log": True, "rate": 1.0, "note": 'a,"b"\n'}}
+DETAILED = [
+    RECORDS[0] | {"source": "ann", "customer": "=NA", "match": {"source_ip": "192.0.2.0/25"}},
+    RECORDS[1] | {"source": "cat", "destination": "bob", "config": CONFIG},
+]
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.json", "out.jsonl"])
+def test_hosts_addresses_customers_and_settings_come_back(load, tmp_path, name):
+    plain = [RECORDS[0] | {"customer": "none"}, RECORDS[1] | {"config": CONFIG}]
+    for scenario, records in ((WITH_HOSTS, DETAILED), (SCENARIO, plain)):
+        requests = Requests.from_records(scenario, records)
+        save_requests(requests, scenario, tmp_path / name)
+        assert contents(load_requests(tmp_path / name, scenario)) == contents(requests)
+    if name == "out.json":  # as the REST API takes them
+        written = json.loads((tmp_path / name).read_text())
+        assert contents(Requests.from_records(SCENARIO, written)) == contents(requests)
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("Zürich,cat,nat,1,1,,", "row 3: source: switch 'Zürich' has several hosts"),
+        ("anne,cat,nat,1,1,,", "row 3, column A (source): unknown host 'anne'; did you mean 'ann'"),
+        ("bob,cat,nat,1,1,192.0.2.7,", "row 3: match.source_ip: 192.0.2.7 is not behind 'bob'"),
+        ("bob,cat,nat,1,1,,{nat", "row 3, column G (config): column 2: not valid JSON"),
+        ('bob,cat,nat,1,1,,"{""ids"": {}}"', "row 3: config: 'ids' is not one of ['nat']"),
+    ],
+)
+def test_files_follow_the_same_rules_as_the_rest_api(load, tmp_path, row, message):
+    header = "source,destination,function,bandwidth,duration,source_ip,config"
+    (tmp_path / "in").write_text(f"{header}\nann,7,nat,1,1,,\n{row}\n")
+    with pytest.raises(InputError, match=re.escape(message)):
+        load_requests(tmp_path / "in", WITH_HOSTS)

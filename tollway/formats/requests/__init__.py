@@ -7,12 +7,14 @@ only when a file needs it.
 import re
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from tollway.admission.requests import Requests
 from tollway.errors import InputError, quoted
 from tollway.formats.files import MEGABYTE, naming, read_limited
 from tollway.formats.requests.convert import to_requests
 from tollway.formats.requests.delimited import read_csv
+from tollway.formats.requests.frames import read_frame
 from tollway.formats.requests.json_records import read_json
 from tollway.formats.requests.table import MAX_BYTES, MAX_REQUESTS, TOO_MANY, Table
 from tollway.formats.text import decode, log
@@ -25,8 +27,11 @@ BULK_CHARACTERS = 2 * MEGABYTE
 _SCENARIO_START = re.compile(r'(?s).{0,2000}?[\n,{] *"?(?:switches|datacenters)"?: *[\n\[]')
 
 
-def load_requests(path: str | Path, scenario: Scenario) -> Requests:
-    """Read requests, or raise `InputError` with the row, the column and the cause."""
+def load_requests(path: str | Path | Any, scenario: Scenario) -> Requests:
+    """Read a file or a data frame, or raise `InputError` with the row, the column and the cause."""
+    if hasattr(path, "columns"):
+        with naming("data frame"):
+            return _convert(read_frame(path), scenario, "data frame")
     with naming(path):
         data = read_limited(path, MAX_BYTES)
         if data.startswith(b"PK\x03\x04"):

@@ -1,6 +1,8 @@
 """Parse a table's cells: names, numbers, chains and matches. Every format ends here."""
 
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -12,21 +14,32 @@ from tollway.admission.requests import (
     MAX_DURATION,
     MAX_SLOT,
     NONE,
+    Config,
+    Details,
     Match,
+    Request,
+    RequestParser,
     Requests,
     fill_ids,
 )
 from tollway.errors import InputError, quoted, unknown
 from tollway.formats.documents import typed_for
 from tollway.formats.numerals import as_number, decimal_mark, is_not_given
-from tollway.formats.requests.headers import MATCH_PARTS, NUMBERS, REQUIRED
+from tollway.formats.requests.headers import (
+    ADDRESSES,
+    DETAILS,
+    MATCH_PARTS,
+    NUMBERS,
+    PORTS,
+    REQUIRED,
+)
 from tollway.formats.requests.json_records import Pairs
 from tollway.formats.requests.table import Column, Table
 from tollway.formats.spreadsheet import from_text_cell
 from tollway.formats.text import Spellings, as_name
-from tollway.formats.yaml_json import parse_tree
+from tollway.formats.yaml_json import parse_json, parse_tree
 from tollway.topology.arrays import Floats, Ints, Objects
-from tollway.topology.scenario import CHAIN_SEPARATOR, MAX_NAME, MAX_NUMBER, Scenario
+from tollway.topology.scenario import CHAIN_SEPARATOR, MAX_NAME, MAX_NUMBER, Record, Scenario
 from tollway.validation import validated
 
 
@@ -50,17 +63,23 @@ _LIMITS = {
     "source_port": _Limits(1, 65535, whole=True),
     "destination_port": _Limits(1, 65535, whole=True),
 }
+_ANY_REQUEST = Request(source="a", destination="b", function="f", bandwidth=1, duration=1)
+
+
+class _Configured(Record):
+    config: Config | None
 
 
 def to_requests(table: Table, scenario: Scenario) -> Requests:
     if not len(table):
         return Requests.from_records(scenario, [])
     cells = _Cells(table)
-    switch = _Names("switch", (each.name for each in scenario.switches), table.is_csv)
+    ends = list(dict.fromkeys(each.name for each in scenario.switches + (scenario.hosts or ())))
+    end = _Names("switch" if scenario.hosts is None else "host", ends, table.is_csv)
     function = _Names("function", (each.name for each in scenario.functions), table.is_csv)
-    return Requests.from_columns(
-        source=cells.positions("source", switch.position),
-        destination=cells.positions("destination", switch.position),
+    requests = Requests.from_columns(
+        source=cells.positions("source", end.position),
+        destination=cells.positions("destination", end.position),
         chain=cells.chains(function),
         bandwidth=cells.numbers("bandwidth"),
         duration=cells.numbers("duration"),
@@ -69,6 +88,50 @@ def to_requests(table: Table, scenario: Scenario) -> Requests:
         max_delay=cells.numbers("max_delay", default=np.inf),
         match=cells.matches(),
         id=cells.ids(),
+    )
+    offers = (offer for each in scenario.datacenters for offer in each.functions.values())
+    matches = set(requests.match[requests.match.astype(bool)].tolist())
+    if (
+        scenario.hosts is None
+        and not any(field in table.columns for field in DETAILS)
+        and not any(offer.attach for offer in offers)
+        and not any(match.source_ip or match.destination_ip for match in matches)
+    ):
+        return requests
+    return _with_hosts_and_details(requests, ends, cells, scenario)
+
+
+def _with_hosts_and_details(
+    requests: Requests, ends: list[str], cells: "_Cells", scenario: Scenario
+) -> Requests:
+    """Check each distinct request as the REST API would. So far its ends index into `ends`."""
+    parser, functions = RequestParser(scenario), [each.name for each in scenario.functions]
+    configs, config_codes = cells.configs()
+
+    def resolve(key: tuple[Any, ...]) -> tuple[int, int, list[int], Details | None]:
+        source, destination, steps, match, customer, config = key
+        request = _ANY_REQUEST.model_copy(
+            update={
+                "source": ends[source],
+                "destination": ends[destination],
+                "function": [functions[step] for step in steps if step != NONE],
+                "match": match,
+                "customer": customer,
+                "config": configs[config],
+            }
+        )
+        return parser.resolve(request)
+
+    parts = requests.source, requests.destination, requests.chain, requests.match
+    sources, destinations, chains, matches = (part.tolist() for part in parts)
+    keys = sources, destinations, map(tuple, chains), matches, cells.customers(), config_codes
+    column = Column.of(zip(*keys, strict=True))
+    source, destination, _, details = zip(*cells.parsed("", resolve, column), strict=True)
+    return replace(
+        requests,
+        source=np.array(source, np.int64)[column.codes],
+        destination=np.array(destination, np.int64)[column.codes],
+        details=_objects(details)[column.codes],
     )
 
 
@@ -109,9 +172,13 @@ class _Cells:
         self._mark = decimal_mark(texts, table.usual_mark)
 
     def _error(self, row: int, field: str, cause: object) -> InputError:
-        return InputError(f"{self._table.place(int(row), field)}: {cause}")
+        place = self._table.place(int(row), field) if field else self._row_name(row)
+        return InputError(f"{place}: {cause}")
 
-    def _parsed(self, field: str, parse: Callable[[Any], Any], column: Column | None = None) -> Any:
+    def _row_name(self, row: int) -> str:
+        return self._table.place(int(row), "source").partition(",")[0].partition(":")[0]
+
+    def parsed(self, field: str, parse: Callable[[Any], Any], column: Column | None = None) -> Any:
         """`parse` of each distinct value."""
         values, codes = column or self._columns[field]
         if isinstance(values, np.ndarray):
@@ -125,10 +192,10 @@ class _Cells:
         return parsed
 
     def positions(self, field: str, parse: Callable[[Any], int]) -> Ints:
-        return np.array(self._parsed(field, parse), np.int64)[self._columns[field].codes]
+        return np.array(self.parsed(field, parse), np.int64)[self._columns[field].codes]
 
     def chains(self, functions: _Names) -> Ints:
-        chains = self._parsed("function", functions.chain)
+        chains = self.parsed("function", functions.chain)
         width = max(map(len, chains))
         padded = np.array([steps + [NONE] * (width - len(steps)) for steps in chains], np.int64)
         return padded[self._columns["function"].codes]
@@ -139,7 +206,7 @@ class _Cells:
     def numbers(self, field: str, default: float = np.nan) -> Floats:
         if field not in self._columns:
             return np.full(self._count, default)
-        numbers = np.asarray(self._parsed(field, self._number), np.float64)
+        numbers = np.asarray(self.parsed(field, self._number), np.float64)
         numbers = numbers[self._columns[field].codes]
         absent, limits = np.isnan(numbers), _LIMITS[field]
         wrong = (numbers < limits.lowest) | (numbers > limits.highest)
@@ -152,7 +219,7 @@ class _Cells:
             raise self._error(row, field, f"should be {limits}, not {numbers[row]:.15g}")
         return np.where(absent, default, numbers)
 
-    def _id(self, cell: Any) -> str | None:
+    def _text(self, cell: Any) -> str | None:
         if cell is None or cell == "" or (self._table.is_csv and _is_blank(cell)):
             return None
         name = from_text_cell(cell.strip()) if self._table.is_csv else as_name(cell)
@@ -163,47 +230,64 @@ class _Cells:
     def ids(self) -> Any:
         if "id" not in self._columns:
             return None
-        if isinstance(names := self._parsed("id", self._id), np.ndarray):
+        if isinstance(names := self.parsed("id", self._text), np.ndarray):
             return names
         given = [names[code] for code in self._columns["id"].codes.tolist()]
         first: dict[str, int] = {}
         for row, name in enumerate(given):
             if name is not None and first.setdefault(name, row) != row:
-                earlier = self._table.place(first[name], "id").partition(",")[0].partition(":")[0]
+                earlier = self._row_name(first[name])
                 raise self._error(row, "id", f"{quoted(name)} repeats {earlier}")
         return given if len(first) == len(given) else fill_ids(given)
 
-    def matches(self) -> Objects | None:
+    def _each(self, field: str, parse: Callable[[Any], Any]) -> Objects:
+        """`parse` of each row's cell, or None for each row if there is no such column."""
+        if field not in self._columns:
+            return np.full(self._count, None)
+        return _objects(self.parsed(field, parse))[self._columns[field].codes]
+
+    def customers(self) -> Objects:
+        return self._each("customer", self._text)
+
+    def configs(self) -> tuple[list[Config | None], list[int]]:
+        """The distinct ones, and which of them each row has."""
+        if "config" not in self._columns:
+            return [None], [0] * self._count
+        return self.parsed("config", _config), self._columns["config"].codes.tolist()
+
+    def matches(self) -> Objects:
         """From one `match` cell, or from a column for each of its parts."""
-        whole: Objects | None = None
-        if "match" in self._columns:
-            whole = _objects(self._parsed("match", _match_in_one))[self._columns["match"].codes]
+        whole = self._each("match", _match_in_one)
         if not (present := [field for field in MATCH_PARTS if field in self._columns]):
             return whole
-        protocols = np.full(self._count, None)
-        if "protocol" in self._columns:
-            protocols = _objects(self._parsed("protocol", _protocol))[
-                self._columns["protocol"].codes
-            ]
-        ports = (self.numbers(field, default=0).astype(int).tolist() for field in MATCH_PARTS[1:])
-        column = Column.of(zip(protocols, *ports, strict=True))
-        parts = _objects(self._parsed(present[0], _match_in_parts, column))[column.codes]
-        if whole is None:
-            return parts
+        protocols = self._each("protocol", _lowered)
+        addresses = (self._each(field, _lowered) for field in ADDRESSES)
+        ports = (self.numbers(field, default=0).astype(int).tolist() for field in PORTS)
+        column = Column.of(zip(protocols, *ports, *addresses, strict=True))
+        parts = _objects(self.parsed(present[0], _match_in_parts, column))[column.codes]
         if (both := whole.astype(bool) & parts.astype(bool)).any():
             raise self._error(int(both.argmax()), "match", f"is also given as {present[0]}")
         return np.where(whole.astype(bool), whole, parts)
 
 
-def _objects(values: list[Any]) -> Objects:
+def _objects(values: Sequence[Any]) -> Objects:
     return np.fromiter(values, object, len(values))
 
 
-def _protocol(cell: Any) -> str | None:
+def _lowered(cell: Any) -> str | None:
     return None if is_not_given(cell) else as_name(cell).strip().lower()
 
 
-def _match_in_parts(parts: tuple[str | None, int, int]) -> Match | None:
+def _config(cell: Any) -> Config | None:
+    if is_not_given(cell):
+        return None
+    try:
+        return validated(_Configured, {"config": parse_json(as_name(cell))}, "").config
+    except InputError as error:  # the caller names the column
+        raise InputError(re.sub(r"^: config[.:] ?|^line 1, ", "", str(error))) from None
+
+
+def _match_in_parts(parts: tuple[object, ...]) -> Match | None:
     return _match({key: part for key, part in zip(MATCH_PARTS, parts, strict=True) if part} or None)
 
 
@@ -223,7 +307,7 @@ def _match(given: dict[str, Any] | None) -> Match | None:
     if given is None:
         return None
     if "protocol" in given:
-        given["protocol"] = _protocol(given["protocol"])
+        given["protocol"] = _lowered(given["protocol"])
     try:
         return validated(Match, typed_for(Match, given), "match")
     except InputError as error:  # the caller names the column

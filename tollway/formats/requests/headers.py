@@ -8,9 +8,12 @@ from tollway.errors import InputError, quoted
 from tollway.formats.text import plain_key
 
 REQUIRED = ("source", "destination", "function", "bandwidth", "duration")
-MATCH_PARTS = ("protocol", "source_port", "destination_port")
-FIELDS = (*REQUIRED, "id", "payment", "slot", "max_delay", "match", *MATCH_PARTS)
-NUMBERS = ("bandwidth", "duration", "payment", "slot", "max_delay", *MATCH_PARTS[1:])
+PORTS = ("source_port", "destination_port")
+ADDRESSES = ("source_ip", "destination_ip")
+MATCH_PARTS = ("protocol", *PORTS, *ADDRESSES)
+DETAILS = ("customer", "config")
+FIELDS = (*REQUIRED, "id", "payment", "slot", "max_delay", "match", *MATCH_PARTS, *DETAILS)
+NUMBERS = ("bandwidth", "duration", "payment", "slot", "max_delay", *PORTS)
 MAX_COLUMNS = 1_000
 
 _NAMES = {plain_key(field): field for field in FIELDS}
@@ -76,7 +79,8 @@ def assign(headers: Sequence[str], what: str) -> tuple[dict[int, str], list[str]
 
 def _refuse_typos(extra: list[str], present: set[str], what: str) -> None:
     """An extra column is harmless, unless it was meant to be one that is absent."""
-    absent = {key: field for key, field in _NAMES.items() if field not in present}
+    harmless = present.union(ADDRESSES, DETAILS)  # they decide nothing, and `customer_no` is common
+    absent = {key: field for key, field in _NAMES.items() if field not in harmless}
     for header in extra:
         for key in get_close_matches(plain_key(header), absent, n=1, cutoff=0.75):
             raise InputError(f"unknown {what} {quoted(header)}; did you mean {absent[key]!r}?")

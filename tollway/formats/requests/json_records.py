@@ -1,5 +1,6 @@
 """Requests as a JSON list, or one to a line."""
 
+import json
 import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -39,7 +40,7 @@ def read_json(text: str) -> Table:
         numbers.append(number)
         records.append(record)
     cells, ignored = _by_field(records, numbers, unit)
-    columns = {field: Column.of(_hashable(column)) for field, column in cells.items()}
+    columns = {field: column_of(field, column) for field, column in cells.items()}
     return Table(columns, lambda row, field: f"{unit} {numbers[row]}: {field}", ignored)
 
 
@@ -95,8 +96,10 @@ def _by_field(
     return cells, list(ignored)
 
 
-def _hashable(cells: list[Any]) -> Iterator[Any]:
-    return (_frozen(cell) if type(cell) in (list, dict, bool) else cell for cell in cells)
+def column_of(field: str, cells: list[Any]) -> Column:
+    """A `config` becomes text, as in a CSV file, which keeps the type of each of its values."""
+    freeze = json.dumps if field == "config" else _frozen
+    return Column.of(freeze(cell) if type(cell) in (list, dict, bool) else cell for cell in cells)
 
 
 def _frozen(cell: Any) -> Any:

@@ -1,14 +1,16 @@
 """Write requests as CSV, JSON or JSON Lines, a column at a time."""
 
+import json
 from io import BytesIO
 from pathlib import Path
 
 import numpy as np
 import polars as pl
 
-from tollway.admission.requests import NONE, Match, Requests
+from tollway.admission.requests import NO_DETAILS, NONE, Details, Match, Requests
 from tollway.errors import InputError, quoted
 from tollway.formats.files import MEGABYTE, too_large_to_read, write_atomically
+from tollway.formats.requests.headers import ADDRESSES
 from tollway.formats.requests.table import MAX_BYTES, MAX_JSON_VALUES, MAX_REQUESTS
 from tollway.formats.spreadsheet import RISKY_START
 from tollway.topology.scenario import CHAIN_SEPARATOR, Scenario
@@ -23,7 +25,7 @@ def write_requests(requests: Requests, scenario: Scenario, path: str | Path) -> 
     if len(requests) > MAX_REQUESTS:
         raise too_large_to_read(path, f"{MAX_REQUESTS:,} requests")
     as_json = suffix in (".json", ".jsonl", ".ndjson")
-    frame = _frame(requests, scenario, as_json)
+    frame = requests_frame(requests, scenario, as_json)
     if (repeated := frame["id"].is_duplicated()).any():
         name = frame["id"].filter(repeated)[0]
         raise InputError(f"{path}: not written, since the id {quoted(name)} is given twice")
@@ -37,7 +39,6 @@ def write_requests(requests: Requests, scenario: Scenario, path: str | Path) -> 
 
 def _as_csv(frame: pl.DataFrame) -> bytes:
     """No text in it can become a formula."""
-    frame = frame.unnest("match") if "match" in frame.columns else frame
     buffer = BytesIO()
     frame.with_columns(pl.col(pl.String).str.replace(RISKY_START, "'${1}")).write_csv(buffer)
     return buffer.getvalue()
@@ -45,20 +46,28 @@ def _as_csv(frame: pl.DataFrame) -> bytes:
 
 def _as_json(frame: pl.DataFrame, as_list: bool) -> bytes:
     buffer = BytesIO()
-    frame.write_ndjson(buffer)
+    frame.drop("config", strict=False).write_ndjson(buffer)
+    content = buffer.getvalue()
+    if "config" in frame.columns:  # is JSON already, which polars would put in quotes
+        rows = zip(content.split(b"\n"), frame["config"].fill_null("null"), strict=False)
+        content = b"".join(b'%s,"config":%s}\n' % (row[:-1], text.encode()) for row, text in rows)
     if not as_list:
-        return buffer.getvalue()
-    return b"[\n" + buffer.getvalue().replace(b"\n", b",\n", len(frame) - 1) + b"]\n"
+        return content
+    return b"[\n" + content.replace(b"\n", b",\n", len(frame) - 1) + b"]\n"
 
 
-def _frame(requests: Requests, scenario: Scenario, as_json: bool) -> pl.DataFrame:
-    """The required columns, and those optional ones that some request uses."""
+def requests_frame(requests: Requests, scenario: Scenario, nested: bool = False) -> pl.DataFrame:
+    """The required columns, and those optional ones that some request uses.
+
+    If `nested`, chains are lists and the parts of a match share one column.
+    """
+    requests = requests.checked(scenario)
     switches = pl.Series([switch.name for switch in scenario.switches])
     columns = {
-        "id": pl.Series(requests.id.tolist(), dtype=pl.String),
+        "id": pl.Series(list(map(str, requests.id.tolist())), dtype=pl.String),
         "source": switches.gather(requests.source),
         "destination": switches.gather(requests.destination),
-        "function": _chains(requests, scenario, as_json),
+        "function": _chains(requests, scenario, nested),
         "bandwidth": pl.Series(requests.bandwidth),
         "duration": pl.Series(requests.duration),
     }
@@ -69,9 +78,25 @@ def _frame(requests: Requests, scenario: Scenario, as_json: bool) -> pl.DataFram
             columns[name] = pl.Series(np.where(stated, values, np.nan), nan_to_null=True)
     matches: list[Match | None] = requests.match.tolist()
     if any(matches):
-        rows = [match and match.model_dump() for match in matches]
-        columns["match"] = pl.Series(rows, dtype=pl.Struct(_MATCH))
-    return pl.DataFrame(columns)
+        has_addresses = any(each and (each.source_ip or each.destination_ip) for each in matches)
+        kind = pl.Struct(_MATCH | dict.fromkeys(ADDRESSES if has_addresses else (), pl.String))
+        columns["match"] = pl.Series([each and each.model_dump() for each in matches], dtype=kind)
+    if any(details := requests.details.tolist()):
+        columns |= _detail_columns([each or NO_DETAILS for each in details], columns)
+    frame = pl.DataFrame(columns)
+    return frame.unnest("match") if "match" in columns and not nested else frame
+
+
+def _detail_columns(details: list[Details], ends: dict[str, pl.Series]) -> dict[str, pl.Series]:
+    sources, destinations, customers, configs = zip(*details, strict=True)
+    texts = [None if each is None else json.dumps(each, ensure_ascii=False) for each in configs]
+    columns = {
+        "source": pl.Series(sources, dtype=pl.String).fill_null(ends["source"]),
+        "destination": pl.Series(destinations, dtype=pl.String).fill_null(ends["destination"]),
+        "customer": pl.Series(customers, dtype=pl.String),
+        "config": pl.Series(texts, dtype=pl.String),
+    }
+    return {name: column for name, column in columns.items() if column.count()}
 
 
 def _chains(requests: Requests, scenario: Scenario, as_lists: bool) -> pl.Series:

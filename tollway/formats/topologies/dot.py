@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from importlib import import_module
 from itertools import product
 from typing import Any
 
@@ -50,12 +51,12 @@ def read_dot(text: str) -> RawGraph:
 
 
 def _parse(text: str) -> Statement:
-    from pydot.dot_parser import GraphParser  # slow to import
-    from pyparsing import ParseBaseException
+    from pyparsing import ParseBaseException  # slow to import, like pydot
 
     _check_size(text)
+    parser = import_module("pydot.dot_parser").GraphParser.parser
     try:  # pydot's own function would print an error, and pass over whatever follows the graph
-        graphs = GraphParser.parser.parse_string(text, parse_all=True)
+        graphs = parser.parse_string(text, parse_all=True)
     except ParseBaseException as error:
         raise InputError(f"line {error.lineno}: not valid DOT: {quoted(error.line)}") from None
     if len(graphs) != 1:
