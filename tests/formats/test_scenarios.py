@@ -158,6 +158,8 @@ def test_the_manuals_examples_load(load, tmp_path):
     scenario = load(re.search(r"```yaml\n(.*?)```", manual, re.S)[1])
     (tmp_path / "requests").write_text(re.search(r"```csv\n(.*?)```", manual, re.S)[1])
     assert load_requests(tmp_path / "requests", scenario).chain.tolist() == [[0, 1], [0, -1]]
+    first, second = map(yaml.safe_load, re.findall(r"```yaml\n(.*?)```", manual, re.S))
+    assert load(yaml.safe_dump(first | second)).switches[1].dpid == 0xA2
 
 
 OWN_NETWORK = """\

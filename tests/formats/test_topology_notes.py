@@ -38,6 +38,7 @@ def links(text):
         ("N0 Node1 5\nNode1 Node2 5km", ["N0 Node1", "Node1 Node2"]),
         ("Node1,Node2,\nNode2,Node3,4", ["Node1 Node2", "Node2 Node3"]),
         ("NodeA,NodeB\nNodeB,NodeC", ["NodeA NodeB", "NodeB NodeC"]),
+        ("NodeB,NodeA\nNodeC,NodeB", ["NodeB NodeA", "NodeC NodeB"]),
         ("u v\nv w", ["u v", "v w"]),
         ("node1,node2\nOslo,Bergen", ["Oslo Bergen"]),
         ("node1,node2,bw\nnode1,node2,5", ["node1 node2"]),
@@ -67,7 +68,7 @@ def test_columns_keep_their_meaning():
 
 @settings(max_examples=150)
 @given(
-    pairs=st.lists(st.sets(st.integers(0, 4), min_size=2, max_size=2), min_size=1, max_size=8),
+    pairs=st.lists(st.permutations(range(5)).map(lambda order: order[:2]), min_size=1, max_size=8),
     names=st.sampled_from([[f"node{each}" for each in row] for row in ("01234", "ABCDE")]),
     separator=st.sampled_from([" ", "\t", "\t\t", ",", "; "]),
     header=st.sampled_from([None, ("source", "target", "weight")]),

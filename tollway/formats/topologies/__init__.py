@@ -65,7 +65,7 @@ def read_source(source: str | Path) -> str:
 def parse_topology(text: str, source: str | Path) -> Topology:
     with naming(source):
         try:
-            return normalize(_raw_graph(text, Path(source).name))
+            return normalize(_raw_graph(text.replace("\xa0", " "), Path(source).name))
         except UnknownFormatError as error:
             raise InputError(
                 f"is in no known format: {error}. Tollway reads {_KNOWN_FORMATS}"

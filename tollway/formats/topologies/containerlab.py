@@ -124,7 +124,7 @@ def _host_names(nodes: dict[str, Settings], cables: list[_Cable]) -> set[str]:
         name
         for name, settings in nodes.items()
         if links[name] == 1
-        and settings.get("kind") == "linux"
+        and str(settings.get("kind")).lower() == "linux"
         and not _ROUTER_IMAGE.search(str(settings.get("image")))
     }
     pairs = ({near.node, far.node} for _, near, far, _ in cables)

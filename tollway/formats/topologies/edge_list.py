@@ -69,7 +69,7 @@ def _ends_in(row: Row, rows: Rows) -> tuple[int, int] | None:
     if not pair or any(_VALUE.match(field) for field in fields):
         return None
     ends = keys.index(pair[0]), keys.index(pair[1])
-    if ends != (0, 1) or any(map(is_measure, fields)):
+    if max(ends) > 1 or any(map(is_measure, fields)):
         return ends
     names = {name for _, other in rows if other != fields for name in other[:2]}
     if pair in _END_NAMES:
