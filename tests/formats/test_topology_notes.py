@@ -39,6 +39,7 @@ def links(text):
         ("Node1,Node2,\nNode2,Node3,4", ["Node1 Node2", "Node2 Node3"]),
         ("NodeA,NodeB\nNodeB,NodeC", ["NodeA NodeB", "NodeB NodeC"]),
         ("NodeB,NodeA\nNodeC,NodeB", ["NodeB NodeA", "NodeC NodeB"]),
+        ("1.0 2.0 5.0\n2 3 5.0", ["1 2", "2 3"]),
         ("u v\nv w", ["u v", "v w"]),
         ("node1,node2\nOslo,Bergen", ["Oslo Bergen"]),
         ("node1,node2,bw\nnode1,node2,5", ["node1 node2"]),
@@ -113,6 +114,8 @@ def test_other_text_is_refused_with_the_line_and_the_known_formats(tmp_path, tex
 @pytest.mark.parametrize(
     ("text", "message"),
     [
+        ("from,to,bw\n-,-,-\na,b,1", "line 2: expected the two ends"),
+        ("from\tto\tbw\na\tb\t#DIV/0!", "line 2: bw: should be a number"),
         (samples.DOT + "junk", "line 9: not valid DOT"),
         ("graph " + "{" * 40 + "a" + "}" * 40, "longer than the limit"),
         (samples.GEXF.replace('target="Ulm"', 'target="Ulmm"'), "edge 2: unknown node 'Ulmm'"),

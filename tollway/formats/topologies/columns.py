@@ -73,7 +73,7 @@ def _has_decimal_comma(line: str, mark: str) -> bool:
 
 
 def _split(place: str, line: str, separator: str | None) -> list[str]:
-    line, brace, dictionary = re.split("[ \t]#", line, maxsplit=1)[0].partition(" {")
+    line, brace, dictionary = re.split(" #|\t#\\s", line, maxsplit=1)[0].partition(" {")
     if separator is None or (separator == "\t" and "\t" not in line):
         separator, line = " ", " ".join(line.split())
     try:

@@ -24,6 +24,7 @@ _END_NAMES = (("node1", "node2"), ("nodea", "nodeb"), ("u", "v"), ("i", "j"))
 """Headers that may just as well be two nodes."""
 _DICTIONARY_ITEM = re.compile(r"""['"](\w{1,40})['"]: ?['"]?([^,'"}]{1,40})""")
 _VALUE = re.compile(r"[-+.]?[0-9]|\{|(?:na|n/a|null|none)$", re.I)
+_WHOLE_NUMBER = re.compile(r"[0-9]+(?:\.0+)?")
 _LINES_ABOVE_HEADER = 20
 
 
@@ -42,6 +43,7 @@ def read_edge_list(text: str, file_name: str) -> RawGraph:
         keys = ["source", "target", "delay" if is_delay else "weight"]
         rows = _take_unknown_header(rows, graph)
     _check_widths(rows, header, table.keeps_empty_cells)
+    _drop_decimal_points(rows, keys)
     numeric = [index for index, key in enumerate(keys) if is_measure(key)]
     cells = (fields[index] for _, fields in rows for index in numeric if index < len(fields))
     mark = decimal_mark(cells, table.usual_mark)
@@ -203,6 +205,15 @@ def _check_widths(rows: Rows, header: Row | None, keeps_empty_cells: bool) -> No
             )
 
 
+def _drop_decimal_points(rows: Rows, keys: list[str]) -> None:
+    """NumPy and spreadsheets write the node 7 as `7.0`."""
+    columns = keys.index("source"), keys.index("target")
+    ends = [(fields, at) for _, fields in rows for at in columns if at < len(fields)]
+    if all(_WHOLE_NUMBER.fullmatch(fields[at]) for fields, at in ends):
+        for fields, at in ends:
+            fields[at] = fields[at].partition(".")[0]
+
+
 def _record(keys: list[str], fields: list[str]) -> dict[str, Any]:
     extra = {}
     if len(fields) == 3 and fields[2].startswith("{"):  # as NetworkX writes attributes
@@ -210,7 +221,7 @@ def _record(keys: list[str], fields: list[str]) -> dict[str, Any]:
             raise InputError(f"{quoted(fields[2])} is not closed")
         extra, fields = dict(_DICTIONARY_ITEM.findall(fields[2])), fields[:2]
     record = extra | dict(zip(keys, fields, strict=False))
-    if not record.get("source") or not record.get("target"):
+    if any(record.get(end, "") in ("", "-") for end in ("source", "target")):
         raise InputError(f"expected the two ends of a link, not {quoted(' '.join(fields))}")
     if any(fields[len(keys) :]):
         raise InputError(

@@ -16,7 +16,7 @@ from tollway.formats.topologies.attributes import (
     records,
     required_name,
 )
-from tollway.formats.topologies.raw_graph import RawGraph, as_port
+from tollway.formats.topologies.raw_graph import RawGraph, as_port, node_key
 
 Options = dict[str, Any]
 _READ_OPTIONS = ("hostname", "nodenum", "dpid", "ip", "mac")
@@ -61,7 +61,7 @@ def _name_and_options(graph: RawGraph, node: Options, prefix: str) -> tuple[str,
     if "hostname" not in options:
         return prefix + required_name(node, "number"), options
     graph.use("hostname", "name")
-    return required_name(options, "hostname"), options
+    return node_key(required_name(options, "hostname")), options
 
 
 def _add_switch(graph: RawGraph, name: str, options: Options, switch: Options) -> None:
@@ -92,7 +92,7 @@ def _address(tree: Options, host: Options, options: Options) -> str:
 def _add_link(
     graph: RawGraph, link: Options, hosts: dict[str, Options], last_port: dict[str, int]
 ) -> None:
-    ends = required_name(link, "src"), required_name(link, "dest")
+    ends = node_key(required_name(link, "src")), node_key(required_name(link, "dest"))
     options = dict(as_mapping(link.get("opts", {})))
     ports = []
     for end, key in zip(ends, ("port1", "port2"), strict=True):
