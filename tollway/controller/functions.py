@@ -1,10 +1,12 @@
 """What the data plane asks of whatever runs the network functions."""
 
+import shlex
 from collections.abc import Sequence
 from ipaddress import IPv4Address, IPv4Network
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from tollway.topology.inventory import Inventory
+from tollway.topology.scenario import Function
 
 TAG_BITS = 24
 REPLY_BIT = 0x1
@@ -62,8 +64,8 @@ def aliased_hosts(inventory: Inventory) -> frozenset[str]:
 class Instance(NamedTuple):
     """An instance that serves a request."""
 
-    function: str | int
-    datacenter: str | int
+    function: Any
+    datacenter: Any
     tag: int
     bandwidth: float
     request: str = ""
@@ -77,16 +79,39 @@ class Instance(NamedTuple):
 class Count(NamedTuple):
     """How many instances, live and idle, a function host holds."""
 
-    function: str | int
-    datacenter: str | int
+    function: Any
+    datacenter: Any
     instances: int
 
 
 class Move(NamedTuple):
-    function: str | int
-    origin: str | int
-    target: str | int
+    function: Any
+    origin: Any
+    target: Any
     tag: int
+
+
+class HostReport(NamedTuple):
+    """What an agent says about one of its function hosts."""
+
+    datacenter: str
+    function: str
+    kind: str
+    """As `describe_kind` gives it."""
+    dpid: int
+    port: int
+    counters: dict[str, int]
+    problem: str | None = None
+    instances: int = 0
+    live: int = 0
+
+
+def describe_kind(function: Function) -> str:
+    """What a function does to packets. A controller and an agent must agree on it."""
+    if program := function.program:
+        port = f" on port {program.port}" if program.port else ""
+        return f"{shlex.join(program.command)} ({program.mode}{port})"
+    return function.effective_kind
 
 
 class Confirmation(Protocol):

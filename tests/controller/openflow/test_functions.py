@@ -192,14 +192,14 @@ def test_only_the_moving_requests_connections_are_copied(rig, ends):
         assert talk.exchange()
 
 
-def test_hosts_follow_the_instances_and_one_without_any_is_switched_off(rig, bed):
+def test_hosts_follow_the_instances_and_one_without_requests_passes_nothing(rig, bed):
     def holds():
         hosts = bed.functions()
         return [(hosts[site, "plain"]["instances"], hosts[site, "plain"]["live"]) for site in sites]
 
     def is_off(site):
-        gate = bed.function_host(site, "plain").run("nft", "list chain ip function gate")
-        return "drop" in gate
+        host = bed.function_host(site, "plain")
+        return "elements" not in host.run("nft", "list set ip function_host served_tags")
 
     sites = "dc1", "dc2"
     wait_until(lambda: holds() == [(0, 0), (0, 0)] and is_off("dc1"))
@@ -210,6 +210,6 @@ def test_hosts_follow_the_instances_and_one_without_any_is_switched_off(rig, bed
     wait_until(lambda: holds() == [(2, 2), (1, 1)])
     rig.fabric.apply({"a": None}, rig.counts(rig.intents), lambda notes: None)
     wait_until(lambda: holds() == [(2, 2), (1, 0)])
-    assert not is_off("dc2")
+    assert is_off("dc2") and not is_off("dc1")
     rig.end_all()
     wait_until(lambda: holds() == [(0, 0), (0, 0)] and all(map(is_off, sites)))

@@ -11,6 +11,7 @@ AGENT_DATAPATH_ID = int.from_bytes(b"Tollway\x01")
 """The last byte is the version of the calls below."""
 
 AGENT_SECONDS = 20.0
+HEARTBEAT_SECONDS = 0.1
 
 
 class AgentDriver:

@@ -1,139 +1,167 @@
-"""The function agent: it makes the function hosts follow the controller's driver."""
+"""The function agent: it makes the function hosts follow the controller, and reports on them."""
 
+import threading
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
+from itertools import count
 from typing import Any, NamedTuple
 
-from tollway.controller.functions import Count, Instance, Move
+from tollway.controller.functions import Count, HostReport, Instance, Move, describe_kind
+from tollway.controller.openflow.driver import HEARTBEAT_SECONDS
 from tollway.controller.openflow.transport.tls import Tls
 from tollway.errors import TollwayError, quoted
 from tollway.testbed.functions.function_host import FunctionHost
 from tollway.testbed.functions.kinds import load_kinds
 from tollway.testbed.functions.node import Node, for_each
 from tollway.testbed.functions.uplink import Uplink
-from tollway.topology.addressing import Wiring, host_interface
-from tollway.topology.scenario import Scenario
+from tollway.topology.health import AttachmentName
+from tollway.topology.inventory import Inventory
 
-HostKey = tuple[str | int, str | int]
-"""A function and a data centre."""
+_HEARTBEATS_PER_COUNT = 5
 
 
-class FunctionStatus(NamedTuple):
+class HostStatus(NamedTuple):
     datacenter: str
     function: str
     instances: int
     live: int
     counters: dict[str, int]
     """`packets`, `reply_packets`, `dropped`, and the kind's own."""
+    problem: str | None
+    output: str
+    """The end of what its programs have printed."""
 
 
 class FunctionAgent:
-    """`controller` is `tcp:HOST:PORT` or `ssl:HOST:PORT`; `pids` is as for `set_up_hosts`."""
+    """`controller` is `tcp:HOST:PORT` or `ssl:HOST:PORT`. `nodes` are cabled as in `inventory`."""
 
     def __init__(
-        self, scenario: Scenario, pids: Mapping[str, int], controller: str, tls: Tls | None = None
+        self,
+        inventory: Inventory,
+        nodes: Mapping[AttachmentName, Node],
+        controller: str,
+        tls: Tls | None = None,
     ) -> None:
+        self._scenario = scenario = inventory.scenario
         self._uplink = Uplink(controller, tls, self._execute_call)
-        self._names: dict[HostKey, tuple[str, str]] = {}
-        self._hosts: dict[HostKey, FunctionHost] = {}
+        self._stopping = threading.Event()
+        self._hosts: dict[AttachmentName, FunctionHost] = {}
+        self._reports: dict[AttachmentName, HostReport] = {}
         kinds = load_kinds(scenario)
-        for key, host in Wiring(scenario).function_hosts.items():
-            datacenter, name = (
-                scenario.datacenters[host.datacenter],
-                scenario.functions[host.function].name,
-            )
-            node = Node(pids[host.name], host_interface(host.name))
-            self._names[key] = datacenter.name, name
-            self._hosts[key] = FunctionHost(
-                node, kinds[host.function], datacenter.functions[name].preinstalled
-            )
+        for datacenter in scenario.datacenters:
+            for function, kind in zip(scenario.functions, kinds, strict=True):
+                if node := nodes.get(key := (datacenter.name, function.name)):
+                    name = f"function {quoted(function.name)} in {quoted(datacenter.name)}"
+                    instances = datacenter.functions[function.name].preinstalled
+                    self._hosts[key] = FunctionHost(name, node, kind, instances)
+                    dpid = inventory.switches[datacenter.switch].dpid
+                    (port,) = inventory.attachments[key].ports
+                    self._reports[key] = HostReport(*key, describe_kind(function), dpid, port, {})
 
     @property
     def connected(self) -> bool:
         """Whether a controller is connected and has said which instances there are."""
-        return self._uplink.is_obeying
+        return self._uplink.has_instances
 
     def start(self) -> None:
         try:
-            for_each(self._start_host, self._hosts)
+            for_each(FunctionHost.start, self._hosts.values())
         except BaseException:
             self.stop()
             raise
         self._uplink.start()
+        threading.Thread(target=self._supervise, name="function supervisor", daemon=True).start()
 
     def stop(self) -> None:
+        self._stopping.set()
         self._uplink.stop()
         for host in self._hosts.values():
             host.stop()
 
-    def status(self) -> list[FunctionStatus]:
-        def read(key: HostKey) -> FunctionStatus:
-            host = self._hosts[key]
-            return FunctionStatus(
-                *self._names[key], host.instances, len(host.live), host.counters()
+    def status(self) -> list[HostStatus]:
+        return [
+            HostStatus(
+                *key, host.instances, len(host.live), host.counters(), host.problem, host.output
             )
+            for key, host in self._hosts.items()
+        ]
 
-        return for_each(read, self._hosts)
-
-    def _start_host(self, key: HostKey) -> None:
-        try:
-            self._hosts[key].start()
-        except Exception as error:  # A user's kind may raise anything.
-            datacenter, function = map(quoted, self._names[key])
-            raise TollwayError(
-                f"function {function} cannot start in {datacenter}: {error}"
-            ) from error
+    def _supervise(self) -> None:
+        """Never waits for a host, so that silence means that the agent itself is in trouble."""
+        for beat in count():
+            for key, host in self._hosts.items():
+                report = self._reports[key]
+                if beat % _HEARTBEATS_PER_COUNT == 0:
+                    with suppress(OSError):
+                        report = report._replace(counters=host.counters(wait=False))
+                host.supervise()
+                self._reports[key] = report._replace(
+                    problem=host.problem, instances=host.instances, live=len(host.live)
+                )
+            self._uplink.report(self._reports.values())
+            if self._stopping.wait(HEARTBEAT_SECONDS):
+                return
 
     def _execute_call(self, call: Sequence[Any]) -> None:
         match call:
             case ["create", counts, live]:
-                self._create([Count(*row) for row in counts], self._by_host(live))
+                self._create([Count(*self._named(row)) for row in counts], self._instances(live))
             case ["move", moves]:
-                self._move(Move(*row) for row in moves)
+                self._move(Move(*self._named(row, datacenters=2)) for row in moves)
             case ["release", ended]:
-                self._release(self._by_host(ended))
+                self._release(self._instances(ended))
             case ["retain", live]:
-                self._retain({Instance(*row) for row in live})
+                self._retain(self._instances(live))
             case _:
                 raise TollwayError(f"unknown call {quoted(call)}")
 
-    def _create(self, counts: list[Count], live: dict[FunctionHost, list[Instance]]) -> None:
-        for count in counts:
-            host = self._host(count.function, count.datacenter)
-            host.instances = count.instances
-            live.setdefault(host, [])
-        for_each(lambda host: host.create(live[host]), live)
+    def _create(self, counts: Iterable[Count], live: Sequence[Instance]) -> None:
+        """Hosts that are not here are skipped. The controller knows of them from the reports."""
+        for function, datacenter, instances in counts:
+            if host := self._hosts.get((datacenter, function)):
+                host.instances = instances
+        for_each(lambda pair: pair[0].create(pair[1]), self._by_host(live).items())
 
     def _move(self, moves: Iterable[Move]) -> None:
         tags = defaultdict(set)
         for function, origin, target, tag in moves:
-            tags[self._host(function, origin), self._host(function, target)].add(tag)
+            if (origin, function) in self._hosts and (target, function) in self._hosts:
+                tags[self._hosts[origin, function], self._hosts[target, function]].add(tag)
         for_each(lambda pair: pair[1].copy_connections_from(pair[0], tags[pair]), tags)
 
-    def _release(self, ended: dict[FunctionHost, list[Instance]]) -> None:
-        for host in self._hosts.values():
-            if host.is_on_without_instances:
-                ended.setdefault(host, [])
-        for_each(lambda host: host.release(ended[host]), ended)
+    def _release(self, ended: Sequence[Instance]) -> None:
+        for_each(lambda pair: pair[0].release(pair[1]), self._by_host(ended).items())
 
-    def _retain(self, live: set[Instance]) -> None:
-        stale = {each for host in self._hosts.values() for each in host.live.values()} - live
-        datacenters = {(each.function, each.tag): each.datacenter for each in live}
+    def _retain(self, live: Sequence[Instance]) -> None:
+        kept = {(each.datacenter, each.function, each.tag) for each in live}
+        stale = [
+            each
+            for key, host in self._hosts.items()
+            for each in host.live.values()
+            if (*key, each.tag) not in kept
+        ]
+        targets = {(each.function, each.tag, each.request): each.datacenter for each in live}
         self._move(
-            Move(function, origin, datacenters[function, tag], tag)
-            for function, origin, tag, *_ in stale
-            if (function, tag) in datacenters
+            Move(each.function, each.datacenter, target, each.tag)
+            for each in stale
+            if (target := targets.get((each.function, each.tag, each.request)))
         )
-        self._release(self._by_host(stale))
+        self._release(stale)
 
-    def _by_host(self, rows: Iterable[Sequence[Any]]) -> dict[FunctionHost, list[Instance]]:
+    def _by_host(self, instances: Iterable[Instance]) -> dict[FunctionHost, list[Instance]]:
         grouped = defaultdict(list)
-        for row in rows:
-            instance = Instance(*row)
-            grouped[self._host(instance.function, instance.datacenter)].append(instance)
+        for instance in instances:
+            if host := self._hosts.get((instance.datacenter, instance.function)):
+                grouped[host].append(instance)
         return grouped
 
-    def _host(self, function: str | int, datacenter: str | int) -> FunctionHost:
-        if (function, datacenter) not in self._hosts:
-            raise TollwayError("the testbed and the controller run different scenarios")
-        return self._hosts[function, datacenter]
+    def _instances(self, rows: Iterable[Sequence[Any]]) -> list[Instance]:
+        return [Instance(*self._named(row)) for row in rows]
+
+    def _named(self, row: Sequence[Any], datacenters: int = 1) -> Sequence[Any]:
+        """A controller of the first release gives a function and data centres by position."""
+        if isinstance(row[0], str):
+            return row
+        names = [self._scenario.datacenters[each].name for each in row[1 : 1 + datacenters]]
+        return [self._scenario.functions[row[0]].name, *names, *row[1 + datacenters :]]

@@ -1,30 +1,34 @@
-"""Copying tracked connections between hosts, over netlink.
+"""Reading, copying and deleting a request's tracked connections.
 
 The `conntrack` program cannot do this job: what it saves leaves out the mark that names the owner.
 """
 
 import errno
-import os
-import socket
-from collections.abc import Container, Iterator
-from struct import Struct
+from collections.abc import Collection, Iterable, Mapping
+from socket import AF_INET
 
 from tollway.controller.functions import REPLY_BIT
-from tollway.errors import TollwayError
-from tollway.testbed.functions.node import Node
+from tollway.testbed.functions.netlink import (
+    NLA_F_NESTED,
+    NLM_F_ACK,
+    NLM_F_CREATE,
+    NLM_F_DUMP,
+    NLM_F_EXCL,
+    Attributes,
+    Netlink,
+    netfilter_message,
+    netfilter_records,
+    pack,
+    unpack,
+)
 
-Attributes = dict[int, bytes]
+LIBERAL_TCP = {"netfilter/nf_conntrack_tcp_be_liberal": 1}
+"""Connection tracking must accept TCP windows that moved on while it was not looking."""
 
-# From linux/netlink.h and linux/netfilter/nfnetlink_conntrack.h.
-_HEADER = Struct("=IHH8x")
-_ATTRIBUTE = Struct("=HH")
-_IPV4 = bytes([socket.AF_INET, 0, 0, 0])
-_NETLINK_NETFILTER = 12
-_ERROR, _DONE, _NEW, _GET = 2, 3, 0x100, 0x101
-_DUMP, _CREATE_OR_FAIL = 0x301, 0x605
-_NESTED = 0x8000
+# From linux/netfilter/nfnetlink_conntrack.h.
+_NEW, _GET, _DELETE = 0x100, 0x101, 0x102
 _ORIGINAL, _REPLY, _STATUS, _PROTOCOL_INFO, _SOURCE_NAT, _TIMEOUT, _MARK = 1, 2, 3, 4, 6, 7, 8
-_DESTINATION_NAT, _ZONE = 13, 18
+_DESTINATION_NAT, _ZONE, _MARK_MASK = 13, 18, 21
 _ADDRESSES, _PROTOCOL = 1, 2
 _SOURCE, _DESTINATION = 1, 2
 _SOURCE_PORT, _DESTINATION_PORT, _ICMP_ID = 2, 3, 4
@@ -34,41 +38,54 @@ _REPLIED_ASSURED_CONFIRMED = 0x2 | 0x4 | 0x8
 _TRANSLATED = {_SOURCE_NAT: 0x10, _DESTINATION_NAT: 0x20}
 
 
-def copy_connections(origin: Node, target: Node, tags: Container[int]) -> None:
-    """Copy the connections of these instances, except those that the target knows already."""
-    try:
-        with _connect(origin) as reader, _connect(target) as writer:
-            for entry in _exchange(reader, _GET, _DUMP, b""):
-                if int.from_bytes(entry.get(_MARK, b"")) & ~REPLY_BIT in tags:
-                    list(_exchange(writer, _NEW, _CREATE_OR_FAIL, _recreate(entry)))
-    except OSError as error:
-        raise TollwayError(f"connection state could not be copied: {error}") from error
+def read_connections(kernel: Netlink, tags: Collection[int]) -> list[Attributes]:
+    # The kernel can pick out one tag, but walks the whole machine's table to do so.
+    only = _marked(*tags) if len(tags) == 1 else {}
+    answers = kernel.exchange(netfilter_message(_GET, NLM_F_DUMP, AF_INET, only))
+    return [entry for entry in netfilter_records(answers) if _tag(entry) in tags]
 
 
-def _connect(node: Node) -> socket.socket:
-    return node.socket(socket.AF_NETLINK, socket.SOCK_RAW, _NETLINK_NETFILTER)
+def add_connections(
+    kernel: Netlink, entries: Iterable[Attributes], zones: Mapping[int, int]
+) -> None:
+    """Put each in the zone of its tag, unless it is there already or the tag has no zone."""
+    flags = NLM_F_ACK | NLM_F_CREATE | NLM_F_EXCL
+    for entry in entries:
+        if zone := zones.get(_tag(entry)):
+            copy = _recreate(entry) | {_ZONE: zone.to_bytes(2)}
+            kernel.exchange(netfilter_message(_NEW, flags, AF_INET, copy), [errno.EEXIST])
 
 
-def _exchange(kernel: socket.socket, kind: int, flags: int, body: bytes) -> Iterator[Attributes]:
-    kernel.send(_HEADER.pack(_HEADER.size + len(_IPV4) + len(body), kind, flags) + _IPV4 + body)
-    while data := kernel.recv(1 << 16):
-        while data:
-            size, answer, _ = _HEADER.unpack_from(data)
-            body, data = data[_HEADER.size : size], data[size + -size % 4 :]
-            if answer in (_ERROR, _DONE):
-                code = -Struct("=i").unpack_from(body)[0]
-                if code not in (0, errno.EEXIST):
-                    raise OSError(code, os.strerror(code))
-                return
-            yield _unpack(body[len(_IPV4) :])
+def delete_connections(kernel: Netlink, tags: Collection[int]) -> None:
+    if len(tags) == 1:
+        selections = [_marked(*tags)]
+    else:
+        selections = [
+            {_ORIGINAL | NLA_F_NESTED: entry[_ORIGINAL], _ZONE: entry.get(_ZONE, bytes(2))}
+            for entry in read_connections(kernel, tags)
+        ]
+    for selection in selections:
+        kernel.exchange(netfilter_message(_DELETE, NLM_F_ACK, AF_INET, selection), [errno.ENOENT])
 
 
-def _recreate(entry: Attributes) -> bytes:
+def delete_all_connections(kernel: Netlink) -> None:
+    kernel.exchange(netfilter_message(_DELETE, NLM_F_ACK, AF_INET, {}))
+
+
+def _tag(entry: Attributes) -> int:
+    return int.from_bytes(entry.get(_MARK, b"")) & ~REPLY_BIT
+
+
+def _marked(tag: int) -> Attributes:
+    return {_MARK: tag.to_bytes(4), _MARK_MASK: (~REPLY_BIT).to_bytes(4, signed=True)}
+
+
+def _recreate(entry: Attributes) -> Attributes:
     """The kernel wants the reply's tuple as it was before NAT, and then the NAT to apply."""
     addresses, ports = _tuple(entry[_ORIGINAL])
     reply_addresses, reply_ports = _tuple(entry[_REPLY])
     status = int.from_bytes(entry[_STATUS])
-    copy = {name: entry[name] for name in (_TIMEOUT, _MARK, _ZONE) if name in entry}
+    copy = {name: entry[name] for name in (_TIMEOUT, _MARK) if name in entry}
     copy[_STATUS] = (status & _REPLIED_ASSURED_CONFIRMED).to_bytes(4)
     for nat, address, port in (
         (_SOURCE_NAT, _DESTINATION, _DESTINATION_PORT),
@@ -76,8 +93,8 @@ def _recreate(entry: Attributes) -> bytes:
     ):
         if status & _TRANSLATED[nat]:
             number = reply_ports.get(port) or reply_ports.get(_ICMP_ID)
-            span = {_PORT_RANGE | _NESTED: _pack(_exactly(number))} if number else {}
-            copy[nat | _NESTED] = _pack(_exactly(reply_addresses[address]) | span)
+            span = {_PORT_RANGE | NLA_F_NESTED: pack(_exactly(number))} if number else {}
+            copy[nat | NLA_F_NESTED] = pack(_exactly(reply_addresses[address]) | span)
     plain_addresses = {_SOURCE: addresses[_DESTINATION], _DESTINATION: addresses[_SOURCE]}
     opposites = {
         _SOURCE_PORT: _DESTINATION_PORT,
@@ -87,14 +104,17 @@ def _recreate(entry: Attributes) -> bytes:
     plain_ports = reply_ports | {
         opposites[name]: ports[name] for name in opposites if name in ports
     }
-    copy[_ORIGINAL | _NESTED] = entry[_ORIGINAL]
-    copy[_REPLY | _NESTED] = _pack(
-        {_ADDRESSES | _NESTED: _pack(plain_addresses), _PROTOCOL | _NESTED: _pack(plain_ports)}
+    copy[_ORIGINAL | NLA_F_NESTED] = entry[_ORIGINAL]
+    copy[_REPLY | NLA_F_NESTED] = pack(
+        {
+            _ADDRESSES | NLA_F_NESTED: pack(plain_addresses),
+            _PROTOCOL | NLA_F_NESTED: pack(plain_ports),
+        }
     )
-    if tcp := _unpack(entry.get(_PROTOCOL_INFO, b"")).get(_TCP):
-        state = _pack({_TCP_STATE: _unpack(tcp)[_TCP_STATE]})
-        copy[_PROTOCOL_INFO | _NESTED] = _pack({_TCP | _NESTED: state})
-    return _pack(copy)
+    if tcp := unpack(entry.get(_PROTOCOL_INFO, b"")).get(_TCP):
+        state = pack({_TCP_STATE: unpack(tcp)[_TCP_STATE]})
+        copy[_PROTOCOL_INFO | NLA_F_NESTED] = pack({_TCP | NLA_F_NESTED: state})
+    return copy
 
 
 def _exactly(value: bytes) -> Attributes:
@@ -102,21 +122,5 @@ def _exactly(value: bytes) -> Attributes:
 
 
 def _tuple(data: bytes) -> tuple[Attributes, Attributes]:
-    parts = _unpack(data)
-    return _unpack(parts[_ADDRESSES]), _unpack(parts[_PROTOCOL])
-
-
-def _unpack(data: bytes) -> Attributes:
-    attributes = {}
-    while data:
-        size, name = _ATTRIBUTE.unpack_from(data)
-        attributes[name & ~_NESTED] = data[_ATTRIBUTE.size : size]
-        data = data[size + -size % 4 :]
-    return attributes
-
-
-def _pack(attributes: Attributes) -> bytes:
-    return b"".join(
-        _ATTRIBUTE.pack(_ATTRIBUTE.size + len(value), name) + value + bytes(-len(value) % 4)
-        for name, value in attributes.items()
-    )
+    parts = unpack(data)
+    return unpack(parts[_ADDRESSES]), unpack(parts[_PROTOCOL])

@@ -1,151 +1,178 @@
-"""One function host: a router that gives each packet back with the tag that it came with."""
+"""One function host: what it should serve, and keeping a router running that does."""
 
-import json
+import logging
+import threading
+import time
+from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 
-from tollway.admission.requests import MAX_CHAIN
-from tollway.controller.functions import (
-    POSITION_MASK,
-    REPLY_BIT,
-    TAG_BITS,
-    TAG_PREFIX,
-    Instance,
-    tag,
-)
-from tollway.testbed.functions.conntrack import copy_connections
-from tollway.testbed.functions.hosts import LIBERAL_TCP, connect
-from tollway.testbed.functions.kind import OUTPUT_INTERFACE, TABLE, Kind
+from tollway.controller.functions import Instance
+from tollway.errors import TollwayError
+from tollway.testbed.functions.kind import Kind
 from tollway.testbed.functions.node import Node
-from tollway.topology import addressing
+from tollway.testbed.functions.router import Router, reset
 
-_TAG_WRITER = "stamp"
-"""The output's other end. Linux before 5.16 can edit a frame only as it arrives somewhere."""
+log = logging.getLogger(__name__)
 
-_SWITCH_OFF = f"add rule {TABLE} gate counter name dropped drop"
-_SWITCH_ON = f"flush chain {TABLE} gate"
-_ROUTING = {
-    "ipv4/ip_forward": 1,
-    "ipv4/conf/all/rp_filter": 0,
-    "ipv4/conf/default/rp_filter": 0,
-}
+MAX_RESTART_DELAY = 5.0
+"""In seconds. The delay doubles for as long as a router fails again soon after its start."""
+_FIRST_RESTART_DELAY = 0.25
 
 
 class FunctionHost:
-    """All instances of one function in one data centre. With none, it drops every packet."""
+    """All instances of one function in one data centre. It drops the packets of all others.
 
-    def __init__(self, node: Node, kind: type[Kind], instances: int) -> None:
-        self._node = node
-        self._kind = kind(node)
-        self._is_started = False
-        self._is_on = instances > 0
+    While it is down it only notes what it should serve, so no call waits for a restart.
+    `_starting` is held through a start or a stop, and comes before `_lock`.
+    """
+
+    def __init__(self, name: str, node: Node, kind: type[Kind], instances: int) -> None:
+        self.name = name
         self.instances = instances
         self.live: dict[int, Instance] = {}
         """By tag."""
-
-    def start(self) -> None:
-        node = self._node
-        untagged = (TAG_PREFIX + bytes(TAG_BITS // 8)).hex(":")
-        node.sysctl({**_ROUTING, f"ipv4/conf/{node.interface}/rp_filter": 0})
-        node.ip(
-            [
-                f"link add {OUTPUT_INTERFACE} address {untagged} type veth peer name {_TAG_WRITER}",
-                f"link set {OUTPUT_INTERFACE} up",
-                f"link set {_TAG_WRITER} up",
-            ]
-        )
-        connect(node, addressing.FUNCTION_MAC, addressing.FUNCTION_IP, OUTPUT_INTERFACE)
-        node.nft(_ruleset(node.interface, self._kind) + ("" if self._is_on else _SWITCH_OFF))
-        if self._kind.tracks_connections:
-            node.sysctl(LIBERAL_TCP)
-        self._kind.start()
-        self._is_started = True
-
-    def stop(self) -> None:
-        if self._is_started:
-            self._is_started = False
-            self._kind.stop()
-
-    def create(self, live: Sequence[Instance]) -> None:
-        # After a controller's restart, a tag may come back for another request.
-        self._drop([old for new in live if (old := self.live.get(new.tag, new)) != new])
-        if fresh := [instance for instance in live if instance.tag not in self.live]:
-            self._kind.serve(fresh)
-            self.live.update((instance.tag, instance) for instance in fresh)
-        if not self._is_on and (self.instances or self.live):
-            self._node.nft(_SWITCH_ON)
-            self._is_on = True
-
-    def release(self, ended: Iterable[Instance]) -> None:
-        self._drop([instance for instance in ended if self.live.get(instance.tag) == instance])
-        if self.is_on_without_instances:
-            self._node.nft(_SWITCH_OFF)
-            self._is_on = False
+        self._node = node
+        self._kind = kind
+        self._lock = threading.Lock()
+        self._starting = threading.Lock()
+        self._router: Router | None = None
+        self._down_because = "it has not started"
+        self._should_run = False
+        self._started_at = self._restart_delay = 0.0
+        self._counts = self._earlier_counts = Counter[str]()
+        """The second is from the routers before this one."""
 
     @property
-    def is_on_without_instances(self) -> bool:
-        return self._is_on and not self.instances and not self.live
+    def problem(self) -> str | None:
+        if not (router := self._router):
+            return self._down_because
+        return None if router.has_link else "its link is down"
 
-    def _drop(self, instances: Sequence[Instance]) -> None:
-        if instances:
-            for instance in instances:
-                del self.live[instance.tag]
-            self._kind.release(instances)
+    @property
+    def output(self) -> str:
+        return router.output if (router := self._router) else ""
+
+    def start(self) -> None:
+        with self._starting:
+            self._start_router()
+            self._should_run = True
+
+    def stop(self) -> None:
+        with self._starting:
+            self._should_run = False
+            self._stop_router("it has been stopped")
+
+    def supervise(self) -> None:
+        """Notice a failure, and restart in the background. Returns at once."""
+        if not self._should_run or not self._starting.acquire(blocking=False):
+            return
+        router, failure = self._router, None
+        if router:
+            failure = router.failure() if self._node.exists else "its host has died"
+        is_due = time.monotonic() > self._started_at + self._restart_delay
+        if failure or (not router and is_due and self._node.exists):
+            name = "function restart"
+            threading.Thread(target=self._restart, args=(failure,), name=name, daemon=True).start()
+        else:
+            self._starting.release()
+
+    def _restart(self, failure: str | None) -> None:
+        """Takes over `_starting`. A stop and a start are apart, so that the fault is reported."""
+        try:
+            if failure:
+                log.warning("%s has failed: %s", self.name, failure)
+                self._stop_router(failure)
+            else:
+                has_lasted = time.monotonic() > self._started_at + 2 * MAX_RESTART_DELAY
+                longer = min(max(2 * self._restart_delay, _FIRST_RESTART_DELAY), MAX_RESTART_DELAY)
+                self._restart_delay = 0.0 if has_lasted else longer
+                self._start_router()
+        except TollwayError as error:
+            log.warning("%s", error)
+        finally:
+            self._starting.release()
+
+    def _start_router(self) -> None:
+        router = None
+        try:
+            if self._started_at:
+                reset(self._node)
+            router = Router(self._node, self._kind)
+            router.start()
+            with self._lock:
+                if self.live:
+                    router.serve(list(self.live.values()))
+                self._router = router
+        except Exception as error:  # A user's kind may raise anything.
+            self._down_because = f"it cannot start: {error}"
+            if router:
+                router.stop()
+            raise TollwayError(f"{self.name} cannot start: {error}") from error
+        finally:
+            self._started_at = time.monotonic()
+
+    def _stop_router(self, cause: str) -> None:
+        self._down_because = cause
+        with self._lock:
+            with suppress(OSError):
+                self._read_counters()
+            router, self._router, self._earlier_counts = self._router, None, self._counts
+        if router:
+            router.stop()
+            with suppress(TollwayError, OSError):  # Its node may be gone.
+                reset(self._node)
+
+    def create(self, instances: Sequence[Instance]) -> None:
+        with self._lock:
+            # After a controller's restart, a tag may come back for another request.
+            held = [(self.live[new.tag], new) for new in instances if new.tag in self.live]
+            self._release([old for old, new in held if not _is_same_request(old, new)])
+            changed = [(old, new) for old, new in held if old != new and old.tag in self.live]
+            if changed and self._router:
+                self._router.update(*zip(*changed, strict=True))
+            self.live.update((new.tag, new) for _, new in changed)
+            fresh = [instance for instance in instances if instance.tag not in self.live]
+            if fresh and self._router:
+                self._router.serve(fresh)
+            self.live.update((instance.tag, instance) for instance in fresh)
+
+    def release(self, ended: Iterable[Instance]) -> None:
+        with self._lock:
+            held = ((self.live.get(each.tag), each) for each in ended)
+            self._release([old for old, each in held if old and _is_same_request(old, each)])
+
+    def _release(self, instances: Sequence[Instance]) -> None:
+        for instance in instances:
+            del self.live[instance.tag]
+        if instances and self._router:
+            self._router.release(instances)
 
     def copy_connections_from(self, origin: "FunctionHost", tags: Collection[int]) -> None:
-        if self._kind.tracks_connections:
-            copy_connections(origin._node, self._node, tags)
+        """An origin that is down has nothing to give, and the request starts afresh."""
+        with origin._lock:
+            entries = origin._router.connections(tags) if origin._router else []
+        with self._lock:
+            if self._router:
+                self._router.add_connections(entries)
 
-    def counters(self) -> dict[str, int]:
-        listing = self._node.run("nft", "--json", "list", "counters", "table", *TABLE.split())
-        counters = (
-            each["counter"] for each in json.loads(listing)["nftables"] if "counter" in each
-        )
-        counts = {counter["name"]: counter["packets"] for counter in counters}
-        return {"packets": counts.pop("forward_packets"), **counts}  # The name is an nft keyword.
+    def counters(self, *, wait: bool = True) -> dict[str, int]:
+        """They go on through restarts. Without `wait`, a busy host gives those last read."""
+        if self._lock.acquire(blocking=wait):
+            try:
+                self._read_counters()
+            finally:
+                self._lock.release()
+        return dict(self._counts)
 
-
-def _ruleset(interface: str, kind: Kind) -> str:
-    """The tag goes bit by bit: nftables has no portable way to copy between frame and mark."""
-    bits = [(f"@ll,{88 - bit // 8 * 8},8", 1 << bit % 8, 1 << bit) for bit in range(TAG_BITS)]
-    to_mark = (f"{byte} & {mask} != 0 meta mark set meta mark | {bit}" for byte, mask, bit in bits)
-    to_frame = (f"meta mark & {bit} != 0 {byte} set {byte} | {mask}" for byte, mask, bit in bits)
-    return f"""
-        define forward = 0
-        define reply = {REPLY_BIT}
-        table netdev tags {{
-            chain read {{
-                type filter hook ingress device "{interface}" priority filter
-                {"; ".join(to_mark)}
-            }}
-            chain write {{
-                type filter hook ingress device "{_TAG_WRITER}" priority filter
-                meta mark 0 drop
-                {"; ".join(to_frame)}
-                fwd to "{interface}"
-            }}
-        }}
-        table {TABLE} {{
-            counter forward_packets {{}}
-            counter reply_packets {{}}
-            counter dropped {{}}
-            chain gate {{ type filter hook prerouting priority -450; }}
-            chain count {{
-                type filter hook prerouting priority -440
-                meta mark & 1 == $forward counter name forward_packets
-                meta mark & 1 == $reply counter name reply_packets
-            }}
-            {_tracking() if kind.tracks_connections else ""}
-            {kind.rules}
-        }}
-    """
+    def _read_counters(self) -> None:
+        if self._router:
+            counts = self._router.counters()
+            counts.update(self._earlier_counts)
+            names = sorted({*counts, *self._counts})
+            self._counts = Counter({name: max(counts[name], self._counts[name]) for name in names})
 
 
-def _tracking() -> str:
-    """A zone for each position lets a chain pass a host twice; the mark names an entry's owner."""
-    zones = (
-        f"meta mark & {POSITION_MASK} == {tag(0, position)} ct zone set {position + 1}"
-        for position in range(MAX_CHAIN)
-    )
-    return f"""
-        chain choose_zone {{ type filter hook prerouting priority -430; {"; ".join(zones)}; }}
-        chain mark_owner {{ type filter hook prerouting priority -190; ct mark set meta mark; }}"""
+def _is_same_request(old: Instance, new: Instance) -> bool:
+    """A controller of the first release does not say whose an instance is."""
+    return old.request == new.request or not old.request

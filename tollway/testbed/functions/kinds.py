@@ -4,6 +4,7 @@ from tollway.admission.catalogue import look_up
 from tollway.errors import InputError, quoted
 from tollway.testbed.functions.filters import Firewall, Ids, LoadBalancer, Nat
 from tollway.testbed.functions.kind import Kind
+from tollway.testbed.functions.programs import program_kind
 from tollway.testbed.functions.proxy import Proxy
 from tollway.testbed.functions.shaper import Shaper
 from tollway.topology.scenario import FORWARDER, Scenario
@@ -24,7 +25,8 @@ def load_kinds(scenario: Scenario) -> list[type[Kind]]:
     kinds = []
     for index, function in enumerate(scenario.functions):
         try:
-            kinds.append(_load(function.effective_kind))
+            program = function.program
+            kinds.append(program_kind(program) if program else _load(function.effective_kind))
         except InputError as error:
             raise InputError(f"functions[{index}].kind: {error}") from error
     return kinds

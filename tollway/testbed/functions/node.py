@@ -6,22 +6,28 @@ import subprocess
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
 from tollway.errors import TollwayError
+from tollway.testbed.functions.process import Process
 from tollway.testbed.namespaces import entered
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+START_SECONDS = 10.0
 _COMMAND_SECONDS = 60
 _MAX_PARALLEL_JOBS = 4
 
 
-class Node(NamedTuple):
+@dataclass(frozen=True)
+class Node:
     pid: int
     interface: str
+    processes: list[Process] = field(default_factory=list, compare=False, repr=False)
+    """What `spawn` has started."""
 
     def run(self, *command: str, stdin: str = "") -> str:
         """Run a command to its end and return its output. No shell reads the arguments."""
@@ -36,14 +42,31 @@ class Node(NamedTuple):
             raise TollwayError(f"`{shlex.join(command)}` failed: {done.stderr.strip()[:2000]}")
         return done.stdout
 
-    def spawn(self, *command: str) -> "subprocess.Popen[bytes]":
-        """Start a program, and wait until it prints a line to say that it is ready."""
-        pipe = subprocess.PIPE
-        program = subprocess.Popen([*self._enter, *command], stdin=pipe, stdout=pipe)
-        if not (program.stdout and program.stdout.readline()):
-            program.communicate()
-            raise TollwayError(f"`{shlex.join(command)}` ended before it was ready")
-        return program
+    def spawn(
+        self,
+        *command: str,
+        seconds: float = START_SECONDS,
+        is_ready: Callable[[], bool] | None = None,
+    ) -> "subprocess.Popen[bytes]":
+        """Start a program, and wait until it prints a line, or else until `is_ready()`.
+
+        If it ends first, or takes more than `seconds`, the error shows what it has printed.
+        """
+        process = Process(self._enter, command, is_ready)
+        process.wait_until_ready(seconds)
+        self.processes[:] = [each for each in self.processes if each.popen.poll() is None]
+        self.processes.append(process)
+        return process.popen
+
+    def read(self, name: str) -> str:
+        """One of the node's files under /proc/net, or nothing if it has no such file."""
+        with suppress(OSError):
+            return Path(f"/proc/{self.pid}/net", name).read_text()
+        return ""
+
+    @property
+    def exists(self) -> bool:
+        return self._namespace.exists()
 
     def socket(self, family: int, kind: int, protocol: int = 0) -> socket.socket:
         with entered(self._namespace):

@@ -1,27 +1,55 @@
 """A transparent TCP relay. It imports nothing of Tollway's, so that it starts quickly."""
 
+import errno
+import select
 import socket
 import struct
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 
 _CONNECT_SECONDS = 30
 _RESET_ON_CLOSE = struct.pack("ii", 1, 0)
 
 
-def main(port: int, first_alias: int, reply_bit: int, position_mask: int) -> None:
+def main(
+    alias_port: int,
+    tag_address_port: int,
+    first_alias: int,
+    tag_network: int,
+    reply_bit: int,
+    position_mask: int,
+) -> None:
+    """Each position has its own source address, since a chain may pass this proxy twice."""
+    listeners = {_listen(port): port for port in (alias_port, tag_address_port)}
+    print("ready", flush=True)
+    while True:
+        for listener in select.select(listeners, [], [])[0]:
+            with suppress(OSError):
+                client, (address, port) = listener.accept()
+                tag = client.getsockopt(socket.SOL_SOCKET, socket.SO_MARK) ^ reply_bit
+                if listeners[listener] == alias_port:
+                    first, _, *rest = address.split(".")
+                    alias = first_alias + ((tag & position_mask) >> 1)
+                    address = ".".join([first, str(alias), *rest])
+                else:
+                    address = socket.inet_ntoa((tag_network + tag).to_bytes(4))
+                _in_background(_relay, client, tag, address, port)
+
+
+def _listen(port: int) -> socket.socket:
     listener = _transparent_socket()
     listener.bind(("127.0.0.1", port))
     listener.listen(1024)
-    print("ready", flush=True)
-    while True:
-        with suppress(OSError):
-            client, _ = listener.accept()
-            tag = client.getsockopt(socket.SOL_SOCKET, socket.SO_MARK) ^ reply_bit
-            # An alias for each position, since one chain may pass this proxy more than once.
-            alias = first_alias + ((tag & position_mask) >> 1)
-            threading.Thread(target=_relay, args=(client, tag, alias), daemon=True).start()
+    listener.setblocking(False)
+    return listener
+
+
+def _in_background(job: Callable[..., None], *arguments: object) -> threading.Thread:
+    thread = threading.Thread(target=job, args=arguments, name="proxy relay", daemon=True)
+    thread.start()
+    return thread
 
 
 def _transparent_socket() -> socket.socket:
@@ -33,24 +61,35 @@ def _transparent_socket() -> socket.socket:
     return end
 
 
-def _relay(client: socket.socket, tag: int, alias: int) -> None:
-    with client, _transparent_socket() as server:
+def _relay(client: socket.socket, tag: int, address: str, port: int) -> None:
+    with client:
         try:
-            # The client's port is kept, because a request may match on it.
-            address, port = client.getpeername()
-            first, _, *rest = address.split(".")
-            server.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, tag)
-            server.bind((".".join([first, str(alias), *rest]), port))
-            server.settimeout(_CONNECT_SECONDS)
-            server.connect(client.getsockname())
-            server.settimeout(None)
+            server = _connect(client.getsockname(), tag, address, port)
         except OSError:
             _reset(client)
             return
-        replies = threading.Thread(target=_copy, args=(server, client), daemon=True)
-        replies.start()
-        _copy(client, server)
-        replies.join()
+        with server:
+            replies = _in_background(_copy, server, client)
+            _copy(client, server)
+            replies.join()
+
+
+def _connect(destination: tuple[str, int], tag: int, address: str, port: int) -> socket.socket:
+    """The client's port is kept, because a request may match on it."""
+    server = _transparent_socket()
+    try:
+        server.setsockopt(socket.SOL_SOCKET, socket.SO_MARK, tag)
+        server.bind((address, port))
+        server.settimeout(_CONNECT_SECONDS)
+        server.connect(destination)
+        server.settimeout(None)
+    except OSError as error:
+        server.close()
+        # Two clients behind one host may have chosen the same port.
+        if port and error.errno in (errno.EADDRINUSE, errno.EADDRNOTAVAIL):
+            return _connect(destination, tag, address, 0)
+        raise
+    return server
 
 
 def _copy(source: socket.socket, target: socket.socket) -> None:

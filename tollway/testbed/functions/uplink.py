@@ -4,11 +4,12 @@ import json
 import logging
 import socket
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import closing, suppress
 from struct import pack
 from typing import Any
 
+from tollway.controller.functions import HostReport
 from tollway.controller.openflow import codec
 from tollway.controller.openflow.codec import Type
 from tollway.controller.openflow.driver import AGENT_DATAPATH_ID
@@ -22,7 +23,7 @@ REDIAL_SECONDS = 0.1
 _CONNECT_SECONDS = 5
 _ANSWERS = {
     Type.FEATURES_REQUEST: (Type.FEATURES_REPLY, pack("!Q16x", AGENT_DATAPATH_ID)),
-    Type.MULTIPART_REQUEST: (Type.MULTIPART_REPLY, pack("!H6x", codec.Part.PORTS)),
+    Type.MULTIPART_REQUEST: (Type.MULTIPART_REPLY, pack("!H6x", codec.Multipart.PORT_DESC)),
     Type.ECHO_REQUEST: (Type.ECHO_REPLY, b""),
     Type.BARRIER_REQUEST: (Type.BARRIER_REPLY, b""),
 }
@@ -41,7 +42,11 @@ class Uplink:
         self._execute_call = execute_call
         self._stopping = threading.Event()
         self._channel: Channel | None = None
-        self.is_obeying = False
+        self._reported: set[str] | None = None
+        """What the controller has been told, once it has asked for reports."""
+        self.has_instances = False
+
+    is_obeying = property(lambda self: self.has_instances)
 
     def start(self) -> None:
         threading.Thread(target=self._run, name="function agent", daemon=True).start()
@@ -51,11 +56,22 @@ class Uplink:
         if self._channel:
             self._channel.shutdown()
 
+    def report(self, hosts: Iterable[HostReport]) -> None:
+        """Send what has changed. A report with nothing in it shows that the agent is alive."""
+        channel, reported = self._channel, self._reported
+        if channel and reported is not None:
+            rows = {json.dumps(host) for host in hosts}
+            text = f"[{','.join(rows - reported)}]"
+            reported.clear()
+            reported.update(rows)
+            with suppress(OSError):
+                channel.sendall(codec.experimenter(text.encode(), codec.Experiment.REPORT))
+
     def _run(self) -> None:
         while not self._stopping.is_set():
             with suppress(OSError), closing(self._dial()) as self._channel:
                 self._talk(self._channel)
-            self.is_obeying = False
+            self.has_instances, self._reported = False, None
             self._stopping.wait(REDIAL_SECONDS)
 
     def _dial(self) -> Channel:
@@ -78,10 +94,13 @@ class Uplink:
 
     def _execute(self, call: bytearray) -> bytes:
         try:
-            self._execute_call(json.loads(call))
+            if (parsed := json.loads(call)) == ["watch"]:
+                self._reported = set()
+            else:
+                self._execute_call(parsed)
+                self.has_instances = True
         except Exception as error:  # A user's kind may raise anything.
             reason = str(error) or repr(error)
             log.error("function agent: %s", reason)
             return codec.experimenter(reason.encode(errors="replace"))
-        self.is_obeying = True
         return b""

@@ -102,17 +102,11 @@ def _run_network(given: SandboxInput) -> None:
 
 def _run_functions(given: SandboxInput, description: Description) -> None:
     scenario = Scenario.model_validate_json(given["scenario"])
+    inventory = Inventory(scenario)
     layout, pids = description["layout"], description["pids"]
     has_balancer = any(each.effective_kind == "load-balancer" for each in scenario.functions)
-    set_up_hosts(layout, pids, aliased_hosts(Inventory(scenario)) if has_balancer else set())
-    own = [each["node"] for each in layout["functions"] if each["mode"] == "agent"]
-    for datacenter in scenario.datacenters:
-        for name in [name for name, offer in datacenter.functions.items() if offer.attach]:
-            del datacenter.functions[name]
-    agent = functions.start_agent(
-        {**given, "scenario": scenario.model_dump_json()},
-        {f"f{number}": pids[node] for number, node in enumerate(own, 1)},
-    )
+    set_up_hosts(layout, pids, aliased_hosts(inventory) if has_balancer else set())
+    agent = functions.start_agent(inventory, description, secure=bool(given["tls"]))
     description["agent_pid"] = os.getpid()
     listener = socket.create_server(str(AGENT_SOCKET), family=socket.AF_UNIX)
     unfinished = DESCRIPTION_FILE.with_suffix(".new")

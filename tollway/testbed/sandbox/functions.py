@@ -5,19 +5,22 @@ import socket
 from contextlib import suppress
 
 from tollway.controller.openflow.transport.tls import Tls
-from tollway.errors import TollwayError
 from tollway.testbed.functions.agent import FunctionAgent
-from tollway.testbed.functions.hosts import set_up_hosts
-from tollway.testbed.plan import RELAY_PORT, TLS_FILES, Order
-from tollway.topology.scenario import Scenario
+from tollway.testbed.functions.node import Node
+from tollway.testbed.layout import Description, interface_name
+from tollway.testbed.paths import RELAY_PORT, TLS_FILES
+from tollway.topology.inventory import Inventory
 
 
-def start_agent(order: Order, pids: dict[str, int]) -> FunctionAgent:
-    scenario = Scenario.model_validate_json(order["scenario"])
-    set_up_hosts(scenario, pids)
-    tls = Tls(*TLS_FILES) if order["tls"] else None
-    target = f"{'ssl' if tls else 'tcp'}:127.0.0.1:{RELAY_PORT}"
-    agent = FunctionAgent(scenario, pids, controller=target, tls=tls)
+def start_agent(inventory: Inventory, description: Description, secure: bool) -> FunctionAgent:
+    pids = description["pids"]
+    nodes = {
+        (each["datacenter"], each["function"]): Node(pids[node], interface_name(node))
+        for each in description["layout"]["functions"]
+        if each["mode"] == "agent" and (node := each["node"])
+    }
+    target = f"{'ssl' if secure else 'tcp'}:127.0.0.1:{RELAY_PORT}"
+    agent = FunctionAgent(inventory, nodes, target, Tls(*TLS_FILES) if secure else None)
     agent.start()
     return agent
 
@@ -34,5 +37,5 @@ def _answer(question: bytes, agent: FunctionAgent) -> dict[str, object]:
         return {"answer": agent.connected}
     try:
         return {"answer": [status._asdict() for status in agent.status()]}
-    except TollwayError as error:
-        return {"error": str(error)}
+    except OSError as error:
+        return {"error": f"the counters cannot be read: {error}"}

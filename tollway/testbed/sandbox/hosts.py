@@ -9,7 +9,8 @@ from functools import partial
 from ipaddress import IPv4Address, IPv4Network
 
 from tollway.controller.functions import TAG_NETWORK
-from tollway.testbed.functions.hosts import BACKEND_ALIASES, LIBERAL_TCP
+from tollway.testbed.functions.conntrack import LIBERAL_TCP
+from tollway.testbed.functions.filters import BACKEND_ALIASES
 from tollway.testbed.functions.node import Node, for_each
 from tollway.testbed.layout import FunctionLayout, HostLayout, Layout, interface_name
 

@@ -1,0 +1,238 @@
+"""A running function host: a router that gives each packet back with the tag that it came with."""
+
+import errno
+import fcntl
+import json
+import logging
+import os
+import socket
+from collections import Counter, deque
+from collections.abc import Collection, Sequence
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
+from struct import Struct
+
+from tollway.controller.functions import TAG_BITS, TAG_PREFIX, Instance
+from tollway.errors import TollwayError
+from tollway.testbed.functions import conntrack, nftables, ruleset
+from tollway.testbed.functions.kind import TABLE, WAY_OUT, Kind
+from tollway.testbed.functions.netlink import NETLINK_NETFILTER, Attributes, Netlink
+from tollway.testbed.functions.node import Node
+from tollway.testbed.functions.process import Process
+from tollway.testbed.functions.sockets import close_sockets
+from tollway.topology.addressing import FUNCTION_IP, FUNCTION_MAC, GATEWAY_IP, GATEWAY_MAC
+
+log = logging.getLogger(__name__)
+
+MAX_ZONES = 0xFFFF
+_SETTINGS = {
+    "ipv6/conf/all/disable_ipv6": 1,
+    "ipv6/conf/default/disable_ipv6": 1,
+    "ipv4/ip_forward": 1,
+    "ipv4/conf/all/rp_filter": 0,
+    "ipv4/conf/default/rp_filter": 0,
+    # An ICMP error gets its packet's tag, and may come from another host with our own address.
+    "ipv4/fwmark_reflect": 1,
+    "ipv4/conf/all/accept_local": 1,
+    # This limit is by address, so one request could use up another's errors.
+    "ipv4/icmp_ratelimit": 0,
+}
+_SIOCGIFFLAGS, _IFF_UP, _IFF_RUNNING = 0x8913, 0x1, 0x40
+_INTERFACE_FLAGS = Struct("16sH22x")
+
+
+class Router:
+    """Lasts from one start of a function host to its stop. One thread at a time may change it."""
+
+    def __init__(self, node: Node, kind: type[Kind]) -> None:
+        self._node = node
+        self._kind = kind(node)
+        self._on_stop = ExitStack()
+        self._vital_processes: list[Process] = []
+        self._zones: dict[int, int] = {}
+        """By tag."""
+        self._last_zone = 0
+        self._freed_zones: deque[int] = deque()
+        self._tags_with_rules: set[int] = set()
+        self._damage: str | None = None
+
+    def start(self) -> None:
+        node = self._node
+        with ExitStack() as stack:
+            self._kernel = stack.enter_context(closing(Netlink(node, NETLINK_NETFILTER)))
+            self._probe = stack.enter_context(node.socket(socket.AF_INET, socket.SOCK_DGRAM))
+            stack.callback(self._kill_processes)
+            _set_up_interfaces(node)
+            node.nft(ruleset.host_rules(node.interface, self._kind))
+            if self._kind.tracks_connections:
+                node.sysctl(conntrack.LIBERAL_TCP)
+            self._kind.start()
+            stack.callback(self._kind.stop)
+            self._vital_processes = list(node.processes)
+            self._tagged_sets = nftables.find_tagged_sets(self._kernel, TABLE)
+            self._on_stop = stack.pop_all()
+
+    def stop(self) -> None:
+        try:
+            self._on_stop.close()
+        except Exception as error:  # A user's kind may raise anything.
+            log.error("a function did not stop cleanly: %s", error)
+
+    def failure(self) -> str | None:
+        """Why it needs a restart, if it does. Any thread may ask."""
+        failures = (process.failure() for process in self._vital_processes)
+        return next(filter(None, failures), self._damage)
+
+    @property
+    def has_link(self) -> bool:
+        request = _INTERFACE_FLAGS.pack(self._node.interface.encode(), 0)
+        with suppress(OSError, ValueError):
+            _, flags = _INTERFACE_FLAGS.unpack(fcntl.ioctl(self._probe, _SIOCGIFFLAGS, request))
+            return bool(flags & _IFF_UP and flags & _IFF_RUNNING)
+        return False
+
+    @property
+    def output(self) -> str:
+        return "\n".join(filter(None, (process.output for process in self._vital_processes)))
+
+    def counters(self) -> Counter[str]:
+        counts = Counter(nftables.read_counters(self._kernel, ruleset.HOST_TABLE))
+        if "forward_packets" not in counts:
+            self._damage = "its nftables rules have been deleted"
+        counts["packets"] = counts.pop("forward_packets", 0)  # The name is a keyword of nftables.
+        counts.update(nftables.read_counters(self._kernel, TABLE))
+        return counts
+
+    def serve(self, instances: Sequence[Instance]) -> None:
+        """Serve all of these or none."""
+        tags = [instance.tag for instance in instances]
+        with ExitStack() as undo:
+            if self._kind.tracks_connections:
+                self._take_zones(tags)
+                undo.callback(self._free_zones, tags)
+            self._put_rules(instances)
+            undo.callback(self._delete_rules, tags)
+            self._kind.serve(instances)
+            undo.pop_all()
+        for served in ruleset.SERVED_SETS:
+            nftables.add_tags(self._kernel, served, dict.fromkeys(tags))
+
+    def update(self, earlier: Sequence[Instance], instances: Sequence[Instance]) -> None:
+        with ExitStack() as undo:
+            self._put_rules(instances)
+            undo.callback(self._put_rules, earlier)
+            self._kind.update(earlier, instances)
+            undo.pop_all()
+
+    def release(self, instances: Sequence[Instance]) -> None:
+        """Stop their packets first, so that none makes new state behind the purge."""
+        tags = [instance.tag for instance in instances]
+        for served in ruleset.SERVED_SETS:
+            nftables.delete_tags(self._kernel, served, tags)
+        try:
+            self._kind.release(instances)
+        finally:
+            self._delete_rules(tags)
+            self._purge(set(tags))
+
+    def connections(self, tags: Collection[int]) -> list[Attributes]:
+        served = self._zones.keys() & tags
+        return conntrack.read_connections(self._kernel, served) if served else []
+
+    def add_connections(self, entries: Sequence[Attributes]) -> None:
+        conntrack.add_connections(self._kernel, entries, self._zones)
+
+    def _purge(self, tags: set[int]) -> None:
+        if self._kind.tracks_connections:
+            self._free_zones(list(tags))
+            conntrack.delete_connections(self._kernel, tags)
+        for tagged_set, part in self._tagged_sets.items():
+            nftables.purge_set(self._kernel, tagged_set, part, tags)
+        if "TCP: inuse 0 " not in self._node.read("sockstat") or self._node.processes:
+            try:
+                close_sockets(self._node, tags)
+            except OSError as error:
+                if error.errno != errno.EOPNOTSUPP:
+                    raise
+                log.warning("an ended request's sockets stay open: no CONFIG_INET_DIAG_DESTROY")
+
+    def _take_zones(self, tags: Sequence[int]) -> None:
+        """A freed zone rests as long as it can, since fragments in it expire only with time."""
+        if len(self._zones) + len(tags) > MAX_ZONES:
+            raise TollwayError(f"a function with connections serves at most {MAX_ZONES:,} requests")
+        for tag in tags:
+            if self._last_zone < MAX_ZONES:
+                self._zones[tag] = self._last_zone = self._last_zone + 1
+            else:
+                self._zones[tag] = self._freed_zones.popleft()
+        nftables.add_tags(self._kernel, ruleset.ZONES, {tag: self._zones[tag] for tag in tags})
+
+    def _free_zones(self, tags: Sequence[int]) -> None:
+        self._freed_zones.extend(self._zones.pop(tag) for tag in tags)
+        nftables.delete_tags(self._kernel, ruleset.ZONES, tags)
+
+    def _put_rules(self, instances: Sequence[Instance]) -> None:
+        """In one transaction, so that each packet meets either the old rules or the new."""
+        rules = {
+            instance.tag: own
+            for instance in instances
+            if (own := self._kind.request_rules(instance)) or instance.tag in self._tags_with_rules
+        }
+        if rules:
+            self._node.nft("\n".join(ruleset.put_request_chains(rules)))
+            self._tags_with_rules.update(rules)
+
+    def _delete_rules(self, tags: Sequence[int]) -> None:
+        if ended := self._tags_with_rules.intersection(tags):
+            self._tags_with_rules -= ended
+            self._node.nft("\n".join(ruleset.delete_request_chains(ended)))
+
+    def _kill_processes(self) -> None:
+        while self._node.processes:
+            self._node.processes.pop().kill()
+
+
+def reset(node: Node) -> None:
+    """Undo all that a router and its kind have set up. The node then passes nothing."""
+    node.nft("flush ruleset")
+    # Deleting one end of a pair deletes the other, so the list is read again each time.
+    while added := [
+        link["ifname"]
+        for link in json.loads(node.run("ip", "-json", "link"))
+        if link["ifname"] not in ("lo", node.interface) and "UP" in link["flags"]
+    ]:
+        node.ip([f"link set {added[0]} down", f"link delete {added[0]}"])
+    node.ip(["rule flush", "rule add priority 32766 table main", "link set lo down"])
+    with closing(Netlink(node, NETLINK_NETFILTER)) as kernel:
+        conntrack.delete_all_connections(kernel)
+    with suppress(OSError):
+        close_sockets(node, range(1, 1 << TAG_BITS))
+
+
+def _set_up_interfaces(node: Node) -> None:
+    """The route is on `WAY_OUT`, so it stays when the host's own interface goes down and up."""
+    untagged = (TAG_PREFIX + bytes(TAG_BITS // 8)).hex(":")
+    node.sysctl({**_SETTINGS, f"ipv4/conf/{node.interface}/rp_filter": 0})
+    node.ip(
+        [
+            "link set lo up",
+            f"link set {node.interface} address {FUNCTION_MAC}",
+            f"link add {WAY_OUT} address {untagged} up type veth peer name {ruleset.TAG_WRITER}",
+            f"link set {ruleset.TAG_WRITER} up",
+            f"address add {FUNCTION_IP}/32 dev {WAY_OUT}",
+            f"neighbor replace {GATEWAY_IP} lladdr {GATEWAY_MAC} dev {WAY_OUT}",
+            f"route add default via {GATEWAY_IP} dev {WAY_OUT} onlink src {FUNCTION_IP}",
+        ]
+    )
+    # A userspace switch passes on unfinished checksums, which the receiver then rejects.
+    node.run("ethtool", "-K", node.interface, "tx", "off")
+    _receive_on_one_cpu(node)
+
+
+def _receive_on_one_cpu(node: Node) -> None:
+    """On two CPUs a connection's first packets race to be tracked, and the loser is dropped."""
+    allowed = [cpu for cpu in sorted(os.sched_getaffinity(0)) if cpu < 32] or [0]
+    queues = Path(f"/proc/{node.pid}/root/sys/class/net", node.interface, "queues")
+    for setting in queues.glob("rx-*/rps_cpus"):
+        with suppress(OSError):
+            setting.write_text(f"{1 << allowed[node.pid % len(allowed)]:x}")
