@@ -1,16 +1,15 @@
-"""Ending, moving and rerouting requests."""
+"""Moving and ending requests, and what they earn."""
 
-import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from pytest import approx
 
-from tests.admission.cases import problems, request
+from tests.admission.cases import request
 from tests.support import make_scenario
 from tollway import InputError, Requests
+from tollway.admission.catalogue import POLICIES
 from tollway.admission.engine import Engine
 from tollway.admission.moves import MoveRefused
+from tollway.topology.health import Health
 
 # Links 0 to 2 are a triangle; dc1 hangs off b by link 3, and dc2 off c by a dear link 4.
 LINKS = [("a", "b"), ("b", "c"), ("a", "c"), ("b", "near"), ("c", "far", {"cost": 0.3})]
@@ -21,10 +20,6 @@ def running(function="firewall", capacity=100):
     engine = Engine(scenario, None, "non-mig-rel")
     engine.admit(Requests.from_records(scenario, [request(function=function, duration=4)]))
     return engine
-
-
-def kinds(step):
-    return [event["event"] for event in step.events()]
 
 
 def test_a_migration_is_booked_for_the_slots_that_remain():
@@ -47,65 +42,63 @@ def test_a_migration_that_cannot_be_made_says_why():
         running().migrate("r2", 1)
 
 
-def test_a_failed_link_is_passed_by_and_avoided():
-    engine = running()
-    before = engine.ledger.profit
-    (event,) = engine.set_links_down(frozenset({0})).events()
-    assert (event["event"], event["path"][:3]) == ("reroute", ["a", "c", "b"])
-    assert engine.ledger.profit == approx(before - 4 * 10 * 0.1)
-    later = Requests.from_records(engine.ledger.network.scenario, [request(id="later")])
-    assert next(iter(engine.admit(later)[0]))["path"][:3] == ["a", "c", "b"]
-    assert kinds(engine.set_links_down(frozenset())) == []
+def test_a_chain_moves_in_one_step_where_no_half_way_meets_its_bound():
+    ring = [(one, other, {"delay": 1}) for one, other in ("ab", "bc", "cd", "da")]
+    scenario = make_scenario(ring, ["b", "d"], {"firewall": 1, "nat": 1})
+    engine = Engine(scenario)
+    chain = request("a", "c", "firewall>nat", max_delay=2, payment=500)
+    engine.admit(Requests.from_records(scenario, [chain]))
+    target = 1 - engine.flow("r1").datacenters[0]
+    with pytest.raises(MoveRefused, match="within 2 ms"):
+        engine.migrate("r1", target, 0)
+    first, second = engine.migrate("r1", target, [0, 1]).events()
+    assert (first["position"], first["continued"], second["position"]) == (0, True, 1)
+    assert "continued" not in second and engine.flow("r1").datacenters == (target, target)
 
 
-def test_a_request_leaves_a_data_centre_that_is_cut_off():
-    assert running().set_links_down(frozenset({3})).flows()["r1"].datacenters == (1,)
-
-
-def test_a_request_that_cannot_move_waits_for_the_link():
-    engine = running("proxy")
-    before = engine.ledger.profit
-    step = engine.set_links_down(frozenset({3}))
-    assert kinds(step) == ["interrupt"] and step.flows()["r1"].route is None
-    assert kinds(engine.tick()) == []
-    assert kinds(engine.set_links_down(frozenset())) == ["reroute"]
-    assert engine.ledger.profit == approx(before)
-
-
-def test_a_failed_transaction_winds_everything_back():
+def test_a_copy_changes_by_itself():
     engine = Engine(make_scenario(LINKS, ["near"]))
-    before = engine.ledger
-    with pytest.raises(OSError), engine.transaction():
-        engine.admit(Requests.from_records(before.network.scenario, [request()]))
-        engine.tick()
-        raise OSError
-    assert engine.ledger is before and engine.policy.memory == {}
+    before, twin = engine.ledger, engine.copy()
+    twin.admit(Requests.from_records(engine.scenario, [request()]))
+    twin.tick()
+    assert engine.ledger is before and engine.policy.memory == {} != twin.policy.memory
 
 
-@given(problems(most=20), st.sampled_from(["priced", "online"]), st.randoms(use_true_random=True))
-def test_the_ledger_stays_consistent_whatever_happens(problem, policy, random):
-    scenario, _, requests = problem
-    engine = Engine(scenario, None, policy)
-    for row in range(len(requests)):
-        engine.admit(requests[row : row + 1])
-        ids, choice = engine.ledger.running.requests.id.tolist(), random.randrange(5)
-        if choice == 0:
-            engine.tick()
-        elif choice == 1:
-            links = range(len(scenario.links))
-            engine.set_links_down(frozenset(link for link in links if random.random() < 0.4))
-        elif choice == 2 and ids:
-            engine.end(random.choice(ids))
-        elif ids:
-            before = engine.ledger
-            try:
-                engine.migrate(random.choice(ids), random.randrange(len(scenario.datacenters)))
-            except MoveRefused:
-                assert engine.ledger is before
-        ledger, live = engine.ledger, np.zeros_like(engine.ledger.live)
-        for flow in ledger.running.flows(ledger.network):
-            live[flow.functions, flow.datacenters] += 1
-            assert flow.end > ledger.slot
-            assert ledger.network.arc_up[ledger.network.arcs(flow.route or ())].all()
-        assert (live == ledger.live).all() and (ledger.idle >= 0).all()
-        assert (ledger.used <= ledger.network.capacity).all() and np.isfinite(ledger.profit)
+def test_only_served_slots_are_earned():
+    engine = running("proxy")
+    rate = (engine.ledger.profit + 5) / 4
+    assert engine.ledger.earned == -5  # its new instance
+    engine.tick()
+    engine.set_health(Health({("b", "near"): "down"}))
+    engine.tick()
+    engine.set_health(Health())
+    engine.tick()
+    (flow,) = engine.end("r1").finished_flows()
+    usage = flow.usage(engine.ledger.slot)
+    engine.tick()
+    assert (usage.slots_served, usage.slots_interrupted) == (2, 1)
+    assert usage.earned == approx(2 * rate - 5) == engine.ledger.earned
+    assert engine.ledger.profit == approx(4 * rate - 5)
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_passing_quiet_slots_at_once_changes_nothing(policy):
+    scenario = make_scenario(LINKS, ["near", "far"], capacity=8)
+    slow, quick = (Engine(scenario, None, policy) for _ in range(2))
+    for slot in (0, 1, 90, 400):
+        while slow.ledger.slot < slot:
+            slow.tick()
+        list(quick.advance(slot))
+        records = [request(id=f"{slot}.{each}", duration=each * 7) for each in range(1, 4)]
+        decided = [
+            list(each.admit(Requests.from_records(scenario, records))[0]) for each in (slow, quick)
+        ]
+        assert decided[0] == decided[1] and quick.ledger.slot == slot
+        assert quick.ledger.earned == approx(slow.ledger.earned)
+
+
+def test_an_algorithm_that_cannot_serve_the_network_is_refused_at_the_start():
+    scenario = make_scenario([("a", "b", {"capacity": 10})], ["b"])
+    Engine(scenario).check()
+    with pytest.raises(InputError, match="links have capacities, which approx cannot"):
+        Engine(scenario, None, "online").check()

@@ -61,7 +61,7 @@ def test_a_crash_names_its_line():
         tollway.solve(LINE, THREE, lambda batch: 1 / 0)
 
 
-def test_an_algorithm_cannot_write_to_the_books():
+def test_an_algorithm_cannot_write_to_the_ledger():
     def vandal(batch):
         batch.idle[:] = 99
         return Answer([0, 0, -1], new=[False] * 3)
@@ -94,6 +94,34 @@ def test_a_wrong_action_is_refused(action, complaint):
     with pytest.raises(AnswerError, match=complaint):
         engine.tick()
     assert engine.ledger.slot == 0
+
+
+@pytest.mark.parametrize("prices", [[1.0], [1.0, np.nan], [[1.0, 2.0]], "dear"])
+def test_wrong_prices_stop_a_slot_from_beginning(prices):
+    class Wrong(tollway.Policy):
+        def observe(self, ledger):
+            self.memory["seen"] = np.ones(1)
+
+        def datacenter_prices(self):
+            return prices if self.memory else None
+
+    engine = Engine(LINE, None, Wrong)
+    with pytest.raises(AnswerError, match="Wrong"):
+        engine.tick()
+    assert engine.ledger.slot == 0
+
+
+def test_a_policy_cannot_move_a_request_over_a_link_that_is_not_there():
+    class Wrong(tollway.Policy):
+        def adjust(self, ledger):
+            place = np.array([[0], [0], [1 - ledger.running.datacenter[0, 0]]])
+            return [Migrate(*place, np.array([True]), {0: ((0, 2), (2, 1))})]
+
+    scenario = make_scenario([("a", "b"), ("b", "c")], ["b", "c"])
+    engine = Engine(scenario, None, Wrong)
+    engine.admit(Requests.from_records(scenario, [request()]))
+    with pytest.raises(AnswerError, match="missing or down"):
+        engine.tick()
 
 
 def test_creating_ahead_of_demand_is_paid_for():

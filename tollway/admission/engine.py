@@ -1,29 +1,37 @@
 """The one engine behind `solve`, `simulate` and the live controller."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from copy import copy
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 import numpy as np
 
-from tollway.admission import catalogue, moves, profit
-from tollway.admission.actions import Action, Create, Migrate, Release
+from tollway import plugins
+from tollway.admission import amendments, catalogue, moves
+from tollway.admission.availability import Availability
 from tollway.admission.batch import Algorithm, Batch
-from tollway.admission.decisions import Decisions
-from tollway.admission.events import InstanceChange, RequestChange, Step
+from tollway.admission.billing import Accounts, BillingColumn
+from tollway.admission.decisions import Decision, Decisions
+from tollway.admission.edits import EditRefused, carry_over
+from tollway.admission.events import RequestChange, Step
 from tollway.admission.flow import Flow
-from tollway.admission.ledger import Ledger, arc_load
+from tollway.admission.ledger import Ledger
 from tollway.admission.placement import Placement, normalize_answer
 from tollway.admission.policies.base import Memory, Policy
+from tollway.admission.quotes import Quoter, _copy_of
+from tollway.admission.repair import change_availability, repair, withdraw_routes
 from tollway.admission.requests import NONE, Requests
-from tollway.admission.running import Running, route_column
+from tollway.admission.running import Running
 from tollway.admission.settings import Settings
-from tollway.errors import AnswerError, InputError, TollwayError, quoted
-from tollway.topology.arrays import Floats, Ints
-from tollway.topology.network import Network
+from tollway.admission.solvers.warmup import load_solvers
+from tollway.errors import AnswerError, InputError, quoted, unknown
+from tollway.topology.arrays import Bools, Floats, Ints
+from tollway.topology.health import Health, link_name
+from tollway.topology.network import Network, Renumbering
 from tollway.topology.scenario import Scenario
 from tollway.topology.units import to_megabits
 
@@ -42,12 +50,29 @@ class Snapshot:
     profit: float
     adjustments: int
     idle: Ints
-    down: frozenset[int]
-    memory: Memory
+    down: frozenset[int] = frozenset()
+    memory: Memory = field(default_factory=dict)
+    earned: float = 0.0
+    accounts: Accounts = Accounts()  # noqa: RUF009
+    health: Health = field(default_factory=Health)
+    drained: frozenset[str] = frozenset()
+    scenario: Scenario | None = None
+    """The one whose positions these are; None for the engine's own."""
+
+
+class Edit(NamedTuple):
+    steps: list[Step]
+    """The first is in the old network, and ends what cannot go on; the second is in the new."""
+    stranded: dict[str, str]
+    """By id, why a request was ended or interrupted."""
 
 
 class Engine:
-    """A ledger, a policy and an algorithm. A call that raises changes nothing."""
+    """A ledger, a policy and an algorithm.
+
+    A call that raises leaves the ledger as it was, though the policy may have learned from it. To
+    be able to take a call back whole, make it on a `copy`.
+    """
 
     def __init__(
         self,
@@ -57,183 +82,305 @@ class Engine:
         settings: Settings | None = None,
     ) -> None:
         self.settings = settings or Settings()
-        self.policy_name = catalogue.name_of(policy)
+        self.policy_name = plugins.name_of(policy)
         self.policy = _build_policy(policy, self.settings)
         algorithm = algorithm or self.policy.algorithm
-        self.algorithm_name = catalogue.name_of(algorithm)
+        self.algorithm_name = plugins.name_of(algorithm)
         self._algorithm: Algorithm = (
-            catalogue.look_up("algorithm", algorithm, catalogue.ALGORITHMS)
+            plugins.look_up("algorithm", algorithm, catalogue.ALGORITHMS)
             if isinstance(algorithm, str)
             else algorithm
         )
         self._is_built_in = self.algorithm_name in catalogue.ALGORITHMS and (
             self.policy_name in catalogue.POLICIES or policy is Policy
         )
-        self._intact = Network(scenario)
-        self.ledger = Ledger.opening(self._intact)
+        self.availability = Availability(Network(scenario))
+        self.ledger = Ledger.opening(self.availability.network)
         self.adjustments = 0
+        self.unsteerable: Mapping[str, str] = {}
+        """Ids of requests that repairs must give no new route, with the cause."""
+
+    @property
+    def scenario(self) -> Scenario:
+        return self.ledger.network.scenario
+
+    def copy(self) -> Self:
+        """An engine that changes by itself. It is cheap, as ledgers are never altered."""
+        twin = copy(self)
+        twin.policy, twin.unsteerable = _copy_of(self.policy), {}
+        return twin
 
     def warm_up(self, requests: Requests | None = None) -> None:
         """Load now the code that `requests`, or by default any request, may need."""
         if not self._is_built_in:
             import_module("tollway.admission.checker")
-        if requests is None or self.ledger.batch(requests, self.settings).needs_routing:
-            import_module("tollway.admission.solvers.routed.column_generation")
+        if requests is not None:
+            requests = requests.checked(self.scenario)
+        load_solvers(None if requests is None else self.ledger.batch(requests, self.settings))
 
-    @contextmanager
-    def transaction(self) -> Iterator[None]:
-        """Undo every call made inside, if the block raises."""
-        before = self.ledger, self.adjustments, dict(self.policy.memory)
-        try:
-            yield
-        except BaseException:
-            self.ledger, self.adjustments, self.policy.memory = before
-            raise
+    def check(self) -> None:
+        """Raise now if the algorithm or the policy could serve no request on this network."""
+        if self.algorithm_name in catalogue.ASSIGNMENT_ONLY:
+            nothing = Running.from_flows([]).requests
+            self.ledger.batch(nothing, self.settings).bins(self.algorithm_name)
+        self.datacenter_prices()
+
+    def datacenter_prices(self) -> Floats | None:
+        """The policy's price for one GHz and one slot, checked."""
+        with self._reporting_crashes():
+            if (given := self.policy.datacenter_prices()) is None:
+                return None
+            prices = np.asarray(given, np.float64)
+        if prices.shape != self.ledger.free.shape or not np.isfinite(prices).all():
+            raise AnswerError(
+                f"policy {self.policy_name}: datacenter_prices() returns None or "
+                f"{len(self.ledger.free)} finite numbers, not {quoted(prices.tolist())}"
+            )
+        return prices
 
     def admit(self, requests: Requests) -> tuple[Decisions, Step]:
         """Decide requests as one batch in the present slot. No id may be that of a running one."""
-        requests = requests.checked(self.ledger.network.scenario)
-        with self.transaction(), self._blaming_plug_ins():
-            step = self._step()
-            self._apply(self.policy.prepare(self.ledger, requests), step)
-            batch = self.ledger.batch(requests, self.settings)
+        requests = requests.checked(self.scenario)
+        faults = self.availability.end_faults(requests)
+        unreachable = {row: (requests.id[row], _sentence(fault)) for row, fault in faults.items()}
+        if faults:
+            requests = requests[np.delete(np.arange(len(requests)), list(faults))]
+        step = Step(self.ledger)
+        with self._reporting_crashes():
+            for action in self.policy.prepare(step.ledger, requests):
+                step.apply(action)
+            batch = step.ledger.batch(requests, self.settings)
             offered = self.policy.price(batch)
             answer = self._algorithm(offered if self._is_built_in else offered.scratch_copy())
             placement = normalize_answer(batch, answer)
             if not self._is_built_in:
-                verify(self.ledger, requests, placement, may_lose=offered is not batch)
-            arrivals, earned = self._arrivals(batch, placement)
-            new = placement.new[placement.admitted]
-            self.ledger = self.ledger.start(arrivals, new, float(earned.sum()))
-        created = np.where(new, arrivals.datacenter, NONE)
-        earned -= profit.sum_over_chain(batch.instantiation_cost, arrivals.requests.chain, created)
-        step.changes.append(RequestChange("admit", arrivals, new))
+                verify(step.ledger, requests, placement, may_lose=offered is not batch)
+        arrivals = _start(step, requests, placement)
+        if step.total("migrate"):
+            self._repair(step)
+        self._commit(step)
+        billing = arrivals.billing
+        profits = billing[:, BillingColumn.REVENUE]
+        profits = profits - arrivals.requests.duration * arrivals.cost_per_slot
+        profits -= billing[:, BillingColumn.INSTANTIATION_COST]
         proof = (answer.bound, answer.optimal) if offered is batch else (None, None)
-        return Decisions(batch, offered, placement, arrivals, earned, *proof), step
+        quoter = Quoter(self.ledger, self.policy, self.settings)
+        decided = batch, offered, placement, arrivals, profits
+        return Decisions(*decided, *proof, quoter, unreachable), step
 
-    def tick(self) -> Step:
-        """Begin the next slot: expire requests, then let the policy adjust."""
-        with self.transaction(), self._blaming_plug_ins():
+    def quote(self, requests: Requests) -> list[Decision]:
+        """The decisions that `admit` would give, each with its `acceptable_payment`."""
+        requests = requests.checked(self.scenario)
+        decisions = list(self.copy().admit(requests)[0])
+        rows = np.flatnonzero([decision["admitted"] for decision in decisions])
+        with self._reporting_crashes():
+            payments = Quoter(self.ledger, self.policy, self.settings).payments(requests[rows])
+        for row, payment in zip(rows.tolist(), payments, strict=True):
+            decisions[row]["acceptable_payment"] = payment
+        return decisions
+
+    def tick(self, adjust: bool = True) -> Step:
+        """Begin the next slot: expire requests, repair others, then let the policy adjust."""
+        with self._reporting_crashes():
             self.policy.observe(self.ledger)
-            self.ledger = replace(self.ledger, slot=self.ledger.slot + 1)
-            step, expired = self._step(), self.ledger.running.end <= self.ledger.slot
-            if expired.any():
-                step.ended = self.ledger.running.requests.id[expired].tolist()
-                self.ledger = self.ledger.stop(expired)
-            if self.ledger.network.down and self.ledger.running.interrupted.any():
-                self._mend(self.ledger.network, step)
-            if (actions := self.policy.adjust(self.ledger)) is not None:
-                self.adjustments += 1
-                self._apply(actions, step)
+        step = Step(self.ledger.advance(1))
+        if (expired := step.ledger.running.end <= step.slot).any():
+            step.stop(expired)
+        self._repair(step)
+        with self._reporting_crashes():
+            actions = self.policy.adjust(step.ledger) if adjust else None
+            for action in () if actions is None else actions:
+                step.apply(action)
+        if step.total("migrate"):
+            self._repair(step)
+        self._commit(step)
+        self.adjustments += actions is not None
         return step
+
+    def advance(self, slot: int) -> Iterator[Step]:
+        """Tick until `slot`. Slots in which nothing can happen pass at once, without a step."""
+        while (ledger := self.ledger).slot < slot:
+            quiet = min(slot, int(ledger.running.end.min(initial=slot + 1)) - 1) - ledger.slot
+            if quiet > 0 and not ledger.running.interrupted.any():
+                with self._reporting_crashes():
+                    skipped = min(max(int(self.policy.skip(ledger, quiet)), 0), quiet)
+                if skipped:
+                    self.ledger = ledger.advance(skipped)
+            if self.ledger.slot < slot:
+                yield self.tick()
 
     def end(self, request_id: str) -> Step:
-        """End a running request early. Its profit stands."""
-        ending = np.arange(len(self.ledger.running)) == self._row(request_id)
-        step = self._step()
-        step.changes.append(RequestChange("end", self.ledger.running[ending]))
-        step.ended.append(request_id)
-        self.ledger = self.ledger.stop(ending)
-        return step
+        """End a running request early. Its profit stands, but it earns no more."""
+        step = self._ending(np.arange(len(self.ledger.running)) == self._row(request_id))
+        self._repair(step)
+        return self._commit(step)
 
-    def migrate(self, request_id: str, datacenter: int, position: int = 0) -> Step:
-        """Move one function of a running request now, or raise `MoveRefused`."""
-        move = moves.plan_move(self.ledger, self._row(request_id), position, datacenter)
-        step = self._step()
-        self._migrate(move, step)
-        return step
+    def migrate(self, request_id: str, datacenter: int, position: int | Sequence[int] = 0) -> Step:
+        """Move one or several functions of a running request now, or raise `MoveRefused`."""
+        step, positions = Step(self.ledger), np.atleast_1d(position).tolist()
+        moves.move(step, self.availability, self._row(request_id), positions, datacenter)
+        self._repair(step)
+        return self._commit(step)
+
+    def amend(self, request_id: str, amendment: amendments.Amendment) -> Step:
+        """Change a running request, or raise `AmendmentRefused`. The policy learns nothing."""
+        step, row = Step(self.ledger), self._row(request_id)
+        offered = self._offer(self.ledger.running.requests[row : row + 1])
+        amendments.amend(step, self.availability, row, amendment, offered)
+        self._repair(step)
+        return self._commit(step)
+
+    def set_health(self, health: Health) -> Step:
+        """From now on exactly these parts are faulty."""
+        return self._use(health, self.availability.drained_names)
 
     def set_links_down(self, down: frozenset[int]) -> Step:
-        """From now on exactly these links, by their position in the scenario, carry nothing."""
-        network = self._network_without(down)
-        step = Step(network, self.ledger.slot)
-        self._mend(network, step)
-        return step
+        return self.set_health(self._links_down(down))
+
+    def _links_down(self, down: frozenset[int]) -> Health:
+        return Health({link_name(*self.scenario.links[link].ends): "down" for link in down})
+
+    def drain(self, datacenter: str, is_drained: bool = True) -> Step:
+        """Move what can move out of a data centre and place nothing new there, or end that."""
+        if datacenter not in (known := self.ledger.network.datacenter_index):
+            raise InputError(unknown("data centre", datacenter, known))
+        others = self.availability.drained_names - {datacenter}
+        return self._use(self.availability.health, others | {datacenter} if is_drained else others)
+
+    def edit(self, scenario: Scenario, force: bool = False) -> Edit:
+        """Go on in another scenario, by names. Raises `EditRefused` if requests would be stranded.
+
+        With `force` these are interrupted, or ended where a host, a function or an instance of
+        theirs is gone for good.
+        """
+        intact, old = Network(scenario), self.availability
+        stranded: dict[str, str] = {}
+        availability = Availability(intact, old.health, old.drained_names)
+        renumbering = Renumbering.between(self.ledger.network, intact)
+        ids = self.ledger.running.requests.id
+        while True:  # again without those that are lost, whose capacity may save others
+            ending = self._ending(np.fromiter(map(stranded.__contains__, ids), np.bool_))
+            carried = carry_over(ending.ledger, renumbering, force)
+            step, lost = Step(carried.ledger, revised=carried.revised), carried.lost
+            if not lost:
+                change_availability(step, availability, {}, carried.displaced)
+                running = step.ledger.running
+                lacking = ((running.datacenter == NONE) & (running.requests.chain != NONE)).any(1)
+                lost = dict(zip(running.requests.id[lacking], running.cause[lacking], strict=True))
+            if not lost:
+                break
+            stranded |= lost
+        interrupted = carried.displaced & running.interrupted
+        stranded |= zip(running.requests.id[interrupted], running.cause[interrupted], strict=True)
+        if stranded and not force:
+            raise EditRefused(stranded)
+
+        edited = self.copy()
+        edited.availability, edited.ledger = availability, step.ledger
+        with self._reporting_crashes():
+            if hasattr(edited.policy, "renumber"):
+                cast(Any, edited.policy).renumber(renumbering)
+            elif not renumbering.is_identity:
+                edited.policy.memory = {}
+        edited.check()
+        withdraw_routes(step, self.unsteerable)
+        self.availability, self.ledger, self.policy = availability, step.ledger, edited.policy
+        return Edit([ending, step], stranded)
+
+    def flow(self, request_id: str) -> Flow:
+        return self.ledger.running.flow(self.ledger.network, self._row(request_id))
 
     def snapshot(self) -> Snapshot:
-        ledger, memory = self.ledger, dict(self.policy.memory)
+        ledger = self.ledger
         return Snapshot(
-            ledger.slot, ledger.profit, self.adjustments, ledger.idle, ledger.network.down, memory
+            slot=ledger.slot,
+            profit=ledger.profit,
+            adjustments=self.adjustments,
+            idle=ledger.idle,
+            down=ledger.network.down,
+            memory=dict(self.policy.memory),
+            earned=ledger.earned,
+            accounts=ledger.accounts,
+            health=self.availability.health,
+            drained=self.availability.drained_names,
+            scenario=self.scenario,
         )
 
     def restore(self, snapshot: Snapshot, flows: Sequence[Flow]) -> None:
         """Go on from a snapshot. `flows` are in the order of their admission."""
-        network, running = self._network_without(snapshot.down), Running.from_flows(flows)
-        live = self.ledger.count(running.requests.chain, running.datacenter)
-        load = arc_load(network, running) * network.limits_bandwidth
-        self.ledger = Ledger(
-            network, snapshot.slot, snapshot.profit, live, snapshot.idle, load, running
+        intact = Network(snapshot.scenario or self.scenario)
+        health = snapshot.health if snapshot.scenario else self._links_down(snapshot.down)
+        self.availability = Availability(intact, health, snapshot.drained)
+        self.ledger = replace(
+            self.ledger.holding(self.availability.network, snapshot.idle, flows),
+            slot=snapshot.slot,
+            profit=snapshot.profit,
+            earned=snapshot.earned,
+            accounts=snapshot.accounts,
         )
         self.adjustments, self.policy.memory = snapshot.adjustments, dict(snapshot.memory)
 
-    @contextmanager
-    def _blaming_plug_ins(self) -> Iterator[None]:
-        """Report a crash in users' code as such, with the place."""
-        try:
-            yield
-        except Exception as error:
-            if self._is_built_in or isinstance(error, TollwayError):
-                raise
-            raise AnswerError(
-                f"{self.algorithm_name} under {self.policy_name} {catalogue.describe_crash(error)}"
-            ) from error
+    def _use(self, health: Health, drained: frozenset[str]) -> Step:
+        availability = Availability(self.ledger.network.intact, health, drained)
+        step = Step(self.ledger)
+        change_availability(step, availability, self.unsteerable)
+        self.availability = availability
+        return self._commit(step)
 
-    def _network_without(self, down: frozenset[int]) -> Network:
-        return Network(self._intact.scenario, down) if down else self._intact
+    def _repair(self, step: Step) -> None:
+        repair(step, self.availability, self.unsteerable)
 
-    def _step(self) -> Step:
-        return Step(self.ledger.network, self.ledger.slot)
+    def _commit(self, step: Step) -> Step:
+        if not self._is_built_in:
+            self.datacenter_prices()
+        self.ledger = step.ledger
+        return step
+
+    def _ending(self, ending: Bools) -> Step:
+        step = Step(self.ledger)
+        if ending.any():
+            step.changes.append(RequestChange("end", step.stop(ending)))
+        return step
+
+    def _offer(self, requests: Requests) -> Batch:
+        """The requests at the policy's present prices."""
+        policy = _copy_of(self.policy)
+        with self._reporting_crashes():
+            list(policy.prepare(self.ledger, requests))
+            return policy.price(self.ledger.batch(requests, self.settings))
+
+    def _reporting_crashes(self) -> AbstractContextManager[None]:
+        if self._is_built_in:
+            return nullcontext()
+        return plugins.reporting_crashes(f"{self.algorithm_name} under {self.policy_name}")
 
     def _row(self, request_id: str) -> int:
-        try:
-            row: int = self.ledger.running.requests.id.tolist().index(request_id)
-        except ValueError:
-            raise InputError(f"request {quoted(request_id)} is not running") from None
+        if (row := self.ledger.running.row(request_id)) is None:
+            raise InputError(f"request {quoted(request_id)} is not running")
         return row
 
-    def _mend(self, network: Network, step: Step) -> None:
-        self.ledger, changes = moves.mend(self.ledger, network, self._intact.transfer_cost)
-        step.changes += changes
 
-    def _arrivals(self, batch: Batch, placement: Placement) -> tuple[Running, Floats]:
-        """The admitted requests, and what each earns before the cost of new instances."""
-        rows = np.flatnonzero(placement.admitted)
-        requests, datacenter = batch.requests[rows], placement.datacenter[rows]
-        places = np.searchsorted(rows, list(placement.routes)).tolist()
-        routes = dict(zip(places, placement.routes.values(), strict=True))
-        cost = profit.cost_per_slot(batch.network, requests, datacenter, routes)
-        end, route = self.ledger.slot + requests.duration, route_column(len(rows), routes)
-        earned = batch.revenue[rows] - requests.duration * cost
-        return Running(requests, datacenter, end, cost, route), earned
+def _start(step: Step, requests: Requests, placement: Placement) -> Running:
+    rows = np.flatnonzero(placement.admitted)
+    places = np.searchsorted(rows, list(placement.routes)).tolist()
+    routes, new = dict(zip(places, placement.routes.values(), strict=True)), placement.new[rows]
+    arrivals = step.ledger.arrivals(requests[rows], placement.datacenter[rows], new, routes)
+    step.ledger = step.ledger.start(arrivals, new)
+    step.changes.append(RequestChange("admit", arrivals, new))
+    return arrivals
 
-    def _apply(self, actions: Iterable[Action], step: Step) -> None:
-        for action in actions:
-            if isinstance(action, Migrate):
-                if len(action.row):
-                    self._migrate(action, step)
-            elif not isinstance(action, Create | Release):
-                raise AnswerError(f"{quoted(action)} is not a Create, a Release or a Migrate")
-            elif action.count.shape != self.ledger.idle.shape or action.count.dtype.kind != "i":
-                raise AnswerError("a count is a [function, datacenter] table of whole numbers")
-            elif isinstance(action, Create):
-                self.ledger = self.ledger.create(action.count)
-                step.changes.append(InstanceChange("create", action.count))
-            else:
-                self.ledger = self.ledger.release(action.count)
-                step.changes.append(InstanceChange("release", action.count))
 
-    def _migrate(self, move: Migrate, step: Step) -> None:
-        self.ledger = self.ledger.migrate(move, self._intact.transfer_cost)
-        moved = self.ledger.running[move.row]
-        step.changes.append(RequestChange("migrate", moved, move.new, move.position))
+def _sentence(fault: str) -> str:
+    return f"{fault[0].upper()}{fault[1:]}."
 
 
 def _build_policy(policy: str | PolicyFactory, settings: Settings) -> Policy:
-    name = catalogue.name_of(policy)
+    name = plugins.name_of(policy)
     build = (
-        catalogue.look_up("policy", name, catalogue.POLICIES) if isinstance(policy, str) else policy
+        plugins.look_up("policy", name, catalogue.POLICIES) if isinstance(policy, str) else policy
     )
-    built = build(settings)
+    with plugins.reporting_crashes(f"policy {quoted(name)}"):
+        built = build(settings)
     if not isinstance(built, Policy):
         raise InputError(f"policy {quoted(name)} is not a subclass of tollway.Policy")
     return built

@@ -6,7 +6,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from tollway.admission.actions import Action, Create, Migrate
+from tollway.admission.billing import BillingColumn
 from tollway.admission.flow import Flow
+from tollway.admission.ledger import Ledger
 from tollway.admission.running import Running
 from tollway.topology.arrays import Bools, Ints
 from tollway.topology.network import Network
@@ -18,10 +21,10 @@ def placements(network: Network, flow: Flow, new: list[bool]) -> list[dict[str, 
     return [
         {
             "function": network.function_names[function],
-            "datacenter": network.datacenter_names[site],
+            "datacenter": network.datacenter_names[datacenter],
             "instance": "new" if is_new else "existing",
         }
-        for function, site, is_new in zip(flow.functions, flow.datacenters, new, strict=False)
+        for function, datacenter, is_new in zip(flow.functions, flow.datacenters, new, strict=False)
     ]
 
 
@@ -30,48 +33,105 @@ class InstanceChange:
     kind: Literal["create", "release"]
     count: Ints
 
+    def __len__(self) -> int:
+        return int(self.count.sum())
+
     def lines(self, network: Network) -> Iterator[Event]:
-        for site, function in np.argwhere(self.count.T).tolist():
+        for datacenter, function in np.argwhere(self.count.T).tolist():
             yield {
-                "datacenter": network.datacenter_names[site],
+                "datacenter": network.datacenter_names[datacenter],
                 "function": network.function_names[function],
-                "count": self.count.item(function, site),
+                "count": self.count.item(function, datacenter),
             }
 
 
 @dataclass(frozen=True, eq=False)
 class RequestChange:
-    kind: Literal["admit", "migrate", "reroute", "interrupt", "end"]
+    kind: Literal["admit", "migrate", "reroute", "interrupt", "amend", "end"]
     requests: Running
     """As they are after the change."""
     new: Bools | None = None
-    position: Ints | None = None
+    """`[request, position]`, for an admission or a migration."""
+    moved: Bools | None = None
+    """`[request, position]`, for a migration."""
+
+    def __len__(self) -> int:
+        return len(self.requests) if self.moved is None else int(self.moved.sum())
 
     def lines(self, network: Network) -> Iterator[Event]:
-        for index, flow in enumerate(self.requests.flows(network)):
-            line: Event = {"request": flow.id}
-            if self.new is not None and self.position is not None:
-                position = self.position.item(index)
-                line |= placements(network, flow, [self.new.item(index)] * (position + 1))[-1]
-                if len(flow.functions) > 1:
-                    line["position"] = position
-            elif self.new is not None:
-                line["placements"] = placements(network, flow, self.new[index].tolist())
+        for index, flow in enumerate(self.requests.flows(network, placement_only=True)):
             # A reader can work out cheapest paths; any other route has to be on the line.
-            if self.requests.route[index] and flow.route and self.kind != "end":
-                line["path"] = network.path_names(flow.route, flow.datacenters)
-            yield line
+            path = {}
+            if self.requests.route[index] and flow.route and self.kind not in ("amend", "end"):
+                path["path"] = network.path_names(flow.route, flow.datacenters)
+            for keys in self._own_keys(network, index, flow):
+                yield {"request": flow.id, **keys, **path}
+
+    def _own_keys(self, network: Network, index: int, flow: Flow) -> Iterator[Event]:
+        running = self.requests
+        places = [] if self.new is None else placements(network, flow, self.new[index].tolist())
+        if self.moved is not None:
+            positions = np.flatnonzero(self.moved[index]).tolist()
+            for position in positions:
+                keys: Event = {"position": position} if len(places) > 1 else {}
+                if position != positions[-1]:
+                    keys["continued"] = True
+                yield places[position] | keys
+        elif self.kind == "admit":
+            yield {"placements": places}
+        elif self.kind == "interrupt":
+            yield {"cause": running.cause[index]}
+        elif self.kind == "amend":
+            yield {
+                "duration": running.requests.duration.item(index),
+                "bandwidth": flow.bandwidth,
+                "revenue": running.billing.item(index, BillingColumn.REVENUE),
+            }
+        else:
+            yield {}
 
 
 @dataclass(eq=False)
 class Step:
     """Changes in the order applied. They stay columns until somebody asks for lines."""
 
-    network: Network
-    slot: int
+    ledger: Ledger
+    """After the changes so far."""
     changes: list[InstanceChange | RequestChange] = field(default_factory=list)
-    ended: list[str] = field(default_factory=list)
-    """Ids of the requests that expired or were ended."""
+    finished: Running | None = None
+    """The requests that expired or were ended."""
+    revised: list[str] = field(default_factory=list)
+    """Ids of requests that changed in a way that has no event, such as the cause of a wait."""
+
+    @property
+    def network(self) -> Network:
+        return self.ledger.network
+
+    @property
+    def slot(self) -> int:
+        return self.ledger.slot
+
+    @property
+    def ended(self) -> list[str]:
+        return [] if self.finished is None else self.finished.requests.id.tolist()
+
+    def apply(self, action: Action) -> None:
+        """Do what a policy asks, and record it."""
+        before, self.ledger = self.ledger, self.ledger.apply(action)
+        if not isinstance(action, Migrate):
+            is_creation = isinstance(action, Create)
+            self.changes.append(
+                InstanceChange("create" if is_creation else "release", action.count)
+            )
+        elif len(action.row):
+            after = self.ledger.running[action.row]
+            moved = after.datacenter != before.running.datacenter[action.row]
+            self.changes.append(RequestChange("migrate", after, moved & action.new[:, None], moved))
+
+    def stop(self, ending: Bools) -> Running:
+        """Take requests off the ledger, once in a step."""
+        self.finished, self.ledger = self.ledger.running[ending], self.ledger.stop(ending)
+        return self.finished
 
     def events(self) -> Iterator[Event]:
         for change in self.changes:
@@ -79,18 +139,22 @@ class Step:
                 yield {"slot": self.slot, "event": change.kind, **line}
 
     def flows(self) -> dict[str, Flow]:
-        """The requests that were admitted, moved, rerouted or interrupted, as they are now."""
-        return {
+        """The requests that were admitted or changed, as they are now."""
+        flows = {
             flow.id: flow
             for change in self.changes
             if isinstance(change, RequestChange) and change.kind != "end"
             for flow in change.requests.flows(self.network)
         }
+        if revised := set(self.revised):
+            running = self.ledger.running
+            rows = np.fromiter(map(revised.__contains__, running.requests.id), np.bool_)
+            flows |= {flow.id: flow for flow in running[rows].flows(self.network)}
+        return flows
+
+    def finished_flows(self) -> list[Flow]:
+        return [] if self.finished is None else list(self.finished.flows(self.network))
 
     def total(self, kind: str) -> int:
         """How many requests or instances the changes of one kind concern."""
-        return sum(
-            len(change.requests) if isinstance(change, RequestChange) else int(change.count.sum())
-            for change in self.changes
-            if change.kind == kind
-        )
+        return sum(len(change) for change in self.changes if change.kind == kind)

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from tollway.admission.billing import Billing, Usage
+from tollway.admission.requests import NO_DETAILS, Details, Match
 from tollway.topology.network import Route
 
 
@@ -15,10 +17,50 @@ class Flow(NamedTuple):
     datacenters: tuple[int, ...]
     """Where each function runs."""
     route: Route | None
-    """None while a failed link leaves the request no way through."""
+    """None while the request is interrupted."""
     bandwidth: float
     max_delay: float
     """Infinite where there is no bound."""
     end: int
     """The first slot in which the request no longer runs."""
     cost_per_slot: float = 0.0
+    duration: int = 1
+    payment: float | None = None
+    """None where the scenario's prices set the revenue."""
+    match: Match | None = None
+    """As the request gave it."""
+    details: Details = NO_DETAILS
+    cause: str | None = None
+    """Why the request is interrupted."""
+    billing: Billing = Billing()
+
+    @property
+    def start(self) -> int:
+        return self.end - self.duration
+
+    def usage(self, slot: int) -> Usage:
+        """Up to the start of `slot`. A tick alone changes no flow, so this is worked out."""
+        billing, slot = self.billing, min(slot, self.end)
+        served = slot - int(billing.since) if self.route else 0
+        slots_served = int(billing.slots_served) + served
+        return Usage(
+            slots_served,
+            slot - self.start - slots_served,
+            billing.served_revenue + served * billing.revenue_per_slot,
+            billing.processing_cost + served * billing.processing_per_slot,
+            billing.bandwidth_cost + served * (self.cost_per_slot - billing.processing_per_slot),
+            billing.instantiation_cost,
+            billing.migration_cost,
+        )
+
+    def settled(self, slot: int) -> "Flow":
+        """With its sums brought up to `slot`, so that its rates or its route can change."""
+        usage = self.usage(slot)
+        billing = self.billing._replace(
+            since=slot,
+            slots_served=usage.slots_served,
+            served_revenue=usage.revenue,
+            processing_cost=usage.processing_cost,
+            bandwidth_cost=usage.bandwidth_cost,
+        )
+        return self._replace(billing=billing)

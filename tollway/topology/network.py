@@ -1,14 +1,22 @@
 """A scenario as arrays, with cheapest paths."""
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from tollway.topology.arrays import Bools, Floats, Ints
 from tollway.topology.scenario import Scenario
-from tollway.topology.units import UNLIMITED, link_capacity_units, size_units
+from tollway.topology.units import (
+    UNLIMITED,
+    bandwidth_units,
+    exceeds_delay,
+    link_capacity_units,
+    size_units,
+)
 
 Segment = tuple[int, ...]
 """The switches from one stop of a route to the next, both ends included."""
@@ -25,34 +33,60 @@ class Network:
     whole multiples of `size_unit` GHz. The links in `down` carry nothing.
     """
 
-    def __init__(self, scenario: Scenario, down: frozenset[int] = frozenset()) -> None:
+    def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
-        self.down = down
+        self.intact = self
+        """The same network with nothing failed or drained, by which costs are booked."""
+        self.down: frozenset[int] = frozenset()
         self.switch_names = [switch.name for switch in scenario.switches]
         self.function_names = [function.name for function in scenario.functions]
-        self.datacenter_names = [site.name for site in scenario.datacenters]
+        self.datacenter_names = [datacenter.name for datacenter in scenario.datacenters]
         self.switch_index = {name: index for index, name in enumerate(self.switch_names)}
         self.function_index = {name: index for index, name in enumerate(self.function_names)}
         self.datacenter_index = {name: index for index, name in enumerate(self.datacenter_names)}
         self._tabulate_datacenters()
         self._tabulate_links()
+        self._find_paths()
 
+    def without(self, down: frozenset[int], closed: Bools) -> "Network":
+        """The network with links `down`, and no function where `closed[function, datacenter]`."""
+        if not down and not closed.any():
+            return self.intact
+        network = copy(self.intact)
+        network.processing_cost = np.where(closed, np.inf, network.processing_cost)
+        if down:
+            network.down, network.arc_up = down, network.arc_up.copy()
+            network.arc_up.reshape(-1, 2)[sorted(down)] = False
+            network._find_paths()
+        return network
+
+    def _find_paths(self) -> None:
+        vars(self).pop("transfer_cost", None)
+        self._known_segments: dict[tuple[int, int], Segment] = {}
         costs, self._towards = self.distances(self.arc_cost, self.datacenter_switch)
         self.access_cost: Floats = np.ascontiguousarray(costs.T) + self.datacenter_link_cost
         """`[switch, datacenter]`: the cheapest path's cost, with the data centre's own link."""
 
     def _tabulate_datacenters(self) -> None:
-        functions, sites = self.scenario.functions, self.scenario.datacenters
+        functions, datacenters = self.scenario.functions, self.scenario.datacenters
         sizes = [function.size for function in functions]
         self.size_ghz: Floats = np.array(sizes)
         self.size, self.capacity, self.size_unit = size_units(
-            sizes, [site.capacity for site in sites]
+            sizes, [datacenter.capacity for datacenter in datacenters]
         )
         self.migratable: Bools = np.array([function.can_migrate for function in functions])
-        self.datacenter_switch: Ints = np.array([self.switch_index[site.switch] for site in sites])
-        self.datacenter_link_cost: Floats = np.array([site.link_cost for site in sites])
-        offers = [site.functions.get(name) for name in self.function_names for site in sites]
-        shape = len(functions), len(sites)
+        self.datacenter_switch: Ints = np.array(
+            [self.switch_index[datacenter.switch] for datacenter in datacenters]
+        )
+        self.datacenter_link_cost: Floats = np.array(
+            [datacenter.link_cost for datacenter in datacenters]
+        )
+        offers = [
+            datacenter.functions.get(name)
+            for name in self.function_names
+            for datacenter in datacenters
+        ]
+        shape = len(functions), len(datacenters)
         self.processing_cost: Floats = np.array(
             [offer.processing_cost if offer else np.inf for offer in offers]
         ).reshape(shape)
@@ -76,7 +110,6 @@ class Network:
         """Bits a second."""
         self.limits_bandwidth = bool((self.arc_capacity < UNLIMITED).any())
         self.arc_up: Bools = np.ones(len(ends), np.bool_)
-        self.arc_up.reshape(-1, 2)[sorted(self.down)] = False
 
     def distances(self, arc_weight: Floats, origins: Ints) -> tuple[Floats, Ints]:
         """`[origin, switch]`: the least weight over arcs that are up, and the next hop back."""
@@ -105,10 +138,6 @@ class Network:
         pairs = zip(self.arc_tail.tolist(), self.arc_head.tolist(), strict=True)
         return {pair: arc for arc, pair in enumerate(pairs)}
 
-    @cached_property
-    def _known_segments(self) -> dict[tuple[int, int], Segment]:
-        return {}
-
     def cheapest_segment(self, switch: int, datacenter: int) -> Segment:
         """The cheapest path from `switch` to the switch of `datacenter`, which it must reach."""
         segment = self._known_segments.get((switch, datacenter))
@@ -130,20 +159,83 @@ class Network:
         """Every crossing of a link, in order. An arc crossed twice is listed twice."""
         return [self.arc_index[pair] for segment in route for pair in pairwise(segment)]
 
+    def load(self, route: Route, bandwidth: float) -> Ints:
+        """`[arc]`: the bits a second that one request puts on each."""
+        crossings = np.bincount(np.array(self.arcs(route), np.int64), minlength=len(self.arc_up))
+        return crossings * bandwidth_units(np.array(bandwidth))
+
+    def route_fault(self, route: Route, stops: Sequence[int], max_delay: float) -> str | None:
+        """What keeps `route` from being a way through the switches `stops`."""
+        if [(*segment[:1], *segment[-1:]) for segment in route] != list(pairwise(stops)):
+            return "does not join its stops in order"
+        arcs = [self.arc_index.get(hop, -1) for segment in route for hop in pairwise(segment)]
+        if any(arc < 0 or arc // 2 in self.down for arc in arcs):
+            return "crosses a link that is missing or down"
+        if max_delay < np.inf and exceeds_delay(self.arc_delay[arcs].sum(), max_delay):
+            return "exceeds its max_delay"
+        return None
+
     def route_cost(self, route: Route, datacenters: Sequence[int]) -> float:
         """The cost of one Mbps for one slot. Neighbours in one data centre share a visit."""
-        visits = [site for before, site in pairwise([-1, *datacenters]) if site != before]
+        visits = [
+            datacenter
+            for before, datacenter in pairwise([-1, *datacenters])
+            if datacenter != before
+        ]
         own_links = 2 * self.datacenter_link_cost[visits].sum()
         return float(self.arc_cost[self.arcs(route)].sum() + own_links)
 
     def path_names(self, route: Route, datacenters: Sequence[int]) -> list[str]:
         """The route as users see it: switches, with each visit to a data centre in between."""
         names = [self.switch_names[switch] for switch in route[0]]
-        for position, site in enumerate(datacenters):
+        for position, datacenter in enumerate(datacenters):
             segment = route[position + 1]
-            if position and site == datacenters[position - 1]:
+            if position and datacenter == datacenters[position - 1]:
                 segment = segment[1:]
             else:
-                names.append(self.datacenter_names[site])
+                names.append(self.datacenter_names[datacenter])
             names += [self.switch_names[switch] for switch in segment]
         return names
+
+
+class Renumbering(NamedTuple):
+    """For each position before an edit of the scenario, the position after it, or -1 if gone."""
+
+    network: Network
+    """The edited one."""
+    switches: Ints
+    functions: Ints
+    datacenters: Ints
+    arcs: Ints
+
+    @classmethod
+    def between(cls, old: Network, new: Network) -> Self:
+        def by_name(names: list[str], index: dict[str, int]) -> Ints:
+            return np.array([index.get(name, -1) for name in names], np.int64)
+
+        switches = by_name(old.switch_names, new.switch_index)
+        ends = zip(switches[old.arc_tail].tolist(), switches[old.arc_head].tolist(), strict=True)
+        return cls(
+            new,
+            switches,
+            by_name(old.function_names, new.function_index),
+            by_name(old.datacenter_names, new.datacenter_index),
+            np.array([new.arc_index.get(pair, -1) for pair in ends], np.int64),
+        )
+
+    @property
+    def is_identity(self) -> bool:
+        """Whether nothing was added, removed or reordered."""
+        new = self.network
+        sizes = len(new.switch_names), *new.preinstalled.shape, len(new.arc_tail)
+        return all(
+            np.array_equal(positions, np.arange(size))
+            for positions, size in zip(self[1:], sizes, strict=True)
+        )
+
+    def instance_table(self, old: Ints) -> Ints:
+        """A `[function, datacenter]` table in the new order, with zeros for what is new."""
+        table = np.zeros_like(self.network.preinstalled)
+        rows, columns = self.functions >= 0, self.datacenters >= 0
+        table[np.ix_(self.functions[rows], self.datacenters[columns])] = old[np.ix_(rows, columns)]
+        return table

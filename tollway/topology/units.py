@@ -23,10 +23,10 @@ def size_units(sizes: Sequence[float], capacities: Sequence[float]) -> tuple[Int
     exact_capacities = [Decimal(repr(capacity)) for capacity in capacities]
     decimals = max(-int(size.as_tuple().exponent) for size in exact_sizes)
     decimals = min(decimals, _DIGITS - 1 - max(exact_capacities).adjusted(), 300)
-    rooms = [floor(capacity.scaleb(decimals)) for capacity in exact_capacities]
-    too_large = max(rooms) + 1
+    whole_capacities = [floor(capacity.scaleb(decimals)) for capacity in exact_capacities]
+    too_large = max(whole_capacities) + 1
     units = [min(ceil(size.scaleb(decimals)), too_large) for size in exact_sizes]
-    return np.array(units, np.int64), np.array(rooms, np.int64), 10.0**-decimals
+    return np.array(units, np.int64), np.array(whole_capacities, np.int64), 10.0**-decimals
 
 
 def bandwidth_units(megabits: Floats) -> Ints:

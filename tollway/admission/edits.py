@@ -1,0 +1,175 @@
+"""Carrying a ledger over to an edited scenario, by names."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from tollway.admission.flow import Flow
+from tollway.admission.ledger import Ledger
+from tollway.admission.repair import most_valuable_first
+from tollway.admission.requests import NONE, Match
+from tollway.errors import TollwayError, quoted
+from tollway.topology.arrays import Bools, Ints
+from tollway.topology.inventory import Inventory, InventoryHost
+from tollway.topology.network import Renumbering, Route
+
+_MOST_NAMED = 10
+
+
+class EditRefused(TollwayError):
+    """An edit would strand requests. `stranded` gives the cause for each id."""
+
+    def __init__(self, stranded: Mapping[str, str]) -> None:
+        self.stranded = dict(stranded)
+        named = [f"{quoted(name)}: {cause}" for name, cause in stranded.items()][:_MOST_NAMED]
+        more = f"; and {len(stranded) - len(named):,} more" if len(stranded) > len(named) else ""
+        super().__init__(f"the change would strand requests: {'; '.join(named)}{more}")
+
+
+class CarriedOver(NamedTuple):
+    ledger: Ledger
+    displaced: Bools
+    """Active requests that have lost their route, or an instance (whose data centre is -1)."""
+    revised: list[str]
+    """Ids of requests whose ends are now other hosts or switches."""
+    lost: dict[str, str]
+    """Ids that are not in `ledger`, since what they asked for is gone, with the cause."""
+
+
+def carry_over(ledger: Ledger, renumbering: Renumbering, force: bool) -> CarriedOver:
+    """The same requests and instances in the new network, within its capacities.
+
+    Where a capacity has shrunk, idle instances go first and then the least valuable requests.
+    Without `force`, a function that cannot migrate is not started afresh elsewhere.
+    """
+    old, network = ledger.network, renumbering.network
+    translator, lost, revised, flows = _Translator(ledger, renumbering), {}, [], []
+    for flow in ledger.running.flows(old):
+        try:
+            flows.append(translator.translate(flow.settled(ledger.slot)))
+        except _Gone as gone:
+            lost[flow.id] = str(gone)
+            continue
+        if flows[-1].details != flow.details:
+            revised.append(flow.id)
+
+    added = network.preinstalled - renumbering.instance_table(old.preinstalled)
+    idle = renumbering.instance_table(ledger.idle) + np.maximum(added, 0)
+    idle[np.isinf(network.processing_cost)] = 0
+    carried = ledger.holding(network, idle, flows)
+    least_valuable = most_valuable_first(carried, np.ones(len(flows), np.bool_))[::-1].tolist()
+    idle = _fit_datacenters(carried, flows, least_valuable)
+    _fit_links(ledger.holding(network, idle, flows), flows, least_valuable)
+    for flow in () if force else flows:
+        for function, datacenter in zip(flow.functions, flow.datacenters, strict=True):
+            if datacenter == NONE and not network.migratable[function]:
+                name = quoted(network.function_names[function])
+                lost[flow.id] = f"its instance of {name} would be gone, and is not migratable"
+
+    flows = [flow for flow in flows if flow.id not in lost]
+    displaced = np.array([not flow.route and not flow.cause for flow in flows], np.bool_)
+    return CarriedOver(ledger.holding(network, idle, flows), displaced, revised, lost)
+
+
+class _Gone(Exception):
+    pass
+
+
+class _Translator:
+    def __init__(self, ledger: Ledger, renumbering: Renumbering) -> None:
+        self._old, self._new = ledger.network, renumbering.network
+        self._switch, self._function, self._datacenter = (
+            positions.tolist() for positions in renumbering[1:4]
+        )
+        self._homes = self._new.datacenter_switch.tolist()
+        self._old_ends = self._old.scenario.ends()
+
+    @cached_property
+    def _inventory(self) -> Inventory:
+        return Inventory(self._new.scenario)
+
+    def translate(self, flow: Flow) -> Flow:
+        new, details, match = self._new, flow.details, flow.match or Match()
+        source = self._host(flow.source, details.source_host, match.source_ip)
+        destination = self._host(flow.destination, details.destination_host, match.destination_ip)
+        if source is destination and not source.number and not details.source_host:
+            raise _Gone(f"host {quoted(source.name)} has no second address to reach itself at")
+        functions, datacenters = [], []
+        for old_function, old_datacenter in zip(flow.functions, flow.datacenters, strict=True):
+            function, datacenter = self._function[old_function], self._datacenter[old_datacenter]
+            if function == NONE:
+                raise _Gone(f"function {quoted(self._old.function_names[old_function])} is gone")
+            is_offered = datacenter != NONE and new.processing_cost[function, datacenter] < np.inf
+            functions.append(function)
+            datacenters.append(datacenter if is_offered else NONE)
+        flow = flow._replace(
+            source=new.switch_index[source.switch],
+            destination=new.switch_index[destination.switch],
+            functions=tuple(functions),
+            datacenters=tuple(datacenters),
+            details=details._replace(
+                source_host=None if source.number else source.name,
+                destination_host=None if destination.number else destination.name,
+            ),
+        )
+        return flow._replace(route=self._route(flow))
+
+    def _host(self, switch: int, host: str | None, prefix: str | None) -> InventoryHost:
+        switch_name = self._old.switch_names[switch]
+        name = host or self._old_ends.get(switch_name, switch_name)
+        if name not in self._inventory.ends:
+            raise _Gone(f"{'host' if host else 'the host of switch'} {quoted(name)} is gone")
+        found = self._inventory.host(name)
+        if prefix and not found.holds(prefix):
+            raise _Gone(f"{prefix} is no longer behind host {quoted(found.name)}")
+        return found
+
+    def _route(self, flow: Flow) -> Route | None:
+        """The flow's old route in the new positions, if it still joins its stops in time."""
+        if not flow.route or NONE in flow.datacenters:
+            return None
+        new = self._new
+        route = tuple(tuple(self._switch[hop] for hop in segment) for segment in flow.route)
+        stops = [flow.source, *(self._homes[each] for each in flow.datacenters), flow.destination]
+        if new.route_fault(route, stops, flow.max_delay):
+            return None
+        return route
+
+
+def _fit_datacenters(ledger: Ledger, flows: list[Flow], least_valuable: list[int]) -> Ints:
+    """Take instances from `flows`, in place, until the rest fit. Returns those left idle."""
+    network, idle = ledger.network, ledger.idle.copy()
+    size = network.size.tolist()
+    for datacenter in np.flatnonzero(ledger.used > network.capacity).tolist():
+        excess = int(ledger.used[datacenter] - network.capacity[datacenter])
+        for function in np.argsort(-idle[:, datacenter], kind="stable").tolist():
+            count = min(max(-(-excess // size[function]), 0), idle.item(function, datacenter))
+            idle[function, datacenter] -= count
+            excess -= count * size[function]
+        instances = [
+            (row, position)
+            for row in least_valuable
+            for position, place in enumerate(flows[row].datacenters)
+            if place == datacenter
+        ]
+        instances.sort(key=lambda at: not network.migratable[flows[at[0]].functions[at[1]]])
+        for row, position in instances:
+            if excess <= 0:
+                break
+            places = list(flows[row].datacenters)
+            places[position] = NONE
+            flows[row] = flows[row]._replace(datacenters=tuple(places), route=None)
+            excess -= size[flows[row].functions[position]]
+    return idle
+
+
+def _fit_links(ledger: Ledger, flows: list[Flow], least_valuable: list[int]) -> None:
+    """Take routes from `flows`, in place, until the rest fit."""
+    network, excess = ledger.network, -ledger.arc_free
+    for row in least_valuable if (excess > 0).any() else ():
+        flow = flows[row]
+        if flow.route and (excess[network.arcs(flow.route)] > 0).any():
+            excess -= network.load(flow.route, flow.bandwidth)
+            flows[row] = flow._replace(route=None)

@@ -1,0 +1,184 @@
+"""The one repair path: after a failure, a recovery, a drain or an edit, or when anything is freed.
+
+Each request that has lost its way, or is waiting for one, is planned again on its own, the most
+valuable first. A request that still works is moved only out of a drained data centre.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from tollway.admission.availability import Availability
+from tollway.admission.events import RequestChange, Step
+from tollway.admission.flow import Flow
+from tollway.admission.ledger import Ledger, arc_load
+from tollway.admission.replanning import Relocation, Replanner
+from tollway.admission.requests import NONE
+from tollway.errors import quoted
+from tollway.topology.arrays import Bools, Ints
+
+_MAKING_WAY = "its route has failed, and it is being moved"
+
+
+def change_availability(
+    step: Step,
+    availability: Availability,
+    unsteerable: Mapping[str, str],
+    displaced: Bools | None = None,
+) -> None:
+    """Carry the step's ledger over to another availability, and repair what that breaks.
+
+    `displaced` marks requests that were active until an edit took their routes.
+    """
+    running = step.ledger.running.pinned(step.network)
+    step.ledger = replace(step.ledger, network=availability.network, running=running)
+    broken = availability.broken(running)
+    repair(step, availability, unsteerable, broken if displaced is None else broken | displaced)
+
+
+def repair(
+    step: Step,
+    availability: Availability,
+    unsteerable: Mapping[str, str],
+    broken: Bools | None = None,
+) -> None:
+    """Plan the `broken` requests and the interrupted ones again, and go on with any drain.
+
+    The `unsteerable` requests, given by id with a cause, get no new route.
+    """
+    nothing = np.zeros(len(step.ledger.running), np.bool_)
+    broken = nothing if broken is None else broken
+    while True:  # the instances that one pass leaves behind can serve the next
+        has_moved = _reconnect(step, availability, unsteerable, broken)
+        if not (_drain(step, availability, unsteerable) or has_moved):
+            return
+        broken = nothing
+
+
+def withdraw_routes(step: Step, causes: Mapping[str, str]) -> None:
+    """Interrupt those of the named requests to which this step has given a new route."""
+    running, changed = step.ledger.running, step.flows() if causes else {}
+    rows = {
+        row: causes[name]
+        for row, name in enumerate(running.requests.id.tolist())
+        if name in causes and name in changed and changed[name].route
+    }
+    if rows:
+        step.ledger = step.ledger.interrupt(rows)
+        step.changes.append(RequestChange("interrupt", step.ledger.running[np.array(list(rows))]))
+
+
+def most_valuable_first(ledger: Ledger, chosen: Bools) -> Ints:
+    """The chosen rows, by the profit of the slots that they have left."""
+    rows, running = np.flatnonzero(chosen), ledger.running
+    value = running.profit_per_slot[rows] * (running.end[rows] - ledger.slot)
+    return rows[np.argsort(-value, kind="stable")]
+
+
+def _reconnect(
+    step: Step, availability: Availability, unsteerable: Mapping[str, str], broken: Bools
+) -> bool:
+    """Plan the broken and the interrupted requests. Returns whether any instance moved."""
+    before = step.ledger
+    if not (waiting := broken | before.running.interrupted).any():
+        return False
+    if broken.any():
+        step.ledger = before.interrupt(dict.fromkeys(np.flatnonzero(broken).tolist(), _MAKING_WAY))
+    without_routes = step.ledger
+    planner, relocations, causes = Replanner(without_routes, availability), {}, {}
+    for row, flow in _flows(without_routes, waiting):
+        cause = unsteerable.get(flow.id) or availability.end_fault(flow)
+        if not cause and (relocation := planner.plan(flow)):
+            planner.take(flow, relocation)
+            relocations[row] = relocation
+        elif (cause := cause or _no_way(before, availability, flow)) != before.running.cause[row]:
+            causes[row] = cause
+
+    if causes:
+        step.ledger = step.ledger.interrupt(causes)
+        step.revised += step.ledger.running.requests.id[list(causes)].tolist()
+    stranded = broken.copy()
+    stranded[list(relocations)] = False
+    if stranded.any():
+        step.changes.append(RequestChange("interrupt", step.ledger.running[stranded]))
+    if in_the_way := _in_the_way(before, stranded, relocations):
+        step.changes.append(
+            RequestChange("interrupt", without_routes.running[np.array(in_the_way)])
+        )
+    planner.book(step, relocations)
+    return not np.array_equal(step.ledger.running.datacenter, before.running.datacenter)
+
+
+def _drain(step: Step, availability: Availability, unsteerable: Mapping[str, str]) -> bool:
+    """Move what can move out of drained data centres. Returns whether any instance moved."""
+    ledger, drained = step.ledger, availability.drained
+    if not ledger.live[:, drained].any():
+        return False
+    places, chain = ledger.running.datacenter, ledger.running.requests.chain
+    has_target = np.isfinite(ledger.network.processing_cost).any(axis=1) & ledger.network.migratable
+    leaving = (drained[places] & (places != NONE) & has_target[chain]).any(axis=1)
+    planner, relocations = Replanner(ledger, availability), {}
+    for row, flow in _flows(ledger, leaving & ~ledger.running.interrupted):
+        if flow.id in unsteerable or availability.end_fault(flow):
+            continue
+        found, now = planner.search(flow), drained[list(flow.datacenters)].sum()
+        if found and drained[list(found.datacenters)].sum() < now:
+            planner.take(flow, found)
+            relocations[row] = found
+    planner.book(step, relocations)
+    return bool(relocations)
+
+
+def _flows(ledger: Ledger, chosen: Bools) -> Iterator[tuple[int, Flow]]:
+    rows = most_valuable_first(ledger, chosen)
+    return zip(rows.tolist(), ledger.running[rows].flows(ledger.network), strict=True)
+
+
+def _in_the_way(
+    before: Ledger, stranded: Bools, relocations: Mapping[int, Relocation]
+) -> list[int]:
+    """Rows whose old routes hold bandwidth that a request before them takes.
+
+    They get an `interrupt` line first, so that every capacity holds after each event.
+    """
+    network, running = before.network, before.running
+    if not network.limits_bandwidth or not relocations:
+        return []
+    load = before.arc_load - arc_load(network, running[stranded])
+    holding = {row: running[np.array([row])] for row in relocations}
+    old_arcs = {row: set(network.arcs(running.route[row])) for row in relocations}
+    rows = []
+    for row, relocation in relocations.items():
+        if row in holding:
+            load -= arc_load(network, holding.pop(row))
+        load += network.load(relocation.route, running.requests.bandwidth.item(row))
+        for other in list(holding):
+            if not (over := np.flatnonzero(load > network.arc_capacity).tolist()):
+                break
+            if not old_arcs[other].isdisjoint(over):
+                load -= arc_load(network, holding.pop(other))
+                rows.append(other)
+    return rows
+
+
+def _no_way(ledger: Ledger, availability: Availability, flow: Flow) -> str:
+    network = ledger.network
+    stops = list(zip(flow.functions, flow.datacenters, strict=True))
+    for function, datacenter in stops:
+        if datacenter == NONE:
+            name = quoted(network.function_names[function])
+            return f"its instance of {name} is gone, and no other can take it"
+        if fault := availability.function_fault(function, datacenter):
+            return f"{fault}, and no other can take it"
+    ends = [flow.source, flow.destination]
+    for function, datacenter in stops:
+        if np.isinf(network.access_cost[ends, datacenter]).any():
+            source, destination = (quoted(network.switch_names[end]) for end in ends)
+            return (
+                f"no path from {source} to {destination} passes "
+                f"{quoted(network.datacenter_names[datacenter])}, and its "
+                f"{quoted(network.function_names[function])} cannot move elsewhere"
+            )
+    bound = f" within {flow.max_delay:g} ms" if flow.max_delay < np.inf else ""
+    return f"no route that is left carries {flow.bandwidth:g} Mbps{bound}"

@@ -1,0 +1,240 @@
+"""New data centres and a new route for requests that are already running."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from heapq import heappop, heappush
+from itertools import groupby, islice
+from typing import NamedTuple
+
+import numpy as np
+
+from tollway.admission.actions import Release
+from tollway.admission.availability import Availability
+from tollway.admission.events import RequestChange, Step
+from tollway.admission.flow import Flow
+from tollway.admission.ledger import Ledger
+from tollway.admission.requests import NONE
+from tollway.admission.running import padded
+from tollway.admission.solvers.routed.paths import find_route
+from tollway.topology.arrays import Floats, Ints
+from tollway.topology.network import Route
+from tollway.topology.units import bandwidth_units, exceeds_delay
+
+# A repair must not keep all others waiting, so the search for one request gives up after these.
+_MOST_PLACEMENTS_ROUTED = 200
+_MOST_PREFIXES = 20_000
+
+
+class Relocation(NamedTuple):
+    datacenters: tuple[int, ...]
+    new: tuple[bool, ...]
+    route: Route
+
+
+class _Legs(NamedTuple):
+    """The least cost or delay of each leg of a route, whatever the others take."""
+
+    first: Floats
+    """`[datacenter]`, from the source."""
+    between: Floats
+    last: Floats
+
+    def remaining(self, stop: Floats) -> Floats:
+        """`[position, datacenter]`: the least weight from there on, with `stop` at each stop."""
+        remaining = np.tile(self.last, (len(stop), 1))
+        for position in range(len(stop) - 1, 0, -1):
+            onward = stop[position] + remaining[position]
+            remaining[position - 1] = (self.between + onward).min(axis=1)
+        return remaining
+
+
+class Replanner:
+    """Plans requests one after another, each in what the earlier ones have left."""
+
+    def __init__(self, ledger: Ledger, availability: Availability) -> None:
+        self._network, self._slot, self._availability = ledger.network, ledger.slot, availability
+        self._idle, self._free = ledger.idle.copy(), ledger.free.copy()
+        self._arc_free = ledger.arc_free
+        self._released = np.zeros_like(ledger.idle)
+        self._distances: dict[str, tuple[bytes, Floats, Floats]] = {}
+
+    def plan(self, flow: Flow) -> Relocation | None:
+        """Keep the request's instances if any route joins them; else take the cheapest others."""
+        return self.through(flow, flow.datacenters) or self.search(flow)
+
+    def through(self, flow: Flow, datacenters: Sequence[int]) -> Relocation | None:
+        """The cheapest route through these data centres, if they work and everything fits."""
+        if NONE in datacenters or self._availability.failed[flow.functions, datacenters].any():
+            return None
+        new = self.new_instances(flow, datacenters)
+        if new is None:
+            return None
+        route = find_route(self._network, self._arc_free_for(flow), flow, datacenters)
+        return Relocation(tuple(datacenters), new, route) if route else None
+
+    def search(self, flow: Flow) -> Relocation | None:
+        """The cheapest data centres and route for a request's whole chain.
+
+        Problem: choose data centres d_1 … d_k and a route through them that minimise
+
+            slots left × (Σ processing(f_i, d_i) + bandwidth × route cost)
+                + Σ over moved i of (migration(d_i) + instantiation(f_i, d_i) if none is idle),
+
+        within free capacities and the delay bound. Leaving a drained data centre comes first.
+
+        Method: A* (Hart, Nilsson and Raphael, 1968) over prefixes of the chain. Its estimate is a
+        dynamic program over shortest paths in the links that are wide enough. Placements come out
+        in the order of that estimate, and the first that can be routed is taken.
+
+        Cost: O(k D²) for D data centres, after 2 D runs of Dijkstra that requests share.
+        """
+        placements = islice(self._placements(flow), _MOST_PLACEMENTS_ROUTED)
+        return next(filter(None, (self.through(flow, each) for each in placements)), None)
+
+    def new_instances(self, flow: Flow, datacenters: Sequence[int]) -> tuple[bool, ...] | None:
+        """Which of the first functions need a new instance there. None if these do not fit.
+
+        Idle instances of other functions count as free capacity, and are released if need be.
+        """
+        size, new = self._network.size, []
+        arriving: Counter[tuple[int, int]] = Counter()
+        needed: Counter[int] = Counter()
+        stops = zip(flow.functions, flow.datacenters, datacenters, strict=False)
+        for function, origin, target in stops:
+            if origin != target:
+                arriving[function, target] += 1
+                needed[target] += size.item(function)
+            new.append(
+                origin != target and arriving[function, target] > self._idle[function, target]
+            )
+        for target, amount in needed.items():
+            if amount > self._free[target] + size @ self._idle[:, target]:
+                return None
+        return tuple(map(bool, new))
+
+    def fits(self, flow: Flow, bandwidth: float) -> bool:
+        """Whether the request's present route can carry another bandwidth."""
+        return bool(
+            (self._arc_free_for(flow) >= self._network.load(flow.route or (), bandwidth)).all()
+        )
+
+    def give_up_route(self, flow: Flow) -> Flow:
+        self._arc_free = self._arc_free_for(flow)
+        return flow._replace(route=None)
+
+    def take(self, flow: Flow, relocation: Relocation) -> None:
+        """Set aside what a relocation needs. Its old instances are free only once it is booked."""
+        size = self._network.size
+        stops = zip(flow.functions, flow.datacenters, *relocation[:2], strict=True)
+        for function, origin, target, is_new in stops:
+            if is_new:
+                self._free[target] -= size[function]
+            elif origin != target:
+                self._idle[function, target] -= 1
+        for target in np.flatnonzero(self._free < 0).tolist():
+            for function in np.argsort(-self._idle[:, target], kind="stable").tolist():
+                lacking = max(-(self._free[target] // size[function]), 0)
+                count = min(lacking, self._idle[function, target])
+                self._idle[function, target] -= count
+                self._released[function, target] += count
+                self._free[target] += count * size[function]
+        if self._network.limits_bandwidth:
+            self._arc_free = self._arc_free_for(flow) - self._network.load(
+                relocation.route, flow.bandwidth
+            )
+
+    def book(self, step: Step, relocations: Mapping[int, Relocation]) -> None:
+        """Book all that was taken, by row."""
+        if self._released.any():
+            step.apply(Release(self._released))
+        if not relocations:
+            return
+        rows, chosen = np.fromiter(relocations, np.int64), relocations.values()
+        origin = step.ledger.running.datacenter[rows]
+        datacenter = padded([each.datacenters for each in chosen], origin.shape[1])
+        new = padded([each.new for each in chosen], origin.shape[1], False).astype(np.bool_)
+        routes = {index: each.route for index, each in enumerate(chosen)}
+        step.ledger = step.ledger.relocate(rows, datacenter, new, routes)
+        moved = datacenter != origin
+        for has_moved, run in groupby(range(len(rows)), moved.any(axis=1).__getitem__):
+            some = np.fromiter(run, np.int64)
+            after = step.ledger.running[rows[some]]
+            step.changes.append(
+                RequestChange("migrate", after, new[some], moved[some])
+                if has_moved
+                else RequestChange("reroute", after)
+            )
+
+    def _arc_free_for(self, flow: Flow) -> Ints:
+        if not flow.route or not self._network.limits_bandwidth:
+            return self._arc_free
+        return self._arc_free + self._network.load(flow.route, flow.bandwidth)
+
+    def _placements(self, flow: Flow) -> Iterator[tuple[int, ...]]:
+        network, stop = self._network, self._stop_costs(flow)
+        if np.isinf(stop).all(axis=1).any():
+            return
+        megabit_slots = flow.bandwidth * (flow.end - self._slot)
+        legs = self._legs(flow, "cost", network.arc_cost, network.datacenter_link_cost)
+        legs = _Legs(*(megabit_slots * table for table in legs))
+        dearest = max(table[np.isfinite(table)].max(initial=0.0) for table in (stop, *legs))
+        stop += self._availability.drained * (1 + 4 * len(stop) * dearest)
+        estimate = legs.remaining(stop)
+        delays = _Legs(*map(np.zeros_like, legs))
+        if flow.max_delay < np.inf:
+            delays = self._legs(flow, "delay", network.arc_delay, np.zeros(stop.shape[1]))
+        least_delay = delays.remaining(np.where(np.isinf(stop), np.inf, 0.0))
+
+        # By estimate; among equals the longer prefix first. Then the cost and delay so far.
+        frontier: list[tuple[float, int, tuple[int, ...], float, float]] = [(0, 0, (), 0, 0)]
+        for _ in range(_MOST_PREFIXES):
+            if not frontier:
+                return
+            _, _, prefix, spent, waited = heappop(frontier)
+            if self.new_instances(flow, prefix) is None:
+                continue
+            if (position := len(prefix)) == len(stop):
+                yield prefix
+                continue
+            cost = spent + stop[position] + (legs.between[prefix[-1]] if prefix else legs.first)
+            delay = waited + (delays.between[prefix[-1]] if prefix else delays.first)
+            total, fastest = cost + estimate[position], delay + least_delay[position]
+            for target in np.flatnonzero(np.isfinite(total)).tolist():
+                if not exceeds_delay(fastest[target], flow.max_delay):
+                    longer = *prefix, target
+                    heappush(
+                        frontier, (total[target], -len(longer), longer, cost[target], delay[target])
+                    )
+
+    def _stop_costs(self, flow: Flow) -> Floats:
+        """`[position, datacenter]`: what running there costs; infinite where it cannot."""
+        network, intact, slots = self._network, self._network.intact, flow.end - self._slot
+        stop = np.full((len(flow.functions), len(self._free)), np.inf)
+        available = self._free + network.size @ self._idle
+        for position, function in enumerate(flow.functions):
+            origin = flow.datacenters[position]
+            if self._availability.can_move(function, origin):
+                cost = slots * network.processing_cost[function]
+                cost += network.instantiation_cost[function] * (self._idle[function] == 0)
+                if origin != NONE:
+                    distance = np.nan_to_num(intact.transfer_cost[origin], posinf=0.0)
+                    cost += network.scenario.prices.migration * flow.bandwidth * distance
+                stop[position] = np.where(network.size[function] <= available, cost, np.inf)
+            if origin != NONE and not self._availability.failed[function, origin]:
+                stop[position, origin] = slots * intact.processing_cost[function, origin]
+        return stop
+
+    def _legs(self, flow: Flow, measure: str, arc_weight: Floats, own_link: Floats) -> _Legs:
+        network, homes = self._network, self._network.datacenter_switch
+        is_wide_enough = self._arc_free_for(flow) >= bandwidth_units(np.array(flow.bandwidth))
+        known = self._distances.get(measure)
+        if known is None or known[0] != is_wide_enough.tobytes():
+            weight = np.where(is_wide_enough, arc_weight, np.inf)
+            backwards = weight.reshape(-1, 2)[:, ::-1].ravel()
+            outward, inward = (network.distances(each, homes)[0] for each in (weight, backwards))
+            known = self._distances[measure] = is_wide_enough.tobytes(), outward, inward
+        _, outward, inward = known
+        between = outward[:, homes] + own_link + own_link[:, None]
+        np.fill_diagonal(between, 0.0)
+        first, last = inward[:, flow.source], outward[:, flow.destination]
+        return _Legs(first + own_link, between, last + own_link)
