@@ -9,9 +9,9 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from tollway.admission.catalogue import look_up
 from tollway.controller.functions import aliased_hosts
 from tollway.errors import InputError, quoted, unknown
+from tollway.plugins import look_up
 from tollway.topology.identifiers import HostAddress, Prefix
 from tollway.topology.inventory import Inventory
 from tollway.topology.scenario import Function

@@ -1,7 +1,7 @@
 """Finding the kind that a scenario names: a built-in one, or a user's `module:Class`."""
 
-from tollway.admission.catalogue import look_up
 from tollway.errors import InputError, quoted
+from tollway.plugins import look_up
 from tollway.testbed.functions.filters import Firewall, Ids, LoadBalancer, Nat
 from tollway.testbed.functions.kind import Kind
 from tollway.testbed.functions.programs import program_kind
