@@ -1,6 +1,11 @@
 import gc
 import os
+import shutil
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 # Both as the command line does.
@@ -21,3 +26,34 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     """The longest tests start first, or one worker would finish them alone."""
     items.sort(key=lambda item: not item.get_closest_marker("packaging"))
+
+
+@cache
+def lacking(need):
+    """Why this machine cannot run the tests that have this marker."""
+    if need == "mininet":
+        from tollway.testbed.requirements import obstacle
+
+        return obstacle()
+    if need == "ryu":
+        return None if find_spec("ryu") else "Ryu is not installed; run `make ryu`"
+    if not shutil.which("chromium"):
+        from playwright.sync_api import sync_playwright
+
+        with sync_playwright() as playwright:
+            if not Path(playwright.chromium.executable_path).exists():
+                return "Chromium is not installed; `make test` installs it"
+    return None
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Plain `pytest` skips what the machine cannot run. `make test` sets CI, and then fails."""
+    needs = {marker.name for marker in item.iter_markers()} & {"mininet", "browser", "ryu"}
+    parameters = item.callspec.params.values() if hasattr(item, "callspec") else ()
+    needs.update(each for each in parameters if isinstance(each, str) and each == "ryu")
+    for need in sorted(needs):
+        if reason := lacking(need):
+            if os.environ.get("CI"):
+                pytest.fail(f"this test must run in CI, but: {reason}", pytrace=False)
+            pytest.skip(reason)

@@ -6,6 +6,7 @@ import io
 import os
 import sys
 from importlib import import_module
+from typing import Annotated
 
 import typer
 
@@ -25,17 +26,32 @@ Examples:
 """
 
 
+def _print_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"tollway {import_module('tollway').__version__}")
+        raise typer.Exit
+
+
+def _common_options(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version."),
+    ] = False,
+) -> None:
+    pass
+
+
 def _build_app() -> typer.Typer:
     app = typer.Typer(
         help="Admit NFV requests for the most profit, place their functions, steer their packets.",
         epilog=_EXAMPLES,
         no_args_is_help=True,
-        add_completion=False,
+        add_completion=True,
         rich_markup_mode=None,
         pretty_exceptions_enable=False,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    app.callback()(lambda: None)
+    app.callback()(_common_options)
     for name in _COMMAND_MODULES:
         import_module(f"{__name__}.{name}").register(app)
     return app
@@ -55,3 +71,6 @@ def main() -> None:
     except TollwayError as error:
         print(f"tollway: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        print("tollway: out of memory; use fewer requests or a smaller network", file=sys.stderr)
+        sys.exit(1)
