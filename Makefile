@@ -13,7 +13,7 @@ WORKERS ?= 3
 BIN := $(VENV)/bin
 UV := $(VENV)-uv/bin/uv
 BYTECODE := --compile-bytecode
-INSTALL := $(UV) pip install --quiet $(BYTECODE) --python $(BIN)/python
+INSTALL := $(UV) pip install --quiet --constraints constraints.txt $(BYTECODE) --python $(BIN)/python
 # Done as the user, so that the cache folders in the checkout do not become root's.
 COMPILE := $(BIN)/python -m compileall -q
 AS_ROOT := sh scripts/as-root.sh
@@ -22,7 +22,7 @@ AT_ONCE := $(MAKE) --no-print-directory --jobs 3
 # The tests start many short processes, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test install ryu solvers lint system test-system
+.PHONY: demo test install ryu solvers lint pin system test-system
 
 demo: install
 	@$(AS_ROOT) $(BIN)/tollway demo
@@ -39,12 +39,18 @@ ryu: $(VENV)/.ryu-installed
 
 # Otherwise the first command that needs a solver compiles it.
 solvers: $(VENV)/.installed
-	$(BIN)/python -m tollway.controller.warmup
+	$(BIN)/python -c "from tollway.admission.solvers.warmup import load_solvers; load_solvers()"
 
 lint: $(VENV)/.test-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# The versions that make installs, for every Python that Tollway runs on. UPGRADE=--upgrade renews them.
+pin: $(UV)
+	$(UV) pip compile --quiet pyproject.toml --extra test --extra ryu --universal \
+		--python-version 3.11 --build-constraints scripts/ryu-build-constraints.txt \
+		--no-header --no-annotate --output-file constraints.txt $(UPGRADE)
 
 system:
 	@sh scripts/system-packages.sh testbed
@@ -61,7 +67,7 @@ $(UV):
 $(BIN)/python: | $(UV)
 	$(UV) venv --quiet --seed --python '$(PYTHON)' $(VENV)
 
-$(VENV)/.installed: pyproject.toml | $(BIN)/python $(UV)
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/python $(UV)
 	$(INSTALL) --editable .
 	@$(COMPILE) tollway
 	@touch $@

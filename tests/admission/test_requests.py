@@ -81,3 +81,12 @@ def test_edited_columns_may_have_any_numeric_type():
     requests = Requests.from_records(LINE, [request()])
     edited = replace(requests, duration=requests.duration * 1.0, bandwidth=np.array([10]))
     assert tollway.solve(LINE, edited).profit == tollway.solve(LINE, requests).profit > 0
+
+
+def test_records_may_come_from_a_data_frame():
+    record = request(duration=np.int64(3), payment=np.nan, max_delay=np.inf, customer=np.nan)
+    requests = Requests.from_records(LINE, [record | {"function": np.array(["box", "firewall"])}])
+    assert (requests.duration.tolist(), requests.chain.tolist()) == ([3], [[1, 0]])
+    assert np.isnan(requests.payment[0]) and requests.details[0] is None
+    with pytest.raises(InputError, match="bandwidth: is missing"):
+        Requests.from_records(LINE, [request(bandwidth=np.nan)])

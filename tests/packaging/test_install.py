@@ -1,4 +1,4 @@
-"""The project as its users get it: in a clean environment, with the newest dependencies."""
+"""The project as its users get it: in a clean environment, with old or new dependencies."""
 
 import json
 import os
@@ -59,27 +59,66 @@ def git_url(folder):
     return f"git+{repository.as_uri()}"
 
 
-@pytest.mark.parametrize(("source", "version"), [(wheel, OLDEST), (git_url, NEWEST)])
-def test_a_clean_install_runs_the_demo_and_serves_the_dashboard(source, version, tmp_path):
+def lowest_versions(folder):
+    """The least version of each dependency that pyproject.toml allows."""
+    wanted = ROOT / "pyproject.toml"
+    options = "--resolution", "lowest-direct", "--python-version", OLDEST
+    run(*UV, "pip", "compile", wanted, *options, "--output-file", "lowest.txt", cwd=folder)
+    return "--constraints", "lowest.txt"
+
+
+def highest_versions(folder):
+    return ("--upgrade",)
+
+
+OFFLINE_COMMANDS = [
+    "--version",
+    "generate --nodes 10 --capacity 100:200 --preinstalled 0 -o net.yaml",
+    "check net.yaml",
+    "workload net.yaml --requests 3000 -o batch.csv",
+    "solve net.yaml batch.csv -o decisions.csv",
+    "workload net.yaml --requests 20 --chain-length 1:2 -o chains.jsonl",
+    "solve net.yaml chains.jsonl --algorithm ilp --time-limit 2",
+    "workload net.yaml --slots 3 -o slots.json",
+    "simulate net.yaml slots.json --events events.jsonl",
+    "import line.dot -o line.yaml",
+    "sweep sweep.yaml -o results",
+]
+SWEEP = """
+version: 1
+scenario: {nodes: 10}
+workload: {requests: [10, 20]}
+algorithms: [greedy]
+seeds: 2
+plots: [{x: workload.requests, y: profit}]
+"""
+
+
+@pytest.mark.parametrize(
+    ("source", "version", "dependencies"),
+    [(wheel, OLDEST, lowest_versions), (git_url, NEWEST, highest_versions)],
+)
+def test_a_clean_install_runs_the_main_commands(source, version, dependencies, tmp_path):
     python, tollway = (tmp_path / "venv" / "bin" / name for name in ("python", "tollway"))
     run(*UV, "venv", "--python", interpreter(version), "venv", cwd=tmp_path)
-    run(*UV, "pip", "install", "--python", python, "--upgrade", source(tmp_path), cwd=tmp_path)
+    chosen = *dependencies(tmp_path), source(tmp_path)
+    run(*UV, "pip", "install", "--python", python, *chosen, cwd=tmp_path)
     [package] = tmp_path.glob(f"venv/lib/python{version}/site-packages/tollway")
     assert (package / "py.typed").exists()
     # Mininet's users have files with these names, which must not shadow anything of ours.
     for name in ("topology.py", "controller.py", "mininet.py"):
         (tmp_path / name).write_text("raise SystemExit('shadowed')")
-    # Compiling takes most of the time, and every other test shows that it works on this Python.
-    is_this_python = sys.version.startswith(f"{version}.")
-    environment = CLEAN | {"NUMBA_DISABLE_JIT": str(int(is_this_python))}
+    (tmp_path / "line.dot").write_text("graph { a -- b -- c }")
+    (tmp_path / "sweep.yaml").write_text(SWEEP)
+    for command in OFFLINE_COMMANDS:
+        run(tollway, *command.split(), cwd=tmp_path)
 
     with private_machine(tmp_path) as machine:
-        demo = json.loads(machine.run(tollway, "demo", "--json", env=environment).stdout)
+        demo = json.loads(machine.run(tollway, "demo", "--json", env=CLEAN).stdout)
         assert demo["dataplane"] == "mininet" and demo["admitted"] and demo["migrations"]
         assert demo["packets_sent"] == demo["packets_delivered"] == demo["packets_through_vnf"] > 0
 
-        machine.run(tollway, "generate", "--nodes", 10, "-o", "net.yaml", env=CLEAN)
-        server = machine.start(tollway, "serve", "net.yaml", "--dry-run", env=environment)
+        server = machine.start(tollway, "serve", "net.yaml", "--dry-run", env=CLEAN)
         server.wait_for("serving")
         machine.run("curl", "-f", f"{URL}/healthz")
         for page in (f"{URL}/", f"{URL}/docs"):

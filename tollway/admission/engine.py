@@ -13,7 +13,7 @@ import numpy as np
 from tollway import plugins
 from tollway.admission import amendments, catalogue, moves
 from tollway.admission.availability import Availability
-from tollway.admission.batch import Algorithm, Batch
+from tollway.admission.batch import Algorithm, Answer, Batch
 from tollway.admission.billing import Accounts, BillingColumn
 from tollway.admission.decisions import Decision, Decisions
 from tollway.admission.edits import EditRefused, carry_over
@@ -138,8 +138,12 @@ class Engine:
             )
         return prices
 
-    def admit(self, requests: Requests) -> tuple[Decisions, Step]:
-        """Decide requests as one batch in the present slot. No id may be that of a running one."""
+    def admit(self, requests: Requests, answer: Answer | None = None) -> tuple[Decisions, Step]:
+        """Decide requests as one batch in the present slot. No id may be that of a running one.
+
+        An `answer` takes the place of the algorithm's.
+        """
+        is_trusted = self._is_built_in and answer is None
         requests = requests.checked(self.scenario)
         faults = self.availability.end_faults(requests)
         unreachable = {row: (requests.id[row], _sentence(fault)) for row, fault in faults.items()}
@@ -151,9 +155,10 @@ class Engine:
                 step.apply(action)
             batch = step.ledger.batch(requests, self.settings)
             offered = self.policy.price(batch)
-            answer = self._algorithm(offered if self._is_built_in else offered.scratch_copy())
+            if answer is None:
+                answer = self._algorithm(offered if is_trusted else offered.scratch_copy())
             placement = normalize_answer(batch, answer)
-            if not self._is_built_in:
+            if not is_trusted:
                 verify(step.ledger, requests, placement, may_lose=offered is not batch)
         arrivals = _start(step, requests, placement)
         if step.total("migrate"):

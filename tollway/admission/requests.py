@@ -1,5 +1,6 @@
 """Requests: one as users write it, and many as columns."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -157,8 +158,11 @@ class Requests:
     def from_records(
         cls, scenario: Scenario, records: Iterable[Request | Mapping[str, Any]]
     ) -> Self:
-        """Check requests against a scenario. One without an id is named after its position."""
-        return cls(**vars(RequestParser(scenario).parse(records)))
+        """Check requests against a scenario. One without an id is named after its position.
+
+        Values may be NumPy's, and NaN stands for one that is not given, as in a data frame.
+        """
+        return cls(**vars(RequestParser(scenario).parse(map(_plain, records))))
 
     def checked(self, scenario: Scenario) -> Self:
         """These requests, if columns that a program has built or edited hold valid values."""
@@ -225,6 +229,20 @@ class Requests:
 
 _COLUMNS = [column.name for column in fields(Requests)]
 _ABOVE_ZERO = 5e-324
+_NO_BOUND = "max_delay", math.inf
+
+
+def _plain(record: Any) -> Any:
+    if not isinstance(record, Mapping):
+        return record
+    plain = {
+        key: each.tolist() if hasattr(each, "tolist") else each for key, each in record.items()
+    }
+    return {
+        key: value
+        for key, value in plain.items()
+        if not (isinstance(value, float) and (math.isnan(value) or (key, value) == _NO_BOUND))
+    }
 
 
 def stack(upper: Any, lower: Any) -> Any:
