@@ -22,6 +22,7 @@ def gainful_moves(
     pack: Callable[[Bins], Packing],
     processing_cost: Floats,
     instantiation_cost: Floats,
+    least_saving: Floats | None = None,
 ) -> Migrate:
     """Choose migrations by solving a generalized assignment problem with `pack`.
 
@@ -31,6 +32,8 @@ def gainful_moves(
     `pack` maximises the sum of gains, less the cost of new instances. A request that it leaves out
     stays. The functions of a chain take turns, one in each slot. The gains cost O(R V) for R
     running requests and V data centres. This is Procedure 3 of Ma, Liang, Huang and Guo.
+
+    `least_saving[function, datacenter]` is taken off the saving in each slot of a move from there.
     """
     network, running = ledger.network, ledger.running
     chain = running.requests.chain
@@ -38,6 +41,9 @@ def gainful_moves(
     function = chain[np.arange(len(chain)), position]
     rows = np.flatnonzero(network.migratable[function] & ~running.interrupted)
     gain = _gains(ledger, rows, position[rows], processing_cost)
+    if least_saving is not None:
+        origin = running.datacenter[rows, position[rows]]
+        gain -= ((running.end[rows] - ledger.slot) * least_saving[function[rows], origin])[:, None]
     can_gain = (gain > _ROUNDING).any(axis=1)
     rows, gain = rows[can_gain], gain[can_gain]
     bins = Bins(gain, function[rows], network.size, ledger.idle, ledger.free, instantiation_cost)
