@@ -23,4 +23,4 @@ class Settings(Record):
     dual_step: Annotated[float, Field(ge=0, le=1000)] = 0.1
     """`dual-descent`: its step size, as a multiple of the mean profit that a resource yields."""
     instance_share: Annotated[float, Field(ge=0, le=1)] = 0.25
-    """`exp-cost` and `dual-descent`: the part of a new instance's cost that a request must cover."""
+    """`exp-cost` and `dual-descent`: the part of a new instance's cost that a request pays."""

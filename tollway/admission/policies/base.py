@@ -11,6 +11,7 @@ from tollway.admission.ledger import Ledger
 from tollway.admission.requests import Requests
 from tollway.admission.settings import Settings
 from tollway.topology.arrays import Floats, Ints
+from tollway.topology.network import Renumbering
 
 Memory = Mapping[str, NDArray[Any]]
 
@@ -57,3 +58,12 @@ class Policy:
     def datacenter_prices(self) -> Floats | None:
         """What one GHz is worth for one slot in each data centre, if the policy has a view."""
         return None
+
+    def link_prices(self) -> Floats | None:
+        """What one Mbps is worth for one slot on each arc, if the policy has a view."""
+        return None
+
+    def renumber(self, renumbering: Renumbering) -> None:
+        """The scenario was edited. By default the memory is kept only if no position changed."""
+        if not renumbering.is_identity:
+            self.memory = {}

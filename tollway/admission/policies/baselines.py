@@ -41,7 +41,9 @@ class _ResourcePricing(Policy):
             self.memory["mean_profit"] = np.repeat(means, (len(ledger.free), len(ledger.arc_load)))
             self.memory["slot"] = np.array(ledger.slot)
         prices = self._resource_prices(ledger, elapsed)
-        self.memory["capacity_price"], self.memory["arc_price"] = np.split(prices, [len(ledger.free)])
+        self.memory["capacity_price"], self.memory["arc_price"] = np.split(
+            prices, [len(ledger.free)]
+        )
         self._learn(ledger, requests)
         offered = self.price(ledger.batch(requests, self.settings))
         released = instances_to_release(offered, ledger.idle)
@@ -75,7 +77,9 @@ class _ResourcePricing(Policy):
         batch = self._on_empty_network(ledger, requests)
         profit = batch.revenue - cheapest_alone(batch).cost
         size = np.append(ledger.network.size_ghz, 0.0)[requests.chain].sum(axis=1)
-        amounts = np.array([profit, size * requests.duration, requests.bandwidth * requests.duration])
+        amounts = np.array(
+            [profit, size * requests.duration, requests.bandwidth * requests.duration]
+        )
         self.memory["totals"] = self.memory["totals"] + amounts[:, profit > 0].sum(axis=1)
 
     def _on_empty_network(self, ledger: Ledger, requests: Requests) -> Batch:
@@ -125,7 +129,9 @@ class DualDescent(_ResourcePricing):
         if "demand" not in self.memory:
             self.memory |= {"demand": zeros, "dual": zeros}
         if elapsed:
-            capacity = np.append(network.capacity * network.size_unit, network.arc_capacity * to_megabits(1))
+            capacity = np.append(
+                network.capacity * network.size_unit, network.arc_capacity * to_megabits(1)
+            )
             load = np.divide(self.memory["demand"], capacity, out=zeros.copy(), where=capacity > 0)
             step = self.settings.dual_step * self.memory["mean_profit"]
             dual = np.maximum(self.memory["dual"] + step * (load - elapsed), 0)

@@ -69,6 +69,7 @@ def _gains(ledger: Ledger, rows: Ints, position: Ints, processing_cost: Floats) 
     slots_left = running.end[rows] - ledger.slot
     legs = leg_cost[before, origin] + leg_cost[after, origin]
     staying = slots_left * (processing_cost[function, origin] + bandwidth * legs)
+    staying[np.isinf(staying)] = -np.inf  # a failed or drained place is left to repair
     gain = np.empty((len(rows), len(network.capacity)))
     profit.fill_profits(
         staying, slots_left, bandwidth, function, before, after, leg_cost, processing_cost, gain
