@@ -22,4 +22,6 @@ POLICIES = {
     "non-mig": "tollway.admission.policies.online:NonMig",
     "non-rel": "tollway.admission.policies.online:NonRel",
     "non-mig-rel": "tollway.admission.policies.online:NonMigRel",
+    "exp-cost": "tollway.admission.policies.baselines:ExpCost",
+    "dual-descent": "tollway.admission.policies.baselines:DualDescent",
 }

@@ -6,7 +6,7 @@ from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
@@ -283,10 +283,7 @@ class Engine:
         edited = self.copy()
         edited.availability, edited.ledger = availability, step.ledger
         with self._reporting_crashes():
-            if hasattr(edited.policy, "renumber"):
-                cast(Any, edited.policy).renumber(renumbering)
-            elif not renumbering.is_identity:
-                edited.policy.memory = {}
+            edited.policy.renumber(renumbering)
         edited.check()
         withdraw_routes(step, self.unsteerable)
         self.availability, self.ledger, self.policy = availability, step.ledger, edited.policy

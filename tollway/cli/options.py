@@ -37,7 +37,8 @@ PolicyName = Annotated[
     str,
     typer.Option(
         "--policy",
-        help="priced, online, non-mig, non-rel, non-mig-rel, or your own as module:Class.",
+        help="priced, online, non-mig, non-rel, non-mig-rel, exp-cost, dual-descent, "
+        "or your own as module:Class.",
     ),
 ]
 Threshold = Annotated[
