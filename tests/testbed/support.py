@@ -2,7 +2,13 @@
 
 import socket
 import time
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+
+from tollway.testbed.namespaces import entered
+from tollway.testbed.queues import deepen_queue
+
+_ETH_P_ALL, _ETH_P_IP = 3, 0x0800
 
 
 def free_port():
@@ -25,10 +31,47 @@ def function_traffic(testbed):
 
     Its keys are (data centre, function). Hosts that saw nothing are left out.
     """
-    hosts = testbed.function_hosts()
-    before = {key: host.packets()[0] for key, host in hosts.items()}
-    seen = {}
-    yield seen
-    for key, host in hosts.items():
-        if packets := host.packets()[0] - before[key]:
-            seen[key] = packets
+    with ExitStack() as stack:
+        counters = {}
+        for each in testbed.layout["functions"]:
+            place = each["datacenter"], each["function"]
+            host = testbed.function_host(*place)
+            if each["mode"] == "agent":
+                counters[place] = _interface_counter(host)
+            else:
+                # The controller's probes and ARP pass these all the time.
+                capture = stack.enter_context(start_capture(host))
+                counters[place] = partial(_captured, capture)
+        seen = {}
+        yield seen
+        seen.update({place: packets for place, count in counters.items() if (packets := count())})
+
+
+def start_capture(host):
+    with entered(host.sandbox.path(f"/proc/{host.pid}/ns/net")):
+        capture = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(_ETH_P_ALL))
+    deepen_queue(capture)
+    capture.setblocking(False)
+    return capture
+
+
+def captured_frames(capture):
+    """The IPv4 frames that have entered the host from its switch since the last call."""
+    with suppress(BlockingIOError):
+        while True:
+            frame, (interface, protocol, direction, *_) = capture.recvfrom(2048)
+            if (
+                protocol == _ETH_P_IP
+                and direction != socket.PACKET_OUTGOING
+                and "-eth" in interface
+            ):
+                yield frame
+
+
+def _captured(capture):
+    return sum(1 for _ in captured_frames(capture))
+
+
+def _interface_counter(host):
+    before = host.packets()[0]
+    return lambda: host.packets()[0] - before

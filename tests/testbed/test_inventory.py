@@ -82,7 +82,7 @@ def test_a_prefix_is_behind_its_host_and_a_wire_is_transparent(network):
     with function_traffic(network) as seen:
         counts = UdpStream(*request_ends(network, decision), 5000, count=20, wait=30).run()
     assert (counts.delivered, counts.senders) == (20, {"100.64.0.17"})
-    assert seen.keys() == {("dc1", "wire")}
+    assert seen == {("dc1", "wire"): 20}
 
 
 @pytest.mark.parametrize(("inward", "outward"), [(22, 22), (23, 24)])
@@ -99,6 +99,9 @@ def test_a_router_uses_arp_and_lowers_the_time_to_live(network, inward, outward)
     cable(network, rules)
     network.mininet("".join(f"link f{n} s1 {state}\n" for n in (2, 3) for state in ("down", "up")))
     assert tcp_transfer(ann, bob, 5000, size=100_000, timeout=30).intact
+    with function_traffic(network) as seen:
+        assert UdpStream(ann, bob, 5000, count=20, wait=30).run().delivered == 20
+    assert list(seen.values()) == [20]
 
 
 def test_bfd_notices_a_silent_link(network):

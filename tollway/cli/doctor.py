@@ -15,6 +15,7 @@ Examples:
   sudo tollway doctor
   tollway doctor --json
 """
+_SEE_MANUAL = "see docs/install.md for what the testbed needs"
 
 
 def register(app: typer.Typer) -> None:
@@ -30,7 +31,7 @@ def doctor(as_json: AsJson = False) -> None:
     from tollway.testbed.requirements import examine, examine_extras, problems, try_features
 
     needs, extras = examine(), examine_extras()
-    for further in (try_features, _start_a_testbed):
+    for further in (try_features, _try_functions, _start_a_testbed):
         if not problems(needs):
             needs += further()
     ready = all(finding.ok for finding in needs)
@@ -55,6 +56,14 @@ def doctor(as_json: AsJson = False) -> None:
     raise typer.Exit(0 if ready else 1)
 
 
+def _try_functions() -> list["Finding"]:
+    from tollway.testbed.functions.trial import try_kinds
+    from tollway.testbed.requirements import Finding
+
+    failures = [Finding(kind, False, error, _SEE_MANUAL) for kind, error in try_kinds().items()]
+    return failures or [Finding("functions", True, "each built-in kind serves and ends a request")]
+
+
 def _start_a_testbed() -> list["Finding"]:
     """With every built-in function, and with no controller."""
     from tollway.testbed.launch import start_testbed
@@ -75,4 +84,4 @@ def _start_a_testbed() -> list["Finding"]:
         with start_testbed(Scenario.model_validate(scenario), ("127.0.0.1", 0), "doctor"):
             return [Finding("trial", True, "a testbed with every built-in function started")]
     except TollwayError as error:
-        return [Finding("trial", False, str(error), "see docs/install.md for what it needs")]
+        return [Finding("trial", False, str(error), _SEE_MANUAL)]

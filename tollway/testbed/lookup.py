@@ -26,7 +26,8 @@ def sandbox_pids(parent: int | None = None) -> Iterator[int]:
 def running_testbeds() -> list[Testbed]:
     testbeds = []
     for pid in sandbox_pids():
-        with suppress(OSError):  # It is still starting, or has just stopped.
+        # It may be starting, have just stopped, or belong to another release of Tollway.
+        with suppress(OSError, KeyError):
             testbeds.append(Testbed(pid))
     return testbeds
 

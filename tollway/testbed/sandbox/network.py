@@ -8,10 +8,12 @@ from mininet.node import OVSSwitch, RemoteController
 
 from tollway.errors import TollwayError, quoted
 from tollway.testbed import shaping
-from tollway.testbed.layout import Layout, interface_name
+from tollway.testbed.layout import Layout, NodePort, interface_name
 from tollway.testbed.paths import OVS_FOLDER, RELAY_PORT
 from tollway.testbed.sandbox.openvswitch import deepen_port_queues
 from tollway.testbed.sandbox.processes import run
+
+_EXPERIMENTAL_FRAME = bytes.fromhex("020000000000 020000000000 88b5").ljust(60, b"\0")
 
 
 class _Relay(RemoteController):  # type: ignore[misc]
@@ -21,6 +23,12 @@ class _Relay(RemoteController):  # type: ignore[misc]
 
 class _Switch(OVSSwitch):  # type: ignore[misc]
     """The parameter `port_options` has further `ovs-vsctl` commands, by interface."""
+
+    isSetup = True  # Mininet's own check fails where Open vSwitch takes a second to answer.
+
+    @classmethod
+    def isOldOVS(cls) -> bool:
+        return False
 
     def start(self, controllers: list[RemoteController]) -> None:
         super().start(controllers)
@@ -91,10 +99,17 @@ def build_network(layout: Layout, datapath: str, secure: bool) -> Mininet:
     network.built = True
     network.start()
     _check_bridges(layout)
-    deepen_port_queues()
     if lines := [line for link in layout["links"] for line in shaping.shape(link)]:
+        _open_sending_socket(layout["links"][0]["ends"][0])
         run(["tc", "-batch", "-"], "\n".join(lines) + "\n")
+    deepen_port_queues()
     return network
+
+
+def _open_sending_socket(port: NodePort) -> None:
+    """The userspace datapath opens it for its first frame. This one is dropped at the far end."""
+    frame = f"in_port=controller,packet={_EXPERIMENTAL_FRAME.hex()},actions=output:{port['port']}"
+    run(["ovs-ofctl", "-O", "OpenFlow13", "packet-out", port["node"], frame])
 
 
 def _link_port_options(layout: Layout) -> dict[str, str]:
