@@ -1,9 +1,10 @@
 # Every target installs what it needs first, and asks for sudo where it needs root.
 #
-#   make demo      run the whole product on a small real network
-#   make test      lint, check types and run every test
-#   make install   install only; the command is then .venv/bin/tollway
-#   make ryu       add Ryu 4.34, for --framework ryu
+#   make demo          run the whole product on a small real network
+#   make test          lint, check types and run every test
+#   make test-kernel   run the tests of real packets on the kernel datapath, under QEMU
+#   make install       install only; the command is then .venv/bin/tollway
+#   make ryu           add Ryu 4.34, for --framework ryu
 
 VENV ?= .venv
 PYTHON ?= >=3.11,<3.14
@@ -22,7 +23,7 @@ AT_ONCE := $(MAKE) --no-print-directory --jobs 3
 # The tests start many short processes, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test install ryu solvers lint pin system test-system
+.PHONY: demo test test-kernel install ryu solvers lint pin system test-system
 
 demo: install
 	@$(AS_ROOT) $(BIN)/tollway demo
@@ -32,6 +33,10 @@ test: $(UV)
 	@$(AT_ONCE) system ryu $(VENV)/.test-installed $(if $(filter 0,$(shell id -u)),BYTECODE=)
 	@$(AT_ONCE) test-system solvers lint
 	$(AS_ROOT) env CI=true $(BIN)/pytest -n $(WORKERS) --dist worksteal -p no:cacheprovider $(TESTS)
+
+test-kernel: system ryu $(VENV)/.test-installed
+	@sh scripts/system-packages.sh kernel
+	sh scripts/kernel-tests.sh $(VENV) $(TESTS)
 
 install: system $(VENV)/.installed
 

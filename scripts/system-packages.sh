@@ -1,5 +1,5 @@
 #!/bin/sh
-# Install the Debian or Ubuntu packages that are missing: python | testbed | tests PLAYWRIGHT
+# Install the Debian or Ubuntu packages that are missing: python | testbed | kernel | tests PLAYWRIGHT
 #
 # It looks for programs, not packages, and upgrades nothing. So an Open vSwitch that is already
 # there, even one built from source, is neither replaced nor restarted.
@@ -10,6 +10,13 @@ missing=
 
 need() {
     command -v "$1" >/dev/null || missing="$missing $2"
+}
+
+need_test_programs() {
+    need conntrack conntrack
+    need haproxy haproxy
+    need openssl openssl
+    need sysctl procps
 }
 
 case "$1" in
@@ -29,12 +36,16 @@ testbed)
     need curl curl
     need tcpdump tcpdump
     ;;
+kernel)
+    need_test_programs
+    need qemu-system-x86_64 qemu-system-x86
+    need depmod kmod
+    need xz xz-utils
+    need zstd zstd
+    ;;
 tests)
-    need conntrack conntrack
-    need haproxy haproxy
+    need_test_programs
     need git git
-    need openssl openssl
-    need sysctl procps
     if grep -qsE '^ID(_LIKE)?=.*ubuntu' /etc/os-release; then
         # Ubuntu's Chromium is a snap, which cannot read the tests' temporary folders.
         $as_root "$2" install --with-deps chromium
