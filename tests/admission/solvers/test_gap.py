@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support import public_data
+from tollway.admission.solvers.assignment.configuration import best_configuration
 from tollway.admission.solvers.assignment.gap import Bin, local_ratio
 from tollway.admission.solvers.assignment.knapsack import knapsack
 
@@ -30,6 +31,21 @@ def test_knapsack_is_within_epsilon(seed, count, capacity, epsilon, correlated):
     packed = knapsack(profit, size, capacity, epsilon)
     assert len(set(packed)) == len(packed) and size[packed].sum() <= capacity
     assert profit[packed].sum() * (1 + epsilon) >= best_knapsack(profit, size, capacity) - 1e-9
+
+
+@settings(max_examples=300)
+@given(st.integers(0, 2**32), st.integers(0, 25), st.integers(0, 60), st.booleans())
+def test_the_best_configuration_is_exact(seed, count, free, tied):
+    random = np.random.default_rng(seed)
+    size, function = random.integers(1, 12, 4), random.integers(4, size=count)
+    value = size[function] * (1.0 if tied else random.uniform(1, 2, count))
+    optimum, chosen = best_knapsack(value, size[function], free), np.zeros(4, np.int64)
+    assert (
+        best_configuration(value.copy(), function.copy(), size, free, 2, chosen) >= optimum - 1e-9
+    )
+    bound = best_configuration(value.copy(), function.copy(), size, free, 10**6, chosen)
+    taken = sum(np.sort(value[function == each])[::-1][: chosen[each]].sum() for each in range(4))
+    assert size @ chosen <= free and taken == pytest.approx(optimum) == bound
 
 
 def test_knapsack_beats_density_order():

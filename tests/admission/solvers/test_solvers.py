@@ -86,12 +86,29 @@ def test_leaving_out_hopeless_requests_keeps_the_bound_valid(capacity):
     assert screened.bound >= whole.profit and screened.profit >= 0.998 * whole.profit
 
 
-def test_ilp_says_when_time_ran_out():
-    scenario = tollway.generate(100, seed=1, settings=TIGHT)
-    requests = tollway.make_workload(scenario, requests=1500, seed=1)
-    solution = solve(scenario, requests, "ilp", settings=Settings(time_limit=1e-3))
-    assert solution.optimal is False
-    assert solution.bound >= solve(scenario, requests, "greedy").profit > 0
+@pytest.mark.parametrize("count", [40, 4000])
+def test_tied_requests_fill_the_capacity_exactly(count):
+    sizes = {f"f{size}": size for size in (7, 5, 3, 2)}
+    scenario = make_scenario([("a", "b")], ["b"], sizes, capacity=41)
+    costs = 2 * (1 + 10 * 0.2) + 5
+    records = [request(function=name, payment=costs + 10 * size) for name, size in sizes.items()]
+    solution = solve(scenario, Requests.from_records(scenario, records * (count // 4)))
+    assert solution.profit == approx(410) == solution.bound
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_tight_batch_is_proved_within_a_tenth_of_a_percent(seed):
+    scenario = tollway.generate(100, seed=seed, settings=TIGHT)
+    solution = solve(scenario, tollway.make_workload(scenario, requests=1500, seed=seed))
+    assert solution.profit >= 0.999 * solution.bound > 0
+
+
+@given(problems(most=6, room=2))
+def test_polishing_needs_no_help_from_highs_for_a_true_bound(problem):
+    scenario, records, requests = problem
+    parameters = AuctionParameters(exact_items=1, increment=0.5, rounds=1, knapsack_nodes=3)
+    solution = solve(scenario, requests, lambda batch: assign_by_auction(batch, parameters))
+    assert solution.decisions.bound >= brute_force(scenario, records) - 1e-9
 
 
 def test_the_two_readings_of_greedy_differ():

@@ -22,11 +22,17 @@ def load_solvers(batch: Batch | None = None) -> None:
 def _load_assignment() -> None:
     from tollway.admission.solvers.assignment.auction import pack_by_auction
     from tollway.admission.solvers.assignment.greedy import pack_greedily
+    from tollway.admission.solvers.assignment.lagrangian import lagrangian_bound
+    from tollway.admission.solvers.assignment.parameters import DEFAULTS
+    from tollway.admission.solvers.assignment.reconfiguration import reconfigure
 
     load_kernels()
     bins = _example().unconstrained_bins()
     pack_by_auction(bins)
     pack_greedily(bins)
+    reconfigure(
+        bins, lagrangian_bound(bins, bins.entry_cost, 0.0, DEFAULTS).in_use, 0.0, 0.0, DEFAULTS
+    )
 
 
 @cache

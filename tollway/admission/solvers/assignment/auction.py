@@ -1,6 +1,6 @@
 """An auction for instances, which proves how good its answer is."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,31 +9,12 @@ from tollway.admission.requests import NONE
 from tollway.admission.solvers.assignment import bidding
 from tollway.admission.solvers.assignment.approx import pack_by_local_ratio
 from tollway.admission.solvers.assignment.bidding import BiddingRules, Prices
-from tollway.admission.solvers.assignment.core_problem import Dual, solve_core_problem
 from tollway.admission.solvers.assignment.greedy import pack_greedily
 from tollway.admission.solvers.assignment.parameters import DEFAULTS, AuctionParameters
+from tollway.admission.solvers.assignment.polishing import Dual, Incumbent, polish
 from tollway.topology.arrays import Bools, Floats
 
 _ROWS_AT_ONCE = 4096
-
-
-@dataclass
-class _Incumbent:
-    """The best packing and the lowest bound so far. They need not come from the same round."""
-
-    bins: Bins
-    packing: Packing
-    dual: Dual
-    profit: float
-
-    def offer(self, packing: Packing, dual: Dual | None = None) -> None:
-        if (profit := self.bins.earnings(packing)) > self.profit:
-            self.packing, self.profit = packing, profit
-        if dual and dual.bound < self.dual.bound:
-            self.dual = dual
-
-    def is_within(self, gap: float) -> bool:
-        return self.profit >= (1 - gap) * self.dual.bound
 
 
 def assign_by_auction(batch: Batch, parameters: AuctionParameters = DEFAULTS) -> Answer:
@@ -52,10 +33,17 @@ def assign_by_auction(batch: Batch, parameters: AuctionParameters = DEFAULTS) ->
     Source. Bertsekas and Castañón, "The auction algorithm for the transportation problem", Annals
     of Operations Research 20 (1989), here with items of different sizes.
     """
+    packing, bound = solve_by_auction(batch, parameters)
+    return Answer(*packing, bound=bound)
+
+
+def solve_by_auction(
+    batch: Batch, parameters: AuctionParameters = DEFAULTS
+) -> tuple[Packing, float]:
     if len(batch.requests) * len(batch.free) > parameters.largest_table:
         return _solve_screened(batch, parameters)
     best = _solve(batch, parameters)
-    return Answer(*best.packing, bound=max(best.dual.bound, best.profit))
+    return best.packing, max(best.bound, best.profit)
 
 
 def pack_by_auction(bins: Bins) -> Packing:
@@ -63,22 +51,22 @@ def pack_by_auction(bins: Bins) -> Packing:
     return _run_rounds(bins, 1, DEFAULTS).packing
 
 
-def _solve(batch: Batch, parameters: AuctionParameters) -> _Incumbent:
+def _solve(batch: Batch, parameters: AuctionParameters) -> Incumbent:
     bins, gap = batch.bins("auction"), parameters.gap
     best = _run_rounds(bins, parameters.rounds if batch.thorough else 1, parameters)
     if not best.is_within(gap) or (batch.thorough and len(bins) <= parameters.large_batch):
         best.offer(pack_by_local_ratio(bins, batch.settings.epsilon))
     if batch.thorough and not best.is_within(gap):
-        time_limit = batch.settings.time_limit
-        best.offer(*solve_core_problem(bins, best.packing, best.dual, time_limit, parameters))
+        polish(best, parameters)
     return best
 
 
-def _solve_screened(batch: Batch, parameters: AuctionParameters) -> Answer:
+def _solve_screened(batch: Batch, parameters: AuctionParameters) -> tuple[Packing, float]:
     """Spare a huge batch its table of profits: most requests cannot pay the final prices anyway.
 
     A sample suggests prices, and only those who can pay them bid. If the prices come out lower,
-    whoever can pay those joins in. Once nobody does, the bound holds for the whole batch.
+    whoever can pay those joins in. Once nobody does, the bound of those prices holds for the whole
+    batch. A lower one from polishing would not.
     """
     stride = 2 * parameters.sample_stride
     sample = batch.only(slice(None, None, stride)).bins("auction")
@@ -95,7 +83,7 @@ def _solve_screened(batch: Batch, parameters: AuctionParameters) -> Answer:
         bids |= _can_pay(batch, parameters.screening_price * best.dual.price)
     datacenter, new = np.full(len(bids), NONE), np.zeros(len(bids), np.bool_)
     datacenter[rows], new[rows] = best.packing
-    return Answer(datacenter, new, bound=max(best.dual.bound, best.profit))
+    return Packing(datacenter, new), max(best.dual.bound, best.profit)
 
 
 def _can_pay(batch: Batch, price: Floats) -> Bools:
@@ -107,7 +95,7 @@ def _can_pay(batch: Batch, price: Floats) -> Bools:
     return np.concatenate(kept)
 
 
-def _run_rounds(bins: Bins, rounds: int, parameters: AuctionParameters) -> _Incumbent:
+def _run_rounds(bins: Bins, rounds: int, parameters: AuctionParameters) -> Incumbent:
     """Bid once; while ties or a poor start leave the gap open, again with a finer increment."""
     increment = parameters.increment * _typical_profit(bins)
     start = np.zeros(len(bins.free))
@@ -116,16 +104,17 @@ def _run_rounds(bins: Bins, rounds: int, parameters: AuctionParameters) -> _Incu
         stride = parameters.sample_stride
         sample = _scaled(bins, parameters.sample_capacity / stride)
         start = _bid(sample, start, _rules(bins, 2 * increment, parameters, stride))[1].capacity
-    best: _Incumbent | None = None
+    best: Incumbent | None = None
     for _ in range(rounds):
         packing, prices, increment = _bid(bins, start, _rules(bins, increment, parameters))
         dual = Dual(prices.instance, _bound(bins, packing, prices))
         unsold = bins.after(packing).free >= bins.size.max()
         _fill_leftovers(bins, packing)
         if best is None:
-            best = _Incumbent(bins, packing, dual, bins.earnings(packing))
+            best = Incumbent(bins, packing, bins.earnings(packing), dual, dual.bound)
         else:
-            best.offer(packing, dual)
+            best.offer(packing, dual.bound)
+            best.dual = min(best.dual, dual, key=lambda each: each.bound)
         if best.is_within(parameters.gap):
             break
         # Prices only rise, so the next round has to start below where this one ended.
@@ -187,9 +176,3 @@ def _fill_leftovers(bins: Bins, packing: Packing) -> None:
         if len(tried):
             packing.datacenter[tried], packing.new[tried] = pack_greedily(left.only(tried))
         at_once *= 2
-
-
-def auction(batch: Batch) -> Answer:
-    from tollway.admission.solvers import auction as dispatch
-
-    return dispatch.auction(batch)

@@ -29,12 +29,39 @@ class AuctionParameters(Record):
     """A batch with more pairs of request and data centre is screened first, to save memory."""
     screening_price: Share = 0.9
     """Screening keeps those who can pay this share of the expected prices."""
+
+    polishing_gap: Share = 2.5e-4
+    """Polishing goes on to this gap, as its later steps cost little more than its first."""
+    core_winners: Count = 100
+    """Of each function: the most admitted items that the local search may move."""
+    window: Count = 3
+    """One step changes a function by at most the capacity of this many of the largest."""
+    widest_window: Count = 8
+    """And by at most this many instances, however small they are."""
+    quiet_sweeps: Count = 2
+    """Over all data centres, without noise. They end every local search."""
+    noisy_sweeps: Count = 30
+    reconfiguration_work: Count = 4_000_000
+    """Sweeps × items × data centres², at most, which keeps it under a tenth of a second."""
+    noise: Factor = 0.5
+    """Its standard deviation at the start, as a part of the gap for each data centre."""
+    knapsack_nodes: Count = 5000
+    """For one data centre. Only many ties need more."""
+    subgradient_steps: Count = 200
+    subgradient_work: Count = 8_000_000
+    """Steps × items × data centres, at most, which keeps it under a tenth of a second."""
+    steps_before_halving: Count = 10
+    """The step is halved after this many that did not lower the bound."""
+    deflection: Share = 0.5
+    """The part of the last direction that is added to the subgradient."""
+    exact_items: Count = 300
+    """A batch up to this size, in which one request counts most, also goes to HiGHS."""
     core_items: Count = 150
     """The most items that HiGHS decides again."""
     core_nodes: Count = 300
     """HiGHS's limit on search nodes. A limit on work, not on time, keeps the answer repeatable."""
-    core_gap: Share = 2.5e-4
-    """HiGHS stops within this share of the whole batch's profit."""
+    core_seconds: Factor = 60
+    """A last resort, should those nodes be very slow."""
 
 
 DEFAULTS = AuctionParameters()

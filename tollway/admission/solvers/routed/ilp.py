@@ -1,8 +1,4 @@
-"""The exact integer program for chains, link capacities and delay bounds.
-
-Each request is one unit of flow through a copy of the network for each function done. Running a
-function leads to the next copy, and a data centre's own link is paid for on each visit.
-"""
+"""The exact algorithm for chains, link capacities and delay bounds."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -10,28 +6,36 @@ from itertools import pairwise
 
 import networkx as nx
 import numpy as np
-import pulp
 
 from tollway.admission.batch import Answer, Batch
 from tollway.admission.requests import NONE
-from tollway.admission.solvers.highs import maximise
+from tollway.admission.solvers.highs import LARGEST_COEFFICIENT, Program, combined_proof, maximise
 from tollway.admission.solvers.routed.column_generation import route_auction
 from tollway.admission.solvers.routed.feasibility import keep_feasible
 from tollway.admission.solvers.routed.resources import Embedding, as_answer
 from tollway.errors import InputError
+from tollway.topology.arrays import Bools
 from tollway.topology.network import Segment
 from tollway.topology.units import DELAY_SLACK, UNLIMITED, bandwidth_units
 
 MAX_VARIABLES = 300_000
-_LARGEST_COEFFICIENT = 1e4  # HiGHS's tolerances are absolute, so money is scaled to this
 
-Terms = list[tuple[pulp.LpVariable, float]]
+Terms = list[tuple[int, float]]
+"""Variables, by number, and their coefficients."""
 
 
 def route_ilp(batch: Batch) -> Answer:
-    """The best answer found within the time limit, and whether it is proved.
+    """Solve the package's program exactly, if the time limit allows.
 
-    The auction's answer and bound stand in wherever HiGHS has none as good.
+    Method. In place of columns, each request is one unit of flow through a copy of the network for
+    each function done. Running a function leads to the next copy, and a data centre's own link is
+    paid for on each visit. HiGHS solves that by branch and cut. The auction's answer and bound
+    stand in wherever it has none as good.
+
+    Cost. Exponential at worst, in one variable for each request, copy and arc.
+
+    Source. The layered graph of Choi, Turner and Wolf, "Configuring sessions in programmable
+    networks", INFOCOM 2001.
     """
     _refuse_if_too_large(batch)
     fallback = route_auction(batch)
@@ -39,17 +43,14 @@ def route_ilp(batch: Batch) -> Answer:
     best, earned, _ = keep_feasible(batch, _embeddings_of(fallback))
     if fallback.bound <= 0:
         return as_answer(best, batch.requests.chain.shape, earned, optimal=True)
-    program = _Program(batch, fallback.bound)
-    search = maximise(program.problem, batch.settings.time_limit)
-    proved, bound = False, fallback.bound
-    if search.found:
-        found, profit, was_exact = keep_feasible(batch, program.embeddings())
-        proved = search.optimal and was_exact
+    flows = _FlowProgram(batch, fallback.bound)
+    outcome, all_fitted = maximise(flows.program(), batch.settings.time_limit), False
+    if outcome.values is not None:
+        found, profit, all_fitted = keep_feasible(batch, flows.embeddings(outcome.values > 0.5))
         if profit >= earned:
             best, earned = found, profit
-    if search.bound is not None:
-        bound = min(bound, search.bound / program.scale)
-    bound = earned if proved else max(bound, earned)
+    proof = outcome.bound / flows.scale, outcome.optimal and all_fitted
+    bound, proved = combined_proof(earned, fallback.bound, *proof)
     return as_answer(best, batch.requests.chain.shape, bound, optimal=proved)
 
 
@@ -74,37 +75,46 @@ def _embeddings_of(answer: Answer) -> dict[int, Embedding]:
 
 @dataclass
 class _Choices:
-    admitted: pulp.LpVariable
-    runs_at: list[dict[int, pulp.LpVariable]] = field(default_factory=list)
+    admitted: int
+    runs_at: list[dict[int, int]] = field(default_factory=list)
     """By position and data centre."""
-    crosses: list[dict[int, pulp.LpVariable]] = field(default_factory=list)
+    crosses: list[dict[int, int]] = field(default_factory=list)
     """By segment and arc."""
 
 
-class _Program:
+class _FlowProgram:
     """No request's profit is constrained: the optimum would gain by dropping one that loses."""
 
     def __init__(self, batch: Batch, most_profit: float) -> None:
         self._batch, self._network = batch, batch.network
-        self.problem = pulp.LpProblem("admission", pulp.LpMaximize)
-        self.scale = _LARGEST_COEFFICIENT / min(most_profit, float(batch.revenue.max()))
-        self._objective: Terms = []
+        self.scale = LARGEST_COEFFICIENT / min(most_profit, float(batch.revenue.max()))
+        self._variables: list[tuple[float, int, bool]] = []
+        self._entries: list[tuple[int, int, float]] = []
+        self._limits: list[tuple[float, float]] = []
         self._on_arc: defaultdict[int, Terms] = defaultdict(list)
         self._in_pool: defaultdict[tuple[int, int], Terms] = defaultdict(list)
         self._choices = [self._add_request(row) for row in range(len(batch.requests))]
         self._limit_links()
         self._limit_datacenters()
-        self.problem += pulp.LpAffineExpression(self._objective)
 
-    def _variable(self, money: float, most: int = 1, kind: str = pulp.LpInteger) -> pulp.LpVariable:
-        variable = self.problem.add_variable(f"x{len(self._objective)}", 0, most, kind)
-        self._objective.append((variable, money * self.scale))
-        return variable
+    def program(self) -> Program:
+        money, largest, is_integer = np.array(self._variables).T
+        row, column, coefficient = np.array(self._entries).T
+        entries = row.astype(np.int64), column.astype(np.int64), coefficient
+        return Program(money, largest, is_integer > 0, *entries, *np.array(self._limits).T)
 
-    def _at_most(self, terms: Terms, limit: float) -> None:
-        if largest := max((abs(weight) for _, weight in terms), default=0):
-            scaled = pulp.LpAffineExpression((each, weight / largest) for each, weight in terms)
-            self.problem += scaled <= limit / largest
+    def _variable(self, money: float, largest: int = 1, is_integer: bool = True) -> int:
+        self._variables.append((money * self.scale, largest, is_integer))
+        return len(self._variables) - 1
+
+    def _constrain(self, terms: Terms, at_most: float, at_least: float = -np.inf) -> None:
+        weights: defaultdict[int, float] = defaultdict(float)
+        for variable, weight in terms:
+            weights[variable] += weight
+        if scale := max(map(abs, weights.values()), default=0):
+            row = len(self._limits)
+            self._entries += [(row, each, weight / scale) for each, weight in weights.items()]
+            self._limits.append((at_least / scale, at_most / scale))
 
     def _add_request(self, row: int) -> _Choices:
         requests, network = self._batch.requests, self._network
@@ -112,15 +122,10 @@ class _Program:
         for function in requests.chain[row][requests.chain[row] != NONE].tolist():
             before = choices.runs_at[-1] if choices.runs_at else {}
             choices.runs_at.append(self._add_function(row, function, before))
+        homes = network.datacenter_switch.tolist()
         stops = [
             [(requests.source.item(row), choices.admitted)],
-            *(
-                [
-                    (network.datacenter_switch.item(datacenter), runs)
-                    for datacenter, runs in options.items()
-                ]
-                for options in choices.runs_at
-            ),
+            *([(homes[key], runs) for key, runs in each.items()] for each in choices.runs_at),
             [(requests.destination.item(row), choices.admitted)],
         ]
         for origins, ends in pairwise(stops):
@@ -131,12 +136,10 @@ class _Program:
                 for segment in choices.crosses
                 for arc, crosses in segment.items()
             ]
-            self._at_most([*delays, (choices.admitted, -requests.max_delay.item(row))], 0)
+            self._constrain([*delays, (choices.admitted, -requests.max_delay.item(row))], 0)
         return choices
 
-    def _add_function(
-        self, row: int, function: int, before: dict[int, pulp.LpVariable]
-    ) -> dict[int, pulp.LpVariable]:
+    def _add_function(self, row: int, function: int, before: dict[int, int]) -> dict[int, int]:
         batch, options = self._batch, {}
         slots, revenue = batch.requests.duration.item(row), batch.revenue.item(row)
         processing = slots * batch.processing_cost[function]
@@ -145,16 +148,17 @@ class _Program:
         for datacenter in np.flatnonzero(processing + visit < revenue).tolist():
             options[datacenter] = runs = self._variable(-processing.item(datacenter))
             self._in_pool[function, datacenter].append((runs, 1))
-            enters = self._variable(-visit.item(datacenter), kind=pulp.LpContinuous)
-            self.problem += enters >= runs - before.get(datacenter, 0)
+            enters = self._variable(-visit.item(datacenter), is_integer=False)
+            stays = [(before[datacenter], -1)] if datacenter in before else []
+            self._constrain([(runs, 1), (enters, -1), *stays], 0)
         return options
 
     def _add_segment(
         self,
         row: int,
-        origins: list[tuple[int, pulp.LpVariable]],
-        ends: list[tuple[int, pulp.LpVariable]],
-    ) -> dict[int, pulp.LpVariable]:
+        origins: list[tuple[int, int]],
+        ends: list[tuple[int, int]],
+    ) -> dict[int, int]:
         batch, network, requests = self._batch, self._network, self._batch.requests
         bits = int(bandwidth_units(requests.bandwidth[row]))
         cost = (
@@ -173,42 +177,39 @@ class _Program:
             balance[network.arc_head.item(arc)].append((crosses, 1))
             self._on_arc[arc].append((crosses, bits))
         for terms in balance.values():
-            self.problem += pulp.LpAffineExpression(terms) == 0
+            self._constrain(terms, 0, 0)
         return crossings
 
     def _limit_links(self) -> None:
         for arc, terms in self._on_arc.items():
             if self._network.arc_capacity[arc] < UNLIMITED:
-                self._at_most(terms, self._batch.arc_free.item(arc))
+                self._constrain(terms, self._batch.arc_free.item(arc))
 
     def _limit_datacenters(self) -> None:
         batch = self._batch
         in_datacenter: defaultdict[int, Terms] = defaultdict(list)
         for (function, datacenter), terms in self._in_pool.items():
-            size, cost = (
-                self._network.size.item(function),
-                batch.instantiation_cost[function, datacenter],
-            )
+            size = self._network.size.item(function)
+            cost = batch.instantiation_cost[function, datacenter]
             most = min(len(terms), batch.free.item(datacenter) // size)
             if most and cost < batch.revenue.max():
                 created = self._variable(-float(cost), most)
                 terms.append((created, -1))
                 in_datacenter[datacenter].append((created, size))
-            self._at_most(terms, batch.idle.item(function, datacenter))
+            self._constrain(terms, batch.idle.item(function, datacenter))
         for datacenter, terms in in_datacenter.items():
-            self._at_most(terms, batch.free.item(datacenter))
+            self._constrain(terms, batch.free.item(datacenter))
 
-    def embeddings(self) -> dict[int, Embedding]:
+    def embeddings(self, is_one: Bools) -> dict[int, Embedding]:
         requests, embeddings = self._batch.requests, {}
         for row, choices in enumerate(self._choices):
-            if choices.admitted.varValue > 0.5:
-                datacenters = [_taken(options)[0] for options in choices.runs_at]
+            if is_one[choices.admitted]:
+                datacenters = [_taken(options, is_one)[0] for options in choices.runs_at]
                 homes = self._network.datacenter_switch[datacenters].tolist()
                 stops = [requests.source.item(row), *homes, requests.destination.item(row)]
                 legs = zip(choices.crosses, pairwise(stops), strict=True)
-                embeddings[row] = Embedding(
-                    datacenters, tuple(self._path(_taken(arcs), *leg) for arcs, leg in legs)
-                )
+                route = tuple(self._path(_taken(arcs, is_one), *leg) for arcs, leg in legs)
+                embeddings[row] = Embedding(datacenters, route)
         return embeddings
 
     def _path(self, arcs: list[int], origin: int, end: int) -> Segment:
@@ -221,5 +222,5 @@ class _Program:
         return tuple(nx.shortest_path(graph, origin, end))
 
 
-def _taken(options: dict[int, pulp.LpVariable]) -> list[int]:
-    return [key for key, variable in options.items() if variable.varValue > 0.5]
+def _taken(options: dict[int, int], is_one: Bools) -> list[int]:
+    return [key for key, variable in options.items() if is_one[variable]]
