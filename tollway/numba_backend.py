@@ -84,16 +84,16 @@ class _DiskCache(NullCache):  # type: ignore[misc]
         return [beside / name, Path(user_cache_dir("tollway"), name)]
 
     def _checksum(self, code: bytes) -> bytes:
-        """Covers the kernel's module, and ours from which it imports a function or named tuple."""
+        """Covers the kernel's module, and those from which it imports a function or named tuple."""
         modules = {self._loop.__module__} | {
             value.__module__
             for value in self._loop.__globals__.values()
-            if (hasattr(value, "_fields") or inspect.isfunction(inspect.unwrap(value)))
-            and str(value.__module__).startswith("tollway.admission.")
+            if inspect.isfunction(inspect.unwrap(value)) or hasattr(value, "_fields")
         }
+        modules -= sys.stdlib_module_names
         checksum = hashlib.sha256(numba.__version__.encode() + code)
         for module in sorted(modules):
-            checksum.update(inspect.getsource(sys.modules[module]).encode())
+            checksum.update(Path(inspect.getfile(sys.modules[module])).read_bytes())
         return checksum.hexdigest().encode()
 
 

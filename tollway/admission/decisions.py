@@ -9,10 +9,9 @@ import numpy as np
 from tollway.admission.batch import Batch
 from tollway.admission.events import placements
 from tollway.admission.placement import Placement
-from tollway.admission.quotes import Quoter, _next_hundredth
+from tollway.admission.quotes import Quoter
 from tollway.admission.refusals import explain_refusals
 from tollway.admission.running import Running
-from tollway.admission.solvers.cheapest import cheapest_alone
 from tollway.topology.arrays import Floats
 
 Decision = dict[str, Any]
@@ -31,7 +30,7 @@ class Decisions:
     """Of each admitted request."""
     bound: float | None
     optimal: bool | None
-    quoter: Quoter | None = None
+    quoter: Quoter
     """For the moment just after the batch."""
     unreachable: Mapping[int, tuple[str, str]] = field(default_factory=dict)
     """By row of the input: the id of a request that was kept out of the batch, and why."""
@@ -50,7 +49,7 @@ class Decisions:
 
     def _admissions(self) -> Iterator[Decision]:
         network, new = self.batch.network, self.placement.new[self.placement.admitted].tolist()
-        flows = self.admitted.flows(network)
+        flows = self.admitted.flows(network, placement_only=True)
         for flow, earned, created in zip(flows, self.profit.tolist(), new, strict=True):
             assert flow.route is not None
             yield {
@@ -71,11 +70,7 @@ class Decisions:
             part = left.only(rows)
             priced = None if self.offered is self.batch else offered.only(rows)
             reasons, details = explain_refusals(part, priced)
-            if self.quoter:
-                payments = self.quoter.payments(part.requests)
-            else:
-                least = _next_hundredth(cheapest_alone(priced or part).cost).tolist()
-                payments = [each if each < np.inf else None for each in least]
+            payments = self.quoter.payments(part.requests)
             yield from map(_refusal, part.requests.id.tolist(), details, reasons, payments)
 
 

@@ -2,7 +2,6 @@
 
 from copy import copy, deepcopy
 from dataclasses import replace
-from typing import Any, cast
 
 import numpy as np
 
@@ -16,6 +15,7 @@ from tollway.topology.arrays import Bools, Floats
 from tollway.topology.scenario import MAX_NUMBER
 
 _MOST_TRIED = 8  # a trial takes up to a millisecond, so more requests are quoted together
+_HIGH_PAYMENTS = 1e9, MAX_NUMBER  # beside the second, small differences in cost are rounded away
 
 
 class Quoter:
@@ -27,7 +27,7 @@ class Quoter:
     """
 
     def __init__(self, ledger: Ledger, policy: Policy, settings: Settings) -> None:
-        self._ledger, self._policy, self._settings = ledger, _copy_of(policy), settings
+        self._ledger, self._policy, self._settings = ledger, copy_policy(policy), settings
 
     def payments(self, requests: Requests) -> list[float | None]:
         """In hundredths. None where no payment would be admitted."""
@@ -44,11 +44,11 @@ class Quoter:
 
     def _together(self, requests: Requests) -> Floats:
         """For a policy whose terms are the same for any lone request. NaN calls for a trial."""
-        ledger, policy = self._ledger, _copy_of(self._policy)
+        ledger, policy = self._ledger, copy_policy(self._policy)
         if _author_of_terms(type(policy)) is Policy:
             return _next_hundredth(cheapest_alone(ledger.batch(requests, self._settings)).cost)
         list(policy.prepare(ledger, requests[:1]))
-        if (spare := cast(Any, policy).spare_instances(ledger)) is None:
+        if (spare := policy.spare_instances(ledger)) is None:
             return np.full(len(requests), np.nan)
         batch = with_spare_capacity(policy.price(ledger.batch(requests, self._settings)), spare)
         cost, datacenter, _ = cheapest_alone(batch)
@@ -60,28 +60,29 @@ class Quoter:
         return np.where(is_unsure, np.nan, _next_hundredth(cost))
 
     def _by_trial(self, request: Requests) -> float:
-        """Come down from the highest payment. Two trials do, unless terms change with payments."""
-        refused, admitted = -0.01, MAX_NUMBER
-        asked = self._asked(request, admitted)
-        if asked > admitted:
-            return np.inf
-        while asked < admitted:
-            payment = asked if asked > refused else round((refused + admitted) / 2, 2)
-            if not refused < payment < admitted:
+        """Try what is asked of a high payment. If the terms are then others, bisect."""
+        for admitted in _HIGH_PAYMENTS:
+            if (asked := self._asked(request, admitted)) <= admitted:
                 break
-            if (then := self._asked(request, payment)) <= payment:
-                admitted, asked = payment, then
+        else:
+            return np.inf
+        if self._asked(request, asked) == asked:
+            return asked
+        refused = -0.01
+        while refused < (payment := round((refused + admitted) / 2, 2)) < admitted:
+            if self._asked(request, payment) <= payment:
+                admitted = payment
             else:
                 refused = payment
-        return admitted
+        return abs(admitted)  # never −0.0
 
     def _asked(self, request: Requests, payment: float) -> float:
         """The least payment on the terms that the request gets if it offers `payment`."""
         request = replace(request, payment=np.array([payment]))
-        ledger, policy = self._ledger, _copy_of(self._policy)
+        ledger, policy = self._ledger, copy_policy(self._policy)
         try:
             for action in policy.prepare(ledger, request):
-                ledger = cast(Any, ledger).apply(action)
+                ledger = ledger.apply(action)
             cost = cheapest_alone(policy.price(ledger.batch(request, self._settings))).cost
         except Exception:  # users' code would fail the real request too, and be reported then
             if type(policy).__module__.startswith("tollway."):
@@ -96,7 +97,7 @@ def _author_of_terms(policy: type[Policy]) -> type:
     return next(each for each in policy.__mro__ if methods & vars(each).keys())
 
 
-def _copy_of(policy: Policy) -> Policy:
+def copy_policy(policy: Policy) -> Policy:
     """With its own memory, and its own of whatever else a policy is likely to change in place."""
     twin = copy(policy)
     for name, value in vars(policy).items():
@@ -110,3 +111,6 @@ def _copy_of(policy: Policy) -> Policy:
 def _next_hundredth(cost: Floats) -> Floats:
     """The least payment that leaves more than a rounding error."""
     return np.maximum(np.floor(cost * (100 + 1e-9) + 1 + 1e-6) / 100, 0.0)
+
+
+_copy_of = copy_policy

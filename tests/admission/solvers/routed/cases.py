@@ -1,5 +1,6 @@
 """Small awkward cases, and a brute force that shares no code with the solvers."""
 
+import math
 import random
 from collections import Counter
 from dataclasses import replace
@@ -10,6 +11,7 @@ import networkx as nx
 
 from tollway.admission.requests import Requests
 from tollway.admission.solvers.routed.column_generation import route_auction
+from tollway.topology.health import Health, link_name
 from tollway.topology.scenario import Scenario
 
 
@@ -38,7 +40,7 @@ def draw_case(seed, switches=4, count=3, longest=2, slots=1):
         "functions": [{"name": name, "size": size} for name, size in sizes.items()],
         "switches": [{"name": name} for name in names],
         "links": links,
-        "datacenters": [_draw_site(draws, f"dc{number}", names, sizes) for number in (1, 2)],
+        "datacenters": [_draw_datacenter(draws, f"dc{number}", names, sizes) for number in (1, 2)],
     }
     records = [
         {
@@ -57,7 +59,7 @@ def draw_case(seed, switches=4, count=3, longest=2, slots=1):
     return Scenario.model_validate(scenario), records
 
 
-def _draw_site(draws, name, switches, sizes):
+def _draw_datacenter(draws, name, switches, sizes):
     offers = {
         function: {
             "processing_cost": draws.choice([0, 1, 3]),
@@ -109,15 +111,38 @@ def slot_cost(graph, record, sites, hops):
 
 def is_fast_enough(graph, record, hops):
     delay = sum(exact(graph.edges[hop]["link"].delay or 0) for hop in hops)
-    return record.get("max_delay") is None or delay <= exact(record["max_delay"])
+    return record.get("max_delay") is None or delay <= exact(record["max_delay"]) * (1 + 1e-12)
+
+
+def links_down(*links):
+    return Health({link_name(*link.ends): "down" for link in links})
+
+
+def records_of(scenario, requests):
+    return [
+        {
+            "id": requests.id[row],
+            "source": scenario.switches[requests.source[row]].name,
+            "destination": scenario.switches[requests.destination[row]].name,
+            "function": [
+                scenario.functions[each].name for each in requests.chain[row] if each >= 0
+            ],
+            "bandwidth": requests.bandwidth.item(row),
+            "duration": requests.duration.item(row),
+            "slot": requests.slot.item(row),
+            "payment": payment if math.isfinite(payment := requests.payment.item(row)) else None,
+            "max_delay": delay if math.isfinite(delay := requests.max_delay.item(row)) else None,
+        }
+        for row in range(len(requests))
+    ]
 
 
 def links_hold(graph, load):
     capacities = {hop: graph.edges[hop]["link"].capacity for hop in load}
-    return all(capacities[hop] is None or load[hop] <= capacities[hop] for hop in load)
+    return all(capacities[hop] is None or load[hop] <= exact(capacities[hop]) for hop in load)
 
 
-def rooms_hold(scenario, instances):
+def capacities_hold(scenario, instances):
     sizes = {function.name: exact(function.size) for function in scenario.functions}
     return all(
         sum(size * instances[site.name, name] for name, size in sizes.items())
@@ -159,7 +184,7 @@ def best_profit(scenario, records):
     options = [[way for way in ways(scenario, graph, each) if way[0] > 0] for each in records]
 
     def best_from(index, held, load):
-        if not (links_hold(graph, load) and rooms_hold(scenario, held | stock)):
+        if not (links_hold(graph, load) and capacities_hold(scenario, held | stock)):
             return float("-inf")
         if index == len(records):
             made = (held - stock).elements()

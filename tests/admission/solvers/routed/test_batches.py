@@ -7,7 +7,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.admission.solvers.routed.cases import as_requests, best_profit, draw_case, quick_auction
+from tests.admission.solvers.routed.cases import (
+    as_requests,
+    best_profit,
+    draw_case,
+    links_down,
+    quick_auction,
+)
 from tests.support import make_scenario
 from tollway.admission.batch import Answer
 from tollway.admission.engine import Engine
@@ -142,7 +148,7 @@ class TestEitherAlgorithm:
 
         scenario = two_ways(capacity=100)
         tolled, broken = Engine(scenario, algorithm, Toll), Engine(scenario, algorithm, Policy)
-        broken.set_links_down(frozenset([0]))
+        broken.set_health(links_down(scenario.links[0]))
         for engine in (tolled, broken):
             (decision,), _ = engine.admit(as_requests(scenario, [REQUEST]))
             assert decision["path"][:3] == ["a", "c", "b"]

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import pytest
 
-from tests.admission.solvers.routed.cases import as_requests, draw_case, quick_auction
+from tests.admission.solvers.routed.cases import as_requests, draw_case, links_down, quick_auction
 from tests.admission.solvers.routed.replay import Replay
 from tollway.admission.catalogue import POLICIES
 from tollway.admission.engine import Engine
@@ -23,8 +23,9 @@ def eventful_steps(engine, scenario, records, draws):
             with suppress(MoveRefused):
                 position = draws.randrange(len(flow.functions))
                 yield engine.migrate(flow.id, draws.randrange(2), position)
-        down = (link for link in range(len(scenario.links)) if draws.random() < 0.2)
-        yield engine.set_links_down(frozenset(down))
+        yield engine.set_health(
+            links_down(*(link for link in scenario.links if draws.random() < 0.2))
+        )
         yield engine.tick()
 
 
@@ -33,8 +34,6 @@ def test_a_replay_finds_the_same_profit_and_no_broken_limit(policy):
     seen = Counter()
     for seed in range(20):
         scenario, records = draw_case(f"{policy}{seed}", 7, count=60, longest=4, slots=SLOTS)
-        if not any(link.capacity is not None for link in scenario.links):
-            continue  # its events would leave out cheapest paths
         engine = Engine(scenario, quick_auction, policy, Settings(threshold=0))
         replay = Replay(scenario, records)
         for step in eventful_steps(engine, scenario, records, random.Random(seed)):

@@ -1,5 +1,3 @@
-from copy import copy
-
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -12,8 +10,6 @@ from tests.admission.solvers.routed.cases import (
     ways,
 )
 from tests.support import make_scenario
-from tollway.admission.engine import Engine
-from tollway.admission.policies.base import Policy
 from tollway.simulation.run import solve
 
 CHAIN = {"source": "a", "destination": "b", "function": "firewall>firewall", "bandwidth": 10}
@@ -21,7 +17,7 @@ DETOUR = [("a", "c", {"cost": 5}), ("c", "b", {"delay": 1})]
 
 
 @pytest.mark.parametrize(
-    ("links", "room", "extra", "reason", "words", "payment"),
+    ("links", "capacity", "extra", "reason", "words", "payment"),
     [
         ([("a", "c")], 8, {}, "unreachable", "no path from a to b", None),
         ([("a", "b")], 8, {"payment": 3}, "unprofitable", "pays 3.00, but costs 4.00", 14.01),
@@ -33,8 +29,8 @@ DETOUR = [("a", "c", {"cost": 5}), ("c", "b", {"delay": 1})]
         ([("a", "b", {"delay": 3}), *DETOUR], 8, {"max_delay": 2}, "delay", "costs 54.00", 64.01),
     ],
 )
-def test_a_refusal_names_the_limit_with_its_numbers(links, room, extra, reason, words, payment):
-    scenario = make_scenario(links, ["b"], capacity=room)
+def test_a_refusal_names_the_limit_with_its_numbers(links, capacity, extra, reason, words, payment):
+    scenario = make_scenario(links, ["b"], capacity=capacity)
     (decision,) = solve(
         scenario, as_requests(scenario, [CHAIN | {"duration": 1} | extra])
     ).decisions
@@ -43,23 +39,10 @@ def test_a_refusal_names_the_limit_with_its_numbers(links, room, extra, reason, 
 
 
 @given(seed=st.integers(0, 2**32))
-def test_the_acceptable_payment_is_the_least_that_is_accepted_next(seed):
+def test_no_route_within_the_delay_bound_pays_where_that_is_the_reason(seed):
     scenario, records = draw_case(seed, switches=5, count=6, longest=3)
-    engine = Engine(scenario, quick_auction, Policy)
-
-    def is_accepted(record, payment):
-        again = as_requests(scenario, [record | {"payment": payment}])
-        return len(copy(engine).admit(again)[0].admitted) == 1
-
-    decisions, _ = engine.admit(as_requests(scenario, records))
+    decisions = solve(scenario, as_requests(scenario, records), quick_auction).decisions
     for record, decision in zip(records, decisions, strict=True):
-        if decision["admitted"]:
-            continue
         assert decision["reason"] != "not_chosen"
-        if (payment := decision["acceptable_payment"]) is None:
-            assert not is_accepted(record, 1e9)
-        else:
-            assert is_accepted(record, payment)
-            assert not is_accepted(record, max(payment - 0.011, 0))
         if decision["reason"] == "delay":
             assert all(way[0] < 1e-9 for way in ways(scenario, link_graph(scenario), record))

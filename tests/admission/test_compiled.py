@@ -1,0 +1,80 @@
+"""The cache of compiled kernels, on two tiny modules of its own."""
+
+import importlib
+import sys
+from pathlib import Path
+
+import numba
+import pytest
+
+from tollway import numba_backend
+
+pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="NUMBA_DISABLE_JIT is set")
+
+HELPER = """
+from tollway.admission.compiled import helper
+
+@helper
+def factor():
+    return {}
+"""
+KERNEL = """
+from tollway.admission.compiled import compiled
+from a_helper import factor
+
+@compiled("i8")
+def scaled(number):
+    return factor() * number
+"""
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Import the kernel anew. Return what it makes of 1, and whether it had to be compiled."""
+    (tmp_path / "a_helper.py").write_text(HELPER.format(2))
+    (tmp_path / "a_kernel.py").write_text(KERNEL)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    monkeypatch.setattr("tollway.admission.compiled._kernels", [])
+    monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setattr(numba_backend, "user_cache_dir", lambda name: tmp_path / "home")
+
+    def run():
+        for name in ("a_helper", "a_kernel"):
+            sys.modules.pop(name, None)
+        kernel = importlib.import_module("a_kernel").scaled.load()
+        return kernel(1), bool(kernel.stats.cache_misses)
+
+    return run
+
+
+@pytest.mark.parametrize("damage", [lambda code: b"", lambda code: code[:-50] + b"\0" * 50])
+def test_a_damaged_file_is_compiled_again(run, tmp_path, damage):
+    assert run() == (2, True)
+    (path,) = tmp_path.rglob("*.nbc")
+    path.write_bytes(damage(path.read_bytes()))
+    assert [run(), run()] == [(2, True), (2, False)]
+
+
+def test_a_change_in_a_helper_from_another_file_is_noticed(run, tmp_path):
+    run()
+    (tmp_path / "a_helper.py").write_text(HELPER.format(30))
+    assert run() == (30, True)
+
+
+def test_without_the_right_to_write(run, tmp_path, monkeypatch):
+    def refuse(*arguments):
+        raise PermissionError
+
+    with monkeypatch.context() as patched:
+        patched.setattr(Path, "write_bytes", refuse)
+        assert [run(), run()] == [(2, True), (2, True)]
+    run()
+    monkeypatch.setattr(Path, "write_bytes", refuse)
+    assert run() == (2, False)
+
+
+def test_the_users_own_folder_is_the_second_choice(run, tmp_path):
+    (tmp_path / "__pycache__").touch()
+    assert [run(), run()] == [(2, True), (2, False)]
+    assert list((tmp_path / "home").glob("*.nbc"))
