@@ -2,15 +2,24 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from contextlib import suppress
 from itertools import count
 from typing import Any, NamedTuple
 
-from tollway.controller.functions import Count, HostReport, Instance, Move, describe_kind
+from tollway.controller.functions import (
+    Count,
+    HostReport,
+    Instance,
+    Move,
+    aliased_hosts,
+    describe_kind,
+)
 from tollway.controller.openflow.driver import HEARTBEAT_SECONDS
 from tollway.controller.openflow.transport.tls import Tls
 from tollway.errors import TollwayError, quoted
+from tollway.testbed.functions.backends import add_backends, forget_connections
+from tollway.testbed.functions.filters import LoadBalancer
 from tollway.testbed.functions.function_host import FunctionHost
 from tollway.testbed.functions.kinds import load_kinds
 from tollway.testbed.functions.node import Node, for_each
@@ -34,12 +43,16 @@ class HostStatus(NamedTuple):
 
 
 class FunctionAgent:
-    """`controller` is `tcp:HOST:PORT` or `ssl:HOST:PORT`. `nodes` are cabled as in `inventory`."""
+    """`controller` is `tcp:HOST:PORT` or `ssl:HOST:PORT`.
+
+    `nodes` and `end_hosts` go by their names in `inventory`, and are cabled as it says.
+    """
 
     def __init__(
         self,
         inventory: Inventory,
         nodes: Mapping[AttachmentName, Node],
+        end_hosts: Mapping[str, Node],
         controller: str,
         tls: Tls | None = None,
     ) -> None:
@@ -58,6 +71,9 @@ class FunctionAgent:
                     dpid = inventory.switches[datacenter.switch].dpid
                     (port,) = inventory.attachments[key].ports
                     self._reports[key] = HostReport(*key, describe_kind(function), dpid, port, {})
+        self._balancers = [each for each in self._hosts.values() if each.kind is LoadBalancer]
+        balanced = aliased_hosts(inventory) if self._balancers else ()
+        self._end_hosts = {inventory.hosts[name].ip: end_hosts[name] for name in balanced}
 
     @property
     def connected(self) -> bool:
@@ -66,6 +82,7 @@ class FunctionAgent:
 
     def start(self) -> None:
         try:
+            for_each(lambda ip: add_backends(self._end_hosts[ip], ip), self._end_hosts)
             for_each(FunctionHost.start, self._hosts.values())
         except BaseException:
             self.stop()
@@ -128,10 +145,28 @@ class FunctionAgent:
         for function, origin, target, tag in moves:
             if (origin, function) in self._hosts and (target, function) in self._hosts:
                 tags[self._hosts[origin, function], self._hosts[target, function]].add(tag)
-        for_each(lambda pair: pair[1].copy_connections_from(pair[0], tags[pair]), tags)
+        for_each(lambda pair: pair[1].add_connections(pair[0].connections(tags[pair])), tags)
 
     def _release(self, ended: Sequence[Instance]) -> None:
-        for_each(lambda pair: pair[0].release(pair[1]), self._by_host(ended).items())
+        by_host = self._by_host(ended)
+        balanced = [
+            connection
+            for host, instances in by_host.items()
+            if host in self._balancers
+            for connection in host.connections(self._ending_for_good(instances, set(ended)))
+        ]
+        forget_connections(self._end_hosts, balanced)
+        for_each(lambda host: host.release(by_host[host]), by_host)
+
+    def _ending_for_good(self, instances: Iterable[Instance], ended: Set[Instance]) -> set[int]:
+        """The tags of those that have not moved to another load balancer."""
+        staying = {
+            other.tag
+            for instance in instances
+            for host in self._balancers
+            if (other := host.live.get(instance.tag)) and other not in ended
+        }
+        return {instance.tag for instance in instances} - staying
 
     def _retain(self, live: Sequence[Instance]) -> None:
         kept = {(each.datacenter, each.function, each.tag) for each in live}

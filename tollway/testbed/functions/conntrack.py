@@ -6,6 +6,7 @@ The `conntrack` program cannot do this job: what it saves leaves out the mark th
 import errno
 from collections.abc import Collection, Iterable, Mapping
 from socket import AF_INET
+from typing import NamedTuple
 
 from tollway.controller.functions import REPLY_BIT
 from tollway.testbed.functions.netlink import (
@@ -22,6 +23,7 @@ from tollway.testbed.functions.netlink import (
     unpack,
 )
 
+UNMARKED = 0
 LIBERAL_TCP = {"netfilter/nf_conntrack_tcp_be_liberal": 1}
 """Connection tracking must accept TCP windows that moved on while it was not looking."""
 
@@ -36,6 +38,17 @@ _LOWEST, _HIGHEST, _PORT_RANGE = 1, 2, 3
 _TCP, _TCP_STATE = 1, 1
 _REPLIED_ASSURED_CONFIRMED = 0x2 | 0x4 | 0x8
 _TRANSLATED = {_SOURCE_NAT: 0x10, _DESTINATION_NAT: 0x20}
+
+
+class Connection(NamedTuple):
+    source: bytes
+    destination: bytes
+    protocol_and_ports: bytes
+
+
+def original_direction(entry: Attributes) -> Connection:
+    addresses, ports = _tuple(entry[_ORIGINAL])
+    return Connection(addresses[_SOURCE], addresses[_DESTINATION], pack(ports))
 
 
 def read_connections(kernel: Netlink, tags: Collection[int]) -> list[Attributes]:
@@ -58,14 +71,15 @@ def add_connections(
 
 def delete_connections(kernel: Netlink, tags: Collection[int]) -> None:
     if len(tags) == 1:
-        selections = [_marked(*tags)]
+        kernel.exchange(netfilter_message(_DELETE, NLM_F_ACK, AF_INET, _marked(*tags)))
     else:
-        selections = [
-            {_ORIGINAL | NLA_F_NESTED: entry[_ORIGINAL], _ZONE: entry.get(_ZONE, bytes(2))}
-            for entry in read_connections(kernel, tags)
-        ]
-    for selection in selections:
-        kernel.exchange(netfilter_message(_DELETE, NLM_F_ACK, AF_INET, selection), [errno.ENOENT])
+        delete_entries(kernel, read_connections(kernel, tags))
+
+
+def delete_entries(kernel: Netlink, entries: Iterable[Attributes]) -> None:
+    for entry in entries:
+        identity = {_ORIGINAL | NLA_F_NESTED: entry[_ORIGINAL], _ZONE: entry.get(_ZONE, bytes(2))}
+        kernel.exchange(netfilter_message(_DELETE, NLM_F_ACK, AF_INET, identity), [errno.ENOENT])
 
 
 def delete_all_connections(kernel: Netlink) -> None:

@@ -14,12 +14,11 @@ from tollway.controller.function_config import (
     LoadBalancerConfig,
 )
 from tollway.controller.functions import POSITION_MASK, Instance, tag, tag_address
+from tollway.testbed.functions.backends import BACKEND_ALIASES
 from tollway.testbed.functions.kind import Kind
 from tollway.topology.addressing import ALIAS_MASK
 
 FIRST_NAT_ALIAS = 64
-BACKEND_ALIASES = (1, 2)
-"""The second bytes of the addresses among which a load balancer shares a host's connections."""
 
 _DROP = "counter name dropped drop"
 _VERDICTS = {"allow": "accept", "deny": _DROP}

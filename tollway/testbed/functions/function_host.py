@@ -10,6 +10,7 @@ from contextlib import suppress
 from tollway.controller.functions import Instance
 from tollway.errors import TollwayError
 from tollway.testbed.functions.kind import Kind
+from tollway.testbed.functions.netlink import Attributes
 from tollway.testbed.functions.node import Node
 from tollway.testbed.functions.router import Router, reset
 
@@ -33,7 +34,7 @@ class FunctionHost:
         self.live: dict[int, Instance] = {}
         """By tag."""
         self._node = node
-        self._kind = kind
+        self.kind = kind
         self._lock = threading.Lock()
         self._starting = threading.Lock()
         self._router: Router | None = None
@@ -98,7 +99,7 @@ class FunctionHost:
         try:
             if self._started_at:
                 reset(self._node)
-            router = Router(self._node, self._kind)
+            router = Router(self._node, self.kind)
             router.start()
             with self._lock:
                 if self.live:
@@ -148,10 +149,12 @@ class FunctionHost:
         if instances and self._router:
             self._router.release(instances)
 
-    def copy_connections_from(self, origin: "FunctionHost", tags: Collection[int]) -> None:
-        """An origin that is down has nothing to give, and the request starts afresh."""
-        with origin._lock:
-            entries = origin._router.connections(tags) if origin._router else []
+    def connections(self, tags: Collection[int]) -> list[Attributes]:
+        """A host that is down has none, so a request that leaves it starts afresh."""
+        with self._lock:
+            return self._router.connections(tags) if self._router else []
+
+    def add_connections(self, entries: Sequence[Attributes]) -> None:
         with self._lock:
             if self._router:
                 self._router.add_connections(entries)

@@ -6,9 +6,12 @@ from contextlib import contextmanager
 
 from tollway.controller.functions import Instance, tag
 from tollway.errors import TollwayError
+from tollway.testbed.functions.backends import add_backends
+from tollway.testbed.functions.filters import LoadBalancer
 from tollway.testbed.functions.kinds import BUILT_IN
 from tollway.testbed.functions.node import Node, for_each
 from tollway.testbed.functions.router import Router
+from tollway.topology.addressing import host_ip
 
 _INTERFACE = "trial0"
 
@@ -26,6 +29,9 @@ def _try_kind(name: str) -> str | None:
     ]
     try:
         with temporary_node() as node:
+            if BUILT_IN[name] is LoadBalancer:
+                with temporary_node() as end_host:
+                    add_backends(end_host, host_ip(0))
             router = Router(node, BUILT_IN[name])
             router.start()
             try:

@@ -12,7 +12,6 @@ import socket
 import sys
 from collections.abc import Callable
 
-from tollway.controller.functions import aliased_hosts
 from tollway.errors import TollwayError
 from tollway.testbed.layout import Description, SandboxInput
 from tollway.testbed.namespaces import join
@@ -104,8 +103,7 @@ def _run_functions(given: SandboxInput, description: Description) -> None:
     scenario = Scenario.model_validate_json(given["scenario"])
     inventory = Inventory(scenario)
     layout, pids = description["layout"], description["pids"]
-    has_balancer = any(each.effective_kind == "load-balancer" for each in scenario.functions)
-    set_up_hosts(layout, pids, aliased_hosts(inventory) if has_balancer else set())
+    set_up_hosts(layout, pids)
     agent = functions.start_agent(inventory, description, secure=bool(given["tls"]))
     description["agent_pid"] = os.getpid()
     listener = socket.create_server(str(AGENT_SOCKET), family=socket.AF_UNIX)

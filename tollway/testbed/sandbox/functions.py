@@ -13,14 +13,18 @@ from tollway.topology.inventory import Inventory
 
 
 def start_agent(inventory: Inventory, description: Description, secure: bool) -> FunctionAgent:
-    pids = description["pids"]
+    def node(name: str) -> Node:
+        return Node(description["pids"][name], interface_name(name))
+
+    layout = description["layout"]
+    end_hosts = {each["name"]: node(each["node"]) for each in layout["hosts"]}
     nodes = {
-        (each["datacenter"], each["function"]): Node(pids[node], interface_name(node))
-        for each in description["layout"]["functions"]
-        if each["mode"] == "agent" and (node := each["node"])
+        (each["datacenter"], each["function"]): node(each["node"])
+        for each in layout["functions"]
+        if each["mode"] == "agent"
     }
     target = f"{'ssl' if secure else 'tcp'}:127.0.0.1:{RELAY_PORT}"
-    agent = FunctionAgent(inventory, nodes, target, Tls(*TLS_FILES) if secure else None)
+    agent = FunctionAgent(inventory, nodes, end_hosts, target, Tls(*TLS_FILES) if secure else None)
     agent.start()
     return agent
 

@@ -4,13 +4,11 @@ Linux forgets an interface's added routes and neighbours when it goes down. So h
 routes that come with an address, which return by themselves.
 """
 
-from collections.abc import Mapping, Set
+from collections.abc import Mapping
 from functools import partial
 from ipaddress import IPv4Address, IPv4Network
 
 from tollway.controller.functions import TAG_NETWORK
-from tollway.testbed.functions.conntrack import LIBERAL_TCP
-from tollway.testbed.functions.filters import BACKEND_ALIASES
 from tollway.testbed.functions.node import Node, for_each
 from tollway.testbed.layout import FunctionLayout, HostLayout, Layout, interface_name
 
@@ -28,11 +26,8 @@ _FORWARDING = {
 }
 
 
-def set_up_hosts(layout: Layout, pids: Mapping[str, int], balanced: Set[str]) -> None:
-    """`pids` gives a process in each node's network namespace, by the node's name.
-
-    The hosts named in `balanced` get the addresses of a load balancer's default backends.
-    """
+def set_up_hosts(layout: Layout, pids: Mapping[str, int]) -> None:
+    """`pids` gives a process in each node's network namespace, by the node's name."""
     owned = [
         IPv4Network(each) for host in layout["hosts"] for each in (host["ip"], *host["prefixes"])
     ]
@@ -41,8 +36,6 @@ def set_up_hosts(layout: Layout, pids: Mapping[str, int], balanced: Set[str]) ->
     def set_up(host: HostLayout) -> None:
         node = Node(pids[host["node"]], interface_name(host["node"]))
         _set_up_host(node, host, on_link if host["number"] else on_link | {TAG_NETWORK})
-        if host["name"] in balanced:
-            _add_backends(node, host["ip"])
 
     for_each(set_up, layout["hosts"])
     attached = [each for each in layout["functions"] if each["mode"] != "agent"]
@@ -67,22 +60,6 @@ def _set_up_host(node: Node, host: HostLayout, on_link: set[IPv4Network]) -> Non
         ]
     )
     _finish_checksums(node, interface)
-
-
-def _add_backends(node: Node, ip: str) -> None:
-    """A backend address without a server of its own stands for the host's own address."""
-    first, _, *rest = ip.split(".")
-    backends = [".".join([first, str(alias), *rest]) for alias in BACKEND_ALIASES]
-    node.ip(f"address replace {backend}/32 dev lo" for backend in backends)
-    node.nft(f"""
-        table ip backends {{
-            chain fall_back {{
-                type nat hook prerouting priority dstnat
-                socket wildcard 0 accept
-                ip daddr {{ {", ".join(backends)} }} dnat to {ip}
-            }}
-        }}""")
-    node.sysctl(LIBERAL_TCP)
 
 
 def _set_up_attached(pids: Mapping[str, int], function: FunctionLayout) -> None:
