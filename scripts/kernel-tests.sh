@@ -63,7 +63,7 @@ quoted() {
 
 [ "$(uname -m)" = x86_64 ] || fail "the kernel tests need an x86-64 machine"
 package=${KERNEL_PACKAGE:-$(choose_package)}
-kernel="$venv-kernel/$package"
+kernel=$(realpath -m "$venv-kernel/$package")
 [ -d "$kernel" ] || fetch_kernel
 version=$(ls "$kernel/lib/modules")
 

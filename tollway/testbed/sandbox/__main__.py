@@ -40,8 +40,9 @@ def main() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(most_files, 65_536), most_files))
     os.environ.update(OVS_ENVIRONMENT)
     signal.signal(signal.SIGTERM, lambda *_: os._exit(1))
-    _fork_essential(lambda: _run_relay(given["controller"], outer_namespaces))
-    _fork_essential(lambda: _run_network(given))
+    connections = os.eventfd(0)
+    _fork_essential(lambda: _run_relay(given["controller"], outer_namespaces, connections))
+    _fork_essential(lambda: _run_network(given, connections))
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # The kernel then reaps orphans for us.
     sys.stdin.buffer.read()
 
@@ -63,16 +64,16 @@ def _fork_essential(job: Callable[[], None]) -> None:
     fork(run_then_stop)
 
 
-def _run_relay(controller: tuple[str, int], outer_namespaces: list[int]) -> None:
+def _run_relay(controller: tuple[str, int], outer_namespaces: list[int], connections: int) -> None:
     run(["ip", "link", "set", "lo", "up"])
     listener = socket.create_server(("127.0.0.1", RELAY_PORT), backlog=4096)
     for descriptor in outer_namespaces:
         join(descriptor)
     host, port = controller
-    relay.serve(listener, (host, port))
+    relay.serve(listener, (host, port), lambda: os.eventfd_write(connections, 1))
 
 
-def _run_network(given: SandboxInput) -> None:
+def _run_network(given: SandboxInput, connections: int) -> None:
     run(["mount", "-n", "-t", "tmpfs", "-o", "mode=700", "tollway", "/run"])
     run(["mount", "-n", "-t", "sysfs", "sysfs", "/sys"])
     RUN_FOLDER.mkdir()
@@ -81,6 +82,7 @@ def _run_network(given: SandboxInput) -> None:
     notices = drop_impossible_shaping(layout)
     openvswitch.start(given["tls"])
     network = build_network(layout, datapath, secure=bool(given["tls"]))
+    _fork_essential(lambda: openvswitch.keep_redialling_quick(connections))
     if datapath == "user":
         openvswitch.accept_small_fragments()
         _fork_essential(openvswitch.keep_userspace_datapath_tuned)

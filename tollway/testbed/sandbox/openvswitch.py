@@ -7,6 +7,7 @@ import time
 from collections.abc import Set
 from contextlib import suppress
 from pathlib import Path
+from select import select
 
 from tollway.errors import TollwayError
 from tollway.testbed.paths import OVS_FOLDER, OVS_PID_FILE, TLS_FILES
@@ -41,6 +42,20 @@ def start(tls: list[str]) -> None:
     run(["nice", "-n", _NICENESS, "ovs-vswitchd", "--monitor", *_DAEMON])
     with suppress(OSError):  # Where Linux shares time by session, that has a niceness too.
         Path("/proc", str(int(OVS_PID_FILE.read_text())), "autogroup").write_text(_NICENESS)
+
+
+def keep_redialling_quick(connections: int) -> None:
+    """`connections` is an eventfd that counts the switches' connections to a controller.
+
+    Open vSwitch 3.1 applies `max_backoff` only if its database changes while a switch is connected.
+    Until then, a switch that has lost its controller waits for up to 8 s.
+    """
+    while select([connections], [], []):
+        time.sleep(_WATCH_SECONDS)
+        os.eventfd_read(connections)
+        with suppress(TollwayError):
+            change = f"other_config:tollway-connected={time.monotonic_ns()}"
+            run(["ovs-vsctl", "--no-wait", "set", "Open_vSwitch", ".", change])
 
 
 def accept_small_fragments() -> None:

@@ -4,6 +4,7 @@ So the controller can listen on loopback, and the machine needs no interface int
 """
 
 import socket
+from collections.abc import Callable
 from contextlib import suppress
 from threading import Thread
 
@@ -11,15 +12,22 @@ _CONNECT_SECONDS = 3
 _CHUNK_BYTES = 1 << 16
 
 
-def serve(listener: socket.socket, controller: tuple[str, int]) -> None:
+def serve(
+    listener: socket.socket, controller: tuple[str, int], on_connect: Callable[[], object]
+) -> None:
     while True:
         switch, _ = listener.accept()
         Thread(
-            target=_connect_through, args=(switch, controller), name="relay", daemon=True
+            target=_connect_through,
+            args=(switch, controller, on_connect),
+            name="relay",
+            daemon=True,
         ).start()
 
 
-def _connect_through(switch: socket.socket, address: tuple[str, int]) -> None:
+def _connect_through(
+    switch: socket.socket, address: tuple[str, int], on_connect: Callable[[], object]
+) -> None:
     # While the controller is not running the switch sees its connection close, and tries again.
     with (
         switch,
@@ -28,6 +36,7 @@ def _connect_through(switch: socket.socket, address: tuple[str, int]) -> None:
     ):
         if controller.getsockname() == controller.getpeername():
             return  # Dialling a closed loopback port can connect a socket to itself.
+        on_connect()
         controller.settimeout(None)
         for end in (switch, controller):
             end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
