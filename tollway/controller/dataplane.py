@@ -1,25 +1,48 @@
-"""What the service asks of the switches and function hosts, and a stand-in without any."""
+"""What the service asks of the switches and function hosts, and a stand-in without any.
 
-from collections.abc import Callable, Mapping, Sequence
+Everything here goes by the scenario's names, never by positions in it.
+"""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from types import MappingProxyType
+from typing import Any, Literal, NamedTuple, Protocol
 
-from tollway.admission.flow import Flow
 from tollway.admission.requests import Match
 from tollway.errors import TollwayError
-from tollway.topology.arrays import Ints
+from tollway.topology.health import AttachmentName, Health, LinkName
+from tollway.topology.inventory import Inventory
 
 
 class DataplaneError(TollwayError):
     """A switch or a function host refused a change or did not answer. Says which, and why."""
 
+    def __init__(self, message: object, requests: Collection[str] = ()) -> None:
+        super().__init__(message)
+        self.requests = frozenset(requests)
+        """The requests without which the change may succeed. Empty where that is not known."""
+
+
+Segment = tuple[str, ...]
+"""The switches from one stop of a route to the next, both included."""
+
 
 class FlowIntent(NamedTuple):
     """A live request's traffic and the way that it should take."""
 
-    flow: Flow
+    source: str
+    """A key of `Inventory.hosts`, as `destination` is."""
+    destination: str
+    functions: tuple[str, ...]
+    datacenters: tuple[str, ...]
+    """Where each function runs."""
+    route: tuple[Segment, ...] | None
+    """One segment more than there are functions. None while the request is interrupted."""
+    bandwidth: float
     match: Match
     """`any` with a port means TCP and UDP. No two live requests can match the same packet."""
+    config: Mapping[str, Any] = MappingProxyType({})
+    """Settings by function name."""
 
 
 class Traffic(NamedTuple):
@@ -35,17 +58,55 @@ class SwitchStatus(NamedTuple):
     ready: bool
     """Connected, and holding every intended rule. Old paths may still be draining."""
     problem: str | None = None
+    limitations: tuple[str, ...] = ()
+    """What the switch cannot do, such as fast failover, and what happens instead."""
+
+
+class UnknownSwitch(NamedTuple):
+    """A connected switch whose datapath id is not in the scenario."""
+
+    dpid: int
+    address: str
+
+
+class LinkLoad(NamedTuple):
+    """Measured, in Mbps."""
+
+    forward: float
+    """From the first switch of the link's name to the second."""
+    backward: float
+
+
+class FunctionStatus(NamedTuple):
+    instances: int
+    live: int
+    counters: Mapping[str, int]
+
+
+class TraceHop(NamedTuple):
+    """One step of a request's way."""
+
+    direction: Literal["forward", "reply"]
+    kind: Literal["host", "switch", "link", "function"]
+    name: str
+    packets: int | None = None
+    """How many passed during the trace, where that is counted. Segments are shared by requests."""
+    problem: str | None = None
+    """Why packets stop here."""
 
 
 Changes = Mapping[str, FlowIntent | None]
-"""By request id: a new or moved request, or None for one that ends."""
+"""By request id: a new, moved or amended request, or None for one that ends."""
 
 LabelAllocations = Mapping[str, str | None]
 """By request id: what the data plane needs again after a restart, such as the request's labels."""
 
+InstanceCounts = Mapping[AttachmentName, int]
+"""Live and idle instances by (data centre, function). What is left out has none."""
+
 
 class PendingChange(Protocol):
-    """A change that is installed but carries no traffic yet. Call exactly one of the two methods.
+    """A change that is installed but not yet in force. Call exactly one of the two methods.
 
     A restart before the caller has stored the change undoes it, and one after that finishes it.
     """
@@ -53,6 +114,10 @@ class PendingChange(Protocol):
     @property
     def allocations(self) -> LabelAllocations:
         """To be stored together with the change. None deletes a request's allocation."""
+
+    @property
+    def final_counts(self) -> Mapping[str, Traffic]:
+        """Of the requests that end, as last read. `activate` adds what passed since `prepare`."""
 
     def activate(self) -> None:
         """Move the traffic. It does not fail: a switch that misses this is reconciled later."""
@@ -68,44 +133,54 @@ class Dataplane(Protocol):
 
     def start(
         self,
+        inventory: Inventory,
         intents: Mapping[str, FlowIntent],
         allocations: LabelAllocations,
-        instances: Ints,
-        on_links: Callable[[frozenset[int]], None],
+        instances: InstanceCounts,
+        on_health: Callable[[Health], None],
     ) -> None:
         """Take the stored state as the intended one, listen, and reconcile the switches.
 
-        Returns at once. `on_links` gets the links that are down whenever that set changes; it is
-        called on another thread and must not block.
+        Returns at once. `on_health` gets the network's health whenever that changes; it may be
+        called on any thread and must not block.
         """
 
-    def prepare(self, changes: Changes, instances: Ints) -> PendingChange:
-        """Install the new paths beside the old, with `instances[function, datacenter]` instances.
+    def prepare(
+        self, changes: Changes, instances: InstanceCounts, inventory: Inventory | None = None
+    ) -> PendingChange:
+        """Install the new paths and instances beside the old ones.
 
-        On return, every switch on a new route has confirmed its rules. If a switch or a function
-        host fails, everything is undone and `DataplaneError` is raised. Ending a request never
-        fails because of a switch.
+        With a new `inventory`, every live request must fit it or be among the changes; one that
+        is interrupted may still name parts that are gone. On return, every switch on a new path
+        has confirmed its rules. If a switch or a function host fails, everything is undone and
+        `DataplaneError` is raised. Ending or interrupting a request needs no switch.
         """
-
-    def apply(
-        self, changes: Changes, instances: Ints, commit: Callable[[LabelAllocations], None]
-    ) -> None:
-        """Prepare, commit and activate."""
 
     def traffic(self, ids: Sequence[str]) -> dict[str, Traffic]:
-        """Counts for those of the requests that are live and whose edge switches answer."""
+        """Counts since admission, for those that are live and whose edge switches answer."""
 
-    def switches(self) -> list[SwitchStatus]:
+    def trace(self, request_id: str) -> list[TraceHop]:
+        """Watch a live request's way for a moment. Empty if there is nothing to watch."""
+
+    def switches(self) -> dict[str, SwitchStatus]:
         """In the scenario's order."""
+
+    def unknown_switches(self) -> list[UnknownSwitch]: ...
+
+    def link_loads(self) -> dict[LinkName, LinkLoad]:
+        """As last measured. It does not wait."""
+
+    def function_status(self) -> dict[AttachmentName, FunctionStatus]:
+        """As last reported. It does not wait."""
 
     def stop(self) -> None:
         """Stop within a second, leaving the rules in the switches."""
 
 
+@dataclass(frozen=True)
 class _NoChange:
-    @property
-    def allocations(self) -> LabelAllocations:
-        return {}
+    allocations: LabelAllocations = field(default_factory=dict)
+    final_counts: Mapping[str, Traffic] = field(default_factory=dict)
 
     def activate(self) -> None:
         pass
@@ -122,26 +197,36 @@ class DryRun:
 
     def start(
         self,
+        inventory: Inventory,
         intents: Mapping[str, FlowIntent],
         allocations: LabelAllocations,
-        instances: Ints,
-        on_links: Callable[[frozenset[int]], None],
+        instances: InstanceCounts,
+        on_health: Callable[[Health], None],
     ) -> None:
         pass
 
-    def prepare(self, changes: Changes, instances: Ints) -> PendingChange:
+    def prepare(
+        self, changes: Changes, instances: InstanceCounts, inventory: Inventory | None = None
+    ) -> PendingChange:
         return _NoChange()
-
-    def apply(
-        self, changes: Changes, instances: Ints, commit: Callable[[LabelAllocations], None]
-    ) -> None:
-        commit({})
 
     def traffic(self, ids: Sequence[str]) -> dict[str, Traffic]:
         return {}
 
-    def switches(self) -> list[SwitchStatus]:
+    def trace(self, request_id: str) -> list[TraceHop]:
         return []
+
+    def switches(self) -> dict[str, SwitchStatus]:
+        return {}
+
+    def unknown_switches(self) -> list[UnknownSwitch]:
+        return []
+
+    def link_loads(self) -> dict[LinkName, LinkLoad]:
+        return {}
+
+    def function_status(self) -> dict[AttachmentName, FunctionStatus]:
+        return {}
 
     def stop(self) -> None:
         pass

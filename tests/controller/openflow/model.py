@@ -1,6 +1,7 @@
 """Model switches that obey OpenFlow bytes, decoded by os-ken, and trace packets through them."""
 
-from ipaddress import IPv4Address
+from base64 import b64decode
+from ipaddress import IPv4Address, IPv4Network
 from struct import unpack_from
 from typing import NamedTuple
 
@@ -8,16 +9,22 @@ from os_ken.ofproto import ofproto_v1_3 as ofproto
 from os_ken.ofproto import ofproto_v1_3_parser as parser
 from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 
+from tollway.controller.functions import tag_address
 from tollway.controller.openflow import codec
 from tollway.topology import addressing
+from tollway.topology.inventory import Attachment, InventoryHost
 
 DATAPATH = ProtocolDesc(ofproto.OFP_VERSION)
 PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "gre": 47}
+UNNAMED_FIELDS = {"field_252": "ct_tp_src", "field_253": "ct_tp_dst"}
+TRACKED = 0x20
 
 
 def number(value):
     if isinstance(value, int):
         return value
+    if value.endswith("="):
+        return int.from_bytes(b64decode(value))
     return int(value.replace(":", ""), 16) if ":" in value else int(IPv4Address(value))
 
 
@@ -38,126 +45,211 @@ class Trace(NamedTuple):
     switches: list
     functions: list
     meters: list
-    host: int | None
-    """The switch whose host got the packet, or None if it was dropped."""
+    host: str | None
+    """The host that got the packet, or "controller". None if it was dropped."""
     fields: dict
 
 
 class Switch:
     def __init__(self):
-        self.rules, self.meters = {}, {}
+        self.rules, self.meters, self.groups, self.used = {}, {}, {}, {}
+        self.ports_down = set()
 
     def obey(self, data):
         if data[1] == ofproto.OFPT_METER_MOD:
-            self._change_meter(data)
-            return
+            self._change(self.meters, data, lambda: unpack_from("!I", data, 20)[0])
+        elif data[1] == ofproto.OFPT_GROUP_MOD:
+            assert data[9] == ofproto.OFPGC_DELETE or data[10] == ofproto.OFPGT_FF
+            buckets = codec.records(data, 16, size_at=0)
+            self._change(
+                self.groups, data, lambda: [parser.OFPBucket.parser(b, 0) for b in buckets]
+            )
+        elif data[1] == ofproto.OFPT_FLOW_MOD:
+            self._change_rule(data)
+
+    def _change_rule(self, data):
         change = parser.OFPFlowMod.parser(DATAPATH, data[0], data[1], len(data), 0, data)
         match = frozenset(
-            (name, *(map(number, value) if isinstance(value, tuple) else (number(value), -1)))
+            (
+                UNNAMED_FIELDS.get(name, name),
+                *(map(number, value) if isinstance(value, tuple) else (number(value), -1)),
+            )
             for name, value in change.match.items()
         )
-        key = change.table_id, change.priority, match
+        rules, key = self.rules.setdefault(change.table_id, {}), (change.priority, match)
         if change.command == ofproto.OFPFC_DELETE_STRICT:
-            del self.rules[key]
+            del rules[key], self.used[change.table_id, key]
         else:
             assert change.command == ofproto.OFPFC_ADD
-            assert all(meter in self.meters for meter in _meters(change.instructions))
-            self.rules[key] = change.instructions
+            used = self.used[change.table_id, key] = _used(change.instructions)
+            assert all(each in self.meters or each in self.groups for each in used)
+            rules[key] = change.instructions
 
-    def _change_meter(self, data):
-        command, meter = unpack_from("!H2xI", data, 8)
-        assert (meter in self.meters) == (command != ofproto.OFPMC_ADD)
+    def _change(self, entries, data, body):
+        """Meters and groups have the same commands, and our ids for them never coincide."""
+        command, key = unpack_from("!H2xI", data, 8)
+        key = (data[1], key)
+        assert (key in entries) == (command != ofproto.OFPMC_ADD)
         if command == ofproto.OFPMC_DELETE:
-            assert all(meter not in _meters(each) for each in self.rules.values())
-            del self.meters[meter]
+            assert all(key not in each for each in self.used.values())
+            del entries[key]
         else:
-            (self.meters[meter],) = unpack_from("!I", data, 20)
+            entries[key] = body()
 
     def look_up(self, table, fields):
+        if fields["ip_frag"]:  # As in Open vSwitch, no fragment shows its ports.
+            fields = {k: 0 if k[:4] in ("tcp_", "udp_") else v for k, v in fields.items()}
         hits = sorted(
             (
-                key
-                for key in self.rules
-                if key[0] == table
-                and all(name in fields and fields[name] & mask == v for name, v, mask in key[2])
+                (priority, instructions)
+                for (priority, match), instructions in self.rules[table].items()
+                if all(name in fields and fields[name] & mask == v for name, v, mask in match)
             ),
-            key=lambda key: -key[1],
+            key=lambda hit: -hit[0],
         )
-        assert len(hits) == 1 or hits[0][1] > hits[1][1], "OpenFlow leaves such a tie undefined"
-        return self.rules[hits[0]]
+        tied = [instructions for priority, instructions in hits[1:] if priority == hits[0][0]]
+        assert all(str(each) == str(hits[0][1]) for each in tied), "OpenFlow leaves ties undefined"
+        return hits[0][1]
 
     def forward(self, fields, meters, table=0):
         """Changes the packet, and returns the ports by which it leaves."""
         ports = []
         for instruction in self.look_up(table, fields):
-            meters += [self.meters[meter] for meter in _meters([instruction])]
-            for action in getattr(instruction, "actions", ()):
-                if isinstance(action, parser.OFPActionSetField):
-                    fields[action.key] = number(action.value)
-                elif action.port == ofproto.OFPP_IN_PORT:
-                    ports.append(fields["in_port"])
-                elif action.port != fields["in_port"]:  # A switch ignores such an output.
-                    ports.append(action.port)
-            if isinstance(instruction, parser.OFPInstructionGotoTable):
+            if isinstance(instruction, parser.OFPInstructionMeter):
+                meters.append(self.meters[ofproto.OFPT_METER_MOD, instruction.meter_id])
+            elif isinstance(instruction, parser.OFPInstructionWriteMetadata):
+                fields["metadata"] = instruction.metadata
+            elif isinstance(instruction, parser.OFPInstructionGotoTable):
+                assert instruction.table_id > table
                 ports += self.forward(fields, meters, instruction.table_id)
+            else:
+                ports += self._act(instruction.actions, fields, meters)
+        return ports
+
+    def _act(self, actions, fields, meters):
+        ports = []
+        for action in actions:
+            if isinstance(action, parser.OFPActionSetField):
+                fields[action.key] = number(action.value)
+            elif isinstance(action, parser.OFPActionPushVlan):
+                assert not fields["vlan_vid"], "a second VLAN tag"
+            elif isinstance(action, parser.OFPActionPopVlan):
+                fields["vlan_vid"] = 0
+            elif isinstance(action, parser.OFPActionGroup):
+                buckets = self.groups[ofproto.OFPT_GROUP_MOD, action.group_id]
+                live = [each for each in buckets if each.watch_port not in self.ports_down]
+                ports += self._act(live[0].actions, fields, meters) if live else []
+            elif isinstance(action, parser.NXActionCT):
+                protocol = "tcp" if "tcp_src" in fields else "udp"
+                fields |= {f"ct_tp_{end}": fields[f"{protocol}_{end}"] for end in ("src", "dst")}
+                fields["ct_state"] = TRACKED
+                ports += self.forward(fields, meters, action.recirc_table)
+            elif action.port == ofproto.OFPP_IN_PORT:
+                ports.append(fields["in_port"])
+            elif action.port != fields["in_port"]:  # A switch ignores such an output.
+                ports.append(action.port)
         return ports
 
 
-def _meters(instructions):
-    return [each.meter_id for each in instructions if isinstance(each, parser.OFPInstructionMeter)]
+def _used(instructions):
+    meters = {(ofproto.OFPT_METER_MOD, getattr(each, "meter_id", None)) for each in instructions}
+    actions = [action for each in instructions for action in getattr(each, "actions", ())]
+    groups = {(ofproto.OFPT_GROUP_MOD, getattr(each, "group_id", None)) for each in actions}
+    return {each for each in meters | groups if each[1] is not None}
 
 
 class ModelNetwork:
-    """Function 0 rewrites the source as a NAT does, and function 1 the destination."""
+    """Its functions rewrite addresses as their kinds, or their declarations, say."""
 
-    def __init__(self, layout, tables):
-        self.switches = [Switch() for _ in tables.intended]
-        self.obey({index: tables.mend(index, {})[0] for index in range(len(self.switches))})
-        self.cables = {}
-        for near, port, far, far_port in layout.cables:
-            self.cables |= {(near, port): (far, far_port), (far, far_port): (near, port)}
-        hosts = layout.function_hosts
-        self.functions = {(host.switch, host.port): place for place, host in hosts.items()}
+    def __init__(self, inventory):
+        self.switches = {}
+        self.has_aliases = True
         self._rewritten = {}
+        self.cable(inventory)
+
+    def cable(self, inventory):
+        self.inventory = inventory
+        self.switches = {name: Switch() for name in inventory.switches} | self.switches
 
     def obey(self, messages):
         for switch, batch in messages.items():
-            for data in codec.records(b"".join(batch), 0, size_at=2):
+            for data in codec.records(codec.in_order(batch), 0, size_at=2):
                 self.switches[switch].obey(data)
 
-    def contents(self):
-        return [
-            (str(sorted(map(str, each.rules.items()))), dict(each.meters)) for each in self.switches
-        ]
+    def set_links_down(self, *links):
+        for switch in self.switches.values():
+            switch.ports_down.clear()
+        for switch, port in (end for link in links for end in self.inventory.links[link].ends):
+            self.switches[switch].ports_down.add(port)
 
-    def trace(self, switch, fields):
-        fields = fields | {"in_port": addressing.HOST_PORT}
+    def contents(self):
+        return {
+            name: (
+                sorted(
+                    str((t, k[0], sorted(k[1]), v))
+                    for t in each.rules
+                    for k, v in each.rules[t].items()
+                ),
+                dict(each.meters),
+                sorted(map(str, each.groups.items())),
+            )
+            for name, each in self.switches.items()
+            if name in self.inventory.switches
+        }
+
+    def trace(self, host, fields):
+        switch, port = self.inventory.hosts[host][1:3]
+        fields = {"vlan_vid": 0, "ip_frag": 0} | fields
         trace = Trace([switch], [], [], None, fields)
         for _ in range(1000):
+            fields |= {"in_port": port, "metadata": 0, "ct_state": 0}
             ports = self.switches[switch].forward(fields, trace.meters)
-            if not ports:
+            if not ports or ports[0] in self.switches[switch].ports_down:
                 return trace
             (port,) = ports
-            if port == addressing.HOST_PORT:
-                assert fields["eth_dst"] == number(addressing.host_mac(switch))
-                return trace._replace(host=switch)
-            if place := self.functions.get((switch, port)):
-                trace.functions.append(place)
-                self._run_function(place[0], fields)
-                fields["in_port"] = port
+            if port == ofproto.OFPP_CONTROLLER:
+                return trace._replace(host="controller")
+            plugged = self.inventory.ports[switch][port]
+            if isinstance(plugged, InventoryHost):
+                assert not fields["vlan_vid"]
+                assert not plugged.mac or fields["eth_dst"] == number(plugged.mac)
+                return trace._replace(host=plugged.name)
+            if isinstance(plugged, Attachment):
+                assert not fields["vlan_vid"]
+                trace.functions.append((plugged.function, plugged.datacenter))
+                port = self._run_function(plugged, port, fields)
             else:
-                switch, fields["in_port"] = self.cables[switch, port]
+                switch, port = next(end for end in plugged.ends if end.switch != switch)
                 trace.switches.append(switch)
         raise AssertionError("the packet loops")
 
-    def _run_function(self, function, fields):
-        assert fields["eth_dst"] == number(addressing.FUNCTION_MAC)
+    def _run_function(self, attachment, port, fields):
+        """Returns the port at which the packet comes back."""
+        if attachment.mode == "agent":
+            assert fields["eth_dst"] == number(addressing.FUNCTION_MAC)
+            tag, is_reply = divmod(fields["eth_src"] & 0xFFFFFF, 2)
+            self._translate(tag, is_reply, fields, self._new_addresses(attachment, fields))
+        else:
+            if rewrites := attachment.rewrites:
+                prefixes = {"ipv4_src": rewrites.source, "ipv4_dst": rewrites.destination}
+                new = {name: int(IPv4Network(each)[-1]) for name, each in prefixes.items() if each}
+                self._translate(attachment, port != attachment.ports[0], fields, new)
+            fields["eth_src"] = 2
+            port = attachment.ports[attachment.ports.index(port) - 1]
         fields["eth_dst"] = number(addressing.GATEWAY_MAC)
-        tag, is_reply = divmod(fields["eth_src"], 2)
-        if function < 2:
-            name = ("ipv4_src", "ipv4_dst")[function ^ is_reply]
-            if is_reply:
-                fields[name] = self._rewritten[tag]
-            else:
-                self._rewritten[tag] = fields[name]
-                fields[name] += 7 << 16
+        return port
+
+    def _new_addresses(self, attachment, fields):
+        name = {"nat": "ipv4_src", "load-balancer": "ipv4_dst"}.get(attachment.function)
+        if name and self.has_aliases:
+            return {name: fields[name] + (7 << 16)}
+        return (
+            {name: number(tag_address(fields["eth_src"] & 0xFFFFFF))} if name == "ipv4_src" else {}
+        )
+
+    def _translate(self, owner, is_reply, fields, new):
+        if is_reply:
+            fields |= answer(self._rewritten[owner])
+        else:
+            self._rewritten[owner] = {name: fields[name] for name in new}
+            fields |= new

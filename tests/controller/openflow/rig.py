@@ -1,20 +1,15 @@
 """A data plane driven as the service drives it, with a dictionary for a store."""
 
-import math
 import subprocess
 from collections import Counter
 
+from tests.controller.openflow.world import RING, shortest
 from tests.support import make_scenario
 from tests.testbed.support import wait_until
-from tollway.admission.flow import Flow
-from tollway.admission.requests import Match
-from tollway.controller.dataplane import FlowIntent
 from tollway.controller.openflow.dataplane import OpenFlowDataplane
 from tollway.controller.openflow.transport.tls import Tls
-from tollway.topology.network import Network
+from tollway.topology.inventory import Inventory
 from tollway.topology.scenario import Scenario
-
-RING = [("s1", "s2"), ("s2", "s3"), ("s3", "s4"), ("s4", "s5"), ("s5", "s1"), ("s2", "s5")]
 
 
 def ring_scenario(*functions, **kinds):
@@ -36,57 +31,65 @@ def make_tls(folder):
 
 class Rig:
     def __init__(self, scenario, address=("127.0.0.1", 0), **options):
-        self.network = Network(scenario)
+        self.inventory = Inventory(scenario)
         self.options = options
-        self.intents, self.notes = {}, {}
-        self.down = self.bed = None
+        self.intents, self.allocations, self.final_counts = {}, {}, {}
+        self.health = self.bed = None
         self.address = address
         self.start()
 
     def start(self):
         """Start a controller that knows only what was committed."""
-        self.fabric = OpenFlowDataplane(self.network.scenario, self.address, **self.options)
+        self.fabric = OpenFlowDataplane(self.inventory.scenario, self.address, **self.options)
         self.address = self.fabric.address
-        counts = self.counts(self.intents)
-        self.fabric.start(dict(self.intents), dict(self.notes), counts, self._on_links)
+        stored = dict(self.intents), dict(self.allocations), self.counts(self.intents)
+        self.fabric.start(self.inventory, *stored, self._on_health)
 
     def restart(self):
         """Stopping sends nothing, so switches and agent see just what `kill -9` would show them."""
         self.fabric.stop()
         self.start()
 
-    def _on_links(self, down):
-        self.down = down
+    def _on_health(self, health):
+        self.health = health
+
+    @property
+    def down(self):
+        """The names of the faulty links, or None before the first report."""
+        return self.health and set(self.health.links)
 
     def counts(self, intents):
-        counts = self.network.preinstalled.copy()
+        counts = Counter(
+            {
+                (datacenter.name, function): offer.preinstalled
+                for datacenter in self.inventory.scenario.datacenters
+                for function, offer in datacenter.functions.items()
+            }
+        )
         for intent in filter(None, intents.values()):
-            for place in zip(intent.flow.functions, intent.flow.datacenters, strict=True):
-                counts[place] += 1
+            counts.update(zip(intent.datacenters, intent.functions, strict=True))
         return counts
 
-    def intent(self, name, source, stops, destination, bandwidth=200.0, **match):
+    def intent(self, name, source, stops, destination, bandwidth=200.0, config=None, **match):
         """`stops` is like "firewall@dc1 nat@dc2"."""
-        network = self.network
-        pairs = [stop.split("@") for stop in stops.split()]
-        functions = tuple(network.function_index[function] for function, _ in pairs)
-        sites = tuple(network.datacenter_index[site] for _, site in pairs)
-        ends = network.switch_index[source], network.switch_index[destination]
-        route = network.cheapest_route(ends[0], sites, ends[1])
-        flow = Flow(name, *ends, functions, sites, route, bandwidth, math.inf, 1)
-        return FlowIntent(flow, Match(**match))
+        return shortest(self.inventory, source, stops, destination, bandwidth, config, **match)
 
-    def apply(self, changes, before_commit=lambda: None, after_commit=lambda: None):
+    def apply(self, changes, before_commit=lambda: None, after_commit=lambda: None, inventory=None):
         """As the service would. `put`, `reroute` and `end_all` also empty the flow cache."""
-
-        def commit(notes):
-            before_commit()
-            self.notes = {name: note for name, note in (self.notes | notes).items() if note}
-            self.intents = {name: each for name, each in merged.items() if each}
-            after_commit()
-
         merged = self.intents | changes
-        self.fabric.apply(changes, self.counts(merged), commit)
+        pending = self.fabric.prepare(changes, self.counts(merged), inventory)
+        try:
+            before_commit()
+        except BaseException:
+            pending.abort()
+            raise
+        allocations = self.allocations | pending.allocations
+        self.allocations = {name: each for name, each in allocations.items() if each}
+        self.intents = {name: each for name, each in merged.items() if each}
+        self.final_counts |= pending.final_counts
+        self.inventory = inventory or self.inventory
+        after_commit()
+        pending.activate()
 
     def _apply_at_once(self, changes):
         self.apply(changes)
@@ -104,14 +107,13 @@ class Rig:
         self._apply_at_once({name: self.intent(name, *arguments, **options)})
 
     def reroute(self, name, route):
-        intent = self.intents[name]
-        self._apply_at_once({name: intent._replace(flow=intent.flow._replace(route=route))})
+        self._apply_at_once({name: self.intents[name]._replace(route=route)})
 
     def end_all(self):
         self._apply_at_once(dict.fromkeys(self.intents))
 
     def wait_until_ready(self):
-        wait_until(lambda: all(status.ready for status in self.fabric.switches()))
+        wait_until(lambda: all(status.ready for status in self.fabric.switches().values()))
         wait_until(lambda: not self.bed or self.bed.agent_connected())
 
     def settle(self):

@@ -57,23 +57,24 @@ def test_a_controller_that_dies_in_mid_migration_loses_no_packet(rig, bed, momen
     wait_until(lambda: [bed.functions()[each, "nat"]["live"] for each in (site, other)] == [1, 0])
 
 
-def test_the_last_label_and_a_reused_number_carry_traffic(rig):
+def test_the_last_label_and_a_reused_number_carry_traffic(rig, monkeypatch):
     ends, last = rig.hosts("s1", "s3"), MAX_LABEL
     rig.intents["r"] = rig.intent("r", "s1", "nat@dc2", "s3")
-    rig.notes["r"] = f"1 99999 {last} 1 {last - 1} 2"
+    rig.allocations["r"] = f"1 99999 {last} 1 {last - 1} 2"
     rig.restart()
     rig.settle()
     assert "dl_dst=0a:ff:ff:ff:00:00" in "".join(rig.bed.flows("s4"))
     wait_until(lambda: ping(*ends) == 3)
+    monkeypatch.setattr("tollway.controller.openflow.labels.REST_SECONDS", 0)
     for chain in ("plain@dc1", "nat@dc2"):
         rig.end_all()
         rig.settle()
-        rig.put("again", "s1", chain, "s3")
-        assert rig.notes["again"].startswith("1 99999 ")
+        rig.put(chain, "s1", chain, "s3")
+        assert rig.allocations[chain].startswith("1 99999 ")
         assert ping(*ends) == 3
 
 
-def test_reconciling_mends_the_difference_and_leaves_the_rest_untouched(rig, bed):
+def test_reconciling_repairs_the_difference_and_leaves_the_rest_untouched(rig, bed):
     ends = rig.hosts("s1", "s3")
     rig.put("r", "s1", "plain@dc2", "s3", protocol="icmp")
     rig.settle()
@@ -81,8 +82,8 @@ def test_reconciling_mends_the_difference_and_leaves_the_rest_untouched(rig, bed
     assert ping(*ends) == 3
     bed.ofctl("add-flow", "s1", "priority=500,arp,actions=output:2")
     bed.ofctl("add-meter", "s1", "meter=77,kbps,band=type=drop,rate=1")
-    bed.ofctl("mod-flows", "s3", "ip,in_port=1,actions=drop")
-    bed.ofctl("del-flows", "s4", "table=1,ip")
+    bed.ofctl("mod-flows", "s3", "table=2,icmp,in_port=1,actions=drop")
+    bed.ofctl("del-flows", "s4", "table=5,ip")
     faults = {
         re.match(r"switch '(..)' (.*?) (table|meter)", line).groups()
         for line in rig.fabric.differences()
@@ -96,7 +97,7 @@ def test_reconciling_mends_the_difference_and_leaves_the_rest_untouched(rig, bed
     rig.restart()
     rig.settle()
     assert all_flows(bed) == intended
-    wait_until(lambda: "n_packets=3," in bed.ofctl("dump-flows", "s1", "ip,in_port=1"))
+    wait_until(lambda: "n_packets=3," in bed.ofctl("dump-flows", "s1", "table=2,ip,in_port=1"))
 
 
 @pytest.mark.parametrize("mishap", ["restart", "wipe"])
@@ -115,7 +116,7 @@ def test_a_refused_rule_undoes_the_admission(rig, bed):
     rig.put("first", "s1", "plain@dc1", "s3")
     rig.settle()
     before = all_flows(bed)
-    limit = sum(not flow.startswith("table=1") for flow in bed.flows("s4")) + 1
+    limit = sum(not "table=" in flow for flow in bed.flows("s4")) + 1
     table = f"--id=@t create Flow_Table flow_limit={limit} overflow_policy=refuse"
     bed.vsctl("--", *table.split(), "--", "set", "bridge", "s4", "flow_tables=0=@t")
     try:
@@ -154,16 +155,15 @@ def test_a_silent_switch_fails_an_admission_but_not_an_end(rig, bed):
     rig.settle()
     empty = all_flows(bed)
     rig.put("old", "s1", "plain@dc1", "s2")
-    new, counts = rig.intent("new", "s2", "plain@dc1", "s2"), rig.counts(rig.intents)
-    commits = []
+    new = rig.intent("new", "s2", "plain@dc1", "s2")
     with bed.frozen():
         with pytest.raises(DataplaneError, match="switch 's2' did not answer within 3 s"):
-            rig.fabric.apply({"new": new}, counts, commits.append)
-        assert rig.fabric.switches()[1] == (False, "switch 's2' does not answer")
+            rig.apply({"new": new})
+        assert rig.fabric.switches()["s2"][:2] == (False, "switch 's2' does not answer")
         with pytest.raises(DataplaneError, match="switch 's2' does not answer"):
-            rig.fabric.apply({"new": new}, counts, commits.append)
-        rig.fabric.apply({"old": None}, counts, commits.append)
-    assert commits == [{"old": None}]
+            rig.apply({"new": new})
+        rig.apply({"old": None})
+    assert rig.intents == rig.allocations == {}
     rig.settle()
     assert all_flows(bed) == empty
 
@@ -173,26 +173,25 @@ def test_a_cut_link_is_reported_and_the_request_can_go_round_or_wait(rig, bed):
     rig.put("r", "s1", "nat@dc1", "s2")
     with TcpConversation(*ends, 5110) as talk:
         bed.cut("s1", "s2")
-        wait_until(lambda: rig.down == {0})
-        assert ping(*ends, wait=0.2) == 0
-        rig.reroute("r", ((0, 4, 1), (1,)))
+        wait_until(lambda: rig.down == {("s1", "s2")})
+        rig.reroute("r", (("s1", "s5", "s2"), ("s2",)))
         assert talk.exchange()
         rig.reroute("r", None)
         assert ping(*ends, wait=0.2) == 0
-        rig.down = None
+        rig.health = None
         rig.restart()
-        wait_until(lambda: rig.down == {0})
+        wait_until(lambda: rig.down == {("s1", "s2")})
         bed.restore("s1", "s2")
         wait_until(lambda: rig.down == set())
         rig.settle()
-        rig.reroute("r", ((0, 1), (1,)))
+        rig.reroute("r", (("s1", "s2"), ("s2",)))
         assert talk.exchange()
 
 
 @pytest.mark.parametrize(("protocols", "shown"), [("OpenFlow10", "1.0"), ("OpenFlow15", "1.5")])
 def test_a_wrong_version_is_named_with_its_remedy(rig, bed, caplog, protocols, shown):
     bed.vsctl("set", "bridge", "s3", f"protocols={protocols}")
-    wait_until(lambda: "speaks" in (rig.fabric.switches()[2].problem or ""))
+    wait_until(lambda: "speaks" in (rig.fabric.switches()["s3"].problem or ""))
     with pytest.raises(DataplaneError, match=f"switch 's3' speaks OpenFlow {shown}, but") as caught:
         rig.put("r", "s1", "plain@dc1", "s3")
     assert str(caught.value) in caplog.text
@@ -223,6 +222,57 @@ def test_a_testbed_restarted_under_tls_gets_rules_and_instances(tmp_path, scenar
                     rig.put("r", "s1", "nat@dc2", "s3")
                 assert ping(*rig.hosts("s1", "s3")) == 3
                 assert rig.bed.functions()["dc2", "nat"]["live"] == 1
-            wait_until(lambda: not any(status.ready for status in rig.fabric.switches()))
+            wait_until(lambda: not any(status.ready for status in rig.fabric.switches().values()))
     finally:
         rig.fabric.stop()
+
+
+FIRST_RELEASE_RULES = {
+    "s1": """
+        priority=101,ip,in_port=1,nw_src=10.0.0.1,nw_dst=10.0.0.2 actions=meter:13,{there}
+        priority=10,in_port=2,dl_dst=0a:00:00:09:00:00/{label} actions=goto_table:1
+        table=1,priority=10,ip,dl_dst=00:00:00:00:00:01/{exit} actions={to_host}:01->eth_dst,1""",
+    "s2": """
+        priority=100,ip,in_port=1,nw_src=10.0.0.2/{alias},nw_dst=10.0.0.1/{alias} actions={back}
+        priority=10,in_port=2,dl_dst=0a:00:00:05:00:00/{label} actions=goto_table:1
+        priority=10,in_port=5,dl_src=06:00:00:00:00:70 actions={send}:00:00:01->eth_dst,goto_table:1
+        priority=10,in_port=5,dl_src=06:00:00:00:00:71 actions={send}:09:00:01->eth_dst,2
+        table=1,priority=10,ip,dl_dst=00:00:00:00:00:01/{exit} actions={to_host}:02->eth_dst,1
+        table=1,priority=10,ip,dl_dst=00:00:00:00:00:05/{exit} actions={to_function}->eth_dst,5""",
+}
+"""For request number 7, from s1 through nat in dc1 to s2, with the labels 5 and 9."""
+
+
+def test_a_request_keeps_flowing_through_an_upgrade_from_the_first_release(rig, bed):
+    rig.intents["r"], rig.allocations["r"] = rig.intent("r", "s1", "nat@dc1", "s2"), "1 7 5 0 0 9"
+    rig.restart()
+    rig.settle()
+    upgraded = all_flows(bed)
+    rig.fabric.stop()
+    send, tag = "set_field:0a:00:00", "set_field:06:00:00:00:00"
+    words = {
+        "there": f"{tag}:70->eth_src,{send}:05:00:05->eth_dst,2",
+        "back": f"meter:14,{tag}:71->eth_src,{send}:00:00:05->eth_dst,goto_table:1",
+        "to_host": "set_field:02:00:00:00:00",
+        "to_function": "set_field:02:00:00:00:ff:fd",
+        "label": "ff:ff:ff:ff:00:00",
+        "exit": "00:00:00:00:ff:ff",
+        "alias": "255.0.255.255",
+    }
+    for switch, rules in FIRST_RELEASE_RULES.items():
+        defaults = "\npriority=0 actions=drop\ntable=1,priority=0 actions=drop\n"
+        bed.ofctl("del-flows", switch)
+        bed.ofctl("del-groups", switch)
+        bed.ofctl(
+            "add-flows", switch, "-", stdin=rules.format(send=send, **words).strip() + defaults
+        )
+    ends = rig.hosts("s1", "s2")
+    wait_until(lambda: ping(*ends) == 3)
+    with UdpStream(*ends, 5120, rate=2000, echo=True, wait=10) as stream:
+        wait_until(lambda: stream.counts.echoed > 100)
+        rig.start()
+        rig.settle()
+        sent = stream.counts.sent
+        wait_until(lambda: stream.counts.sent > sent + 200)
+    assert (stream.counts.lost, stream.counts.echoed) == (0, stream.counts.sent)
+    assert all_flows(bed) == upgraded

@@ -1,113 +1,50 @@
 """The generated rules, traced packet by packet through model switches."""
 
-import math
 import random
+from functools import partial
 from itertools import pairwise, product
 
-import networkx as nx
 import pytest
 
-from tests.controller.openflow.model import ModelNetwork, answer, number, packet
-from tests.controller.openflow.rig import RING
+from tests.controller.openflow.model import packet
+from tests.controller.openflow.world import RING, World, placed_at_random, shortest
 from tests.support import make_scenario
-from tollway.admission.flow import Flow
-from tollway.admission.requests import Match
-from tollway.controller.dataplane import DataplaneError, FlowIntent
-from tollway.controller.openflow import pipeline
-from tollway.controller.openflow.desired_state import DesiredState
-from tollway.topology import addressing
-from tollway.topology.network import Network
+from tollway.controller.dataplane import DataplaneError
+from tollway.controller.openflow.labels import REST_SECONDS
+from tollway.controller.openflow.pipeline import MAX_LABEL
+from tollway.topology.inventory import Inventory
 
 LINKS = [*RING, ("s3", "s6"), ("s6", "s7"), ("s7", "s1"), ("s7", "s8")]
-SCENARIO = make_scenario(LINKS, ["s2", "s4", "s4", "s8"], dict.fromkeys("abc", 1.0))
-NETWORK = Network(SCENARIO)
-GRAPH = nx.Graph(list(NETWORK.arc_index))
-SWITCHES, SITES = range(8), range(4)
+FUNCTIONS = ["nat", "load-balancer", "ids"]
+INVENTORY = Inventory(make_scenario(LINKS, ["s2", "s4", "s4", "s8"], dict.fromkeys(FUNCTIONS, 1.0)))
+SWITCHES, DATACENTERS = list(INVENTORY.switches), ["dc1", "dc2", "dc3", "dc4"]
+
+intent_for = partial(shortest, INVENTORY)
 
 
-class World:
-    def __init__(self, intents=None, notes=None, **sizes):
-        layout = addressing.Wiring(SCENARIO)
-        self.tables = DesiredState(layout, **sizes)
-        self.unsaved = self.tables.restore(intents or {}, notes or {})
-        self.model = ModelNetwork(layout, self.tables)
-
-    def apply(self, changes):
-        change = self.tables.prepare(changes)
-        self.model.obey(change.additions)
-        self.model.obey(self.tables.switch_over(change))
-        self.model.obey(self.tables.retire(change))
-
-    def send(self, intent, protocol=None, source_port=None, destination_port=None):
-        flow, match = intent
-        fields = packet(
-            *addressing.request_ips(flow.source, flow.destination),
-            protocol or ("udp" if match.protocol == "any" else match.protocol),
-            source_port or match.source_port or 50_000,
-            destination_port or match.destination_port or 60_000,
-        )
-        return fields, self.model.trace(flow.source, fields)
-
-    def check(self, intent, *others):
-        """The request's packets take its route, or a mixture of those given, there and back."""
-        flow = intent.flow
-        sent, there = self.send(intent)
-        assert there.host == flow.destination
-        assert there.fields["ipv4_dst"] & 0xFFFF == number(addressing.host_ip(there.host)) & 0xFFFF
-        back = self.model.trace(flow.destination, answer(there.fields))
-        assert back.host == flow.source
-        assert all(answer(back.fields)[name] == sent[name] for name in ("ipv4_src", "ipv4_dst"))
-        assert there.meters == back.meters == [round(flow.bandwidth * 1000)]
-        for stops in (there.functions, back.functions[::-1]):
-            assert tuple(function for function, _ in stops) == flow.functions
-            for position, (_, site) in enumerate(stops):
-                assert site in {each.flow.datacenters[position] for each in (intent, *others)}
-        if not others:
-            walk = [flow.source, *(hop for part in flow.route for _, hop in pairwise(part))]
-            assert there.switches == back.switches[::-1] == walk
+@pytest.fixture
+def world():
+    return World(INVENTORY)
 
 
-def cheapest(name, source, functions, sites, destination, **match):
-    route = NETWORK.cheapest_route(source, sites, destination)
-    flow = Flow(name, source, destination, functions, sites, route, 12.5, math.inf, 1)
-    return FlowIntent(flow, Match(**match))
-
-
-def rerouted(intent, route, **changes):
-    return intent._replace(flow=intent.flow._replace(route=route, **changes))
-
-
-def random_placement(draws, intent, sites):
-    """A route of random simple paths, which is seldom the cheapest."""
-    flow = intent.flow
-    stops = [flow.source, *NETWORK.datacenter_switch[list(sites)].tolist(), flow.destination]
-    route = tuple(
-        (start,)
-        if start == end
-        else tuple(draws.choice(list(nx.all_simple_paths(GRAPH, start, end))))
-        for start, end in pairwise(stops)
-    )
-    return rerouted(intent, route, datacenters=tuple(sites))
-
-
-def random_steerings(draws, count):
+def random_intents(draws, count):
     intents = {}
     for port in range(1000, 1000 + count):
         length = draws.choice([1, 1, 2, 3, 6])
-        functions, sites = tuple(draws.choices(range(3), k=length)), draws.choices(SITES, k=length)
+        chain = " ".join(f"{function}@dc1" for function in draws.choices(FUNCTIONS, k=length))
         source, destination = draws.choices(SWITCHES, k=2)
         ports = draws.sample(["source_port", "destination_port"], draws.choice([1, 2]))
         match = {"protocol": draws.choice(["tcp", "udp", "any"]), **dict.fromkeys(ports, port)}
-        intent = cheapest(f"r{port}", source, functions, tuple(sites), destination, **match)
-        intents[f"r{port}"] = random_placement(draws, intent, sites)
+        intent = intent_for(source, chain, destination, **match)
+        datacenters = draws.choices(DATACENTERS, k=length)
+        intents[f"r{port}"] = placed_at_random(draws, INVENTORY, intent, datacenters)
     return intents
 
 
-def test_hundreds_of_chains_take_their_routes_and_leave_no_trace():
-    world, intents = World(), random_steerings(random.Random(1), 300)
-    empty = world.model.contents()
-    arcs = [NETWORK.arcs(each.flow.route) for each in intents.values()]
-    assert sum(len(set(each)) < len(each) for each in arcs) > 50
+def test_hundreds_of_chains_take_their_routes_and_leave_no_trace(world):
+    intents, empty = random_intents(random.Random(1), 200), world.model.contents()
+    arcs = [[arc for part in each.route for arc in pairwise(part)] for each in intents.values()]
+    assert sum(len(set(each)) < len(each) for each in arcs) > 30
     assert all(world.send(each)[1].host is None for each in intents.values())
     world.apply(intents)
     for intent in intents.values():
@@ -117,29 +54,31 @@ def test_hundreds_of_chains_take_their_routes_and_leave_no_trace():
     for name in ended:
         assert world.send(intents.pop(name))[1].functions == []
     for intent in intents.values():
-        world.check(intent)
+        world.check(intent, ip_frag=1)
     world.apply(dict.fromkeys(intents))
     assert world.model.contents() == empty
 
 
 @pytest.mark.parametrize("protocol", ["any", "icmp", "tcp"])
-def test_every_pattern_of_shared_switches(protocol):
-    world, ends = World(), [0, 1, 3]
-    chains = [((2,), (0,)), ((0, 0), (1, 1)), ((0, 1), (1, 2)), ((1, 0, 1), (0, 1, 0))]
+def test_every_pattern_of_shared_switches(world, protocol):
+    ends = ["s1", "s2", "s4"]
+    chains = ["ids@dc1", "nat@dc2 nat@dc2", "nat@dc2 load-balancer@dc3"]
+    chains.append("load-balancer@dc1 nat@dc2 load-balancer@dc1")
     for source, destination, chain in product(ends, ends, chains):
-        intent = cheapest("r", source, *chain, destination, protocol=protocol)
+        intent = intent_for(source, chain, destination, protocol=protocol)
         world.apply({"r": intent})
         world.check(intent)
         world.apply({"r": None})
 
 
-def test_a_segment_may_turn_back_on_its_own_link():
-    world = World()
-    intent = rerouted(cheapest("r", 0, (2,), (0,), 0), ((0, 4, 0, 1), (1, 2, 1, 0)))
+def test_a_segment_may_turn_back_on_its_own_link(world):
+    route = ("s1", "s5", "s1", "s2"), ("s2", "s3", "s2", "s1")
+    intent = intent_for("s1", "ids@dc1", "s1")._replace(route=route)
     world.apply({"r": intent})
     world.check(intent)
 
 
+@pytest.mark.parametrize("is_fragment", [0, 1])
 @pytest.mark.parametrize(
     ("match", "passing"),
     [
@@ -151,108 +90,138 @@ def test_a_segment_may_turn_back_on_its_own_link():
         ({"protocol": "udp", "source_port": 7, "destination_port": 80}, {"udp"}),
     ],
 )
-def test_only_matching_packets_pass(match, passing):
-    world, intent = World(), cheapest("r", 0, (2,), (0,), 2, **match)
+def test_only_matching_packets_pass(world, match, passing, is_fragment):
+    intent = intent_for("s1", "ids@dc1", "s3", **match)
     world.apply({"r": intent})
     probes = {protocol: (protocol, 7, 80) for protocol in ("tcp", "udp", "icmp", "gre")}
     probes["other port"] = "udp", 7, 81
-    assert {name for name in probes if world.send(intent, *probes[name])[1].host} == passing
+    sent = {name: world.send(intent, *probes[name], ip_frag=is_fragment)[1] for name in probes}
+    assert {name for name in probes if sent[name].host} == passing
 
 
-def test_broadcasts_and_frames_that_imitate_labels_go_nowhere():
-    world, intent = World(), cheapest("r", 0, (2,), (1,), 2)
+def test_broadcasts_and_frames_that_imitate_labels_or_detours_go_nowhere(world):
+    intent = intent_for("s1", "ids@dc2", "s3")
     world.apply({"r": intent})
     frames = [{"eth_type": 0x806, "eth_src": 1, "eth_dst": 2**48 - 1}]
     for label, exit_port in product(range(5), range(8)):
         labelled = {"eth_src": 6 << 40 | 16, "eth_dst": 10 << 40 | label << 16 | exit_port}
-        frames.append(packet("10.0.0.9", "10.0.0.3", "udp") | labelled)
+        frames.append(packet("10.0.0.2", "10.0.0.3", "udp") | labelled)
+    for detour in world.state.detours.values():
+        frames.append(world.send(intent)[0] | {"vlan_vid": 0x1000 | detour.vlan})
     for switch, frame in product(SWITCHES, frames):
         assert world.model.trace(switch, frame)[:4] == ([switch], [], [], None)
 
 
-def test_a_narrow_match_goes_before_a_wide_one_in_both_directions():
-    world = World()
+def test_a_packet_with_anothers_tag_is_not_delivered(world, monkeypatch):
+    intents = {end: intent_for("s1", "ids@dc1", end) for end in ("s3", "s4")}
+    world.apply(intents)
+    others_tag = 6 << 40 | world.state.live["s4"].instances[0].tag
+
+    def swap_tag(attachment, port, fields):
+        fields["eth_src"] = others_tag
+        return port
+
+    monkeypatch.setattr(world.model, "_run_function", swap_tag)
+    there = world.send(intents["s3"])[1]
+    assert (there.switches[-1], there.host) == ("s4", None)
+
+
+@pytest.mark.parametrize("is_fragment", [0, 1])
+def test_a_narrow_match_goes_before_a_wide_one_in_both_directions(world, is_fragment):
     intents = {
-        "wide": cheapest("wide", 0, (2,), (0,), 2),
-        "narrow": cheapest("narrow", 0, (0,), (1,), 2, destination_port=80),
-        "opposite": cheapest("opposite", 2, (1,), (3,), 0, destination_port=81),
+        "wide": intent_for("s1", "ids@dc1", "s3"),
+        "narrow": intent_for("s1", "nat@dc2", "s3", destination_port=80),
+        "opposite": intent_for("s3", "load-balancer@dc4", "s1", destination_port=81),
     }
     world.apply(intents)
     for intent in intents.values():
-        world.check(intent)
+        world.check(intent, ip_frag=is_fragment)
 
 
-def test_traffic_passes_after_every_single_message_of_a_move():
+def test_a_switch_without_conntrack_gets_no_rule_that_needs_it(world):
+    def tables_of_s1():
+        return {table for table, _, fields in world.intended()["s1"] if b"\x00\x01\xd3" in fields}
+
+    world.state.set_features("s1", has_groups=True, has_conntrack=False)
+    intent = intent_for("s1", "ids@dc1", "s3", destination_port=80)
+    world.apply({"r": intent})
+    world.check(intent)
+    assert "ct_state" not in str(world.model.contents()["s1"])
+    assert tables_of_s1() == set()
+    world.state.set_features("s1", has_groups=True, has_conntrack=True)
+    assert tables_of_s1() == {1, 2}
+
+
+def test_traffic_passes_after_every_single_message_of_a_move(world):
     draws = random.Random(2)
-    world, intents = World(), random_steerings(draws, 25)
+    intents = random_intents(draws, 25)
     world.apply(intents)
     for name, old in intents.items():
-        sites = list(old.flow.datacenters)
-        sites[draws.randrange(len(sites))] = draws.choice(SITES)
-        new = random_placement(draws, old, sites)
-        change = world.tables.prepare({name: new})
-        world.model.obey(change.additions)
+        datacenters = [draws.choice([each, *DATACENTERS]) for each in old.datacenters]
+        new = placed_at_random(draws, INVENTORY, old, datacenters)
+        transition = world.prepare({name: new})
         world.check(old)
-        turns = world.tables.switch_over(change)
+        world.state.activate(transition)
+        turns = world.state.tables.take_messages()
         singly = [{switch: [each]} for switch in turns for each in turns[switch]]
         for message in draws.sample(singly, len(singly)):
             world.model.obey(message)
             world.check(new, old)
-        world.model.obey(world.tables.retire(change))
+        world.finish(transition)
         world.check(new)
 
 
-def test_moves_that_overlap_keep_each_path_until_its_own_drain_ends():
-    world = World()
+def test_moves_that_overlap_keep_each_path_until_its_own_drain_or_the_requests_end(world):
     empty = world.model.contents()
-    here, there = (cheapest("r", 0, (2,), (site,), 2) for site in (0, 1))
+    here, there = (intent_for("s1", f"ids@{each}", "s3") for each in ("dc1", "dc2"))
     world.apply({"r": here})
-    path_here = world.tables.plans["r"].rules
-    changes = []
+    path_here = world.state.live["r"].inner_rules
+    transitions = []
     for intent in (there, here, there):
-        changes.append(world.tables.prepare({"r": intent}))
-        world.model.obey(changes[-1].additions)
-        world.model.obey(world.tables.switch_over(changes[-1]))
-    for change in changes[:2]:
-        world.model.obey(world.tables.retire(change))
-        assert all(key in world.tables.intended[switch] for switch, key in path_here)
+        transitions.append(world.prepare({"r": intent}))
+        world.state.activate(transitions[-1])
+    for transition in transitions[:2]:
+        world.finish(transition)
+        assert all(key in world.state.tables[switch] for switch, key in path_here)
     world.check(there)
     world.apply({"r": None})
-    world.model.obey(world.tables.retire(changes[2]))
+    assert world.model.contents() == empty
+    world.finish(transitions[2])
     assert world.model.contents() == empty
 
 
-def test_undo_leaves_the_tables_as_they_were():
+def test_undo_leaves_the_tables_as_they_were(world):
     draws = random.Random(3)
-    world, intents = World(), random_steerings(draws, 60)
+    intents = random_intents(draws, 60)
     names = list(intents)
     world.apply({name: intents[name] for name in names[:40]})
-    before = world.model.contents(), [dict(table) for table in world.tables.intended]
+    before = world.model.contents(), world.intended()
     changes = {name: intents[name] for name in names[40:]} | dict.fromkeys(names[:10])
     for name in names[10:30]:
-        sites = draws.choices(SITES, k=len(intents[name].flow.functions))
-        changes[name] = random_placement(draws, intents[name], sites)
-    change = world.tables.prepare(changes)
-    world.model.obey(change.additions)
-    world.model.obey(world.tables.undo(change))
-    assert (world.model.contents(), world.tables.intended) == before
+        datacenters = draws.choices(DATACENTERS, k=len(intents[name].functions))
+        moved = placed_at_random(draws, INVENTORY, intents[name], datacenters)
+        changes[name] = moved._replace(bandwidth=3.0)
+    world.state.undo(world.prepare(changes))
+    world.flush()
+    assert (world.model.contents(), world.intended()) == before
 
 
-def test_an_interrupted_request_passes_nothing_until_it_has_a_route_again():
-    world, intent = World(), cheapest("r", 0, (2,), (1,), 2, destination_port=80)
-    world.apply({"r": intent, "wide": cheapest("wide", 0, (2,), (0,), 2)})
-    world.apply({"r": rerouted(intent, None)})
-    assert world.send(intent)[1][:4] == ([0], [], [], None)
+def test_an_interrupted_request_passes_nothing_until_it_has_a_route_again(world):
+    intent = intent_for("s1", "ids@dc2", "s3", destination_port=80)
+    world.apply({"r": intent, "wide": intent_for("s1", "ids@dc1", "s3")})
+    world.apply({"r": intent._replace(route=None)})
+    for is_fragment in (0, 1):
+        assert world.send(intent, ip_frag=is_fragment)[1][:4] == (["s1"], [], [], None)
     world.apply({"r": intent})
     world.check(intent)
 
 
-def test_a_match_is_free_once_its_request_ends_and_not_before():
-    world = World()
-    first, second = (cheapest("r", 0, (2,), (site,), 2) for site in (0, 1))
+def test_a_match_is_free_once_its_request_ends_and_not_before(world):
+    first, second = (intent_for("s1", f"ids@{each}", "s3") for each in ("dc1", "dc2"))
     world.apply({"first": first})
-    with pytest.raises(DataplaneError, match="'second' has another request's match"):
+    with pytest.raises(DataplaneError, match="request 'second' from those of 'first'") as caught:
         world.apply({"second": second})
+    assert caught.value.requests == {"second"}
     world.check(first)
     world.apply({"second": second, "first": None})
     world.check(second)
@@ -262,47 +231,59 @@ def test_a_match_is_free_once_its_request_ends_and_not_before():
     ("sizes", "complaint"),
     [({"labels": 8}, "all 8 path labels"), ({"numbers": 2}, "all 2 request numbers")],
 )
-def test_numbers_run_out_clearly_and_come_back(sizes, complaint):
-    world = World(**sizes)
-    intents = [cheapest("r", end, (2,), (3,), end + 1) for end in (0, 2, 4)]
+def test_numbers_run_out_clearly_and_come_back_after_a_rest(sizes, complaint):
+    world = World(INVENTORY, **sizes)
+    intents = [intent_for(f"s{end}", "ids@dc4", f"s{end + 1}") for end in (1, 3, 5)]
     world.apply({"a": intents[0], "b": intents[1]})
-    before = [dict(table) for table in world.tables.intended]
-    with pytest.raises(DataplaneError, match=complaint):
+    before = world.intended()
+    with pytest.raises(DataplaneError, match=f"{complaint} are in use; end a request first"):
         world.apply({"c": intents[2]})
-    assert world.tables.intended == before
+    assert world.intended() == before
     world.apply({"a": None})
+    world.now += REST_SECONDS - 1
+    with pytest.raises(DataplaneError, match=f"{complaint} are in use; try again in 30 s"):
+        world.apply({"c": intents[2]})
+    world.now += 1
     world.apply({"c": intents[2]})
     world.check(intents[1])
     world.check(intents[2])
 
 
 def test_the_first_and_last_numbers_and_labels_work():
-    intents = {
-        "low": cheapest("low", 0, (0,), (3,), 1),
-        "high": cheapest("high", 2, (0,), (3,), 3),
-    }
-    last = pipeline.MAX_LABEL
-    notes = {"low": "1 1 1 2 3 4", "high": f"1 1048575 {last} {last - 1} {last - 2} {last - 3}"}
-    world = World(intents, notes)
-    assert world.unsaved == {}
+    intents = {"low": intent_for("s1", "nat@dc4", "s2"), "high": intent_for("s3", "nat@dc4", "s4")}
+    highest = " ".join(str(MAX_LABEL - each) for each in range(4))
+    allocations = {"low": "1 1 1 2 3 4", "high": f"1 1048575 {highest}"}
+    world = World(INVENTORY, intents, allocations)
+    assert world.allocations() == allocations
     for intent in intents.values():
         world.check(intent)
 
 
-def test_a_restart_derives_the_same_rules_from_the_notes():
-    world, intents = World(), random_steerings(random.Random(4), 80)
+def test_a_restart_derives_the_same_rules_from_the_allocations(world):
+    intents = random_intents(random.Random(4), 80)
     world.apply(intents)
     world.apply(dict.fromkeys(list(intents)[:40]))
-    plans = world.tables.plans
-    intents = {name: plan.intent for name, plan in plans.items()}
-    restarted = World(intents, {name: plan.note for name, plan in plans.items()})
-    assert restarted.tables.intended == world.tables.intended
-    assert restarted.unsaved == {}
+    intents = {name: each.intent for name, each in world.state.live.items()}
+    restarted = World(INVENTORY, intents, world.allocations())
+    assert restarted.intended() == world.intended()
 
 
-def test_requests_from_a_dry_run_get_notes():
-    intents = random_steerings(random.Random(5), 20)
-    world = World(intents, {"r1000": "1 3 9 9", "r1001": "1 3"})
-    assert World(intents, world.unsaved).tables.intended == world.tables.intended
+def test_requests_from_a_dry_run_get_allocations():
+    intents = random_intents(random.Random(5), 20)
+    world = World(INVENTORY, intents, {"r1000": "1 3 9 9", "r1001": "1 3"})
+    assert World(INVENTORY, intents, world.allocations()).intended() == world.intended()
     for intent in intents.values():
         world.check(intent)
+
+
+def test_an_old_path_is_kept_for_its_links_delays_and_a_shapers_queue():
+    data = make_scenario(RING, ["s2"], {"ids": 1.0, "shaper": 1.0}).model_dump()
+    for link in data["links"]:
+        link["delay"] = 400
+    inventory = Inventory(type(INVENTORY.scenario).model_validate(data))
+    intents = {
+        "ids": shortest(inventory, "s1", "ids@dc1", "s3", protocol="tcp"),
+        "shaper": shortest(inventory, "s1", "shaper@dc1", "s3", bandwidth=0.1, protocol="udp"),
+    }
+    live = World(inventory, intents).state.live
+    assert [each.travel_seconds for each in live.values()] == pytest.approx([0.8, 0.8 + 6])

@@ -1,49 +1,46 @@
 """The data plane of real switches and function hosts."""
 
-import logging
 import threading
-from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import ExitStack
-from typing import NamedTuple
 
 from tollway.controller.dataplane import (
     Changes,
-    DataplaneError,
     FlowIntent,
+    FunctionStatus,
+    InstanceCounts,
     LabelAllocations,
+    LinkLoad,
     PendingChange,
     SwitchStatus,
+    TraceHop,
     Traffic,
+    UnknownSwitch,
 )
-from tollway.controller.openflow.desired_state import Change, DesiredState
+from tollway.controller.openflow.allocations import Allocation
+from tollway.controller.openflow.change import Forwarding, OpenFlowChange
+from tollway.controller.openflow.desired_state import DesiredState
 from tollway.controller.openflow.drainer import PathDrainer
-from tollway.controller.openflow.driver import AGENT_DATAPATH_ID, AgentDriver
+from tollway.controller.openflow.driver import AgentDriver
 from tollway.controller.openflow.instances import Instances
-from tollway.controller.openflow.links import Links
-from tollway.controller.openflow.pipeline import meter_ids
-from tollway.controller.openflow.switches import Switches, wait_leniently
-from tollway.controller.openflow.transport.listener import Listener
+from tollway.controller.openflow.network import SwitchNetwork
+from tollway.controller.openflow.queries import Features
+from tollway.controller.openflow.trace import trace
+from tollway.controller.openflow.traffic import TrafficCounts
 from tollway.controller.openflow.transport.session import Session
 from tollway.controller.openflow.transport.tls import Tls
-from tollway.topology.addressing import Wiring, datapath_id
-from tollway.topology.arrays import Ints
+from tollway.topology.health import AttachmentName, Health, LinkName
+from tollway.topology.inventory import Endpoint, Inventory
 from tollway.topology.scenario import Scenario
 
-log = logging.getLogger(__name__)
-
 DEFAULT_ADDRESS = ("127.0.0.1", 6653)
-SPARE_CONNECTIONS = 64
-
-
-class _Pending(NamedTuple):
-    allocations: LabelAllocations
-    activate: Callable[[], None]
-    abort: Callable[[], None]
 
 
 class OpenFlowDataplane:
-    """A `Dataplane`. It binds its address at once, and accepts switches from `start` on."""
+    """A `Dataplane`. It binds its address at once, and accepts switches from `start` on.
+
+    `apps` are other applications of the framework, to run beside it. With any of those, or with
+    `keep_foreign_rules`, rules without Tollway's cookie are left alone.
+    """
 
     name = "mininet"
 
@@ -53,166 +50,126 @@ class OpenFlowDataplane:
         listen: tuple[str, int] = DEFAULT_ADDRESS,
         tls: Tls | None = None,
         framework: str = "os-ken",
+        *,
+        apps: Sequence[str] = (),
+        keep_foreign_rules: bool = False,
     ) -> None:
-        layout = Wiring(scenario)
-        names = [switch.name for switch in scenario.switches]
+        inventory = Inventory(scenario)
+        self._on_health: Callable[[Health], None] = lambda _: None
         self._lock = threading.Condition()
-        self._tables = DesiredState(layout)
-        self._drainer = PathDrainer(self._lock)
-        self._switches = Switches(names, self._tables, self._lock, self._drainer)
-        self._instances = Instances(layout)
-        self._links = Links(layout)
-        self._unsaved_notes: dict[str, str] = {}
-        peers = _Peers(self._switches, self._links, self._attach_agent)
-        self._listener = Listener(listen, tls, framework, peers, 2 * len(names) + SPARE_CONNECTIONS)
-        self.address = self._listener.address
+        self._state = DesiredState(inventory)
+        self._drainer = PathDrainer(self._lock, lambda: self._forwarding.follow_health())
+        self._instances = Instances(inventory)
+        self._switches = SwitchNetwork(
+            inventory,
+            self._state.tables,
+            self._lock,
+            after_drain=self._drainer.after_drain,
+            listen=listen,
+            tls=tls,
+            framework=framework,
+            apps=apps,
+            shared=keep_foreign_rules or bool(apps),
+            on_agent=self._attach_agent,
+            on_health=self._take_health,
+            on_mac=self._take_mac,
+            on_features=self._take_features,
+            on_packet=self._relay_icmp_error,
+        )
+        self._traffic = TrafficCounts(self._switches.counts)
+        self._forwarding = Forwarding(
+            self._lock, self._state, self._switches, self._instances, self._drainer, self._traffic
+        )
+        self.address = self._switches.address
 
     def start(
         self,
+        inventory: Inventory,
         intents: Mapping[str, FlowIntent],
         allocations: LabelAllocations,
-        instances: Ints,
-        on_links: Callable[[frozenset[int]], None],
+        instances: InstanceCounts,
+        on_health: Callable[[Health], None],
     ) -> None:
-        self._unsaved_notes = self._tables.restore(intents, allocations)
-        self._instances.create(instances, self._tables.plans.values())
-        self._links.on_change = on_links
+        parsed = ((name, Allocation.parse(text or "")) for name, text in allocations.items())
+        stored = {name: allocation for name, allocation in parsed if allocation}
+        self._on_health = on_health
+        with self._lock:
+            self._state.restore(inventory, intents, stored)
+            self._state.tables.take_messages()  # Each switch is reconciled when it connects.
+            self._switches.set_inventory(inventory)
+            self._instances.set_inventory(inventory)
+            live = self._state.live.values()
+            self._instances.create(instances, [one for each in live for one in each.instances])
+            self._forwarding.icmp_errors.update((), live)
+            self._drainer.longest_travel_seconds = max(
+                (each.travel_seconds for each in live), default=0
+            )
+        for each in live:
+            allocation = stored.get(each.id)
+            if allocation and any(allocation.earlier_traffic):
+                self._traffic.earlier[each.id] = allocation.earlier_traffic
+            if not allocation or allocation[:2] != (each.number, each.labels):
+                self._traffic.unsaved.add(each.id)
         self._drainer.start()
-        self._listener.start()
+        self._switches.start()
 
     def stop(self) -> None:
         self._drainer.stop()
-        self._listener.stop()
+        self._switches.stop()
 
-    def prepare(self, changes: Changes, instances: Ints) -> PendingChange:
-        routes = (intent.flow.route or () for intent in changes.values() if intent)
-        on_routes = {switch for route in routes for segment in route for switch in segment}
-        with ExitStack() as stack:
-            stack.enter_context(self._lock)
-            self._switches.require(on_routes)
-            earlier_counts = self._instances.counts
-            change = self._tables.prepare(changes)
-            try:
-                self._make(change, instances, on_routes)
-            except BaseException:
-                self._undo(change, earlier_counts)
-                raise
-            locked = stack.pop_all()
-
-        def activate() -> None:
-            with locked:
-                self._unsaved_notes = {}
-                turns = self._tables.switch_over(change)
-                wait_leniently(self._switches.send(turns))
-                if change.before or (instances < earlier_counts).any():
-                    self._drainer.after_drain(
-                        lambda: self._switches.are_ready(turns), lambda: self._retire(change)
-                    )
-
-        def abort() -> None:
-            with locked:
-                self._undo(change, earlier_counts)
-
-        fresh = {name: plan.note for name, plan in change.after.items()}
-        return _Pending({**self._unsaved_notes, **dict.fromkeys(changes), **fresh}, activate, abort)
-
-    def apply(
-        self, changes: Changes, instances: Ints, commit: Callable[[LabelAllocations], None]
-    ) -> None:
-        pending = self.prepare(changes, instances)
-        try:
-            commit(pending.allocations)
-        except BaseException:
-            pending.abort()
-            raise
-        pending.activate()
-
-    def _make(self, change: Change, instances: Ints, on_routes: set[int]) -> None:
-        """Build the new paths beside the old ones. State is copied last, so that it is fresh."""
-        creations = self._instances.create(instances, change.after.values())
-        if not on_routes:
-            wait_leniently(creations)  # Ends and interruptions need nothing from anyone.
-            creations = []
-        for confirmation in [*self._switches.send(change.additions, on_routes), *creations]:
-            confirmation.wait()
-        for confirmation in self._instances.move(change):
-            confirmation.wait()
-
-    def _undo(self, change: Change, earlier_counts: Ints) -> None:
-        self._instances.create(earlier_counts, ())
-        self._instances.release(change.after.values())
-        wait_leniently(self._switches.send(self._tables.undo(change)))
-
-    def _retire(self, change: Change) -> None:
-        self._switches.send(self._tables.retire(change))
-        self._instances.move(change)  # For connections that opened after the first copy.
-        self._instances.release(change.before.values())
-
-    def _attach_agent(self, session: Session) -> None:
-        with self._lock:
-            creation = self._instances.attach(AgentDriver(session))
-            self._drainer.after_drain(
-                lambda: self._switches.are_ready(self._switches.all), self._instances.release_strays
-            )
-        try:
-            creation.wait()
-            log.info("the function agent has connected")
-        except DataplaneError as error:
-            log.error("%s", error)
+    def prepare(
+        self, changes: Changes, instances: InstanceCounts, inventory: Inventory | None = None
+    ) -> PendingChange:
+        return OpenFlowChange(self._forwarding, changes, instances, inventory)
 
     def traffic(self, ids: Sequence[str]) -> dict[str, Traffic]:
-        plans = {name: plan for name in ids if (plan := self._tables.plans.get(name))}
-        meters = defaultdict(list)
-        for plan in plans.values():
-            forward, reply = meter_ids(plan.number)
-            meters[plan.intent.flow.source].append(forward)
-            meters[plan.intent.flow.destination].append(reply)
-        counts = self._switches.counts(meters)
-        return {
-            name: Traffic(*counts[forward], *counts[reply])
-            for name, plan in plans.items()
-            for forward, reply in [meter_ids(plan.number)]
-            if forward in counts and reply in counts
-        }
+        live = [each for name in ids if (each := self._state.live.get(name))]
+        answered = self._traffic.read(live)
+        return {name: self._traffic.total(name) for name in ids if name in answered}
 
-    def switches(self) -> list[SwitchStatus]:
-        return [self._switches.status(switch) for switch in self._switches.all]
+    def trace(self, request_id: str) -> list[TraceHop]:
+        if not (compiled := self._state.live.get(request_id)):
+            return []
+        return trace(compiled, self._forwarding.health, self._state.detours, self._switches.ask)
+
+    def switches(self) -> dict[str, SwitchStatus]:
+        return {name: self._switches.status(name) for name in self._switches.names}
+
+    def unknown_switches(self) -> list[UnknownSwitch]:
+        return self._switches.unknown_switches()
+
+    def link_loads(self) -> dict[LinkName, LinkLoad]:
+        return self._switches.link_loads()
+
+    def function_status(self) -> dict[AttachmentName, FunctionStatus]:
+        return self._instances.status()
 
     def differences(self) -> list[str]:
         """Read every switch. Empty when each holds the live requests' rules and no others."""
         draining = [] if self._drainer.is_idle else ["old paths are still draining"]
         return [*draining, *self._switches.differences()]
 
+    def _take_health(self, health: Health) -> None:
+        self._forwarding.health = health
+        self._drainer.wake()
+        self._on_health(health)
 
-class _Peers:
-    """Tells the scenario's switches, the function agent and strangers apart."""
+    def _take_mac(self, switch: str, port: int, mac: str) -> None:
+        self._state.learn_mac(Endpoint(switch, port), mac)
+        self._state.tables.take_messages()  # The switch is about to be reconciled.
 
-    def __init__(
-        self, switches: Switches, links: Links, attach_agent: Callable[[Session], None]
-    ) -> None:
-        self._switches = switches
-        self._links = links
-        self._attach_agent = attach_agent
-        self._switch_of = {datapath_id(switch): switch for switch in switches.all}
+    def _take_features(self, switch: str, features: Features) -> None:
+        self._state.set_features(switch, features.fast_failover, features.conntrack)
+        self._state.tables.take_messages()
 
-    def connected(self, datapath_id: int, session: Session, ports: Mapping[int, bool]) -> None:
-        if datapath_id == AGENT_DATAPATH_ID:
-            threading.Thread(target=self._attach_agent, args=(session,), daemon=True).start()
-        elif (switch := self._switch_of.get(datapath_id)) is not None:
-            self._switches.connected(switch, session)
-            self._links.switch_connected(switch, ports)
-        else:
-            log.warning(
-                "the switch at %s gets no rules: its datapath id is %#x, not one of 0x1 to %#x",
-                session.name, datapath_id, len(self._switch_of),
-            )  # fmt: skip
+    def _relay_icmp_error(self, switch: str, port: int, frame: bytes) -> None:
+        if packet := self._forwarding.icmp_errors.relay(self._state.inventory, switch, port, frame):
+            self._switches.packet_out(switch, *packet)
 
-    def port_changed(self, datapath_id: int, port: int, is_up: bool) -> None:
-        if (switch := self._switch_of.get(datapath_id)) is not None:
-            self._links.update(switch, {port: is_up})
-
-    def wrong_version(self, datapath_id: int | None, address: str, versions: str) -> None:
-        if datapath_id in self._switch_of:
-            self._switches.wrong_version(self._switch_of[datapath_id], versions)
-        else:
-            log.error("the switch at %s speaks OpenFlow %s; set it to 1.3", address, versions)
+    def _attach_agent(self, session: Session) -> None:
+        with self._lock:
+            self._instances.attach(AgentDriver(session))
+            self._drainer.after_drain(
+                lambda: self._switches.are_ready(self._switches.names),
+                self._instances.release_strays,
+            )

@@ -1,205 +1,261 @@
-"""What every switch should hold, and the messages that take it from one state to the next.
+"""What every switch should hold, and the steps from one state to the next. There is no I/O here.
 
-A change has up to four steps, with no I/O here: `prepare` adds what no packet uses yet, `undo`
-takes that back, `switch_over` turns the traffic, and `retire` removes the paths left behind.
+A transition has up to four steps. `begin` and `add` install what no packet uses yet; then either
+`undo` takes that back, or `activate` moves the traffic and `retire` removes the old paths.
 """
 
-from collections import defaultdict
-from collections.abc import Container, Iterable, Mapping
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
-from tollway.controller.dataplane import Changes, DataplaneError, FlowIntent, LabelAllocations
-from tollway.controller.functions import MAX_REQUEST_NUMBER, Instance, tag
-from tollway.controller.openflow import codec, pipeline
+from tollway.controller.dataplane import Changes, DataplaneError, FlowIntent
+from tollway.controller.functions import MAX_REQUEST_NUMBER
+from tollway.controller.openflow.allocations import Allocation
+from tollway.controller.openflow.detours import Arc, Detour, plan_detours
 from tollway.controller.openflow.labels import Labels, Pool
-from tollway.controller.openflow.pipeline import Place, Rules, segments_both_ways
+from tollway.controller.openflow.network_rules import NetworkRules
+from tollway.controller.openflow.pipeline import MAX_LABEL, Place, Priority, Rules, Table
+from tollway.controller.openflow.request_rules import CompiledIntent, IntentCompiler
+from tollway.controller.openflow.shared_rules import SharedRules
+from tollway.controller.openflow.tables import Tables
 from tollway.errors import quoted
-from tollway.topology.addressing import Wiring
-from tollway.topology.network import Segment
+from tollway.topology.health import Health
+from tollway.topology.inventory import Attachment, Endpoint, Inventory, InventoryHost
 
-NOTE_VERSION = "1"
-
-Messages = dict[int, list[bytes]]
-"""By switch."""
-
-
-class Plan(NamedTuple):
-    """A live request with its number, its labels and its own rules."""
-
-    intent: FlowIntent
-    number: int
-    labels: list[int]
-    rules: Rules
-
-    @property
-    def note(self) -> str:
-        return " ".join(map(str, [NOTE_VERSION, self.number, *self.labels]))
-
-    @property
-    def instances(self) -> list[Instance]:
-        flow = self.intent.flow
-        return [
-            Instance(function, flow.datacenters[place], tag(self.number, place), flow.bandwidth)
-            for place, function in enumerate(flow.functions)
-        ]
+_OVERRIDES = {(Table.PORT, Priority.BLOCKED), (Table.LINK, Priority.EXCEPTION)}
+"""An outdated rule of these would hide a right one, so it is not kept for the drain."""
 
 
 @dataclass(eq=False)
-class Change:
-    before: dict[str, Plan]
-    after: dict[str, Plan] = field(default_factory=dict)
-    additions: Messages = field(default_factory=lambda: defaultdict(list))
-    added: list[Place] = field(default_factory=list)
-    """The requests' own rules among the additions."""
+class Transition:
+    compiler: IntentCompiler
+    network: NetworkRules
+    network_rules: Rules = field(default_factory=dict)
+    """Of a new inventory."""
+    old: dict[str, CompiledIntent] = field(default_factory=dict)
+    new: dict[str, CompiledIntent] = field(default_factory=dict)
     taken_over: Rules = field(default_factory=dict)
-    """Rules that exist already, with the instructions that they get at the switch-over."""
-    numbers: list[int] = field(default_factory=list)
-    segments: list[Segment] = field(default_factory=list)
+    """Entries that exist already, with the bodies that they get on activation."""
+
+    @property
+    def ended(self) -> list[CompiledIntent]:
+        return [each for name, each in self.old.items() if name not in self.new]
+
+    @property
+    def replaced(self) -> list[tuple[CompiledIntent, CompiledIntent]]:
+        return [(each, self.new[name]) for name, each in self.old.items() if name in self.new]
 
 
 class DesiredState:
+    """After each step, `tables.take_messages()` has what the switches must be sent."""
+
     def __init__(
-        self, layout: Wiring, numbers: int = MAX_REQUEST_NUMBER, labels: int = pipeline.MAX_LABEL
-    ) -> None:
-        self._layout = layout
-        self._numbers = Pool("request numbers", numbers)
-        self._labels = Labels(labels)
-        self._draining: dict[Place, Change] = {}
-        self.plans: dict[str, Plan] = {}
-        self.intended: list[dict[codec.Key, bytes]] = [{} for _ in layout.scenario.switches]
-        for (switch, key), body in pipeline.fixed_rules(layout).items():
-            self.intended[switch][key] = body
-
-    def restore(self, intents: Mapping[str, FlowIntent], notes: LabelAllocations) -> dict[str, str]:
-        """Take up stored requests. Returns the notes that differ from the stored ones."""
-        numbers = {}
-        for request_id, intent in intents.items():
-            version, *values = (notes.get(request_id) or "none").split()
-            if version == NOTE_VERSION and self._numbers.claim(int(values[0])):
-                numbers[request_id] = int(values[0])
-                segments = segments_both_ways(intent.flow.route)
-                for segment, label in zip(segments, values[1:], strict=False):
-                    self._labels.restore(segment, int(label))
-        if (pool := self._labels.pool).held:
-            # Switches may still carry packets on labels that no note names: keep far from them.
-            pool.last_fresh = max(pool.held) + pool.size // 2
-        change = Change({})
-        for request_id in sorted(intents):
-            self._plan(change, request_id, intents[request_id], numbers.get(request_id), ())
-        self.plans = change.after
-        return {
-            name: plan.note for name, plan in self.plans.items() if plan.note != notes.get(name)
-        }
-
-    def prepare(self, changes: Changes) -> Change:
-        """Raises `DataplaneError`, and changes nothing, if the requests cannot all have rules."""
-        change = Change({name: self.plans[name] for name in changes if name in self.plans})
-        vacated = {place for plan in change.before.values() for place in plan.rules}
-        try:
-            for request_id, intent in changes.items():
-                if intent:
-                    number = old.number if (old := change.before.get(request_id)) else None
-                    self._plan(change, request_id, intent, number, vacated)
-        except BaseException:
-            self.undo(change)
-            raise
-        return change
-
-    def undo(self, change: Change) -> Messages:
-        messages: Messages = defaultdict(list)
-        self._remove(reversed(change.added), messages)
-        self._leave(change.segments, messages)
-        for number in change.numbers:
-            self._numbers.give_back(number)
-        return messages
-
-    def switch_over(self, change: Change) -> Messages:
-        """Turn moved requests onto their new paths, and remove the ended ones."""
-        messages: Messages = defaultdict(list)
-        for (switch, key), body in change.taken_over.items():
-            self._draining.pop((switch, key), None)
-            if self.intended[switch][key] != body:
-                self.intended[switch][key] = body
-                messages[switch].append(codec.replace(key, body))
-        for request_id, plan in change.before.items():
-            unused = [place for place in reversed(plan.rules) if place not in change.taken_over]
-            if request_id in change.after:
-                self._draining.update(dict.fromkeys(unused, change))
-            else:
-                self._remove(unused, messages)
-                self._leave(segments_both_ways(plan.intent.flow.route), messages)
-                del self.plans[request_id]
-        self.plans.update(change.after)
-        return messages
-
-    def retire(self, change: Change) -> Messages:
-        """Free what packets that were under way at the switch-over might still have needed."""
-        messages: Messages = defaultdict(list)
-        for request_id, plan in change.before.items():
-            if request_id not in change.after:
-                self._numbers.give_back(plan.number)
-                continue
-            drained = [place for place in plan.rules if self._draining.get(place) is change]
-            for place in drained:
-                del self._draining[place]
-            self._remove(reversed(drained), messages)
-            self._leave(segments_both_ways(plan.intent.flow.route), messages)
-        return messages
-
-    def mend(
-        self, switch: int, held: Mapping[codec.Key, bytes]
-    ) -> tuple[list[bytes], list[codec.Key]]:
-        """Messages that put a switch right, and the stray rules that may still carry traffic."""
-        intended = self.intended[switch]
-        strays = [key for key in held if key not in intended]
-        in_transit = [key for key in strays if pipeline.is_transit(key)]
-        wrong = [(key, body) for key, body in intended.items() if held.get(key) != body]
-        wrong.sort(key=lambda entry: entry[0][0] != codec.METERS)
-        removals = [codec.delete(key) for key in strays if not pipeline.is_transit(key)]
-        repairs = [(codec.replace if key in held else codec.add)(key, body) for key, body in wrong]
-        return removals + repairs, in_transit
-
-    def _plan(
         self,
-        change: Change,
-        request_id: str,
-        intent: FlowIntent,
-        number: int | None,
-        vacated: Container[Place],
+        inventory: Inventory,
+        numbers: int = MAX_REQUEST_NUMBER,
+        labels: int = MAX_LABEL,
+        clock: Callable[[], float] = time.monotonic,
     ) -> None:
-        if number is None:
-            number = self._numbers.take()
-            change.numbers.append(number)
-        labels = [self._use(change, segment) for segment in segments_both_ways(intent.flow.route)]
-        own = pipeline.request_rules(self._layout, intent, number, labels)
-        for place, body in own.items():
-            switch, key = place
-            if key not in self.intended[switch]:
-                self.intended[switch][key] = body
-                change.additions[switch].append(codec.add(key, body))
-                change.added.append(place)
-            elif (place in vacated or place in self._draining) and place not in change.taken_over:
-                change.taken_over[place] = body
-            else:
-                raise DataplaneError(f"request {quoted(request_id)} has another request's match")
-        change.after[request_id] = Plan(intent, number, labels, own)
+        self.tables = Tables()
+        self.live: dict[str, CompiledIntent] = {}
+        self.numbers = Pool("request numbers", numbers, clock)
+        self.compiler = IntentCompiler(inventory)
+        self.health = Health()
+        self.detours: dict[Arc, Detour] = {}
+        self._without_groups: set[str] = set()
+        self._macs: dict[Endpoint, str] = {}
+        self._network = NetworkRules(inventory, self._macs)
+        self._network_places: list[Place] = []
+        self._labels = Labels(Pool("path labels", labels, clock))
+        self._sharers: Counter[SharedRules] = Counter()
+        self._owners: dict[Place, str] = {}
+        """The live request that each classifying rule belongs to."""
+        self._draining: dict[str, list[CompiledIntent]] = {}
 
-    def _use(self, change: Change, segment: Segment) -> int:
-        label, is_new = self._labels.use(segment)
-        change.segments.append(segment)
-        if is_new:
-            for (switch, key), body in pipeline.label_rules(self._layout, segment, label).items():
-                self.intended[switch][key] = body
-                change.additions[switch].append(codec.add(key, body))
-        return label
+    @property
+    def inventory(self) -> Inventory:
+        return self.compiler.inventory
 
-    def _leave(self, segments: Iterable[Segment], messages: Messages) -> None:
-        for segment in segments:
-            if label := self._labels.leave(segment):
-                self._remove(pipeline.label_rules(self._layout, segment, label), messages)
+    def restore(
+        self,
+        inventory: Inventory,
+        intents: Mapping[str, FlowIntent],
+        stored: Mapping[str, Allocation],
+    ) -> None:
+        """Take up stored requests, with the numbers and labels that their rules already have."""
+        self.compiler = IntentCompiler(inventory)
+        self._network = NetworkRules(inventory, self._macs)
+        self.tables.release(self.renew_network_rules())
+        numbers = {}
+        for name, allocation in stored.items():
+            if name in intents and self.numbers.claim(allocation.number):
+                numbers[name] = allocation.number
+                paths = self.compiler.paths(name, intents[name])
+                for path, label in zip(paths, allocation.labels, strict=False):
+                    self._labels.restore(path, label)
+        # Switches may still carry packets of requests that ended just now: keep away from theirs.
+        self.numbers.last_fresh = max(self.numbers.held, default=0)
+        if (pool := self._labels.pool).held:
+            pool.last_fresh = max(pool.held) + pool.size // 2
+        transition = self.begin()
+        for name in sorted(intents):
+            self._add(transition, name, intents[name], numbers.get(name))
+        self.activate(transition)
 
-    def _remove(self, places: Iterable[Place], messages: Messages) -> None:
-        for switch, key in places:
-            del self.intended[switch][key]
-            messages[switch].append(codec.delete(key))
+    def renew_network_rules(self) -> list[Place]:
+        """Follow the inventory and its `health`. Release the result after a drain."""
+        self.detours = plan_detours(self.inventory, self.health, self.detours)
+        return self._hold_network_rules()
+
+    def _hold_network_rules(self) -> list[Place]:
+        rules = self._network.all(self.health, self.detours, self._without_groups)
+        self.tables.overwrite(self.tables.hold(rules))
+        earlier, self._network_places = self._network_places, list(rules)
+        draining = [each for each in earlier if each not in rules and each[1][:2] not in _OVERRIDES]
+        kept = set(draining)
+        self.tables.release(place for place in earlier if place not in kept)
+        return draining
+
+    def set_features(self, switch: str, has_groups: bool, has_conntrack: bool) -> None:
+        """Only this switch's entries change, and it must be reconciled afterwards."""
+        lacking = self.tables.without_conntrack
+        (lacking.discard if has_conntrack else lacking.add)(switch)
+        if has_groups == (switch in self._without_groups):
+            self._without_groups ^= {switch}
+            self.tables.release(self._hold_network_rules())
+
+    def learn_mac(self, end: Endpoint, mac: str) -> None:
+        self._macs[end] = mac
+        plugged = self.inventory.ports.get(end.switch, {}).get(end.port)
+        if isinstance(plugged, InventoryHost):
+            self.tables.overwrite(self._network.of_host(plugged))
+        elif isinstance(plugged, Attachment):
+            self.tables.overwrite(self._network.of_attachment(plugged, self.health))
+
+    def begin(self, inventory: Inventory | None = None) -> Transition:
+        """With a new inventory, this adds the rules of its new parts."""
+        if inventory is None:
+            return Transition(self.compiler, self._network)
+        network = NetworkRules(inventory, self._macs)
+        rules = network.all(self.health, {}, ())
+        self.tables.hold(rules)
+        return Transition(IntentCompiler(inventory), network, rules)
+
+    def add(self, transition: Transition, changes: Changes) -> None:
+        """Add the new paths. After a `DataplaneError` the transition must be undone."""
+        transition.old = {name: self.live[name] for name in changes if name in self.live}
+        others = {} if transition.compiler is self.compiler else self.live
+        others = {name: each for name, each in others.items() if name not in changes}
+        transition.old |= others
+        for name, intent in (*changes.items(), *((n, each.intent) for n, each in others.items())):
+            if intent:
+                old = transition.old.get(name)
+                self._add(transition, name, intent, old.number if old else None)
+        self._require_distinct(transition)
+        for name, old in others.items():
+            if transition.new[name].has_same_rules(old):
+                self._release_path(transition.new.pop(name))
+                del transition.old[name]
+
+    def undo(self, transition: Transition) -> None:
+        for name, compiled in transition.new.items():
+            if name not in transition.old:
+                self.tables.release(compiled.entry_rules)
+                self.numbers.give_back(compiled.number, rest=True)
+            self._release_path(compiled)
+        self.tables.release(transition.network_rules)
+
+    def activate(self, transition: Transition) -> tuple[list[CompiledIntent], list[Place]]:
+        """Move the traffic, and remove the ended requests' rules.
+
+        Returns every path that those requests still had, and network rules that must drain.
+        """
+        draining = []
+        if transition.compiler is not self.compiler:
+            self.compiler, self._network = transition.compiler, transition.network
+            draining = self.renew_network_rules()
+            self.tables.release(transition.network_rules)
+        self.tables.overwrite(transition.taken_over)
+        for old, new in transition.replaced:
+            self.tables.overwrite(self.tables.hold(new.entry_rules))
+            self._draining.setdefault(old.id, []).append(old)
+        for old in transition.old.values():
+            self.tables.release(old.entry_rules)
+            for place in old.classified:
+                self._owners.pop(place, None)
+        removed = []
+        for ended in transition.ended:
+            del self.live[ended.id]
+            removed += [ended, *self._draining.pop(ended.id, ())]
+        for compiled in removed:
+            self._release_path(compiled)
+        for name, new in transition.new.items():
+            self.live[name] = new
+            self._owners.update(dict.fromkeys(new.classified, name))
+        return removed, draining
+
+    def retire(self, replaced: Iterable[CompiledIntent]) -> list[CompiledIntent]:
+        """Remove old paths that have drained. Returns those that had not gone with a request."""
+        retired = [each for each in replaced if each in self._draining.get(each.id, ())]
+        for compiled in retired:
+            self._draining[compiled.id].remove(compiled)
+            if not self._draining[compiled.id]:
+                del self._draining[compiled.id]
+            self._release_path(compiled)
+        return retired
+
+    def _add(
+        self, transition: Transition, name: str, intent: FlowIntent, number: int | None
+    ) -> None:
+        paths, labels = transition.compiler.paths(name, intent), []
+        own_number = number or self.numbers.take()
+        try:
+            for path in paths:
+                labels.append(self._labels.use(path))
+            compiled = transition.compiler.compile(name, intent, own_number, paths, labels)
+        except DataplaneError:
+            for path in paths[: len(labels)]:
+                self._labels.leave(path)
+            if not number:
+                self.numbers.give_back(own_number)
+            raise
+        transition.new[name] = compiled
+        for shared in compiled.shared:
+            self._sharers[shared] += 1
+            if self._sharers[shared] == 1:
+                transition.taken_over |= self.tables.hold(shared.rules())
+        transition.taken_over |= self.tables.hold(compiled.inner_rules)
+        # A running request gets its new entry rules only once the paths behind them are there.
+        if name not in transition.old:
+            transition.taken_over |= self.tables.hold(compiled.entry_rules)
+
+    def _require_distinct(self, transition: Transition) -> None:
+        claimed: dict[Place, str] = {}
+        # Running requests first, so that the newcomer is the one that is named.
+        for name in sorted(transition.new, key=lambda name: self._is_newcomer(transition, name)):
+            for place in transition.new[name].classified:
+                owner = claimed.setdefault(place, name)
+                if owner == name and self._owners.get(place, name) not in transition.old:
+                    owner = self._owners.get(place, name)
+                if owner != name:
+                    raise DataplaneError(
+                        f"switch {quoted(place[0])} could not tell the packets of request "
+                        f"{quoted(name)} from those of {quoted(owner)}; choose another port",
+                        [name],
+                    )
+
+    @staticmethod
+    def _is_newcomer(transition: Transition, name: str) -> bool:
+        old = transition.old.get(name)
+        return not old or old.intent != transition.new[name].intent
+
+    def _release_path(self, compiled: CompiledIntent) -> None:
+        self.tables.release(reversed(compiled.inner_rules))
+        for shared in compiled.shared:
+            self._sharers[shared] -= 1
+            if not self._sharers[shared]:
+                del self._sharers[shared]
+                self.tables.release(reversed(shared.rules()))
+        for path in compiled.paths:
+            self._labels.leave(path)

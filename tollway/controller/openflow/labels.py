@@ -1,26 +1,37 @@
-"""The numbers that rules carry: one for each request, and a shared label for each segment."""
+"""The numbers that rules carry: one for each request, and a shared label for each path."""
 
-from collections import Counter
+import time
+from collections import Counter, deque
+from collections.abc import Callable
 from heapq import heappop, heappush
 
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.openflow.pipeline import NO_LABEL
-from tollway.topology.network import Segment
+from tollway.controller.openflow.shared_rules import Path
+
+REST_SECONDS = 30.0
+"""How long a freed number or label stays unused, so that no late packet meets a new meaning."""
 
 
 class Pool:
-    """Lends the numbers from 1 to `size`, preferring the lowest that has come back."""
+    """Lends the numbers from 1 to `size`, preferring the lowest that has come back and rested."""
 
-    def __init__(self, what: str, size: int) -> None:
+    def __init__(self, what: str, size: int, clock: Callable[[], float] = time.monotonic) -> None:
         self._what = what
+        self._clock = clock
         self.size = size
         self.held: set[int] = set()
+        """Those that rest are among them."""
         self.last_fresh = 0
         self._returned: list[int] = []
+        self._resting: deque[tuple[float, int]] = deque()
 
     def take(self) -> int:
+        while self._resting and self._resting[0][0] <= self._clock():
+            self.give_back(self._resting.popleft()[1])
         if len(self.held) >= self.size:
-            raise DataplaneError(f"all {self.size:,} {self._what} are in use; end a request first")
+            remedy = f"try again in {REST_SECONDS:g} s" if self._resting else "end a request first"
+            raise DataplaneError(f"all {self.size:,} {self._what} are in use; {remedy}")
         while True:
             if self._returned:
                 number = heappop(self._returned)
@@ -37,42 +48,36 @@ class Pool:
         return True
 
     def give_back(self, number: int, *, rest: bool = False) -> None:
-        """With `rest`, the number is not lent again until all the others have had their turn."""
-        self.held.remove(number)
-        if not rest:
+        if rest:
+            self._resting.append((self._clock() + REST_SECONDS, number))
+        else:
+            self.held.remove(number)
             heappush(self._returned, number)
 
 
 class Labels:
-    """A segment keeps its label for as long as any request uses it."""
+    """A path keeps its label for as long as any request uses it."""
 
-    def __init__(self, size: int) -> None:
-        self.pool = Pool("path labels", size)
-        self._label: dict[Segment, int] = {}
-        self._users: Counter[Segment] = Counter()
+    def __init__(self, pool: Pool) -> None:
+        self.pool = pool
+        self._label: dict[Path, int] = {}
+        self._users: Counter[Path] = Counter()
 
-    def restore(self, segment: Segment, label: int) -> None:
-        if len(segment) > 1 and segment not in self._label and self.pool.claim(label):
-            self._label[segment] = label
+    def restore(self, path: Path, label: int) -> None:
+        if path and path not in self._label and self.pool.claim(label):
+            self._label[path] = label
 
-    def use(self, segment: Segment) -> tuple[int, bool]:
-        """The segment's label, and whether this is its first user."""
-        if len(segment) == 1:
-            return NO_LABEL, False
-        label = self._label.get(segment)
-        if label is None:
-            label = self._label[segment] = self.pool.take()
-        users = self._users[segment] = self._users.get(segment, 0) + 1
-        return label, users == 1
-
-    def leave(self, segment: Segment) -> int:
-        """The segment's label if this was its last user, or else `NO_LABEL`."""
-        if len(segment) == 1:
+    def use(self, path: Path) -> int:
+        if not path:
             return NO_LABEL
-        self._users[segment] -= 1
-        if self._users[segment]:
-            return NO_LABEL
-        del self._users[segment]
-        label = self._label.pop(segment)
-        self.pool.give_back(label, rest=True)  # Switches cache its old meaning for a moment.
+        if (label := self._label.get(path)) is None:
+            label = self._label[path] = self.pool.take()
+        self._users[path] += 1
         return label
+
+    def leave(self, path: Path) -> None:
+        if path:
+            self._users[path] -= 1
+            if not self._users[path]:
+                del self._users[path]
+                self.pool.give_back(self._label.pop(path), rest=True)

@@ -1,242 +1,156 @@
-"""The rules that steer traffic, as pure functions of the wiring. See docs/flow-tables.md."""
+"""The tables, priorities and header fields that all rules share. See docs/flow-tables.md."""
 
-from collections.abc import Sequence
-from functools import cache
-from itertools import pairwise
-from math import ceil
-from socket import inet_aton
+from enum import IntEnum
+from functools import lru_cache
+from ipaddress import IPv4Network
+from typing import NamedTuple, Self
 
-from tollway.admission.requests import Match
-from tollway.controller.dataplane import FlowIntent
-from tollway.controller.functions import REPLY_BIT, TAG_PREFIX, tag
 from tollway.controller.openflow import codec
-from tollway.controller.openflow.codec import Field, Key, field, set_field
+from tollway.controller.openflow.codec import EtherType, Field, Key, field
 from tollway.topology import addressing
-from tollway.topology.network import Route, Segment
 
-STEER_TABLE, EXIT_TABLE = 0, 1
-TRANSIT_PRIORITY = 10
-ENTRY_PRIORITY = 100
+
+class Table:
+    """Plain numbers, since an enum's members would slow down every key that holds one."""
+
+    PORT = 0
+    """Admits what belongs on the port where a packet came in."""
+    FRAGMENT = 1
+    """As `CLASSIFY`, by the ports of a reassembled datagram."""
+    CLASSIFY = 2
+    """Finds the request of a packet that has no tag."""
+    LABEL = 3
+    """Finds the next link of a segment. The metadata is the port of the last one."""
+    LINK = 4
+    """Sends over a link or its detour. The metadata is the link's port."""
+    EXIT = 5
+    """Hands a packet to a host or a function."""
+    ALL = range(6)
+
+
+class Priority:
+    DEFAULT = 0
+    ORDINARY = 10
+    """In table 0, also that of the first release's label rules, which `PORT` has to cover."""
+    PORT = 20
+    EXCEPTION = 30
+    BLOCKED = 40
+    REQUEST = 100
+    """And a few above it, for narrower matches."""
+    ICMP_ERROR = 200
+    FRAGMENT = 210
+
+
+class IpProtocol(IntEnum):
+    ICMP = 1
+    TCP = 6
+    UDP = 17
+
+
+Place = tuple[str, Key]
+"""A switch, and a rule, meter or group in it."""
+
+Rules = dict[Place, bytes]
+
+DROP = b""
 MAX_LABEL = 0xFFFFFF
 NO_LABEL = 0
 """For a segment that stays on one switch."""
+MIRROR_EXIT = 0
+"""In place of a port: the exit that undoes a mirror's change of addresses."""
+LABEL_PREFIX = 0x0A
 
-BURST_SECONDS = 0.25
-MIN_BURST_KBITS = 600
-"""Room for the fragments of the largest datagram."""
+IPV4 = field(Field.ETH_TYPE, EtherType.IPV4.to_bytes(2))
+NO_VLAN = field(Field.VLAN_VID, bytes(2))
 
-Place = tuple[int, Key]
-"""A switch, and a rule or meter in it."""
-
-Rules = dict[Place, bytes]
-"""Meters come before the rules that use them."""
-
-_MAX_KBPS = 0xFFFFFFFF
-_MIRROR_EXIT = 0
-_LABEL_PREFIX = 0x0A << 40
+_ALL_BITS = 0xFFFFFFFF
+_ALIAS_BITS = int(IPv4Network(addressing.ALIAS_MASK).network_address)
 _LABEL_MASK = bytes.fromhex("ffffffff0000")
 _EXIT_MASK = bytes.fromhex("00000000ffff")
-_ALIAS_MASK = inet_aton(addressing.ALIAS_MASK)
-_IPV4 = field(Field.ETH_TYPE, b"\x08\x00")
-_TO_EXIT_TABLE = codec.goto(EXIT_TABLE)
-_PROTOCOL_NUMBERS = {"icmp": 1, "tcp": 6, "udp": 17}
-_PORT_FIELDS = {"tcp": (Field.TCP_SRC, Field.TCP_DST), "udp": (Field.UDP_SRC, Field.UDP_DST)}
+_FIRST_RELEASE_EXIT_TABLE = 1
 
 
-def segments_both_ways(route: Route | None) -> list[Segment]:
-    """The segments that forward packets take, then those that replies take."""
-    return [*route, *[segment[::-1] for segment in route[::-1]]] if route else []
+class Addresses(NamedTuple):
+    """The IPv4 addresses that equal `value` in the bits of `mask`."""
+
+    value: int
+    mask: int = _ALL_BITS
+
+    def with_aliases(self) -> Self:
+        return self._replace(value=self.value & _ALIAS_BITS, mask=self.mask & _ALIAS_BITS)
+
+    def holds(self, address: int) -> bool:
+        return address & self.mask == self.value
 
 
-def meter_ids(request_number: int) -> tuple[int, int]:
-    """At the source's switch, and at the destination's."""
-    return 2 * request_number - 1, 2 * request_number
+@lru_cache(1 << 16)
+def addresses(prefix: str) -> Addresses:
+    network = IPv4Network(prefix)
+    return Addresses(int(network.network_address), int(network.netmask))
 
 
-def is_transit(key: Key) -> bool:
-    """Whether a rule only passes on packets that an entry rule has let in."""
-    return key[:2] == (STEER_TABLE, TRANSIT_PRIORITY)
+@lru_cache(1 << 16)
+def address_field(name: Field, matched: Addresses) -> bytes:
+    return field(name, matched.value.to_bytes(4), matched.mask.to_bytes(4))
 
 
-def fixed_rules(layout: addressing.Wiring) -> Rules:
-    """Drop by default, and hand a packet at the end of its segment to the host that it names."""
-    rules: Rules = {}
-    for switch in range(len(layout.scenario.switches)):
-        rules[switch, (STEER_TABLE, 0, b"")] = rules[switch, (EXIT_TABLE, 0, b"")] = b""
-        to_host = _deliver(addressing.host_mac(switch), addressing.HOST_PORT)
-        rules[switch, _exit_key(addressing.HOST_PORT)] = codec.apply(to_host)
-        unmirror = _readdress(addressing.mirror_ip(switch), addressing.host_ip(switch))
-        rules[switch, _exit_key(_MIRROR_EXIT)] = codec.apply(unmirror + to_host)
-    for host in layout.function_hosts.values():
-        to_function = _deliver(addressing.FUNCTION_MAC, host.port)
-        rules[host.switch, _exit_key(host.port)] = codec.apply(to_function)
-    return rules
-
-
-def label_rules(layout: addressing.Wiring, segment: Segment, label: int) -> Rules:
-    """Carry a label along a segment. The sender's own rule makes the first hop.
-
-    A segment that repeats a link in one direction has a loop, and packets skip that loop.
-    """
-    labelled = field(Field.ETH_DST, (_LABEL_PREFIX | label << 16).to_bytes(6), _LABEL_MASK)
-    rules: Rules = {}
-    for hop, (before, switch) in enumerate(pairwise(segment), 2):
-        key = STEER_TABLE, TRANSIT_PRIORITY, _from(layout.port_towards[switch, before]) + labelled
-        if hop == len(segment):
-            rules[switch, key] = _TO_EXIT_TABLE
-        else:
-            after = segment[hop]
-            port = codec.IN_PORT if after == before else layout.port_towards[switch, after]
-            rules[switch, key] = codec.apply(codec.output(port))
-    return rules
-
-
-def request_rules(
-    layout: addressing.Wiring, intent: FlowIntent, number: int, labels: Sequence[int]
-) -> Rules:
-    """One request's own rules. `labels` has one for each of `segments_both_ways`."""
-    flow = intent.flow
-    mirrored = flow.source == flow.destination
-    stops = [
-        (layout.function_hosts[place].port, tag(number, position))
-        for position, place in enumerate(zip(flow.functions, flow.datacenters, strict=True))
-    ]
-    hops = list(zip(segments_both_ways(flow.route), labels, strict=True))
-    rules: Rules = {}
-    for is_reply, meter_id in enumerate(meter_ids(number)):
-        edge = flow.destination if is_reply else flow.source
-        meter_key, bands = codec.meter(meter_id, *_rate_and_burst(flow.bandwidth))
-        rules[edge, meter_key] = bands
-        instructions = b""  # An interrupted request keeps its entry rules, and they drop.
-        if hops:
-            if is_reply:
-                stops = [(port, stop_tag | REPLY_BIT) for port, stop_tag in reversed(stops)]
-                hops = hops[len(stops) + 1 :]
-            last_exit = _MIRROR_EXIT if mirrored and is_reply else addressing.HOST_PORT
-            _add_function_rules(rules, layout, stops, hops, last_exit)
-            actions = _tagged(stops[0][1])
-            if mirrored and not is_reply:
-                actions += _readdress(addressing.mirrored_source_ip(edge), addressing.host_ip(edge))
-            onward = _send(layout, actions, *hops[0], addressing.HOST_PORT, stops[0][0])
-            instructions = codec.through_meter(meter_id) + onward
-        for key in _entry_keys(flow.source, flow.destination, intent.match, is_reply):
-            rules[edge, key] = instructions
-    return rules
-
-
-def _add_function_rules(
-    rules: Rules,
-    layout: addressing.Wiring,
-    stops: Sequence[tuple[int, int]],
-    hops: Sequence[tuple[Segment, int]],
-    last_exit: int,
-) -> None:
-    """Send what each function hands back on to the next stop."""
-    for following, (port, stop_tag) in enumerate(stops, 1):
-        actions, exit_port = b"", last_exit
-        if following < len(stops):
-            actions, exit_port = _tagged(stops[following][1]), stops[following][0]
-        segment, label = hops[following]
-        match = _from(port) + _TAG_FIELD + stop_tag.to_bytes(3)
-        key = STEER_TABLE, TRANSIT_PRIORITY, match
-        rules[segment[0], key] = _send(layout, actions, segment, label, port, exit_port)
-
-
-def _send(
-    layout: addressing.Wiring,
-    actions: bytes,
-    segment: Segment,
-    label: int,
-    port: int,
-    exit_port: int,
-) -> bytes:
-    """Instructions that start a packet from `port` along a segment, to leave it at `exit_port`."""
-    if len(segment) == 1 and port == exit_port:
-        return codec.apply(actions + _deliver(addressing.FUNCTION_MAC, codec.IN_PORT))
-    actions += _SET_DESTINATION + (_LABEL_PREFIX | label << 16 | exit_port).to_bytes(6) + b"\0\0"
-    if len(segment) == 1:
-        return codec.apply(actions) + _TO_EXIT_TABLE
-    return codec.apply(actions + codec.output(layout.port_towards[segment[0], segment[1]]))
-
-
-def _entry_keys(source: int, destination: int, match: Match, is_reply: int) -> list[Key]:
-    """The more a match says, the higher its priority; a request goes before another's replies."""
-    ports = (match.source_port, match.destination_port)[:: -1 if is_reply else 1]
-    port_count = bool(ports[0]) + bool(ports[1])
-    addresses = _addresses(source, destination, is_reply)
-    priority = ENTRY_PRIORITY + (not is_reply)
-    if match.protocol == "any" and not port_count:
-        return [(STEER_TABLE, priority, _IPV4_FROM_HOST + addresses)]
-    priority += 2 + 4 * port_count + 2 * bool(match.destination_port)
-    keys = []
-    for protocol in ("tcp", "udp") if match.protocol == "any" else (match.protocol,):
-        fields = _PROTOCOL_FROM_HOST[protocol] + addresses
-        for start, port in zip(_PORT_STARTS.get(protocol, ()), ports, strict=False):
-            if port:
-                fields += start + port.to_bytes(2)
-        keys.append((STEER_TABLE, priority, fields))
-    return keys
-
-
-def _addresses(source: int, destination: int, is_reply: int) -> bytes:
-    """Replies may come from, and go to, any alias that a function has put in."""
-    mirrored = source == destination
-    if is_reply:
-        target = _packed_ips(source)[2 if mirrored else 0]
-        replier = field(Field.IPV4_SRC, _packed_ips(destination)[0], _ALIAS_MASK)
-        return replier + field(Field.IPV4_DST, target, _ALIAS_MASK)
-    target = _packed_ips(destination)[1 if mirrored else 0]
-    return field(Field.IPV4_SRC, _packed_ips(source)[0]) + field(Field.IPV4_DST, target)
-
-
-@cache
-def _packed_ips(switch: int) -> list[bytes]:
-    ips = (
-        addressing.host_ip(switch),
-        addressing.mirror_ip(switch),
-        addressing.mirrored_source_ip(switch),
-    )
-    return [inet_aton(ip) for ip in ips]
-
-
-def _rate_and_burst(mbps: float) -> tuple[int, int]:
-    kbps = min(max(round(mbps * 1000), 1), _MAX_KBPS)
-    return kbps, max(ceil(kbps * BURST_SECONDS), MIN_BURST_KBITS)
-
-
-@cache
-def _from(port: int) -> bytes:
+@lru_cache(1 << 16)
+def in_port(port: int) -> bytes:
     return field(Field.IN_PORT, port.to_bytes(4))
 
 
-def _tagged(stop_tag: int) -> bytes:
-    return _SET_TAG + stop_tag.to_bytes(3) + b"\0\0"
+def metadata(port: int) -> bytes:
+    return field(Field.METADATA, port.to_bytes(8))
 
 
-def _exit_key(port: int) -> Key:
-    match = field(Field.ETH_DST, port.to_bytes(6), _EXIT_MASK) + _IPV4
-    return EXIT_TABLE, TRANSIT_PRIORITY, match
+def protocol_field(protocol: IpProtocol) -> bytes:
+    return field(Field.IP_PROTO, bytes([protocol]))
 
 
-def _deliver(mac: str, port: int) -> bytes:
-    return set_field(Field.ETH_DST, bytes.fromhex(mac.replace(":", ""))) + codec.output(port)
+def label_address(label: int, exit_port: int) -> bytes:
+    """The destination MAC address of a packet on a segment."""
+    return (LABEL_PREFIX << 40 | label << 16 | exit_port).to_bytes(6)
 
 
-def _readdress(source: str, target: str) -> bytes:
-    new_source = set_field(Field.IPV4_SRC, inet_aton(source))
-    return new_source + set_field(Field.IPV4_DST, inet_aton(target))
+def label_field(label: int) -> bytes:
+    return field(Field.ETH_DST, label_address(label, 0), _LABEL_MASK)
 
 
-# The constant starts of the fields and actions that every request needs, packed once.
-_TAG_FIELD = field(Field.ETH_SRC, TAG_PREFIX + bytes(3))[:-3]
-_SET_TAG = set_field(Field.ETH_SRC, TAG_PREFIX + bytes(3))[:-5]
-_SET_DESTINATION = set_field(Field.ETH_DST, bytes(6))[:-8]
-_IPV4_FROM_HOST = _from(addressing.HOST_PORT) + _IPV4
-_PROTOCOL_FROM_HOST = {
-    protocol: _IPV4_FROM_HOST + field(Field.IP_PROTO, bytes([number]))
-    for protocol, number in _PROTOCOL_NUMBERS.items()
-}
-_PORT_STARTS = {
-    protocol: [field(name, bytes(2))[:-2] for name in names]
-    for protocol, names in _PORT_FIELDS.items()
-}
+def exit_field(port: int) -> bytes:
+    return field(Field.ETH_DST, port.to_bytes(6), _EXIT_MASK)
+
+
+@lru_cache(1 << 16)
+def go_on(port: int | None) -> bytes:
+    """Instructions that lead to the link at `port`, or without one to this switch's exit."""
+    if port is None:
+        return codec.goto(Table.EXIT)
+    return codec.write_metadata(port) + codec.goto(Table.LINK)
+
+
+def set_macs(source: str, destination: str) -> bytes:
+    return b"".join(
+        codec.set_field(name, bytes.fromhex(mac.replace(":", "")))
+        for name, mac in ((Field.ETH_SRC, source), (Field.ETH_DST, destination))
+    )
+
+
+def set_ips(source: str, destination: str) -> bytes:
+    return b"".join(
+        codec.set_field(name, addresses(ip).value.to_bytes(4))
+        for name, ip in ((Field.IPV4_SRC, source), (Field.IPV4_DST, destination))
+    )
+
+
+def needs_conntrack(key: Key) -> bool:
+    return key[0] == Table.FRAGMENT or key[:2] == (Table.CLASSIFY, Priority.FRAGMENT)
+
+
+def is_transit(key: Key) -> bool:
+    """Whether an entry only passes on packets that another rule has let into the network."""
+    table, priority, _ = key
+    if table == Table.PORT:
+        return priority in (Priority.ORDINARY, Priority.EXCEPTION)
+    if table == _FIRST_RELEASE_EXIT_TABLE:
+        return priority == Priority.ORDINARY
+    return table in (Table.LABEL, Table.LINK, codec.GROUPS)

@@ -1,0 +1,289 @@
+"""The order of one change on real switches: make, copy, activate, drain, break."""
+
+import math
+import threading
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+
+from tollway.controller.dataplane import (
+    Changes,
+    DataplaneError,
+    FlowIntent,
+    InstanceCounts,
+    Traffic,
+)
+from tollway.controller.functions import Confirmation, Instance
+from tollway.controller.openflow.allocations import NO_TRAFFIC, Allocation
+from tollway.controller.openflow.desired_state import DesiredState
+from tollway.controller.openflow.drainer import PathDrainer
+from tollway.controller.openflow.icmp_errors import IcmpErrorRelay
+from tollway.controller.openflow.instances import Instances
+from tollway.controller.openflow.network import SwitchNetwork
+from tollway.controller.openflow.pipeline import Place
+from tollway.controller.openflow.request_rules import CompiledIntent
+from tollway.controller.openflow.traffic import TrafficCounts
+from tollway.topology.health import Health
+from tollway.topology.inventory import Inventory
+
+
+@dataclass
+class Forwarding:
+    """The parts that a change works on. `lock` guards them, and is never held while waiting."""
+
+    lock: threading.Condition
+    state: DesiredState
+    switches: SwitchNetwork
+    instances: Instances
+    drainer: PathDrainer
+    traffic: TrafficCounts
+    icmp_errors: IcmpErrorRelay = field(default_factory=IcmpErrorRelay)
+    health: Health = field(default_factory=Health)
+    """As last reported. The rules follow in `follow_health`."""
+    unconfirmed_numbers: dict[frozenset[str], list[int]] = field(
+        default_factory=lambda: defaultdict(list)
+    )
+    """Of ended requests, by the switches that may still be tagging packets with them."""
+
+    def send(self, required: Collection[str] = ()) -> Sequence[Confirmation]:
+        """Send what has changed in the tables."""
+        return self.switches.send(self.state.tables.take_messages(), required)
+
+    def are_ready(self, switches: Iterable[str]) -> bool:
+        return self.switches.are_ready(self.state.inventory.switches.keys() & switches)
+
+    def follow_health(self) -> None:
+        health = self.health
+        if health is not self.state.health:
+            self.state.health = health
+            self.release_after_drain(self.state.renew_network_rules())
+            self.send()
+
+    def release_after_drain(self, places: Sequence[Place]) -> None:
+        def release() -> None:
+            self.state.tables.release(places)
+            self.send()
+
+        if places:
+            self.drainer.after_drain(lambda: True, release)
+
+    def free_numbers(self) -> None:
+        for switches in list(filter(self.are_ready, self.unconfirmed_numbers)):
+            for number in self.unconfirmed_numbers.pop(switches):
+                self.state.numbers.give_back(number, rest=True)
+
+
+class OpenFlowChange:
+    """A `PendingChange`. Making one prepares it."""
+
+    def __init__(
+        self,
+        forwarding: Forwarding,
+        changes: Changes,
+        counts: InstanceCounts,
+        inventory: Inventory | None,
+    ) -> None:
+        self._forwarding = forwarding
+        self._needs: dict[str, set[str]] = {}
+        """By request, the switches that must confirm."""
+        self._created: list[Instance] = []
+        self._has_inventory = inventory is not None
+        with forwarding.lock:
+            forwarding.follow_health()
+            forwarding.free_numbers()
+            self._earlier_counts, self._counts = dict(forwarding.instances.counts), counts
+            self._transition = forwarding.state.begin(inventory)
+            if inventory:
+                forwarding.switches.set_inventory(inventory)
+                forwarding.instances.set_inventory(inventory)
+                forwarding.send()
+        try:
+            self._make(changes)
+            self._copy_connections()
+        except BaseException:
+            self.abort()
+            raise
+        transition, traffic = self._transition, forwarding.traffic
+        self._remetered = [pair for pair in transition.replaced if _has_new_meters(*pair)]
+        traffic.read([*transition.ended, *(old for old, _ in self._remetered)])
+        self.final_counts = {each.id: traffic.total(each.id) for each in transition.ended}
+        self.allocations = self._allocations(changes)
+
+    def _make(self, changes: Changes) -> None:
+        """Install the new paths and instances beside the old ones."""
+        forwarding, transition = self._forwarding, self._transition
+        with forwarding.lock:
+            for name, intent in changes.items():
+                old = forwarding.state.live.get(name)
+                if intent and intent.route:
+                    self._needs[name] = _needed_switches(old.intent if old else None, intent)
+            needed = set().union(*self._needs.values())
+            needed &= transition.compiler.inventory.switches.keys()
+            with self._naming_requests():
+                forwarding.switches.require(needed)
+            forwarding.state.add(transition, changes)
+            self._created = _instances(transition.new.values())
+            creations = forwarding.instances.create(self._counts, self._created)
+            with self._naming_requests():
+                confirmations = forwarding.send(needed)
+        if not self._needs:
+            _wait_leniently(confirmations)  # Ends and interruptions need nothing from anyone.
+            return
+        with self._naming_requests():
+            for confirmation in confirmations:
+                confirmation.wait()
+        for creation in creations:
+            creation.wait()
+
+    def _copy_connections(self) -> None:
+        """This comes last, so that the copy is fresh."""
+        with self._forwarding.lock:
+            copies = self._forwarding.instances.move(_moves(self._transition.replaced))
+        for copy in copies:
+            copy.wait()
+
+    @contextmanager
+    def _naming_requests(self) -> Iterator[None]:
+        """Add to a switch's failure which requests need a switch that is not ready."""
+        try:
+            yield
+        except DataplaneError as error:
+            is_ready = self._forwarding.switches.are_ready
+            concerned = [name for name, need in self._needs.items() if not is_ready(need)]
+            raise DataplaneError(error, concerned) from None
+
+    def _allocations(self, changes: Changes) -> dict[str, str | None]:
+        state, traffic = self._forwarding.state, self._forwarding.traffic
+        self._saved = traffic.unsaved.copy()
+        requests = {name: state.live[name] for name in self._saved if name in state.live}
+        earlier: dict[str, Traffic] = {old.id: traffic.total(old.id) for old, _ in self._remetered}
+        allocations: dict[str, str | None] = {}
+        for name, each in (requests | self._transition.new).items():
+            counted = earlier.get(name) or traffic.earlier.get(name, NO_TRAFFIC)
+            allocations[name] = str(Allocation(each.number, each.labels, counted))
+        return allocations | {name: None for name, intent in changes.items() if not intent}
+
+    def abort(self) -> None:
+        forwarding = self._forwarding
+        with forwarding.lock:
+            forwarding.instances.create(self._earlier_counts, ())
+            forwarding.instances.release(self._created)
+            forwarding.state.undo(self._transition)
+            confirmations = forwarding.send()
+            if self._has_inventory:
+                forwarding.switches.set_inventory(forwarding.state.inventory)
+                forwarding.instances.set_inventory(forwarding.state.inventory)
+        _wait_leniently(confirmations)
+
+    def activate(self) -> None:
+        forwarding, transition = self._forwarding, self._transition
+        traffic = forwarding.traffic
+        traffic.unsaved -= self._saved
+        traffic.read([old for old, _ in self._remetered])
+        with forwarding.lock:
+            removed, network_places = forwarding.state.activate(transition)
+            forwarding.icmp_errors.update(transition.old.values(), transition.new.values())
+            confirmations = forwarding.send()
+            forwarding.release_after_drain(network_places)
+            self._retire_after_drain()
+            self._purge_after_drain(removed)
+        _wait_leniently(confirmations)
+        traffic.read([new for _, new in self._remetered])
+        traffic.unsaved.update(new.id for _, new in self._remetered)
+        traffic.forget(self.final_counts)
+
+    def _retire_after_drain(self) -> None:
+        """Each old path stays until the switches that led into it have turned, and it is empty."""
+        forwarding = self._forwarding
+        groups = defaultdict(list)
+        for old, new in self._transition.replaced:
+            turning = _turning_switches(old, new)
+            is_certain = forwarding.are_ready(turning)
+            tenths = math.ceil(10 * old.travel_seconds)
+            groups[tenths, frozenset(() if is_certain else turning)].append((old, new))
+        for (tenths, _), pairs in groups.items():
+            switches = set().union(*(_turning_switches(*pair) for pair in pairs))
+            forwarding.drainer.after_drain(
+                partial(forwarding.are_ready, switches), partial(self._retire, pairs), tenths / 10
+            )
+        for each in self._transition.new.values():
+            longest = max(forwarding.drainer.longest_travel_seconds, each.travel_seconds)
+            forwarding.drainer.longest_travel_seconds = longest
+
+    def _retire(self, pairs: Sequence[tuple[CompiledIntent, CompiledIntent]]) -> None:
+        forwarding = self._forwarding
+        retired = set(forwarding.state.retire(old for old, _ in pairs))
+        forwarding.send()
+        # Again, for the connections that opened after the first copy.
+        forwarding.instances.move(_moves(pair for pair in pairs if pair[0] in retired))
+        forwarding.instances.release(_instances(old for old, _ in pairs if old in retired))
+
+    def _purge_after_drain(self, removed: Sequence[CompiledIntent]) -> None:
+        """Delete what the functions hold for ended requests. Only then may their numbers rest."""
+        forwarding, ended = self._forwarding, self._transition.ended
+
+        def purge() -> None:
+            forwarding.instances.release(_instances(removed))
+            for each in ended:
+                edges = frozenset(switch for switch, _ in each.meters)
+                forwarding.unconfirmed_numbers[edges].append(each.number)
+            forwarding.free_numbers()
+
+        before = self._earlier_counts
+        if removed or any(self._counts.get(name, 0) < count for name, count in before.items()):
+            forwarding.drainer.after_drain(lambda: True, purge, travel_seconds=0)
+
+
+def _needed_switches(old: FlowIntent | None, new: FlowIntent) -> set[str]:
+    """Those whose rules change. The others may be disconnected, and still forward."""
+    assert new.route
+    if not old or not old.route or _chain_and_ends(old) != _chain_and_ends(new):
+        return {switch for segment in new.route for switch in segment}
+    needed = set()
+    for position, segment in enumerate(new.route):
+        ends = slice(max(position - 1, 0), position + 1)
+        if segment != old.route[position] or old.datacenters[ends] != new.datacenters[ends]:
+            needed.update(segment)
+    if (old.bandwidth, old.config) != (new.bandwidth, new.config):
+        needed.update((new.route[0][0], new.route[-1][-1]))
+    return needed
+
+
+def _chain_and_ends(intent: FlowIntent) -> object:
+    return intent.source, intent.destination, intent.functions, intent.match
+
+
+def _turning_switches(old: CompiledIntent, new: CompiledIntent) -> set[str]:
+    """Those with a rule that led into the old path, and now leads into the new."""
+    before, after = old.entry_rules | old.inner_rules, new.entry_rules | new.inner_rules
+    return {place[0] for place, body in after.items() if before.get(place, body) != body}
+
+
+def _has_new_meters(old: CompiledIntent, new: CompiledIntent) -> bool:
+    return (old.meters, old.intent.bandwidth) != (new.meters, new.intent.bandwidth)
+
+
+def _instances(requests: Iterable[CompiledIntent]) -> list[Instance]:
+    return [instance for each in requests for instance in each.instances]
+
+
+def _moves(
+    pairs: Iterable[tuple[CompiledIntent, CompiledIntent]],
+) -> list[tuple[Instance, Instance]]:
+    return [
+        (before, after)
+        for old, new in pairs
+        for before in old.instances
+        for after in new.instances
+        if (before.tag, before.function) == (after.tag, after.function)
+        and before.datacenter != after.datacenter
+    ]
+
+
+def _wait_leniently(confirmations: Iterable[Confirmation]) -> None:
+    """A switch that fails here is reconciled in the background."""
+    for confirmation in confirmations:
+        with suppress(DataplaneError):
+            confirmation.wait()

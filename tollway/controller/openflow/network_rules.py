@@ -1,0 +1,158 @@
+"""The rules that belong to no request: they follow from the inventory and its health."""
+
+from collections.abc import Container, Iterable, Mapping
+from itertools import pairwise
+
+from tollway.controller.functions import aliased_hosts
+from tollway.controller.openflow import codec, pipeline
+from tollway.controller.openflow.codec import Field, field
+from tollway.controller.openflow.detours import Arc, Detour
+from tollway.controller.openflow.pipeline import (
+    DROP,
+    IPV4,
+    NO_LABEL,
+    NO_VLAN,
+    Priority,
+    Rules,
+    Table,
+    address_field,
+    exit_field,
+    in_port,
+    metadata,
+    set_macs,
+)
+from tollway.topology.addressing import FUNCTION_MAC, GATEWAY_MAC
+from tollway.topology.health import Health, link_name
+from tollway.topology.inventory import Attachment, Endpoint, Inventory, InventoryHost
+
+BROADCAST_MAC = "ff:ff:ff:ff:ff:ff"
+"""Until an address is learned. The frame still leaves by one port only."""
+
+WIRE_MACS = ("02:00:00:00:ff:fb", "02:00:00:00:ff:fc")
+"""The sender on each side of a wire, so that a learning bridge never sees an address move."""
+
+_GROUPS_PER_PORT = 3
+
+
+class NetworkRules:
+    """The rules of one inventory. `macs` are the learned addresses, and may change."""
+
+    def __init__(self, inventory: Inventory, macs: Mapping[Endpoint, str]) -> None:
+        self.inventory = inventory
+        self._macs = macs
+        self._aliased = aliased_hosts(inventory)
+
+    def all(
+        self, health: Health, detours: Mapping[Arc, Detour], without_groups: Container[str]
+    ) -> Rules:
+        inventory, rules = self.inventory, {}
+        for switch in inventory.switches:
+            rules |= _default_rules(switch)
+        for host in inventory.hosts.values():
+            rules |= self.of_host(host)
+        for attachment in inventory.attachments.values():
+            rules |= self.of_attachment(attachment, health)
+        for arc in inventory.port_towards:
+            is_faulty = link_name(*arc) in health.links
+            rules |= self._of_arc(arc, detours.get(arc), is_faulty, arc[0] not in without_groups)
+        return rules
+
+    def of_host(self, host: InventoryHost) -> Rules:
+        """A host sends only from its own addresses, and gets only what is sent to them."""
+        own = [pipeline.addresses(prefix) for prefix in (host.ip, *host.prefixes)]
+        if host.name in self._aliased:
+            own = [each.with_aliases() for each in own]
+        mac = host.mac or self._macs.get(Endpoint(host.switch, host.port), BROADCAST_MAC)
+        deliver = codec.apply(set_macs(GATEWAY_MAC, mac) + codec.output(host.port))
+        rules: Rules = {}
+        for each in own:
+            sent = in_port(host.port) + IPV4 + NO_VLAN + address_field(Field.IPV4_SRC, each)
+            rules[host.switch, (Table.PORT, Priority.PORT, sent)] = codec.goto(Table.CLASSIFY)
+            received = exit_field(host.port) + IPV4 + address_field(Field.IPV4_DST, each)
+            rules[host.switch, (Table.EXIT, Priority.ORDINARY, received)] = deliver
+        return rules
+
+    def of_attachment(self, attachment: Attachment, health: Health) -> Rules:
+        switch, rules = attachment.switch, {}
+        is_faulty = (attachment.datacenter, attachment.function) in health.functions
+        for side, port in enumerate(attachment.ports):
+            if attachment.mode == "wire":
+                macs = set_macs(WIRE_MACS[side], WIRE_MACS[1 - side])
+            elif attachment.mode == "router":
+                learned = self._macs.get(Endpoint(switch, port))
+                # A router's two ports may have an address each, and a scenario states only one.
+                known = (learned or attachment.mac) if side else (attachment.mac or learned)
+                macs = set_macs(GATEWAY_MAC, known or BROADCAST_MAC)
+            else:
+                macs = codec.set_field(Field.ETH_DST, bytes.fromhex(FUNCTION_MAC.replace(":", "")))
+            for priority, arrival, out_port in (
+                (Priority.ORDINARY, b"", port),
+                (Priority.EXCEPTION, in_port(port), codec.IN_PORT),
+            ):
+                deliver = DROP if is_faulty else codec.apply(macs + codec.output(out_port))
+                rules[switch, (Table.EXIT, priority, arrival + exit_field(port) + IPV4)] = deliver
+            # The first rule covers the requests' rules for tags, which are in the same table.
+            if is_faulty:
+                rules[switch, (Table.PORT, Priority.BLOCKED, in_port(port))] = DROP
+            if attachment.mode != "agent":
+                returned = in_port(port) + IPV4 + NO_VLAN
+                rules[switch, (Table.PORT, Priority.PORT, returned)] = codec.goto(Table.CLASSIFY)
+        return rules
+
+    def _of_arc(self, arc: Arc, detour: Detour | None, is_faulty: bool, has_groups: bool) -> Rules:
+        """Take packets in from the neighbour, and send packets to it."""
+        switch, port = arc[0], self.inventory.port_towards[arc]
+        arrival = DROP if is_faulty else _to_label_table(port)
+        rules = {(switch, (Table.PORT, Priority.PORT, in_port(port) + NO_VLAN)): arrival}
+        detour_port = None
+        if detour:
+            detour_port = self.inventory.port_towards[switch, detour.switches[1]]
+            rules |= self._along(detour, arc)
+        # A switch ignores an output to the port that a packet came in on, unless told IN_PORT.
+        for variant, came_in in enumerate([None, port, *([detour_port] if detour else [])]):
+            direct, round_about = _output(port, came_in), b""
+            if detour and detour_port:
+                round_about = codec.push_vlan(detour.vlan) + _output(detour_port, came_in)
+            actions = round_about if is_faulty else direct
+            if detour_port and has_groups and not is_faulty:
+                group_id = codec.OWN_IDS[_GROUPS_PER_PORT * port + variant]
+                buckets = codec.bucket(direct, port), codec.bucket(round_about, detour_port)
+                group_key, group = codec.group(group_id, buckets)
+                rules[switch, group_key] = group
+                actions = codec.to_group(group_id)
+            key = (
+                (Table.LINK, Priority.EXCEPTION, in_port(came_in) + metadata(port))
+                if came_in
+                else (Table.LINK, Priority.ORDINARY, metadata(port))
+            )
+            rules[switch, key] = codec.apply(actions) if actions else DROP
+        return rules
+
+    def _along(self, detour: Detour, arc: Arc) -> Rules:
+        """A packet on a detour takes no second one, so that two failures cannot make a loop."""
+        ports, rules = self.inventory.port_towards, {}
+        tagged = field(Field.VLAN_VID, (codec.VLAN_PRESENT | detour.vlan).to_bytes(2))
+        following: Iterable[str | None] = (*detour.switches[2:], None)
+        for (before, switch), after in zip(pairwise(detour.switches), following, strict=True):
+            key = Table.PORT, Priority.EXCEPTION, in_port(ports[switch, before]) + tagged
+            rules[switch, key] = (
+                codec.apply(codec.pop_vlan()) + _to_label_table(ports[switch, arc[0]])
+                if after is None
+                else codec.apply(codec.output(ports[switch, after]))
+            )
+        return rules
+
+
+def _default_rules(switch: str) -> Rules:
+    rules = {(switch, (table, Priority.DEFAULT, b"")): DROP for table in Table.ALL}
+    from_controller = in_port(codec.CONTROLLER) + pipeline.label_field(NO_LABEL)
+    rules[switch, (Table.PORT, Priority.PORT, from_controller)] = codec.goto(Table.EXIT)
+    return rules
+
+
+def _to_label_table(port: int) -> bytes:
+    return codec.write_metadata(port) + codec.goto(Table.LABEL)
+
+
+def _output(port: int, came_in: int | None) -> bytes:
+    return codec.output(codec.IN_PORT if port == came_in else port)

@@ -1,0 +1,126 @@
+"""Rules that several requests need. Each set stays for as long as one of them does."""
+
+from dataclasses import dataclass
+
+from tollway.controller.openflow import codec, pipeline
+from tollway.controller.openflow.codec import CtState, Field, Fragment, MeterFlag, field
+from tollway.controller.openflow.pipeline import (
+    IPV4,
+    MIRROR_EXIT,
+    IpProtocol,
+    Priority,
+    Rules,
+    Table,
+    address_field,
+    in_port,
+    protocol_field,
+)
+from tollway.topology import addressing
+from tollway.topology.inventory import Endpoint, InventoryHost
+
+ICMP_ERROR_TYPES = (3, 11, 12)
+"""Destination unreachable, time exceeded and parameter problem."""
+ICMP_ERRORS_PER_SECOND = 100
+"""From each port to the controller."""
+CONNTRACK_ZONE = 0x5457
+"""Nothing is ever committed to it: the connection tracker only reassembles."""
+
+REASSEMBLED = field(
+    Field.CT_STATE, CtState.TRACKED.to_bytes(4), (CtState.TRACKED | CtState.INVALID).to_bytes(4)
+)
+
+_UNTRACKED_FRAGMENT = field(Field.IP_FRAG, bytes([Fragment.ANY]), bytes([Fragment.ANY])) + field(
+    Field.CT_STATE, bytes(4), CtState.TRACKED.to_bytes(4)
+)
+_ICMP_METERS = codec.OWN_IDS[0x10000:]
+
+Path = tuple[Endpoint, ...]
+"""A segment as ports: the two ends of each link in turn. Empty if it stays on one switch."""
+
+
+@dataclass(frozen=True, slots=True)
+class LabelledPath:
+    """Carries a label along a path. The sender's own rule makes the first hop.
+
+    A path that repeats a link in one direction has a loop, and packets skip that loop.
+    """
+
+    path: Path
+    label: int
+
+    def rules(self) -> Rules:
+        labelled = pipeline.label_field(self.label)
+        onward = [end.port for end in self.path[2::2]]
+        return {
+            (switch, (Table.LABEL, Priority.ORDINARY, pipeline.metadata(port) + labelled)): (
+                pipeline.go_on(next_port)
+            )
+            for (switch, port), next_port in zip(self.path[1::2], [*onward, None], strict=True)
+        }
+
+
+@dataclass(frozen=True, slots=True)
+class Reassembly:
+    """Only a datagram's first fragment has ports, so a port's fragments are reassembled first."""
+
+    end: Endpoint
+
+    def rules(self) -> Rules:
+        switch, port = self.end
+        track = codec.apply(codec.conntrack(Table.FRAGMENT, CONNTRACK_ZONE))
+        rules: Rules = {}
+        for protocol in (IpProtocol.TCP, IpProtocol.UDP):
+            fields = in_port(port) + IPV4 + protocol_field(protocol) + _UNTRACKED_FRAGMENT
+            rules[switch, (Table.CLASSIFY, Priority.FRAGMENT, fields)] = track
+        unclaimed = Table.FRAGMENT, Priority.PORT, in_port(port) + REASSEMBLED
+        rules[switch, unclaimed] = codec.goto(Table.CLASSIFY)
+        return rules
+
+
+@dataclass(frozen=True, slots=True)
+class IcmpErrors:
+    """A switch cannot see which packet an ICMP error quotes, so a port's go to the controller."""
+
+    end: Endpoint
+
+    def rules(self) -> Rules:
+        return _errors_to_controller(self.end, Table.CLASSIFY, in_port(self.end.port) + IPV4)
+
+
+@dataclass(frozen=True, slots=True)
+class MirrorExit:
+    """Gives the replies of a request from a host to itself the addresses that the sender used."""
+
+    host: InventoryHost
+
+    def rules(self) -> Rules:
+        host = self.host
+        mirror, mirrored_source = mirror_ips(host)
+        fields = pipeline.exit_field(MIRROR_EXIT) + IPV4
+        fields += address_field(Field.IPV4_DST, pipeline.addresses(mirrored_source))
+        rules = _errors_to_controller(Endpoint(host.switch, host.port), Table.EXIT, fields)
+        actions = pipeline.set_ips(mirror, host.ip)
+        actions += pipeline.set_macs(addressing.GATEWAY_MAC, str(host.mac))
+        deliver = codec.apply(actions + codec.output(host.port))
+        rules[host.switch, (Table.EXIT, Priority.ORDINARY, fields)] = deliver
+        return rules
+
+
+SharedRules = LabelledPath | Reassembly | IcmpErrors | MirrorExit
+
+
+def mirror_ips(host: InventoryHost) -> tuple[str, str]:
+    """Where a default host sends to reach itself, and where those packets seem to come from."""
+    assert host.number
+    return addressing.mirror_ip(host.number - 1), addressing.mirrored_source_ip(host.number - 1)
+
+
+def _errors_to_controller(end: Endpoint, table: int, fields: bytes) -> Rules:
+    meter_id, rate = _ICMP_METERS[end.port], ICMP_ERRORS_PER_SECOND
+    meter_key, bands = codec.meter(meter_id, rate, rate, MeterFlag.PKTPS | MeterFlag.BURST)
+    rules = {(end.switch, meter_key): bands}
+    send = codec.through_meter(meter_id) + codec.apply(codec.output(codec.CONTROLLER))
+    for icmp_type in ICMP_ERROR_TYPES:
+        error = protocol_field(IpProtocol.ICMP) + field(Field.ICMPV4_TYPE, bytes([icmp_type]))
+        rules[end.switch, (table, Priority.ICMP_ERROR, codec.match(fields, error))] = send
+    return rules
