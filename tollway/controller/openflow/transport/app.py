@@ -1,118 +1,192 @@
-"""The Ryu application. It runs on os-ken and on Ryu, and only turns their events into calls."""
+"""The Ryu application. It runs on os-ken and on Ryu, and only turns their events into calls.
 
-import threading
+The framework does the handshake, and tells other applications of every message that is not an
+answer to Tollway.
+"""
+
 from collections.abc import Callable, Mapping
-from typing import Any, Protocol
+from functools import cache
+from typing import Any, NamedTuple, Protocol
 
 from tollway.controller.openflow import codec
-from tollway.controller.openflow.transport.channel import Channel
+from tollway.controller.openflow.codec import Type
+from tollway.controller.openflow.transport.connection import Connection
 from tollway.controller.openflow.transport.framework import Framework
-from tollway.controller.openflow.transport.session import Session
-
-HANDSHAKE_SECONDS = 20.0
+from tollway.controller.openflow.transport.session import CLOSING_XID, Session
 
 Handler = Callable[[Any, Any], None]
 
+_REFUSED: dict[int, str] = {
+    Type.FLOW_MOD: "a rule",
+    Type.METER_MOD: "a meter",
+    Type.GROUP_MOD: "a group",
+}
+
+
+class PortState(NamedTuple):
+    is_up: bool
+    is_live: bool
+    """Fit for a fast-failover group. With BFD, this is its verdict. Not all switches report it."""
+
 
 class Peers(Protocol):
-    """Called on each connection's own thread, which must not be kept waiting."""
+    """Called on the server's thread, which must not be kept waiting."""
 
-    def connected(self, datapath_id: int, session: Session, ports: Mapping[int, bool]) -> None:
-        """`ports` tells for each port number whether it is up."""
+    def connected(self, dpid: int, session: Session, ports: Mapping[int, PortState]) -> None: ...
 
-    def port_changed(self, datapath_id: int, port: int, is_up: bool) -> None: ...
+    def disconnected(self, dpid: int, session: Session) -> None: ...
 
-    def wrong_version(self, datapath_id: int | None, address: str, versions: str) -> None: ...
+    def port_changed(self, dpid: int, port: int, state: PortState | None) -> None:
+        """Without a state, the port is gone."""
+
+    def packet_arrived(self, dpid: int, message: bytes) -> bool:
+        """Returns whether the packet-in was Tollway's own, which no other application sees."""
+
+    def wrong_version(self, dpid: int, address: str, versions: str) -> None: ...
+
+    def is_switch(self, dpid: int) -> bool:
+        """Other applications hear only of switches."""
+
+    def tick(self, now: float) -> None:
+        """Called about every `TICK_SECONDS`, with the server's clock."""
 
 
-class Application(Protocol):
-    def serve(self, channel: Channel, address: str) -> None:
-        """Speak OpenFlow 1.3 with one peer until it goes."""
-
-
-def create_application(framework: Framework, peers: Peers) -> Application:
+@cache
+def application_class(framework: Framework) -> type:
     """The classes are made here because their bases depend on the framework."""
     events, handler = framework.ofp_event, framework.handler
-    framework.ofproto_protocol.set_app_supported_versions([codec.VERSION])
 
-    def on(*kinds: Any) -> Callable[[Handler], Handler]:
-        return lambda method: handler.set_ev_cls(list(kinds), handler.MAIN_DISPATCHER)(method)
+    def on(kind: Any, *states: str) -> Callable[[Handler], Handler]:
+        return lambda method: handler.set_ev_cls(kind, [handler.MAIN_DISPATCHER, *states])(method)
 
     class Datapath(framework.controller.Datapath):  # type: ignore[name-defined,misc]
-        session: Session
-        impatience: threading.Timer
+        """Has no tasks of its own: the server reads and writes for it."""
+
+        state: str
+
+        def __init__(self, app: "Application", connection: Connection, session: Session) -> None:
+            self.app, self.connection, self.session = app, connection, session
+            host, _, port = connection.address.rpartition(":")
+            super().__init__(connection.socket, (host, int(port)))
+            self.socket.setblocking(False)
+            self.send_msg(self.ofproto_parser.OFPHello(self))
+
+        @property
+        def has_joined(self) -> bool:
+            return bool(self.state == handler.MAIN_DISPATCHER)
+
+        def send(self, data: bytes, close_socket: bool = False) -> bool:
+            self.connection.send(data)
+            if close_socket:
+                self.connection.shutdown()
+            return self.connection.is_open
+
+        def set_xid(self, message: Any) -> int:
+            self.xid: int = max((self.xid + 1) & self.ofproto.MAX_XID, CLOSING_XID + 1)
+            message.set_xid(self.xid)
+            return self.xid
 
         def set_state(self, state: str) -> None:
-            # The framework would look for one global application; ours may be one of several.
-            self.ofp_brick = application
-            is_joining = state == handler.MAIN_DISPATCHER != self.state
-            super().set_state(state)
-            if is_joining:
-                self.impatience.cancel()
-                ports = {number: _is_up(self, port) for number, port in self.ports.items()}
-                peers.connected(self.id, self.session, ports)
+            if self.state != state:
+                self.state = state
+                event = events.EventOFPStateChange(self)
+                event.state = state
+                self.app.dispatch(event, self)
 
-        def _recv_loop(self) -> None:
-            try:
-                super()._recv_loop()
-            finally:
-                self.session.close()
-                self.send(b"", close_socket=True)  # os-ken's sender would wait for ever.
+        def close(self) -> None:
+            self.is_active = False
+            self.session.close()
+            self.set_state(handler.DEAD_DISPATCHER)
 
-    class Tollway(framework.ofp_handler.OFPHandler):  # type: ignore[name-defined,misc]
-        """Inherits the handshake and the answers to echo requests."""
+        def receive(self, data: bytes) -> None:
+            """What is frequent or long skips the framework, which is slow to parse it."""
+            version, kind, size, xid = codec.HEADER.unpack_from(data)
+            if version != codec.VERSION and kind != Type.HELLO:
+                raise ValueError(f"it sent a message of version {version}")
+            if self.has_joined:
+                if kind == Type.BARRIER_REPLY and xid <= CLOSING_XID:
+                    return self.session.received_barrier() if xid == CLOSING_XID else None
+                if kind == Type.MULTIPART_REPLY and not xid:
+                    return self.session.received_part(data)
+                if kind == Type.PACKET_IN and self.app.peers.packet_arrived(self.id, data):
+                    return None
+            if message := framework.ofproto_parser.msg(self, version, kind, size, xid, data):
+                self.app.dispatch(events.ofp_msg_to_ev(message), self)
+            return None
 
-        def serve(self, channel: Channel, address: str) -> None:
-            channel.wait_readable = framework.wait_readable
-            datapath = Datapath(channel, address)
-            datapath.session = Session(channel, address)
-            channel.divert = datapath.session.take_statistics
-            datapath.impatience = threading.Timer(HANDSHAKE_SECONDS, channel.shutdown)
-            datapath.impatience.start()
-            try:
-                datapath.serve()
-            finally:
-                datapath.impatience.cancel()
-                framework.leave_thread()
+    class Application(framework.application):  # type: ignore[name-defined,misc]
+        OFP_VERSIONS = (codec.VERSION,)
+        peers: Peers
 
-        @on(events.EventOFPBarrierReply)
-        def barrier_answered(self, event: Any) -> None:
-            event.msg.datapath.session.received_barrier()
+        def start(self) -> Any:
+            """Stand in for the framework's listener, which cannot be stopped or use a free port."""
+            self.handshake = framework.app_manager.lookup_service_brick(events.NAME)
+            self.handshake.start = lambda: None
+            self.handshake.unregister_observer_all_event(self.name)
+
+        def open(self, connection: Connection, session: Session) -> Datapath:
+            return Datapath(self, connection, session)
+
+        def dispatch(self, event: Any, datapath: Datapath) -> None:
+            """Other applications get the event in their queues; the handshake and we, at once."""
+            state = datapath.state
+            dpid = getattr(getattr(event, "msg", None), "datapath_id", datapath.id)
+            if dpid is None or self.peers.is_switch(dpid):
+                self.handshake.send_event_to_observers(event, state)
+            for application in (self.handshake, self):
+                for handle in application.get_handlers(event, state):
+                    handle(event)
+
+        @on(events.EventOFPStateChange, handler.DEAD_DISPATCHER)
+        def state_changed(self, event: Any) -> None:
+            datapath = event.datapath
+            if datapath.has_joined:
+                ports = {
+                    number: _port_state(datapath, port)
+                    for number, port in datapath.ports.items()
+                    if number <= codec.MAX_PORT
+                }
+                self.peers.connected(datapath.id, datapath.session, ports)
+            elif datapath.id is not None:
+                self.peers.disconnected(datapath.id, datapath.session)
 
         @on(events.EventOFPErrorMsg)
-        def error_msg_handler(self, event: Any) -> None:
-            event.msg.datapath.session.received_failure(_refusal(event.msg))
+        def refused(self, event: Any) -> None:
+            # A probe may be refused because its port has just gone, and belongs to no request.
+            if not event.msg.xid and bytes(event.msg.data[1:2]) != bytes([Type.PACKET_OUT]):
+                event.msg.datapath.session.received_failure(_refusal(event.msg))
 
         @on(events.EventOFPExperimenter)
-        def agent_failed(self, event: Any) -> None:
-            if event.msg.experimenter == codec.EXPERIMENTER_ID:
-                reason = bytes(event.msg.data).decode(errors="replace")
-                event.msg.datapath.session.received_failure(f"failed: {reason}")
+        def agent_spoke(self, event: Any) -> None:
+            message = event.msg
+            if message.experimenter == codec.EXPERIMENTER_ID:
+                message.datapath.session.received_experiment(message.exp_type, bytes(message.data))
 
         @on(events.EventOFPFlowRemoved)
         def tables_wiped(self, event: Any) -> None:
-            event.msg.datapath.session.request_resync()
+            if event.msg.cookie == codec.COOKIE:
+                event.msg.datapath.session.request_resync()
 
         @on(events.EventOFPPortStatus)
-        def port_status_handler(self, event: Any) -> None:
+        def port_changed(self, event: Any) -> None:
             datapath, port = event.msg.datapath, event.msg.desc
             exists = event.msg.reason != datapath.ofproto.OFPPR_DELETE
-            peers.port_changed(datapath.id, port.port_no, exists and _is_up(datapath, port))
+            if port.port_no <= codec.MAX_PORT:
+                state = _port_state(datapath, port) if exists else None
+                self.peers.port_changed(datapath.id, port.port_no, state)
 
-    application = Tollway()
-    handler.register_instance(application)
-    return application
+    return Application
 
 
-def _is_up(datapath: Any, port: Any) -> bool:
+def _port_state(datapath: Any, port: Any) -> PortState:
     ofproto = datapath.ofproto
-    return not (port.state & ofproto.OFPPS_LINK_DOWN or port.config & ofproto.OFPPC_PORT_DOWN)
+    is_down = port.state & ofproto.OFPPS_LINK_DOWN or port.config & ofproto.OFPPC_PORT_DOWN
+    return PortState(not is_down, bool(port.state & ofproto.OFPPS_LIVE))
 
 
 def _refusal(error: Any) -> str:
     ofproto = error.datapath.ofproto
-    subjects = {bytes([codec.Type.FLOW_MOD]): "a rule", bytes([codec.Type.METER_MOD]): "a meter"}
-    subject = subjects.get(bytes(error.data[1:2]), "a message")
+    subject = _REFUSED.get(int.from_bytes(error.data[1:2]), "a message")
     if error.type == ofproto.OFPET_EXPERIMENTER:
         return f"refused {subject}: error {error.exp_type} of vendor {error.experimenter:#x}"
     return f"refused {subject}: {ofproto.ofp_error_code_to_str(error.type, error.code)}"

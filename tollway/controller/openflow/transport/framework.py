@@ -2,25 +2,32 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
 from importlib import import_module
+from selectors import BaseSelector
 from types import ModuleType
 from typing import NamedTuple
 
-from tollway.controller.openflow.transport.channel import wait_for
 from tollway.errors import InputError, TollwayError, unknown
 
 FRAMEWORKS = ("os-ken", "ryu")
 
 
 class Framework(NamedTuple):
+    name: str
+    package: str
+    application: type
+    """The base class of its applications."""
+    app_manager: ModuleType
     controller: ModuleType
     handler: ModuleType
+    hub: ModuleType
     ofp_event: ModuleType
-    ofp_handler: ModuleType
+    ofproto_parser: ModuleType
     ofproto_protocol: ModuleType
-    wait_readable: Callable[[int], object] = wait_for
-    """Waits for a descriptor in such a way that the framework's other tasks can run."""
+    run_other_tasks: Callable[[BaseSelector, float], float] = lambda _, seconds: seconds
+    """Gives them a turn, until the selector has an event at most. Returns the seconds left."""
     leave_thread: Callable[[], None] = lambda: None
 
 
@@ -29,7 +36,7 @@ def load_framework(name: str) -> Framework:
     if name not in FRAMEWORKS:
         raise InputError(unknown("framework", name, FRAMEWORKS))
     if name == "os-ken":
-        return _import("os_ken")
+        return _import(name, "os_ken", "OSKenApp")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Both Ryu and eventlet use much that is deprecated.
@@ -38,22 +45,34 @@ def load_framework(name: str) -> Framework:
         raise TollwayError(f"Ryu cannot be loaded ({error}); `make ryu` installs it") from error
 
 
-def _import(package: str) -> Framework:
-    import_module(f"{package}.base.app_manager")  # First, to break a circle of imports.
+def _import(name: str, package: str, base_class: str) -> Framework:
+    app_manager = import_module(f"{package}.base.app_manager")  # First, for a circle of imports.
     return Framework(
+        name,
+        package,
+        getattr(app_manager, base_class),
+        app_manager,
         controller=import_module(f"{package}.controller.controller"),
         handler=import_module(f"{package}.controller.handler"),
+        hub=import_module(f"{package}.lib.hub"),
         ofp_event=import_module(f"{package}.controller.ofp_event"),
-        ofp_handler=import_module(f"{package}.controller.ofp_handler"),
+        ofproto_parser=import_module(f"{package}.ofproto.ofproto_parser"),
         ofproto_protocol=import_module(f"{package}.ofproto.ofproto_protocol"),
     )
 
 
 def _import_ryu() -> Framework:
-    """Each connection's thread has an eventlet hub of its own, so nothing is monkey-patched."""
+    """Ryu's tasks share the server's thread and its eventlet hub, so nothing is monkey-patched."""
     hubs = import_module("eventlet.hubs")
     # Ryu imports this name, which eventlet has dropped.
     vars(import_module("eventlet.wsgi")).setdefault("ALREADY_HANDLED", object())
+
+    def run_other_tasks(selector: BaseSelector, seconds: float) -> float:
+        if not hasattr(selector, "fileno"):
+            return seconds  # Someone has monkey-patched it, so it gives way by itself.
+        with suppress(TimeoutError):
+            hubs.trampoline(selector.fileno(), read=True, timeout=seconds, timeout_exc=TimeoutError)
+        return 0
 
     def close_hub() -> None:
         hub = hubs.get_hub()
@@ -61,7 +80,5 @@ def _import_ryu() -> Framework:
         if hasattr(hub, "poll") and hasattr(hub.poll, "close"):
             hub.poll.close()
 
-    return _import("ryu")._replace(
-        wait_readable=lambda descriptor: hubs.trampoline(descriptor, read=True),
-        leave_thread=close_hub,
-    )
+    framework = _import("ryu", "ryu", "RyuApp")
+    return framework._replace(run_other_tasks=run_other_tasks, leave_thread=close_hub)

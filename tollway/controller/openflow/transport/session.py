@@ -7,81 +7,106 @@ from collections.abc import Callable
 
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.openflow import codec
-from tollway.controller.openflow.transport.channel import Channel
+from tollway.controller.openflow.transport.connection import Connection
 
-BARRIER = codec.message(codec.Type.BARRIER_REQUEST)
+CLOSING_XID = 1
+"""Marks the barrier that closes a request. Our other messages have 0, other applications' more."""
+_CLOSING_BARRIER = codec.message(codec.Type.BARRIER_REQUEST, xid=CLOSING_XID)
+_LONGEST_STALL_SECONDS = 30.0
 
 
-class Reply:
-    """What a peer said between receiving a request and answering the barrier after it."""
+class PendingRequest:
+    """What a peer says between receiving a request and answering the barrier after it."""
 
-    def __init__(self, session: "Session", seconds: float) -> None:
+    def __init__(self, session: "Session", timeout: float, on_done: Callable[[], None]) -> None:
         self._session = session
-        self._seconds = seconds
-        self._deadline = time.monotonic() + seconds
+        self._timeout = timeout
+        self.deadline = session.clock() + timeout
+        self._last_deadline = time.monotonic() + timeout + _LONGEST_STALL_SECONDS
+        self._on_done = on_done
         self.done = threading.Event()
         self.parts: list[bytes] = []
         self.failure: str | None = None
 
+    def is_over(self) -> bool:
+        """Whether `wait` would return or raise at once."""
+        is_late = self._session.clock() >= self.deadline or time.monotonic() >= self._last_deadline
+        return is_late or self.done.is_set()
+
     def parts_so_far(self) -> list[bytes]:
         """Wait as `wait` does, but hold nothing against the peer."""
-        self.done.wait(max(self._deadline - time.monotonic(), 0))
+        while not self.is_over():
+            self.done.wait(min(max(self.deadline - self._session.clock(), 0.01), 1))
         return self.parts
 
     def wait(self) -> list[bytes]:
         self.parts_so_far()
         if not self.done.is_set():
-            self.failure = f"did not answer within {self._seconds:.0f} s"
+            self.failure = f"did not answer within {self._timeout:.0f} s"
             self._session.on_silence()
         if self.failure:
             raise DataplaneError(f"{self._session.name} {self.failure}")
         return self.parts
 
+    def finish(self, failure: str | None = None) -> None:
+        if not self.done.is_set():
+            self.failure = self.failure or failure
+            self.done.set()
+            self._on_done()
+
 
 class Session:
     """A peer answers in order, so whatever arrives belongs to the oldest open request."""
 
-    def __init__(self, channel: Channel, name: str) -> None:
-        self._channel = channel
-        self._open: deque[Reply] = deque()
+    def __init__(self, connection: Connection, clock: Callable[[], float]) -> None:
+        self._connection = connection
+        self._open: deque[PendingRequest] = deque()
         self._ordering = threading.Lock()
-        self.name = name
+        self._report = b""
+        self.clock = clock
+        self.name = self.address = connection.address
         self.closed = threading.Event()
         self.on_silence: Callable[[], None] = self.close
+        self.on_report: Callable[[bytes], None] = lambda _: None
+        self.on_close: Callable[[], None] = lambda: None
         self.request_resync: Callable[[], None] = lambda: None
         """Called when the peer may no longer hold what it was sent, or has gone."""
 
-    def request(self, messages: bytes, seconds: float) -> Reply:
-        reply = Reply(self, seconds)
+    @property
+    def backlog_seconds(self) -> float:
+        """How long the peer may still take over the requests that it has."""
+        return max([0, *(each.deadline - self.clock() for each in self._open.copy())])
+
+    def send(self, messages: bytes) -> None:
+        """For messages whose outcome does not matter."""
+        self._connection.send(messages)
+
+    def request(
+        self, messages: bytes, timeout: float, on_done: Callable[[], None] = lambda: None
+    ) -> PendingRequest:
+        """`on_done` may be called on the server's thread, which must not be kept waiting."""
+        pending = PendingRequest(self, timeout, on_done)
         with self._ordering:
-            self._open.append(reply)
-            try:
-                self._channel.sendall(messages + BARRIER)
-            except OSError:
-                self.close()
+            self._open.append(pending)
+            self._connection.send(messages + _CLOSING_BARRIER)
         if self.closed.is_set():
-            self._abandon(reply)
-        return reply
+            pending.finish("has disconnected")
+        return pending
 
     def close(self) -> None:
-        self.closed.set()
-        self._channel.shutdown()
-        for reply in self._open.copy():
-            self._abandon(reply)
+        with self._ordering:
+            if self.closed.is_set():
+                return
+            self.closed.set()
+        self._connection.shutdown()
+        for pending in self._open.copy():
+            pending.finish("has disconnected")
         self.request_resync()
+        self.on_close()
 
-    @staticmethod
-    def _abandon(reply: Reply) -> None:
-        if not reply.done.is_set():
-            reply.failure = reply.failure or "has disconnected"
-            reply.done.set()
-
-    def take_statistics(self, message: bytes) -> bool:
-        """Keep lists of rules and meters from the framework, which is slow to parse them."""
-        if not self._open or message[1] != codec.Type.MULTIPART_REPLY:
-            return False
-        self._open[0].parts.append(message)
-        return True
+    def received_part(self, message: bytes) -> None:
+        if self._open:
+            self._open[0].parts.append(message)
 
     def received_failure(self, failure: str) -> None:
         if self._open:
@@ -90,4 +115,17 @@ class Session:
 
     def received_barrier(self) -> None:
         if self._open:
-            self._open.popleft().done.set()
+            self._open.popleft().finish()
+
+    def received_experiment(self, kind: int, data: bytes) -> None:
+        if kind == codec.Experiment.CALL:
+            self.received_failure(f"failed: {data.decode(errors='replace')}")
+        elif kind == codec.Experiment.CONTINUED:
+            self._report += data
+        elif kind == codec.Experiment.REPORT:
+            report, self._report = self._report + data, b""
+            self.on_report(report)
+
+
+Reply = PendingRequest
+BARRIER = codec.BARRIER

@@ -1,0 +1,173 @@
+"""Compares what the probes found with the inventory, and puts each fault into words."""
+
+from collections.abc import Callable, Iterable, Mapping
+from enum import Enum
+from typing import NamedTuple
+
+from tollway.controller.openflow.probing import DatapathPort, Port, ProbedSwitch
+from tollway.errors import quoted
+from tollway.topology.inventory import (
+    Attachment,
+    Endpoint,
+    Inventory,
+    InventoryHost,
+    InventoryLink,
+)
+
+BFD_SECONDS = 5.0
+"""How long BFD may take to come up on a link that passes probes. It starts slowly."""
+
+
+class Finding(Enum):
+    WORKS = "works"
+    CHECKING = "an answer is due soon"
+    UNKNOWN = "no connected switch can tell"
+
+
+Verdict = str | Finding
+"""Text is the cause of a fault."""
+
+
+class AgentHost(NamedTuple):
+    """A function host, as the agent reports it."""
+
+    dpid: int
+    port: int
+    problem: str | None = None
+
+
+class CablingCheck:
+    """The verdicts at one moment. `switches` are those whose word counts, by datapath id."""
+
+    def __init__(
+        self,
+        inventory: Inventory,
+        switches: Mapping[int, ProbedSwitch],
+        has_mac: Callable[[DatapathPort], bool],
+        now: float,
+    ) -> None:
+        self._inventory = inventory
+        # A switch that lists no port at all, as some emulators do, has to be believed.
+        self._switches = {dpid: each for dpid, each in switches.items() if each.ports}
+        self._has_mac = has_mac
+        self._now = now
+        self._found: dict[DatapathPort, set[DatapathPort]] = {}
+        for switch in switches.values():
+            for port in switch.ports.values():
+                if port.leads_to:
+                    self._found.setdefault(port.place, set()).add(port.leads_to)
+                    self._found.setdefault(port.leads_to, set()).add(port.place)
+
+    def link(self, link: InventoryLink) -> Verdict:
+        near, far = map(self._place, link.ends)
+        ports = self._ports([near, far])
+        if isinstance(ports, str):
+            return ports
+        for one, other in (near, far), (far, near):
+            if fault := self._miscabled(one, self._name(other), [other]):
+                return fault
+        if silent := next((port.place for port in ports if port.is_silent), None):
+            expected = self._name(far if silent == near else near)
+            return f"{self._name(silent)} is silent: expected {expected}, but no probe gets there"
+        for port in ports:
+            since = port.not_live_since
+            if since is not None and self._switches[port.place.dpid].reports_liveness:
+                is_late = self._now > since + BFD_SECONDS and port.has_answered
+                problem = f"{self._name(port.place)} is not live: check BFD at both ends"
+                return problem if is_late else Finding.CHECKING
+        return _progress(ports)
+
+    def host(self, host: InventoryHost) -> Verdict:
+        place = self._place(Endpoint(host.switch, host.port))
+        ports = self._ports([place])
+        if isinstance(ports, str):
+            return ports
+        expected = host.ip + (f" at {host.mac}" if host.mac and host.number is None else "")
+        if fault := self._miscabled(place, f"the host {expected}"):
+            return fault
+        if not ports:
+            return Finding.UNKNOWN
+        if ports[0].is_silent and ports[0].stranger:
+            return self._unexpected(place, f"the host {expected}", ports[0].stranger)
+        if host.mac or self._has_mac(place):
+            return Finding.WORKS
+        if ports[0].is_silent:
+            return self._unexpected(place, f"the host {expected}", "nothing that answers ARP")
+        return Finding.CHECKING
+
+    def attachment(self, attachment: Attachment) -> Verdict:
+        places = [self._place(Endpoint(attachment.switch, port)) for port in attachment.ports]
+        ports = self._ports(places)
+        if isinstance(ports, str):
+            return ports
+        expected = _expected(attachment)
+        for place in places:
+            if fault := self._miscabled(
+                place, expected, places if attachment.mode == "wire" else ()
+            ):
+                return fault
+        if attachment.mode == "agent":
+            return Finding.WORKS if ports else Finding.UNKNOWN
+        if attachment.mode == "router":
+            ports = ports[:1]
+        for port in ports:
+            if port.is_silent:
+                found = port.stranger or "nothing that passes a probe"
+                if attachment.mode == "router" and not (attachment.mac or self._has_mac(places[0])):
+                    found = "no MAC address to send to; state it as attach.mac"
+                return self._unexpected(port.place, expected, found)
+        return _progress(ports)
+
+    def agent_host(self, attachment: Attachment, reported: AgentHost | None) -> str | None:
+        if not reported:
+            return "the agent does not run this function"
+        expected = self._place(Endpoint(attachment.switch, attachment.ports[0]))
+        found = DatapathPort(reported.dpid, reported.port)
+        if found != expected:
+            return (
+                f"expected on {self._name(expected)}, but the agent has it on {self._name(found)}"
+            )
+        return reported.problem
+
+    def _place(self, end: Endpoint) -> DatapathPort:
+        return DatapathPort(self._inventory.switches[end.switch].dpid, end.port)
+
+    def _name(self, place: DatapathPort) -> str:
+        name = self._inventory.switch_with_dpid.get(place.dpid)
+        switch = f"the unknown switch {place.dpid:#x}" if name is None else quoted(name)
+        return f"port {place.port} of {switch}"
+
+    def _ports(self, places: Iterable[DatapathPort]) -> list[Port] | str:
+        """Those that a switch can tell of, or the fault if one is missing or down."""
+        ports = []
+        for place in places:
+            if switch := self._switches.get(place.dpid):
+                if not (port := switch.ports.get(place.port)):
+                    return f"{self._name(place)} does not exist"
+                if not port.state.is_up:
+                    return f"{self._name(place)} is down"
+                ports.append(port)
+        return ports
+
+    def _miscabled(
+        self, place: DatapathPort, expected: str, right: Iterable[DatapathPort] = ()
+    ) -> str | None:
+        wrong = self._found.get(place, set()).difference(right)
+        return self._unexpected(place, expected, self._name(min(wrong))) if wrong else None
+
+    def _unexpected(self, place: DatapathPort, expected: str, found: str) -> str:
+        return f"on {self._name(place)}, expected {expected}, but found {found}"
+
+
+def _expected(attachment: Attachment) -> str:
+    if attachment.mode == "wire":
+        return "a wire between ports {} and {}".format(*attachment.ports)
+    if attachment.mode == "router":
+        return "a router" + (f" at {attachment.mac}" if attachment.mac else "")
+    return "a function host"
+
+
+def _progress(ports: list[Port]) -> Finding:
+    if not ports:
+        return Finding.UNKNOWN
+    return Finding.WORKS if all(port.has_answered for port in ports) else Finding.CHECKING

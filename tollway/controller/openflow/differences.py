@@ -1,0 +1,75 @@
+"""What a switch holds, compared with what it should hold. There is no I/O here."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+
+from tollway.controller.openflow import codec, queries
+from tollway.controller.openflow.codec import Key
+from tollway.controller.openflow.queries import HeldTables
+
+_FIRST_RELEASE_DEFAULTS = (0, 0, b""), (1, 0, b"")
+
+
+def our_share(held: HeldTables, intended: Mapping[Key, bytes], shared: bool) -> HeldTables:
+    """What is ours to change. In a `shared` switch, that leaves out other applications' entries.
+
+    Meters and groups have no cookie, so their ids and the rules that use them decide.
+    """
+    if not shared or _is_from_first_release(held):
+        return held
+    entries = dict(held.entries)
+    for key in held.foreign:
+        for used in queries.meters_and_groups_of(held.entries[key]):
+            if used not in intended:
+                entries.pop(used, None)
+        if key not in intended:
+            del entries[key]
+        elif not key[1]:
+            entries[key] = intended[key]  # Their table-miss rule does as well as ours.
+    for key in [key for key in entries if key[0] < 0 and key not in intended]:
+        is_request_meter = key[0] == codec.METERS and key[1] in codec.REQUEST_METERS
+        if not is_request_meter and key[1] not in codec.OWN_IDS:
+            del entries[key]
+    return HeldTables(entries, {key for key in held.foreign if key in intended and key[1]})
+
+
+def _is_from_first_release(held: HeldTables) -> bool:
+    """It set no cookie, owned the whole switch, and ended two tables with a drop."""
+    has_defaults = all(held.entries.get(key) == b"" for key in _FIRST_RELEASE_DEFAULTS)
+    is_all_foreign = len(held.foreign) == sum(key[0] >= 0 for key in held.entries)
+    return has_defaults and is_all_foreign and any(key[:2] == (1, 10) for key in held.foreign)
+
+
+def changes(
+    held: HeldTables, intended: Mapping[Key, bytes], is_transit: Callable[[Key], bool]
+) -> tuple[list[bytes], list[Key]]:
+    """Messages that put a switch right, and the stale entries that may still carry traffic.
+
+    Later tables come first, so that a rule leads only to what is there already.
+    """
+    entries, foreign = held
+    wrong = [key for key, body in intended.items() if entries.get(key) != body or key in foreign]
+    wrong.sort(key=lambda key: -key[0])
+    messages = [
+        (codec.replace if key in entries else codec.add)(key, intended[key]) for key in wrong
+    ]
+    stale = [key for key in entries if key not in intended]
+    in_transit = dict.fromkeys(key for key in stale if key[0] >= 0 and is_transit(key))
+    for key in list(in_transit):
+        used = queries.meters_and_groups_of(entries[key])
+        in_transit |= dict.fromkeys(each for each in used if each not in intended)
+    messages += [codec.delete(key) for key in stale if key not in in_transit]
+    return messages, list(in_transit)
+
+
+def between(before: Mapping[Key, bytes], after: Mapping[Key, bytes]) -> list[bytes]:
+    """Messages for a switch that holds `before`."""
+    return changes(HeldTables(dict(before), set()), after, lambda _: False)[0]
+
+
+def in_words(held: HeldTables, intended: Mapping[Key, bytes]) -> Iterator[str]:
+    differing: Iterable[Key] = {key for key, _ in intended.items() ^ held.entries.items()}
+    for key in sorted({*differing, *held.foreign}):
+        if key not in held.entries:
+            yield f"lacks {codec.describe(key)}"
+        else:
+            yield f"has a {'wrong' if key in intended else 'stray'} {codec.describe(key)}"

@@ -1,0 +1,230 @@
+"""All that the controller notices in the network, as one `Health`. See docs/switches.md."""
+
+import logging
+from collections.abc import Callable, Iterator, Mapping
+from typing import TypeVar
+
+from tollway.controller.openflow.cabling import AgentHost, CablingCheck, Finding, Verdict
+from tollway.controller.openflow.damping import FlapDamping
+from tollway.controller.openflow.probing import DatapathPort, Prober
+from tollway.controller.openflow.reconciler import ManagedSwitch
+from tollway.errors import quoted
+from tollway.topology.health import AttachmentName, Health, LinkName
+from tollway.topology.inventory import Inventory, InventoryLink
+
+__all__ = ["AgentHost", "Monitor"]
+
+log = logging.getLogger(__name__)
+
+REDIAL_SECONDS = 10.0
+"""From the first switch's arrival until the others are overdue. Open vSwitch redials within 8 s."""
+CHECK_SECONDS = 8.0
+"""The longest that the cabling check holds a new connection back."""
+_REVIEW_SECONDS = 0.5
+
+Name = TypeVar("Name")
+
+
+class Monitor:
+    """All calls come on the server's thread. A part keeps its verdict until there is a new one."""
+
+    def __init__(
+        self,
+        inventory: Inventory,
+        managed: Mapping[int, ManagedSwitch],
+        absence: Callable[[str], str],
+        has_mac: Callable[[DatapathPort], bool],
+        prober: Prober,
+        on_health: Callable[[Health], None],
+    ) -> None:
+        """`absence` says why a switch is not among the `managed`, which are by datapath id."""
+        self.inventory = inventory
+        self.health = Health(
+            disconnected_switches={name: absence(name) for name in inventory.switches}
+        )
+        self.checked: frozenset[ManagedSwitch] = frozenset()
+        """The connections whose cabling has been checked, and reported."""
+        self.agent_hosts: Mapping[AttachmentName, AgentHost] | None = None
+        self.agent_loss: str | None = None
+        self._managed = managed
+        self._absence = absence
+        self._has_mac = has_mac
+        self._prober = prober
+        self._on_health = on_health
+        self._damping = FlapDamping()
+        self._links: dict[LinkName, Verdict] = {}
+        self._hosts: dict[str, Verdict] = {}
+        self._attachments: dict[AttachmentName, Verdict] = {}
+        self._ready_since: dict[ManagedSwitch, float] = {}
+        self._seen: set[int] = set()
+        self._overdue_at = float("inf")
+        self._next_review = self._now = 0.0
+        self._has_reported = False
+
+    def tick(self, now: float) -> None:
+        self._now = now
+        for dpid in self._prober.switches:
+            switch = self._managed.get(dpid)
+            if not switch or switch.is_ready:
+                self._prober.send_round(dpid, self._should_answer)
+        if self._damping.release(now) or now >= self._next_review:
+            self.review()
+
+    def _should_answer(self, link: InventoryLink) -> bool:
+        """Not while an end is getting its rules, or may be about to connect for the first time."""
+        for end in link.ends:
+            dpid = self.inventory.switches[end.switch].dpid
+            if switch := self._managed.get(dpid):
+                if not switch.is_ready and not switch.problem:
+                    return False
+            elif dpid not in self._seen and self._now < self._overdue_at:
+                return False
+        return True
+
+    def review(self) -> None:
+        self._next_review = float("inf")
+        self._seen.update(self._managed)
+        if self._seen:
+            self._overdue_at = min(self._overdue_at, self._now + REDIAL_SECONDS)
+        absent = dict(self._absent_switches())
+        inventory = self.inventory
+        witnesses = {
+            dpid: switch
+            for dpid, switch in self._prober.switches.items()
+            if inventory.switch_with_dpid.get(dpid) not in absent
+        }
+        check = CablingCheck(inventory, witnesses, self._has_mac, self._now)
+        links = {name: check.link(link) for name, link in inventory.links.items()}
+        hosts = {name: check.host(host) for name, host in inventory.hosts.items()}
+        attachments = {name: check.attachment(each) for name, each in inventory.attachments.items()}
+        for name, verdict in links.items():
+            if isinstance(verdict, str) and self._links.get(name) is Finding.WORKS:
+                self._damping.failed(name, self._now)
+        self._links = _updated(self._links, links)
+        self._hosts = _updated(self._hosts, hosts)
+        self._attachments = _updated(self._attachments, attachments)
+
+        waiting: set[str] = set()
+        for name, verdict in links.items():
+            if verdict is Finding.CHECKING and self._should_answer(inventory.links[name]):
+                waiting.update(name)
+        waiting.update(inventory.hosts[name].switch for name in _checking(hosts))
+        waiting.update(inventory.attachments[name].switch for name in _checking(attachments))
+        if waiting:
+            self._next_review = self._now + _REVIEW_SECONDS
+        checked = frozenset(self._checked_switches(waiting))
+        self._report(self._health(check, absent, checked))
+        self.checked = checked
+
+    def _absent_switches(self) -> Iterator[tuple[str, str]]:
+        for name, each in self.inventory.switches.items():
+            switch = self._managed.get(each.dpid)
+            if not switch or switch.session.closed.is_set():
+                yield name, self._absence(name)
+            elif switch.problem:
+                yield name, switch.problem
+
+    def _checked_switches(self, waiting: set[str]) -> Iterator[ManagedSwitch]:
+        self._ready_since = {
+            switch: self._ready_since.get(switch, self._now)
+            for switch in self._managed.values()
+            if switch.is_ready or switch in self._ready_since
+        }
+        for switch, since in self._ready_since.items():
+            is_waiting = self.inventory.switch_with_dpid.get(switch.dpid) in waiting
+            if switch in self.checked or not is_waiting or self._now > since + CHECK_SECONDS:
+                yield switch
+
+    def _health(
+        self, check: CablingCheck, absent: dict[str, str], checked: frozenset[ManagedSwitch]
+    ) -> Health:
+        inventory, links = self.inventory, _faults(self._links)
+        for name in inventory.links:
+            if name in self._damping.suppressed:
+                links[name] = "it keeps failing, and is left out until it has settled"
+        dead = {
+            name: f"{absent[name]}, and none of its links works"
+            for name in _cut_off(inventory, absent, links)
+        }
+        disconnected = {
+            name: absent.get(name, f"switch {quoted(name)} is getting its rules")
+            for name, switch in inventory.switches.items()
+            if name not in dead and (name in absent or self._managed[switch.dpid] not in checked)
+        }
+        functions, unmanaged = _faults(self._attachments), {}
+        for name, attachment in inventory.attachments.items():
+            if attachment.mode != "agent":
+                continue
+            hosts = self.agent_hosts
+            if hosts is not None and (fault := check.agent_host(attachment, hosts.get(name))):
+                functions.setdefault(name, fault)
+            if self.agent_loss:
+                unmanaged[name] = self.agent_loss
+        return Health(links, dead, disconnected, functions, unmanaged, _faults(self._hosts))
+
+    def _report(self, health: Health) -> None:
+        if health == self.health and self._has_reported:
+            return
+        before, after = dict(_in_words(self.health)), dict(_in_words(health))
+        self.health, self._has_reported = health, True
+        self._on_health(health)
+        for part, cause in after.items():
+            if before.get(part) != cause:
+                log.warning("%s is out of use: %s", part, cause)
+        for part in before.keys() - after.keys():
+            log.info("%s is no longer faulty", part)
+
+
+def _updated(earlier: Mapping[Name, Verdict], new: Mapping[Name, Verdict]) -> dict[Name, Verdict]:
+    undecided = Finding.CHECKING, Finding.UNKNOWN
+    return {
+        name: earlier.get(name, verdict) if verdict in undecided else verdict
+        for name, verdict in new.items()
+    }
+
+
+def _checking(verdicts: Mapping[Name, Verdict]) -> list[Name]:
+    return [name for name, verdict in verdicts.items() if verdict is Finding.CHECKING]
+
+
+def _faults(verdicts: Mapping[Name, Verdict]) -> dict[Name, str]:
+    return {name: verdict for name, verdict in verdicts.items() if isinstance(verdict, str)}
+
+
+def _cut_off(
+    inventory: Inventory, absent: Mapping[str, str], faulty: Mapping[LinkName, str]
+) -> list[str]:
+    """The absent switches that no working link joins to a connected one, in the scenario's order.
+
+    Without any faulty link around them nothing is known, as when the controller itself is cut off.
+    """
+    inner: dict[str, list[str]] = {name: [] for name in absent}
+    suspects, alive = set(), set()
+    for link in inventory.links:
+        for near, far in link, link[::-1]:
+            if near in absent and link in faulty:
+                suspects.add(near)
+            elif near in absent and far in absent:
+                inner[near].append(far)
+            elif near in absent:
+                alive.add(near)
+    if len(absent) == len(inventory.switches):
+        suspects = {name for name in suspects if not inner[name]}
+    for group in (suspects, alive):
+        queue = list(group)
+        while queue:
+            reached = set(inner[queue.pop()]) - group
+            group |= reached
+            queue += reached
+    return [name for name in absent if name in suspects and name not in alive]
+
+
+def _in_words(health: Health) -> Iterator[tuple[str, str]]:
+    for (near, far), cause in health.links.items():
+        yield f"the link between {quoted(near)} and {quoted(far)}", cause
+    for name, cause in health.dead_switches.items():
+        yield f"switch {quoted(name)}", cause
+    for (datacenter, function), cause in health.functions.items():
+        yield f"function {quoted(function)} in {quoted(datacenter)}", cause
+    for name, cause in health.hosts.items():
+        yield f"host {quoted(name)}", cause

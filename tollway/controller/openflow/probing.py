@@ -1,0 +1,362 @@
+"""Finds out what is plugged into each port, and whether it still answers.
+
+Probes go out in rounds, one round at a time for each switch. A round ends with a marker, a frame
+that the switch hands straight back as it would a probe. A probe counts as missed only once the
+marker behind it is back, so a busy switch or controller makes nothing look silent.
+"""
+
+import secrets
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from tollway.controller.openflow import codec, frames
+from tollway.controller.openflow.transport.app import PortState
+from tollway.controller.openflow.transport.session import Session
+from tollway.topology.inventory import Attachment, Inventory, InventoryHost, InventoryLink
+
+PROBES_PER_SECOND = 400
+"""For all links together, as far as `INTERVAL_SECONDS` allows."""
+INTERVAL_SECONDS = 0.2, 2.0
+"""The least and the most between regular rounds. After a miss, a round follows at every tick."""
+LOST_MARKER_SECONDS = 2.0
+MAC_CHANGE_SECONDS = 1.0
+"""The least time between two MAC addresses on one port."""
+DUMMY_ADDRESS = "192.0.0.8"
+"""What RFC 7600 gives a router without an address of its own."""
+UNUSED_ADDRESS = "192.0.2.253"
+
+Plugged = InventoryLink | InventoryHost | Attachment | None
+
+
+class Silence(NamedTuple):
+    """What it takes to call a port silent: this many missed probes, and this much time."""
+
+    misses: int
+    seconds: float
+
+
+LINK_SILENCE = Silence(5, 0.3)
+BFD_SILENCE = Silence(3, 0.1)
+"""For a link that the switch's own BFD has given up already."""
+DEVICE_SILENCE = Silence(6, 0.5)
+FILTER_SILENCE = Silence(6, 3.0)
+"""For a router that answers only with ICMP errors, of which Linux sends one a second."""
+
+_MARKER = codec.packet_out(codec.output(codec.CONTROLLER), frames.probe(frames.GATEWAY_MAC))
+
+
+class DatapathPort(NamedTuple):
+    """A port, of a switch that may not be in the scenario."""
+
+    dpid: int
+    port: int
+
+
+@dataclass(eq=False)
+class Port:
+    """What has been seen on a port since it last came up or went down."""
+
+    place: DatapathPort
+    state: PortState
+    token: bytes = field(default_factory=lambda: b"\x12" + secrets.token_bytes(5))
+    has_answered: bool = False
+    is_silent: bool = False
+    leads_to: DatapathPort | None = None
+    """Where its probes come out."""
+    stranger: str | None = None
+    """Who spoke here while the expected host or router did not."""
+    unanswered_since: float | None = None
+    misses: int = 0
+    not_live_since: float | None = None
+    router_ip: str | None = None
+    router_forwards: bool = False
+    router_target: int = 0
+    """Which host its probes are addressed to."""
+
+
+@dataclass(eq=False)
+class ProbedSwitch:
+    session: Session
+    ports: dict[int, Port] = field(default_factory=dict)
+    reports_liveness: bool = False
+    next_regular_round: float = 0.0
+    marker_sent_at: float | None = None
+    awaited: set[Port] = field(default_factory=set)
+    """The ports that are probed at every tick, until they answer or count as silent."""
+
+
+class Prober:
+    """All calls come on the server's thread."""
+
+    def __init__(
+        self,
+        inventory: Inventory,
+        clock: Callable[[], float],
+        on_change: Callable[[], None],
+        on_mac: Callable[[DatapathPort, bytes], None],
+    ) -> None:
+        self.switches: dict[int, ProbedSwitch] = {}
+        self.macs: dict[DatapathPort, bytes] = {}
+        self._clock = clock
+        self._on_change = on_change
+        self._on_mac = on_mac
+        self._by_token: dict[bytes, Port] = {}
+        self._mac_learned_at: dict[DatapathPort, float] = {}
+        self._inventory = inventory
+        self.set_inventory(inventory)
+
+    def set_inventory(self, inventory: Inventory) -> None:
+        ports = list(self._by_token.values())
+        before = [self.plugged(port.place) for port in ports]
+        self._inventory = inventory
+        self._host_ips = [host.ip for host in inventory.hosts.values()]
+        least, most = INTERVAL_SECONDS
+        self._interval = min(max(2 * len(inventory.links) / PROBES_PER_SECOND, least), most)
+        for port, earlier in zip(ports, before, strict=True):
+            if self.plugged(port.place) != earlier:
+                self._start_afresh(port.place, port.state).leads_to = port.leads_to
+
+    def plugged(self, place: DatapathPort) -> Plugged:
+        name = self._inventory.switch_with_dpid.get(place.dpid)
+        return None if name is None else self._inventory.ports[name].get(place.port)
+
+    def connected(self, dpid: int, session: Session, ports: Mapping[int, PortState]) -> None:
+        self.disconnected(dpid)
+        self.switches[dpid] = ProbedSwitch(session)
+        for number, state in ports.items():
+            self._start_afresh(DatapathPort(dpid, number), state)
+
+    def disconnected(self, dpid: int) -> None:
+        if switch := self.switches.pop(dpid, None):
+            for port in switch.ports.values():
+                del self._by_token[port.token]
+            for other in self.switches.values():
+                other.next_regular_round = 0
+
+    def port_changed(self, place: DatapathPort, state: PortState | None) -> None:
+        switch = self.switches[place.dpid]
+        port = switch.ports.get(place.port)
+        if state is None:
+            self._forget(place)
+        elif not port or port.state.is_up != state.is_up:
+            self._start_afresh(place, state)
+        elif port.state != state:
+            self._set_state(switch, port, state)
+
+    def _forget(self, place: DatapathPort) -> None:
+        switch = self.switches[place.dpid]
+        if port := switch.ports.pop(place.port, None):
+            del self._by_token[port.token]
+            switch.awaited.discard(port)
+
+    def _start_afresh(self, place: DatapathPort, state: PortState) -> Port:
+        self._forget(place)
+        switch, port = self.switches[place.dpid], Port(place, state)
+        switch.ports[place.port] = self._by_token[port.token] = port
+        self._set_state(switch, port, state)
+        return port
+
+    def _set_state(self, switch: ProbedSwitch, port: Port, state: PortState) -> None:
+        port.state = state
+        port.not_live_since = None if state.is_live else self._clock()
+        switch.reports_liveness |= state.is_live
+        if state.is_up:
+            switch.awaited.add(port)
+
+    def send_round(self, dpid: int, should_answer: Callable[[InventoryLink], bool]) -> None:
+        """If one is due. A link's misses count only while its far end `should_answer`."""
+        switch, now = self.switches[dpid], self._clock()
+        is_regular = now >= switch.next_regular_round
+        if not (is_regular or switch.awaited):
+            return
+        if switch.marker_sent_at is None:
+            for port in list(switch.awaited):
+                plugged = self.plugged(port.place)
+                if port.unanswered_since is None:
+                    continue
+                if isinstance(plugged, InventoryLink) and not should_answer(plugged):
+                    port.misses, port.unanswered_since = 0, None
+                    switch.awaited.discard(port)
+                else:
+                    self._count_miss(switch, port, plugged)
+        elif now < switch.marker_sent_at + LOST_MARKER_SECONDS:
+            return
+        due = set(switch.awaited)
+        if is_regular:
+            switch.next_regular_round = now + self._interval
+            due.update(filter(self._is_watched, switch.ports.values()))
+        messages = []
+        for port in due:
+            output = codec.output(port.place.port)
+            messages += [codec.packet_out(output, frame) for frame in self._probes(port)]
+            if not port.is_silent and port.unanswered_since is None:
+                port.unanswered_since = now
+                switch.awaited.add(port)
+        if messages:
+            switch.marker_sent_at = now
+            switch.session.send(b"".join(messages) + _MARKER)
+
+    def _count_miss(self, switch: ProbedSwitch, port: Port, plugged: Plugged) -> None:
+        limit, travel = DEVICE_SILENCE, 0.0
+        if isinstance(plugged, InventoryLink):
+            has_failed_bfd = switch.reports_liveness and not port.state.is_live
+            limit = BFD_SILENCE if has_failed_bfd and port.has_answered else LINK_SILENCE
+            travel = 2 * (plugged.delay or 0) / 1000
+        elif _is_router(plugged) and not port.router_forwards:
+            limit = FILTER_SILENCE if port.has_answered else DEVICE_SILENCE
+        waited = self._clock() - (port.unanswered_since or 0) - travel
+        port.misses += waited > 0
+        if port.misses >= limit.misses and waited >= limit.seconds:
+            port.is_silent, port.has_answered, port.leads_to = True, False, None
+            switch.awaited.discard(port)
+            self._on_change()
+
+    def _is_watched(self, port: Port) -> bool:
+        """Cabling changes only while a port is down, so most ports need no further probes."""
+        plugged = self.plugged(port.place)
+        if not port.state.is_up or port.leads_to:
+            return port.state.is_up
+        if isinstance(plugged, InventoryHost):
+            is_unknown = plugged.mac is None and port.place not in self.macs
+            return not port.has_answered and (is_unknown or port.stranger is not None)
+        if _is_router(plugged):
+            return isinstance(plugged, Attachment) and port.place.port == plugged.ports[0]
+        return isinstance(plugged, InventoryLink) or _is_wire(plugged)
+
+    def _probes(self, port: Port) -> Iterator[bytes]:
+        plugged = self.plugged(port.place)
+        is_in_doubt = bool(port.misses) or not port.has_answered
+        if is_in_doubt or port.leads_to:
+            yield frames.probe(port.token)
+        if isinstance(plugged, InventoryLink):
+            near = self._inventory.switch_with_dpid[port.place.dpid]
+            far = next(end for end in plugged.ends if end.switch != near)
+            if is_in_doubt or not port.leads_to:
+                far_dpid = self._inventory.switches[far.switch].dpid
+                yield frames.probe(port.token, frames.echo_mac(far_dpid, far.port))
+        elif isinstance(plugged, InventoryHost):
+            yield frames.arp_question(plugged.ip)
+        elif _is_wire(plugged) and is_in_doubt:
+            # A transparent firewall may pass nothing but IP and ARP.
+            yield frames.arp_question(UNUSED_ADDRESS, port.token)
+        elif isinstance(plugged, Attachment) and plugged.mode == "router":
+            yield from self._router_probes(port, plugged)
+
+    def _router_probes(self, port: Port, router: Attachment) -> Iterator[bytes]:
+        """A packet between two hosts should come back. If a filter drops it, ask in other ways."""
+        stated = frames.mac_bytes(router.mac) if router.mac else None
+        mac = stated or self.macs.get(port.place)
+        if not mac or port.place.port != router.ports[0]:
+            yield frames.arp_question(port.router_ip or DUMMY_ADDRESS)
+            return
+        port.router_target += not port.router_forwards
+        addresses = self._host_ips if len(self._host_ips) > 1 else [*self._host_ips, UNUSED_ADDRESS]
+        source, target = (addresses[(port.router_target + n) % len(addresses)] for n in (-1, 0))
+        yield frames.router_probe(mac, source, target, time_to_live=64)
+        if port.misses >= 2 and port.router_ip and not port.router_forwards:
+            yield frames.arp_question(port.router_ip)
+        elif port.misses >= 2:
+            sender = UNUSED_ADDRESS if port.router_forwards else source
+            yield frames.router_probe(mac, sender, target, time_to_live=1)
+
+    def frame_arrived(self, place: DatapathPort, frame: bytes) -> bool:
+        """Returns whether the frame was a probe or ARP, which nobody else needs."""
+        switch, kind = self.switches[place.dpid], frames.ether_type(frame)
+        is_probe = kind == codec.EtherType.LOCAL_EXPERIMENTAL
+        if not (port := switch.ports.get(place.port)):
+            if is_probe and place.port == codec.CONTROLLER:
+                switch.marker_sent_at = None
+            return is_probe
+        if sender := self._by_token.get(frames.source_mac(frame)):
+            self._probe_arrived(sender, port)
+            return True
+        plugged, arp = self.plugged(place), frames.read_arp(frame)
+        if isinstance(plugged, InventoryHost) and arp:
+            self._host_spoke(port, plugged, arp)
+        elif isinstance(plugged, Attachment) and plugged.mode == "router" and not is_probe:
+            is_probe = self._router_spoke(port, plugged, frame, arp)
+        return is_probe or kind == codec.EtherType.ARP
+
+    def _probe_arrived(self, sender: Port, receiver: Port) -> None:
+        if sender is not receiver:
+            if sender.leads_to != receiver.place:
+                sender.leads_to = receiver.place
+                self._on_change()
+            if receiver.is_silent:
+                self.switches[receiver.place.dpid].next_regular_round = 0
+            self._answered(sender)
+        elif isinstance(self.plugged(sender.place), InventoryLink):
+            if sender.misses and sender.leads_to and sender.leads_to.dpid not in self.switches:
+                sender.leads_to = None
+            self._answered(sender)
+
+    def _answered(self, port: Port) -> None:
+        if not port.has_answered:
+            self._on_change()
+        port.has_answered, port.is_silent, port.stranger = True, False, None
+        port.misses, port.unanswered_since = 0, None
+        self.switches[port.place.dpid].awaited.discard(port)
+
+    def _host_spoke(self, port: Port, host: InventoryHost, arp: frames.Arp) -> None:
+        """Only the host's own address teaches anything, so it cannot claim another's."""
+        is_stated = host.mac is not None and host.number is None
+        is_own = arp.sender_ip == host.ip
+        if is_own and (not is_stated or arp.sender_mac.hex(":") == host.mac):
+            self._answered(port)
+            self._learn(port, arp.sender_mac)
+        elif is_own or (arp.sender_ip != frames.NO_ADDRESS and not host.holds(arp.sender_ip)):
+            self._stranger_spoke(port, f"{arp.sender_ip} at {arp.sender_mac.hex(':')}")
+            return
+        if arp.is_question and not host.holds(arp.target_ip):
+            self._answer_arp(port, arp)
+
+    def _router_spoke(
+        self, port: Port, router: Attachment, frame: bytes, arp: frames.Arp | None
+    ) -> bool:
+        """Returns whether the frame is a probe of ours."""
+        mac, packet = frames.source_mac(frame), frames.read_ipv4(frame)
+        is_probe = packet is not None and packet[0] == frames.PROBE_PROTOCOL
+        first = self.switches[port.place.dpid].ports.get(router.ports[0], port)
+        if mac == frames.GATEWAY_MAC or not frames.is_host_mac(mac):
+            self._stranger_spoke(first, "a device that passes frames on unchanged")
+        elif port is first and router.mac and mac.hex(":") != router.mac:
+            self._stranger_spoke(first, f"a device with the MAC address {mac.hex(':')}")
+        else:
+            self._learn(port, mac)
+            if is_probe or first.misses >= 2:
+                first.router_forwards = is_probe
+            if is_probe or not first.router_forwards:
+                self._answered(first)
+            if arp and arp.sender_ip != frames.NO_ADDRESS:
+                port.router_ip = arp.sender_ip
+            if arp and arp.is_question:
+                self._answer_arp(port, arp)
+        return is_probe
+
+    def _stranger_spoke(self, port: Port, description: str) -> None:
+        if not port.has_answered and port.stranger is None:
+            port.stranger = description
+            self._on_change()
+
+    def _answer_arp(self, port: Port, question: frames.Arp) -> None:
+        answer = codec.packet_out(codec.output(port.place.port), frames.arp_answer(question))
+        self.switches[port.place.dpid].session.send(answer)
+
+    def _learn(self, port: Port, mac: bytes) -> None:
+        place, now = port.place, self._clock()
+        if self.macs.get(place) == mac:
+            return
+        if place in self.macs and now < self._mac_learned_at[place] + MAC_CHANGE_SECONDS:
+            self.switches[place.dpid].awaited.add(port)  # To ask again until it may change.
+            return
+        self.macs[place], self._mac_learned_at[place] = mac, now
+        self._on_mac(place, mac)
+
+
+def _is_router(plugged: Plugged) -> bool:
+    return isinstance(plugged, Attachment) and plugged.mode == "router"
+
+
+def _is_wire(plugged: Plugged) -> bool:
+    return isinstance(plugged, Attachment) and plugged.mode == "wire"
