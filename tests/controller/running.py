@@ -15,6 +15,7 @@ from tollway.admission.engine import Engine
 from tollway.controller.dataplane import DryRun, SwitchStatus, Traffic
 from tollway.controller.server import Access, open_server
 from tollway.formats.scenarios import load_scenario
+from tollway.topology.health import Health
 
 EXAMPLE_FILE = ROOT / "examples" / "network.yaml"
 EXAMPLE = load_scenario(EXAMPLE_FILE)
@@ -70,33 +71,44 @@ def serving(
 class FakeDataplane:
     """Remembers what it should steer. `before_commit(changes)` may raise or wait."""
 
-    def __init__(self, switches=4):
-        self.name, self.intents, self.notes, self.batches = "fake", {}, {}, []
-        self.statuses = [SwitchStatus(True)] * switches
+    def __init__(self):
+        self.name, self.intents, self.allocations, self.batches = "fake", {}, {}, []
+        self.statuses = {}
         self.before_commit = lambda changes: None
 
-    def start(self, intents, notes, instances, on_links):
-        self.intents, self.notes, self.instances = dict(intents), dict(notes), instances
-        self.report_links = lambda down: on_links(frozenset(down))
+    def start(self, inventory, intents, allocations, instances, on_health):
+        self.inventory, self.intents, self.instances = inventory, dict(intents), instances
+        self.allocations, self._on_health = dict(allocations), on_health
 
-    def prepare(self, changes, instances):
+    def report(self, **faults):
+        self._on_health(Health(**faults))
+
+    def report_links(self, down):
+        """By their positions in the scenario."""
+        self.report(links={list(self.inventory.links)[link]: "a port is down" for link in down})
+
+    def prepare(self, changes, instances, inventory=None):
         def activate():
             self.batches.append(list(changes))
-            self.instances = instances
+            self.instances, self.inventory = instances, inventory or self.inventory
             self.intents = {name: each for name, each in (self.intents | changes).items() if each}
 
         self.before_commit(changes)
-        allocations = {name: intent and f"label of {name}" for name, intent in changes.items()}
-        return SimpleNamespace(allocations=allocations, activate=activate, abort=lambda: None)
+        return SimpleNamespace(
+            allocations={name: intent and f"label of {name}" for name, intent in changes.items()},
+            final_counts=self.traffic([name for name, intent in changes.items() if not intent]),
+            activate=activate,
+            abort=lambda: None,
+        )
 
     def traffic(self, ids):
         return {name: Traffic(3, 300, 2, 200) for name in ids if name in self.intents}
 
     def switches(self):
-        return self.statuses
+        return dict.fromkeys(self.inventory.switches, SwitchStatus(True)) | self.statuses
 
-    def stop(self):
-        pass
+    def __getattr__(self, name):
+        return getattr(DryRun(), name)
 
 
 class Gate:

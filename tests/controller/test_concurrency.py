@@ -164,7 +164,7 @@ def test_a_failed_link_reroutes_then_moves_then_interrupts(api, dataplane):
     assert after_losing(S1_S2) == ("active", "s1 s4 s3 s2 dc1 s2 s3")
     assert after_losing(S1_S2, S2_S3) == ("active", "s1 s4 dc2 s4 s3")
     assert after_losing(S1_S2, S2_S3, S4_S1) == ("interrupted", "")
-    assert dataplane.intents["a"].flow.route is None
+    assert dataplane.intents["a"].route is None
     state = api.read("state")
     assert (state["interrupted"], state["failed_links"][0]) == (1, ["s1", "s2"])
     assert api.decide(request())["reason"] == "unreachable"

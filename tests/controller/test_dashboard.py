@@ -107,7 +107,7 @@ def test_it_follows_the_controller_through_failures_and_a_restart(page, tmp_path
         api.decide(request("first"))
         api.tick()
         expect(page.locator("#total-slot")).to_have_text("1")
-        switches.statuses = [SwitchStatus(True)] * 3 + [SwitchStatus(False, "wrong version")]
+        switches.statuses = {RING.switches[3].name: SwitchStatus(False, "wrong version")}
         switches.report_links({2})
         expect(page.locator("#alerts p")).to_have_text(
             ["1 failed link: s3 – s4", "1 switch not ready: s4 (wrong version)"]

@@ -157,7 +157,7 @@ def test_migration_moves_a_request_at_its_cost(api, dataplane):
     assert moved["path"] == ["s1", "s4", "dc2", "s4", "s3"]
     assert moved["placements"][0]["datacenter"] == "dc2"
     assert api.read("requests/a")["path"] == moved["path"]
-    assert dataplane.intents["a"].flow.datacenters == (1,)
+    assert dataplane.intents["a"].datacenters == ("dc2",)
     transfer, dearer = 0.5 * 10 * 0.45, 3 * (0.5 + 10 * 0.1)
     assert api.read("state")["profit"] == pytest.approx(earned - transfer - dearer)
 

@@ -48,11 +48,11 @@ def test_a_restart_restores_everything(state):
         before = api.everything()
     with serving(state=state, dataplane=second) as api:
         assert api.everything() == before
-        assert (second.intents, second.instances.tolist()) == (
+        assert (second.intents, second.instances) == (
             first.intents,
-            first.instances.tolist(),
+            first.instances,
         )
-        assert second.notes == {
+        assert second.allocations == {
             name: f"label of {name}" for name in ("moved", "own", "interrupted")
         }
         for again, decision in zip(api.decide(bodies), decisions, strict=True):
@@ -68,13 +68,18 @@ def test_a_file_of_format_version_1_opens_whole(state):
     with closing(sqlite3.connect(state)) as database:
         database.executescript((FIXTURES / "state-v1.sql").read_text(encoding="utf-8"))
     expected = json.loads((FIXTURES / "state-v1.json").read_text(encoding="utf-8"))
-    dataplane = FakeDataplane(switches=0)
+    dataplane = FakeDataplane()
     with serving(Scenario.model_validate(expected["scenario"]), dataplane, state) as api:
         shown, page, history, events = api.everything()
+        del expected["state"]["switches"]
         assert {key: shown[key] for key in expected["state"]} == expected["state"]
         assert (page["requests"], history) == (expected["requests"], expected["history"])
         assert [json.loads(line) for line in events.splitlines()] == expected["events"]
-        assert dataplane.notes.keys() == dataplane.intents.keys() == {"moved", "own", "interrupted"}
+        assert (
+            dataplane.allocations.keys()
+            == dataplane.intents.keys()
+            == {"moved", "own", "interrupted"}
+        )
         assert dataplane.intents["own"].match.destination_port == 53
         assert api.service.transactions.committed.engine.policy.memory["live"].sum() == 4
         assert [api.tick()["active"] for _ in range(8)] == [3] * 7 + [0]

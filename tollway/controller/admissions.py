@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial, reduce
+from functools import partial, reduce
 from operator import add
 from typing import NamedTuple
 
@@ -17,11 +17,9 @@ from tollway.controller.failures import Conflict, Unavailable
 from tollway.controller.records import Json, RequestRecord
 from tollway.controller.transactions import Outcome, TransactionManager
 from tollway.errors import InputError, quoted
-from tollway.topology.addressing import request_ips
+from tollway.topology.addressing import mirror_ip
 
 log = logging.getLogger(__name__)
-
-_addresses = lru_cache(maxsize=2**16)(request_ips)
 
 
 @dataclass(eq=False)
@@ -137,11 +135,14 @@ class _Batch:
         return replace(columns, id=np.array(ids, object))
 
     def _reserve_matches(self, ids: list[str], rows: list[int], columns: Requests) -> None:
+        def host(switch: int) -> str:
+            return self._transactions.inventory.host(self._network.switch_names[switch]).name
+
         matches, ends = self._transactions.matches, (columns.source, columns.destination)
         wanted = zip(rows, *(each.tolist() for each in (*ends, columns.match)), strict=True)
         for done, (row, source, destination, match) in enumerate(wanted):
             try:
-                matches.reserve(ids[row], source, destination, match)
+                matches.reserve(ids[row], host(source), host(destination), match)
             except Conflict as conflict:
                 for earlier in rows[:done]:
                     matches.release(ids[earlier])
@@ -163,7 +164,10 @@ class _Batch:
 
     def _describe_match(self, name: str) -> Json:
         source, destination, match, _ = self._transactions.matches[name]
-        source_ip, destination_ip = _addresses(source, destination)
+        hosts = self._transactions.inventory.hosts
+        source_ip, destination_ip = hosts[source].ip, hosts[destination].ip
+        if source == destination and (number := hosts[source].number):
+            destination_ip = mirror_ip(number - 1)
         return {
             "protocol": match.protocol,
             "source_ip": source_ip,

@@ -15,13 +15,14 @@ ASSIGNED_PORTS = range(10_000, 32_768)
 _OPEN = 0
 _WHICHEVER = -1
 
-_Key = tuple[int, int, str, int, int]
+_Key = tuple[str, str, str, int, int]
 """Source, destination, protocol, source port and destination port."""
 
 
 class MatchReservation(NamedTuple):
-    source: int
-    destination: int
+    source: str
+    """A host, as `destination` is."""
+    destination: str
     match: Match
     assigned: bool
     """The controller chose the port. It may lie inside a wider match, and then goes first."""
@@ -34,7 +35,7 @@ class Matches:
         self.next_port = ASSIGNED_PORTS[0]
         """Ports go round, so that a new request does not meet the connections of an old one."""
         self._reservations: dict[str, MatchReservation] = {}
-        self._assigned: dict[tuple[int, int, int | None], str] = {}
+        self._assigned: dict[tuple[str, str, int | None], str] = {}
         """By source, destination and port."""
         self._given: dict[_Key, set[str]] = {}
         """Callers' own matches, each also filed with `_WHICHEVER` for one port or both."""
@@ -42,7 +43,7 @@ class Matches:
     def __getitem__(self, request_id: str) -> MatchReservation:
         return self._reservations[request_id]
 
-    def reserve(self, request_id: str, source: int, destination: int, match: Match | None) -> None:
+    def reserve(self, request_id: str, source: str, destination: str, match: Match | None) -> None:
         """Hold `match`, or without one a free port. Raises `Conflict` if that cannot be."""
         if match is None:
             self.add(request_id, self._free_port(source, destination))
@@ -74,7 +75,7 @@ class Matches:
                 if not self._given[pattern]:
                     del self._given[pattern]
 
-    def _free_port(self, source: int, destination: int) -> MatchReservation:
+    def _free_port(self, source: str, destination: str) -> MatchReservation:
         for _ in ASSIGNED_PORTS:
             port, self.next_port = self.next_port, port_after(self.next_port)
             if (source, destination, port) in self._assigned:
@@ -86,7 +87,7 @@ class Matches:
             "hosts are in use; give a match"
         )
 
-    def _is_named(self, source: int, destination: int, port: int) -> bool:
+    def _is_named(self, source: str, destination: str, port: int) -> bool:
         """Whether a caller's own match names this port of the destination."""
         return any(
             (source, destination, protocol, _WHICHEVER, port) in self._given

@@ -55,7 +55,9 @@ class Server:
     def wait_for_switches(self, seconds: float) -> bool:
         """Whether every switch came to hold its rules in this time."""
         deadline = monotonic() + seconds
-        while not all(switch.ready for switch in self.service.transactions.dataplane.switches()):
+        while not all(
+            switch.ready for switch in self.service.transactions.dataplane.switches().values()
+        ):
             if monotonic() > deadline:
                 return False
             sleep(0.02)

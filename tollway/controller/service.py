@@ -20,6 +20,7 @@ from tollway.controller.transactions import Outcome, TransactionManager
 from tollway.controller.views import describe_state
 from tollway.controller.worker import Worker
 from tollway.errors import InputError, quoted, unknown
+from tollway.topology.health import Health
 
 log = logging.getLogger(__name__)
 
@@ -43,14 +44,14 @@ class Service:
         self._dead_threads: list[str] = []
         self._link_thread = Thread(target=self._watch_links, name="repairs", daemon=True)
         try:
-            self.transactions.open(self._on_links)
+            self.transactions.open(self._on_health)
         except BaseException:
             self._writer.close()
             raise
         self.worker.thread.start()
         self._link_thread.start()
         if isinstance(dataplane, DryRun):  # Nothing else would report a stored failure as over.
-            self._on_links(frozenset())
+            self._on_health(Health())
 
     def start_clock(self) -> None:
         """Slots pass only from now on: time without a controller does not count."""
@@ -166,8 +167,9 @@ class Service:
 
         self.worker.call_at(due, tick)
 
-    def _on_links(self, down: frozenset[int]) -> None:
-        self.transactions.links_down = down
+    def _on_health(self, health: Health) -> None:
+        links = enumerate(self.transactions.inventory.links)
+        self.transactions.links_down = frozenset(row for row, name in links if name in health.links)
         self._links_changed.set()
 
     def _watch_links(self) -> None:

@@ -12,12 +12,14 @@ from tollway.admission.engine import Engine
 from tollway.admission.events import Event, Step
 from tollway.admission.flow import Flow
 from tollway.controller.dataplane import Dataplane, DataplaneError, FlowIntent
+from tollway.controller.intents import flow_intent, instance_counts
 from tollway.controller.matches import Matches
 from tollway.controller.metrics import Metrics
 from tollway.controller.records import RequestRecord, Totals
 from tollway.controller.store.writer import StateWriter, Update
 from tollway.errors import AnswerError, TollwayError, quoted
-from tollway.topology.arrays import Ints
+from tollway.topology.health import Health
+from tollway.topology.inventory import Inventory
 from tollway.topology.network import Network
 
 _PLANS_WITHOUT_LOCK = 2
@@ -44,6 +46,7 @@ class TransactionManager:
 
     def __init__(self, engine: Engine, writer: StateWriter, dataplane: Dataplane) -> None:
         self.reader, self.dataplane = writer.reader, dataplane
+        self.inventory = Inventory(engine.ledger.network.scenario)
         self.matches, self.metrics = Matches(), Metrics()
         self.committed = CommittedState(engine, Totals())
         self.links_down: frozenset[int] = frozenset()
@@ -52,7 +55,7 @@ class TransactionManager:
         self._writer = writer
         self._committing = Lock()
 
-    def open(self, on_links: Callable[[frozenset[int]], None]) -> None:
+    def open(self, on_health: Callable[[Health], None]) -> None:
         """Go on from the stored state, and have the data plane hold it."""
         engine, stored = self.committed.engine, self._writer.take_stored()
         intents = {}
@@ -64,8 +67,14 @@ class TransactionManager:
             )
             for flow in stored.flows:
                 self.matches.add(flow.id, stored.claims[flow.id])
-                intents[flow.id] = FlowIntent(flow, stored.claims[flow.id].match)
-        self.dataplane.start(intents, stored.notes if stored else {}, _instances(engine), on_links)
+                intents[flow.id] = flow_intent(engine.ledger.network, flow, stored.claims[flow.id])
+        self.dataplane.start(
+            self.inventory,
+            intents,
+            stored.notes if stored else {},
+            instance_counts(engine.ledger),
+            on_health,
+        )
 
     def run(self, kind: str, operation: Operation, *, urgent: bool = False) -> Outcome:
         """Make a change whole, or raise and leave everything as it was."""
@@ -75,7 +84,9 @@ class TransactionManager:
             self._require_links_up(working_copy.ledger.network, update.flows)
 
             # 2. Install the new rules and instances beside the old ones.
-            pending = self.dataplane.prepare(_intents(update), _instances(working_copy))
+            pending = self.dataplane.prepare(
+                _intents(working_copy.ledger.network, update), instance_counts(working_copy.ledger)
+            )
 
             # 3. Store the change. From here on a restart finishes it.
             try:
@@ -206,12 +217,8 @@ def _on_working_copy(operation: Operation, engine: Engine) -> tuple[Engine, Outc
         ) from error
 
 
-def _intents(update: Update) -> dict[str, FlowIntent | None]:
+def _intents(network: Network, update: Update) -> dict[str, FlowIntent | None]:
     intents: dict[str, FlowIntent | None] = dict.fromkeys(update.ended)
     for name, flow in update.flows.items():
-        intents[name] = FlowIntent(flow, update.claims[name].match)
+        intents[name] = flow_intent(network, flow, update.claims[name])
     return intents
-
-
-def _instances(engine: Engine) -> Ints:
-    return engine.ledger.live + engine.ledger.idle

@@ -15,7 +15,7 @@ from tollway.topology.scenario import Scenario
 def describe_state(transactions: TransactionManager, slot_seconds: float) -> Json:
     engine, totals = transactions.committed
     ledger, network = engine.ledger, engine.ledger.network
-    statuses = zip(network.switch_names, transactions.dataplane.switches(), strict=False)
+    statuses = transactions.dataplane.switches().items()
     return {
         "slot": ledger.slot,
         "profit": ledger.profit,

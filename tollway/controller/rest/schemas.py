@@ -101,6 +101,7 @@ class SwitchState(BaseModel):
     name: str
     ready: bool
     problem: str | None
+    limitations: list[str] = Field(description="What it cannot do, and what happens instead.")
 
 
 class ControllerState(BaseModel):

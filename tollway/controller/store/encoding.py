@@ -54,10 +54,10 @@ def _encode_claim(claim: MatchReservation) -> str:
     return str(match.destination_port) if claim.assigned else match.model_dump_json()
 
 
-def decode_claim(flow: Flow, text: str) -> MatchReservation:
+def decode_claim(source: str, destination: str, text: str) -> MatchReservation:
     assigned = text.isdecimal()
     match = port_match(int(text)) if assigned else Match.model_validate_json(text)
-    return MatchReservation(flow.source, flow.destination, match, assigned)
+    return MatchReservation(source, destination, match, assigned)
 
 
 def encode_array(array: NDArray[Any]) -> bytes:

@@ -39,21 +39,21 @@ class Stored:
     """The arrays of another policy."""
 
 
-def read_stored(path: Path, policy: str) -> Stored | None:
+def read_stored(path: Path, policy: str, hosts: list[str]) -> Stored | None:
     """None if nothing has happened yet."""
     try:
         with closing(open_reader(path)) as reader:
-            return _read(reader, policy)
+            return _read(reader, policy, hosts)
     except (sqlite3.Error, ValueError, LookupError, TypeError) as error:
         raise damaged(path, error) from None
 
 
-def _read(reader: sqlite3.Connection, policy: str) -> Stored | None:
+def _read(reader: sqlite3.Connection, policy: str, hosts: list[str]) -> Stored | None:
     facts, arrays = dict(reader.execute("SELECT * FROM facts")), _read_arrays(reader)
     if facts.keys() == {"scenario"} and not arrays:
         return None
     _require(checksum(facts.get("progress", "")) == int(facts["crc"]), "the slot and the profit")
-    progress, (flows, claims) = orjson.loads(facts["progress"]), _read_flows(reader)
+    progress, (flows, claims) = orjson.loads(facts["progress"]), _read_flows(reader, hosts)
     _require(len(flows) == progress["live"], "the number of live requests")
     idle, stale = arrays.pop("idle"), []
     if arrays and progress["policy"] != policy:
@@ -74,12 +74,14 @@ def _read_arrays(reader: sqlite3.Connection) -> dict[str, NDArray[Any]]:
     return arrays
 
 
-def _read_flows(reader: sqlite3.Connection) -> tuple[list[Flow], dict[str, MatchReservation]]:
+def _read_flows(
+    reader: sqlite3.Connection, hosts: list[str]
+) -> tuple[list[Flow], dict[str, MatchReservation]]:
     flows, claims = [], {}
     for _, name, state, flow, claim, crc in reader.execute("SELECT * FROM flows ORDER BY number"):
         _require(checksum(name, state, flow, claim) == crc, f"request {quoted(name)}")
         flows.append(decode_flow(name, flow))
-        claims[name] = decode_claim(flows[-1], claim)
+        claims[name] = decode_claim(hosts[flows[-1].source], hosts[flows[-1].destination], claim)
     return flows, claims
 
 

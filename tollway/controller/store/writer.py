@@ -52,8 +52,10 @@ class StateWriter:
         self._writing = Lock()
         with ExitStack() as stack:
             stack.enter_context(closing(database.lock(path)))
+            ends = scenario.ends()
+            hosts = [ends.get(switch.name, "") for switch in scenario.switches]
             is_old = database.holds_state(path, scenario)
-            self._stored = read_stored(path, policy) if is_old else None
+            self._stored = read_stored(path, policy, hosts) if is_old else None
             if self._stored:
                 self._written = _arrays(self._stored.snapshot) | dict.fromkeys(self._stored.stale)
             writer = database.open_writer(path, None if is_old else scenario)
