@@ -241,7 +241,7 @@ def _needed_switches(old: FlowIntent | None, new: FlowIntent) -> set[str]:
     assert new.route
     if not old or not old.route or _chain_and_ends(old) != _chain_and_ends(new):
         return {switch for segment in new.route for switch in segment}
-    needed = set()
+    needed: set[str] = set()
     for position, segment in enumerate(new.route):
         ends = slice(max(position - 1, 0), position + 1)
         if segment != old.route[position] or old.datacenters[ends] != new.datacenters[ends]:

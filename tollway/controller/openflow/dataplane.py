@@ -26,6 +26,7 @@ from tollway.controller.openflow.network import SwitchNetwork
 from tollway.controller.openflow.queries import Features
 from tollway.controller.openflow.trace import trace
 from tollway.controller.openflow.traffic import TrafficCounts
+from tollway.controller.openflow.transport.applications import OtherApps
 from tollway.controller.openflow.transport.session import Session
 from tollway.controller.openflow.transport.tls import Tls
 from tollway.topology.health import AttachmentName, Health, LinkName
@@ -38,8 +39,9 @@ DEFAULT_ADDRESS = ("127.0.0.1", 6653)
 class OpenFlowDataplane:
     """A `Dataplane`. It binds its address at once, and accepts switches from `start` on.
 
-    `apps` are other applications of the framework, to run beside it. With any of those, or with
-    `keep_foreign_rules`, rules without Tollway's cookie are left alone.
+    `apps` are other applications of the framework, to run beside it, and `apps_address` is where
+    they serve HTTP. With any of those, or with `keep_foreign_rules`, rules without Tollway's cookie
+    are left alone.
     """
 
     name = "mininet"
@@ -52,6 +54,7 @@ class OpenFlowDataplane:
         framework: str = "os-ken",
         *,
         apps: Sequence[str] = (),
+        apps_address: tuple[str, int] = OtherApps().web_address,
         keep_foreign_rules: bool = False,
     ) -> None:
         inventory = Inventory(scenario)
@@ -69,6 +72,7 @@ class OpenFlowDataplane:
             tls=tls,
             framework=framework,
             apps=apps,
+            apps_address=apps_address,
             shared=keep_foreign_rules or bool(apps),
             on_agent=self._attach_agent,
             on_health=self._take_health,

@@ -21,6 +21,7 @@ from tollway.controller.openflow.pipeline import (
     metadata,
     set_macs,
 )
+from tollway.controller.openflow.shared_rules import mirror_exit_fields, mirror_ips
 from tollway.topology.addressing import FUNCTION_MAC, GATEWAY_MAC
 from tollway.topology.health import Health, link_name
 from tollway.topology.inventory import Attachment, Endpoint, Inventory, InventoryHost
@@ -45,7 +46,8 @@ class NetworkRules:
     def all(
         self, health: Health, detours: Mapping[Arc, Detour], without_groups: Container[str]
     ) -> Rules:
-        inventory, rules = self.inventory, {}
+        inventory = self.inventory
+        rules: Rules = {}
         for switch in inventory.switches:
             rules |= _default_rules(switch)
         for host in inventory.hosts.values():
@@ -62,14 +64,20 @@ class NetworkRules:
         own = [pipeline.addresses(prefix) for prefix in (host.ip, *host.prefixes)]
         if host.name in self._aliased:
             own = [each.with_aliases() for each in own]
-        mac = host.mac or self._macs.get(Endpoint(host.switch, host.port), BROADCAST_MAC)
-        deliver = codec.apply(set_macs(GATEWAY_MAC, mac) + codec.output(host.port))
+        learned = self._macs.get(Endpoint(host.switch, host.port))
+        # Nobody has stated a default host's address: it is only the one that the testbed gives.
+        mac = (learned or host.mac) if host.number else (host.mac or learned)
+        deliver = set_macs(GATEWAY_MAC, mac or BROADCAST_MAC) + codec.output(host.port)
         rules: Rules = {}
+        if host.number:
+            unmirror = pipeline.set_ips(mirror_ips(host)[0], host.ip)
+            key = Table.EXIT, Priority.ORDINARY, mirror_exit_fields(host)
+            rules[host.switch, key] = codec.apply(unmirror + deliver)
         for each in own:
             sent = in_port(host.port) + IPV4 + NO_VLAN + address_field(Field.IPV4_SRC, each)
             rules[host.switch, (Table.PORT, Priority.PORT, sent)] = codec.goto(Table.CLASSIFY)
             received = exit_field(host.port) + IPV4 + address_field(Field.IPV4_DST, each)
-            rules[host.switch, (Table.EXIT, Priority.ORDINARY, received)] = deliver
+            rules[host.switch, (Table.EXIT, Priority.ORDINARY, received)] = codec.apply(deliver)
         return rules
 
     def of_attachment(self, attachment: Attachment, health: Health) -> Rules:

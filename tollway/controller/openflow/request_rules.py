@@ -17,7 +17,7 @@ from tollway.controller.openflow.pipeline import DROP, MIRROR_EXIT, Place, Prior
 from tollway.controller.openflow.shared_rules import (
     IcmpErrors,
     LabelledPath,
-    MirrorExit,
+    MirrorErrors,
     Path,
     Reassembly,
     SharedRules,
@@ -100,15 +100,16 @@ class IntentCompiler:
         """The segments that forward packets take, then those that replies take."""
         if not intent.route:
             return []
+        inventory, chain = self.inventory, zip(intent.datacenters, intent.functions, strict=True)
+        missing: list[object] = [end for end in intent[:2] if end not in inventory.hosts]
+        missing += [name for name in chain if name not in inventory.attachments]
         try:
             forward = [self._path(segment) for segment in intent.route]
-            for name in (intent.source, intent.destination):
-                self.inventory.hosts[name]
-            for name in zip(intent.datacenters, intent.functions, strict=True):
-                self.inventory.attachments[name]
         except KeyError as error:
-            message = f"request {quoted(request_id)} needs {error}, which the network does not have"
-            raise DataplaneError(message, [request_id]) from None
+            missing += error.args
+        if missing:
+            needs = f"request {quoted(request_id)} needs {quoted(missing[0])}"
+            raise DataplaneError(f"{needs}, which the network does not have", [request_id])
         return [*forward, *(path[::-1] for path in reversed(forward))]
 
     def compile(
@@ -144,7 +145,7 @@ class IntentCompiler:
                 _add_leg(compiled, stops, sender, receiver, seen, mirror)
         compiled.travel_seconds = self._travel_seconds(intent)
         if mirror:
-            compiled.shared.append(MirrorExit(mirror))
+            compiled.shared.append(MirrorErrors(mirror))
         compiled.instances = [
             Instance(
                 each.function,
@@ -268,7 +269,7 @@ def _add_leg(
     rules = compiled.entry_rules if is_entry else compiled.inner_rules
     if not rules.keys().isdisjoint(places):
         raise DataplaneError(
-            f"request {quoted(compiled.id)} passes a wire or a router twice with the same addresses",
+            f"request {quoted(compiled.id)} passes one wire or router twice",
             [compiled.id],
         )
     rules.update(dict.fromkeys(places, instructions))

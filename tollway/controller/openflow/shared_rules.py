@@ -88,31 +88,28 @@ class IcmpErrors:
 
 
 @dataclass(frozen=True, slots=True)
-class MirrorExit:
-    """Gives the replies of a request from a host to itself the addresses that the sender used."""
+class MirrorErrors:
+    """Only the controller can undo a mirror's change of addresses inside an ICMP error."""
 
     host: InventoryHost
 
     def rules(self) -> Rules:
-        host = self.host
-        mirror, mirrored_source = mirror_ips(host)
-        fields = pipeline.exit_field(MIRROR_EXIT) + IPV4
-        fields += address_field(Field.IPV4_DST, pipeline.addresses(mirrored_source))
-        rules = _errors_to_controller(Endpoint(host.switch, host.port), Table.EXIT, fields)
-        actions = pipeline.set_ips(mirror, host.ip)
-        actions += pipeline.set_macs(addressing.GATEWAY_MAC, str(host.mac))
-        deliver = codec.apply(actions + codec.output(host.port))
-        rules[host.switch, (Table.EXIT, Priority.ORDINARY, fields)] = deliver
-        return rules
+        end = Endpoint(self.host.switch, self.host.port)
+        return _errors_to_controller(end, Table.EXIT, mirror_exit_fields(self.host))
 
 
-SharedRules = LabelledPath | Reassembly | IcmpErrors | MirrorExit
+SharedRules = LabelledPath | Reassembly | IcmpErrors | MirrorErrors
 
 
 def mirror_ips(host: InventoryHost) -> tuple[str, str]:
     """Where a default host sends to reach itself, and where those packets seem to come from."""
     assert host.number
     return addressing.mirror_ip(host.number - 1), addressing.mirrored_source_ip(host.number - 1)
+
+
+def mirror_exit_fields(host: InventoryHost) -> bytes:
+    mirrored_source = pipeline.addresses(mirror_ips(host)[1])
+    return pipeline.exit_field(MIRROR_EXIT) + IPV4 + address_field(Field.IPV4_DST, mirrored_source)
 
 
 def _errors_to_controller(end: Endpoint, table: int, fields: bytes) -> Rules:

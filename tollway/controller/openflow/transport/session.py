@@ -125,7 +125,3 @@ class Session:
         elif kind == codec.Experiment.REPORT:
             report, self._report = self._report + data, b""
             self.on_report(report)
-
-
-Reply = PendingRequest
-BARRIER = codec.BARRIER
