@@ -3,7 +3,7 @@
 import shlex
 from collections.abc import Sequence
 from ipaddress import IPv4Address, IPv4Network
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from tollway.topology.inventory import Inventory
 from tollway.topology.scenario import Function
@@ -64,8 +64,8 @@ def aliased_hosts(inventory: Inventory) -> frozenset[str]:
 class Instance(NamedTuple):
     """An instance that serves a request."""
 
-    function: Any
-    datacenter: Any
+    function: str
+    datacenter: str
     tag: int
     bandwidth: float
     request: str = ""
@@ -79,15 +79,15 @@ class Instance(NamedTuple):
 class Count(NamedTuple):
     """How many instances, live and idle, a function host holds."""
 
-    function: Any
-    datacenter: Any
+    function: str
+    datacenter: str
     instances: int
 
 
 class Move(NamedTuple):
-    function: Any
-    origin: Any
-    target: Any
+    function: str
+    origin: str
+    target: str
     tag: int
 
 
