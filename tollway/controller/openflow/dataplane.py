@@ -62,7 +62,9 @@ class OpenFlowDataplane:
         self._lock = threading.Condition()
         self._state = DesiredState(inventory)
         self._drainer = PathDrainer(self._lock, lambda: self._forwarding.follow_health())
-        self._instances = Instances(inventory)
+        self._instances = Instances(
+            inventory, lambda *report: self._switches.set_agent_hosts(*report)
+        )
         self._switches = SwitchNetwork(
             inventory,
             self._state.tables,
@@ -175,5 +177,5 @@ class OpenFlowDataplane:
             self._instances.attach(AgentDriver(session))
             self._drainer.after_drain(
                 lambda: self._switches.are_ready(self._switches.names),
-                self._instances.release_strays,
+                self._instances.release_stale,
             )

@@ -87,7 +87,8 @@ class Instances:
 
     def release(self, instances: Iterable[Instance]) -> None:
         """Count one use fewer. If that was the one in force, the one before it returns."""
-        ended, restored = [], {}
+        ended = []
+        restored: dict[tuple[str, str, int], Instance] = {}
         for instance in instances:
             key = _key(instance)
             uses = self._uses[key]
