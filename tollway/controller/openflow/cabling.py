@@ -89,7 +89,7 @@ class CablingCheck:
             return Finding.UNKNOWN
         if ports[0].is_silent and ports[0].stranger:
             return self._unexpected(place, f"the host {expected}", ports[0].stranger)
-        if host.mac or self._has_mac(place):
+        if host.mac or (ports[0].has_answered and self._has_mac(place)):
             return Finding.WORKS
         if ports[0].is_silent:
             return self._unexpected(place, f"the host {expected}", "nothing that answers ARP")

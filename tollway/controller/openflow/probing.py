@@ -218,8 +218,7 @@ class Prober:
         if not port.state.is_up or port.leads_to:
             return port.state.is_up
         if isinstance(plugged, InventoryHost):
-            is_unknown = plugged.mac is None and port.place not in self.macs
-            return not port.has_answered and (is_unknown or port.stranger is not None)
+            return not port.has_answered and (plugged.mac is None or port.stranger is not None)
         if _is_router(plugged):
             return isinstance(plugged, Attachment) and port.place.port == plugged.ports[0]
         return isinstance(plugged, InventoryLink) or _is_wire(plugged)
