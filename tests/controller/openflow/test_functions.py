@@ -208,7 +208,7 @@ def test_hosts_follow_the_instances_and_one_without_requests_passes_nothing(rig,
     assert holds() == [(3, 3), (0, 0)]
     rig.put("a", "s1", "plain@dc2", "s3")
     wait_until(lambda: holds() == [(2, 2), (1, 1)])
-    rig.fabric.apply({"a": None}, rig.counts(rig.intents), lambda notes: None)
+    rig.fabric.prepare({"a": None}, rig.counts(rig.intents)).activate()
     wait_until(lambda: holds() == [(2, 2), (1, 0)])
     assert is_off("dc2") and not is_off("dc1")
     rig.end_all()

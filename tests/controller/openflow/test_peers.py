@@ -3,54 +3,25 @@
 import socket
 import ssl
 import threading
-from contextlib import ExitStack, closing, suppress
-from struct import pack
+from contextlib import ExitStack, suppress
+from itertools import groupby
 
 import pytest
 
 from tests.controller.openflow.rig import Rig, make_tls
+from tests.controller.openflow.scripted import ScriptedSwitch
+from tests.controller.openflow.watch import Watch
 from tests.support import make_scenario
 from tests.testbed.support import free_port, wait_until
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.openflow import codec
 from tollway.controller.openflow.codec import Type
 from tollway.controller.openflow.dataplane import OpenFlowDataplane
-from tollway.controller.openflow.transport.channel import Channel
 from tollway.controller.openflow.transport.tls import Tls
 from tollway.errors import InputError, TollwayError
 from tollway.testbed.functions.uplink import Uplink
 
 SCENARIO = make_scenario([("s1", "s2")], ["s2"])
-
-
-class ForeignSwitch(threading.Thread):
-    """Waits for the controller's hello if `is_shy`, lists no ports, and accepts every rule."""
-
-    def __init__(self, connection, datapath_id, is_shy=False):
-        super().__init__(daemon=True)
-        self.channel, self.datapath_id, self.is_shy = Channel(connection), datapath_id, is_shy
-        self.changes = 0
-        self.hangs_up_on_change = False
-        self.start()
-
-    def run(self):
-        with closing(self.channel), suppress(OSError):
-            if self.is_shy:
-                self.channel.peek()
-            self.channel.sendall(codec.message(Type.HELLO))
-            while message := self.channel.read_message():
-                _, kind, _, xid = codec.HEADER.unpack_from(message)
-                bodies = {
-                    Type.FEATURES_REQUEST: pack("!Q16x", self.datapath_id),
-                    Type.MULTIPART_REQUEST: message[8:16],
-                    Type.BARRIER_REQUEST: b"",
-                }
-                if kind in bodies:
-                    self.channel.sendall(codec.message(kind + 1, bodies[kind], xid))
-                elif kind in (Type.FLOW_MOD, Type.METER_MOD):
-                    self.changes += 1
-                    if self.hangs_up_on_change:
-                        return
 
 
 @pytest.fixture(params=["os-ken", "ryu"])
@@ -66,7 +37,7 @@ def start_rig(request):
 
 def connect_switches(rig, wrap=lambda connection: connection, **options):
     connections = (wrap(socket.create_connection(rig.address)) for _ in range(2))
-    switches = [ForeignSwitch(each, place, **options) for place, each in enumerate(connections, 1)]
+    switches = [ScriptedSwitch(each, place, **options) for place, each in enumerate(connections, 1)]
     rig.wait_until_ready()
     return switches
 
@@ -77,11 +48,62 @@ def test_foreign_switches_are_steered_without_an_agent(start_rig, is_shy):
     with pytest.raises(DataplaneError, match="switch 's1' is not connected"):
         rig.put("r", "s1", "firewall@dc1", "s2")
     switches = connect_switches(rig, is_shy=is_shy)
-    before = [switch.changes for switch in switches]
+    for switch in switches:
+        switch.received.clear()
     rig.put("r", "s1", "firewall@dc1", "s2")
-    assert [switch.changes - old for switch, old in zip(switches, before, strict=True)] == [3, 5]
+    for switch in switches:
+        kinds = [kind for kind, _ in groupby(switch.received) if kind != Type.MULTIPART_REQUEST]
+        start = kinds.index(Type.METER_MOD)
+        assert kinds[start : start + 3] == [Type.METER_MOD, Type.BARRIER_REQUEST, Type.FLOW_MOD]
+        assert Type.FLOW_MOD not in kinds[:start]
     assert wait_until(lambda: rig.down is not None)
     assert rig.down == set()
+
+
+def test_what_a_switch_cannot_do_is_named(start_rig, caplog):
+    rig = start_rig()
+    ScriptedSwitch(socket.create_connection(rig.address), 1)
+    lacking = ScriptedSwitch(socket.create_connection(rig.address), 2, meters=0)
+    wait_until(lambda: "has no meters" in rig.fabric.switches()["s2"].problem)
+    with pytest.raises(DataplaneError, match="switch 's2' has no meters"):
+        rig.put("r", "s1", "firewall@dc1", "s2")
+    assert Type.FLOW_MOD not in lacking.received
+    wait_until(lambda: "has no meters" in rig.health.disconnected_switches["s2"])
+    assert "switch 's2' has no meters" in caplog.text
+    lacking.meters = 10
+    rig.wait_until_ready()
+    no_groups, no_tracker = rig.fabric.switches()["s1"].limitations
+    assert "no fast-failover groups" in no_groups and "drops IP fragments" in no_tracker
+    assert Type.GROUP_MOD not in lacking.received and Type.SET_CONFIG in lacking.received
+
+
+def test_the_threads_are_named_and_do_not_grow_with_the_switches(start_rig):
+    earlier = set(threading.enumerate())
+    rig = start_rig()
+    switches = connect_switches(rig)
+    switches += [ScriptedSwitch(socket.create_connection(rig.address), n) for n in range(3, 23)]
+    wait_until(lambda: len(rig.fabric.unknown_switches()) == 20)
+    names = sorted(each.name for each in set(threading.enumerate()) - earlier - set(switches))
+    assert len(names) <= 4 and {"openflow", "reconciler"} < set(names)
+    assert not any(name.startswith("Thread") for name in names)
+
+
+def test_a_large_batch_waits_for_a_slow_switch_and_holds_up_no_other():
+    watch = Watch(SCENARIO)
+    try:
+        slow, _ = (ScriptedSwitch(socket.create_connection(watch.address), n) for n in (1, 2))
+        watch.wait_until_ready()
+        batch = [codec.add((1, 1, b""), bytes(60_000))] * 300
+        slow.may_read.clear()
+        with watch.lock:
+            slowly, at_once = watch.network.send({"s1": batch, "s2": batch[:1]}, ["s1", "s2"])
+        at_once.wait()
+        assert not slowly.done.is_set()
+        slow.may_read.set()
+        slowly.wait()
+        assert slow.received.count(Type.FLOW_MOD) > 300
+    finally:
+        watch.stop()
 
 
 def test_a_switch_that_hangs_up_fails_an_admission_but_not_an_interruption_or_end(start_rig):
@@ -94,7 +116,7 @@ def test_a_switch_that_hangs_up_fails_an_admission_but_not_an_interruption_or_en
     rig.reroute("old", None)
     assert rig.fabric.traffic(["old", "new"]) == {}
     rig.end_all()
-    assert rig.notes == {}
+    assert rig.allocations == {}
 
 
 @pytest.mark.parametrize(
@@ -126,7 +148,7 @@ def test_a_failing_agent_undoes_the_admission(start_rig):
     uplink = Uplink(f"tcp:127.0.0.1:{rig.address[1]}", None, obey)
     uplink.start()
     try:
-        wait_until(lambda: uplink.is_obeying)
+        wait_until(lambda: uplink.has_instances)
         with pytest.raises(DataplaneError, match="the function agent failed: no room for it"):
             rig.put("r", "s1", "firewall@dc1", "s2")
         assert rig.intents == {}
@@ -141,7 +163,7 @@ def test_an_agent_may_start_before_the_controller():
     uplink.start()
     rig = Rig(SCENARIO, address=("127.0.0.1", port))
     try:
-        assert wait_until(lambda: calls)[0] == ["create", [[0, 0, 0]], []]
+        assert wait_until(lambda: calls)[0] == ["create", [["firewall", "dc1", 0]], []]
     finally:
         uplink.stop()
         rig.fabric.stop()
@@ -152,10 +174,10 @@ def test_tls_takes_only_switches_with_a_trusted_certificate(start_rig, tmp_path,
     rig = start_rig(tls=trusted)
     context = foreign._replace(authority=None).context(server=False)
     with suppress(ssl.SSLError):
-        ForeignSwitch(context.wrap_socket(socket.create_connection(rig.address)), 1).join(30)
-    ForeignSwitch(socket.create_connection(rig.address), 2).join(30)
+        ScriptedSwitch(context.wrap_socket(socket.create_connection(rig.address)), 1).join(30)
+    ScriptedSwitch(socket.create_connection(rig.address), 2).join(30)
     wait_until(lambda: caplog.text.count("closed the OpenFlow connection") == 2)
-    assert not any(status.ready for status in rig.fabric.switches())
+    assert not any(status.ready for status in rig.fabric.switches().values())
     connect_switches(rig, trusted.context(server=False).wrap_socket)
     rig.put("r", "s1", "firewall@dc1", "s2")
 
