@@ -16,7 +16,7 @@ from tollway.topology.inventory import Attachment, InventoryHost
 
 DATAPATH = ProtocolDesc(ofproto.OFP_VERSION)
 PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "gre": 47}
-UNNAMED_FIELDS = {"field_252": "ct_tp_src", "field_253": "ct_tp_dst"}
+UNNAMED_FIELDS = {"field_247": "ct_nw_proto", "field_252": "ct_tp_src", "field_253": "ct_tp_dst"}
 TRACKED = 0x20
 
 
@@ -140,9 +140,8 @@ class Switch:
                 live = [each for each in buckets if each.watch_port not in self.ports_down]
                 ports += self._act(live[0].actions, fields, meters) if live else []
             elif isinstance(action, parser.NXActionCT):
-                protocol = "tcp" if "tcp_src" in fields else "udp"
-                fields |= {f"ct_tp_{end}": fields[f"{protocol}_{end}"] for end in ("src", "dst")}
-                fields["ct_state"] = TRACKED
+                fields |= {f"ct_tp_{end}": fields[f"udp_{end}"] for end in ("src", "dst")}
+                fields |= {"ct_state": TRACKED, "ct_nw_proto": fields["ip_proto"]}
                 ports += self.forward(fields, meters, action.recirc_table)
             elif action.port == ofproto.OFPP_IN_PORT:
                 ports.append(fields["in_port"])

@@ -28,6 +28,7 @@ _KEEP_SOURCE = {*_KEEP_ADDRESSES, "load-balancer"}
 _KEEP_DESTINATION = {*_KEEP_ADDRESSES, "nat", "proxy"}
 _PROTOCOLS = {protocol.name.lower(): protocol for protocol in IpProtocol}
 _PROTOCOL_FIELDS = {None: b""} | {protocol: protocol_field(protocol) for protocol in IpProtocol}
+_REASSEMBLED_UDP = REASSEMBLED + field(Field.CT_NW_PROTO, bytes([IpProtocol.UDP]))
 _PORT_FIELDS = {
     IpProtocol.TCP: (Field.TCP_SRC, Field.TCP_DST),
     IpProtocol.UDP: (Field.UDP_SRC, Field.UDP_DST),
@@ -89,20 +90,21 @@ class Classifier(NamedTuple):
         return bool(self.source.port or self.destination.port)
 
     def keys(self) -> list[Key]:
-        """Rules for whole packets, and then any rule for fragments."""
+        """Rules for whole packets, and then any rule for the fragments of UDP."""
         port, protocol, source, destination, priority = self
         start = in_port(port) + IPV4
         ends = address_field(Field.IPV4_SRC, source.addresses)
         ends += address_field(Field.IPV4_DST, destination.addresses)
-        fields = start + _PROTOCOL_FIELDS[protocol] + ends
         if not self.has_ports:
-            return [(Table.CLASSIFY, priority, fields)]
+            return [(Table.CLASSIFY, priority, start + _PROTOCOL_FIELDS[protocol] + ends)]
         keys: list[Key] = []
         for each in (protocol,) if protocol else _PORT_FIELDS:
             whole = start + _PROTOCOL_FIELDS[each] + ends + self._port_fields(*_PORT_FIELDS[each])
             keys.append((Table.CLASSIFY, priority, whole))
-        fields += REASSEMBLED + self._port_fields(Field.CT_TP_SRC, Field.CT_TP_DST)
-        return [*keys, (Table.FRAGMENT, priority, fields)]
+        if protocol != IpProtocol.TCP:
+            ports = self._port_fields(Field.CT_TP_SRC, Field.CT_TP_DST)
+            keys.append((Table.FRAGMENT, priority, start + ends + _REASSEMBLED_UDP + ports))
+        return keys
 
     def _port_fields(self, source_field: Field, destination_field: Field) -> bytes:
         source, destination = self.source.port, self.destination.port

@@ -61,7 +61,10 @@ class LabelledPath:
 
 @dataclass(frozen=True, slots=True)
 class Reassembly:
-    """Only a datagram's first fragment has ports, so a port's fragments are reassembled first."""
+    """Only a datagram's first fragment has ports, so a port's UDP is reassembled first.
+
+    TCP avoids fragments by itself, and any that come are dropped.
+    """
 
     end: Endpoint
 
@@ -69,9 +72,9 @@ class Reassembly:
         switch, port = self.end
         track = codec.apply(codec.conntrack(Table.FRAGMENT, CONNTRACK_ZONE))
         rules: Rules = {}
-        for protocol in (IpProtocol.TCP, IpProtocol.UDP):
+        for protocol, instructions in (IpProtocol.TCP, pipeline.DROP), (IpProtocol.UDP, track):
             fields = in_port(port) + IPV4 + protocol_field(protocol) + _UNTRACKED_FRAGMENT
-            rules[switch, (Table.CLASSIFY, Priority.FRAGMENT, fields)] = track
+            rules[switch, (Table.CLASSIFY, Priority.FRAGMENT, fields)] = instructions
         unclaimed = Table.FRAGMENT, Priority.PORT, in_port(port) + REASSEMBLED
         rules[switch, unclaimed] = codec.goto(Table.CLASSIFY)
         return rules
