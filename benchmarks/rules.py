@@ -9,6 +9,8 @@ from pathlib import Path
 from statistics import median, quantiles
 from tempfile import TemporaryDirectory
 
+from tollway.controller.openflow.transport.listener import Listener
+
 from tests.testbed.support import wait_until
 from tollway.admission.flow import Flow
 from tollway.admission.requests import Match
@@ -17,7 +19,6 @@ from tollway.controller.openflow import codec, queries
 from tollway.controller.openflow.dataplane import OpenFlowDataplane
 from tollway.controller.openflow.desired_state import DesiredState
 from tollway.controller.openflow.transport.framework import load_framework
-from tollway.controller.openflow.transport.listener import Listener
 from tollway.testbed.launch import start_testbed
 from tollway.topology.addressing import Wiring
 from tollway.topology.generate import generate

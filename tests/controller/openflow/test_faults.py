@@ -116,7 +116,7 @@ def test_a_refused_rule_undoes_the_admission(rig, bed):
     rig.put("first", "s1", "plain@dc1", "s3")
     rig.settle()
     before = all_flows(bed)
-    limit = sum(not "table=" in flow for flow in bed.flows("s4")) + 1
+    limit = sum("table=" not in flow for flow in bed.flows("s4")) + 1
     table = f"--id=@t create Flow_Table flow_limit={limit} overflow_policy=refuse"
     bed.vsctl("--", *table.split(), "--", "set", "bridge", "s4", "flow_tables=0=@t")
     try:
