@@ -3,10 +3,10 @@
 import socket
 import struct
 import time
-from contextlib import ExitStack
 
 import pytest
 
+from tests.controller.openflow.function_support import opened
 from tests.controller.openflow.rig import ring_scenario
 from tests.testbed.support import wait_until
 from tollway.controller.dataplane import DataplaneError
@@ -15,6 +15,7 @@ from tollway.testbed.namespaces import entered
 from tollway.testbed.probes import TcpConversation, UdpStream, ping, tcp_transfer
 from tollway.topology.scenario import BUILT_IN_KINDS
 
+__all__ = ["opened"]
 pytestmark = pytest.mark.mininet
 
 
@@ -26,20 +27,6 @@ def scenario():
 @pytest.fixture
 def ends(rig):
     return rig.hosts("s1", "s3")
-
-
-@pytest.fixture
-def opened():
-    """`opened(host, kind, address)` is a bound socket that closes with the test."""
-
-    def open_socket(host, kind, address=("", 0)):
-        end = stack.enter_context(host.socket(kind))
-        end.settimeout(20)
-        end.bind(address)
-        return end
-
-    with ExitStack() as stack:
-        yield open_socket
 
 
 def delivered(source, destination, port, **options):

@@ -37,6 +37,7 @@ class WireProgram(TapProgram):
             self.node.run("ethtool", "-K", peer, "tx", "off")
             self.node.nft(f"""
                 table {FRAME_TABLE} {{
+                    set served_tags {{ type mark; }}
                     chain to_{side} {{
                         type filter hook ingress device "{TAG_WRITER}" priority 50
                         meta mark & {REPLY_BIT} == {direction} fwd to "{peer}"

@@ -199,7 +199,7 @@ def reset(node: Node) -> None:
     while added := [
         link["ifname"]
         for link in json.loads(node.run("ip", "-json", "link"))
-        if link["ifname"] not in ("lo", node.interface) and "UP" in link["flags"]
+        if "UP" in link["flags"] and not {link["ifname"], link.get("link")} & {"lo", node.interface}
     ]:
         node.ip([f"link set {added[0]} down", f"link delete {added[0]}"])
     node.ip(["rule flush", "rule add priority 32766 table main", "link set lo down"])

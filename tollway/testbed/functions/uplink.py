@@ -46,8 +46,6 @@ class Uplink:
         """What the controller has been told, once it has asked for reports."""
         self.has_instances = False
 
-    is_obeying = property(lambda self: self.has_instances)
-
     def start(self) -> None:
         threading.Thread(target=self._run, name="function agent", daemon=True).start()
 
