@@ -1,6 +1,5 @@
 """Model switches that obey OpenFlow bytes, decoded by os-ken, and trace packets through them."""
 
-from base64 import b64decode
 from ipaddress import IPv4Address, IPv4Network
 from struct import unpack_from
 from typing import NamedTuple
@@ -16,15 +15,12 @@ from tollway.topology.inventory import Attachment, InventoryHost
 
 DATAPATH = ProtocolDesc(ofproto.OFP_VERSION)
 PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "gre": 47}
-UNNAMED_FIELDS = {"field_247": "ct_nw_proto", "field_252": "ct_tp_src", "field_253": "ct_tp_dst"}
 TRACKED = 0x20
 
 
 def number(value):
     if isinstance(value, int):
         return value
-    if value.endswith("="):
-        return int.from_bytes(b64decode(value))
     return int(value.replace(":", ""), 16) if ":" in value else int(IPv4Address(value))
 
 
@@ -71,7 +67,7 @@ class Switch:
         change = parser.OFPFlowMod.parser(DATAPATH, data[0], data[1], len(data), 0, data)
         match = frozenset(
             (
-                UNNAMED_FIELDS.get(name, name),
+                name,
                 *(map(number, value) if isinstance(value, tuple) else (number(value), -1)),
             )
             for name, value in change.match.items()
@@ -140,9 +136,13 @@ class Switch:
                 live = [each for each in buckets if each.watch_port not in self.ports_down]
                 ports += self._act(live[0].actions, fields, meters) if live else []
             elif isinstance(action, parser.NXActionCT):
-                fields |= {f"ct_tp_{end}": fields[f"udp_{end}"] for end in ("src", "dst")}
-                fields |= {"ct_state": TRACKED, "ct_nw_proto": fields["ip_proto"]}
-                ports += self.forward(fields, meters, action.recirc_table)
+                mark = fields["udp_src"] << 16 | fields["udp_dst"] if action.actions else 0
+                copy = fields | {"ct_state": TRACKED, "ct_zone": action.zone_ofs_nbits}
+                if onward := self.forward(
+                    copy := copy | {"ct_mark": mark}, meters, action.recirc_table
+                ):
+                    ports += onward
+                    fields |= copy
             elif action.port == ofproto.OFPP_IN_PORT:
                 ports.append(fields["in_port"])
             elif action.port != fields["in_port"]:  # A switch ignores such an output.

@@ -181,8 +181,7 @@ class OpenFlowChange:
         forwarding, transition = self._forwarding, self._transition
         traffic = forwarding.traffic
         traffic.unsaved -= self._saved
-        traffic.read([old for old, _ in self._remetered])
-        with forwarding.lock:
+        with traffic.replacing_meters(self._remetered), forwarding.lock:
             removed, network_places = forwarding.state.activate(transition)
             forwarding.icmp_errors.update(transition.old.values(), transition.new.values())
             confirmations = forwarding.send()
@@ -190,8 +189,6 @@ class OpenFlowChange:
             self._retire_after_drain()
             self._purge_after_drain(removed)
         _wait_leniently(confirmations)
-        traffic.read([new for _, new in self._remetered])
-        traffic.unsaved.update(new.id for _, new in self._remetered)
         traffic.forget(self.final_counts)
 
     def _retire_after_drain(self) -> None:

@@ -18,7 +18,7 @@ from tollway.controller.openflow.pipeline import (
     in_port,
     protocol_field,
 )
-from tollway.controller.openflow.shared_rules import REASSEMBLED
+from tollway.controller.openflow.reassembly import marked_with
 from tollway.topology.scenario import FORWARDER, Rewrites
 
 ANY_PORT = 0
@@ -28,7 +28,6 @@ _KEEP_SOURCE = {*_KEEP_ADDRESSES, "load-balancer"}
 _KEEP_DESTINATION = {*_KEEP_ADDRESSES, "nat", "proxy"}
 _PROTOCOLS = {protocol.name.lower(): protocol for protocol in IpProtocol}
 _PROTOCOL_FIELDS = {None: b""} | {protocol: protocol_field(protocol) for protocol in IpProtocol}
-_REASSEMBLED_UDP = REASSEMBLED + field(Field.CT_NW_PROTO, bytes([IpProtocol.UDP]))
 _PORT_FIELDS = {
     IpProtocol.TCP: (Field.TCP_SRC, Field.TCP_DST),
     IpProtocol.UDP: (Field.UDP_SRC, Field.UDP_DST),
@@ -102,8 +101,8 @@ class Classifier(NamedTuple):
             whole = start + _PROTOCOL_FIELDS[each] + ends + self._port_fields(*_PORT_FIELDS[each])
             keys.append((Table.CLASSIFY, priority, whole))
         if protocol != IpProtocol.TCP:
-            ports = self._port_fields(Field.CT_TP_SRC, Field.CT_TP_DST)
-            keys.append((Table.FRAGMENT, priority, start + ends + _REASSEMBLED_UDP + ports))
+            ports = marked_with(source.port, destination.port)
+            keys.append((Table.FRAGMENT, priority, start + ends + ports))
         return keys
 
     def _port_fields(self, source_field: Field, destination_field: Field) -> bytes:

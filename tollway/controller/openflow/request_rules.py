@@ -14,12 +14,12 @@ from tollway.controller.openflow import codec, pipeline
 from tollway.controller.openflow.classifiers import Classifier, Sides, classifiers, sides_of
 from tollway.controller.openflow.codec import Field
 from tollway.controller.openflow.pipeline import DROP, MIRROR_EXIT, Place, Priority, Rules, Table
+from tollway.controller.openflow.reassembly import Reassembly
 from tollway.controller.openflow.shared_rules import (
     IcmpErrors,
     LabelledPath,
     MirrorErrors,
     Path,
-    Reassembly,
     SharedRules,
     mirror_ips,
 )

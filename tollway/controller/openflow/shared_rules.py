@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from tollway.controller.openflow import codec, pipeline
-from tollway.controller.openflow.codec import CtState, Field, Fragment, MeterFlag, field
+from tollway.controller.openflow.codec import Field, MeterFlag, field
 from tollway.controller.openflow.pipeline import (
     IPV4,
     MIRROR_EXIT,
@@ -15,6 +15,7 @@ from tollway.controller.openflow.pipeline import (
     in_port,
     protocol_field,
 )
+from tollway.controller.openflow.reassembly import Reassembly
 from tollway.topology import addressing
 from tollway.topology.inventory import Endpoint, InventoryHost
 
@@ -22,16 +23,7 @@ ICMP_ERROR_TYPES = (3, 11, 12)
 """Destination unreachable, time exceeded and parameter problem."""
 ICMP_ERRORS_PER_SECOND = 100
 """From each port to the controller."""
-CONNTRACK_ZONE = 0x5457
-"""Nothing is ever committed to it: the connection tracker only reassembles."""
 
-REASSEMBLED = field(
-    Field.CT_STATE, CtState.TRACKED.to_bytes(4), (CtState.TRACKED | CtState.INVALID).to_bytes(4)
-)
-
-_UNTRACKED_FRAGMENT = field(Field.IP_FRAG, bytes([Fragment.ANY]), bytes([Fragment.ANY])) + field(
-    Field.CT_STATE, bytes(4), CtState.TRACKED.to_bytes(4)
-)
 _ICMP_METERS = codec.OWN_IDS[0x10000:]
 
 Path = tuple[Endpoint, ...]
@@ -57,27 +49,6 @@ class LabelledPath:
             )
             for (switch, port), next_port in zip(self.path[1::2], [*onward, None], strict=True)
         }
-
-
-@dataclass(frozen=True, slots=True)
-class Reassembly:
-    """Only a datagram's first fragment has ports, so a port's UDP is reassembled first.
-
-    TCP avoids fragments by itself, and any that come are dropped.
-    """
-
-    end: Endpoint
-
-    def rules(self) -> Rules:
-        switch, port = self.end
-        track = codec.apply(codec.conntrack(Table.FRAGMENT, CONNTRACK_ZONE))
-        rules: Rules = {}
-        for protocol, instructions in (IpProtocol.TCP, pipeline.DROP), (IpProtocol.UDP, track):
-            fields = in_port(port) + IPV4 + protocol_field(protocol) + _UNTRACKED_FRAGMENT
-            rules[switch, (Table.CLASSIFY, Priority.FRAGMENT, fields)] = instructions
-        unclaimed = Table.FRAGMENT, Priority.PORT, in_port(port) + REASSEMBLED
-        rules[switch, unclaimed] = codec.goto(Table.CLASSIFY)
-        return rules
 
 
 @dataclass(frozen=True, slots=True)
