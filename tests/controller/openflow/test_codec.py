@@ -143,6 +143,22 @@ def test_barriers_stand_between_rules_and_their_meters_and_groups():
     assert codec.in_order([rule]) == rule
 
 
+def test_many_rules_go_as_a_bundle(datapath):
+    ofproto, parser = datapath.ofproto, datapath.ofproto_parser
+    rule = codec.add((0, 1, IPV4), b"")
+    flags = ofproto.ONF_BF_ATOMIC | ofproto.ONF_BF_ORDERED
+    opening, commit = (
+        packed(parser.ONFBundleCtrlMsg(datapath, codec.OWN_IDS[0], step, flags, []))
+        for step in (ofproto.ONF_BCT_OPEN_REQUEST, ofproto.ONF_BCT_COMMIT_REQUEST)
+    )
+    inner = parser.OFPFlowMod.parser(datapath, codec.VERSION, rule[1], len(rule), 0, rule)
+    inner = parser.OFPFlowMod.from_jsondict(inner.to_jsondict()["OFPFlowMod"], datapath=datapath)
+    added = packed(parser.ONFBundleAddMsg(datapath, codec.OWN_IDS[0], flags, inner, []))
+    many = [rule] * codec.SMALLEST_BUNDLE
+    assert codec.in_order(many, may_bundle=True) == opening + added * len(many) + commit
+    assert codec.in_order(many) == codec.in_order(many[1:], may_bundle=True) + rule
+
+
 def test_the_other_messages(datapath):
     ofproto, parser = datapath.ofproto, datapath.ofproto_parser
     assert packed(parser.OFPBarrierRequest(datapath)) == codec.BARRIER

@@ -10,7 +10,7 @@ from enum import IntEnum, IntFlag
 from struct import Struct, pack
 
 VERSION = 4
-IN_PORT, CONTROLLER = 0xFFFFFFF8, 0xFFFFFFFD
+IN_PORT, CONTROLLER, LOCAL = 0xFFFFFFF8, 0xFFFFFFFD, 0xFFFFFFFE
 MAX_PORT = 0xFFFFFF00
 ALL = ANY = NO_BUFFER = 0xFFFFFFFF
 """Every meter; no particular port or group; a packet that the switch has not buffered."""
@@ -25,6 +25,8 @@ OWN_IDS = range(0x5400_0000, 0x5500_0000)
 REQUEST_METERS = range(1, 1 << 21)
 EXPERIMENTER_ID = 0x00065457
 """Marks the messages to and from the function agent. It is in the locally administered range."""
+ONF_ID = 0x4F4E4600
+"""Marks the extensions that bring parts of later versions to OpenFlow 1.3."""
 NICIRA_ID = 0x00002320
 """Marks Open vSwitch's extensions."""
 
@@ -70,10 +72,6 @@ class Multipart(IntEnum):
     METER_CONFIG = 10
     METER_FEATURES = 11
     PORT_DESC = 13
-
-
-class Part(IntEnum):
-    PORTS = Multipart.PORT_DESC
 
 
 class Experiment(IntEnum):
@@ -215,9 +213,17 @@ HEADER = Struct("!BBHI")
 EXPERIMENTER_BODY = 16
 MATCH_OXM = 1
 BAND_DROP = 1
+WATCHED_PRIORITY = 60_000
+"""A switch reports the loss of a rule with this priority or 0, which shows that it was wiped."""
+SMALLEST_BUNDLE = 1000
+"""Open vSwitch takes 50 messages at a turn, and reviews its state after each turn that changed a
+rule. A bundle saves those reviews, but holds up a userspace switch while it is committed."""
 
 _ADD, _MODIFY, _DELETE, _DELETE_STRICT = 0, 1, 2, 4
 _SEND_FLOW_REM = 1
+_BUNDLE_MESSAGES = 2300, 2301  # ONF_ET_BUNDLE_CONTROL, ONF_ET_BUNDLE_ADD_MESSAGE
+_BUNDLE_OPEN, _BUNDLE_COMMIT = 0, 4
+_ATOMIC_AND_ORDERED = 3
 _CT_COMMIT = 1
 _NX_IN_PORT = 0xFFF8
 _NO_BUFFER_PORT_OR_GROUP = pack("!III", NO_BUFFER, ANY, ANY)
@@ -365,8 +371,7 @@ def group(
 def add(key: Key, body: bytes) -> bytes:
     if key[0] < 0:
         return _meter_or_group_mod(_ADD, key, body)
-    # A switch reports the loss of its lowest rule, which shows that someone has wiped it.
-    return _flow_mod(_ADD, key, body, 0 if key[1] else _SEND_FLOW_REM)
+    return _flow_mod(_ADD, key, body, _SEND_FLOW_REM * (key[1] in (0, WATCHED_PRIORITY)))
 
 
 def replace(key: Key, body: bytes) -> bytes:
@@ -398,7 +403,23 @@ def _meter_or_group_mod(command: int, key: Key, body: bytes) -> bytes:
     return start + body[2:]
 
 
-def in_order(changes: Iterable[bytes]) -> bytes:
+def bundle(changes: Iterable[bytes]) -> bytes:
+    """Rule changes that the switch makes all at once, or not at all (extension 230)."""
+    control, adding = (pack("!III", ONF_ID, kind, OWN_IDS[0]) for kind in _BUNDLE_MESSAGES)
+    opening, commit = (
+        message(Type.EXPERIMENTER, control + pack("!HH", step, _ATOMIC_AND_ORDERED))
+        for step in (_BUNDLE_OPEN, _BUNDLE_COMMIT)
+    )
+    adding += pack("!2xH", _ATOMIC_AND_ORDERED)
+    size = HEADER.size + len(adding)
+    parts = [
+        HEADER.pack(VERSION, Type.EXPERIMENTER, size + len(each), 0) + adding + each
+        for each in changes
+    ]
+    return opening + b"".join(parts) + commit
+
+
+def in_order(changes: Iterable[bytes], may_bundle: bool = False) -> bytes:
     """Join changes so that a meter or group exists for as long as a rule uses it.
 
     A switch may reorder messages unless a barrier stands between them.
@@ -411,6 +432,8 @@ def in_order(changes: Iterable[bytes]) -> bytes:
             last.append(change)
         else:
             first.append(change)
+    if may_bundle and len(rules) >= SMALLEST_BUNDLE:
+        rules = [bundle(rules)]
     return BARRIER.join(b"".join(step) for step in (first, rules, last) if step)
 
 

@@ -10,10 +10,11 @@ PACKETS_PER_SECOND = 200
 """What one port may send to the controller. Ports that are not in the scenario share one limit."""
 
 UNCLAIMED_PRIORITY = 1
-ANY_PORT_PRIORITY = 60_000
+ANY_PORT_PRIORITY = codec.WATCHED_PRIORITY
 PORT_PRIORITY = 60_001
 LEARNED_MAC_PRIORITY = 60_002
 ANSWER_PRIORITY = 60_003
+DISCOVERY_PRIORITY = 60_004
 
 PROBE = field(Field.ETH_TYPE, EtherType.LOCAL_EXPERIMENTAL.to_bytes(2))
 ARP = field(Field.ETH_TYPE, EtherType.ARP.to_bytes(2))

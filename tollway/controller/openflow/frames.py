@@ -1,5 +1,6 @@
 """The Ethernet frames that the controller itself sends and reads: ARP and probes."""
 
+import secrets
 from hashlib import blake2s
 from socket import inet_aton, inet_ntoa
 from struct import Struct, pack, unpack
@@ -15,6 +16,7 @@ PROBE_MAC = bytes.fromhex("035457000001")
 """A local multicast address. A bridge passes it on, which it does not do for LLDP's."""
 BROADCAST_MAC = b"\xff" * 6
 NO_ADDRESS = "0.0.0.0"
+UNUSED_ADDRESS = "192.0.2.253"
 
 _SHORTEST_FRAME = 60
 _ARP_FOR_IPV4 = pack("!HHHBB", EtherType.ARP, 1, EtherType.IPV4, 6, 4)
@@ -84,8 +86,12 @@ def arp_answer(question: Arp) -> bytes:
     return answer.to_frame(question.sender_mac)
 
 
+def new_token() -> bytes:
+    """A MAC address that stands for one port. It is random, so that no host can forge a probe."""
+    return b"\x12" + secrets.token_bytes(5)
+
+
 def probe(token: bytes, destination: bytes = PROBE_MAC) -> bytes:
-    """The token, a random address that stands for the sending port, is the frame's source."""
     return _frame(destination, token, EtherType.LOCAL_EXPERIMENTAL.to_bytes(2) + b"Tollway probe")
 
 

@@ -1,7 +1,7 @@
 """All that the controller notices in the network, as one `Health`. See docs/switches.md."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import TypeVar
 
 from tollway.controller.openflow.cabling import AgentHost, CablingCheck, Finding, Verdict
@@ -11,8 +11,6 @@ from tollway.controller.openflow.reconciler import ManagedSwitch
 from tollway.errors import quoted
 from tollway.topology.health import AttachmentName, Health, LinkName
 from tollway.topology.inventory import Inventory, InventoryLink
-
-__all__ = ["AgentHost", "Monitor"]
 
 log = logging.getLogger(__name__)
 
@@ -144,7 +142,7 @@ class Monitor:
                 links[name] = "it keeps failing, and is left out until it has settled"
         dead = {
             name: f"{absent[name]}, and none of its links works"
-            for name in _cut_off(inventory, absent, links)
+            for name in dead_switches(inventory, absent, links)
         }
         disconnected = {
             name: absent.get(name, f"switch {quoted(name)} is getting its rules")
@@ -191,8 +189,8 @@ def _faults(verdicts: Mapping[Name, Verdict]) -> dict[Name, str]:
     return {name: verdict for name, verdict in verdicts.items() if isinstance(verdict, str)}
 
 
-def _cut_off(
-    inventory: Inventory, absent: Mapping[str, str], faulty: Mapping[LinkName, str]
+def dead_switches(
+    inventory: Inventory, absent: Collection[str], faulty: Collection[LinkName]
 ) -> list[str]:
     """The absent switches that no working link joins to a connected one, in the scenario's order.
 

@@ -20,7 +20,7 @@ from tollway.controller.openflow.reconciler import (
     Task,
     timeout_for,
 )
-from tollway.controller.openflow.transport.applications import Applications, OtherApps
+from tollway.controller.openflow.transport.applications import Applications, HostManager, OtherApps
 from tollway.controller.openflow.transport.server import OpenFlowServer
 from tollway.controller.openflow.transport.session import PendingRequest, Session
 from tollway.controller.openflow.transport.tls import Tls
@@ -79,20 +79,29 @@ class SwitchNetwork:
         self._tables = tables
         self._lock = lock
         self._after_drain = after_drain
-        self._is_shared = shared
+        self._is_shared = shared or HostManager.current is not None
         self._on_mac, self._on_features = on_mac, on_features
         self._macs: dict[int, dict[int, bytes]] = {}
         self._reconciler = Reconciler()
-        self._peers = NetworkPeers(self._manage, self._reconciler, on_agent, on_packet)
-        applications = Applications(framework, OtherApps(apps, apps_address))
-        self._server = OpenFlowServer(listen, tls, applications, self._peers)
+        applications = HostManager.current or Applications(framework, OtherApps(apps, apps_address))
+        self._server = OpenFlowServer(listen, tls, applications)
         self._server.max_connections = 2 * len(inventory.switches) + SPARE_CONNECTIONS
-        self._peers.watch(inventory, self._server, self._has_mac, self._learn_mac_soon, on_health)
+        soon = self._reconciler.call_soon
+        self._peers = NetworkPeers(
+            inventory,
+            self._server,
+            manage=self._manage,
+            has_mac=self._has_mac,
+            on_mac=lambda place, mac: soon(partial(self._learn_mac, place, mac)),
+            on_agent=lambda session: soon(partial(on_agent, session)),
+            on_health=on_health,
+            on_packet=on_packet,
+        )
         self._monitor = self._peers.monitor
         self.address = self._server.address
 
     def start(self) -> None:
-        self._server.start()
+        self._server.start(self._peers)
         self._reconciler.start()
 
     def stop(self) -> None:
@@ -193,7 +202,7 @@ class SwitchNetwork:
         for name, batch in sorted(messages.items(), key=lambda item: -len(item[1])):
             switch = self._switch(name)
             if switch and switch.is_following:
-                pending = switch.session.request(codec.in_order(batch), timeout)
+                pending = switch.send(batch, timeout)
                 if name in required or not switch.problem:
                     requests.append(pending)
             elif name in required:
@@ -251,7 +260,9 @@ class SwitchNetwork:
         return self._inventory.switch_with_dpid.get(switch.dpid)
 
     def _manage(self, dpid: int, session: Session) -> ManagedSwitch:
-        return ManagedSwitch(dpid, session, self, self._lock, self._reconciler.wake)
+        switch = ManagedSwitch(dpid, session, self, self._lock, self._reconciler.wake)
+        self._server.call_soon(lambda: self._reconciler.add(switch.run()))  # Once it is listed.
+        return switch
 
     def _control_rules(self, switch: ManagedSwitch) -> Iterable[codec.TableEntry]:
         if (name := self._name(switch)) is None or not switch.features:
@@ -278,7 +289,7 @@ class SwitchNetwork:
             if switch.is_following:
                 wanted = self._intended(switch)
                 removals = [codec.delete(key) for key in stale if key not in wanted]
-                switch.session.request(codec.in_order(removals), timeout_for(len(removals)))
+                switch.send(removals, timeout_for(len(removals)))
 
         if stale:
             # Until every switch is reconciled, one of them may still be sending packets this way.
@@ -301,9 +312,6 @@ class SwitchNetwork:
     def _note_mac(self, name: str, place: DatapathPort, mac: bytes) -> None:
         self._macs.setdefault(place.dpid, {})[place.port] = mac
         self._on_mac(name, place.port, mac.hex(":"))
-
-    def _learn_mac_soon(self, place: DatapathPort, mac: bytes) -> None:
-        self._reconciler.call_soon(partial(self._learn_mac, place, mac))
 
     def _learn_mac(self, place: DatapathPort, mac: bytes) -> None:
         with self._lock:

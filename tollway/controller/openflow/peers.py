@@ -8,7 +8,7 @@ from tollway.controller.openflow import codec, queries
 from tollway.controller.openflow.driver import AGENT_DATAPATH_ID
 from tollway.controller.openflow.monitor import Monitor
 from tollway.controller.openflow.probing import DatapathPort, Prober
-from tollway.controller.openflow.reconciler import ManagedSwitch, Reconciler
+from tollway.controller.openflow.reconciler import ManagedSwitch
 from tollway.controller.openflow.transport.app import PortState
 from tollway.controller.openflow.transport.server import OpenFlowServer
 from tollway.controller.openflow.transport.session import Session
@@ -25,30 +25,25 @@ class NetworkPeers:
 
     def __init__(
         self,
+        inventory: Inventory,
+        server: OpenFlowServer,
+        *,
         manage: Callable[[int, Session], ManagedSwitch],
-        reconciler: Reconciler,
+        has_mac: Callable[[DatapathPort], bool],
+        on_mac: Callable[[DatapathPort, bytes], None],
         on_agent: Callable[[Session], None],
+        on_health: Callable[[Health], None],
         on_packet: Callable[[str, int, bytes], None],
     ) -> None:
         self.managed: dict[int, ManagedSwitch] = {}
         """By datapath id. It includes a switch that has left the scenario while connected."""
+        self._inventory = inventory
+        self._server = server
         self._manage = manage
-        self._reconciler = reconciler
         self._on_agent = on_agent
         self._on_packet = on_packet
         self._wrong_versions: dict[int, str] = {}
         self._is_review_due = False
-
-    def watch(
-        self,
-        inventory: Inventory,
-        server: OpenFlowServer,
-        has_mac: Callable[[DatapathPort], bool],
-        on_mac: Callable[[DatapathPort, bytes], None],
-        on_health: Callable[[Health], None],
-    ) -> None:
-        self._inventory = inventory
-        self._server = server
         self.prober = Prober(inventory, server.clock, self.review_soon, on_mac)
         self.monitor = Monitor(
             inventory, self.managed, self.absence, has_mac, self.prober, on_health
@@ -89,7 +84,7 @@ class NetworkPeers:
 
     def connected(self, dpid: int, session: Session, ports: Mapping[int, PortState]) -> None:
         if not self.is_switch(dpid):
-            self._reconciler.call_soon(partial(self._on_agent, session))
+            self._on_agent(session)
             return
         if earlier := self.prober.switches.get(dpid):
             earlier.session.close()
@@ -109,7 +104,6 @@ class NetworkPeers:
         session.name = f"switch {quoted(self._inventory.switch_with_dpid[dpid])}"
         log.info("%s has connected from %s", session.name, session.address)
         self.managed[dpid] = self._manage(dpid, session)
-        self._reconciler.add(self.managed[dpid].run())
 
     def disconnected(self, dpid: int, session: Session) -> None:
         if (switch := self.prober.switches.get(dpid)) and switch.session is session:
@@ -133,7 +127,8 @@ class NetworkPeers:
             return True
         name = self._inventory.switch_with_dpid.get(dpid)
         if cookie == codec.COOKIE and name is not None:
-            self._on_packet(name, port, frame)
+            # Apart from reading the connection, which a frame that causes an error must not end.
+            self._server.call_soon(partial(self._on_packet, name, port, frame))
         return cookie == codec.COOKIE
 
     def wrong_version(self, dpid: int, address: str, versions: str) -> None:

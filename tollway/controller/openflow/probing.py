@@ -5,12 +5,13 @@ that the switch hands straight back as it would a probe. A probe counts as misse
 marker behind it is back, so a busy switch or controller makes nothing look silent.
 """
 
-import secrets
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from math import inf
 from typing import NamedTuple
 
 from tollway.controller.openflow import codec, frames
+from tollway.controller.openflow.frames import UNUSED_ADDRESS
 from tollway.controller.openflow.transport.app import PortState
 from tollway.controller.openflow.transport.session import Session
 from tollway.topology.inventory import Attachment, Inventory, InventoryHost, InventoryLink
@@ -24,7 +25,6 @@ MAC_CHANGE_SECONDS = 1.0
 """The least time between two MAC addresses on one port."""
 DUMMY_ADDRESS = "192.0.0.8"
 """What RFC 7600 gives a router without an address of its own."""
-UNUSED_ADDRESS = "192.0.2.253"
 
 Plugged = InventoryLink | InventoryHost | Attachment | None
 
@@ -59,7 +59,7 @@ class Port:
 
     place: DatapathPort
     state: PortState
-    token: bytes = field(default_factory=lambda: b"\x12" + secrets.token_bytes(5))
+    token: bytes = field(default_factory=frames.new_token)
     has_answered: bool = False
     is_silent: bool = False
     leads_to: DatapathPort | None = None
@@ -67,6 +67,7 @@ class Port:
     stranger: str | None = None
     """Who spoke here while the expected host or router did not."""
     unanswered_since: float | None = None
+    answered_at: float = -inf
     misses: int = 0
     not_live_since: float | None = None
     router_ip: str | None = None
@@ -207,6 +208,9 @@ class Prober:
             limit = FILTER_SILENCE if port.has_answered else DEVICE_SILENCE
         waited = self._clock() - (port.unanswered_since or 0) - travel
         port.misses += waited > 0
+        if limit != BFD_SILENCE:
+            # Behind a long queue, probes arrive late but still a round apart.
+            waited = min(waited, self._clock() - port.answered_at - self._interval)
         if port.misses >= limit.misses and waited >= limit.seconds:
             port.is_silent, port.has_answered, port.leads_to = True, False, None
             switch.awaited.discard(port)
@@ -294,7 +298,7 @@ class Prober:
         if not port.has_answered:
             self._on_change()
         port.has_answered, port.is_silent, port.stranger = True, False, None
-        port.misses, port.unanswered_since = 0, None
+        port.misses, port.unanswered_since, port.answered_at = 0, None, self._clock()
         self.switches[port.place.dpid].awaited.discard(port)
 
     def _host_spoke(self, port: Port, host: InventoryHost, arp: frames.Arp) -> None:
@@ -306,7 +310,8 @@ class Prober:
             self._learn(port, arp.sender_mac)
         elif is_own or (arp.sender_ip != frames.NO_ADDRESS and not host.holds(arp.sender_ip)):
             self._stranger_spoke(port, f"{arp.sender_ip} at {arp.sender_mac.hex(':')}")
-            return
+            if arp.sender_mac != self.macs.get(port.place):
+                return  # With the host's MAC address, it is one of the host's other addresses.
         if arp.is_question and not host.holds(arp.target_ip):
             self._answer_arp(port, arp)
 

@@ -1,8 +1,8 @@
 """Questions to a switch, as bytes, and what its answers say."""
 
 from collections.abc import Iterable, Iterator
-from struct import pack, unpack_from
-from typing import NamedTuple
+from struct import Struct, pack, unpack_from
+from typing import Any, NamedTuple
 
 from tollway.controller.openflow import codec
 from tollway.controller.openflow.codec import Action, Field, Instruction, Key, Multipart, Type
@@ -10,7 +10,8 @@ from tollway.controller.openflow.codec import Action, Field, Instruction, Key, M
 _MULTIPART_BODY = 16
 _FLOW_STATS_MATCH = 48
 _PACKET_IN_MATCH = 24
-_PORT_STATS_SIZE = 112
+_PORT_DESC = Struct("!I12x16s32x")
+_PORT_STATS = Struct("!I28xQ72x")
 _UNKNOWN_COUNT = (1 << 64) - 1
 _IN_PORT_HEADER = codec.field(Field.IN_PORT, bytes(4))[:4]
 
@@ -41,6 +42,11 @@ def _bodies(replies: Iterable[bytes], part: Multipart) -> Iterator[bytes]:
 
 def _records(replies: Iterable[bytes], part: Multipart, size_at: int = 0) -> Iterator[bytes]:
     return (each for body in _bodies(replies, part) for each in codec.records(body, 0, size_at))
+
+
+def _fixed_records(replies: Iterable[bytes], part: Multipart, layout: Struct) -> Iterator[Any]:
+    for body in _bodies(replies, part):
+        yield from layout.iter_unpack(body[: len(body) - len(body) % layout.size])
 
 
 def ask_for_features() -> bytes:
@@ -126,17 +132,25 @@ def read_meter_counts(replies: Iterable[bytes]) -> dict[int, tuple[int, int]]:
     return counts
 
 
+def ask_for_ports() -> bytes:
+    return _ask(Multipart.PORT_DESC)
+
+
+def read_local_port_name(replies: Iterable[bytes]) -> str | None:
+    """In Open vSwitch, this is the bridge's name."""
+    for number, name in _fixed_records(replies, Multipart.PORT_DESC, _PORT_DESC):
+        if number == codec.LOCAL:
+            return str(name.partition(b"\0")[0].decode(errors="replace"))
+    return None
+
+
 def ask_for_port_counts() -> bytes:
     return _ask(Multipart.PORT_STATS, pack("!I4x", codec.ANY))
 
 
 def read_sent_bytes(replies: Iterable[bytes]) -> dict[int, int]:
     """By port, from the replies to `ask_for_port_counts`."""
-    counts = (
-        unpack_from("!I28xQ", body, start)
-        for body in _bodies(replies, Multipart.PORT_STATS)
-        for start in range(0, len(body) - _PORT_STATS_SIZE + 1, _PORT_STATS_SIZE)
-    )
+    counts = _fixed_records(replies, Multipart.PORT_STATS, _PORT_STATS)
     return {port: sent for port, sent in counts if sent != _UNKNOWN_COUNT}
 
 

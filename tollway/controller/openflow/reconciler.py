@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Protocol
 
 from tollway.controller.dataplane import DataplaneError
@@ -128,6 +128,12 @@ class ManagedSwitch:
         self._needs_resync = True
         self._wake()
 
+    def send(
+        self, changes: Iterable[bytes], timeout: float, on_done: Callable[[], None] = lambda: None
+    ) -> PendingRequest:
+        may_bundle = bool(self.features and self.features.open_vswitch)
+        return self.session.request(codec.in_order(changes, may_bundle), timeout, on_done)
+
     def read(self) -> PendingRequest:
         has_groups = bool(self.features and self.features.fast_failover)
         question = queries.ask_for_entries(groups=has_groups)
@@ -217,8 +223,7 @@ class ManagedSwitch:
         held = queries.read_entries(reading.wait())
         with self._lock:
             messages = self._owner.changes(self, held)
-            timeout = timeout_for(len(messages))
-            sending = self.session.request(codec.in_order(messages), timeout, self._wake)
+            sending = self.send(messages, timeout_for(len(messages)), self._wake)
             self.is_following = True
         yield sending.is_over
         sending.wait()

@@ -4,6 +4,7 @@ The framework does the handshake, and tells other applications of every message 
 answer to Tollway.
 """
 
+import threading
 from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, NamedTuple, Protocol
@@ -16,10 +17,12 @@ from tollway.controller.openflow.transport.session import CLOSING_XID, Session
 
 Handler = Callable[[Any, Any], None]
 
+_ONF = codec.ONF_ID.to_bytes(4)
 _REFUSED: dict[int, str] = {
     Type.FLOW_MOD: "a rule",
     Type.METER_MOD: "a meter",
     Type.GROUP_MOD: "a group",
+    Type.EXPERIMENTER: "a bundle of rules",
 }
 
 
@@ -108,6 +111,12 @@ def application_class(framework: Framework) -> type:
                     return self.session.received_barrier() if xid == CLOSING_XID else None
                 if kind == Type.MULTIPART_REPLY and not xid:
                     return self.session.received_part(data)
+                if (
+                    kind == Type.EXPERIMENTER
+                    and not xid
+                    and data.startswith(_ONF, codec.HEADER.size)
+                ):
+                    return None  # A bundle's outcome shows in the errors, or in their absence.
                 if kind == Type.PACKET_IN and self.app.peers.packet_arrived(self.id, data):
                     return None
             if message := framework.ofproto_parser.msg(self, version, kind, size, xid, data):
@@ -117,12 +126,25 @@ def application_class(framework: Framework) -> type:
     class Application(framework.application):  # type: ignore[name-defined,misc]
         OFP_VERSIONS = (codec.VERSION,)
         peers: Peers
+        is_loaded_by_tollway = False
+
+        def __init__(self, *arguments: Any, **contexts: Any) -> None:
+            super().__init__(*arguments, **contexts)
+            self.is_stopped = threading.Event()
+
+        def run_controller(self) -> None:
+            """Under the user's own manager: run all of Tollway, until `is_stopped`."""
+            raise NotImplementedError
+
+        def stop(self) -> None:
+            self.is_stopped.set()
 
         def start(self) -> Any:
             """Stand in for the framework's listener, which cannot be stopped or use a free port."""
             self.handshake = framework.app_manager.lookup_service_brick(events.NAME)
             self.handshake.start = lambda: None
             self.handshake.unregister_observer_all_event(self.name)
+            return None if self.is_loaded_by_tollway else framework.hub.spawn(self.run_controller)
 
         def open(self, connection: Connection, session: Session) -> Datapath:
             return Datapath(self, connection, session)

@@ -3,12 +3,12 @@
 import logging
 import sys
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from tollway.controller.openflow import codec
 from tollway.controller.openflow.transport.framework import Framework, load_framework
@@ -49,8 +49,13 @@ class Applications:
         self._manager = self.framework.app_manager.AppManager()
         for name in others.modules:
             _check_module(self.framework, self._manager, name)
-        own = f"{__package__}.{self.framework.package}_app"
-        self._manager.load_apps([own, *dict.fromkeys(others.modules)])
+        own = f"tollway.{self.framework.package}_app"
+        self._manager.load_apps(list(dict.fromkeys([own, *others.modules])))
+        loaded = self._manager.applications_cls
+        loaded[own] = type(loaded[own].__name__, (loaded[own],), {"is_loaded_by_tollway": True})
+
+    def launch(self, serve: Callable[[], None]) -> None:
+        threading.Thread(target=serve, name="openflow", daemon=True).start()
 
     @contextmanager
     def running(self) -> Iterator[Any]:
@@ -102,6 +107,32 @@ class Applications:
         finally:
             self.framework.hub.kill(task)
             listener.close()
+
+
+class HostManager:
+    """Takes the place of `Applications` where the user's own manager has loaded them all."""
+
+    current: ClassVar["HostManager | None"] = None
+
+    def __init__(self, application: Any, framework: str) -> None:
+        self.framework = load_framework(framework)
+        self._application = application
+        self._launched: list[Callable[[], None]] = []
+        self.launch = self._launched.append
+
+    def run_beside(self, controller: threading.Thread) -> None:
+        """Start the controller, and run its OpenFlow server as the calling task."""
+        HostManager.current = self
+        controller.start()
+        while controller.is_alive():
+            if self._launched:
+                self._launched.pop()()
+            self.framework.hub.sleep(0.05)
+        HostManager.current = None
+
+    @contextmanager
+    def running(self) -> Iterator[Any]:
+        yield self._application
 
 
 def _check_module(framework: Framework, manager: Any, name: str) -> None:

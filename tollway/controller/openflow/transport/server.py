@@ -16,7 +16,7 @@ from typing import Any
 from tollway.controller.openflow import codec
 from tollway.controller.openflow.codec import Type
 from tollway.controller.openflow.transport.app import Peers
-from tollway.controller.openflow.transport.applications import Applications
+from tollway.controller.openflow.transport.applications import Applications, HostManager
 from tollway.controller.openflow.transport.connection import Connection
 from tollway.controller.openflow.transport.session import Session
 from tollway.controller.openflow.transport.tls import Tls
@@ -52,18 +52,20 @@ class OpenFlowServer:
     """Binds its address at once, and accepts switches from `start` on."""
 
     def __init__(
-        self, address: tuple[str, int], tls: Tls | None, applications: Applications, peers: Peers
+        self,
+        address: tuple[str, int],
+        tls: Tls | None,
+        applications: Applications | HostManager,
     ) -> None:
         self.max_connections = 1000
         self._context = tls.context(server=True) if tls else None
         self._applications = applications
-        self._peers = peers
         self._open: dict[Connection, _Peer] = {}
         self._calls: deque[Callable[[], object]] = deque()
         self._now = 0.0
         self._is_stopping = self._is_accepting = False
         self._started: Future[None] = Future()
-        self._thread = threading.Thread(target=self._run, name="openflow", daemon=True)
+        self._has_ended = threading.Event()
         family = socket.AF_INET6 if ":" in address[0] else socket.AF_INET
         try:
             self._socket = socket.create_server(address, family=family, backlog=1024)
@@ -82,16 +84,17 @@ class OpenFlowServer:
         no peer is blamed for that."""
         return self._now
 
-    def start(self) -> None:
-        self._thread.start()
+    def start(self, peers: Peers) -> None:
+        self._peers = peers
+        self._applications.launch(self._run)
         self._started.result()
 
     def stop(self) -> None:
         self._is_stopping = True
         self.call_soon(lambda: None)
-        if self._thread.is_alive():
-            self._thread.join(STOP_SECONDS)
-        if not self._thread.ident:
+        if self._started.done():
+            self._has_ended.wait(STOP_SECONDS)
+        else:
             self._close_all()
         # In case the thread is held up: the port must be free, and the switches must notice.
         with suppress(OSError):
@@ -119,6 +122,8 @@ class OpenFlowServer:
                 raise
             self._close_all()
             self._started.set_exception(error)
+        finally:
+            self._has_ended.set()
 
     def _serve(self) -> None:
         last_step, next_tick = time.monotonic(), 0.0
@@ -129,7 +134,7 @@ class OpenFlowServer:
             step = time.monotonic() - last_step
             for key, mask in events:
                 if key.data:
-                    self._serve_peer(key.data, mask)
+                    _guarded(self._serve_peer, key.data, mask)
                 elif key.fileobj is self._socket:
                     self._accept()
                 else:
@@ -140,10 +145,7 @@ class OpenFlowServer:
                 next_tick = self._now + TICK_SECONDS
                 self._calls.extend([self._check_timers, lambda: self._peers.tick(self._now)])
             while self._calls:
-                try:
-                    self._calls.popleft()()
-                except Exception:
-                    log.exception("the OpenFlow server goes on after an unexpected error")
+                _guarded(self._calls.popleft())
 
     def _accept(self) -> None:
         try:
@@ -251,6 +253,13 @@ class OpenFlowServer:
         self._selector.close()
         self._wakeups.close()
         self._waker.close()
+
+
+def _guarded(call: Callable[..., object], *arguments: object) -> None:
+    try:
+        call(*arguments)
+    except Exception:
+        log.exception("the OpenFlow server goes on after an unexpected error")
 
 
 def offered_versions(hello: bytes) -> list[int]:

@@ -1,0 +1,101 @@
+"""Turns what a `Discovery` found into a scenario, and notes on what a scenario cannot hold."""
+
+from collections import Counter
+from collections.abc import Iterator
+from ipaddress import IPv4Address
+from itertools import count
+from typing import Any
+
+from tollway.controller.openflow.discovery import Discovery
+from tollway.controller.openflow.probing import DUMMY_ADDRESS, DatapathPort
+from tollway.errors import InputError, quoted
+from tollway.topology.scenario import Host, Scenario
+from tollway.validation import validated
+
+_DATACENTER = "my-datacenter"
+
+
+def discovered_scenario(found: Discovery) -> tuple[Scenario, list[str]]:
+    """Prices and the one data centre, which offers nothing, are there to be replaced."""
+    names, notes = _switch_names(found), []
+    links: dict[tuple[int, int], dict[str, Any]] = {}
+    for near, far in sorted(found.cables):
+        ends, ports = [names[near.dpid], names[far.dpid]], [near.port, far.port]
+        if sum(near in cable or far in cable for cable in found.cables) > 1:
+            notes.append(f"{_name(near, names)} reaches several ports, as by a hub; it is left out")
+        elif near.dpid == far.dpid:
+            notes.append(f"a wire on {quoted(ends[0])}: attach: {{mode: wire, ports: {ports}}}")
+        elif (near.dpid, far.dpid) in links:
+            notes.append(
+                f"a second link from {_name(near, names)} to {_name(far, names)} is left out"
+            )
+        else:
+            links[near.dpid, far.dpid] = {"ends": ends, "cost": 0.1, "ports": ports}
+    cabled = {end for cable in found.cables for end in cable}
+    hosts = list(_hosts(found, names, cabled, notes))
+    for dpid, switch in sorted(found.switches.items()):
+        places = (DatapathPort(dpid, port) for port in sorted(switch.ports))
+        if quiet := [
+            each.port for each in places if each not in cabled and each not in found.hosts
+        ]:
+            notes.append(f"nothing answered on these ports of {quoted(names[dpid])}: {quiet}")
+        if not switch.features.meters:
+            notes.append(f"switch {quoted(names[dpid])} has no meters, which Tollway needs")
+    for dpid, versions in sorted(found.wrong_versions.items()):
+        notes.append(f"switch {dpid:#x} is left out: it speaks OpenFlow {versions}, not 1.3")
+    datacenter = {"name": _DATACENTER, "switch": names[min(names)], "link_cost": 0, "capacity": 100}
+    data = {
+        "version": 1,
+        "prices": {"compute": 1, "bandwidth": 1},
+        "functions": [{"name": "my-function", "size": 1}],
+        "switches": [{"name": name, "dpid": dpid} for dpid, name in sorted(names.items())],
+        "links": list(links.values()),
+        "hosts": hosts,
+        "datacenters": [{**datacenter, "functions": {}}],
+    }
+    return validated(Scenario, data, "the discovered network"), notes
+
+
+def _switch_names(found: Discovery) -> dict[int, str]:
+    """Open vSwitch's own names for its bridges, where these differ."""
+    own = {dpid: switch.bridge_name for dpid, switch in found.switches.items()}
+    uses = Counter([*own.values(), _DATACENTER, *(f"switch-{dpid:x}" for dpid in own)])
+    return {
+        dpid: name if name and uses[name] == 1 else f"switch-{dpid:x}" for dpid, name in own.items()
+    }
+
+
+def _name(place: DatapathPort, names: dict[int, str]) -> str:
+    return f"port {place.port} of {quoted(names[place.dpid])}"
+
+
+def _hosts(
+    found: Discovery, names: dict[int, str], cabled: set[DatapathPort], notes: list[str]
+) -> Iterator[Host]:
+    """A scenario has one host on a port, and one port for an address."""
+    free_names = (name for number in count(1) if (name := f"h{number}") not in names.values())
+    seen = [
+        (IPv4Address(ip), place, mac)
+        for place, macs in found.hosts.items()
+        for ip, mac in macs.items()
+        if place not in cabled
+    ]
+    taken: set[object] = set()
+    for ip, place, mac in sorted(seen):
+        where = f"{ip} at {mac} on {_name(place, names)}"
+        if str(ip) == DUMMY_ADDRESS:
+            attach = f'attach: {{mode: router, ports: [{place.port}], mac: "{mac}"}}'
+            notes.append(f"a router on {quoted(names[place.dpid])}: {attach}")
+            continue
+        stated = {"name": "host", "switch": names[place.dpid], "port": place.port, "ip": str(ip)}
+        try:
+            host = validated(Host, stated, where)
+        except InputError as error:
+            notes.append(f"left out: {error}")
+            continue
+        if ip in taken or place in taken:
+            notes.append(f"{where} is left out: another host has that address or that port")
+            continue
+        taken |= {ip, place}
+        yield (host := host.model_copy(update={"name": next(free_names)}))
+        notes.append(f"{host.name} is {where}")
