@@ -66,6 +66,17 @@ class Client:
         body = {"datacenter": datacenter, **which}
         return self.call("POST", f"{_path_of(request_id)}/migrate", body)
 
+    def quote(self, requests: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> Any:
+        """What `post` would answer now. Nothing changes."""
+        return self.call("POST", "/v1/quotes", requests)
+
+    def amend(self, request_id: str, **changes: object) -> Any:
+        """`changes` are `duration`, `bandwidth`, `config` and `payment`."""
+        return self.call("PATCH", _path_of(request_id), changes)
+
+    def trace(self, request_id: str) -> Any:
+        return self.call("GET", _path_of(request_id, "traces"))
+
     def tick(self) -> Any:
         return self.call("POST", "/v1/tick")
 
@@ -104,5 +115,5 @@ class Client:
             raise TollwayError(f"what answers at {self.url} is not a Tollway controller") from None
 
 
-def _path_of(request_id: str) -> str:
-    return "/v1/requests/" + quote(request_id, safe="").replace(".", "%2E")
+def _path_of(request_id: str, collection: str = "requests") -> str:
+    return f"/v1/{collection}/" + quote(request_id, safe="").replace(".", "%2E")

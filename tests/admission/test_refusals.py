@@ -15,6 +15,7 @@ def test_an_admission_worked_by_hand():
         "id": "r1",
         "admitted": True,
         "profit": pytest.approx(2 * (2 * 4 + 10) - 2 * (1 + 10 * (0.1 + 2 * 0.05)) - 5),
+        "revenue": 2 * (2 * 4 + 10),
         "reason": None,
         "placements": [{"function": "firewall", "datacenter": "dc1", "instance": "new"}],
         "path": ["a", "b", "dc1", "b"],

@@ -1,5 +1,6 @@
 """Controllers to test against: in this process, or as `tollway serve`."""
 
+import json
 import re
 import signal
 import subprocess
@@ -8,6 +9,7 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 
 import httpx
+from prometheus_client.parser import text_string_to_metric_families
 
 from tests.support import ROOT, TOLLWAY
 from tests.testbed.support import wait_until
@@ -19,6 +21,16 @@ from tollway.topology.health import Health
 
 EXAMPLE_FILE = ROOT / "examples" / "network.yaml"
 EXAMPLE = load_scenario(EXAMPLE_FILE)
+
+
+def example_with(**datacenter_keys):
+    """The example network as plain data to edit, with these keys in each data centre."""
+    data = EXAMPLE.model_dump(mode="json", exclude_none=True)
+    for datacenter in data["datacenters"]:
+        datacenter |= datacenter_keys
+        for offer in datacenter["functions"].values() if datacenter_keys else ():
+            offer["preinstalled"] = 0
+    return data
 
 
 def request(name=None, **fields):
@@ -47,20 +59,49 @@ class Api(httpx.Client):
     def migrate(self, name, datacenter, **which):
         return self.post(f"/v1/requests/{name}/migrate", json={"datacenter": datacenter, **which})
 
+    def amend(self, name, **changes):
+        return self.patch(f"/v1/requests/{name}", json=changes)
+
+    def edit(self, scenario, **flags):
+        return self.put("/v1/topology", json=scenario, params=flags)
+
+    def events(self):
+        return [json.loads(line) for line in self.get("/v1/events?follow=false").text.splitlines()]
+
+    def metrics(self):
+        families = text_string_to_metric_families(self.get("/metrics").text)
+        return {
+            (sample.name.removeprefix("tollway_"), *sorted(sample.labels.values())): sample.value
+            for family in families
+            for sample in family.samples
+        }
+
     def everything(self):
         """All that a caller can see, for comparing before and after."""
-        events = self.get("/v1/events?follow=false").text
-        return self.read("state"), self.read("requests", limit=10_000), self.read("history"), events
+        paths = self.read("state"), self.read("requests", limit=10_000), self.read("history")
+        return *paths, self.events()
 
 
 @contextmanager
 def serving(
-    scenario=EXAMPLE, dataplane=None, state=None, slot_seconds=0, access=None, **engine_options
+    scenario=EXAMPLE,
+    dataplane=None,
+    state=None,
+    slot_seconds=0,
+    access=None,
+    force=False,
+    **engine_options,
 ):
     """A real HTTP server in this process. `api.service` is what stands behind it."""
     engine = Engine(scenario, **{"policy": "online"} | engine_options)
     with open_server(
-        engine, dataplane or DryRun(), access or Access(), state, slot_seconds, warm=False
+        engine,
+        dataplane or DryRun(),
+        access or Access(),
+        state,
+        slot_seconds,
+        warm=False,
+        force=force,
     ) as server:
         server.serve()
         with Api(server.url) as api:

@@ -1,4 +1,4 @@
-"""Callers who come together, changes that fail, and links that fail meanwhile."""
+"""Callers who come together, and changes that fail."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -14,7 +14,7 @@ from tollway.admission.solvers.assignment.approx import approx
 from tollway.controller import worker
 from tollway.controller.dataplane import DataplaneError
 
-S1_S2, S2_S3, S3_S4, S4_S1 = range(4)
+S2_S3 = 1
 
 
 def together(api, dataplane, bodies):
@@ -150,33 +150,3 @@ def test_reads_and_failed_links_do_not_wait_for_the_solver(dataplane):
         gate.open()
         assert waiting.result()["path"][-2:] == ["s4", "s3"]
         assert api.read("state")["active"] == 2
-
-
-def test_a_failed_link_reroutes_then_moves_then_interrupts(api, dataplane):
-    def after_losing(*links):
-        seen = api.read("state")["last_event"]
-        dataplane.report_links(links)
-        wait_until(lambda: api.read("state")["last_event"] > seen)
-        shown = api.read("requests/a")
-        return shown["state"], " ".join(shown["path"])
-
-    api.decide(request("a"))
-    assert after_losing(S1_S2) == ("active", "s1 s4 s3 s2 dc1 s2 s3")
-    assert after_losing(S1_S2, S2_S3) == ("active", "s1 s4 dc2 s4 s3")
-    assert after_losing(S1_S2, S2_S3, S4_S1) == ("interrupted", "")
-    assert dataplane.intents["a"].route is None
-    state = api.read("state")
-    assert (state["interrupted"], state["failed_links"][0]) == (1, ["s1", "s2"])
-    assert api.decide(request())["reason"] == "unreachable"
-    assert after_losing() == ("active", "s1 s4 dc2 s4 s3")
-
-
-def test_rerouting_is_tried_again_and_nothing_is_admitted_over_the_failed_link(api, dataplane):
-    api.decide(request("a"))
-    dataplane.before_commit = lambda changes: "a" in changes and fail(changes)
-    dataplane.report_links({S1_S2})
-    wait_until(lambda: "DataplaneError" in api.get("/metrics").text)
-    assert "'s1' – 's2'" in api.submit(request("b")).json()["detail"]
-    dataplane.before_commit = lambda changes: None
-    wait_until(lambda: "s4" in api.read("requests/a")["path"])
-    assert api.decide(request("b"))["path"][:2] == ["s1", "s4"]

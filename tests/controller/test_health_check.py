@@ -2,11 +2,14 @@
 
 from threading import Event, Thread
 
+import numpy as np
 import pytest
 
 from tests.controller.running import serving
+from tests.support import make_scenario
 from tests.testbed.support import wait_until
 from tollway.admission.policies.base import Policy
+from tollway.errors import AnswerError, InputError
 
 
 def test_a_thread_that_dies_is_logged_and_fails_the_health_check(api, caplog):
@@ -35,3 +38,29 @@ def test_a_clock_that_is_held_up_fails_the_health_check_until_it_goes_on(failure
         cured.set()
         wait_until(lambda: api.read("state")["slot"] > 1)
         assert api.get("/healthz").is_success
+
+
+@pytest.mark.parametrize("prices", [np.zeros(1), np.zeros(3), np.array([0, np.nan]), "cheap"])
+def test_wrong_prices_fail_the_tick_and_do_not_advance_it(prices):
+    class Muddled(Policy):
+        def observe(self, ledger):
+            self.memory["slots"] = np.ones(1)
+
+        def datacenter_prices(self):
+            return prices if self.memory else None
+
+    with serving(policy=Muddled) as api:
+        assert api.post("/v1/tick").status_code == 500
+        assert api.read("state")["slot"] == 0
+
+
+def test_a_controller_that_could_serve_nothing_refuses_to_start(tmp_path):
+    class Muddled(Policy):
+        def datacenter_prices(self):
+            return np.zeros(1)
+
+    with pytest.raises(AnswerError, match="datacenter_prices"), serving(policy=Muddled):
+        pass
+    narrow = make_scenario([("s1", "s2", {"capacity": 100})], ["s2"])
+    with pytest.raises(InputError, match="approx"), serving(narrow, policy="online"):
+        pass

@@ -54,7 +54,7 @@ def test_kill_9_loses_no_decision_that_a_caller_heard(tmp_path):
         stored = {each["id"]: each for each in page["requests"]}
         assert {name: stored.get(name) for name in heard} == heard
         assert state["profit"] == pytest.approx(sum(each["profit"] for each in stored.values()))
-        assert state["active"] == len(events.splitlines()) > 0
+        assert state["active"] == len(events) > 0
 
 
 @pytest.mark.mininet
@@ -92,6 +92,23 @@ def test_a_signal_ends_it_cleanly_despite_a_stream_and_an_endless_solver(tmp_pat
         assert controller.kill(number) == 0
     assert "Traceback" not in "".join(controller.log)
     assert not list(temporary.iterdir())
+
+
+def test_sighup_applies_the_edited_file_unless_it_is_bad(tmp_path):
+    def reload(text):
+        file.write_text(text)
+        controller.process.send_signal(signal.SIGHUP)
+
+    text = EXAMPLE_FILE.read_text()
+    (file := tmp_path / "network.yaml").write_text(text)
+    with Controller(tmp_path, *QUICK, scenario=file) as controller:
+        first = controller.api.decide(request("a"))
+        reload(text.replace("compute: 1.8", "compute: cheap"))
+        wait_until(lambda: "SIGHUP has changed nothing" in "".join(controller.log))
+        assert "prices.compute" in "".join(controller.log)
+        reload(text.replace("compute: 1.8", "compute: 2.5"))
+        wait_until(lambda: controller.api.read("topology")["prices"]["compute"] == 2.5)
+        assert controller.api.read("requests/a") == first
 
 
 def test_a_temporary_state_does_not_outlive_kill_9(tmp_path):

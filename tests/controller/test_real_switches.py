@@ -12,7 +12,7 @@ from threading import Event
 import httpx
 import pytest
 
-from tests.controller.running import EXAMPLE, Controller, request, serving
+from tests.controller.running import EXAMPLE, Controller, example_with, request, serving
 from tests.support import run_tollway
 from tests.testbed.support import free_port, function_traffic, wait_until
 from tollway.controller.openflow.dataplane import OpenFlowDataplane
@@ -31,13 +31,13 @@ from tollway.controller.store.writer import StateWriter
 write = StateWriter.write
 
 def die_if_told(moment, update):
-    if update.moved and (order := pathlib.Path(moment)).exists():
+    if update.revised and (order := pathlib.Path(moment)).exists():
         order.unlink()
         os.kill(os.getpid(), signal.SIGKILL)
 
-def write_or_die(writer, update, allocations):
+def write_or_die(writer, update, *rest):
     die_if_told("before-commit", update)
-    write(writer, update, allocations)
+    write(writer, update, *rest)
     die_if_told("after-commit", update)
 
 StateWriter.write = write_or_die
@@ -46,6 +46,13 @@ StateWriter.write = write_or_die
 
 def all_ready(api):
     return all(switch["ready"] for switch in api.read("state")["switches"])
+
+
+def wait_for_tables(api, dataplane):
+    with suppress(AssertionError):
+        wait_until(lambda: all_ready(api) and not dataplane.differences())
+        return
+    pytest.fail(f"{api.read('state')['switches']}, {dataplane.differences()}")
 
 
 def tables(bed):
@@ -138,30 +145,30 @@ def test_no_acknowledged_admission_is_lost_while_everything_fails(launch, tmp_pa
         assert callers.ended.isdisjoint(each["id"] for each in live)
         assert all(each.delivered == each.sent for each in send_traffic(bed, live, packets=2))
         left_behind = settled_tables(bed)
-    # Had the last controller left a rule too many or too few, this one would mend that.
-    fabric = OpenFlowDataplane(EXAMPLE, address)
-    with serving(dataplane=fabric, state=tmp_path / "state.db") as api:
-        wait_until(lambda: all_ready(api) and not fabric.differences())
+    # Had the last controller left a rule too many or too few, this one would correct that.
+    dataplane = OpenFlowDataplane(EXAMPLE, address)
+    with serving(dataplane=dataplane, state=tmp_path / "state.db") as api:
+        wait_for_tables(api, dataplane)
         assert tables(bed) == left_behind
         assert api.read("state")["active"] == len(live)
 
 
 @pytest.fixture
 def network(launch):
-    fabric = OpenFlowDataplane(EXAMPLE, ("127.0.0.1", 0))
-    with serving(dataplane=fabric) as api:
-        bed = launch(EXAMPLE, fabric.address)
+    dataplane = OpenFlowDataplane(EXAMPLE, ("127.0.0.1", 0))
+    with serving(dataplane=dataplane) as api:
+        bed = launch(EXAMPLE, dataplane.address)
         wait_until(lambda: bed.agent_connected() and all_ready(api))
-        yield api, bed, fabric
+        yield api, bed, dataplane
 
 
 def test_a_cut_link_reroutes_then_moves_then_interrupts_real_traffic(network):
-    api, bed, fabric = network
+    api, bed, dataplane = network
     ends = bed.host("s1"), bed.host("s3")
 
     def carried_by(path):
         wait_until(lambda: " ".join(api.read("requests/a")["path"]) == path)
-        wait_until(lambda: not fabric.differences())
+        wait_until(lambda: not dataplane.differences())
         with function_traffic(bed) as seen:
             answered = ping(*ends, count=2, wait=10 if path else 0.3)
         return answered, list(seen)
@@ -181,13 +188,37 @@ def test_a_cut_link_reroutes_then_moves_then_interrupts_real_traffic(network):
     assert carried_by("s1 s4 dc2 s4 s3") == (2, [("dc2", "firewall")])
 
 
+def test_changes_under_traffic_lose_no_packet_and_usage_counts_them_all(network):
+    api, bed, dataplane = network
+    port = api.decide(request("a", customer="Ann"))["match"]["destination_port"]
+    edited = example_with()
+    edited["prices"]["compute"] = 3
+    for section in ("switches", "links", "datacenters"):
+        edited[section].reverse()
+    with UdpStream(bed.host("s1"), bed.host("s3"), port, rate=200) as stream:
+        wait_until(lambda: api.read("requests/a")["traffic"]["packets"] > 200)
+        api.amend("a", duration=9, bandwidth=20).raise_for_status()
+        api.amend("a", config={"firewall": {"deny_ports": [7000]}}).raise_for_status()
+        assert api.edit(edited).json()["moved"] == []
+        assert api.post("/v1/datacenters/dc1/drain").json()["moved"] == ["a"]
+        api.delete("/v1/datacenters/dc1/drain")
+        edited["links"] = [link for link in edited["links"] if link["ends"] != ["s3", "s4"]]
+        assert api.edit(edited).json()["moved"] == ["a"]
+        wait_for_tables(api, dataplane)
+        assert api.read("traces/a")["summary"] == "Packets pass every hop."
+    assert stream.counts.sent > 0 == stream.counts.lost
+    wait_until(lambda: api.read("usage")[0]["packets"] >= stream.counts.sent)
+    api.delete("/v1/requests/a")
+    assert api.read("usage", customer="Ann")[0]["packets"] == stream.counts.sent
+
+
 def test_a_silent_switch_undoes_the_admission_and_replay_then_delivers(network, tmp_path):
-    api, bed, fabric = network
+    api, bed, dataplane = network
     with bed.frozen():
         answer = api.submit(request("a"))
     assert (answer.status_code, "switch" in answer.text) == (503, True), answer.text
     assert api.get("/v1/requests/a").status_code == 404
-    wait_until(lambda: all_ready(api) and not fabric.differences())
+    wait_for_tables(api, dataplane)
 
     file = tmp_path / "requests.json"
     file.write_text(json.dumps([request("a"), request("b", function="nat", slot=2)]))

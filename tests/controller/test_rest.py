@@ -3,12 +3,12 @@
 import json
 
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from tests.controller.running import EXAMPLE, request, serving
 from tests.testbed.support import wait_until
 from tollway.client import Client
 from tollway.controller.rest import schemas
+from tollway.topology.inventory import complete
 from tollway.topology.scenario import Scenario
 
 
@@ -19,6 +19,7 @@ def test_one_request_gets_201_and_its_decision(api, dataplane):
         "id": "r1",
         "admitted": True,
         "profit": pytest.approx(3 * (1.8 * 4 + 0.9 * 10) - 3 * (1 + 10 * 0.4)),
+        "revenue": pytest.approx(3 * (1.8 * 4 + 0.9 * 10)),
         "reason": None,
         "placements": [{"function": "firewall", "datacenter": "dc1", "instance": "existing"}],
         "path": ["s1", "s2", "dc1", "s2", "s3"],
@@ -225,15 +226,11 @@ def test_state_history_topology_and_metrics_agree(api):
         {"slot": 0, "profit": first},
         {"slot": 1, "profit": state.profit},
     ]
-    assert Scenario.model_validate(api.read("topology")).links == EXAMPLE.links
-    samples = {
-        (sample.name, *sample.labels.values()): sample.value
-        for family in text_string_to_metric_families(api.get("/metrics").text)
-        for sample in family.samples
-    }
-    assert samples["tollway_profit",] == state.profit
-    assert samples["tollway_decisions_total", "unprofitable"] == 1
-    assert samples["tollway_instances", "dc1", "firewall", "live"] == 1
+    assert Scenario.model_validate(api.read("topology")).links == complete(EXAMPLE).links
+    samples = api.metrics()
+    assert samples["profit",] == state.profit
+    assert samples["decisions_total", "unprofitable"] == 1
+    assert samples["instances", "dc1", "firewall", "live"] == 1
     schemas.Page.model_validate(api.read("requests"), extra="forbid")
 
 

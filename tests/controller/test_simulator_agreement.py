@@ -44,6 +44,7 @@ def assert_agreement(scenario, workload, policy, state, restart_at):
     )
     assert 0 < run.admitted < len(requests)
     events, profit = through_the_controller(scenario, requests, policy, state, restart_at)
+    assert all(event.pop("time") for event in events)
     assert events == expected
     assert profit == pytest.approx(run.profit, rel=1e-12)
     return run

@@ -10,11 +10,10 @@ import numpy as np
 import pytest
 
 from tests.controller.running import EXAMPLE, FakeDataplane, request, serving
-from tests.support import make_scenario
 from tests.testbed.support import wait_until
 from tollway.admission.policies.base import Policy
 from tollway.controller.store import encoding
-from tollway.controller.store.database import fingerprint
+from tollway.controller.store.migration import fingerprint
 from tollway.errors import InputError
 from tollway.topology.scenario import Scenario, Switch
 
@@ -64,25 +63,85 @@ def test_a_restart_restores_everything(state):
         wait_until(lambda: api.read("requests/interrupted")["state"] == "active")
 
 
-def test_a_file_of_format_version_1_opens_whole(state):
-    with closing(sqlite3.connect(state)) as database:
-        database.executescript((FIXTURES / "state-v1.sql").read_text(encoding="utf-8"))
+def test_a_restart_goes_on_with_the_next_port_and_the_true_terms(state):
+    with serving(state=state) as api:
+        api.decide([request("paid", duration=7, payment=500), request("short")])
+        api.delete("/v1/requests/short")
+    with serving(state=state) as api:
+        running = api.service.transactions.committed.engine.ledger.running.requests
+        assert (running.duration.tolist(), running.payment.tolist()) == ([7], [500])
+        assert api.decide(request())["match"]["destination_port"] == 10002
+
+
+def contains(shown, expected):
+    """Later releases may add keys."""
+    if isinstance(expected, dict):
+        return all(contains(shown[key], value) for key, value in expected.items())
+    if isinstance(expected, list):
+        return len(shown) == len(expected) and all(map(contains, shown, expected))
+    return shown == expected
+
+
+def dump(path):
+    with closing(sqlite3.connect(path)) as database:
+        return list(database.iterdump()), database.execute("PRAGMA user_version").fetchone()
+
+
+@pytest.fixture
+def version_1(state):
+    sql((FIXTURES / "state-v1.sql").read_text(encoding="utf-8"))(state)
     expected = json.loads((FIXTURES / "state-v1.json").read_text(encoding="utf-8"))
-    dataplane = FakeDataplane()
-    with serving(Scenario.model_validate(expected["scenario"]), dataplane, state) as api:
-        shown, page, history, events = api.everything()
-        del expected["state"]["switches"]
-        assert {key: shown[key] for key in expected["state"]} == expected["state"]
-        assert (page["requests"], history) == (expected["requests"], expected["history"])
-        assert [json.loads(line) for line in events.splitlines()] == expected["events"]
-        assert (
-            dataplane.allocations.keys()
-            == dataplane.intents.keys()
-            == {"moved", "own", "interrupted"}
-        )
-        assert dataplane.intents["own"].match.destination_port == 53
-        assert api.service.transactions.committed.engine.policy.memory["live"].sum() == 4
-        assert [api.tick()["active"] for _ in range(8)] == [3] * 7 + [0]
+    del expected["state"]["switches"]
+    return Scenario.model_validate(expected["scenario"]), expected
+
+
+def test_a_file_of_format_version_1_opens_whole_and_is_backed_up(state, version_1):
+    (scenario, expected), original = version_1, dump(state)
+    for _ in range(2):
+        with serving(scenario, dataplane := FakeDataplane(), state) as api:
+            parts = [expected["state"], {"requests": expected["requests"]}, expected["history"]]
+            assert contains(api.everything(), [*parts, expected["events"]])
+            assert dataplane.allocations == {
+                name: f"label of {name}" for name in ("moved", "own", "interrupted")
+            }
+            assert dataplane.intents["own"].match.destination_port == 53
+            assert dataplane.intents["moved"].route == (("s1", "s4"), ("s4", "s3"))
+            engine = api.service.transactions.committed.engine
+            assert engine.policy.memory["live"].sum() == 4
+            assert engine.ledger.running.requests.duration.tolist() == [9, 9, 9]
+    (backup,) = state.parent.glob("*backup")
+    assert dump(backup) == original
+
+
+def test_usage_is_worked_out_from_the_events_of_format_version_1(state, version_1):
+    with serving(version_1[0], state=state) as api:  # A dry run ends the interruption.
+        wait_until(lambda: not api.read("state")["interrupted"])
+        assert api.read("requests/ended")["revenue"] == pytest.approx(3 * 16.2)
+        served = {each["id"]: each["slots_served"] for each in api.read("usage")}
+        assert served == {"moved": 1, "own": 1, "expired": 1, "ended": 0, "interrupted": 1}
+        assert api.decide(request())["match"]["destination_port"] == 10005
+        assert [api.tick()["active"] for _ in range(8)][-2:] == [3, 0]
+        shown, never_served = api.read("state"), api.read("requests/ended")["profit"]
+        assert shown["earned"] == pytest.approx(shown["profit"] - never_served)
+        assert shown["earned"] == pytest.approx(sum(each["earned"] for each in api.read("usage")))
+
+
+@pytest.mark.parametrize(
+    ("harm", "said"),
+    [
+        ("UPDATE facts SET value = 'other' WHERE name = 'scenario'", "start once with that"),
+        ("UPDATE flows SET claim = '10009' WHERE id = 'moved'", "damaged"),
+        ("UPDATE arrays SET npy = x'00'", "damaged"),
+        ("DELETE FROM events WHERE last = 5", "damaged"),
+    ],
+)
+def test_an_upgrade_that_fails_leaves_format_version_1(state, version_1, harm, said):
+    sql(harm)(state)
+    before = dump(state)
+    with pytest.raises(InputError, match=said), serving(version_1[0], state=state):
+        pass
+    assert dump(state) == before
+    assert not list(state.parent.glob("*backup"))
 
 
 class Learner(Policy):
@@ -153,11 +212,12 @@ def good_file(tmp_path_factory):
         (overwrite(100, b"\xff" * 2000), "damaged"),
         (overwrite(4096 * 14, b"\xa5" * 8192), "damaged"),
         (sql("DELETE FROM flows WHERE number = 1"), "damaged"),
-        (sql("UPDATE flows SET flow = replace(flow, '[0,2,', '[0,1,')"), "damaged"),
-        (sql("UPDATE arrays SET npy = x'00'"), "damaged"),
+        (sql("UPDATE flows SET flow = replace(flow, 's3', 's2')"), "damaged"),
+        (sql("UPDATE facts SET value = replace(value, '0.15', '0.25')"), "damaged"),
+        (sql("UPDATE idle SET count = count + 1"), "damaged"),
         (sql("DELETE FROM facts WHERE name = 'progress'"), "damaged"),
         (sql("DROP TABLE events"), "damaged"),
-        (sql("PRAGMA user_version = 2"), "format version 2"),
+        (sql("PRAGMA user_version = 3"), "format version 3"),
         (sql("PRAGMA application_id = 0"), "another program"),
     ],
 )
@@ -170,19 +230,15 @@ def test_a_damaged_or_foreign_file_is_refused_and_left_untouched(good_file, stat
     assert state.read_bytes() == before
 
 
-def test_a_file_belongs_to_one_scenario_and_one_controller(state, tmp_path):
+def test_a_file_belongs_to_one_controller(state, tmp_path):
     (link := tmp_path / "link.db").symlink_to(state)
     with serving(state=state) as api:
         with pytest.raises(InputError, match="in use by another"), serving(state=link):
             pass
         assert api.decide(request())["admitted"]
-    before, other = state.read_bytes(), make_scenario([("s1", "s2")], ["s2"])
-    with pytest.raises(InputError, match="another scenario"), serving(other, state=state):
-        pass
-    assert state.read_bytes() == before
 
 
-def test_the_fingerprint_ignores_drawing_and_optional_keys_of_later_releases():
+def test_the_fingerprint_of_version_1_ignores_drawing_and_optional_keys_of_later_releases():
     class LaterScenario(Scenario):
         title: str | None = None
 

@@ -50,12 +50,14 @@ class Decisions:
     def _admissions(self) -> Iterator[Decision]:
         network, new = self.batch.network, self.placement.new[self.placement.admitted].tolist()
         flows = self.admitted.flows(network, placement_only=True)
-        for flow, earned, created in zip(flows, self.profit.tolist(), new, strict=True):
+        money = self.profit.tolist(), self.batch.revenue[self.placement.admitted].tolist()
+        for flow, earned, revenue, created in zip(flows, *money, new, strict=True):
             assert flow.route is not None
             yield {
                 "id": flow.id,
                 "admitted": True,
                 "profit": earned,
+                "revenue": revenue,
                 "reason": None,
                 "placements": placements(network, flow, created),
                 "path": network.path_names(flow.route, flow.datacenters),
@@ -79,6 +81,7 @@ def _refusal(name: str, detail: str, reason: str, payment: float | None) -> Deci
         "id": name,
         "admitted": False,
         "profit": 0.0,
+        "revenue": 0.0,
         "reason": reason,
         "placements": [],
         "path": [],

@@ -19,7 +19,7 @@ import typer
 
 from tollway.admission.catalogue import DEFAULT_POLICY
 from tollway.cli import options as shared
-from tollway.errors import InputError, quoted
+from tollway.errors import InputError, TollwayError, quoted
 
 if TYPE_CHECKING:
     from tollway.admission.engine import Engine
@@ -34,10 +34,10 @@ _EXAMPLES = """\b
 Examples:
   tollway serve examples/network.yaml --dry-run
   tollway serve net.yaml --state net.db --slot-seconds 10
+  tollway serve net.yaml --app ryu.app.ofctl_rest
   TOLLWAY_TOKEN=secret tollway serve net.yaml --host 0.0.0.0 --tls-cert c.pem --tls-key k.pem
 """
 _OPENFLOW_PORT = 6653
-_RECONNECT_SECONDS = 3
 _signalled = threading.Event()
 
 Token = Annotated[
@@ -60,6 +60,12 @@ class ServeOptions:
     state: Annotated[
         Path | None, _file("Keep decisions here, and go on from them. Else they end with the run.")
     ] = None
+    force: Annotated[
+        bool,
+        typer.Option(
+            "--force", help="Start with an edited scenario even if it strands requests in --state."
+        ),
+    ] = False
     slot_seconds: Annotated[
         float, typer.Option(min=0, help="The length of a slot; 0 advances only on /v1/tick.")
     ] = 60
@@ -79,9 +85,27 @@ class ServeOptions:
     openflow_cert: Annotated[Path | None, _file("Speak OpenFlow over TLS with this.")] = None
     openflow_key: Annotated[Path | None, _file("Its private key.")] = None
     openflow_ca: Annotated[Path | None, _file("Take only switches signed by this.")] = None
-    framework: Annotated[Literal["os-ken", "ryu"], typer.Option(help="What speaks OpenFlow.")] = (
-        "os-ken"
-    )
+    framework: Annotated[
+        Literal["os-ken", "ryu"] | None,
+        typer.Option(help="What speaks OpenFlow. [default: os-ken, or the one that --app needs]"),
+    ] = None
+    app: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="MODULE",
+            help="Run another Ryu or os-ken application beside Tollway. Repeat it for more.",
+        ),
+    ] = None
+    app_port: Annotated[
+        int, typer.Option(min=0, max=65535, help="The loopback port of such an application's API.")
+    ] = 8081
+    keep_foreign_rules: Annotated[
+        bool,
+        typer.Option(
+            "--keep-foreign-rules",
+            help="Leave rules that lack Tollway's cookie in the switches, as --app does.",
+        ),
+    ] = False
     threshold: shared.Threshold = None
     window: shared.Window = None
     epsilon: shared.Epsilon = None
@@ -129,16 +153,37 @@ def with_serve_options(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def serve(scenario_file: shared.ScenarioFile, options: ServeOptions) -> None:
-    """Run the controller: its REST API, its dashboard and OpenFlow, until Ctrl-C."""
+    """Run the controller: its REST API, its dashboard and OpenFlow, until Ctrl-C.
+
+    SIGHUP makes it read the scenario file again, and apply the changes while requests run.
+    """
+    hangups: list[object] = []
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, lambda number, _: hangups.append(number))
     with until_signalled():
+        from tollway.controller.service import RECONNECT_SECONDS
         from tollway.formats.scenarios import load_scenario
 
         with running(load_scenario(scenario_file), options) as server:
-            # After a restart the switches are about to dial again, and callers need them.
+            # After a restart the switches are about to connect again, and callers need them.
             if server.service.transactions.committed.totals.decided:
-                server.wait_for_switches(_RECONNECT_SECONDS)
+                server.wait_for_switches(RECONNECT_SECONDS)
             server.serve()
-            wait_for_signal()
+            while not _signalled.is_set():
+                time.sleep(0.1)
+                if hangups:
+                    hangups.clear()
+                    _reload(server, scenario_file)
+
+
+def _reload(server: "Server", scenario_file: Path) -> None:
+    from tollway.formats.scenarios import load_scenario
+
+    try:
+        server.service.reload(load_scenario(scenario_file)).result()
+    except Exception as error:
+        is_expected = isinstance(error, TollwayError)
+        log.error("SIGHUP has changed nothing: %s", error, exc_info=not is_expected)
 
 
 @contextmanager
@@ -152,7 +197,7 @@ def running(scenario: "Scenario", options: ServeOptions, warm: bool = True) -> I
         log.info("starting; the first start also compiles the solvers, which can take a minute")
         engine, dataplane = _engine(scenario, options), _dataplane(scenario, options)
         with open_server(
-            engine, dataplane, access, options.state, options.slot_seconds, warm
+            engine, dataplane, access, options.state, options.slot_seconds, warm, options.force
         ) as server:
             _tune_interpreter()
             try:
@@ -180,11 +225,6 @@ def until_signalled() -> Iterator[None]:
         os._exit(0)
 
 
-def wait_for_signal() -> None:
-    while not _signalled.is_set():
-        time.sleep(0.1)
-
-
 def _engine(scenario: "Scenario", options: ServeOptions) -> "Engine":
     from tollway.admission.engine import Engine
 
@@ -201,14 +241,23 @@ def _dataplane(scenario: "Scenario", options: ServeOptions) -> "Dataplane":
     if options.dry_run:
         from tollway.controller.dataplane import DryRun
 
+        if options.app:
+            raise InputError("--app needs switches, so it cannot go with --dry-run")
         return DryRun()
     from tollway.controller.openflow.dataplane import OpenFlowDataplane
+    from tollway.controller.openflow.transport.applications import framework_for
 
-    fabric = OpenFlowDataplane(
-        scenario, options.openflow_address, options.openflow_tls, options.framework
+    dataplane = OpenFlowDataplane(
+        scenario,
+        options.openflow_address,
+        options.openflow_tls,
+        options.framework or framework_for(options.app or ()),
+        apps=options.app or (),
+        apps_address=("127.0.0.1", options.app_port),
+        keep_foreign_rules=options.keep_foreign_rules,
     )
-    log.info("switches connect to %s, port %d", *fabric.address)
-    return fabric
+    log.info("switches connect to %s, port %d", *dataplane.address)
+    return dataplane
 
 
 def _tune_interpreter() -> None:

@@ -20,7 +20,7 @@ Examples:
   tollway status
   tollway status --url http://127.0.0.1:9000 --json
 """
-_MOST_PROBLEMS = 10
+_MOST_ROWS = 10
 _TIMEOUT_SECONDS = 10
 
 
@@ -32,9 +32,12 @@ def status(
     url: Url = DEFAULT_URL,
     token: Token = None,
     authority: Authority = None,
+    everything: Annotated[
+        bool, typer.Option("--all", help=f"List all links and function hosts, not {_MOST_ROWS}.")
+    ] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Show a running controller: its slot, profit, data centres, switches and failed links."""
+    """Show a running controller: its slot, profit, data centres, links and faults."""
     from tollway.client import Client
 
     with Client(url, token, authority, _TIMEOUT_SECONDS) as client:
@@ -46,13 +49,15 @@ def status(
     for line in (
         f"Controller  {client.url}: policy {state['policy']}, algorithm {state['algorithm']}",
         f"Slot        {state['slot']:,} ({clock})",
-        f"Profit      {state['profit']:,.2f}",
+        f"Profit      {state['profit']:,.2f} booked, {state['earned']:,.2f} earned",
         f"Requests    {state['active']:,} active ({state['interrupted']:,} interrupted); so far "
         f"{state['admitted']:,} admitted, {state['refused']:,} refused, "
         f"{state['migrations']:,} migrations",
         *_network_lines(state),
         "",
         *_datacenter_lines(state["datacenters"]),
+        *_link_lines(state["links"], everything),
+        *_function_host_lines(state["function_hosts"], everything),
     ):
         print(printable(line))
 
@@ -61,21 +66,93 @@ def _network_lines(state: dict[str, Any]) -> list[str]:
     switches = state["switches"]
     if not switches:
         return ["Switches    none: this is a dry run"]
-    unready = [switch for switch in switches if not switch["ready"]]
-    lines = [f"Switches    {len(switches) - len(unready)} of {len(switches)} ready"]
-    lines += [f"  {each['name']}: {each['problem']}" for each in unready[:_MOST_PROBLEMS]]
-    failed = ", ".join(" – ".join(ends) for ends in state["failed_links"])
-    return [*lines, f"Links down  {failed or 'none'}"]
-
-
-def _datacenter_lines(sites: list[dict[str, Any]]) -> list[str]:
-    width = max(len("Data centre"), *(len(site["name"]) for site in sites))
-    row = f"{{:<{width}}}  {{:>10}}  {{:>10}}  {{:>8}}  {{:>7}}  {{:>7}}".format
-    lines = [row("Data centre", "Used GHz", "Capacity", "Price", "Live", "Idle")]
-    for site in sites:
-        price = "-" if site["price"] is None else f"{site['price']:.3f}"
-        counts = (f"{sum(site[kind].values()):,}" for kind in ("live", "idle"))
-        lines.append(
-            row(site["name"], f"{site['used']:,.1f}", f"{site['capacity']:,.1f}", price, *counts)
-        )
+    remarks = [f"{each['name']}: {each['problem']}" for each in switches if not each["ready"]]
+    ready = f"Switches    {len(switches) - len(remarks)} of {len(switches)} ready"
+    remarks += [
+        f"unknown switch at {each['address']}: datapath id {each['dpid']} is not in the scenario"
+        for each in state["unknown_switches"]
+    ]
+    remarks += [f"{each['name']}: {limit}" for each in switches for limit in each["limitations"]]
+    lines = [ready, *_indented(remarks)]
+    for title, parts in (
+        ("Links", state["links"]),
+        ("Functions", state["function_hosts"]),
+        ("Hosts", state["failed_hosts"]),
+    ):
+        faults = [f"{_name(part)}: {part['problem']}" for part in parts if part["problem"]]
+        lines += [f"{title:<12}{len(faults) or 'none'} faulty", *_indented(faults)]
     return lines
+
+
+def _datacenter_lines(datacenters: list[dict[str, Any]]) -> list[str]:
+    rows = [
+        [
+            each["name"] + " (drained)" * each["drained"],
+            f"{each['used']:,.1f}",
+            f"{each['capacity']:,.1f}",
+            "-" if each["price"] is None else f"{each['price']:.3f}",
+            *(f"{sum(each[kind].values()):,}" for kind in ("live", "idle")),
+        ]
+        for each in datacenters
+    ]
+    return table(["Data centre", "Used GHz", "Capacity", "Price", "Live", "Idle"], rows)
+
+
+def _link_lines(links: list[dict[str, Any]], everything: bool) -> list[str]:
+    def both_ways(values: list[float] | None, digits: int) -> str:
+        return " / ".join(f"{value:,.{digits}f}" for value in values or ()) or "-"
+
+    rows = [
+        [
+            _name(link),
+            "up" if link["up"] else "down",
+            both_ways(link["reserved"], 1),
+            both_ways(link["measured"], 1),
+            "-" if link["capacity"] is None else f"{link['capacity']:,.1f}",
+            both_ways(link["price"], 3),
+        ]
+        for link in sorted(links, key=lambda link: (link["up"], -max(link["reserved"])))
+    ]
+    heading = ["Link (there / back)", "Health", "Reserved Mbps", "Measured", "Capacity", "Price"]
+    return _first_rows(heading, rows, everything)
+
+
+def _function_host_lines(hosts: list[dict[str, Any]], everything: bool) -> list[str]:
+    hosts = [host for host in hosts if everything or any(host["counters"].values())]
+    counters = list(dict.fromkeys(name for host in hosts for name in host["counters"]))
+    rows = [
+        [_name(host), host["health"], *(f"{host['counters'].get(key, 0):,}" for key in counters)]
+        for host in sorted(hosts, key=lambda host: -sum(host["counters"].values()))
+    ]
+    heading = ["Function host", "Health", *(key.replace("_", " ").capitalize() for key in counters)]
+    return _first_rows(heading, rows, everything)
+
+
+def _name(part: dict[str, Any]) -> str:
+    if "ends" in part:
+        return " – ".join(part["ends"])
+    return part.get("name") or f"{part['function']} in {part['datacenter']}"
+
+
+def _indented(remarks: list[str]) -> list[str]:
+    lines = [f"  {remark}" for remark in remarks[:_MOST_ROWS]]
+    if len(remarks) > _MOST_ROWS:
+        lines.append(f"  and {len(remarks) - _MOST_ROWS:,} more; see --json")
+    return lines
+
+
+def _first_rows(heading: list[str], rows: list[list[str]], everything: bool) -> list[str]:
+    shown = rows if everything else rows[:_MOST_ROWS]
+    lines = ["", *table(heading, shown)] if rows else []
+    if len(shown) < len(rows):
+        lines.append(f"and {len(rows) - len(shown):,} more; see --all")
+    return lines
+
+
+def table(heading: list[str], rows: list[list[str]]) -> list[str]:
+    """The first column is aligned to the left, and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(heading, *rows, strict=True)]
+    return [
+        "  ".join([first.ljust(widths[0]), *map(str.rjust, others, widths[1:])])
+        for first, *others in (heading, *rows)
+    ]

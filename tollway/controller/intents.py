@@ -1,32 +1,59 @@
-"""What the engine has decided, by positions, as the data plane takes it, by names."""
+"""What the engine has decided, by positions, as the data plane and the store take it, by names."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from tollway.admission.flow import Flow
 from tollway.admission.ledger import Ledger
+from tollway.admission.requests import NONE
 from tollway.controller.dataplane import FlowIntent, InstanceCounts
-from tollway.controller.matches import MatchReservation
+from tollway.controller.matches import MatchReservation, port_match
+from tollway.topology.inventory import Inventory
 from tollway.topology.network import Network
 
+GONE = ""
+"""The data centre of an interrupted request whose instance an edit has removed."""
 
-def flow_intent(network: Network, flow: Flow, reservation: MatchReservation) -> FlowIntent:
-    switch_name = network.switch_names.__getitem__
-    return FlowIntent(
-        reservation.source,
-        reservation.destination,
+
+class LiveRequest(NamedTuple):
+    """One running request, as the engine and as the data plane see it."""
+
+    flow: Flow
+    intent: FlowIntent
+
+    @property
+    def assigned_port(self) -> int | None:
+        return None if self.flow.match else self.intent.match.destination_port
+
+    @property
+    def reservation(self) -> MatchReservation:
+        intent = self.intent
+        return MatchReservation(
+            intent.source, intent.destination, intent.match, assigned=not self.flow.match
+        )
+
+
+def with_intent(
+    network: Network, inventory: Inventory, flow: Flow, assigned_port: int | None
+) -> LiveRequest:
+    switch_name, datacenters = network.switch_names.__getitem__, network.datacenter_names
+    intent = FlowIntent(
+        flow.details.source_host or inventory.ends[switch_name(flow.source)],
+        flow.details.destination_host or inventory.ends[switch_name(flow.destination)],
         tuple([network.function_names[each] for each in flow.functions]),
-        tuple([network.datacenter_names[each] for each in flow.datacenters]),
+        tuple([GONE if each == NONE else datacenters[each] for each in flow.datacenters]),
         tuple([tuple(map(switch_name, segment)) for segment in flow.route or ()]) or None,
         flow.bandwidth,
-        reservation.match,
+        flow.match or port_match(assigned_port),
+        flow.details.config or {},
     )
+    return LiveRequest(flow, intent)
 
 
 def instance_counts(ledger: Ledger) -> InstanceCounts:
-    network, counts = ledger.network, ledger.live + ledger.idle
+    counts, network = ledger.live + ledger.idle, ledger.network
     return {
-        (network.datacenter_names[datacenter], network.function_names[function]): counts.item(
-            function, datacenter
-        )
-        for function, datacenter in np.argwhere(counts).tolist()
+        (network.datacenter_names[column], network.function_names[row]): counts.item(row, column)
+        for row, column in np.argwhere(counts).tolist()
     }

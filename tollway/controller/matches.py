@@ -1,13 +1,17 @@
 """Which traffic the live requests hold, so that no two of them ask for the same."""
 
 from collections.abc import Iterator
-from functools import cache
+from functools import cache, lru_cache
+from ipaddress import IPv4Network
 from itertools import product
 from typing import NamedTuple
 
 from tollway.admission.requests import Match
 from tollway.controller.failures import Conflict
+from tollway.controller.records import Json
 from tollway.errors import quoted
+from tollway.topology.addressing import mirror_ip
+from tollway.topology.inventory import Inventory
 
 ASSIGNED_PORTS = range(10_000, 32_768)
 """Below the ports that clients pick for themselves."""
@@ -29,9 +33,10 @@ class MatchReservation(NamedTuple):
 
 
 class Matches:
-    """Every look-up takes constant time, however many requests are live."""
+    """A look-up takes time only for live matches with the same hosts and overlapping ports."""
 
-    def __init__(self) -> None:
+    def __init__(self, inventory: Inventory) -> None:
+        self.inventory = inventory
         self.next_port = ASSIGNED_PORTS[0]
         """Ports go round, so that a new request does not meet the connections of an old one."""
         self._reservations: dict[str, MatchReservation] = {}
@@ -53,7 +58,7 @@ class Matches:
             replies = self._reservations[holder].source != source
             raise Conflict(
                 f"match: this traffic belongs to {'the replies of ' if replies else ''}"
-                f"request {quoted(holder)}; end that one, or choose another protocol or port"
+                f"request {quoted(holder)}; end that one, or choose other ports or addresses"
             )
         self.add(request_id, wanted)
 
@@ -80,38 +85,66 @@ class Matches:
             port, self.next_port = self.next_port, port_after(self.next_port)
             if (source, destination, port) in self._assigned:
                 continue
-            if not self._given or not self._is_named(source, destination, port):
-                return MatchReservation(source, destination, port_match(port), assigned=True)
+            wanted = MatchReservation(source, destination, port_match(port), assigned=True)
+            if not self._given or not any(self._rivals(wanted)):
+                return wanted
         raise Conflict(
             f"all {len(ASSIGNED_PORTS):,} ports that the controller assigns between these two "
             "hosts are in use; give a match"
         )
 
-    def _is_named(self, source: str, destination: str, port: int) -> bool:
-        """Whether a caller's own match names this port of the destination."""
-        return any(
-            (source, destination, protocol, _WHICHEVER, port) in self._given
-            or (
-                source != destination
-                and (destination, source, protocol, port, _WHICHEVER) in self._given
-            )
-            for protocol in ("tcp", "udp")
-        )
-
     def _rivals(self, wanted: MatchReservation) -> Iterator[str]:
-        """The requests whose traffic, or whose replies, a caller's own match would take."""
-        source, destination, match, _ = wanted
-        two_hosts = source != destination
+        """The requests whose traffic, or whose replies, `wanted` would take."""
+        addresses = steered_addresses(self.inventory, wanted)
+        for holders, ours in (
+            (self._sharing_ports(wanted), addresses),
+            (self._mirroring_ports(wanted), addresses[::-1]),
+        ):
+            for holder in holders:
+                theirs = steered_addresses(self.inventory, self._reservations[holder])
+                if all(map(_overlap, ours, theirs)):
+                    yield holder
+
+    def _sharing_ports(self, wanted: MatchReservation) -> Iterator[str]:
+        source, destination, match, assigned = wanted
         if holder := self._assigned.get((source, destination, match.destination_port)):
             yield holder
-        if two_hosts and (holder := self._assigned.get((destination, source, match.source_port))):
+        for _, _, protocol, source_port, port in _keys(wanted):
+            # An assigned port may lie inside a match that leaves the port open.
+            ports = (port,) if assigned else _sharing(port)
+            for first, second in product(_sharing(source_port), ports):
+                yield from self._given.get((source, destination, protocol, first, second), ())
+
+    def _mirroring_ports(self, wanted: MatchReservation) -> Iterator[str]:
+        source, destination, match, assigned = wanted
+        if holder := self._assigned.get((destination, source, match.source_port)):
             yield holder
         for _, _, protocol, source_port, port in _keys(wanted):
-            sharing = [(each, _OPEN) if each else (_WHICHEVER,) for each in (source_port, port)]
-            for first, second in product(*sharing):
-                yield from self._given.get((source, destination, protocol, first, second), ())
-            if two_hosts:
-                yield from self._given.get((destination, source, protocol, port, source_port), ())
+            reply = destination, source, protocol, port, _WHICHEVER if assigned else source_port
+            yield from self._given.get(reply, ())
+
+
+def steered_addresses(inventory: Inventory, reservation: MatchReservation) -> tuple[str, str]:
+    """The source and destination address, or prefix, of a request's forward packets."""
+    source, destination = (
+        inventory.hosts[reservation.source],
+        inventory.hosts[reservation.destination],
+    )
+    match = reservation.match
+    if source is destination and source.number:
+        return source.ip, mirror_ip(source.number - 1)
+    return match.source_ip or source.ip, match.destination_ip or destination.ip
+
+
+def describe_match(inventory: Inventory, reservation: MatchReservation) -> Json:
+    source_ip, destination_ip = steered_addresses(inventory, reservation)
+    return {
+        "protocol": reservation.match.protocol,
+        "source_ip": source_ip,
+        "destination_ip": destination_ip,
+        "source_port": reservation.match.source_port,
+        "destination_port": reservation.match.destination_port,
+    }
 
 
 def port_after(port: int) -> int:
@@ -121,6 +154,21 @@ def port_after(port: int) -> int:
 @cache
 def port_match(port: int) -> Match:
     return Match(destination_port=port)
+
+
+def _sharing(port: int) -> tuple[int, ...]:
+    return (port, _OPEN) if port else (_WHICHEVER,)
+
+
+def _overlap(one: str, other: str) -> bool:
+    (first, last), (other_first, other_last) = _span(one), _span(other)
+    return first <= other_last and other_first <= last
+
+
+@lru_cache(maxsize=2**16)
+def _span(prefix: str) -> tuple[int, int]:
+    network = IPv4Network(prefix)
+    return int(network[0]), int(network[-1])
 
 
 def _keys(reservation: MatchReservation) -> list[_Key]:

@@ -1,13 +1,44 @@
 """What the controller keeps about a request, and how it shows it."""
 
-from typing import Any, Literal, NamedTuple
+from contextlib import suppress
+from datetime import UTC, datetime
+from hashlib import sha256
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import Field, field_validator
 
 from tollway.admission.decisions import Decision
+from tollway.admission.requests import MAX_BANDWIDTH, MAX_DURATION, Config
+from tollway.topology.scenario import Amount, Record, Scenario
 
 State = Literal["active", "interrupted", "expired", "ended", "refused"]
+LIVE_STATES = ("active", "interrupted")
 Json = dict[str, Any]
 
+USAGE_COLUMNS = (
+    "id", "customer", "state", "start", "end", "slots_served", "slots_interrupted",
+    "revenue", "costs", "earned", "packets", "bytes", "reply_packets", "reply_bytes",
+)  # fmt: skip
+
 _SEPARATOR = "\x1f"
+
+
+class AmendmentBody(Record):
+    """What to change in a running request. What is left out stays."""
+
+    duration: Annotated[int, Field(ge=1, le=MAX_DURATION, strict=True)] | None = Field(
+        None, description="Counted from the request's first slot."
+    )
+    bandwidth: Annotated[float, Field(gt=0, le=MAX_BANDWIDTH, strict=True)] | None = None
+    payment: Amount | None = Field(None, description="The new total.")
+    config: Config | None = Field(
+        None, description="Replaces the settings of the functions that it names."
+    )
+
+    @field_validator("duration", mode="before")
+    @classmethod
+    def _accept_whole_floats(cls, value: object) -> object:
+        return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 class RequestRecord(NamedTuple):
@@ -18,13 +49,18 @@ class RequestRecord(NamedTuple):
     """As posted."""
     decision: Decision
     """As first given."""
-    moved: Json | None = None
-    """`placements` and `path`, once they are no longer those of the decision."""
+    changes: Json | None = None
+    """The fields that are no longer those of the request and its decision."""
 
     @property
     def id(self) -> str:
         name: str = self.decision["id"]
         return name
+
+    @property
+    def placements(self) -> list[Json]:
+        now: list[Json] = (self.changes or {}).get("placements") or self.decision["placements"]
+        return now
 
     def as_decided(self) -> Json:
         # The decision has the last word on the keys that both have: id, slot and match.
@@ -32,19 +68,49 @@ class RequestRecord(NamedTuple):
         return shown | self.request | shown
 
     def as_it_is(self) -> Json:
-        return self.as_decided() | (self.moved or {})
+        shown = self.as_decided() | (self.changes or {})
+        if self.state != "interrupted":
+            shown.pop("cause", None)
+        return shown
 
     def words(self) -> str:
         """The text in which a search looks."""
         request, function = self.request, self.request["function"]
         names = [self.id, request["source"], request["destination"], self.decision["reason"] or ""]
         names.append(function if isinstance(function, str) else ">".join(function))
-        names += [each["datacenter"] for each in (self.moved or self.decision)["placements"]]
+        names += [each["datacenter"] or "" for each in self.placements]
+        names.append(request.get("customer", ""))
         return searchable(_SEPARATOR.join(names))
 
 
 def searchable(text: str) -> str:
     return text.casefold()
+
+
+def timestamp(moment: datetime | None = None) -> str:
+    """By default now. As text, these sort in the order of time.
+
+    >>> timestamp(datetime.fromisoformat("2030-01-01T02:00+01:00"))
+    '2030-01-01T01:00:00.000Z'
+    """
+    moment = moment or datetime.now(UTC)
+    with suppress(OverflowError):  # within a day of the calendar's ends
+        moment = moment.astimezone(UTC) if moment.tzinfo else moment
+    return moment.replace(tzinfo=None).isoformat(timespec="milliseconds") + "Z"
+
+
+class ScenarioOrigin(NamedTuple):
+    """Where the running scenario came from, which decides what a restart does with the file."""
+
+    file: str
+    """A digest of the scenario file as it was last applied."""
+    is_edited_over_rest: bool = False
+    """Since then."""
+
+    @classmethod
+    def of_file(cls, scenario: Scenario) -> Self:
+        stated = scenario.model_dump_json(exclude_defaults=True, exclude={"demands"})
+        return cls(sha256(stated.encode()).hexdigest())
 
 
 class Totals(NamedTuple):
@@ -54,3 +120,4 @@ class Totals(NamedTuple):
     admitted: int = 0
     migrations: int = 0
     events: int = 0
+    topologies: int = 1

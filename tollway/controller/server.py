@@ -4,20 +4,18 @@ import logging
 import re
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from time import monotonic, sleep
 
 from tollway.admission.engine import Engine
 from tollway.controller.dataplane import Dataplane
+from tollway.controller.gauges import Gauges
 from tollway.controller.rest.app import build_app
 from tollway.controller.rest.guard import is_loopback
 from tollway.controller.rest.http_server import HttpServer
 from tollway.controller.service import Service
 from tollway.controller.store.temporary import temporary_state
-from tollway.controller.views import Gauges
-from tollway.controller.warmup import warm_up
 from tollway.errors import InputError, quoted
 
 log = logging.getLogger(__name__)
@@ -54,14 +52,7 @@ class Server:
 
     def wait_for_switches(self, seconds: float) -> bool:
         """Whether every switch came to hold its rules in this time."""
-        deadline = monotonic() + seconds
-        while not all(
-            switch.ready for switch in self.service.transactions.dataplane.switches().values()
-        ):
-            if monotonic() > deadline:
-                return False
-            sleep(0.02)
-        return True
+        return self.service.wait_for_switches(seconds)
 
     def serve(self) -> None:
         """Answer in the background from now on."""
@@ -85,10 +76,12 @@ def open_server(
     state: Path | None,
     slot_seconds: float,
     warm: bool = True,
+    force: bool = False,
 ) -> Iterator[Server]:
     """Stops `dataplane` in the end. Without `state`, decisions last as long as the server.
 
-    A `warm` server has loaded all the solver's code that any request may need.
+    A `warm` server has loaded all the solver's code that any request may need. `force` applies
+    an edited scenario to `state` even if that strands requests.
     """
     with ExitStack() as stack:
         stack.callback(dataplane.stop)
@@ -96,15 +89,19 @@ def open_server(
             raise InputError(f"--slot-seconds: takes 0 to {_MAX_SLOT_SECONDS:,.0f}")
         http = HttpServer(access.host, access.port, access.certificate, access.key)
         stack.callback(http.close)
+        is_temporary = state is None
         if state is None:
             state = stack.enter_context(temporary_state())
             log.info("decisions are kept until this controller stops; --state FILE keeps them")
-        service = stack.enter_context(closing(Service(engine, state, dataplane, slot_seconds)))
+        service = Service(
+            engine, state, dataplane, slot_seconds, force=force, is_temporary=is_temporary
+        )
+        stack.callback(service.close)
         stack.callback(http.close)
         stack.callback(service.begin_shutdown)
         stack.enter_context(_reporting_dead_threads(service))
         if warm:
-            warm_up(engine)
+            engine.warm_up()
         service.transactions.metrics.registry.register(
             Gauges(service.state, lambda: service.worker.waiting)
         )

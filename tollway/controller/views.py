@@ -1,102 +1,148 @@
-"""The present state as JSON, and as Prometheus gauges."""
+"""The present state, and a request's way, as JSON."""
 
-from collections.abc import Callable, Iterator
-
-import numpy as np
-from prometheus_client.core import GaugeMetricFamily
-from prometheus_client.registry import Collector
+from collections.abc import Iterator
 
 from tollway.admission.engine import Engine
-from tollway.controller.records import Json
+from tollway.controller.dataplane import Dataplane, TraceHop
+from tollway.controller.records import LIVE_STATES, Json
 from tollway.controller.transactions import TransactionManager
-from tollway.topology.scenario import Scenario
+from tollway.errors import quoted
+from tollway.topology.health import Health, link_name
+from tollway.topology.inventory import Inventory
+from tollway.topology.units import to_megabits
 
 
 def describe_state(transactions: TransactionManager, slot_seconds: float) -> Json:
-    engine, totals = transactions.committed
-    ledger, network = engine.ledger, engine.ledger.network
-    statuses = transactions.dataplane.switches().items()
+    committed, health, dataplane = (
+        transactions.committed,
+        transactions.health,
+        transactions.dataplane,
+    )
+    engine, totals, ledger = committed.engine, committed.totals, committed.engine.ledger
+    links = list(_links(engine, health, dataplane))
     return {
         "slot": ledger.slot,
         "profit": ledger.profit,
+        "earned": ledger.earned,
         "active": len(ledger.running),
-        "interrupted": int(ledger.running.interrupted.sum()) if network.down else 0,
+        "interrupted": int(ledger.running.interrupted.sum()),
         "admitted": totals.admitted,
         "refused": totals.decided - totals.admitted,
         "migrations": totals.migrations,
         "last_event": totals.events,
-        "dataplane": transactions.dataplane.name,
-        "openflow_port": getattr(transactions.dataplane, "address", (None, None))[1],
+        "topology_version": totals.topologies,
+        "dataplane": dataplane.name,
+        "openflow_port": getattr(dataplane, "address", (None, None))[1],
         "algorithm": engine.algorithm_name,
         "policy": engine.policy_name,
         "slot_seconds": slot_seconds,
         "datacenters": list(_datacenters(engine)),
-        "failed_links": [
-            network.scenario.links[link].ends for link in sorted(transactions.links_down)
+        "links": links,
+        "failed_links": [link["ends"] for link in links if not link["up"]],
+        "switches": list(_switches(health, dataplane)),
+        "unknown_switches": [
+            {"dpid": hex(switch.dpid), "address": switch.address}
+            for switch in dataplane.unknown_switches()
         ],
-        "switches": [{"name": name, **status._asdict()} for name, status in statuses],
+        "function_hosts": list(_function_hosts(committed.inventory, health, dataplane)),
+        "failed_hosts": [
+            {"name": name, "problem": cause}
+            for name, cause in health.hosts.items()
+            if name in committed.inventory.hosts
+        ],
     }
 
 
 def _datacenters(engine: Engine) -> Iterator[Json]:
     ledger, network = engine.ledger, engine.ledger.network
-    prices = engine.policy.datacenter_prices()
-    for index, site in enumerate(network.scenario.datacenters):
-        offered = [(name, network.function_index[name]) for name in site.functions]
+    prices = engine.datacenter_prices()
+    for index, datacenter in enumerate(network.scenario.datacenters):
+        offered = [(name, network.function_index[name]) for name in datacenter.functions]
         yield {
-            "name": site.name,
-            "capacity": site.capacity,
+            "name": datacenter.name,
+            "capacity": datacenter.capacity,
             "used": float(f"{ledger.used[index] * network.size_unit:.15g}"),
-            "price": None if prices is None else float(np.asarray(prices)[index]),
+            "price": None if prices is None else prices.item(index),
+            "drained": datacenter.name in engine.availability.drained_names,
             "live": {name: ledger.live.item(function, index) for name, function in offered},
             "idle": {name: ledger.idle.item(function, index) for name, function in offered},
         }
 
 
-def describe_topology(scenario: Scenario) -> Json:
-    """A scenario file's content, with each function's defaults spelled out."""
-    described = scenario.model_dump(exclude_none=True, exclude={"demands"})
-    for shown, function in zip(described["functions"], scenario.functions, strict=True):
-        shown |= {"kind": function.effective_kind, "migratable": function.can_migrate}
-    return described
+def _links(engine: Engine, health: Health, dataplane: Dataplane) -> Iterator[Json]:
+    ledger, loads, prices = (
+        engine.ledger,
+        dataplane.link_loads(),
+        engine.policy.link_prices(),
+    )
+    reserved = (ledger.arc_reserved * to_megabits(1)).round(6).reshape(-1, 2).tolist()
+    for index, link in enumerate(ledger.network.scenario.links):
+        name = link_name(*link.ends)
+        dead = (f"switch {quoted(end)} is dead" for end in name if end in health.dead_switches)
+        problem, load = health.links.get(name) or next(dead, None), loads.get(name)
+        yield {
+            "ends": link.ends,
+            "up": problem is None,
+            "problem": problem,
+            "capacity": link.capacity,
+            "reserved": reserved[index],
+            "measured": load and list(load if name == link.ends else load[::-1]),
+            "price": None if prices is None else prices[2 * index : 2 * index + 2].tolist(),
+        }
 
 
-class Gauges(Collector):
-    def __init__(self, state: Callable[[], Json], waiting: Callable[[], int]) -> None:
-        self._state, self._waiting = state, waiting
-
-    def collect(self) -> Iterator[GaugeMetricFamily]:
-        state = self._state()
-        ready = sum(switch["ready"] for switch in state["switches"])
-        for name, meaning, value in (
-            ("slot", "The present slot.", state["slot"]),
-            ("profit", "The profit so far.", state["profit"]),
-            ("active_requests", "Admitted requests that have not ended.", state["active"]),
-            ("interrupted_requests", "Active requests without a route.", state["interrupted"]),
-            ("waiting_requests", "The length of the queue.", self._waiting()),
-            ("failed_links", "Links that are down.", len(state["failed_links"])),
-            ("ready_switches", "Switches that hold their rules.", ready),
-            ("unready_switches", "Switches that do not.", len(state["switches"]) - ready),
-        ):
-            yield GaugeMetricFamily(f"tollway_{name}", meaning, value)
-        for key, name, meaning in (
-            ("capacity", "capacity_ghz", "A data centre's capacity."),
-            ("used", "used_ghz", "What its live and idle instances take."),
-            ("price", "price", "The policy's price for one GHz and one slot."),
-        ):
-            family = GaugeMetricFamily(f"tollway_datacenter_{name}", meaning, labels=["datacenter"])
-            for site in state["datacenters"]:
-                if site[key] is not None:
-                    family.add_metric([site["name"]], site[key])
-            yield family
-        yield _instances(state["datacenters"])
+def _switches(health: Health, dataplane: Dataplane) -> Iterator[Json]:
+    for name, status in dataplane.switches().items():
+        dead, disconnected = health.dead_switches.get(name), health.disconnected_switches.get(name)
+        yield {
+            "name": name,
+            "ready": status.ready,
+            "problem": dead or status.problem or disconnected,
+            "health": "dead" if dead else "disconnected" if disconnected else "up",
+            "limitations": status.limitations,
+        }
 
 
-def _instances(sites: list[Json]) -> GaugeMetricFamily:
-    labels = ["datacenter", "function", "state"]
-    family = GaugeMetricFamily("tollway_instances", "Live and idle instances.", labels=labels)
-    for site in sites:
-        for state in ("live", "idle"):
-            for function, count in site[state].items():
-                family.add_metric([site["name"], function, state], count)
-    return family
+def _function_hosts(inventory: Inventory, health: Health, dataplane: Dataplane) -> Iterator[Json]:
+    statuses = dataplane.function_status()
+    for name, attachment in inventory.attachments.items():
+        down, unmanaged = health.functions.get(name), health.unmanaged_functions.get(name)
+        if attachment.switch in health.dead_switches:
+            down = f"switch {quoted(attachment.switch)} is dead"
+        yield {
+            "datacenter": attachment.datacenter,
+            "function": attachment.function,
+            "mode": attachment.mode,
+            "health": "down" if down else "unmanaged" if unmanaged else "up",
+            "problem": down or unmanaged,
+            "counters": dict(statuses[name].counters) if name in statuses else {},
+        }
+
+
+def describe_trace(transactions: TransactionManager, request_id: str) -> Json:
+    shown = transactions.reader.get(request_id).as_it_is()
+    hops = transactions.dataplane.trace(request_id) if shown["state"] == "active" else []
+    stop = next((hop for hop in hops if hop.problem), None)
+    return {
+        "id": request_id,
+        "state": shown["state"],
+        "hops": [hop._asdict() for hop in hops],
+        "stops_at": stop and stop._asdict(),
+        "summary": _summarize_trace(shown, hops, stop),
+    }
+
+
+def _summarize_trace(shown: Json, hops: list[TraceHop], stop: TraceHop | None) -> str:
+    if shown["state"] not in LIVE_STATES:
+        return f"No packets pass: the request is {shown['state']}."
+    if shown["state"] == "interrupted":
+        cause = shown.get("cause") or "it has no route"
+        return f"No packets pass: the request is interrupted, because {cause}."
+    if stop:
+        packets = "Packets" if stop.direction == "forward" else "Replies"
+        return f"{packets} stop at {stop.kind} {stop.name}: {stop.problem}."
+    if not hops:
+        return "No switches carry this request, so there is nothing to trace."
+    if not hops[0].packets and not any(hop.packets for hop in hops[:2]):
+        return "No fault was found on the way, but the source sent nothing during the trace."
+    return "Packets pass every hop."

@@ -20,6 +20,7 @@ Result = TypeVar("Result")
 @dataclass(eq=False)
 class _Task:
     run: Callable[[], Any]
+    size: int = 1
     answer: Future[Any] = field(default_factory=Future)
 
 
@@ -38,8 +39,9 @@ class Worker:
     def submit(self, submission: Submission) -> None:
         self._put(submission, MAX_QUEUE)
 
-    def call(self, run: Callable[[], Result]) -> Future[Result]:
-        task = _Task(run)
+    def call(self, run: Callable[[], Result], size: int = 1) -> Future[Result]:
+        """`size` is how much of the queue it takes."""
+        task = _Task(run, size)
         self._put(task, MAX_QUEUE)
         return task.answer
 
@@ -108,7 +110,7 @@ class Worker:
 
 
 def _size(job: Submission | _Task) -> int:
-    return len(job.requests) if isinstance(job, Submission) else 1
+    return len(job.requests) if isinstance(job, Submission) else job.size
 
 
 def _stopping() -> Unavailable:

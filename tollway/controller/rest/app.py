@@ -8,14 +8,17 @@ from fastapi.exceptions import RequestValidationError
 from starlette.requests import ClientDisconnect
 from starlette.responses import Response
 
+from tollway.admission.amendments import AmendmentRefused
+from tollway.admission.edits import EditRefused
 from tollway.admission.moves import MoveRefused
 from tollway.controller.dashboard import mount_dashboard
 from tollway.controller.dataplane import DataplaneError
+from tollway.controller.edits import as_problems
 from tollway.controller.failures import Busy, Conflict, NotFound, TooLarge, Unavailable
 from tollway.controller.records import Json
+from tollway.controller.rest import network_routes, request_routes
 from tollway.controller.rest.bodies import JsonResponse
 from tollway.controller.rest.guard import Guard
-from tollway.controller.rest.routes import router
 from tollway.controller.rest.schemas import posted_models
 from tollway.controller.service import Service
 from tollway.errors import InputError, TollwayError, quoted
@@ -26,6 +29,8 @@ _STATUSES: dict[type[Exception], int] = {
     NotFound: 404,
     Conflict: 409,
     MoveRefused: 409,
+    AmendmentRefused: 409,
+    EditRefused: 409,
     TooLarge: 413,
     InputError: 422,
     Busy: 429,
@@ -53,7 +58,8 @@ def build_app(service: Service, token: str | None) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    app.include_router(router)
+    app.include_router(request_routes.router)
+    app.include_router(network_routes.router)
     mount_dashboard(app)
     app.add_middleware(Guard, token=token)
     app.add_exception_handler(TollwayError, _explain)
@@ -70,7 +76,12 @@ async def _explain(call: Request, error: Exception) -> Response:
         cause = error.__cause__ if status == 500 else None
         log.error("%s %s: %s", call.method, quoted(call.scope["path"]), error, exc_info=cause)
     headers = {"Retry-After": "1"} if status in (429, 503) else None
-    return JsonResponse({"detail": str(error)}, status, headers)
+    body: Json = {"detail": str(error)}
+    if isinstance(error, EditRefused):
+        body["stranded"] = as_problems(error.stranded)
+    elif isinstance(error, AmendmentRefused):
+        body |= {"reason": error.reason, "acceptable_payment": error.acceptable_payment}
+    return JsonResponse(body, status, headers)
 
 
 async def _explain_parameter(call: Request, error: Exception) -> Response:

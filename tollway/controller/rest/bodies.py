@@ -4,6 +4,7 @@ from codecs import BOM_UTF8
 from typing import Any
 
 import orjson
+from starlette.concurrency import run_in_threadpool
 from starlette.requests import Request as Call
 from starlette.responses import JSONResponse
 
@@ -11,9 +12,12 @@ from tollway.admission.requests import Request
 from tollway.controller.failures import TooLarge
 from tollway.controller.limits import MAX_BATCH, MAX_BODY_BYTES, MAX_NESTING
 from tollway.errors import InputError
+from tollway.formats.scenarios import parse_scenario
+from tollway.topology.scenario import Scenario
 from tollway.validation import validated
 
-_MAX_BRACKETS = 4 * MAX_BATCH
+_PARSED_ON_THE_SPOT = 2**14
+_MAX_BRACKETS = 16 * MAX_BATCH
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 
 
@@ -44,8 +48,22 @@ def parse_json(body: bytes) -> object:
         ) from None
 
 
-def parse_requests(body: bytes) -> tuple[list[Request], bool]:
+def parse_topology(body: bytes) -> Scenario:
+    try:
+        return parse_scenario(body.decode("utf-8-sig"), "body")
+    except UnicodeDecodeError as error:
+        raise InputError(f"the body is not UTF-8, at byte {error.start}") from None
+
+
+async def read_requests(call: Call) -> tuple[list[Request], bool]:
     """The requests, and whether they came as a list."""
+    body = await read_body(call)
+    if len(body) <= _PARSED_ON_THE_SPOT:
+        return _parse_requests(body)
+    return await run_in_threadpool(_parse_requests, body)
+
+
+def _parse_requests(body: bytes) -> tuple[list[Request], bool]:
     posted = parse_json(body)
     records = posted if isinstance(posted, list) else [posted]
     if len(records) > MAX_BATCH:
@@ -69,6 +87,9 @@ def _limit_structure(body: bytes) -> None:
         if depth > MAX_NESTING:
             raise InputError(f"the body is nested deeper than the limit of {MAX_NESTING}")
         if opened > _MAX_BRACKETS:
-            raise TooLarge(f"the body holds more than the limit of {MAX_BATCH:,} requests")
+            raise TooLarge(
+                f"the body holds more than {_MAX_BRACKETS:,} lists and objects; "
+                f"a call takes at most {MAX_BATCH:,} requests"
+            )
         if depth < 0:
             return

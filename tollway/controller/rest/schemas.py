@@ -7,23 +7,24 @@ from pydantic.json_schema import models_json_schema
 
 from tollway.admission.requests import MAX_CHAIN, Request
 from tollway.controller.limits import MAX_BATCH
-from tollway.controller.records import Json, State
-from tollway.topology.scenario import Name, Record
+from tollway.controller.records import AmendmentBody, Json, State
+from tollway.topology.scenario import Name, Record, Scenario
 
 _SCHEMAS = "#/components/schemas/"
 _FAILURES = {
     401: "The token is missing or wrong.",
     403: "The Host or the Origin is foreign.",
-    404: "No request has this id.",
+    404: "No request or data centre has this name.",
     409: "It clashes with what was decided before.",
     413: "The body or the list is too large.",
     422: "The input is invalid.",
     429: "The queue is full.",
     503: "A switch or the disk failed, and the change was undone.",
 }
+_BOTH_WAYS = "From the first end to the second, and back."
 
 
-class Move(Record):
+class Migration(Record):
     """Without `function` or `position`, all functions of a chain move."""
 
     datacenter: Name
@@ -35,13 +36,13 @@ class Failure(BaseModel):
     detail: str
 
 
-class Placement(BaseModel):
+class FunctionPlacement(BaseModel):
     function: str
-    datacenter: str
+    datacenter: str | None = Field(description="Null if an edit has removed the instance.")
     instance: Literal["existing", "new"]
 
 
-class Steered(BaseModel):
+class SteeredMatch(BaseModel):
     """The packets that belong to an admitted request."""
 
     protocol: str
@@ -51,26 +52,26 @@ class Steered(BaseModel):
     destination_port: int | None
 
 
-class Counts(BaseModel):
+class TrafficCounts(BaseModel):
     packets: int
     bytes: int
     reply_packets: int
     reply_bytes: int
 
 
-class Decision(BaseModel):
-    id: str
+class Quote(BaseModel):
+    id: str | None
     admitted: bool
     profit: float
+    revenue: float = Field(description="What the customer pays.")
     reason: str | None
     detail: str | None = Field(None, description="A refusal's cause, with the numbers.")
-    acceptable_payment: float | None = Field(None, description="What would have been admitted.")
-    placements: list[Placement]
+    acceptable_payment: float | None = Field(None, description="A payment that is admitted now.")
+    placements: list[FunctionPlacement]
     path: list[str]
-    match: Steered | None
+    match: SteeredMatch | None
     slot: int = Field(description="When it was decided.")
     end: int | None = Field(description="The first slot after its duration.")
-    state: State
     source: str
     destination: str
     function: str | list[str]
@@ -78,7 +79,15 @@ class Decision(BaseModel):
     duration: int
     payment: float | None = None
     max_delay: float | None = None
-    traffic: Counts | None = Field(None, description="When one live request is read.")
+    customer: str | None = None
+    config: dict[str, Json] | None = None
+
+
+class Decision(Quote):
+    id: str
+    state: State
+    cause: str | None = Field(None, description="Why it is interrupted.")
+    traffic: TrafficCounts | None = Field(None, description="When one live request is read.")
 
 
 class Page(BaseModel):
@@ -88,11 +97,31 @@ class Page(BaseModel):
     requests: list[Decision]
 
 
+class UsageRecord(BaseModel):
+    """What one admitted request has used and earned so far."""
+
+    id: str
+    customer: str | None
+    state: State
+    start: str | None = Field(description="When it was admitted, in UTC.")
+    end: str | None = Field(description="When it ended; null while it runs.")
+    slots_served: int
+    slots_interrupted: int
+    revenue: float = Field(description="Of the slots served.")
+    costs: float
+    earned: float = Field(description="Revenue less costs.")
+    packets: int | None = Field(description="Null if the switches gave no count.")
+    bytes: int | None
+    reply_packets: int | None
+    reply_bytes: int | None
+
+
 class DatacenterState(BaseModel):
     name: str
     capacity: float
     used: float
     price: float | None
+    drained: bool
     live: dict[str, int]
     idle: dict[str, int]
 
@@ -101,31 +130,129 @@ class SwitchState(BaseModel):
     name: str
     ready: bool
     problem: str | None
+    health: Literal["up", "disconnected", "dead"]
     limitations: list[str] = Field(description="What it cannot do, and what happens instead.")
+
+
+class UnknownSwitchState(BaseModel):
+    """A connected switch whose datapath id is not in the scenario."""
+
+    dpid: str = Field(description="Hexadecimal, as in `0xa1`.")
+    address: str
+
+
+class LinkState(BaseModel):
+    ends: tuple[str, str]
+    up: bool
+    problem: str | None = Field(description="For wrong cabling: what was expected and found.")
+    capacity: float | None
+    reserved: tuple[float, float] = Field(description=f"Mbps. {_BOTH_WAYS}")
+    measured: tuple[float, float] | None = Field(description=f"Mbps. {_BOTH_WAYS}")
+    price: tuple[float, float] | None = Field(description=f"For one Mbps and slot. {_BOTH_WAYS}")
+
+
+class FunctionHostState(BaseModel):
+    datacenter: str
+    function: str
+    mode: Literal["agent", "wire", "router"]
+    health: Literal["up", "unmanaged", "down"] = Field(
+        description="An unmanaged one has no agent: it keeps its requests, and takes no new one."
+    )
+    problem: str | None
+    counters: dict[str, int] = Field(description="As last reported, drops and alerts included.")
+
+
+class FailedHost(BaseModel):
+    name: str
+    problem: str
 
 
 class ControllerState(BaseModel):
     slot: int
-    profit: float
+    profit: float = Field(description="Booked at admission, for each request's whole duration.")
+    earned: float = Field(description="The profit of the slots served so far.")
     active: int
     interrupted: int
     admitted: int
     refused: int
     migrations: int
     last_event: int
+    topology_version: int = Field(description="Rises whenever `/v1/topology` changes.")
     dataplane: str
     openflow_port: int | None
     algorithm: str
     policy: str
     slot_seconds: float
     datacenters: list[DatacenterState]
+    links: list[LinkState]
     failed_links: list[list[str]]
     switches: list[SwitchState]
+    unknown_switches: list[UnknownSwitchState]
+    function_hosts: list[FunctionHostState]
+    failed_hosts: list[FailedHost]
 
 
 class Profit(BaseModel):
     slot: int
     profit: float
+
+
+class Differences(BaseModel):
+    """Names; for links, pairs of names."""
+
+    added: list[str | list[str]]
+    removed: list[str | list[str]]
+    changed: list[str | list[str]]
+
+
+class RequestProblem(BaseModel):
+    id: str
+    cause: str
+
+
+class TopologyChange(BaseModel):
+    dry_run: bool
+    changed: bool = Field(description="Whether anything but the order differs.")
+    prices: Differences
+    functions: Differences
+    switches: Differences
+    links: Differences
+    hosts: Differences
+    datacenters: Differences
+    moved: list[str] = Field(description="Requests that get another route or data centre.")
+    stranded: list[RequestProblem] = Field(description="Requests that lose their service.")
+
+
+class StrandedFailure(Failure):
+    stranded: list[RequestProblem]
+
+
+class AmendmentFailure(Failure):
+    reason: str | None = None
+    acceptable_payment: float | None = Field(None, description="A new total that would do.")
+
+
+class Drain(BaseModel):
+    datacenter: str
+    drained: bool
+    moved: list[str] = Field(description="The requests that have left it.")
+    staying: list[RequestProblem] = Field(description="Those that cannot leave now.")
+
+
+class Hop(BaseModel):
+    direction: Literal["forward", "reply"]
+    kind: Literal["host", "switch", "link", "function"]
+    name: str
+    packets: int | None = Field(description="How many passed during the trace, where counted.")
+    problem: str | None = Field(description="Why packets stop here.")
+
+
+class Trace(BaseModel):
+    id: str
+    state: State
+    hops: list[Hop]
+    stops_at: Hop | None
+    summary: str
 
 
 def failures(*statuses: int) -> dict[int | str, Json]:
@@ -135,20 +262,24 @@ def failures(*statuses: int) -> dict[int | str, Json]:
 def posted_models() -> Json:
     """The routes read their own bodies, so FastAPI does not know these."""
     _, schemas = models_json_schema(
-        [(Request, "validation"), (Move, "validation")], ref_template=_SCHEMAS + "{model}"
+        [(model, "validation") for model in (Request, Migration, AmendmentBody, Scenario)],
+        ref_template=_SCHEMAS + "{model}",
     )
     definitions: Json = schemas["$defs"]
     return definitions
 
 
-def _body(schema: Json, example: Json) -> Json:
-    content = {"application/json": {"schema": schema, "example": example}}
+def _body(schema: Json, example: Json | None = None) -> Json:
+    content = {"application/json": {"schema": schema} | ({"example": example} if example else {})}
     return {"requestBody": {"required": True, "content": content}}
 
 
 _REQUEST = {"$ref": f"{_SCHEMAS}Request"}
+SCENARIO = {"$ref": f"{_SCHEMAS}Scenario"}
 REQUESTS_BODY = _body(
     {"anyOf": [_REQUEST, {"type": "array", "items": _REQUEST, "maxItems": MAX_BATCH}]},
     {"source": "s1", "destination": "s3", "function": "firewall", "bandwidth": 10, "duration": 5},
 )
-MOVE_BODY = _body({"$ref": f"{_SCHEMAS}Move"}, {"datacenter": "dc2"})
+MIGRATION_BODY = _body({"$ref": f"{_SCHEMAS}Migration"}, {"datacenter": "dc2"})
+AMENDMENT_BODY = _body({"$ref": f"{_SCHEMAS}AmendmentBody"}, {"duration": 10})
+SCENARIO_BODY = _body(SCENARIO)

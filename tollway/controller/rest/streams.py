@@ -31,7 +31,7 @@ async def live_events(service: Service, after: int) -> AsyncIterator[str]:
     try:
         while not service.stopping.is_set():
             changed.clear()
-            engine, totals = transactions.committed
+            engine, totals, *_ = transactions.committed
             if after < totals.events:
                 lines = await run_in_threadpool(transactions.reader.events, after)
                 numbered = enumerate(lines, after + 1)

@@ -1,44 +1,53 @@
 """Opening a state file: its format, its lock, and the checks made before anything is written."""
 
-import hashlib
-import json
 import sqlite3
 from contextlib import ExitStack, closing
 from pathlib import Path
 
 from tollway.errors import InputError, TollwayError
-from tollway.topology.scenario import Scenario
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 APPLICATION_ID = int.from_bytes(b"Toll")
 
 _MAGIC = b"SQLite format 3\0"
 _CHECKED_WHOLE_UP_TO = 32 * 2**20
-_LIVE_TABLES = ("facts", "arrays", "flows", "notes")
-_HISTORY_TABLES = ("requests", "events", "profits")
-_TABLES = """
-CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL) WITHOUT ROWID;
-CREATE TABLE arrays (name TEXT PRIMARY KEY, npy BLOB NOT NULL, crc INTEGER NOT NULL);
-CREATE TABLE flows (
-    number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, state TEXT NOT NULL,
-    flow TEXT NOT NULL, claim TEXT NOT NULL, crc INTEGER NOT NULL
-);
-CREATE TABLE notes (id TEXT PRIMARY KEY, note TEXT NOT NULL) WITHOUT ROWID;
-CREATE TABLE requests (
-    number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, last_state TEXT NOT NULL,
-    words TEXT NOT NULL, request TEXT NOT NULL, decision TEXT NOT NULL, moved TEXT
-);
-CREATE TABLE events (last INTEGER PRIMARY KEY, lines TEXT NOT NULL);
-CREATE TABLE profits (slot INTEGER PRIMARY KEY, profit REAL NOT NULL);
-"""
+_LIVE_TABLES = {
+    1: ("facts", "arrays", "flows", "notes"),
+    2: ("facts", "arrays", "flows", "allocations", "idle"),
+}
+_HISTORY_TABLES = {
+    1: ("requests", "events", "profits"),
+    2: ("requests", "events", "profits", "usage"),
+}
+_TABLES = {
+    "facts": "(name TEXT PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL)",
+    "arrays": "(name TEXT PRIMARY KEY, npy BLOB NOT NULL, crc INTEGER NOT NULL)",
+    "idle": """(
+        datacenter TEXT, function TEXT, count INTEGER NOT NULL, PRIMARY KEY (datacenter, function)
+    ) WITHOUT ROWID""",
+    "flows": """(
+        number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, state TEXT NOT NULL,
+        flow TEXT NOT NULL, crc INTEGER NOT NULL
+    )""",
+    "allocations": "(id TEXT PRIMARY KEY, allocation TEXT NOT NULL) WITHOUT ROWID",
+    "requests": """(
+        number INTEGER PRIMARY KEY, id TEXT NOT NULL UNIQUE, last_state TEXT NOT NULL,
+        words TEXT NOT NULL, request TEXT NOT NULL, decision TEXT NOT NULL, changes TEXT,
+        time TEXT, customer TEXT
+    )""",
+    "usage": "(number INTEGER PRIMARY KEY, time TEXT, figures TEXT NOT NULL)",
+    "events": "(last INTEGER PRIMARY KEY, lines TEXT NOT NULL)",
+    "profits": "(slot INTEGER PRIMARY KEY, profit REAL NOT NULL)",
+}
 
 
-def fingerprint(scenario: Scenario) -> str:
-    """Leaves out defaults, so that a later release may add optional keys, and mere drawing."""
-    stated = scenario.model_dump(
-        exclude_defaults=True, exclude={"demands": True, "switches": {"__all__": {"x", "y"}}}
-    )
-    return hashlib.sha256(json.dumps(stated, sort_keys=True).encode()).hexdigest()
+def create_tables(connection: sqlite3.Connection) -> None:
+    """Those that are missing, inside the caller's transaction."""
+    for name, columns in _TABLES.items():
+        connection.execute(f"CREATE TABLE IF NOT EXISTS {name} {columns}")
+    connection.execute("CREATE INDEX customers ON requests (customer) WHERE customer IS NOT NULL")
+    connection.execute(f"PRAGMA application_id={APPLICATION_ID}")
+    connection.execute(f"PRAGMA user_version={FORMAT_VERSION}")
 
 
 def damaged(path: Path, cause: object) -> InputError:
@@ -65,13 +74,13 @@ def lock(path: Path) -> sqlite3.Connection:
     return holder
 
 
-def holds_state(path: Path, scenario: Scenario) -> bool:
-    """False for a new file. Raises `InputError` for one that is not this scenario's, intact."""
+def format_version(path: Path) -> int | None:
+    """None for a new file. Raises `InputError` for one that is damaged, foreign or too new."""
     if not path.exists() or not path.stat().st_size:
-        return False
+        return None
     try:
         with closing(open_reader(path)) as reader:
-            return _inspect(reader, path, scenario)
+            return _inspect(reader, path)
     except (sqlite3.Error, UnicodeDecodeError) as error:
         raise damaged(path, error) from None
 
@@ -80,7 +89,7 @@ def open_reader(path: Path) -> sqlite3.Connection:
     return _connect(path, "?mode=ro")
 
 
-def open_writer(path: Path, new_for: Scenario | None) -> sqlite3.Connection:
+def open_writer(path: Path) -> sqlite3.Connection:
     try:
         with ExitStack() as stack:
             writer = stack.enter_context(closing(_connect(path)))
@@ -88,12 +97,6 @@ def open_writer(path: Path, new_for: Scenario | None) -> sqlite3.Connection:
                 "PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA fullfsync=ON; "
                 f"PRAGMA cache_size=-16384; PRAGMA journal_size_limit={2**25}"
             )
-            if new_for:
-                writer.executescript(
-                    f"BEGIN; PRAGMA application_id={APPLICATION_ID}; "
-                    f"PRAGMA user_version={FORMAT_VERSION}; {_TABLES} "
-                    f"INSERT INTO facts VALUES ('scenario', '{fingerprint(new_for)}'); COMMIT"
-                )
             stack.pop_all()
     except sqlite3.Error as error:
         raise TollwayError(f"{path}: the state file cannot be written: {error}") from None
@@ -121,30 +124,24 @@ def _require_database(path: Path) -> None:
         raise InputError(f"{path}: not a Tollway state file, or a damaged one; left as it is")
 
 
-def _inspect(reader: sqlite3.Connection, path: Path, scenario: Scenario) -> bool:
+def _inspect(reader: sqlite3.Connection, path: Path) -> int | None:
     (owner,) = reader.execute("PRAGMA application_id").fetchone()
     (version,) = reader.execute("PRAGMA user_version").fetchone()
     if not (owner or version or reader.execute("SELECT 1 FROM sqlite_master").fetchone()):
-        return False
+        return None
     if owner != APPLICATION_ID:
         raise InputError(f"{path}: a database of another program; left as it is")
-    if version != FORMAT_VERSION:
+    if version not in _LIVE_TABLES:
         raise InputError(
             f"{path}: the state file has format version {version}, and this release of Tollway "
-            f"reads version {FORMAT_VERSION}; left as it is"
+            f"reads up to version {FORMAT_VERSION}; left as it is"
         )
-    for table in _LIVE_TABLES + _HISTORY_TABLES:
+    for table in _LIVE_TABLES[version] + _HISTORY_TABLES[version]:
         reader.execute(f"SELECT * FROM {table} LIMIT 1").fetchall()
     # A start must not take longer as history grows, so a long one is checked as it is read.
     is_small = path.stat().st_size <= _CHECKED_WHOLE_UP_TO
-    for scope in ["1"] if is_small else _LIVE_TABLES:
+    for scope in ["1"] if is_small else _LIVE_TABLES[version]:
         (verdict,) = reader.execute(f"PRAGMA integrity_check({scope})").fetchone()
         if verdict != "ok":
             raise damaged(path, verdict.splitlines()[-1])
-    stored = reader.execute("SELECT value FROM facts WHERE name = 'scenario'").fetchone()
-    if stored != (fingerprint(scenario),):
-        raise InputError(
-            f"{path}: the state file belongs to another scenario, and was left as it is; "
-            "start with that scenario, or name another file with --state"
-        )
-    return True
+    return int(version)

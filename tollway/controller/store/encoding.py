@@ -2,6 +2,7 @@
 
 import io
 import math
+from dataclasses import fields
 from typing import Any
 from zlib import crc32
 
@@ -9,10 +10,14 @@ import numpy as np
 import orjson
 from numpy.typing import NDArray
 
+from tollway.admission.billing import Billing, Usage
 from tollway.admission.flow import Flow
-from tollway.admission.requests import Match
-from tollway.controller.matches import MatchReservation, port_match
-from tollway.controller.records import RequestRecord
+from tollway.admission.requests import NONE, Details, Match
+from tollway.controller.intents import GONE, LiveRequest, with_intent
+from tollway.controller.records import Json
+from tollway.topology.health import Health
+from tollway.topology.inventory import Inventory
+from tollway.topology.network import Network
 
 
 def to_json(value: object) -> str:
@@ -24,40 +29,100 @@ def checksum(*texts: str) -> int:
     return crc32("\n".join(texts).encode())
 
 
-def flow_row(record: RequestRecord, flow: Flow, claim: MatchReservation) -> tuple[object, ...]:
-    texts = record.id, record.state, _encode_flow(flow), _encode_claim(claim)
-    return record.number, *texts, checksum(*texts)
+def require_intact(is_intact: bool, what: str) -> None:
+    if not is_intact:
+        raise ValueError(f"a check fails for {what}")
 
 
-def _encode_flow(flow: Flow) -> str:
-    """Infinity, for no bound on delay, becomes null."""
-    return to_json(
-        (
-            flow.source, flow.destination, flow.functions, flow.datacenters, flow.route,
-            flow.bandwidth, flow.max_delay, flow.end, flow.cost_per_slot,
-        )
-    )  # fmt: skip
+def flow_row(number: int, live: LiveRequest) -> tuple[object, ...]:
+    flow, intent = live
+    stated = {
+        "source": intent.source,
+        "destination": intent.destination,
+        "functions": intent.functions,
+        "datacenters": intent.datacenters,
+        "route": intent.route,
+        "cause": flow.cause,
+        "match": flow.match.model_dump(exclude_none=True) if flow.match else live.assigned_port,
+        "bandwidth": flow.bandwidth,
+        "max_delay": flow.max_delay,  # Infinity becomes null.
+        "end": flow.end,
+        "duration": flow.duration,
+        "payment": flow.payment,
+        "cost_per_slot": flow.cost_per_slot,
+        "billing": tuple(flow.billing),
+        "customer": flow.details.customer,
+        "config": flow.details.config,
+    }
+    texts = flow.id, "active" if flow.route else "interrupted", to_json(stated)
+    return number, *texts, checksum(*texts)
 
 
-def decode_flow(request_id: str, text: str) -> Flow:
-    source, destination, functions, sites, route, bandwidth, delay, end, cost = orjson.loads(text)
+def decode_flow(network: Network, inventory: Inventory, request_id: str, text: str) -> LiveRequest:
+    stated, switches = orjson.loads(text), network.switch_index
+    source, destination = inventory.hosts[stated["source"]], inventory.hosts[stated["destination"]]
+    hosts = (None if host.number else host.name for host in (source, destination))
+    is_assigned = isinstance(match := stated["match"], int)
+    flow = _terms(request_id, stated)._replace(
+        source=switches[source.switch],
+        destination=switches[destination.switch],
+        functions=tuple(network.function_index[name] for name in stated["functions"]),
+        datacenters=tuple(
+            NONE if name == GONE else network.datacenter_index[name]
+            for name in stated["datacenters"]
+        ),
+        route=stated["route"]
+        and tuple(tuple(switches[name] for name in segment) for segment in stated["route"]),
+        match=None if is_assigned else Match.model_validate(match),
+        details=Details(next(hosts), next(hosts), stated["customer"], stated["config"]),
+    )
+    return with_intent(network, inventory, flow, match if is_assigned else None)
+
+
+def _terms(request_id: str, stated: Json) -> Flow:
+    """A stored flow without its places: enough to work out its usage."""
     return Flow(
-        request_id, source, destination, tuple(functions), tuple(sites),
-        route and tuple(map(tuple, route)), bandwidth, math.inf if delay is None else delay,
-        end, cost,
+        request_id, NONE, NONE, (), (), stated["route"], stated["bandwidth"],
+        max_delay=math.inf if stated["max_delay"] is None else stated["max_delay"],
+        end=stated["end"],
+        cost_per_slot=stated["cost_per_slot"],
+        duration=stated["duration"],
+        payment=stated["payment"],
+        cause=stated["cause"],
+        billing=Billing(*stated["billing"]),
     )  # fmt: skip
 
 
-def _encode_claim(claim: MatchReservation) -> str:
-    """An assigned port as a number, or the caller's own match."""
-    match = claim.match
-    return str(match.destination_port) if claim.assigned else match.model_dump_json()
+def decode_usage(flow: str, slot: int) -> Json:
+    return usage_figures(_terms("", orjson.loads(flow)).usage(slot))
 
 
-def decode_claim(source: str, destination: str, text: str) -> MatchReservation:
-    assigned = text.isdecimal()
-    match = port_match(int(text)) if assigned else Match.model_validate_json(text)
-    return MatchReservation(source, destination, match, assigned)
+def usage_figures(usage: Usage) -> Json:
+    running_costs = usage.processing_cost + usage.bandwidth_cost
+    return {
+        "slots_served": usage.slots_served,
+        "slots_interrupted": usage.slots_interrupted,
+        "revenue": usage.revenue,
+        "costs": running_costs + usage.instantiation_cost + usage.migration_cost,
+        "earned": usage.earned,
+    }
+
+
+def encode_health(health: Health) -> Json:
+    """Pairs of a name and a cause, since a name may be a pair itself."""
+    return {each.name: list(getattr(health, each.name).items()) for each in fields(health)}
+
+
+def decode_health(stated: Json) -> Health:
+    faults: Json = {
+        part: {name if isinstance(name, str) else tuple(name): cause for name, cause in pairs}
+        for part, pairs in stated.items()
+    }
+    return Health(**faults)
+
+
+def idle_checksum(idle: NDArray[Any]) -> int:
+    return crc32(idle.astype("<i8").tobytes())
 
 
 def encode_array(array: NDArray[Any]) -> bytes:

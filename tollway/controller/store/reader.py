@@ -3,23 +3,40 @@
 import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import zip_longest
 from pathlib import Path
 from queue import Empty, SimpleQueue
-from typing import Any
+from typing import Any, NamedTuple
 
 import orjson
 
 from tollway.controller.failures import NotFound, Unavailable
-from tollway.controller.records import RequestRecord, State, searchable
+from tollway.controller.records import (
+    LIVE_STATES,
+    USAGE_COLUMNS,
+    Json,
+    RequestRecord,
+    State,
+    searchable,
+)
 from tollway.controller.store.database import open_reader
+from tollway.controller.store.encoding import decode_usage
 from tollway.errors import quoted
 
 _STATE = "coalesce(flows.state, last_state)"
 _JOINED = "requests LEFT JOIN flows USING (number)"
-_RECORDS = f"SELECT number, {_STATE}, request, decision, moved FROM {_JOINED}"
+_RECORDS = f"SELECT number, {_STATE}, request, decision, changes FROM {_JOINED}"
 _IDS_AT_ONCE = 500
 _EVENTS_AT_ONCE = 2_000
 _HISTORY_POINTS = 1_000
+
+
+class UsageFilter(NamedTuple):
+    """A request fits if it ran at some time from `since` until just before `until`."""
+
+    customer: str | None = None
+    since: str | None = None
+    until: str | None = None
 
 
 class StateReader:
@@ -49,7 +66,7 @@ class StateReader:
     ) -> tuple[int, list[RequestRecord]]:
         """How many requests fit the search and the state, and some of them."""
         conditions = ["instr(words, :search)"] if search else []
-        if state in ("active", "interrupted"):
+        if state in LIVE_STATES:
             conditions.append("number IN (SELECT number FROM flows WHERE state = :state)")
         elif state:
             conditions.append(f"{_STATE} = :state")
@@ -61,6 +78,37 @@ class StateReader:
             (total,) = reader.execute(f"SELECT {counting}", values).fetchone()
             rows = reader.execute(f"{_RECORDS} {where} {order}", values).fetchall()
             return total or 0, [_record(row) for row in rows]
+
+    def usage(
+        self, wanted: UsageFilter, newest_first: bool, after: int | None, limit: int
+    ) -> dict[int, Json]:
+        """Usage records by their requests' numbers, from the one that follows `after`."""
+        conditions = ["(flow IS NOT NULL OR figures IS NOT NULL)"]
+        if after is not None:
+            conditions.append(f"number {'<' if newest_first else '>'} :after")
+        if wanted.customer is not None:
+            conditions.append("customer = :customer")
+        if wanted.since:
+            conditions.append("(flow IS NOT NULL OR usage.time >= :since)")
+        if wanted.until:
+            conditions.append("coalesce(requests.time, '') < :until")
+        query = (
+            f"SELECT number, requests.id, customer, {_STATE}, requests.time, usage.time, "
+            f"flow, figures FROM {_JOINED} LEFT JOIN usage USING (number) "
+            f"WHERE {' AND '.join(conditions)} "
+            f"ORDER BY number {'DESC' if newest_first else ''} LIMIT :limit"
+        )
+        with self._reader() as reader:
+            (progress,) = reader.execute(
+                "SELECT value FROM facts WHERE name = 'progress'"
+            ).fetchone()
+            slot = orjson.loads(progress)["slot"]
+            rows = reader.execute(query, wanted._asdict() | {"after": after, "limit": limit})
+            return {
+                number: dict(zip_longest(USAGE_COLUMNS, head))
+                | (decode_usage(flow, slot) if flow else orjson.loads(figures))
+                for number, *head, flow, figures in rows.fetchall()
+            }
 
     def events(self, after: int) -> list[str]:
         """Some of the JSON lines that follow event number `after`; none at the end."""
@@ -104,7 +152,11 @@ class StateReader:
 
 
 def _record(row: tuple[Any, ...]) -> RequestRecord:
-    number, state, request, decision, moved = row
+    number, state, request, decision, changes = row
     return RequestRecord(
-        number, state, orjson.loads(request), orjson.loads(decision), moved and orjson.loads(moved)
+        number,
+        state,
+        orjson.loads(request),
+        orjson.loads(decision),
+        changes and orjson.loads(changes),
     )

@@ -2,23 +2,30 @@
 
 import logging
 import sqlite3
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from zlib import crc32
 
+import numpy as np
 import orjson
 from numpy.typing import NDArray
 
+from tollway.admission.billing import Accounts
 from tollway.admission.engine import Snapshot
-from tollway.admission.flow import Flow
 from tollway.controller.dataplane import LabelAllocations
-from tollway.controller.matches import MatchReservation
-from tollway.controller.records import Totals
+from tollway.controller.intents import LiveRequest
+from tollway.controller.records import ScenarioOrigin, Totals
+from tollway.controller.store import encoding
 from tollway.controller.store.database import damaged, open_reader
-from tollway.controller.store.encoding import checksum, decode_array, decode_claim, decode_flow
+from tollway.controller.store.encoding import checksum, require_intact
 from tollway.errors import quoted
+from tollway.topology.arrays import Ints
+from tollway.topology.inventory import Inventory
+from tollway.topology.network import Network
+from tollway.topology.scenario import Scenario
 
 log = logging.getLogger(__name__)
 
@@ -27,64 +34,84 @@ MEMORY = "memory/"
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoredState:
     """What a restart goes on from."""
 
+    inventory: Inventory
+    origin: ScenarioOrigin
     snapshot: Snapshot
     totals: Totals
-    flows: list[Flow]
-    claims: dict[str, MatchReservation]
-    notes: LabelAllocations
-    stale: list[str]
-    """The arrays of another policy."""
+    next_port: int
+    requests: list[LiveRequest]
+    allocations: LabelAllocations
 
 
-def read_stored(path: Path, policy: str, hosts: list[str]) -> Stored | None:
-    """None if nothing has happened yet."""
+@contextmanager
+def checked_reader(path: Path) -> Iterator[sqlite3.Connection]:
+    """Whatever cannot be read or decoded inside the block means a damaged file."""
     try:
         with closing(open_reader(path)) as reader:
-            return _read(reader, policy, hosts)
+            yield reader
     except (sqlite3.Error, ValueError, LookupError, TypeError) as error:
         raise damaged(path, error) from None
 
 
-def _read(reader: sqlite3.Connection, policy: str, hosts: list[str]) -> Stored | None:
-    facts, arrays = dict(reader.execute("SELECT * FROM facts")), _read_arrays(reader)
-    if facts.keys() == {"scenario"} and not arrays:
-        return None
-    _require(checksum(facts.get("progress", "")) == int(facts["crc"]), "the slot and the profit")
-    progress, (flows, claims) = orjson.loads(facts["progress"]), _read_flows(reader, hosts)
-    _require(len(flows) == progress["live"], "the number of live requests")
-    idle, stale = arrays.pop("idle"), []
-    if arrays and progress["policy"] != policy:
+def read_stored(reader: sqlite3.Connection, policy: str) -> StoredState:
+    facts = {}
+    for name, value, crc in reader.execute("SELECT * FROM facts"):
+        require_intact(checksum(value) == crc, f"the {name}")
+        facts[name] = orjson.loads(value)
+    progress, inventory = facts["progress"], Inventory(Scenario.model_validate(facts["scenario"]))
+    network = Network(inventory.scenario)
+    requests = list(_read_flows(reader, network, inventory))
+    require_intact(len(requests) == progress["live"], "the number of live requests")
+    idle = _read_idle(reader, network)
+    require_intact(encoding.idle_checksum(idle) == progress["idle_crc"], "the idle instances")
+    memory = read_arrays(reader)
+    if memory and progress["policy"] != policy:
         log.warning("what policy %s had learned is dropped", quoted(progress["policy"]))
-        arrays, stale = {}, list(arrays)
-    memory = {name.removeprefix(MEMORY): array for name, array in arrays.items()}
-    figures = progress["slot"], progress["profit"], progress["adjustments"]
-    snapshot = Snapshot(*figures, idle, frozenset(progress["down"]), memory)
-    notes = dict(reader.execute("SELECT * FROM notes"))
-    return Stored(snapshot, Totals(**progress["totals"]), flows, claims, notes, stale)
+        memory = {}
+    snapshot = Snapshot(
+        scenario=inventory.scenario,
+        slot=progress["slot"],
+        profit=progress["profit"],
+        earned=progress["earned"],
+        accounts=Accounts(**progress["accounts"]),
+        adjustments=progress["adjustments"],
+        idle=idle,
+        health=encoding.decode_health(progress["health"]),
+        drained=frozenset(progress["drained"]),
+        memory=memory,
+    )
+    return StoredState(
+        inventory,
+        ScenarioOrigin(**progress["origin"]),
+        snapshot,
+        Totals(**progress["totals"]),
+        progress["next_port"],
+        requests,
+        dict(reader.execute("SELECT * FROM allocations")),
+    )
 
 
-def _read_arrays(reader: sqlite3.Connection) -> dict[str, NDArray[Any]]:
+def read_arrays(reader: sqlite3.Connection) -> dict[str, NDArray[Any]]:
     arrays = {}
     for name, npy, crc in reader.execute("SELECT * FROM arrays"):
-        _require(crc32(npy) == crc, f"the array {quoted(name)}")
-        arrays[name] = decode_array(npy)
+        require_intact(crc32(npy) == crc, f"the array {quoted(name)}")
+        arrays[name.removeprefix(MEMORY)] = encoding.decode_array(npy)
     return arrays
 
 
+def _read_idle(reader: sqlite3.Connection, network: Network) -> Ints:
+    idle = np.zeros_like(network.preinstalled)
+    for datacenter, function, count in reader.execute("SELECT * FROM idle"):
+        idle[network.function_index[function], network.datacenter_index[datacenter]] = count
+    return idle
+
+
 def _read_flows(
-    reader: sqlite3.Connection, hosts: list[str]
-) -> tuple[list[Flow], dict[str, MatchReservation]]:
-    flows, claims = [], {}
-    for _, name, state, flow, claim, crc in reader.execute("SELECT * FROM flows ORDER BY number"):
-        _require(checksum(name, state, flow, claim) == crc, f"request {quoted(name)}")
-        flows.append(decode_flow(name, flow))
-        claims[name] = decode_claim(hosts[flows[-1].source], hosts[flows[-1].destination], claim)
-    return flows, claims
-
-
-def _require(is_intact: bool, what: str) -> None:
-    if not is_intact:
-        raise ValueError(f"a check fails for {what}")
+    reader: sqlite3.Connection, network: Network, inventory: Inventory
+) -> Iterator[LiveRequest]:
+    for _, name, state, flow, crc in reader.execute("SELECT * FROM flows ORDER BY number"):
+        require_intact(checksum(name, state, flow) == crc, f"request {quoted(name)}")
+        yield encoding.decode_flow(network, inventory, name, flow)

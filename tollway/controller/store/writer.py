@@ -1,165 +1,231 @@
 """Writing each change in one durable transaction."""
 
 import sqlite3
-from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, closing
-from dataclasses import dataclass
-from pathlib import Path
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from threading import Lock
-from typing import Any
 from zlib import crc32
 
-from numpy.typing import NDArray
+import numpy as np
 
+from tollway.admission.billing import Usage
 from tollway.admission.engine import Snapshot
 from tollway.admission.events import Event
-from tollway.admission.flow import Flow
-from tollway.controller.dataplane import LabelAllocations
+from tollway.controller.dataplane import LabelAllocations, Traffic
 from tollway.controller.failures import Unavailable
-from tollway.controller.matches import MatchReservation
-from tollway.controller.records import RequestRecord, Totals
-from tollway.controller.store import database, encoding
-from tollway.controller.store.encoding import checksum, flow_row, to_json
-from tollway.controller.store.reader import StateReader
-from tollway.controller.store.recovery import MEMORY, Stored, read_stored
+from tollway.controller.intents import LiveRequest
+from tollway.controller.records import RequestRecord, ScenarioOrigin, Totals
+from tollway.controller.store import encoding
+from tollway.controller.store.encoding import checksum, flow_row, to_json, usage_figures
+from tollway.controller.store.recovery import MEMORY
 from tollway.errors import AnswerError, quoted
-from tollway.topology.scenario import Scenario
+
+_ROWS_AT_ONCE = 128
 
 
 @dataclass(frozen=True)
 class Update:
+    """The state after a change, and what the change did."""
+
+    policy: str
+    origin: ScenarioOrigin
     snapshot: Snapshot
     totals: Totals
-    events: Sequence[Event]
-    decided: Sequence[RequestRecord]
-    moved: Sequence[RequestRecord]
-    flows: Mapping[str, Flow]
-    """Of those that were admitted or moved."""
-    claims: Mapping[str, MatchReservation]
+    next_port: int
     live: int
     """How many requests run afterwards."""
-    ended: Sequence[str]
-    closed_slot: tuple[int, float] | None
+    time: str | None = None
+    events: Sequence[Event] = ()
+    decided: Sequence[RequestRecord] = ()
+    revised: Sequence[RequestRecord] = ()
+    requests: Mapping[str, LiveRequest] = field(default_factory=dict)
+    """Those of `decided` and `revised` that run."""
+    ended: Mapping[str, Usage] = field(default_factory=dict)
+    closed_slot: tuple[int, float] | None = None
     """The slot that a tick leaves behind, and the profit at its end."""
 
 
 class StateWriter:
-    """Holds the file's lock from construction until `close`."""
+    """`written` is the snapshot that the file holds. Only what differs from it is written."""
 
-    def __init__(self, path: Path, scenario: Scenario, policy: str) -> None:
-        self._policy = policy
-        self._written: dict[str, NDArray[Any] | None] = {}
+    def __init__(self, connection: sqlite3.Connection, written: Snapshot | None) -> None:
+        self._connection, self._written = connection, written
+        self._has_written = False
         self._writing = Lock()
-        with ExitStack() as stack:
-            stack.enter_context(closing(database.lock(path)))
-            ends = scenario.ends()
-            hosts = [ends.get(switch.name, "") for switch in scenario.switches]
-            is_old = database.holds_state(path, scenario)
-            self._stored = read_stored(path, policy, hosts) if is_old else None
-            if self._stored:
-                self._written = _arrays(self._stored.snapshot) | dict.fromkeys(self._stored.stale)
-            writer = database.open_writer(path, None if is_old else scenario)
-            self._writer = stack.enter_context(closing(writer))
-            self.reader = stack.enter_context(closing(StateReader(path)))
-            self._resources = stack.pop_all()
 
-    def take_stored(self) -> Stored | None:
-        """What the file held when it was opened, if anything. It is handed over once."""
-        stored, self._stored = self._stored, None
-        return stored
-
-    def write(self, update: Update, notes: LabelAllocations) -> None:
+    def write(
+        self, update: Update, allocations: LabelAllocations, counts: Mapping[str, Traffic]
+    ) -> None:
         """On return the update is on the disk. If this raises, none of it is."""
-        arrays = _arrays(update.snapshot)
-        try:
-            with self._writing, self._writer:
-                self._writer.execute("BEGIN IMMEDIATE")
-                self._write_progress(update)
-                self._write_arrays(arrays)
-                self._write_requests(update)
-                self._write_flows(update, notes)
-        except sqlite3.Error as error:
-            raise Unavailable(f"the state file cannot be written: {error}") from error
-        self._written = arrays
+        with self.transaction():
+            self.write_rows(update, allocations, counts)
+        self._written, self._has_written = update.snapshot, True
+
+    def write_counts(self, counts: Mapping[str, Traffic]) -> None:
+        """Correct the usage records of requests that have ended."""
+        with self.transaction():
+            self._connection.executemany(
+                "UPDATE usage SET figures = json_set(figures, '$.packets', ?, '$.bytes', ?, "
+                "'$.reply_packets', ?, '$.reply_bytes', ?) "
+                "WHERE number = (SELECT number FROM requests WHERE id = ?)",
+                [(*traffic, name) for name, traffic in counts.items()],
+            )
 
     def close(self) -> None:
         with self._writing:
-            self._resources.close()
+            self._connection.close()
+
+    @contextmanager
+    def transaction(self) -> Iterator[sqlite3.Connection]:
+        try:
+            with self._writing, self._connection:
+                self._connection.execute("BEGIN IMMEDIATE")
+                yield self._connection
+        except sqlite3.Error as error:
+            raise Unavailable(f"the state file cannot be written: {error}") from error
+
+    def write_rows(
+        self, update: Update, allocations: LabelAllocations, counts: Mapping[str, Traffic]
+    ) -> None:
+        """`write`, inside a `transaction` that the caller has begun."""
+        self._write_progress(update)
+        self._write_instances(update.snapshot)
+        self._write_memory(update.snapshot)
+        self._write_requests(update)
+        self._write_ends(update, counts)
+        self._write_flows(update, allocations)
 
     def _write_progress(self, update: Update) -> None:
-        snapshot, execute = update.snapshot, self._writer.execute
-        progress = {
-            "policy": self._policy,
-            "slot": snapshot.slot,
-            "profit": snapshot.profit,
-            "adjustments": snapshot.adjustments,
-            "down": sorted(snapshot.down),
-            "live": update.live,
-            "totals": update.totals._asdict(),
-        }
-        text = to_json(progress)
-        execute("REPLACE INTO facts VALUES ('progress', ?), ('crc', ?)", [text, checksum(text)])
+        snapshot, execute = update.snapshot, self._connection.execute
+        self._write_fact(
+            "progress",
+            {
+                "policy": update.policy,
+                "origin": update.origin._asdict(),
+                "slot": snapshot.slot,
+                "profit": snapshot.profit,
+                "earned": snapshot.earned,
+                "accounts": snapshot.accounts._asdict(),
+                "adjustments": snapshot.adjustments,
+                "health": encoding.encode_health(snapshot.health),
+                "drained": sorted(snapshot.drained),
+                "next_port": update.next_port,
+                "live": update.live,
+                "idle_crc": encoding.idle_checksum(snapshot.idle),
+                "totals": update.totals._asdict(),
+            },
+        )
         if update.events:
             lines = "\n".join(map(to_json, update.events))
             execute("INSERT INTO events VALUES (?, ?)", [update.totals.events, lines])
         if update.closed_slot:
             execute("INSERT INTO profits VALUES (?, ?)", update.closed_slot)
 
-    def _write_arrays(self, arrays: Mapping[str, NDArray[Any] | None]) -> None:
-        for name in self._written.keys() - arrays.keys():
-            self._writer.execute("DELETE FROM arrays WHERE name = ?", [name])
-        for name, array in arrays.items():
-            if array is not None and array is not self._written.get(name):
+    def _write_fact(self, name: str, value: object) -> None:
+        text = to_json(value)
+        self._with_values("REPLACE INTO facts", [(name, text, checksum(text))])
+
+    def _write_instances(self, snapshot: Snapshot) -> None:
+        """And the scenario, whose names they go by."""
+        scenario, idle = snapshot.scenario, snapshot.idle
+        assert scenario
+        if self._written and self._written.scenario is scenario:
+            changed = idle != self._written.idle
+        else:
+            self._write_fact(
+                "scenario", scenario.model_dump(exclude_none=True, exclude={"demands"})
+            )
+            self._connection.execute("DELETE FROM idle")
+            changed = idle != 0
+        rows = [
+            (
+                scenario.datacenters[column].name,
+                scenario.functions[row].name,
+                idle.item(row, column),
+            )
+            for row, column in np.argwhere(changed).tolist()
+        ]
+        self._with_values("REPLACE INTO idle", rows)
+
+    def _write_memory(self, snapshot: Snapshot) -> None:
+        written = self._written.memory if self._written else {}
+        if not self._has_written or written.keys() - snapshot.memory.keys():
+            # The file may also hold another policy's arrays, which were not read.
+            kept = to_json([MEMORY + name for name in written.keys() & snapshot.memory.keys()])
+            query = "DELETE FROM arrays WHERE name NOT IN (SELECT value FROM json_each(?))"
+            self._connection.execute(query, [kept])
+        for name, array in snapshot.memory.items():
+            if array is not written.get(name):
                 try:
                     npy = encoding.encode_array(array)
                 except ValueError as error:
                     raise AnswerError(f"the policy's {quoted(name)} is not numbers") from error
-                self._writer.execute(
-                    "REPLACE INTO arrays VALUES (?, ?, ?)", [name, npy, crc32(npy)]
-                )
+                self._with_values("REPLACE INTO arrays", [(MEMORY + name, npy, crc32(npy))])
 
     def _write_requests(self, update: Update) -> None:
         # Expiry then needs no write here: a request is live while it has a row in `flows`.
-        self._insert(
-            "INSERT INTO requests (number, id, last_state, words, request, decision)",
+        self._with_values(
+            "INSERT INTO requests "
+            "(number, id, last_state, words, request, decision, time, customer)",
             [
                 (
                     record.number, record.id,
                     "expired" if record.state == "active" else record.state,
                     record.words(), to_json(record.request), to_json(record.decision),
+                    update.time, record.request.get("customer"),
                 )
                 for record in update.decided
             ],
         )  # fmt: skip
-        self._writer.executemany(
-            "UPDATE requests SET words = ?, moved = ? WHERE number = ?",
-            [(record.words(), to_json(record.moved), record.number) for record in update.moved],
+        self._each(
+            "UPDATE requests SET words = ?, changes = ? WHERE number = ?",
+            [(each.words(), to_json(each.changes), each.number) for each in update.revised],
         )
-        self._writer.executemany(
+
+    def _write_ends(self, update: Update, counts: Mapping[str, Traffic]) -> None:
+        if not update.ended:
+            return
+        self._each(
             "UPDATE requests SET last_state = 'ended' WHERE id = ?",
-            [[event["request"]] for event in update.events if event["event"] == "end"],
+            [(event["request"],) for event in update.events if event["event"] == "end"],
         )
+        figures = {name: usage_figures(usage) for name, usage in update.ended.items()}
+        for name in figures.keys() & counts.keys():
+            figures[name] |= counts[name]._asdict()
+        self._with_values(
+            "INSERT INTO usage SELECT number, column2, column3 FROM (",
+            [(name, update.time, to_json(each)) for name, each in figures.items()],
+            ") JOIN flows ON id = column1",
+        )
+        self._with_values("DELETE FROM flows WHERE id IN (", [(name,) for name in figures], ")")
 
-    def _write_flows(self, update: Update, notes: LabelAllocations) -> None:
-        flows, claims, many = update.flows, update.claims, self._writer.executemany
-        many("DELETE FROM flows WHERE id = ?", [[name] for name in update.ended])
-        live = [record for record in (*update.decided, *update.moved) if record.id in flows]
-        self._insert(
+    def _write_flows(self, update: Update, allocations: LabelAllocations) -> None:
+        live = update.requests
+        self._with_values(
             "REPLACE INTO flows",
-            [flow_row(record, flows[record.id], claims[record.id]) for record in live],
+            [
+                flow_row(record.number, live[record.id])
+                for record in (*update.decided, *update.revised)
+                if record.id in live
+            ],
         )
-        gone = {*update.ended, *(name for name, note in notes.items() if note is None)}
-        many("DELETE FROM notes WHERE id = ?", [[name] for name in gone])
-        self._insert("REPLACE INTO notes", [pair for pair in notes.items() if pair[0] not in gone])
+        gone = {*update.ended, *(name for name, held in allocations.items() if held is None)}
+        self._with_values("DELETE FROM allocations WHERE id IN (", [(name,) for name in gone], ")")
+        self._with_values(
+            "REPLACE INTO allocations", [row for row in allocations.items() if row[0] not in gone]
+        )
 
-    def _insert(self, into: str, rows: Sequence[tuple[object, ...]]) -> None:
+    def _each(self, statement: str, rows: Sequence[tuple[object, ...]]) -> None:
+        if rows:
+            self._connection.executemany(statement, rows)
+
+    def _with_values(
+        self, before: str, rows: Sequence[tuple[object, ...]], after: str = ""
+    ) -> None:
         """Many rows a statement: after each statement this thread must win back the GIL."""
-        for start in range(0, len(rows), 128):
-            some = rows[start : start + 128]
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            some = rows[start : start + _ROWS_AT_ONCE]
             marks = ",".join([f"({','.join('?' * len(some[0]))})"] * len(some))
-            self._writer.execute(f"{into} VALUES {marks}", [cell for row in some for cell in row])
-
-
-def _arrays(snapshot: Snapshot) -> dict[str, NDArray[Any] | None]:
-    learned = {f"{MEMORY}{name}": array for name, array in snapshot.memory.items()}
-    return {"idle": snapshot.idle, **learned}
+            cells = [cell for row in some for cell in row]
+            self._connection.execute(f"{before} VALUES {marks} {after}", cells)

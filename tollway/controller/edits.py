@@ -1,0 +1,128 @@
+"""Changing the scenario while requests run, and deciding between the file and the stored one."""
+
+import logging
+from collections.abc import Mapping
+from itertools import count
+from pathlib import Path
+
+from tollway.admission.edits import EditRefused
+from tollway.admission.engine import Engine
+from tollway.controller import scenario_changes
+from tollway.controller.function_config import check_config
+from tollway.controller.records import Json, ScenarioOrigin
+from tollway.controller.transactions import Operation, TransactionManager
+from tollway.controller.updates import Outcome
+from tollway.errors import InputError
+from tollway.formats.scenarios import save_scenario
+from tollway.topology.inventory import Inventory, complete
+from tollway.topology.scenario import Scenario
+
+log = logging.getLogger(__name__)
+
+
+class ScenarioEditor:
+    """Only the thread that admits requests may call it."""
+
+    def __init__(self, transactions: TransactionManager, state: Path | None) -> None:
+        """`state` is the user's state file, beside which a replaced scenario is kept."""
+        self._transactions, self._state = transactions, state
+
+    def apply_sent(self, scenario: Scenario, *, dry_run: bool, force: bool) -> Json:
+        """A scenario that has come over REST."""
+        committed = self._transactions.committed
+        scenario_changes.require_no_new_code(committed.inventory.scenario, scenario)
+        if not dry_run:
+            return self._apply(scenario, committed.origin._replace(is_edited_over_rest=True), force)
+        try:
+            return self.rehearse(scenario, force)
+        except EditRefused as refusal:
+            return self.rehearse(scenario, force=True) | {"stranded": as_problems(refusal.stranded)}
+
+    def apply_file(self, scenario: Scenario, force: bool) -> Json:
+        """The scenario file. What it replaces of changes made over REST is not lost."""
+        replaced = self._transactions.committed
+        if replaced.origin.is_edited_over_rest and self.rehearse(scenario, force)["changed"]:
+            kept = self._keep_copy(replaced.inventory.scenario)
+            log.warning("the scenario file replaces changes that were made over REST%s", kept)
+        return self._apply(scenario, ScenarioOrigin.of_file(scenario), force)
+
+    def rehearse(self, scenario: Scenario, force: bool) -> Json:
+        """Report, or raise, as an edit would. Nothing changes."""
+        before = self._transactions.committed
+        operation = _operation(before.inventory, scenario, before.origin, force)
+        return _report(before.inventory, self._transactions.plan(operation)[1], dry_run=True)
+
+    def is_file_edited(self, scenario: Scenario) -> bool:
+        """Whether the file has changed since it was last applied."""
+        return ScenarioOrigin.of_file(scenario).file != self._transactions.committed.origin.file
+
+    def _apply(self, scenario: Scenario, origin: ScenarioOrigin, force: bool) -> Json:
+        before = self._transactions.committed.inventory
+        outcome = self._transactions.run("edit", _operation(before, scenario, origin, force))
+        report = _report(before, outcome, dry_run=False)
+        log.log(
+            logging.WARNING if report["stranded"] else logging.INFO,
+            "the scenario is applied (%s); requests: %d moved, %d stranded",
+            scenario_changes.summarize(report), len(report["moved"]), len(report["stranded"]),
+        )  # fmt: skip
+        return report
+
+    def _keep_copy(self, scenario: Scenario) -> str:
+        if self._state is None:
+            return ""
+        names = (f"{self._state.name}.replaced-{number}.json" for number in count(1))
+        path = next(each for each in map(self._state.with_name, names) if not each.exists())
+        save_scenario(scenario, path)
+        return f"; the scenario with those changes is kept as {path}"
+
+
+def as_problems(causes: Mapping[str, str]) -> list[Json]:
+    return [{"id": name, "cause": cause} for name, cause in causes.items()]
+
+
+def _operation(
+    running: Inventory, scenario: Scenario, origin: ScenarioOrigin, force: bool
+) -> Operation:
+    inventory = Inventory(complete(scenario, running.scenario))
+
+    def edit(working_copy: Engine) -> Outcome:
+        invalid = _invalid_configs(working_copy, inventory)
+        steps = [working_copy.end(name) for name in invalid]
+        try:
+            edited = working_copy.edit(inventory.scenario, force)
+        except EditRefused as refusal:
+            raise EditRefused(invalid | refusal.stranded) from None
+        if invalid and not force:
+            raise EditRefused(invalid)
+        steps, stranded = steps + edited.steps, invalid | edited.stranded
+        return Outcome(steps, stranded=stranded, inventory=inventory, origin=origin)
+
+    return edit
+
+
+def _invalid_configs(engine: Engine, inventory: Inventory) -> dict[str, str]:
+    """The requests whose settings the edited scenario's functions would not take."""
+    network, causes = engine.ledger.network, {}
+    for flow in engine.ledger.running.flows(network):
+        if config := flow.details.config:
+            chain = [network.function_names[function] for function in flow.functions]
+            destination = flow.details.destination_host or network.switch_names[flow.destination]
+            try:
+                check_config(inventory, chain, destination, config)
+            except InputError as error:
+                causes[flow.id] = str(error)
+    return causes
+
+
+def _report(before: Inventory, outcome: Outcome, dry_run: bool) -> Json:
+    assert outcome.inventory
+    differences = scenario_changes.compare(before, outcome.inventory)
+    moves = (each for each in outcome.events() if each["event"] in ("reroute", "migrate"))
+    moved = dict.fromkeys(event["request"] for event in moves)
+    return {
+        "dry_run": dry_run,
+        "changed": any(any(section.values()) for section in differences.values()),
+        **differences,
+        "moved": [name for name in moved if name not in outcome.stranded],
+        "stranded": as_problems(outcome.stranded),
+    }

@@ -1,0 +1,185 @@
+"""The changes to running requests: a tick, an end, a migration, an amendment and a drain."""
+
+import logging
+
+import numpy as np
+
+from tollway.admission.amendments import Amendment
+from tollway.admission.engine import Engine
+from tollway.admission.flow import Flow
+from tollway.admission.requests import Config
+from tollway.admission.running import Running
+from tollway.controller.dataplane import DataplaneError
+from tollway.controller.edits import as_problems
+from tollway.controller.failures import Conflict, NotFound
+from tollway.controller.function_config import check_config
+from tollway.controller.records import LIVE_STATES, AmendmentBody, Json, RequestRecord
+from tollway.controller.transactions import TransactionManager
+from tollway.controller.updates import Outcome
+from tollway.errors import InputError, quoted, unknown
+
+log = logging.getLogger(__name__)
+
+
+def tick(transactions: TransactionManager) -> None:
+    try:
+        outcome = transactions.run("tick", lambda working_copy: Outcome([working_copy.tick()]))
+    except DataplaneError as error:
+        log.warning("the policy's adjustment is left out in this slot: %s", error)
+        # Requests must expire on time, also while a migration cannot be steered.
+        outcome = transactions.run(
+            "tick", lambda working_copy: Outcome([working_copy.tick(adjust=False)])
+        )
+    step = outcome.steps[-1]
+    counts = len(step.ended), step.total("migrate"), step.total("release"), step.total("create")
+    log.log(
+        logging.INFO if any(counts) else logging.DEBUG,
+        "slot %d begins: %d expired, %d migrated; instances: %d released, %d created",
+        step.slot, *counts,
+    )  # fmt: skip
+
+
+def end(transactions: TransactionManager, request_id: str) -> RequestRecord:
+    """End a request now. One that is not running stays as it is."""
+    if transactions.reader.get(request_id).state in LIVE_STATES:
+        transactions.run("end", lambda working_copy: Outcome([working_copy.end(request_id)]))
+        log.info("request %s ended early", quoted(request_id))
+    return transactions.reader.get(request_id)
+
+
+def migrate(
+    transactions: TransactionManager,
+    request_id: str,
+    datacenter: str,
+    function: str | None,
+    position: int | None,
+) -> RequestRecord:
+    """Move a request in one step: the whole of it, or the function with this name or position."""
+    record = transactions.reader.get(request_id)
+    datacenters = transactions.committed.engine.ledger.network.datacenter_index
+    if datacenter not in datacenters:
+        raise InputError(f"datacenter: {unknown('data centre', datacenter, datacenters)}")
+    _require_running(record)
+    positions = _positions_to_move(record, function, position)
+
+    def operation(working_copy: Engine) -> Outcome:
+        step = working_copy.migrate(request_id, datacenters[datacenter], positions)
+        return Outcome([step], subjects={request_id: {}})
+
+    transactions.run("migrate", operation)
+    log.info("request %s moved to %s", quoted(request_id), quoted(datacenter))
+    return transactions.reader.get(request_id)
+
+
+def amend(transactions: TransactionManager, request_id: str, body: AmendmentBody) -> RequestRecord:
+    record = transactions.reader.get(request_id)
+    _require_running(record)
+    intent = transactions.intents[request_id]
+    config: Config | None = None
+    if body.config:
+        inventory = transactions.committed.inventory
+        checked = check_config(inventory, intent.functions, intent.destination, body.config)
+        # Empty settings take a function back to its defaults.
+        config = {name: {} for name in body.config if intent.config.get(name)} | checked
+    amendment = Amendment(body.duration, body.bandwidth, body.payment, config)
+
+    def operation(working_copy: Engine) -> Outcome:
+        old = working_copy.flow(request_id)
+        step = working_copy.amend(request_id, amendment)
+        terms = _new_terms(record, old, working_copy.flow(request_id), step.slot)
+        return Outcome([step], subjects={request_id: terms})
+
+    if transactions.run("amend", operation).total("amend"):
+        log.info("request %s was changed", quoted(request_id))
+    return transactions.reader.get(request_id)
+
+
+def drain(transactions: TransactionManager, datacenter: str, drained: bool) -> Json:
+    """Start or end a drain. Asking again changes nothing, and shows what is left."""
+    datacenters = transactions.committed.engine.ledger.network.datacenter_index
+    if datacenter not in datacenters:
+        raise NotFound(unknown("data centre", datacenter, datacenters))
+    index = datacenters[datacenter]
+    before = _running_in(transactions.committed.engine, index).requests.id.tolist()
+    transactions.run(
+        "drain", lambda working_copy: Outcome([working_copy.drain(datacenter, drained)])
+    )
+    engine, staying = transactions.committed.engine, {}
+    for flow in _running_in(engine, index).flows(engine.ledger.network) if drained else ():
+        refusal = transactions.unsteerable.get(flow.id)
+        staying[flow.id] = refusal or _why_it_stays(engine, flow, index)
+    moved = [name for name in before if name not in staying] if drained else []
+    log.info(
+        "%s is %s: %d requests moved, %d must stay",
+        quoted(datacenter), "drained" if drained else "open again", len(moved), len(staying),
+    )  # fmt: skip
+    return {
+        "datacenter": datacenter,
+        "drained": drained,
+        "moved": moved,
+        "staying": as_problems(staying),
+    }
+
+
+def _running_in(engine: Engine, datacenter: int) -> Running:
+    running = engine.ledger.running
+    return running[np.flatnonzero((running.datacenter == datacenter).any(axis=1))]
+
+
+def _why_it_stays(engine: Engine, flow: Flow, datacenter: int) -> str:
+    if flow.cause:
+        return f"it is interrupted: {flow.cause}"
+    if fault := engine.availability.end_fault(flow):
+        return fault
+    network = engine.ledger.network
+    for function, place in zip(flow.functions, flow.datacenters, strict=True):
+        name = quoted(network.function_names[function])
+        if place != datacenter:
+            continue
+        if not network.migratable[function]:
+            return f"{name} is not migratable"
+        if not engine.availability.can_move(function, place):
+            return f"the function host of {name} has no agent"
+        if np.isinf(network.processing_cost[function]).all():
+            return f"no other data centre can run {name} now"
+    return "no other data centre has both the capacity and a route for it"
+
+
+def _require_running(record: RequestRecord) -> None:
+    if record.state not in LIVE_STATES:
+        raise Conflict(f"request {quoted(record.id)} is not running: it is {record.state}")
+
+
+def _positions_to_move(
+    record: RequestRecord, function: str | None, position: int | None
+) -> list[int]:
+    chain = [place["function"] for place in record.placements]
+    if function is not None and function not in chain:
+        raise InputError(f"function: {quoted(function)} is not one of {quoted(chain)}")
+    if position is not None and (position >= len(chain) or function not in (None, chain[position])):
+        raise InputError(f"position: counted from 0, the functions are {quoted(chain)}")
+    return [
+        index
+        for index, name in enumerate(chain)
+        if position in (None, index) and function in (None, name)
+    ]
+
+
+def _new_terms(record: RequestRecord, old: Flow, new: Flow, slot: int) -> Json:
+    def outlook(flow: Flow) -> float:
+        billing = flow.billing
+        to_come = flow.cost_per_slot * (flow.end - slot)
+        return billing.revenue - to_come - billing.instantiation_cost - billing.migration_cost
+
+    terms = {
+        "duration": new.duration,
+        "end": new.end,
+        "bandwidth": new.bandwidth,
+        "revenue": new.billing.revenue,
+        "profit": record.as_it_is()["profit"] + outlook(new) - outlook(old),
+    }
+    if new.payment is not None:
+        terms["payment"] = new.payment
+    if new.details.config != old.details.config:
+        terms["config"] = new.details.config
+    return terms

@@ -1,0 +1,150 @@
+"""The routes for requests, quotes and usage. Their docstrings are the text of `/docs`."""
+
+from asyncio import wrap_future
+from datetime import datetime
+from itertools import chain
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Query
+from fastapi import Request as Call
+from starlette.responses import Response, StreamingResponse
+
+from tollway.controller.limits import MAX_PAGE
+from tollway.controller.records import AmendmentBody, State, timestamp
+from tollway.controller.rest import schemas
+from tollway.controller.rest.bodies import JsonResponse, parse_json, read_body, read_requests
+from tollway.controller.rest.calls import LARGEST_NUMBER, RequestId, service_of
+from tollway.controller.rest.schemas import failures
+from tollway.controller.store.reader import UsageFilter
+from tollway.controller.usage import as_csv, as_json, usage_pages
+from tollway.controller.views import describe_trace
+from tollway.validation import validated
+
+router = APIRouter(responses=failures(401, 403))
+
+_ONE = "/v1/requests/{id:free_text}"
+
+
+@router.post(
+    "/v1/requests",
+    status_code=201,
+    response_model=schemas.Decision,
+    response_description="One request's decision, admitted or not.",
+    responses={200: {"model": list[schemas.Decision], "description": "A list's decisions."}}
+    | failures(409, 413, 422, 429, 503),
+    openapi_extra=schemas.REQUESTS_BODY,
+)
+async def post_requests(call: Call) -> Response:
+    """Decide one request, or a list as one batch. The same id and body give the same decision."""
+    requests, is_list = await read_requests(call)
+    decisions = await wrap_future(service_of(call).submit(requests))
+    return JsonResponse(decisions) if is_list else JsonResponse(decisions[0], 201)
+
+
+@router.post(
+    "/v1/quotes",
+    response_model=schemas.Quote | list[schemas.Quote],
+    responses=failures(409, 413, 422, 429, 503),
+    openapi_extra=schemas.REQUESTS_BODY,
+)
+async def post_quotes(call: Call) -> Response:
+    """The decision that a request, or a list as one batch, would get now. Nothing changes."""
+    requests, is_list = await read_requests(call)
+    quotes = await wrap_future(service_of(call).quote(requests))
+    return JsonResponse(quotes if is_list else quotes[0])
+
+
+@router.get("/v1/requests", response_model=schemas.Page, responses=failures(422))
+def list_requests(
+    call: Call,
+    search: Annotated[
+        str,
+        Query(
+            description="Part of an id, an end, a customer, a function, a data centre or a reason."
+        ),
+    ] = "",
+    state: State | None = None,
+    order: Literal["oldest", "newest"] = "oldest",
+    offset: Annotated[int, Query(ge=0, le=LARGEST_NUMBER)] = 0,
+    limit: Annotated[int, Query(ge=1, le=MAX_PAGE)] = 100,
+) -> Response:
+    """A page of the requests that were decided, as they are now."""
+    reader = service_of(call).transactions.reader
+    total, records = reader.page(search, state, order == "newest", offset, limit)
+    requests = [record.as_it_is() for record in records]
+    return JsonResponse({"total": total, "offset": offset, "limit": limit, "requests": requests})
+
+
+@router.get(_ONE, response_model=schemas.Decision, responses=failures(404, 422))
+def read_request(call: Call, request_id: RequestId) -> Response:
+    """One request as it is now, with its packet and byte counts while switches carry it."""
+    transactions = service_of(call).transactions
+    shown = transactions.reader.get(request_id).as_it_is()
+    if counts := transactions.dataplane.traffic([request_id]).get(request_id):
+        shown["traffic"] = counts._asdict()
+    return JsonResponse(shown)
+
+
+@router.patch(
+    _ONE,
+    response_model=schemas.Decision,
+    responses={409: {"model": schemas.AmendmentFailure, "description": "It goes on as it was."}}
+    | failures(404, 413, 422, 429, 503),
+    openapi_extra=schemas.AMENDMENT_BODY,
+)
+async def amend_request(call: Call, request_id: RequestId) -> Response:
+    """Renew, shorten, resize or reconfigure a running request. A retry changes nothing more."""
+    amendment = validated(AmendmentBody, parse_json(await read_body(call)), "body")
+    amending = service_of(call).amend(request_id, amendment)
+    return JsonResponse((await wrap_future(amending)).as_it_is())
+
+
+@router.delete(_ONE, response_model=schemas.Decision, responses=failures(404, 422, 429, 503))
+async def end_request(call: Call, request_id: RequestId) -> Response:
+    """End a request early. Its booked profit stays, but it earns nothing more."""
+    return JsonResponse((await wrap_future(service_of(call).end(request_id))).as_it_is())
+
+
+@router.post(
+    f"{_ONE}/migrate",
+    response_model=schemas.Decision,
+    responses=failures(404, 409, 413, 422, 429, 503),
+    openapi_extra=schemas.MIGRATION_BODY,
+)
+async def migrate_request(call: Call, request_id: RequestId) -> Response:
+    """Move a request, or one function of its chain, to another data centre now."""
+    move = validated(schemas.Migration, parse_json(await read_body(call)), "body")
+    moving = service_of(call).migrate(request_id, move.datacenter, move.function, move.position)
+    return JsonResponse((await wrap_future(moving)).as_it_is())
+
+
+@router.get("/v1/traces/{id:free_text}", response_model=schemas.Trace, responses=failures(404, 422))
+def trace_request(call: Call, request_id: RequestId) -> Response:
+    """Watch a request's way for a moment, and say at which hop its packets stop."""
+    return JsonResponse(describe_trace(service_of(call).transactions, request_id))
+
+
+@router.get(
+    "/v1/usage",
+    response_model=list[schemas.UsageRecord],
+    responses={200: {"content": {"text/csv": {}}}} | failures(422, 503),
+)
+def list_usage(
+    call: Call,
+    customer: Annotated[str | None, Query(description="The exact name.")] = None,
+    since: Annotated[datetime | None, Query(description="Not those that ended before.")] = None,
+    until: Annotated[datetime | None, Query(description="Only those that began before.")] = None,
+    order: Literal["oldest", "newest"] = "oldest",
+    limit: Annotated[int | None, Query(ge=1, le=LARGEST_NUMBER)] = None,
+    file_format: Annotated[
+        Literal["json", "csv"] | None, Query(alias="format", description="Or send `Accept`.")
+    ] = None,
+) -> Response:
+    """A usage record for each admitted request, running or not. Times without a zone are UTC."""
+    wanted = UsageFilter(customer, *(timestamp(each) if each else None for each in (since, until)))
+    pages = usage_pages(service_of(call).transactions, wanted, order == "newest", limit)
+    pages = chain([next(pages)], pages)  # A failure here can still have its status.
+    if file_format == "csv" or (not file_format and "text/csv" in call.headers.get("accept", "")):
+        headers = {"Content-Disposition": 'attachment; filename="usage.csv"'}
+        return StreamingResponse(as_csv(pages), 200, headers, "text/csv")
+    return StreamingResponse(as_json(pages), 200, None, "application/json")

@@ -1,0 +1,160 @@
+"""From what the engine did on a working copy to what the store and the data plane must do."""
+
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import NamedTuple
+
+from tollway.admission.engine import Engine
+from tollway.admission.events import Event, Step
+from tollway.admission.requests import RequestParser
+from tollway.controller.dataplane import Changes, FlowIntent
+from tollway.controller.intents import LiveRequest, with_intent
+from tollway.controller.matches import Matches, describe_match
+from tollway.controller.records import Json, RequestRecord, ScenarioOrigin, Totals, timestamp
+from tollway.controller.store.reader import StateReader
+from tollway.controller.store.writer import Update
+from tollway.topology.inventory import Inventory
+from tollway.topology.network import Network
+
+
+class CommittedState(NamedTuple):
+    """The state after some change. Nothing alters it, so any thread may read it."""
+
+    engine: Engine
+    totals: Totals
+    inventory: Inventory
+    parser: RequestParser
+    origin: ScenarioOrigin
+
+
+class Outcome(NamedTuple):
+    """What an operation did."""
+
+    steps: Sequence[Step]
+    decided: Sequence[RequestRecord] = ()
+    subjects: Mapping[str, Json] = MappingProxyType({})
+    """The running requests that the caller asked to change, each with its record's new fields."""
+    stranded: Mapping[str, str] = MappingProxyType({})
+    """Why an edit has ended or interrupted requests."""
+    inventory: Inventory | None = None
+    """After an edit, as `origin` is."""
+    origin: ScenarioOrigin | None = None
+
+    def total(self, kind: str) -> int:
+        return sum(step.total(kind) for step in self.steps)
+
+    def events(self) -> list[Event]:
+        return [event for step in self.steps for event in step.events()]
+
+
+class UpdateBuilder(NamedTuple):
+    before: CommittedState
+    reader: StateReader
+    matches: Matches
+    intents: Mapping[str, FlowIntent]
+
+    def build(self, engine: Engine, outcome: Outcome) -> tuple[CommittedState, Update, Changes]:
+        before, now = self.before, timestamp()
+        events = [event | {"time": now} for event in outcome.events()]
+        ended = {
+            flow.id: flow.usage(step.slot)
+            for step in outcome.steps
+            for flow in step.finished_flows()
+        }
+        after = self._state_after(engine, outcome, len(events))
+        requests = self._changed_requests(after, outcome)
+        for name in ended:
+            requests.pop(name, None)
+        opening = before.engine.ledger
+        update = Update(
+            policy=engine.policy_name,
+            origin=after.origin,
+            snapshot=engine.snapshot(),
+            totals=after.totals,
+            next_port=self.matches.next_port,
+            live=len(engine.ledger.running),
+            time=now,
+            events=events,
+            decided=outcome.decided,
+            revised=self._revised_records(after, outcome, requests, events),
+            requests=requests,
+            ended=ended,
+            closed_slot=(opening.slot, opening.profit)
+            if engine.ledger.slot > opening.slot
+            else None,
+        )
+        changes: dict[str, FlowIntent | None] = dict.fromkeys(ended)
+        for name, live in requests.items():
+            if live.intent != self.intents.get(name):
+                changes[name] = live.intent
+        return after, update, changes
+
+    def _state_after(self, engine: Engine, outcome: Outcome, events: int) -> CommittedState:
+        _, totals, inventory, parser, origin = self.before
+        if outcome.inventory:
+            inventory, parser = outcome.inventory, RequestParser(outcome.inventory.scenario)
+        totals = Totals(
+            totals.decided + len(outcome.decided),
+            totals.admitted + outcome.total("admit"),
+            totals.migrations + outcome.total("migrate"),
+            totals.events + events,
+            totals.topologies + bool(outcome.inventory),
+        )
+        return CommittedState(engine, totals, inventory, parser, outcome.origin or origin)
+
+    def _changed_requests(self, after: CommittedState, outcome: Outcome) -> dict[str, LiveRequest]:
+        ledger = after.engine.ledger
+        if outcome.inventory:
+            flows = {flow.id: flow for flow in ledger.running.flows(ledger.network)}
+        else:
+            flows = {name: flow for step in outcome.steps for name, flow in step.flows().items()}
+        return {
+            name: with_intent(
+                ledger.network, after.inventory, flow, self.matches[name].match.destination_port
+            )
+            for name, flow in flows.items()
+        }
+
+    def _revised_records(
+        self,
+        after: CommittedState,
+        outcome: Outcome,
+        requests: Mapping[str, LiveRequest],
+        events: Sequence[Event],
+    ) -> list[RequestRecord]:
+        """The records of requests that ran before and have changed, brought up to date."""
+        admitted = {record.id for record in outcome.decided}
+        taken: dict[str, dict[int, str]] = defaultdict(dict)
+        removed = {}
+        for event in events:
+            if event["event"] == "migrate":
+                taken[event["request"]][event.get("position", 0)] = event["instance"]
+            elif event["event"] == "end" and event["request"] in outcome.stranded:
+                removed[event["request"]] = {"detail": outcome.stranded[event["request"]]}
+        names = [name for name in (*requests, *removed) if name not in admitted]
+        network, revised = after.engine.ledger.network, []
+        for name, record in self.reader.find(names).items():
+            changes = {**(record.changes or {}), **outcome.subjects.get(name, {})}
+            if live := requests.get(name):
+                changes |= _whereabouts(network, record, live, taken[name])
+                if outcome.inventory:
+                    changes["match"] = describe_match(after.inventory, live.reservation)
+            revised.append(record._replace(changes=changes | removed.get(name, {})))
+        return revised
+
+
+def _whereabouts(
+    network: Network, record: RequestRecord, live: LiveRequest, taken: Mapping[int, str]
+) -> Json:
+    """`taken` says, by position in the chain, what sort of instance a move has taken."""
+    flow = live.flow
+    places = enumerate(zip(record.placements, live.intent.datacenters, strict=True))
+    return {
+        "placements": [
+            old | {"datacenter": datacenter or None, "instance": taken.get(at, old["instance"])}
+            for at, (old, datacenter) in places
+        ],
+        "path": network.path_names(flow.route, flow.datacenters) if flow.route else [],
+        "cause": flow.cause,
+    }
