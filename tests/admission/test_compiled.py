@@ -1,6 +1,7 @@
-"""The cache of compiled kernels, on two tiny modules of its own."""
+"""Kernels: their cache, tried on two tiny modules, and small jobs that do without it."""
 
 import importlib
+import subprocess
 import sys
 from pathlib import Path
 
@@ -78,3 +79,26 @@ def test_the_users_own_folder_is_the_second_choice(run, tmp_path):
     (tmp_path / "__pycache__").touch()
     assert [run(), run()] == [(2, True), (2, False)]
     assert list((tmp_path / "home").glob("*.nbc"))
+
+
+@pytest.mark.parametrize(
+    "problem",
+    [
+        "ScenarioSettings(capacity=(10, 20), preinstalled=0), WorkloadSettings()",
+        "ScenarioSettings(link_capacity=900), WorkloadSettings(chain_length=(1, 3))",
+    ],
+    ids=["tight", "chains"],
+)
+def test_a_small_job_gets_the_same_answer_without_the_compiler(problem):
+    script = f"""
+import sys
+from tollway import *
+
+network, workload = {problem}
+scenario = generate(30, seed=1, settings=network)
+requests = make_workload(scenario, requests=15, seed=1, settings=workload)
+first = list(solve(scenario, requests).decisions)
+assert "numba" not in sys.modules and any(each["admitted"] for each in first)
+assert first == list(solve(scenario, requests).decisions) and "numba" in sys.modules
+"""
+    subprocess.run([sys.executable, "-W", "error::RuntimeWarning", "-c", script], check=True)

@@ -167,6 +167,14 @@ class Batch:
     def only(self, rows: Ints | slice) -> Self:
         return replace(self, requests=self.requests[rows])
 
+    def new_instances(self, datacenter: Ints) -> Bools:
+        """`[request, position]`: where a request that is placed alone finds no idle instance."""
+        chain = self.requests.chain
+        pool = chain * len(self.free) + datacenter
+        taken = np.tril(pool[:, :, None] == pool[:, None, :], -1).sum(axis=2)
+        new: Bools = (datacenter != NONE) & (taken >= self.idle[chain, datacenter])
+        return new
+
     def scratch_copy(self) -> Self:
         """For users' algorithms, which may well count down `idle` and `free` in place."""
         tables = "idle", "free", "arc_free", "processing_cost", "instantiation_cost"

@@ -1,14 +1,23 @@
-"""Kernels: the hot loops, which Numba compiles when they are first needed."""
+"""Kernels: the hot loops, which Numba compiles when they are first needed.
+
+A kernel is also plain Python, with the same results. For a small job that is over sooner than
+Numba is loaded, let alone done compiling.
+"""
 
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+import numpy as np
+
 Loop = TypeVar("Loop", bound=Callable[..., Any])
+
+_MOST_INTERPRETED = 50_000  # elements of one array; a search's scratch memory is below that
 
 _kernels: list["_Kernel"] = []
 _helpers: list[Callable[..., Any]] = []
 _loads_at_import = False
+_interprets = False
 
 
 class _Kernel:
@@ -20,6 +29,9 @@ class _Kernel:
         self._dispatcher: Any = None
 
     def __call__(self, *arguments: Any) -> Any:
+        if _interprets and self._dispatcher is None and _largest(arguments) <= _MOST_INTERPRETED:
+            with np.errstate(all="ignore"):  # as in machine code
+                return self.loop(*arguments)
         return (self._dispatcher or self.load())(*arguments)
 
     def load(self) -> Any:
@@ -59,10 +71,23 @@ def helper(function: Loop) -> Loop:
     return function
 
 
+def interpret_kernels() -> bool:
+    """Run kernels as Python until `load_kernels`. Only a process's first job is granted that."""
+    global _interprets
+    _interprets = not (_interprets or _loads_at_import)
+    return _interprets
+
+
+def _largest(value: object) -> int:
+    if isinstance(value, tuple):
+        return max(map(_largest, value))
+    return value.size if isinstance(value, np.ndarray) else 1
+
+
 def load_kernels() -> None:
     """Load every kernel whose argument types are given: now, or as its module is imported."""
-    global _loads_at_import
-    _loads_at_import = True
+    global _loads_at_import, _interprets
+    _loads_at_import, _interprets = True, False
     for kernel in _kernels:
         if kernel.arguments:
             kernel.load()

@@ -1,5 +1,6 @@
 """The decisions on one batch."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,7 +11,7 @@ from tollway.admission.batch import Batch
 from tollway.admission.events import placements
 from tollway.admission.placement import Placement
 from tollway.admission.quotes import Quoter
-from tollway.admission.refusals import explain_refusals
+from tollway.admission.refusals import count_reasons, explain_refusals
 from tollway.admission.running import Running
 from tollway.topology.arrays import Floats
 
@@ -38,6 +39,11 @@ class Decisions:
     def __len__(self) -> int:
         return len(self.batch.requests) + len(self.unreachable)
 
+    def reasons(self) -> Counter[str]:
+        """The refusals by reason, which takes far less time than writing the decisions."""
+        parts = (count_reasons(*part) for part in self._refused_parts())
+        return sum(parts, Counter()) + Counter(unreachable=len(self.unreachable))
+
     def __iter__(self) -> Iterator[Decision]:
         rows = sorted(self.unreachable)
         kept_out = (_refusal(*self.unreachable[row], "unreachable", None) for row in rows)
@@ -64,16 +70,21 @@ class Decisions:
             }
 
     def _refusals(self) -> Iterator[Decision]:
+        for left, priced in self._refused_parts():
+            reasons, details = explain_refusals(left, priced)
+            payments = self.quoter.payments(left.requests)
+            yield from map(_refusal, left.requests.id.tolist(), details, reasons, payments)
+
+    def _refused_parts(self) -> Iterator[tuple[Batch, Batch | None]]:
+        """Some refused requests with what is left for them, and the same at the policy's prices."""
+        if self.placement.admitted.all():
+            return
         left = self.placement.what_is_left(self.batch)
         offered = replace(self.offered, idle=left.idle, free=left.free, arc_free=left.arc_free)
         refused = np.flatnonzero(~self.placement.admitted)
         for start in range(0, len(refused), _ROWS_AT_ONCE):
             rows = refused[start : start + _ROWS_AT_ONCE]
-            part = left.only(rows)
-            priced = None if self.offered is self.batch else offered.only(rows)
-            reasons, details = explain_refusals(part, priced)
-            payments = self.quoter.payments(part.requests)
-            yield from map(_refusal, part.requests.id.tolist(), details, reasons, payments)
+            yield left.only(rows), None if self.offered is self.batch else offered.only(rows)
 
 
 def _refusal(name: str, detail: str, reason: str, payment: float | None) -> Decision:

@@ -12,7 +12,8 @@ from tollway.topology.network import Network, Route
 
 def revenue(network: Network, requests: Requests) -> Floats:
     prices = network.scenario.prices
-    sizes = np.append(network.size_ghz, 0.0)[requests.chain].sum(axis=1)  # padding reads the 0
+    sizes = network.size_ghz[requests.chain]
+    sizes = sizes[:, 0] if sizes.shape[1] == 1 else (sizes * (requests.chain != NONE)).sum(axis=1)
     listed = requests.duration * (prices.compute * sizes + prices.bandwidth * requests.bandwidth)
     return np.where(np.isnan(requests.payment), listed, requests.payment)
 

@@ -9,7 +9,7 @@ from tollway.admission.ledger import Ledger
 from tollway.admission.policies.base import Policy
 from tollway.admission.requests import NONE, Requests
 from tollway.admission.settings import Settings
-from tollway.admission.solvers.cheapest import cheapest_alone, new_instances
+from tollway.admission.solvers.cheapest import cheapest_alone
 from tollway.admission.solvers.release import with_spare_capacity
 from tollway.topology.arrays import Bools, Floats
 from tollway.topology.scenario import MAX_NUMBER
@@ -53,7 +53,7 @@ class Quoter:
         batch = with_spare_capacity(policy.price(ledger.batch(requests, self._settings)), spare)
         cost, datacenter, _ = cheapest_alone(batch)
         # A chain may have counted on a spare instance twice: to run on, and to be released.
-        new = new_instances(batch, datacenter)
+        new = batch.new_instances(datacenter)
         on_spare = (datacenter != NONE) & ~new & (spare[requests.chain, datacenter] > 0)
         is_there = datacenter[:, :, None] == datacenter[:, None, :]
         is_unsure: Bools = (is_there & on_spare[:, :, None] & new[:, None, :]).any(axis=(1, 2))

@@ -16,12 +16,12 @@ import numpy as np
 
 from tollway.admission.batch import Batch
 from tollway.admission.requests import MAX_CHAIN, NONE
-from tollway.admission.solvers.cheapest import Cheapest, cheapest_alone, new_instances
+from tollway.admission.solvers.cheapest import Cheapest, cheapest_alone
 from tollway.topology.arrays import Bools, Floats, Ints, Objects
 from tollway.topology.units import UNLIMITED, bandwidth_units, to_megabits
 
-_Case = tuple[Bools, str, Callable[[Ints], list[str]]]
-"""Where it applies, the reason, and what writes the sentences for some rows."""
+_Writer = Callable[[Ints], list[str]]
+"""Writes the sentences for some rows."""
 
 
 def explain_refusals(left: Batch, offered: Batch | None) -> tuple[list[str], list[str]]:
@@ -30,13 +30,26 @@ def explain_refusals(left: Batch, offered: Batch | None) -> tuple[list[str], lis
     `offered` is the same at the policy's prices, if it has any.
     """
     reasons, details = np.empty((2, len(left.requests)), object)
+    for rows, reason, write in _by_case(left, offered):
+        reasons[rows], details[rows] = reason, write(rows)
+    return reasons.tolist(), details.tolist()
+
+
+def count_reasons(left: Batch, offered: Batch | None) -> Counter[str]:
+    counts: Counter[str] = Counter()
+    for rows, reason, _ in _by_case(left, offered):
+        counts[reason] += len(rows)
+    return counts
+
+
+def _by_case(left: Batch, offered: Batch | None) -> Iterator[tuple[Ints, str, _Writer]]:
     is_open = np.ones(len(left.requests), np.bool_)
     for applies, reason, write in _Explainer(left, offered).cases():
         if len(rows := np.flatnonzero(applies & is_open)):
-            is_open[rows], reasons[rows], details[rows] = False, reason, write(rows)
+            is_open[rows] = False
+            yield rows, reason, write
         if not is_open.any():
-            break
-    return reasons.tolist(), details.tolist()
+            return
 
 
 class _Explainer:
@@ -46,7 +59,7 @@ class _Explainer:
         self._offered = offered
         self._datacenter_names = np.array(self._network.datacenter_names, object)
 
-    def cases(self) -> Iterator[_Case]:
+    def cases(self) -> Iterator[tuple[Bools, str, _Writer]]:
         """The first case that applies holds. A search runs only once its case is reached."""
         pays = self._pays
         margin = 0.0 if self._offered is None else 1e-9
@@ -96,7 +109,7 @@ class _Explainer:
     @cached_property
     def _new(self) -> Bools:
         """`[request, position]`, like the next two: for the way of `_any_instance`."""
-        return new_instances(self._batch, self._any_instance.datacenter)
+        return self._batch.new_instances(self._any_instance.datacenter)
 
     @cached_property
     def _free(self) -> Ints:

@@ -10,7 +10,7 @@ import numpy as np
 from tollway.admission.batch import Batch
 from tollway.admission.compiled import compiled
 from tollway.admission.requests import NONE
-from tollway.topology.arrays import Bools, Floats, Ints
+from tollway.topology.arrays import Floats, Ints
 from tollway.topology.network import Route
 
 
@@ -25,17 +25,6 @@ class Cheapest(NamedTuple):
 
 def cheapest_alone(batch: Batch) -> Cheapest:
     return _by_search(batch) if batch.needs_routing else _by_table(batch)
-
-
-def new_instances(batch: Batch, datacenter: Ints) -> Bools:
-    """`[request, position]`: where a request that is placed alone finds no idle instance."""
-    chain = batch.requests.chain
-    new: Bools = datacenter != NONE
-    pool = chain * len(batch.free) + datacenter
-    for position in range(chain.shape[1]):
-        taken = (pool[:, :position] == pool[:, position, None]).sum(axis=1)
-        new[:, position] &= taken >= batch.idle[chain[:, position], datacenter[:, position]]
-    return new
 
 
 def _by_table(batch: Batch) -> Cheapest:

@@ -9,7 +9,7 @@ from tollway.admission.placement import Placement, normalize_answer
 from tollway.admission.requests import NONE
 from tollway.admission.solvers.assignment.auction import pack_by_auction
 from tollway.admission.solvers.auction import auction
-from tollway.admission.solvers.cheapest import cheapest_alone, new_instances
+from tollway.admission.solvers.cheapest import cheapest_alone
 from tollway.topology.arrays import Ints
 
 
@@ -40,7 +40,7 @@ def _try(batch: Batch) -> Placement:
     if len(batch.requests) == 1:
         cheapest = cheapest_alone(batch)
         datacenter = np.where(cheapest.cost < batch.revenue, cheapest.datacenter, NONE)
-        return Placement(datacenter, new_instances(batch, datacenter), {})
+        return Placement(datacenter, batch.new_instances(datacenter), {})
     if batch.needs_routing:
         return normalize_answer(batch, auction(batch))
     datacenter, new = pack_by_auction(batch.unconstrained_bins())

@@ -3,19 +3,38 @@
 from functools import cache
 
 from tollway.admission.batch import Batch
-from tollway.admission.compiled import load_kernels
+from tollway.admission.compiled import interpret_kernels, load_kernels
 from tollway.admission.ledger import Ledger
 from tollway.admission.requests import Requests
 from tollway.admission.settings import Settings
 from tollway.topology.network import Network
 from tollway.topology.scenario import Scenario
 
+_SMALL_BATCH = 25
+_SMALL_TABLE = 2000  # requests × data centres, or × arcs where they are routed
+
 
 def load_solvers(batch: Batch | None = None) -> None:
-    """Load the kernels that `batch`, or by default any batch, may need."""
+    """Load the kernels that `batch`, or by default any batch, may need. A small one needs none."""
+    if batch is not None and _is_small(batch) and interpret_kernels() and _is_easy(batch):
+        return
     _load_assignment()
     if batch is None or batch.needs_routing:
         _load_routed()
+
+
+def _is_small(batch: Batch) -> bool:
+    places = len(batch.arc_free) if batch.needs_routing else len(batch.free)
+    return len(batch.requests) <= _SMALL_BATCH and len(batch.requests) * places <= _SMALL_TABLE
+
+
+def _is_easy(batch: Batch) -> bool:
+    """Routed requests that compete take seconds without the compiler, however few they are."""
+    if not batch.needs_routing:
+        return True
+    from tollway.admission.solvers.routed.column_generation import is_uncontested
+
+    return is_uncontested(batch)
 
 
 @cache

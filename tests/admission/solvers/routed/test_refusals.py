@@ -1,3 +1,5 @@
+from collections import Counter
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -42,6 +44,7 @@ def test_a_refusal_names_the_limit_with_its_numbers(links, capacity, extra, reas
 def test_no_route_within_the_delay_bound_pays_where_that_is_the_reason(seed):
     scenario, records = draw_case(seed, switches=5, count=6, longest=3)
     decisions = solve(scenario, as_requests(scenario, records), quick_auction).decisions
+    assert decisions.reasons() == Counter(each["reason"] for each in decisions if each["reason"])
     for record, decision in zip(records, decisions, strict=True):
         assert decision["reason"] != "not_chosen"
         if decision["reason"] == "delay":

@@ -1,10 +1,14 @@
 """The auction for chains, link capacities and delay bounds."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from tollway.admission.batch import Answer, Batch
 from tollway.admission.solvers.routed.master import MasterProblem
 from tollway.admission.solvers.routed.parameters import QUICK, THOROUGH, ColumnGenerationParameters
 from tollway.admission.solvers.routed.pricing import PricingProblem
-from tollway.admission.solvers.routed.resources import ResourceModel
+from tollway.admission.solvers.routed.resources import ResourceModel, as_answer
 from tollway.admission.solvers.routed.rounding import Rounding
 
 
@@ -21,12 +25,11 @@ def route_auction(batch: Batch, parameters: ColumnGenerationParameters | None = 
     """
     parameters = parameters or (THOROUGH if batch.thorough else QUICK)
     width = batch.requests.chain.shape[1]
-    pricing = PricingProblem(ResourceModel.of(batch), parameters.pricing)
-    master = MasterProblem(pricing, batch.revenue, parameters.master)
-    master.price_columns()
-    rounding = Rounding(master, parameters.rounding)
-    if rounding.profit >= master.bound * (1 - 1e-9) or not len(master.share):
-        return rounding.answer(width)
+    if len(batch.requests) == 1:
+        return _route_alone(batch, parameters)
+    master, settled = _first_round(batch, parameters)
+    if settled:
+        return settled.answer(width)
     master.converge()
     rounding = Rounding(master, parameters.rounding)
     rounding.fill(parameters.rounding.fill_price)
@@ -35,3 +38,30 @@ def route_auction(batch: Batch, parameters: ColumnGenerationParameters | None = 
         rounding.anneal()
     rounding.fill(0.0)
     return rounding.answer(width)
+
+
+def is_uncontested(batch: Batch) -> bool:
+    """Whether every request that pays can have its cheapest column."""
+    return _first_round(batch, QUICK)[1] is not None
+
+
+def _first_round(
+    batch: Batch, parameters: ColumnGenerationParameters
+) -> tuple[MasterProblem, Rounding | None]:
+    """The master problem after pricing at zero, and a rounding if that already meets its bound."""
+    pricing = PricingProblem(ResourceModel.of(batch), parameters.pricing)
+    master = MasterProblem(pricing, batch.revenue, parameters.master)
+    master.price_columns()
+    rounding = Rounding(master, parameters.rounding)
+    is_settled = rounding.profit >= master.bound * (1 - 1e-9) or not len(master.share)
+    return master, rounding if is_settled else None
+
+
+def _route_alone(batch: Batch, parameters: ColumnGenerationParameters) -> Answer:
+    """One request competes with nobody, so one search decides it."""
+    model, revenue = ResourceModel.of(batch), batch.revenue.item()
+    pricing = PricingProblem(model, parameters.pricing)
+    found = pricing.find(np.zeros(1, np.int64), revenue * (1 - 1e-12), model.supply)
+    embeddings = dict(enumerate(model.embeddings(found.columns)))
+    answer = as_answer(embeddings, batch.requests.chain.shape, revenue - found.lower_bound.item())
+    return replace(answer, new=batch.new_instances(np.asarray(answer.datacenter)))

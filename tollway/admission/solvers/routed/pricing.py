@@ -1,6 +1,7 @@
 """The pricing problem of column generation: each request's cheapest column at given prices."""
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from tollway.admission.solvers.routed.records import (
 )
 from tollway.admission.solvers.routed.resources import Columns, ResourceModel, starts
 from tollway.topology.arrays import Floats, Ints
+from tollway.topology.network import Network
 
 
 class Found(NamedTuple):
@@ -29,6 +31,44 @@ class Found(NamedTuple):
     labels: int
 
 
+class _Graph(NamedTuple):
+    """The arcs that are up and the data centres' own links, sorted by tail."""
+
+    order: Ints
+    """Each one's place among the network's arcs, followed by the own links in and out."""
+    tail: Ints
+    head: Ints
+    first_arc: Ints
+    arcs: Records
+    """Without their costs."""
+
+
+_graphs: WeakKeyDictionary[Network, _Graph] = WeakKeyDictionary()
+
+
+def _graph_of(model: ResourceModel) -> _Graph:
+    """It is kept for a network's own data centres, as requests may come one by one."""
+    network, homes = model.network, model.datacenter_switch
+    if homes is not network.datacenter_switch:
+        return _lay_out(network, homes)
+    if (graph := _graphs.get(network)) is None:
+        graph = _graphs[network] = _lay_out(network, homes)
+    return graph
+
+
+def _lay_out(network: Network, homes: Ints) -> _Graph:
+    datacenters = len(network.switch_names) + np.arange(len(homes))
+    tail = np.concatenate([network.arc_tail, homes, datacenters])
+    head = np.concatenate([network.arc_head, datacenters, homes])
+    order = np.flatnonzero(np.append(network.arc_up, np.ones(2 * len(homes), np.bool_)))
+    order = order[np.argsort(tail[order], kind="stable")]
+    arcs, is_link = np.zeros(len(order), ARC), order < len(network.arc_up)
+    arcs["head"], arcs["resource"] = head[order], np.where(is_link, order, OWN_LINK)
+    arcs["delay"][is_link] = network.arc_delay[order[is_link]]
+    first_arc = np.searchsorted(tail[order], np.arange(datacenters[-1] + 2))
+    return _Graph(order, tail[order], head[order], first_arc, arcs)
+
+
 class PricingProblem:
     """Sets up the search of `constrained_astar` for a model, and runs it."""
 
@@ -38,26 +78,16 @@ class PricingProblem:
         self.model, self._parameters = model, parameters
         self._switches = len(model.network.switch_names)
         self._nodes = self._switches + len(model.datacenter_switch)
-        self._lay_out_arcs()
+        self._graph, own_links = _graph_of(model), model.datacenter_link_cost
+        self._arcs = self._graph.arcs.copy()
+        cost = np.concatenate([model.arc_cost, own_links, own_links])
+        self._arcs["cost"] = cost[self._graph.order]
         self._requests = model.requests.copy()
         self._choose_tables()
         self._distance = np.empty((1 + len(self._durations), self._nodes, len(self._targets) + 1))
         if np.isfinite(self._requests["max_delay"]).any():
             self._measure(0, self._arcs["delay"].copy())
         self._labels = np.empty(parameters.spare_labels + (MAX_CHAIN + 1) * len(self._arcs), LABEL)
-
-    def _lay_out_arcs(self) -> None:
-        model, network = self.model, self.model.network
-        up, datacenters = np.flatnonzero(network.arc_up), np.arange(self._switches, self._nodes)
-        tail = np.concatenate([network.arc_tail[up], model.datacenter_switch, datacenters])
-        arcs = np.zeros(len(tail), ARC)
-        arcs["head"] = np.concatenate([network.arc_head[up], datacenters, model.datacenter_switch])
-        arcs["cost"] = np.concatenate([model.arc_cost[up], *[model.datacenter_link_cost] * 2])
-        arcs["resource"] = OWN_LINK
-        arcs["resource"][: len(up)], arcs["delay"][: len(up)] = up, network.arc_delay[up]
-        order = np.argsort(tail, kind="stable")
-        self._tail, self._arcs = tail[order], arcs[order]
-        self._first_arc = np.searchsorted(self._tail, np.arange(self._nodes + 1))
 
     def _choose_tables(self) -> None:
         """A link's price weighs less on a longer request, so each duration has its own table.
@@ -66,17 +96,19 @@ class PricingProblem:
         destinations share a last column of zeros. Both only slow the search down.
         """
         requests, datacenters = self._requests, np.arange(self._switches, self._nodes)
+        if len(requests) == 1:
+            self._targets = np.concatenate([datacenters, requests["destination"]])
+            self._durations = requests["slots"]
+            requests["target"], requests["table"] = len(datacenters), 1
+            return
         destinations, column = np.unique(requests["destination"], return_inverse=True)
         destinations = destinations[: self._parameters.distances // self._nodes]
         self._targets = np.concatenate([datacenters, destinations])
         requests["target"] = len(datacenters) + np.minimum(column, len(destinations))
         durations = np.unique(requests["slots"])
         affordable = self._parameters.distances // (self._nodes * len(self._targets))
-        count = (
-            min(self._parameters.tables, max(affordable, 1))
-            if self.model.network.limits_bandwidth
-            else 1
-        )
+        count = min(self._parameters.tables, max(affordable, 1))
+        count = count if self.model.network.limits_bandwidth else 1
         self._durations = durations[::-1][:: max(-(-len(durations) // count), 1)][::-1]
         requests["table"] = 1 + np.searchsorted(self._durations, requests["slots"])
 
@@ -84,8 +116,7 @@ class PricingProblem:
         distance = self._distance[table]
         distance.fill(np.inf)
         distance[self._targets, np.arange(len(self._targets))] = distance[:, -1] = 0.0
-        head = self._arcs["head"].copy()
-        relax(self._tail, head, weight, distance, np.zeros(self._nodes, np.int64))
+        relax(self._graph.tail, self._graph.head, weight, distance, np.zeros(self._nodes, np.int64))
 
     def _space(self, requests: Records, residual: Ints, price: Floats) -> SearchSpace:
         resource, datacenters = self._arcs["resource"], len(self.model.datacenter_switch)
@@ -98,7 +129,7 @@ class PricingProblem:
             else:
                 self._measure(table, self._arcs["cost"] + link_price / slots)
         return SearchSpace(
-            self._first_arc,
+            self._graph.first_arc,
             self._arcs,
             self.model.pools,
             residual,
