@@ -9,7 +9,11 @@ import tollway
 
 
 class KeepSpares(tollway.Policy):
-    """At the start of each slot, release all but two idle instances of each function."""
+    """At the start of each slot, release all but a few idle instances of each function."""
+
+    def __init__(self, settings: tollway.Settings, spares: int = 2) -> None:
+        super().__init__(settings)
+        self.spares = spares
 
     def adjust(self, ledger: tollway.Ledger) -> list[tollway.Release]:
-        return [tollway.Release(np.maximum(ledger.idle - 2, 0))]
+        return [tollway.Release(np.maximum(ledger.idle - self.spares, 0))]

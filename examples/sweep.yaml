@@ -15,4 +15,5 @@ policies: [online, non-mig-rel, priced]
 seeds: 3
 plots:
   - {y: profit, x: nodes}
+  - {y: profit, x: nodes, baseline: online}
   - {y: releases, x: pattern}

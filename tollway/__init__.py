@@ -17,8 +17,10 @@ if TYPE_CHECKING:
     from tollway.admission.actions import Create as Create
     from tollway.admission.actions import Migrate as Migrate
     from tollway.admission.actions import Release as Release
+    from tollway.admission.agent import Agent as Agent
     from tollway.admission.batch import Answer as Answer
     from tollway.admission.batch import Batch as Batch
+    from tollway.admission.builder import AnswerBuilder as AnswerBuilder
     from tollway.admission.ledger import Ledger as Ledger
     from tollway.admission.policies.base import Policy as Policy
     from tollway.admission.requests import Requests as Requests
@@ -26,15 +28,18 @@ if TYPE_CHECKING:
     from tollway.errors import AnswerError as AnswerError
     from tollway.errors import InputError as InputError
     from tollway.errors import TollwayError as TollwayError
+    from tollway.formats.frames import to_pandas as to_pandas
+    from tollway.formats.frames import to_polars as to_polars
     from tollway.formats.requests import load_requests as load_requests
     from tollway.formats.requests import save_requests as save_requests
     from tollway.formats.scenarios import load_scenario as load_scenario
     from tollway.formats.scenarios import save_scenario as save_scenario
     from tollway.formats.topologies.importing import import_topology as import_topology
-    from tollway.simulation.run import Simulation as Simulation
     from tollway.simulation.run import Solution as Solution
     from tollway.simulation.run import simulate as simulate
     from tollway.simulation.run import solve as solve
+    from tollway.simulation.simulator import Simulation as Simulation
+    from tollway.simulation.simulator import Simulator as Simulator
     from tollway.simulation.workload import WorkloadSettings as WorkloadSettings
     from tollway.simulation.workload import make_workload as make_workload
     from tollway.topology.generate import ScenarioSettings as ScenarioSettings
@@ -44,15 +49,19 @@ if TYPE_CHECKING:
 # Imported on first use, so that `tollway --help` does not wait for NumPy and Numba.
 _NAMES_BY_MODULE = {
     "admission.actions": ("Create", "Migrate", "Release"),
+    "admission.agent": ("Agent",),
+    "admission.builder": ("AnswerBuilder",),
     "admission.batch": ("Answer", "Batch"),
     "admission.ledger": ("Ledger",),
     "admission.policies.base": ("Policy",),
     "admission.requests": ("Requests",),
     "admission.settings": ("Settings",),
     "errors": ("AnswerError", "InputError", "TollwayError"),
+    "formats.frames": ("to_pandas", "to_polars"),
     "formats.requests": ("load_requests", "save_requests"),
     "formats.topologies.importing": ("import_topology",),
-    "simulation.run": ("Simulation", "Solution", "simulate", "solve"),
+    "simulation.run": ("Solution", "simulate", "solve"),
+    "simulation.simulator": ("Simulation", "Simulator"),
     "simulation.workload": ("WorkloadSettings", "make_workload"),
     "topology.generate": ("ScenarioSettings", "generate"),
     "topology.scenario": ("Scenario",),
@@ -66,6 +75,8 @@ if not TYPE_CHECKING:
     def __getattr__(name: str) -> object:
         if name == "__version__":
             return import_module("importlib.metadata").version("tollway")
+        if name == "gym":
+            return import_module("tollway.gym")
         if name not in _MODULE_OF:
             raise AttributeError(f"module 'tollway' has no attribute {name!r}")
         return getattr(import_module(f"tollway.{_MODULE_OF[name]}"), name)

@@ -42,6 +42,17 @@ def test_simulate_writes_events(tmp_path):
     ]  # fmt: skip
 
 
+def test_simulate_writes_a_series_whose_sums_are_the_totals(tmp_path):
+    series = tmp_path / "series.csv"
+    options = "--policy", "exp-cost", "--exp-base", "4", "--series", series, "--json"
+    result = json.loads(run_tollway("simulate", *FILES, *options).stdout)
+    rows = list(csv.DictReader(series.read_text().splitlines()))
+    assert [row["slot"] for row in rows] == [str(slot) for slot in range(result["slots"])]
+    for name in ("profit", "revenue", "processing_cost", "bandwidth_cost", "admitted"):
+        assert sum(float(row[name]) for row in rows) == approx(result[name]) != 0
+    assert "series" not in result and rows[0]["link_utilisation"] == ""
+
+
 def test_a_failed_run_leaves_an_existing_output_alone(tmp_path):
     events = tmp_path / "events.jsonl"
     events.write_text("precious")

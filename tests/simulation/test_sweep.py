@@ -12,6 +12,7 @@ from contextlib import ExitStack
 
 import distributed
 import pytest
+from scipy import stats
 
 from tests.support import ROOT, TOLLWAY, run_tollway
 from tollway.admission.settings import Settings
@@ -197,3 +198,27 @@ def test_a_changed_plug_in_runs_again_and_a_lost_worker_is_reported(tmp_path):
     (tmp_path / "mine.py").write_text(PLUG_INS + "spy = dies\n")
     said = sweep(tmp_path, "--jobs=1", expect=1)["said"]
     assert "2 of 4 runs" in said and "a worker was lost" in said
+
+
+def test_parameters_measures_and_paired_gains(tmp_path):
+    shutil.copy(ROOT / "examples/keep_spares.py", tmp_path)
+    page = (ROOT / "docs/experiments.md").read_text().partition("### Plug-ins' parameters")[2]
+    example = page.split("```")[1].removeprefix("yaml")
+    (tmp_path / "sweep.yaml").write_text(
+        "version: 1\nscenario: {nodes: 10}\nworkload: {slots: 6, arrivals: 90}\nseeds: 3"
+        + example.replace("plots:", "plots:\n  - {y: acceptance}")
+    )
+    files = sweep(tmp_path, "--jobs=1")["files"]
+    assert "out/acceptance-by-method.png" in files
+    assert (tmp_path / "out/profit-over-online-by-spares.pdf").read_bytes().startswith(b"%PDF")
+    rows = list(csv.DictReader((tmp_path / "out/results.csv").read_text().splitlines()))
+    assert [row["spares"] for row in rows] == ["", "0", "2", "8"] * 3
+    assert int(rows[1]["releases"]) > int(rows[3]["releases"])
+    assert all(float(row["acceptance"]) == int(row["admitted"]) / 540 for row in rows)
+
+    base, own = ([float(row["profit"]) for row in rows[start::4]] for start in (0, 3))
+    gains = (tmp_path / "out/profit-over-online-by-spares.csv").read_text()
+    *_, gain = csv.DictReader(gains.splitlines())
+    interval = stats.ttest_rel(own, base).confidence_interval()
+    expected = [300 * each / sum(base) for each in interval]
+    assert [float(gain["low"]), float(gain["high"])] == pytest.approx(expected)

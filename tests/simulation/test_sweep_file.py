@@ -9,6 +9,7 @@ from tollway.simulation.sweep.grid import load_grid
 from tollway.simulation.sweep.provenance import trial_key
 from tollway.simulation.sweep.runner import Runner
 
+SPREAD = "examples.spread_chains:spread_chains"
 USUAL = {"version": "1", "workload": "{requests: 10}", "algorithms": "approx", "seeds": "1"}
 
 
@@ -54,6 +55,12 @@ def test_lists_are_axes_and_colons_are_ranges():
         ({"seeds": "[1, 1]"}, "seeds: 1 is listed twice"),
         ({"seeds": "0"}, "seeds: should be a count"),
         ({"seeds": "90000", "algorithms": "[approx, ilp]"}, "180,000 runs, more than the limit"),
+        ({"plots": "[{y: profit, baseline: aprox}]"}, "baseline: .*did you mean 'approx'"),
+        ({"parameters": "{approx: {epsilon: 1}}"}, "approx: is built in"),
+        ({"parameters": "{other: {a: 1}}"}, "unknown policy or algorithm 'other'"),
+        ({"algorithms": SPREAD, "parameters": f"{{{SPREAD}: {{tol: 1}}}}"}, "argument 'tol'"),
+        ({"algorithms": SPREAD, "parameters": f"{{{SPREAD}: {{tolerance: []}}}}"}, "list empty"),
+        ({"plot_formats": "[gif]"}, "should be 'png' or 'pdf'"),
         ({"plots": "[{y: proft}]"}, "did you mean 'profit'"),
         ({"plots": "[{y: profit, x: nodes}]"}, "unknown varied setting 'nodes'"),
     ],

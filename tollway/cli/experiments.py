@@ -60,14 +60,14 @@ def sweep(
     from contextlib import redirect_stdout
 
     from tollway.simulation.sweep.grid import load_grid
-    from tollway.simulation.sweep.runner import Runner, require_success, write_table
+    from tollway.simulation.sweep.runner import Runner, require_success, write_rows
 
     with redirect_stdout(sys.stderr):  # a plug-in may print as it is imported
         grid = load_grid(file)
     with _progress_bar() as show:
         (rows,), computed = Runner(output, jobs, scheduler, fresh, show).run([grid])
     table = output / "results.csv"
-    write_table(rows, table)
+    write_rows(rows, table)
 
     from tollway.simulation.sweep.plots import draw_plots
 

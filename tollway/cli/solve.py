@@ -3,7 +3,7 @@
 import sys
 from collections import Counter
 from contextlib import ExitStack
-from dataclasses import asdict, fields
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -30,6 +30,7 @@ _SIMULATE_EXAMPLES = """\b
 Examples:
   tollway simulate net.yaml drift.csv
   tollway simulate net.yaml drift.csv --policy online --events events.jsonl
+  tollway simulate net.yaml drift.csv --series slots.csv
 """
 
 
@@ -78,21 +79,44 @@ def simulate(
     window: options.Window = None,
     epsilon: options.Epsilon = None,
     time_limit: options.TimeLimit = None,
+    exp_base: Annotated[
+        float | None, typer.Option(help="exp-cost: a larger base keeps prices low for longer.")
+    ] = None,
+    exp_scale: Annotated[
+        float | None, typer.Option(help="exp-cost: the price of a full resource, in mean profits.")
+    ] = None,
+    dual_step: Annotated[
+        float | None, typer.Option(help="dual-descent: its step size, in mean profits.")
+    ] = None,
+    instance_share: Annotated[
+        float | None,
+        typer.Option(help="exp-cost, dual-descent: a request's share of a new instance's cost."),
+    ] = None,
     bound: Annotated[bool, typer.Option(help="Also compute the hindsight bound.")] = True,
     events: Annotated[
         Path | None, typer.Option(help="Write the events here, as JSON Lines.")
+    ] = None,
+    series: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write a CSV row for each slot here.")
     ] = None,
     output: DecisionsFile = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Run a file of requests slot by slot under a policy."""
     from tollway.formats.requests import load_requests
-    from tollway.formats.results import decision_writer, json_lines_writer
+    from tollway.formats.results import decision_writer, json_lines_writer, write_table
     from tollway.formats.scenarios import load_scenario
     from tollway.simulation import run
 
     settings = options.engine_settings(
-        threshold=threshold, window=window, epsilon=epsilon, time_limit=time_limit
+        threshold=threshold,
+        window=window,
+        epsilon=epsilon,
+        time_limit=time_limit,
+        exp_base=exp_base,
+        exp_scale=exp_scale,
+        dual_step=dual_step,
+        instance_share=instance_share,
     )
     scenario = load_scenario(scenario_file)
     requests = load_requests(requests_file, scenario)
@@ -104,13 +128,17 @@ def simulate(
             algorithm=algorithm,
             settings=settings,
             bound=bound,
+            series=bool(series),
             on_event=files.enter_context(json_lines_writer(events)) if events else None,
             on_decision=files.enter_context(decision_writer(output, with_slot=True))
             if output
             else None,
         )
+    if series and result.series:
+        columns = (column.tolist() for column in result.series.values())
+        write_table(series, list(result.series), zip(*columns, strict=True))
     if as_json:
-        options.print_json(asdict(result))
+        options.print_json({key: value for key, value in vars(result).items() if key != "series"})
         return
     _show(
         policy=f"{result.policy}, with {result.algorithm}",

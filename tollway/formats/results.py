@@ -1,8 +1,8 @@
-"""Write decisions and events as they come, without holding them all in memory."""
+"""Write decisions, events and tables as they come, without holding them all in memory."""
 
 import csv
 import io
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
@@ -18,9 +18,11 @@ from tollway.topology.scenario import CHAIN_SEPARATOR
 Writer = Callable[[dict[str, Any]], object]
 _DECISIONS_AT_ONCE = 256
 _PLACEMENT_KEYS = ("function", "datacenter", "instance")
-_COLUMNS = (
-    "id", "admitted", "profit", "reason", *_PLACEMENT_KEYS, "path", "detail", "acceptable_payment",
-)  # fmt: skip
+DECISION_COLUMNS = {
+    "id": str, "admitted": bool, "profit": float, "reason": str,
+    **dict.fromkeys(_PLACEMENT_KEYS, str), "path": str, "detail": str, "acceptable_payment": float,
+    "revenue": float,
+}  # fmt: skip
 
 
 def write_solution(head: Mapping[str, Any], decisions: Iterable[Decision], out: IO[bytes]) -> None:
@@ -46,19 +48,57 @@ def decision_writer(path: Path, *, with_slot: bool) -> Iterator[Writer]:
         with json_lines_writer(path) as write:
             yield write
         return
+    # `revenue` is the last column, so that readers who count columns are not upset by it.
+    *columns, last = DECISION_COLUMNS
+    with _csv_writer(path, [*columns, *["slot"] * with_slot, last]) as write_row:
+
+        def write_decision(decision: Decision) -> None:
+            *cells, revenue = decision_row(decision)
+            write_row([*cells, decision["slot"], revenue] if with_slot else [*cells, revenue])
+
+        yield write_decision
+
+
+def decision_row(decision: Decision) -> list[object]:
+    """The values of `DECISION_COLUMNS`, with None where one does not apply."""
+    head = [decision[key] for key in ("id", "admitted", "profit", "reason")]
+    if not decision["admitted"]:
+        return [
+            *head,
+            None,
+            None,
+            None,
+            None,
+            decision["detail"],
+            decision["acceptable_payment"],
+            0,
+        ]
+    lists = [[placement[key] for placement in decision["placements"]] for key in _PLACEMENT_KEYS]
+    joined = map(CHAIN_SEPARATOR.join, (*lists, decision["path"]))
+    return [*head, *joined, None, None, decision.get("revenue")]
+
+
+def write_table(path: Path, columns: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
+    with _csv_writer(path, columns) as write_row:
+        for row in rows:
+            write_row(row)
+
+
+@contextmanager
+def _csv_writer(
+    path: Path, columns: Sequence[str]
+) -> Iterator[Callable[[Iterable[object]], object]]:
     with atomic_writer(path) as file:
         text = io.TextIOWrapper(file, encoding="utf-8", newline="")
         table = csv.writer(text)
-        table.writerow(_COLUMNS + ("slot",) * with_slot)
-        yield lambda each: table.writerow(_cells(each) + ([each["slot"]] if with_slot else []))
+        table.writerow(map(as_text_cell, columns))
+        yield lambda row: table.writerow(map(_as_cell, row))
         text.detach()
 
 
-def _cells(decision: Decision) -> list[object]:
-    name = as_text_cell(decision["id"])
-    if not decision["admitted"]:
-        why = as_text_cell(decision["detail"]), decision["acceptable_payment"]
-        return [name, "false", 0, decision["reason"], "", "", "", "", *why]
-    lists = [[placement[key] for placement in decision["placements"]] for key in _PLACEMENT_KEYS]
-    joined = [as_text_cell(CHAIN_SEPARATOR.join(names)) for names in (*lists, decision["path"])]
-    return [name, "true", decision["profit"], "", *joined, "", ""]
+def _as_cell(value: object) -> object:
+    if isinstance(value, str):
+        return as_text_cell(value)
+    if isinstance(value, bool):
+        return str(value).lower()
+    return value if value == value else None

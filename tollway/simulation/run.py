@@ -1,22 +1,20 @@
 """Solve one batch, or run a workload slot by slot."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from time import perf_counter, thread_time
-
-import numpy as np
 
 from tollway.admission.batch import Algorithm
 from tollway.admission.catalogue import DEFAULT_ALGORITHM, DEFAULT_POLICY
 from tollway.admission.decisions import Decision, Decisions
-from tollway.admission.engine import Engine, PolicyFactory, verify
-from tollway.admission.events import Event, Step
+from tollway.admission.engine import PolicyFactory, verify
+from tollway.admission.events import Event
 from tollway.admission.policies.base import Policy
 from tollway.admission.requests import Requests
 from tollway.admission.settings import Settings
 from tollway.errors import AnswerError
-from tollway.topology.arrays import Floats, Ints
+from tollway.simulation.simulator import Simulation, Simulator, SlotResult, clocks, warm_engine
+from tollway.simulation.simulator import rows_by_slot as rows_by_slot
 from tollway.topology.scenario import Scenario
 
 
@@ -35,25 +33,6 @@ class Solution:
     decisions: Decisions = field(repr=False)
 
 
-@dataclass(frozen=True)
-class Simulation:
-    policy: str
-    algorithm: str
-    profit: float
-    bound: float | None
-    """No policy earns more, even with hindsight. None if it was not asked for."""
-    seconds: float
-    cpu_seconds: float
-    """The same span by this thread's processor time, which other work does not stretch."""
-    slots: int
-    requests: int
-    admitted: int
-    migrations: int
-    releases: int
-    """Instances released."""
-    adjustments: int
-
-
 def solve(
     scenario: Scenario,
     requests: Requests,
@@ -62,12 +41,18 @@ def solve(
     settings: Settings | None = None,
 ) -> Solution:
     """Decide the requests as one batch, whatever their slots, and check the answer."""
-    Engine(scenario, algorithm, Policy, settings).warm_up(requests)
-    started = _clocks()
-    engine = Engine(scenario, algorithm, Policy, settings)
-    opening = engine.ledger
-    decisions, _ = engine.admit(requests)
-    seconds, cpu_seconds = (_clocks() - started).tolist()
+    return solve_as_slot(scenario, requests, algorithm, settings)[0]
+
+
+def solve_as_slot(
+    scenario: Scenario, requests: Requests, algorithm: str | Algorithm, settings: Settings | None
+) -> tuple[Solution, SlotResult]:
+    """As `solve`, and the same as one slot of a simulation."""
+    requests = requests.checked(scenario)
+    engine, building = warm_engine(scenario, requests, algorithm, Policy, settings)
+    opening, started = engine.ledger, clocks() - building
+    decisions, step = engine.admit(requests)
+    seconds, cpu_seconds = (clocks() - started).tolist()
 
     profit = engine.ledger.profit
     checked = verify(opening, requests, decisions.placement, may_lose=False)
@@ -76,7 +61,7 @@ def solve(
         raise AnswerError(f"the ledger has a profit of {profit}, and the checker {checked}")
     bound = None if decisions.bound is None else max(float(decisions.bound), profit)
     admitted = len(decisions.admitted)
-    return Solution(
+    solution = Solution(
         engine.algorithm_name,
         profit,
         bound,
@@ -86,6 +71,7 @@ def solve(
         admitted,
         decisions,
     )
+    return solution, SlotResult(opening, engine.ledger, [step], decisions)
 
 
 def simulate(
@@ -96,62 +82,19 @@ def simulate(
     algorithm: str | Algorithm | None = None,
     settings: Settings | None = None,
     bound: bool = True,
+    series: bool = False,
     on_event: Callable[[Event], object] | None = None,
     on_decision: Callable[[Decision], object] | None = None,
 ) -> Simulation:
-    """Run from slot 0 to the last arrival. The callbacks' time is left out of `seconds`."""
-    Engine(scenario, algorithm, policy, settings).warm_up(requests)
-    started = _clocks()
-    engine = Engine(scenario, algorithm, policy, settings)
-    totals = dict.fromkeys(("admit", "migrate", "release"), 0)
-    for decisions, step in _steps(engine, requests):
-        paused = _clocks()
-        for kind in totals:
-            totals[kind] += step.total(kind)
+    """Run from slot 0 to the last arrival. `seconds` leaves out the callbacks and the series."""
+    simulator = Simulator(
+        scenario, requests, policy, algorithm=algorithm, settings=settings, series=series
+    )
+    for slot in simulator.run():
         if on_event:
-            for event in step.events():
+            for event in slot.events:
                 on_event(event)
         if on_decision:
-            for decision in decisions or ():
-                on_decision({"slot": step.slot, **decision})
-        started += _clocks() - paused
-    seconds, cpu_seconds = (_clocks() - started).tolist()
-    return Simulation(
-        policy=engine.policy_name,
-        algorithm=engine.algorithm_name,
-        profit=engine.ledger.profit,
-        bound=_hindsight(engine, requests) if bound else None,
-        seconds=seconds,
-        cpu_seconds=cpu_seconds,
-        slots=engine.ledger.slot + 1,
-        requests=len(requests),
-        admitted=totals["admit"],
-        migrations=totals["migrate"],
-        releases=totals["release"],
-        adjustments=engine.adjustments,
-    )
-
-
-def _hindsight(engine: Engine, requests: Requests) -> float:
-    from tollway.simulation.hindsight import hindsight_bound  # slow to load
-
-    return hindsight_bound(engine.ledger.network, requests)
-
-
-def _clocks() -> Floats:
-    return np.array([perf_counter(), thread_time()])
-
-
-def rows_by_slot(requests: Requests) -> Iterator[tuple[int, Ints]]:
-    """Each slot that has arrivals, with their rows in input order."""
-    order = np.argsort(requests.slot, kind="stable")
-    for rows in np.split(order, np.flatnonzero(np.diff(requests.slot[order])) + 1):
-        if len(rows):
-            yield requests.slot.item(rows[0]), rows
-
-
-def _steps(engine: Engine, requests: Requests) -> Iterator[tuple[Decisions | None, Step]]:
-    for slot, rows in rows_by_slot(requests):
-        while engine.ledger.slot < slot:
-            yield None, engine.tick()
-        yield engine.admit(requests[rows])
+            for decision in slot.decisions:
+                on_decision(decision)
+    return simulator.result(bound)

@@ -1,6 +1,7 @@
 """Graphviz's DOT language. pydot parses it; the defaults and subgraphs are resolved here."""
 
 import re
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from importlib import import_module
@@ -54,7 +55,8 @@ def _parse(text: str) -> Statement:
     from pyparsing import ParseBaseException  # slow to import, like pydot
 
     _check_size(text)
-    parser = import_module("pydot.dot_parser").GraphParser.parser
+    with warnings.catch_warnings(action="ignore"):  # about pydot's own use of pyparsing
+        parser = import_module("pydot.dot_parser").GraphParser.parser
     try:  # pydot's own function would print an error, and pass over whatever follows the graph
         graphs = parser.parse_string(text, parse_all=True)
     except ParseBaseException as error:

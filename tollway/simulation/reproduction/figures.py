@@ -9,7 +9,7 @@ from tollway.simulation.reproduction.design import LARGE_BATCH, OURS, SMALL_NETW
 from tollway.simulation.reproduction.study import Curves, Study
 from tollway.simulation.sweep.charts import chart, draw_series, stop_at_zero, use_logarithms
 from tollway.simulation.sweep.intervals import Interval, geometric_interval, mean_interval
-from tollway.simulation.sweep.runner import write_table
+from tollway.simulation.sweep.runner import write_rows
 from tollway.topology.arrays import Floats
 
 _STYLES = (
@@ -30,14 +30,14 @@ def write_figures(study: Study, folder: Path) -> Iterator[Path]:
         picture, table = folder / f"fig{number}.png", folder / f"fig{number}.csv"
         patterns: Sequence[str | None] = WORKLOADS if number > 2 else [None]
         heading = f"Figure {number}. {title} (means and 95% intervals, {study.design.seeds} seeds)"
-        with chart(picture, heading, len(patterns), 3) as panels:
+        with chart([picture], heading, len(patterns), 3) as panels:
             for row, pattern in enumerate(patterns):
                 in_row = panels[3 * row :][:3]
                 draw(Curves(study.tables, number, pattern), in_row)
                 for letter, panel in zip("abc", in_row, strict=True):
                     workload = f"{pattern}: " if pattern else ""
                     panel.set_title(f"({letter}) {workload}{panel.get_title()}")
-        write_table(study.tables[number], table)
+        write_rows(study.tables[number], table)
         yield from (picture, table)
 
 

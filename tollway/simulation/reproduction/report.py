@@ -10,7 +10,7 @@ from tollway.simulation.reproduction.design import FULL, WORKLOADS
 from tollway.simulation.reproduction.study import Curves, Study
 from tollway.simulation.reproduction.verdicts import Finding, Verdict, with_interval
 from tollway.simulation.sweep.intervals import mean_interval
-from tollway.simulation.sweep.runner import write_table
+from tollway.simulation.sweep.runner import write_rows
 from tollway.simulation.sweep.trial import Row
 
 _RULES = f"""\
@@ -33,7 +33,7 @@ In `drift`, which is ours, one function gets 70% of the requests and changes eve
 def write_report(study: Study, folder: Path) -> Iterator[Path]:
     """Write the report and the runs behind its table of costs, and give their paths."""
     runs, report = folder / "costs.csv", folder / "report.md"
-    write_table(_cost_runs(study), runs)
+    write_rows(_cost_runs(study), runs)
     sections = (_opening, _claims, _unproved, _costs, _ours, _figures)
     write_atomically(report, "\n\n".join(part for each in sections for part in each(study)) + "\n")
     yield from (runs, report)

@@ -19,6 +19,7 @@ _COLOURS = ("#0072B2", "#E69F00", "#CC79A7", "#444444", "#009E73", "#D55E00", "#
 _MARKERS = "os^xDvP*"
 _STYLE: Any = {
     "text.parse_math": False,  # a $ in a user's name is no formula
+    "pdf.fonttype": 42,  # publishers refuse the default, Type 3
     "axes.grid": True,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -31,7 +32,7 @@ _STYLE: Any = {
 
 
 @contextmanager
-def chart(path: Path, title: str, rows: int, columns: int) -> Iterator[list[Axes]]:
+def chart(paths: Sequence[Path], title: str, rows: int, columns: int) -> Iterator[list[Axes]]:
     """Panels to draw on, row by row. They are then saved with one legend; empty ones are hidden."""
     with matplotlib.rc_context(_STYLE):
         figure = Figure(figsize=(max(4.3 * columns, 7), 3.2 * rows + 0.9), layout="constrained")
@@ -39,12 +40,14 @@ def chart(path: Path, title: str, rows: int, columns: int) -> Iterator[list[Axes
         panels = list(figure.subplots(rows, columns, squeeze=False).flat)
         yield panels
         lines = {str(line.get_label()): line for panel in panels for line in panel.lines}
+        lines = {label: line for label, line in lines.items() if not label.startswith("_")}
         for panel in panels:
             panel.set_visible(bool(panel.lines))
         across = min(len(lines), 2 * columns + 1) or 1
         figure.legend(list(lines.values()), list(lines), loc="outside lower center", ncols=across)
-        with atomic_writer(path) as file:
-            figure.savefig(file, format="png", dpi=110)
+        for path in paths:
+            with atomic_writer(path) as file:
+                figure.savefig(file, format=path.suffix[1:], dpi=110)
 
 
 def draw_series(

@@ -1,18 +1,22 @@
 """A sweep's plots: a line for each method, and a panel for each mix of the other settings."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import filterfalse
 from math import ceil
 from pathlib import Path
+from statistics import fmean
 from textwrap import fill
 from typing import Any
 
 from matplotlib.axes import Axes
 
 from tollway.simulation.sweep.charts import chart, draw_series, stop_at_zero, use_logarithms
-from tollway.simulation.sweep.grid import Grid
+from tollway.simulation.sweep.grid import Grid, Plot
 from tollway.simulation.sweep.intervals import geometric_interval, mean_interval
-from tollway.simulation.sweep.trial import Row
+from tollway.simulation.sweep.runner import write_rows
+from tollway.simulation.sweep.trial import Row, Trial
 
 _PANELS_A_PAGE = 12
 _MOST_PAGES = 10
@@ -20,54 +24,127 @@ _TIMES = ("seconds", "cpu_seconds")
 
 
 def draw_plots(grid: Grid, rows: Sequence[Row], folder: Path) -> Iterator[Path]:
-    """Draw each of the grid's plots, and give its path. Failed runs are left out."""
-    several = len({trial.algorithm for _, trial in grid.runs}) > 1
-    labelled = [row | {"method": _method(row, several)} for row in rows]
-    methods = list(dict.fromkeys(row["method"] for row in labelled))
+    """Draw each of the grid's plots, and give the files' paths. Failed runs are left out."""
     numeric = [name for name in grid.varied if _is_numeric([row[name] for row in rows])]
     for plot in grid.plots:
         across = plot.x or next(iter(numeric or grid.varied), "method")
+        points = _labelled(grid, rows, across)
+        methods = list(dict.fromkeys(point["method"] for point in points))
+        points = [point for point in points if point[plot.y] is not None]
+        name, label = plot.y, plot.y
+        if plot.baseline:
+            points, unit = paired_gains(grid, points, plot.y, plot.baseline)
+            name += "-over-" + re.sub(r"[^\w.-]", "_", plot.baseline)[:100]
+            label = f"gain in {plot.y} over {plot.baseline}{unit}"
+        points = _spread(points, across)
+        stem = f"{name}-by-" + re.sub(r"[^\w.-]", "_", across)
+        if plot.baseline and points:
+            write_rows(_gain_table(grid, points, across, plot.y), folder / f"{stem}.csv")
+            yield folder / f"{stem}.csv"
         panels = defaultdict(list)
-        for row in labelled:
-            if row[plot.y] is not None:
-                rest = (f"{name} = {row[name]}" for name in grid.varied if name != across)
-                panels[", ".join(rest)].append(row)
-        titles = list(panels)
-        pages = ceil(len(titles) / _PANELS_A_PAGE)
+        for point in points:
+            rest = (f"{name} = {point[name]}" for name in grid.varied if name != across)
+            panels[", ".join(rest)].append(point)
+        pages = ceil(len(panels) / _PANELS_A_PAGE)
         for page in range(min(pages, _MOST_PAGES)):
-            shown = titles[page * _PANELS_A_PAGE :][:_PANELS_A_PAGE]
-            path = folder / f"{plot.y}-by-{across}{f'-{page + 1}' if page else ''}.png"
-            heading = f"{plot.y} by {across}: mean and 95% interval over seeds"
+            shown = list(panels)[page * _PANELS_A_PAGE :][:_PANELS_A_PAGE]
+            suffix = f"-{page + 1}" if page else ""
+            paths = [folder / f"{stem}{suffix}.{each}" for each in grid.plot_formats]
+            heading = f"{label} by {across}: mean and 95% interval over seeds"
             heading += f" (page {page + 1} of {pages})" if pages > 1 else ""
             columns = 2 if len(shown) == 4 else min(len(shown), 3)
-            with chart(path, heading, ceil(len(shown) / columns), columns) as axes:
+            with chart(paths, heading, ceil(len(shown) / columns), columns) as axes:
                 for panel, title in zip(axes, shown, strict=False):
-                    panel.set(title=fill(title, 45), xlabel=across, ylabel=plot.y)
-                    _draw_panel(panel, panels[title], across, plot.y, methods)
-            yield path
+                    panel.set(title=fill(title, 45), xlabel=across, ylabel=fill(label, 30))
+                    _draw_panel(panel, panels[title], across, plot, methods)
+            yield from paths
 
 
-def _method(row: Row, with_algorithm: bool) -> str:
-    if "policy" not in row:
-        return str(row["algorithm"])
-    return f"{row['policy']} + {row['algorithm']}" if with_algorithm else str(row["policy"])
+def _labelled(grid: Grid, rows: Sequence[Row], across: str) -> list[Row]:
+    """Each row with the name of its line, and with the algorithm that the sweep file gave it."""
+    with_algorithm = len({trial.algorithm for _, trial in grid.runs}) > 1
+    points = []
+    for row, (_, trial) in zip(rows, grid.runs, strict=True):
+        names = trial.policy, trial.algorithm if with_algorithm or not trial.policy else None
+        own = [
+            f"{key}={row[key]}" for key in grid.varied_parameters if key in row and key != across
+        ]
+        method = " + ".join(filter(None, names)) + (f" ({', '.join(own)})" if own else "")
+        points.append(row | {"method": method, "trial": trial})
+    return points
+
+
+def paired_gains(
+    grid: Grid, points: list[Row], result: str, baseline: str
+) -> tuple[list[Row], str]:
+    """Each run's lead over the baseline's run on the same input, and the unit of that.
+
+    Seeds differ far more than methods do, and pairing takes that difference out. The lead is in
+    percent of the baseline's mean over the seeds, unless such a mean is 0.
+    """
+    is_policy = any(point["trial"].policy == baseline for point in points)
+
+    def is_baseline(point: Row) -> bool:
+        return bool((point["trial"].policy if is_policy else point["trial"].algorithm) == baseline)
+
+    def cell(point: Row) -> tuple[Any, ...]:
+        trial: Trial = point["trial"]
+        algorithm = trial.algorithm, trial.algorithm_parameters
+        partner = algorithm if is_policy else (trial.policy, trial.policy_parameters)
+        return partner, *(point[name] for name in grid.varied)
+
+    references: dict[tuple[Any, ...], dict[int, float]] = defaultdict(dict)
+    for point in filter(is_baseline, points):
+        references[cell(point)][point["seed"]] = point[result]
+    scales = {key: abs(fmean(values.values())) / 100 for key, values in references.items()}
+    in_percent = all(scales.values())
+    gains = []
+    for point in filterfalse(is_baseline, points):
+        if (reference := references[cell(point)].get(point["seed"])) is not None:
+            scale = scales[cell(point)] if in_percent else 1
+            gains.append(point | {result: (point[result] - reference) / scale})
+    return gains, " (%)" if in_percent else ""
+
+
+def _spread(points: list[Row], across: str) -> list[Row]:
+    """A method that lacks the parameter along the x axis is drawn level across it."""
+    values = dict.fromkeys(point[across] for point in points if across in point)
+    return [
+        each
+        for point in points
+        for each in ([point] if across in point else [point | {across: value} for value in values])
+    ]
+
+
+def _gain_table(grid: Grid, points: list[Row], across: str, result: str) -> list[Row]:
+    keys = list(dict.fromkeys([*grid.varied, across, "method"]))
+    samples = defaultdict(list)
+    for point in points:
+        samples[tuple(point[key] for key in keys)].append(point[result])
+    return [
+        dict(zip(keys, cell, strict=True))
+        | mean_interval(gains)._asdict()
+        | {"seeds": len(gains), "seeds_ahead": sum(gain > 0 for gain in gains)}
+        for cell, gains in samples.items()
+    ]
 
 
 def _is_numeric(values: Sequence[Any]) -> bool:
     return all(type(value) in (int, float) for value in values)
 
 
-def _draw_panel(panel: Axes, rows: list[Row], across: str, result: str, methods: list[str]) -> None:
+def _draw_panel(panel: Axes, rows: list[Row], across: str, plot: Plot, methods: list[str]) -> None:
     samples = defaultdict(list)
     for row in rows:
-        samples[row["method"], row[across]].append(row[result])
+        samples[row["method"], row[across]].append(row[plot.y])
     values = list(dict.fromkeys(row[across] for row in rows))
     if is_numeric := _is_numeric(values):
         values.sort()
     else:
         panel.set_xticks(range(len(values)), [fill(str(value), 14) for value in values])
         panel.set_xlim(-0.5, len(values) - 0.5)
-    summarise = geometric_interval if result in _TIMES else mean_interval
+    is_time = plot.y in _TIMES and not plot.baseline
+    summarise = geometric_interval if is_time else mean_interval
     for number, method in enumerate(methods):
         # Side by side, so that one method's bar does not hide another's.
         shift = 0 if across == "method" else 0.5 * ((number + 0.5) / len(methods) - 0.5)
@@ -79,7 +156,9 @@ def _draw_panel(panel: Axes, rows: list[Row], across: str, result: str, methods:
         if points:
             line = "solid" if is_numeric else "none"
             draw_series(panel, list(points), list(points.values()), method, number, line)
-    if result in _TIMES:
+    if plot.baseline:
+        panel.axhline(0, color="black", linewidth=0.8)
+    elif is_time:
         use_logarithms(panel)
     else:
         stop_at_zero(panel)

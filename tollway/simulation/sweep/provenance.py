@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from functools import cache
 from pathlib import Path
 
+from tollway import plugins
 from tollway.admission import catalogue
 from tollway.simulation.sweep.trial import Trial
 
@@ -24,6 +25,9 @@ def trial_key(trial: Trial) -> str:
         trial.algorithm,
         trial.policy,
         trial.bound,
+        trial.measures,
+        trial.algorithm_parameters,
+        trial.policy_parameters,
         loaded_code(trial),
         [_neighbours_digest(file) for file in _plug_in_files(trial).values()],
     ]
@@ -43,7 +47,7 @@ def _plug_in_files(trial: Trial) -> dict[str, Path]:
         ("policy", trial.policy, catalogue.POLICIES),
     ):
         if name is not None and name not in built_in:
-            catalogue.look_up(what, name, built_in)
+            plugins.look_up(what, name, built_in)
             if file := getattr(sys.modules[name.partition(":")[0]], "__file__", None):
                 files[name] = Path(file)
     return files

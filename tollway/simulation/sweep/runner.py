@@ -1,15 +1,12 @@
 """Run grids, reusing the runs that an earlier try has finished, and write their tables."""
 
-import csv
-import io
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 
 from tollway.errors import TollwayError
-from tollway.formats.files import write_atomically
-from tollway.formats.spreadsheet import as_text_cell
+from tollway.formats.results import write_table
 from tollway.simulation.sweep.checkpoint import Checkpoint
 from tollway.simulation.sweep.grid import Grid
 from tollway.simulation.sweep.provenance import trial_key
@@ -57,16 +54,6 @@ def require_success(rows: Sequence[Row]) -> None:
         )
 
 
-def write_table(rows: Sequence[Row], path: Path) -> None:
-    text = io.StringIO()
+def write_rows(rows: Sequence[Row], path: Path) -> None:
     columns = list(dict.fromkeys(name for row in rows for name in row))
-    writer = csv.writer(text)
-    writer.writerow(columns)
-    writer.writerows([_as_cell(row.get(name)) for name in columns] for row in rows)
-    write_atomically(path, text.getvalue())
-
-
-def _as_cell(value: object) -> object:
-    if isinstance(value, bool):
-        return str(value).lower()
-    return as_text_cell(value) if isinstance(value, str) else value
+    write_table(path, columns, (map(row.get, columns) for row in rows))

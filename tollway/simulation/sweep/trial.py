@@ -1,16 +1,19 @@
 """One run of a sweep. It carries all that it needs, so a worker shares no files with the sweep."""
 
 import hashlib
+import json
 from dataclasses import dataclass, fields
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial, update_wrapper
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
 
+from tollway import plugins
 from tollway.admission.requests import MAX_SLOT, Requests
 from tollway.admission.settings import Settings
 from tollway.errors import TollwayError
+from tollway.simulation import series
 from tollway.simulation.workload import MAX_REQUESTS, WorkloadSettings, make_workload
 from tollway.topology.generate import ScenarioSettings, generate
 from tollway.topology.scenario import MAX_SWITCHES, Record, Scenario
@@ -23,6 +26,8 @@ ONLINE_RESULTS = (
     "profit", "bound", "admitted", "migrations", "releases", "adjustments", "seconds",
     "cpu_seconds",
 )  # fmt: skip
+MEASURES = (*series.MONEY[1:], *series.MEANS, *series.REFUSALS, *series.LEVELS)
+"""Further results, which take longer to work out."""
 
 
 class GeneratedScenario(ScenarioSettings):
@@ -72,6 +77,10 @@ class Trial:
     policy: str | None
     """None solves one batch."""
     bound: bool = False
+    measures: bool = False
+    algorithm_parameters: str = "{}"
+    """Keyword arguments of a plug-in, as JSON."""
+    policy_parameters: str = "{}"
 
 
 def run_trial(trial: Trial) -> Row:
@@ -85,28 +94,42 @@ def run_trial(trial: Trial) -> Row:
 
 
 def _results(trial: Trial) -> Row:
-    from tollway.simulation.run import simulate, solve  # only workers need the compiled code
+    from tollway.simulation.run import simulate, solve_as_slot  # only workers need compiled code
 
     scenario, shared = _drawn(trial.inputs, trial.seed)
     requests = shared[np.arange(len(shared))]  # a copy, which a plug-in cannot spoil for the next
+    algorithm = _configured("algorithm", trial.algorithm, trial.algorithm_parameters)
     if trial.policy is None:
-        assert trial.algorithm is not None
-        solution = solve(scenario, requests, trial.algorithm, settings=trial.settings)
-        return _row(solution, BATCH_RESULTS, len(requests))
-    simulation = simulate(
-        scenario,
-        requests,
-        trial.policy,
-        algorithm=trial.algorithm,
-        settings=trial.settings,
-        bound=trial.bound,
-    )
-    return _row(simulation, ONLINE_RESULTS, len(requests))
+        solution, slot = solve_as_slot(scenario, requests, algorithm, trial.settings)
+        row = _row(trial, solution, BATCH_RESULTS, len(requests))
+        measured = series.as_series([slot.measures], 1) if trial.measures else None
+    else:
+        simulation = simulate(
+            scenario,
+            requests,
+            _configured("policy", trial.policy, trial.policy_parameters),
+            algorithm=algorithm,
+            settings=trial.settings,
+            bound=trial.bound,
+            series=trial.measures,
+        )
+        row, measured = _row(trial, simulation, ONLINE_RESULTS, len(requests)), simulation.series
+    if measured:
+        totals = series.totals(measured)
+        row |= {name: totals[name] for name in MEASURES}
+    return row
 
 
-def _row(outcome: Any, names: tuple[str, ...], arrived: int) -> Row:
+def _configured(what: str, name: str | None, parameters: str) -> Any:
+    if name is None or not (values := json.loads(parameters)):
+        return name
+    plug_in = plugins.look_up(what, name, {})
+    return update_wrapper(partial(plug_in, **values), plug_in, updated=())
+
+
+def _row(trial: Trial, outcome: Any, names: tuple[str, ...], arrived: int) -> Row:
     values = {name: np.asarray(getattr(outcome, name)).item() for name in names}
-    return {"algorithm": outcome.algorithm, "arrived": arrived, **values}
+    return {"algorithm": trial.algorithm or outcome.algorithm, "arrived": arrived, **values}
 
 
 @lru_cache(maxsize=1)

@@ -1,0 +1,191 @@
+"""Build an answer one request at a time, within instances, capacities, links and delay bounds."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from tollway.admission.batch import Answer, Batch
+from tollway.admission.flow import Flow
+from tollway.admission.requests import NONE
+from tollway.admission.solvers.cheapest import cheapest_alone
+from tollway.admission.solvers.routed.paths import find_route
+from tollway.errors import AnswerError, quoted
+from tollway.topology.arrays import Floats, Ints
+from tollway.topology.network import Route
+from tollway.topology.units import UNLIMITED, bandwidth_units, to_megabits
+
+
+class Candidate(NamedTuple):
+    """One way to serve one request, which fitted when it was made."""
+
+    row: int
+    datacenters: tuple[int, ...]
+    """One for each function."""
+    new: tuple[bool, ...]
+    """For each function, whether it needs a new instance."""
+    route: Route
+    profit: float
+    """At the batch's costs, which include the policy's prices."""
+    delay: float
+
+
+class Links(NamedTuple):
+    """A row for each direction of each link that works."""
+
+    source: Ints
+    target: Ints
+    cost: Floats
+    """Of one Mbps for one slot, with the policy's price."""
+    delay: Floats
+    free: Floats
+    """Mbps; infinite where the link has no capacity."""
+
+
+class AnswerBuilder:
+    """What is left for a batch, as its requests are admitted one by one.
+
+    >>> import tollway
+    >>> def in_order(batch):
+    ...     builder = AnswerBuilder(batch)
+    ...     for row in range(len(batch.requests)):
+    ...         if (candidate := builder.cheapest(row)) and candidate.profit > 0:
+    ...             builder.admit(candidate)
+    ...     return builder.answer()
+    >>> scenario = tollway.generate(10, seed=1)
+    >>> tollway.solve(scenario, tollway.make_workload(scenario, requests=5), in_order).admitted
+    5
+    """
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch = batch
+        self.idle, self.free = batch.idle.copy(), batch.free.copy()
+        self._arc_free = batch.arc_free.copy()
+        self._bits: list[int] = bandwidth_units(batch.requests.bandwidth).tolist()
+        self._admitted: dict[int, Candidate] = {}
+
+    def links(self) -> Links:
+        network, up = self.batch.network, self.batch.network.arc_up
+        free = np.where(network.arc_capacity < UNLIMITED, self._arc_free * to_megabits(1), inf)
+        cost = network.arc_cost + self.batch.arc_price
+        columns = network.arc_tail, network.arc_head, cost, network.arc_delay, free
+        return Links._make(column[up] for column in columns)
+
+    def chain(self, row: int) -> list[int]:
+        return [each for each in self.batch.requests.chain[row].tolist() if each != NONE]
+
+    def cheapest(self, row: int, start: Sequence[int] = ()) -> Candidate | None:
+        """The cheapest data centres and route that fit, with the first functions at `start`.
+
+        It is exact unless a function of `start` comes twice in the chain. Then it may miss the
+        cheapest way, though never one that stays in the last data centre of `start`.
+        """
+        chain, start = self.chain(row), self._datacenters(start)
+        if len(start) >= len(chain):
+            return self.fit(row, start)
+        is_allowed = np.ones(self.idle.shape, np.bool_)
+        is_allowed[chain[: len(start)]] = False
+        is_allowed[chain[: len(start)], list(start)] = True
+        is_allowed[chain[len(start) :]] = True
+        alone = replace(
+            self.batch.only(np.array([row])),
+            idle=self.idle,
+            free=self.free,
+            arc_free=self._arc_free,
+            processing_cost=np.where(is_allowed, self.batch.processing_cost, inf),
+        )
+        found = cheapest_alone(alone)
+        if found.cost[0] == inf:
+            return None
+        datacenters = tuple(found.datacenter[0, : len(chain)].tolist())
+        if datacenters[: len(start)] != start:
+            return self.fit(row, start + start[-1:] * (len(chain) - len(start)))
+        return self.fit(row, datacenters, found.route(0))
+
+    def fit(
+        self, row: int, datacenters: Sequence[int], route: Route | None = None
+    ) -> Candidate | None:
+        """The request in these data centres, or None if it does not fit there now.
+
+        Without a `route`, it takes the one that fits at the least cost of its links.
+        """
+        batch, network, requests = self.batch, self.batch.network, self.batch.requests
+        chain, datacenters = self.chain(row), self._datacenters(datacenters)
+        if len(datacenters) != len(chain):
+            raise AnswerError(
+                f"request {quoted(requests.id[row])} needs {len(chain)} data centres, "
+                f"one for each function, not {len(datacenters)}"
+            )
+        places = list(zip(chain, datacenters, strict=True))
+        processing = sum(map(batch.processing_cost.item, places))
+        new = self._new_instances(places)
+        if processing == inf or new is None:
+            return None
+        if (route := self._route(row, datacenters, route)) is None:
+            return None
+        arcs = network.arcs(route)
+        per_megabit = network.route_cost(route, datacenters) + batch.arc_price[arcs].sum()
+        cost = requests.duration[row] * (processing + requests.bandwidth[row] * per_megabit)
+        for place, is_new in zip(places, new, strict=True):
+            cost += is_new * batch.instantiation_cost[place]
+            cost -= 0 if batch.rebate is None else batch.rebate[place]
+        profit, delay = float(batch.revenue[row] - cost), float(network.arc_delay[arcs].sum())
+        return Candidate(int(row) % len(requests), datacenters, new, route, profit, delay)
+
+    def admit(self, candidate: Candidate) -> None:
+        """Take what the candidate needs. Raises `AnswerError` if it no longer fits as it did."""
+        row, network = candidate.row, self.batch.network
+        name = quoted(self.batch.requests.id[row])
+        if row in self._admitted:
+            raise AnswerError(f"request {name} is admitted twice")
+        now = self.fit(row, candidate.datacenters, candidate.route)
+        if now is None or now.new != candidate.new:
+            raise AnswerError(f"others have taken what request {name} needs; ask for it again")
+        places = zip(self.chain(row), now.datacenters, now.new, strict=True)
+        for function, datacenter, is_new in places:
+            self.idle[function, datacenter] -= not is_new
+            self.free[datacenter] -= is_new * network.size[function]
+        if network.limits_bandwidth:
+            np.subtract.at(self._arc_free, network.arcs(now.route), self._bits[row])
+        self._admitted[row] = now
+
+    def answer(self) -> Answer:
+        """Requests that were not admitted are refused."""
+        datacenter = np.full(self.batch.requests.chain.shape, NONE)
+        new = np.zeros(datacenter.shape, np.bool_)
+        for row, each in self._admitted.items():
+            datacenter[row, : len(each.new)], new[row, : len(each.new)] = each.datacenters, each.new
+        return Answer(datacenter, new, {row: each.route for row, each in self._admitted.items()})
+
+    def _datacenters(self, given: Sequence[int]) -> tuple[int, ...]:
+        if not all(0 <= each < len(self.free) for each in given):
+            raise AnswerError(f"data centres are 0 to {len(self.free) - 1}, not {quoted(given)}")
+        return tuple(map(int, given))
+
+    def _new_instances(self, places: list[tuple[int, int]]) -> tuple[bool, ...] | None:
+        """Idle instances are used first. None if the new ones do not fit."""
+        new = tuple(places[:at].count(each) >= self.idle[each] for at, each in enumerate(places))
+        needed: Counter[int] = Counter()
+        for (function, datacenter), is_new in zip(places, new, strict=True):
+            needed[datacenter] += int(is_new) * self.batch.network.size.item(function)
+        fits = all(size <= self.free[datacenter] for datacenter, size in needed.items())
+        return tuple(map(bool, new)) if fits else None
+
+    def _route(self, row: int, datacenters: tuple[int, ...], given: Route | None) -> Route | None:
+        network, requests = self.batch.network, self.batch.requests
+        source, destination = requests.source.item(row), requests.destination.item(row)
+        max_delay = requests.max_delay.item(row)
+        if given is None:
+            chain, bandwidth = tuple(self.chain(row)), requests.bandwidth.item(row)
+            flow = Flow("", source, destination, chain, datacenters, None, bandwidth, max_delay, 0)
+            return find_route(network, self._arc_free, flow, datacenters)
+        route = tuple(tuple(map(int, segment)) for segment in given)
+        stops = [source, *network.datacenter_switch[list(datacenters)].tolist(), destination]
+        if network.route_fault(route, stops, max_delay):
+            return None
+        crossings = Counter(network.arcs(route)).items()
+        fits = all(count * self._bits[row] <= self._arc_free[arc] for arc, count in crossings)
+        return route if fits else None

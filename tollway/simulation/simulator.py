@@ -1,0 +1,222 @@
+"""A workload under a policy, one slot at a time."""
+
+from collections import Counter, deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import islice
+from time import perf_counter, thread_time
+
+import numpy as np
+
+from tollway.admission.batch import Algorithm, Answer, Batch
+from tollway.admission.catalogue import DEFAULT_POLICY
+from tollway.admission.decisions import Decision, Decisions
+from tollway.admission.engine import Engine, PolicyFactory
+from tollway.admission.events import Event, Step
+from tollway.admission.ledger import Ledger
+from tollway.admission.requests import Requests
+from tollway.admission.settings import Settings
+from tollway.errors import InputError
+from tollway.simulation.series import Measures, Series, as_series, measure_slot
+from tollway.topology.arrays import Floats, Ints
+from tollway.topology.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Simulation:
+    policy: str
+    algorithm: str
+    profit: float
+    bound: float | None
+    """No policy earns more, even with hindsight. None if it was not asked for."""
+    seconds: float
+    cpu_seconds: float
+    """The same span by this thread's processor time, which other work does not stretch."""
+    slots: int
+    requests: int
+    admitted: int
+    migrations: int
+    releases: int
+    """Instances released."""
+    adjustments: int
+    revenue: float = 0.0
+    processing_cost: float = 0.0
+    bandwidth_cost: float = 0.0
+    instantiation_cost: float = 0.0
+    migration_cost: float = 0.0
+    series: Series | None = field(default=None, repr=False, compare=False)
+    """None if it was not asked for."""
+
+
+class SlotResult:
+    """What happened in one slot. Each part is worked out when it is first read."""
+
+    def __init__(
+        self, before: Ledger, after: Ledger, steps: list[Step], decisions: Decisions | None
+    ) -> None:
+        self.slot = after.slot
+        self.profit = after.profit - before.profit
+        self._ledgers, self._steps, self._decisions = (before, after), steps, decisions
+
+    @cached_property
+    def decisions(self) -> list[Decision]:
+        return [{"slot": self.slot, **decision} for decision in self._decisions or ()]
+
+    @cached_property
+    def events(self) -> list[Event]:
+        return [event for step in self._steps for event in step.events()]
+
+    @cached_property
+    def measures(self) -> Measures:
+        """The slot's row of the series."""
+        return measure_slot(*self._ledgers, self._steps, self._decisions)
+
+
+class Simulator:
+    """Runs from slot 0 to the last arrival. Between steps, a slot has begun: its requests have
+    expired, the policy has adjusted, and its arrivals wait.
+
+    >>> import tollway
+    >>> scenario = tollway.generate(10, seed=1)
+    >>> simulator = Simulator(scenario, tollway.make_workload(scenario, slots=3), "online")
+    >>> while not simulator.done:
+    ...     print(simulator.step().slot)
+    0
+    1
+    2
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        requests: Requests,
+        policy: str | PolicyFactory = DEFAULT_POLICY,
+        *,
+        algorithm: str | Algorithm | None = None,
+        settings: Settings | None = None,
+        series: bool = False,
+    ) -> None:
+        self._requests = requests.checked(scenario)
+        self._engine, self._elapsed = warm_engine(
+            scenario, self._requests, algorithm, policy, settings
+        )
+        self._waiting = deque(rows_by_slot(self._requests))
+        self._before = self.ledger
+        self._steps: list[Step] = []
+        self._totals: Counter[str] = Counter()
+        self._rows: list[Measures] | None = [] if series else None
+        self.done = False
+
+    @property
+    def ledger(self) -> Ledger:
+        return self._engine.ledger
+
+    @property
+    def slot(self) -> int:
+        return self.ledger.slot
+
+    @property
+    def arrivals(self) -> Requests:
+        """The requests that the next step decides."""
+        return self._requests[self._waiting[0][1] if self._has_arrivals else slice(0)]
+
+    @property
+    def _has_arrivals(self) -> bool:
+        return bool(self._waiting) and self._waiting[0][0] == self.slot
+
+    def batch(self) -> Batch:
+        """The arrivals as an algorithm would get them from the policy. It changes nothing."""
+        policy, ledger, arrivals = self._engine.copy().policy, self.ledger, self.arrivals
+        for action in policy.prepare(ledger, arrivals) if len(arrivals) else ():
+            ledger = ledger.apply(action)
+        batch = ledger.batch(arrivals, self._engine.settings)
+        return (policy.price(batch) if len(arrivals) else batch).scratch_copy()
+
+    def step(self, answer: Answer | None = None) -> SlotResult:
+        """Decide this slot's arrivals, by `answer` to `batch()` if given, and begin the next."""
+        return self._finish_slot(answer, skip=False)
+
+    def run(self) -> Iterator[SlotResult]:
+        """Step to the end, passing over the slots in which nothing happens."""
+        while not self.done:
+            yield self._finish_slot(None, skip=True)
+
+    def skip_to_arrivals(self) -> None:
+        """Step until requests wait, or to the end."""
+        while not self.done and not self._has_arrivals:
+            self._finish_slot(None, skip=True)
+
+    def result(self, bound: bool = False) -> Simulation:
+        """The totals so far. The `bound` is that of the whole workload."""
+        engine, ledger = self._engine, self._before
+        slots = self.slot + self.done
+        seconds, cpu_seconds = self._elapsed.tolist()
+        return Simulation(
+            policy=engine.policy_name,
+            algorithm=engine.algorithm_name,
+            profit=ledger.profit,
+            bound=self._hindsight_bound() if bound else None,
+            seconds=seconds,
+            cpu_seconds=cpu_seconds,
+            slots=slots,
+            requests=self._totals["arrive"],
+            admitted=self._totals["admit"],
+            migrations=self._totals["migrate"],
+            releases=self._totals["release"],
+            adjustments=self._totals["adjust"],
+            series=None if self._rows is None else as_series(self._rows, slots),
+            **ledger.accounts._asdict(),
+        )
+
+    def _hindsight_bound(self) -> float:
+        from tollway.simulation.hindsight import hindsight_bound  # slow to load
+
+        return hindsight_bound(self.ledger.network, self._requests)
+
+    def _finish_slot(self, answer: Answer | None, skip: bool) -> SlotResult:
+        if self.done:
+            raise InputError("the simulation is over")
+        started, engine, decisions = clocks(), self._engine, None
+        if self._has_arrivals:
+            decisions, step = engine.admit(self.arrivals, answer)
+            self._steps.append(step)
+            self._totals["arrive"] += len(self._waiting.popleft()[1])
+        result = SlotResult(self._before, self.ledger, self._steps, decisions)
+        for kind in ("admit", "migrate", "release"):
+            self._totals[kind] += sum(step.total(kind) for step in self._steps)
+        self._totals["adjust"] = engine.adjustments
+        self._before, self._steps, self.done = self.ledger, [], not self._waiting
+        if not self.done:
+            ticks = engine.advance(self._waiting[0][0] if skip else self.slot + 1)
+            self._steps += islice(ticks, 1)
+        self._elapsed += clocks() - started
+        if self._rows is not None:
+            self._rows.append(result.measures)
+        return result
+
+
+def warm_engine(
+    scenario: Scenario,
+    requests: Requests,
+    algorithm: str | Algorithm | None,
+    policy: str | PolicyFactory,
+    settings: Settings | None,
+) -> tuple[Engine, Floats]:
+    """An engine with its code loaded, and the time that it takes to build one after that."""
+    Engine(scenario, algorithm, policy, settings).warm_up(requests)
+    started = clocks()
+    return Engine(scenario, algorithm, policy, settings), clocks() - started
+
+
+def clocks() -> Floats:
+    """Wall time, and this thread's processor time."""
+    return np.array([perf_counter(), thread_time()])
+
+
+def rows_by_slot(requests: Requests) -> Iterator[tuple[int, Ints]]:
+    """Each slot that has arrivals, with their rows in input order."""
+    order = np.argsort(requests.slot, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(requests.slot[order])) + 1):
+        if len(rows):
+            yield requests.slot.item(rows[0]), rows
