@@ -8,7 +8,7 @@ from tests.controller.running import serving
 from tollway import generate
 
 ROUNDS = 3
-TARGETS = {"open the page": 3, "search": 1, "choose a request": 1, "see a new slot": 1}
+STEPS = ("open the page", "search", "choose a request", "see a new slot")
 
 
 def measure(browser, api, last_id):
@@ -41,13 +41,10 @@ def medians(browser, nodes, requests):
 def main():
     with chromium() as browser:
         small, large = medians(browser, 10, 10), medians(browser, 250, 10_000)
-    print(
-        "| dashboard | 250 nodes, 10,000 requests | 10 nodes, 10 requests | ratio | target | met |"
-    )
-    print("|---|---|---|---|---|---|")
-    for (step, target), ours, peer in zip(TARGETS.items(), large, small, strict=True):
-        met = "yes" if ours <= target else "no"
-        print(f"| {step} | {ours:.2f} s | {peer:.2f} s | {ours / peer:.1f}× | {target} s | {met} |")
+    print("| dashboard | 250 nodes, 10,000 requests | 10 nodes, 10 requests | ratio |")
+    print("|---|---|---|---|")
+    for step, ours, peer in zip(STEPS, large, small, strict=True):
+        print(f"| {step} | {ours:.2f} s | {peer:.2f} s | {ours / peer:.1f}× |")
 
 
 if __name__ == "__main__":

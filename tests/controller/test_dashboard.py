@@ -6,7 +6,7 @@ from playwright.sync_api import expect
 from tests.controller.browser import chromium, post_workload
 from tests.controller.running import FakeDataplane, request, serving
 from tests.support import make_scenario
-from tollway.controller.dataplane import SwitchStatus
+from tollway.controller.dataplane import FunctionStatus, SwitchStatus
 from tollway.controller.server import Access
 from tollway.topology.generate import generate
 
@@ -67,7 +67,7 @@ def test_post_migrate_and_end_a_request(page):
         expect(chosen).to_contain_text("3 packets, 300 bytes")
         expect(page.locator("#requests td").first).to_have_text("<b>a/b?</b>")
         expect(page.locator("#total-profit")).to_have_text(f"{api.read('state')['profit']:.2f}")
-        expect(page.locator("summary.site").first.locator("> span")).to_have_text(
+        expect(page.locator("summary.datacenter").first.locator("> span")).to_have_text(
             ["dc1", "14%", "–", "1", "3"]
         )
         assert [hop[1][:4] for hop in drawn_links(page, "hop")] == ["<img", "dc1 ", "<img"]
@@ -110,7 +110,7 @@ def test_it_follows_the_controller_through_failures_and_a_restart(page, tmp_path
         switches.statuses = {RING.switches[3].name: SwitchStatus(False, "wrong version")}
         switches.report_links({2})
         expect(page.locator("#alerts p")).to_have_text(
-            ["1 failed link: s3 – s4", "1 switch not ready: s4 (wrong version)"]
+            ["1 failed link: s3 – s4 (a port is down)", "1 switch not ready: s4 (wrong version)"]
         )
         assert drawn_links(page, "failed") == [["s3", "s4"]]
     expect(page.locator("#connection")).to_have_text("Offline")
@@ -119,6 +119,79 @@ def test_it_follows_the_controller_through_failures_and_a_restart(page, tmp_path
         api.decide(request("second"))
         expect(page.locator("#requests button")).to_have_text(["second", "first"])
         expect(page.locator("#connection")).to_have_text("Live")
+
+
+def test_a_quote_a_change_and_the_usage(page):
+    with serving(RING, FakeDataplane(), policy="priced") as api:
+        visit(page, api)
+        form, change = page.locator("#new-request"), page.locator("#change")
+        form.get_by_role("button", name="Quote").click()
+        expect(page.locator("#post-result")).to_contain_text("would run in dc2 and pay 115.00")
+        assert api.read("requests")["total"] == 0
+        form.get_by_text("Optional fields").click()
+        form.get_by_label("Customer").fill(f"={TAG}")
+        form.get_by_role("button", name="Post").click()
+
+        change.get_by_text("Renew").click()
+        change.get_by_label("Slots in all").fill("10")
+        change.get_by_label("New total payment").fill("1")
+        change.get_by_role("button", name="Change").click()
+        expect(page.locator("#action-result")).to_contain_text("A total of 142.50 would do")
+        change.get_by_label("New total payment").clear()
+        change.get_by_label("New settings").fill('{"firewall": {"deny_ports": [7000]}}')
+        change.get_by_role("button", name="Change").click()
+        expect(page.locator("#facts")).to_contain_text("230.00")
+        expect(page.locator("#facts")).to_contain_text("7000")
+
+        api.tick()
+        page.get_by_role("tab", name="Usage").click()
+        expect(page.locator("#total-earned")).to_have_text("17.50")
+        expect(page.locator("#usage td").nth(8)).to_have_text("17.50")
+        expect(page.locator("#usage td").nth(1)).to_have_text(f"={TAG}")
+        with page.expect_download() as download:
+            page.get_by_role("button", name="Download CSV").click()
+        assert download.value.path().read_bytes() == api.get("/v1/usage?format=csv").content
+        assert page.locator("#injected").count() == 0
+
+
+def test_links_functions_a_drain_and_an_edit(page):
+    dataplane = FakeDataplane()
+    status = FunctionStatus(2, 1, {"packets": 1200, "reply_packets": 5, "dropped": 7, "alerts": 3})
+    dataplane.function_status = lambda: {("dc1", "firewall"): status}
+    with serving(RING, dataplane) as api:
+        api.decide(request("first"))
+        visit(page, api)
+        dataplane.report(
+            links={("s3", "s4"): f"expected s4, found {TAG}"}, functions={("dc2", "nat"): "dead"}
+        )
+        expect(page.locator("#alerts")).to_contain_text("1 failed function: nat in dc2 (dead)")
+        page.get_by_role("tab", name="Links").click()
+        expect(page.locator("#links tr").first).to_contain_text(f"expected s4, found {TAG}")
+        expect(page.locator("#links tr").nth(1)).to_contain_text("10 / 0")
+        page.keyboard.press("ArrowRight")
+        expect(page.locator("#functions tr").nth(1).locator("td")).to_have_text(
+            ["dc1", "firewall", "up", "1,200", "5", "7", "alerts 3"]
+        )
+        page.get_by_role("button", name="Drain").nth(1).click()
+        expect(page.get_by_role("button", name="End the drain")).to_be_visible()
+        assert api.read("state")["datacenters"][1]["drained"]
+
+        edited = api.read("topology")
+        edited["links"].append({"ends": ["s1", "s3"], "cost": 1})
+        api.edit(edited).raise_for_status()
+        expect(page.locator("#network-size")).to_contain_text("5 links")
+
+
+@pytest.mark.parametrize("width", [1440, 390])
+def test_nothing_is_cut_off(page, width):
+    page.set_viewport_size({"width": width, "height": 900})
+    with serving(RING, policy="priced") as api:
+        api.decide(request("long", function=["firewall", "nat"] * 3, payment=123_456_789))
+        visit(page, api)
+        expect(page.locator("#requests")).to_contain_text("123,456,")
+        too_wide = "all => all.filter(each => each.scrollWidth > each.clientWidth + 1).length"
+        assert page.locator("html, td, th, #totals dd").evaluate_all(too_wide) == 0
+        assert page.locator("#requests-panel .scroll").evaluate_all(too_wide) == 0
 
 
 def test_token_and_keyboard_alone(page):
@@ -140,7 +213,7 @@ def test_token_and_keyboard_alone(page):
         expect(page.locator("#requests tr")).to_have_count(3)
         page.keyboard.press("Enter")
         expect(page.locator("#chosen-title")).to_have_text("Request apple")
-        for key in ("Tab", "Tab", "Tab", "Tab", "Enter"):
+        for key in ["Tab"] * 5 + ["Enter"]:
             page.keyboard.press(key)
         expect(page.locator("#chosen-state")).to_have_text("ended")
         page.keyboard.press("Escape")
@@ -156,7 +229,7 @@ def test_a_large_network_with_many_requests(page):
         page.get_by_role("button", name="Older").click()
         expect(page.locator("#page-range")).to_have_text("11–20 of 10,000")
         expect(page.locator("#requests button").first).to_have_text(decisions[-11]["id"])
-        page.get_by_label("State").select_option("refused")
+        page.get_by_label("State", exact=True).select_option("refused")
         refused = sum(not decision["admitted"] for decision in decisions)
         expect(page.locator("#page-range")).to_have_text(f"1–10 of {refused:,}")
 

@@ -3,9 +3,10 @@
 const TOKEN = "tollway-token";
 
 export class ApiError extends Error {
-  constructor(message, status) {
+  constructor(message, status, body = {}) {
     super(message);
     this.status = status;
+    this.body = body;
   }
 }
 
@@ -22,11 +23,19 @@ async function send(path, options) {
   const answer = await fetch(`v1/${path}`, { ...options, headers, cache: "no-store" }).catch(lost);
   if (answer.ok) return answer;
   const failure = await answer.json().catch(() => ({}));
-  throw new ApiError(failure.detail ?? `The controller answered ${answer.status}.`, answer.status);
+  const message = failure.detail ?? `The controller answered ${answer.status}.`;
+  throw new ApiError(message, answer.status, failure);
 }
 
 export async function call(path, method = "GET", body = undefined) {
   return (await send(path, { method, body: JSON.stringify(body) })).json().catch(lost);
+}
+
+// A plain link could not send the token.
+export async function download(path, name) {
+  const href = URL.createObjectURL(await (await send(path, {})).blob());
+  Object.assign(document.createElement("a"), { href, download: name }).click();
+  URL.revokeObjectURL(href);
 }
 
 // Calls `onChange` whenever the event stream says anything, until the stream ends.

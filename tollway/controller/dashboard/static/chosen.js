@@ -1,12 +1,14 @@
-// The chosen request: its facts and packet counts, and the buttons that end or migrate it.
+// The chosen request: its facts and packet counts, and the buttons that change, migrate or end it.
 
 import { call, latest, requestPath } from "./api.js";
 import { showRoute } from "./network.js";
-import { byId, chainOf, count, counted, element, money, setOptions, setText } from "./page.js";
+import { byId, chainOf, count, counted, element, money, numberIn } from "./page.js";
+import { setOptions, setText, settingsIn } from "./page.js";
 import { focusChosen, markChosen } from "./requests.js";
 
 const COUNTS_MS = 1000;
 const card = byId("chosen");
+const change = byId("change").elements;
 let topology = null;
 let chosen = null;
 
@@ -33,8 +35,11 @@ function facts(request) {
     };
   }
   return {
+    Interrupted: request.cause,
     Asked: asked,
-    Profit: money(request.profit),
+    Customer: request.customer,
+    Pays: `${money(request.revenue)}, for a profit of ${money(request.profit)}`,
+    Settings: request.config && JSON.stringify(request.config),
     "Runs in": placements.map((each) => `${each.datacenter} (${each.instance})`).join(" › "),
     Route: request.path.join(" → ") || "none at present",
     Match: request.match && describeMatch(request.match),
@@ -58,13 +63,13 @@ function showTargets() {
   const position = byId("move-what").value;
   const moving = position ? [chosen.placements[position]] : chosen.placements;
   const targets = topology.datacenters.filter(
-    (site) =>
-      moving.every((each) => Object.hasOwn(site.functions, each.function)) &&
-      moving.some((each) => each.datacenter !== site.name),
+    (datacenter) =>
+      moving.every((each) => Object.hasOwn(datacenter.functions, each.function)) &&
+      moving.some((each) => each.datacenter !== datacenter.name),
   );
   setOptions(
     byId("move-to"),
-    targets.map((site) => [site.name, `to ${site.name}`]),
+    targets.map((datacenter) => [datacenter.name, `to ${datacenter.name}`]),
   );
   byId("move-to").hidden = byId("migrate").hidden = !targets.length;
 }
@@ -81,7 +86,9 @@ function show(request) {
   byId("move-what").hidden = steps.length < 2;
   showTargets();
   if (!isLive(request) && byId("actions").contains(document.activeElement)) card.focus();
-  byId("actions").hidden = !isLive(request);
+  byId("actions").hidden = byId("change").hidden = byId("trace").hidden = !isLive(request);
+  change.duration.placeholder = request.duration;
+  change.bandwidth.placeholder = request.bandwidth;
   showRoute(request);
 }
 
@@ -92,10 +99,32 @@ async function reread() {
 
 export const refresh = latest(reread, (request) => request && show(request));
 
+function report(text, className = "") {
+  byId("action-result").className = className;
+  setText(byId("action-result"), text);
+}
+
+function reportFailure({ message, body }) {
+  const least = body?.acceptable_payment;
+  report(least ? `${message} A total of ${money(least)} would do.` : message, "error");
+}
+
+async function amend() {
+  const amended = await call(requestPath(chosen.id), "PATCH", {
+    duration: numberIn(change.duration),
+    bandwidth: numberIn(change.bandwidth),
+    payment: numberIn(change.payment),
+    config: settingsIn(change.config),
+  });
+  byId("change").reset();
+  report(`Changed. It pays ${money(amended.revenue)} in all.`);
+}
+
 export function choose(request, { focus = false } = {}) {
   chosen = request;
   card.hidden = !request;
-  setText(byId("action-error"), "");
+  report("");
+  byId("change").reset();
   markChosen(request?.id);
   if (!request) return showRoute(null);
   show(request);
@@ -111,11 +140,18 @@ function close() {
 export function start(network, onChange) {
   topology = network;
   const act = (route, method, body) => {
-    setText(byId("action-error"), "");
-    call(requestPath(chosen.id) + route, method, body).then(onChange, (error) =>
-      setText(byId("action-error"), error.message),
-    );
+    report("");
+    call(requestPath(chosen.id) + route, method, body).then(onChange, reportFailure);
   };
+  byId("change").addEventListener("submit", (event) => {
+    event.preventDefault();
+    amend().then(onChange, reportFailure);
+  });
+  byId("trace").addEventListener("click", () => {
+    report("Watching its packets…", "muted");
+    const trace = call(`traces/${encodeURIComponent(chosen.id)}`);
+    trace.then(({ summary }) => report(summary), reportFailure);
+  });
   byId("end").addEventListener("click", () => act("", "DELETE"));
   byId("migrate").addEventListener("click", () => {
     const position = byId("move-what").value;

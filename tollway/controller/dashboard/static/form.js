@@ -1,7 +1,7 @@
-// The form that posts a request.
+// The form that posts a request, or asks for a quote.
 
 import { call } from "./api.js";
-import { byId, element, money, setOptions, setText } from "./page.js";
+import { byId, element, money, numberIn, setOptions, setText, settingsIn } from "./page.js";
 
 const LONGEST_CHAIN = 6;
 const form = byId("new-request");
@@ -25,7 +25,7 @@ function fitChain(functions) {
 }
 
 function readForm() {
-  const number = (name) => (fields[name].value ? fields[name].valueAsNumber : undefined);
+  const number = (name) => numberIn(fields[name]);
   const functions = [...chain.children].map((select) => select.value).filter(Boolean);
   const match = {
     protocol: fields.protocol.value || undefined,
@@ -41,6 +41,8 @@ function readForm() {
     payment: number("payment"),
     max_delay: number("max_delay"),
     match: match.protocol || match.destination_port ? match : undefined,
+    customer: fields.customer.value || undefined,
+    config: settingsIn(fields.config),
   };
 }
 
@@ -49,10 +51,20 @@ function report(text, className = "muted") {
   setText(byId("post-result"), text);
 }
 
+function describeQuote(quote) {
+  const least = quote.acceptable_payment;
+  const offer =
+    least === null ? "No payment would do now." : `A payment of ${money(least)} would do.`;
+  if (!quote.admitted) return `It would be refused. ${quote.detail} ${offer}`;
+  const places = quote.placements.map((each) => each.datacenter).join(" › ");
+  return `It would run in ${places} and pay ${money(quote.revenue)}, for a profit of ${money(quote.profit)}. ${offer}`;
+}
+
 export function start(topology, choose) {
-  setOptions(fields.source, namesOf(topology.switches));
-  setOptions(fields.destination, namesOf(topology.switches));
-  fields.destination.selectedIndex = topology.switches.length - 1;
+  const ends = namesOf(topology.hosts ?? topology.switches);
+  setOptions(fields.source, ends);
+  setOptions(fields.destination, ends);
+  fields.destination.selectedIndex = ends.length - 1;
   const functions = namesOf(topology.functions);
   fitChain(functions);
   chain.addEventListener("change", () => fitChain(functions));
@@ -63,6 +75,9 @@ export function start(topology, choose) {
     if (posting) return;
     posting = true;
     try {
+      if (event.submitter === byId("quote")) {
+        return report(describeQuote(await call("quotes", "POST", readForm())), "");
+      }
       const decision = await call("requests", "POST", readForm());
       report(
         `${decision.id} was ${decision.admitted ? `admitted, for a profit of ${money(decision.profit)}` : "refused"}.`,

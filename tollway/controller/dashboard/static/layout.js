@@ -95,8 +95,8 @@ function fitted(points, width, height) {
 }
 
 // Each data centre starts on the side of its switch where no node, link or name is in the way.
-function besideItsSwitch(site, others, reach) {
-  const home = neighbours(site)[0];
+function besideItsSwitch(datacenter, others, reach) {
+  const home = neighbours(datacenter)[0];
   const start = home.position();
   const towards = (end) => step(start, Math.atan2(end.y - start.y, end.x - start.x), reach);
   const obstacles = [
@@ -135,14 +135,16 @@ function push(first, second, tieBreak) {
 }
 
 export function arrange(graph, { useCoordinates, nodeSize, labelled }) {
-  const [switches, sites] = [".switch", ".site"].map((kind) => graph.nodes(kind).toArray());
+  const [switches, datacenters] = [".switch", ".datacenter"].map((kind) =>
+    graph.nodes(kind).toArray(),
+  );
   const raw = useCoordinates ? byCoordinates(switches) : byLinks(graph, switches);
   fitted(raw, graph.width(), graph.height()).forEach((point, index) =>
     switches[index].position(point),
   );
   const taken = switches.map((node) => node.position());
-  for (const site of sites)
-    taken.push(site.position(besideItsSwitch(site, taken, 4 * nodeSize)).position());
+  for (const datacenter of datacenters)
+    taken.push(datacenter.position(besideItsSwitch(datacenter, taken, 4 * nodeSize)).position());
   if (taken.length > MOST_NODES_FOR_SPRINGS) return;
 
   const body = (node, radius, letters) => ({
@@ -152,10 +154,10 @@ export function arrange(graph, { useCoordinates, nodeSize, labelled }) {
   });
   const bodies = [
     ...switches.map((node) => body(node, 1.1 * nodeSize, labelled ? node.data("label").length : 0)),
-    ...sites.map((node) => body(node, 2 * nodeSize, node.data("label").length + 4)),
+    ...datacenters.map((node) => body(node, 2 * nodeSize, node.data("label").length + 4)),
   ];
   separate(bodies, graph.width(), graph.height());
-  [...switches, ...sites].forEach((node, index) =>
+  [...switches, ...datacenters].forEach((node, index) =>
     node.position({ x: bodies[index].x, y: bodies[index].y }),
   );
 }

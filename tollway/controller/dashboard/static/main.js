@@ -4,19 +4,24 @@ import { ApiError, call, hasToken, setToken, watch } from "./api.js";
 import * as chosen from "./chosen.js";
 import * as datacenters from "./datacenters.js";
 import * as form from "./form.js";
+import * as health from "./health.js";
 import * as network from "./network.js";
-import { byId, count, counted, element, money, setText } from "./page.js";
+import { byId, count, money, setText } from "./page.js";
 import * as profit from "./profit.js";
 import * as requests from "./requests.js";
+import * as tabs from "./tabs.js";
+import * as usage from "./usage.js";
 
 const REFRESH_MS = 400;
 const RETRY_MS = 1500;
+const COUNTS_MS = 2000;
 const main = document.querySelector("main");
 const pause = (milliseconds) => new Promise((resolve) => setTimeout(resolve, milliseconds));
 const next = (target, type) =>
   new Promise((resolve) => target.addEventListener(type, resolve, { once: true }));
 
 let topology = null;
+let topologyVersion = null;
 let stream = new AbortController();
 let stale = false;
 let refreshing = false;
@@ -32,36 +37,19 @@ function reportBug(error) {
   return error;
 }
 
-function some(items) {
-  return items.slice(0, 5).join(", ") + (items.length > 5 ? ", …" : "");
-}
-
-function showAlerts(state) {
-  const links = state.failed_links.map((ends) => ends.join(" – "));
-  const switches = state.switches
-    .filter((each) => !each.ready)
-    .map((each) => (each.problem ? `${each.name} (${each.problem})` : each.name));
-  const alerts = [
-    links.length && `${counted(links.length, "failed link")}: ${some(links)}`,
-    switches.length &&
-      `${counted(switches.length, "switch", "switches")} not ready: ${some(switches)}`,
-    state.interrupted && `${counted(state.interrupted, "request")} interrupted`,
-  ].filter(Boolean);
-  if (byId("alerts").textContent === alerts.join("")) return;
-  byId("alerts").replaceChildren(...alerts.map((text) => element("p", "", text)));
-}
-
 async function refreshState() {
   const [state, history] = await Promise.all([call("state"), call("history")]);
-  setText(byId("total-profit"), money(state.profit));
+  if (state.topology_version !== topologyVersion) await reloadIfEdited();
+  topologyVersion = state.topology_version;
+  for (const key of ["profit", "earned"]) setText(byId(`total-${key}`), money(state[key]));
   for (const key of ["slot", "active", "admitted", "refused", "migrations"]) {
     setText(byId(`total-${key}`), count(state[key]));
   }
   setText(byId("setup"), `${state.policy} · ${state.algorithm} · ${state.dataplane}`);
-  showAlerts(state);
-  const sites = datacenters.measure(state, topology);
-  datacenters.show(sites);
-  network.showState(state, sites);
+  health.show(state);
+  const measured = datacenters.measure(state, topology);
+  datacenters.show(measured);
+  network.showState(state, measured);
   profit.show(history);
 }
 
@@ -74,7 +62,7 @@ async function refreshSoon() {
     stale = false;
     const started = performance.now();
     try {
-      await Promise.all([refreshState(), requests.refresh(), chosen.refresh()]);
+      await Promise.all([refreshState(), requests.refresh(), chosen.refresh(), usage.refresh()]);
       if (!stream.signal.aborted) showConnection("Live");
     } catch (error) {
       reportBug(error);
@@ -85,10 +73,16 @@ async function refreshSoon() {
   refreshing = false;
 }
 
-async function connect() {
+// Another network leaves nothing on the page true.
+async function reloadIfEdited() {
   const found = await call("topology");
-  // A controller that came back with another network leaves nothing on the page true.
-  if (topology && JSON.stringify(found) !== JSON.stringify(topology)) location.reload();
+  if (!topology || JSON.stringify(found) === JSON.stringify(topology)) return found;
+  location.reload();
+  return new Promise(() => {});
+}
+
+async function connect() {
+  const found = await reloadIfEdited();
   main.hidden = byId("totals").hidden = false;
   if (!topology) {
     topology = found;
@@ -96,6 +90,12 @@ async function connect() {
     requests.start(chosen.choose);
     chosen.start(topology, refreshSoon);
     form.start(topology, chosen.choose);
+    datacenters.start(refreshSoon);
+    usage.start(refreshSoon);
+    tabs.start(refreshSoon);
+    // Loads and counters change without any event.
+    const isCounting = () => !tabs.isOpen("requests") && !stream.signal.aborted;
+    setInterval(() => isCounting() && refreshSoon(), COUNTS_MS);
   }
   await watch(refreshSoon, stream.signal);
 }

@@ -3,10 +3,11 @@
 import { arrange, coordinatesHelp, hasCoordinates } from "./layout.js";
 import { byId, colour, counted, percent, setText } from "./page.js";
 
-const MOST_NODES_LABELLED = 60;
+const PIXELS_FOR_A_LABEL = 6500;
 const CLOSEST_ROUTE_ZOOM = 4;
 const LONGEST_LABEL = 24;
 const nodes = new Map(); // by name; the graph makes its own ids, so no name enters a selector
+const switchOf = new Map(); // by host name
 let graph = null;
 let nodeSize = 12;
 let drawnRoute = "";
@@ -14,11 +15,14 @@ let drawnRoute = "";
 const shortened = (name) =>
   name.length > LONGEST_LABEL ? `${name.slice(0, LONGEST_LABEL - 1)}…` : name;
 
+const hasRoomForLabels = (zoom) =>
+  (graph.width() * graph.height() * zoom ** 2) / nodes.size >= PIXELS_FOR_A_LABEL;
+
 // Sizes shrink as the zoom grows, so that zooming in makes room instead of larger dots.
 function styles() {
   const zoom = Math.max(graph.zoom(), 1);
   const pixels = (number) => number / zoom ** 0.9;
-  const roomy = nodes.size / zoom ** 2 <= MOST_NODES_LABELLED;
+  const roomy = hasRoomForLabels(zoom);
   const circle = (size) => ({ width: pixels(size), height: pixels(size) });
   const line = (name, width) => ({ "line-color": colour(name), width: pixels(width) });
   const named = {
@@ -44,7 +48,7 @@ function styles() {
       "background-color": colour("switch"),
       label: roomy ? "data(label)" : "",
     },
-    ".site": {
+    ".datacenter": {
       ...circle(2.4 * nodeSize),
       ...named,
       "font-size": pixels(roomy ? 11 : 10),
@@ -71,13 +75,16 @@ function styles() {
       "target-arrow-color": colour("route"),
       "arrow-scale": pixels(0.9),
     },
-    ".switch.visited": { ...named, "background-color": colour("route"), "z-index": 4 },
-    ".site.visited": { "border-color": colour("route"), "border-width": pixels(3) },
+    ".switch.visited": { ...(roomy && named), "background-color": colour("route"), "z-index": 4 },
+    ".datacenter.visited": { "border-color": colour("route"), "border-width": pixels(3) },
     ".switch.end": {
+      ...named,
       ...circle(nodeSize + 6),
       "border-color": colour("text"),
       "border-width": pixels(2),
     },
+    ".datacenter.drained": { "border-style": "dashed", "border-color": colour("warn") },
+    ".datacenter.faulty": { "border-color": colour("bad"), "border-width": pixels(3) },
     ".unready": { "background-color": colour("bad"), shape: "diamond" },
     ".pointed": { ...named, opacity: 1, "z-index": 5 },
   };
@@ -90,12 +97,12 @@ function addElements({ switches, datacenters, links }) {
     ...switches.map(({ name, x, y }) =>
       node("switch", name, { point: Number.isFinite(x + y) ? { x, y: -y } : null }),
     ),
-    ...datacenters.map(({ name }) => node("site", name, { live: 0, idle: 0 })),
+    ...datacenters.map(({ name }) => node("datacenter", name, { live: 0, idle: 0 })),
   ]);
   [...switches, ...datacenters].forEach(({ name }, index) => nodes.set(name, added[index]));
   graph.add([
     ...links.map(({ ends }) => edge("link", ...ends)),
-    ...datacenters.map((site) => edge("access", site.switch, site.name)),
+    ...datacenters.map((datacenter) => edge("access", datacenter.switch, datacenter.name)),
   ]);
 }
 
@@ -112,8 +119,11 @@ function fit() {
 
 function rearrange() {
   graph.resize();
+  const switches = graph.nodes(".switch").length;
+  const spacing = Math.sqrt((graph.width() * graph.height()) / switches);
+  nodeSize = Math.min(Math.max(spacing / 8, switches > 500 ? 4 : 7), 16);
   const useCoordinates = byId("layout").value === "coordinates";
-  arrange(graph, { useCoordinates, nodeSize, labelled: nodes.size <= MOST_NODES_LABELLED });
+  arrange(graph, { useCoordinates, nodeSize, labelled: hasRoomForLabels(1) });
   fit();
 }
 
@@ -177,7 +187,7 @@ export function start(topology) {
     counted(datacenters.length, "data centre"),
   ];
   setText(byId("network-size"), counts.join(" · "));
-  nodeSize = Math.min(Math.max(80 / Math.sqrt(switches.length), switches.length > 500 ? 4 : 7), 16);
+  for (const host of topology.hosts ?? []) switchOf.set(host.name, host.switch);
   graph = cytoscape({
     container: byId("network"),
     minZoom: 0.3,
@@ -198,12 +208,14 @@ function markOnly(className, wanted) {
   marked.addClass(className);
 }
 
-export function showState(state, sites) {
+export function showState(state, datacenters) {
   graph.batch(() => {
-    for (const site of sites) {
-      const [live, idle] = [site.liveShare, site.idleShare].map((share) => Math.floor(100 * share));
-      const label = `${shortened(site.name)} ${percent(site.liveShare + site.idleShare)}`;
-      const node = nodes.get(site.name);
+    for (const datacenter of datacenters) {
+      const [live, idle] = [datacenter.liveShare, datacenter.idleShare].map((share) =>
+        Math.floor(100 * share),
+      );
+      const label = `${shortened(datacenter.name)} ${percent(datacenter.liveShare + datacenter.idleShare)}`;
+      const node = nodes.get(datacenter.name);
       if (node.data("label") !== label || node.data("live") !== live)
         node.data({ label, live, idle });
     }
@@ -212,6 +224,16 @@ export function showState(state, sites) {
       state.failed_links.map(
         ([from, to]) => nodes.get(from).edgesWith(nodes.get(to)).filter(".link")[0],
       ),
+    );
+    markOnly(
+      "drained",
+      datacenters.filter((each) => each.drained).map((each) => nodes.get(each.name)),
+    );
+    markOnly(
+      "faulty",
+      state.function_hosts
+        .filter((each) => each.health === "down")
+        .map((each) => nodes.get(each.datacenter)),
     );
     markOnly(
       "unready",
@@ -227,15 +249,19 @@ export function showRoute(request) {
   if (route === drawnRoute) return;
   drawnRoute = route;
   byId("zoom-route").hidden = !path.length;
-  const visited = [...ends, ...path].map((name) => nodes.get(name));
+  // An old request may name parts that an edit has removed.
+  const known = (names) =>
+    names.map((name) => nodes.get(switchOf.get(name) ?? name)).filter(Boolean);
+  const visited = known([...ends, ...path]);
+  const hops = path.slice(1).map((name, index) => [path[index], name]);
   graph.batch(() => {
     graph.remove(".hop");
     markOnly("visited", visited);
-    markOnly("end", visited.slice(0, 2));
+    markOnly("end", known(ends));
     markOnly(
       "faded",
       request ? graph.elements(".switch, .link").difference(graph.collection(visited)) : [],
     );
-    graph.add(path.slice(1).map((name, index) => edge("hop", path[index], name)));
+    graph.add(hops.filter((hop) => known(hop).length === 2).map((hop) => edge("hop", ...hop)));
   });
 }

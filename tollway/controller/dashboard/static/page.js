@@ -34,3 +34,23 @@ export const compact = format({ notation: "compact", maximumSignificantDigits: 3
 export const counted = (number, one, many = `${one}s`) =>
   `${count(number)} ${number === 1 ? one : many}`;
 export const chainOf = (request) => [request.function].flat().join(" › ");
+export const badge = (state) => element("span", `state ${state}`, state);
+export const cell = (className, content) => element("td", className, content);
+
+// Leaves an unchanged table alone, so that a selection survives.
+export function setRows(body, items, cells) {
+  const content = JSON.stringify(items);
+  if (body.content === content) return;
+  body.content = content;
+  body.replaceChildren(...items.map((item) => element("tr", "", ...cells(item))));
+}
+
+export const numberIn = (input) => (input.value ? input.valueAsNumber : undefined);
+
+export function settingsIn(input) {
+  try {
+    return input.value.trim() ? JSON.parse(input.value) : undefined;
+  } catch (error) {
+    throw new Error(`The settings are not JSON: ${error.message}`);
+  }
+}

@@ -1,7 +1,7 @@
 // The table of requests. The controller searches and pages, so its size does not matter here.
 
 import { call, latest } from "./api.js";
-import { byId, chainOf, count, element, money, rate, setText } from "./page.js";
+import { badge, byId, cell, chainOf, count, element, money, rate, setText } from "./page.js";
 
 const PAGE = 10;
 const body = byId("requests");
@@ -21,26 +21,25 @@ function query() {
   });
 }
 
-function cell(className, content, title = content) {
-  return Object.assign(element("td", className, content), { title });
+function outcome(request) {
+  if (request.cause) return cell("words muted", request.cause);
+  if (!request.admitted) return cell("words muted", request.reason.replaceAll("_", " "));
+  const places = request.placements.map((each) => each.datacenter);
+  return cell("words", places.filter((name, index) => name !== places[index - 1]).join(" › "));
 }
 
 function makeRow(request) {
-  const sites = request.placements.map((placement) => placement.datacenter).join(" › ");
-  const reason = request.reason?.replaceAll("_", " ");
   return element(
     "tr",
     "",
-    cell("", element("button", "link", request.id), request.id),
-    cell("", element("span", `state ${request.state}`, request.state), ""),
-    cell("", `${request.source} → ${request.destination}`),
-    cell("", chainOf(request)),
+    cell("name", element("button", "link", request.id)),
+    cell("", badge(request.state)),
+    cell("name", `${request.source} → ${request.destination}`),
+    cell("name", chainOf(request)),
     cell("number", rate(request.bandwidth)),
     cell("number", count(request.duration)),
     cell("number", request.admitted ? money(request.profit) : "–"),
-    request.admitted
-      ? cell("", sites)
-      : cell("muted", [reason, request.detail].filter(Boolean).join(": ")),
+    outcome(request),
   );
 }
 
@@ -116,15 +115,10 @@ export function start(choose) {
     const request = shown[event.target.closest("tr")?.sectionRowIndex];
     if (request) choose(request, { focus: event.detail === 0 });
   });
-  byId("requests-card").addEventListener("keydown", (event) => {
+  byId("requests-panel").addEventListener("keydown", (event) => {
     const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
     if (!step || event.target.matches("select")) return;
     event.preventDefault();
     focusRow((event.target.closest("tr")?.sectionRowIndex ?? -1) + step);
-  });
-  document.addEventListener("keydown", (event) => {
-    if (event.key !== "/" || event.target.matches("input, select")) return;
-    event.preventDefault();
-    byId("search").focus();
   });
 }
