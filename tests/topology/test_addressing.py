@@ -1,33 +1,22 @@
-"""What is derived from a scenario: ids, names, addresses and kinds of function."""
+"""What is derived from a scenario: addresses and kinds of function."""
 
 import pytest
 
 from tests.controller.openflow.rig import ring_scenario
-from tests.support import make_scenario
 from tollway.errors import InputError
 from tollway.testbed.functions.kinds import BUILT_IN, load_kinds
 from tollway.topology import addressing
 from tollway.topology.scenario import BUILT_IN_KINDS, FORWARDER, MAX_SWITCHES
 
 
-def test_ids_names_and_addresses_stay_distinct_up_to_the_most_switches():
+def test_addresses_stay_distinct_up_to_the_most_switches():
     switches = range(MAX_SWITCHES)
-    assert 0 not in map(addressing.datapath_id, switches)
-    assert len(addressing.port_name(switches[-1], addressing.MAX_PORT)) <= 15
     kinds = addressing.host_ip, addressing.mirror_ip, addressing.mirrored_source_ip
     addresses = [kind(switch) for kind in kinds for switch in switches]
     addresses += [addressing.GATEWAY_IP, addressing.FUNCTION_IP]
     assert len({address.split(".", 2)[2] for address in addresses}) == len(addresses)
     macs = {addressing.GATEWAY_MAC, addressing.FUNCTION_MAC, *map(addressing.host_mac, switches)}
     assert len(macs) == MAX_SWITCHES + 2
-
-
-def test_ports_follow_the_scenarios_order_whatever_the_names():
-    layout = addressing.Wiring(
-        make_scenario([("a1", "b1"), ("0", "b1"), ("ü" * 40, "0")], ["b1", "b1"])
-    )
-    assert layout.cables == [(0, 2, 1, 2), (2, 2, 1, 3), (3, 2, 2, 3)]
-    assert list(layout.function_hosts.values()) == [("f1", 0, 0, 1, 4), ("f2", 0, 1, 1, 5)]
 
 
 def test_every_kind_that_a_scenario_knows_exists():

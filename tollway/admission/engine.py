@@ -22,7 +22,7 @@ from tollway.admission.flow import Flow
 from tollway.admission.ledger import Ledger
 from tollway.admission.placement import Placement, normalize_answer
 from tollway.admission.policies.base import Memory, Policy
-from tollway.admission.quotes import Quoter, _copy_of
+from tollway.admission.quotes import Quoter, copy_policy
 from tollway.admission.repair import change_availability, repair, withdraw_routes
 from tollway.admission.requests import NONE, Requests
 from tollway.admission.running import Running
@@ -30,7 +30,7 @@ from tollway.admission.settings import Settings
 from tollway.admission.solvers.warmup import load_solvers
 from tollway.errors import AnswerError, InputError, quoted, unknown
 from tollway.topology.arrays import Bools, Floats, Ints
-from tollway.topology.health import Health, link_name
+from tollway.topology.health import Health
 from tollway.topology.network import Network, Renumbering
 from tollway.topology.scenario import Scenario
 from tollway.topology.units import to_megabits
@@ -50,14 +50,13 @@ class Snapshot:
     profit: float
     adjustments: int
     idle: Ints
-    down: frozenset[int] = frozenset()
+    scenario: Scenario
+    """The one whose positions these are."""
     memory: Memory = field(default_factory=dict)
     earned: float = 0.0
     accounts: Accounts = Accounts()  # noqa: RUF009
     health: Health = field(default_factory=Health)
     drained: frozenset[str] = frozenset()
-    scenario: Scenario | None = None
-    """The one whose positions these are; None for the engine's own."""
 
 
 class Edit(NamedTuple):
@@ -107,7 +106,7 @@ class Engine:
     def copy(self) -> Self:
         """An engine that changes by itself. It is cheap, as ledgers are never altered."""
         twin = copy(self)
-        twin.policy, twin.unsteerable = _copy_of(self.policy), {}
+        twin.policy, twin.unsteerable = copy_policy(self.policy), {}
         return twin
 
     def warm_up(self, requests: Requests | None = None) -> None:
@@ -239,12 +238,6 @@ class Engine:
         """From now on exactly these parts are faulty."""
         return self._use(health, self.availability.drained_names)
 
-    def set_links_down(self, down: frozenset[int]) -> Step:
-        return self.set_health(self._links_down(down))
-
-    def _links_down(self, down: frozenset[int]) -> Health:
-        return Health({link_name(*self.scenario.links[link].ends): "down" for link in down})
-
     def drain(self, datacenter: str, is_drained: bool = True) -> Step:
         """Move what can move out of a data centre and place nothing new there, or end that."""
         if datacenter not in (known := self.ledger.network.datacenter_index):
@@ -299,7 +292,6 @@ class Engine:
             profit=ledger.profit,
             adjustments=self.adjustments,
             idle=ledger.idle,
-            down=ledger.network.down,
             memory=dict(self.policy.memory),
             earned=ledger.earned,
             accounts=ledger.accounts,
@@ -310,9 +302,8 @@ class Engine:
 
     def restore(self, snapshot: Snapshot, flows: Sequence[Flow]) -> None:
         """Go on from a snapshot. `flows` are in the order of their admission."""
-        intact = Network(snapshot.scenario or self.scenario)
-        health = snapshot.health if snapshot.scenario else self._links_down(snapshot.down)
-        self.availability = Availability(intact, health, snapshot.drained)
+        intact = Network(snapshot.scenario)
+        self.availability = Availability(intact, snapshot.health, snapshot.drained)
         self.ledger = replace(
             self.ledger.holding(self.availability.network, snapshot.idle, flows),
             slot=snapshot.slot,
@@ -346,7 +337,7 @@ class Engine:
 
     def _offer(self, requests: Requests) -> Batch:
         """The requests at the policy's present prices."""
-        policy = _copy_of(self.policy)
+        policy = copy_policy(self.policy)
         with self._reporting_crashes():
             list(policy.prepare(self.ledger, requests))
             return policy.price(self.ledger.batch(requests, self.settings))
