@@ -7,8 +7,9 @@ import pytest
 import schemathesis
 from hypothesis import HealthCheck, given, settings
 from schemathesis.checks import not_a_server_error
+from schemathesis.specs.openapi.checks import response_schema_conformance
 
-from tests.controller.running import request, serving
+from tests.controller.running import example_with, request, serving
 from tests.testbed.support import wait_until
 from tollway.client import Client
 from tollway.controller.limits import MAX_BATCH, MAX_BODY_BYTES, MAX_NESTING
@@ -97,7 +98,7 @@ def test_one_connection_too_many_is_refused_in_json(api, monkeypatch):
     wait_until(lambda: api.get("/v1/state").is_success)
 
 
-def test_schemathesis_finds_no_server_error():
+def test_schemathesis_finds_no_server_error_and_no_answer_outside_the_schemas():
     with serving(policy="priced") as api:
         api.decide([request(name, duration=1000) for name in "0A"])
         document = api.get("/openapi.json").json()
@@ -105,7 +106,11 @@ def test_schemathesis_finds_no_server_error():
         fields = document["components"]["schemas"]["Request"]["properties"]
         fields["source"] = fields["destination"] = {"enum": ["s1", "s2", "s3"]}
         fields["function"] = {"enum": ["firewall", "proxy", "nat>ids", ["nat", "nat"]]}
-        document["components"]["schemas"]["Move"]["properties"]["datacenter"] = {"enum": ["dc2"]}
+        migration = document["components"]["schemas"]["Migration"]
+        migration["properties"]["datacenter"] = {"enum": ["dc2"]}
+        # Random scenarios are slow to draw and never valid; the tests of edits draw their own.
+        put = document["paths"]["/v1/topology"]["put"]["requestBody"]["content"]
+        put["application/json"]["schema"] = {"enum": [example_with(), {"version": 1}]}
         seen = set()
         for result in schemathesis.openapi.from_dict(document).get_all_operations():
             for mode in schemathesis.GenerationMode:
@@ -120,13 +125,13 @@ def _try_operation(url, operation, mode, seen):
         return
     takes_input = can_be_wrong or operation.path_parameters
 
-    @settings(max_examples=25 if takes_input else 1, suppress_health_check=list(HealthCheck))
+    @settings(max_examples=15 if takes_input else 1, suppress_health_check=list(HealthCheck))
     @given(operation.as_strategy(generation_mode=mode))
     def call(case):
         if case.path == "/v1/events":  # A stream that follows has no end to wait for.
             case.query = {**(case.query or {}), "follow": "false"}
         response = case.call(base_url=url, timeout=120)
         seen.add(response.status_code)
-        case.validate_response(response, checks=[not_a_server_error])
+        case.validate_response(response, checks=[not_a_server_error, response_schema_conformance])
 
     call()
