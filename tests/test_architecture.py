@@ -1,13 +1,16 @@
 import ast
 import doctest
+import os
+import re
 import subprocess
 import sys
 from importlib import import_module
 
+import networkx as nx
 import pytest
 
 import tollway
-from tests.support import ROOT
+from tests.support import ROOT, run_tollway
 
 SOURCES = sorted((ROOT / "tollway").rglob("*.py"))
 BASE = {"errors", "validation", "plugins", "numba_backend"}
@@ -38,6 +41,24 @@ def test_imports_point_one_way(layer):
         assert used <= MAY_IMPORT[layer] | BASE | {layer}, path
 
 
+def test_no_two_packages_beside_each_other_import_in_a_circle():
+    packages = {".".join(path.parent.relative_to(ROOT).parts) for path in SOURCES}
+    graph = nx.DiGraph()
+    for path in SOURCES:
+        own = path.parent.relative_to(ROOT).parts
+        for name in imports_of(path):
+            # The first step at which the two names part, if both go on into a package.
+            parts = name.split(".")
+            depth = next((at for at, step in enumerate(own) if parts[at : at + 1] != [step]), 0)
+            ends = ".".join(own[: depth + 1]), ".".join(parts[: depth + 1])
+            if depth and packages.issuperset(ends):
+                graph.add_edge(*ends)
+    assert graph.has_edge("tollway.admission.policies", "tollway.admission.solvers")
+    assert not list(nx.simple_cycles(graph))
+    families = [f"tollway.admission.solvers.{name}" for name in ("assignment", "routed")]
+    assert not graph.subgraph(families).edges
+
+
 def test_admission_has_no_clock_and_no_files():
     for path in (ROOT / "tollway" / "admission").rglob("*.py"):
         used = {name.split(".")[0] for name in imports_of(path)}
@@ -61,6 +82,30 @@ def test_help_imports_nothing_slow():
     imported = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
     assert "typer" in imported and "Examples" in done.stdout
     assert not imported & {"numpy", "pydantic", "fastapi", "networkx", "httpx"}
+
+
+def test_the_version_and_completion():
+    assert run_tollway("--version").stdout == f"tollway {tollway.__version__}\n"
+    words = {"_TOLLWAY_COMPLETE": "complete_bash", "COMP_WORDS": "tollway sim", "COMP_CWORD": "1"}
+    assert run_tollway(env=os.environ | words).stdout.split() == ["simulate"]
+
+
+def test_every_link_in_the_manual_leads_somewhere():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", each.lower()).replace(" ", "-") for each in headings}
+
+    pages = [*ROOT.glob("*.md"), *(ROOT / "docs").glob("*.md")]
+    broken = [
+        f"{page.name}: {name}#{anchor}"
+        for page in pages
+        for name, anchor in re.findall(
+            r"\]\((?!http)([\w./-]*)#?([\w-]*)\)", page.read_text("utf-8")
+        )
+        for target in [page.parent / name if name else page]
+        if not target.exists() or (anchor and anchor not in anchors(target))
+    ]
+    assert len(pages) > 10 and not broken
 
 
 @pytest.mark.parametrize(
