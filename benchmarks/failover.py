@@ -84,7 +84,7 @@ def transit_switches_of(request):
 
 
 def functions_of(request):
-    return [(request["datacenter"], request["function"])]
+    return [(each["datacenter"], each["function"]) for each in request["placements"]]
 
 
 def bare_outage(bed, link, fail):

@@ -354,6 +354,7 @@ def test_a_cut_while_the_controller_was_down_is_found_and_flapping_is_damped(wat
     watch.start()
     wait_until(lambda: watch.health.links)
     assert watch.health.links[link].endswith("is down")
+    assert all(len(each.disconnected_switches) in (0, 3) for each in watch.reports)
     for _ in range(20):
         bed.restore(*link)
         wait_until(lambda: not watch.health.links.get(link, "").endswith("is down"))

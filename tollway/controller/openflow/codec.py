@@ -50,8 +50,6 @@ class Type(IntEnum):
     FEATURES_REPLY = 6
     SET_CONFIG = 9
     PACKET_IN = 10
-    FLOW_REMOVED = 11
-    PORT_STATUS = 12
     PACKET_OUT = 13
     FLOW_MOD = 14
     GROUP_MOD = 15
@@ -97,7 +95,6 @@ class Field(IntEnum):
     ETH_SRC = 4
     ETH_TYPE = 5
     VLAN_VID = 6
-    VLAN_PCP = 7
     IP_PROTO = 10
     IPV4_SRC = 11
     IPV4_DST = 12
@@ -106,7 +103,6 @@ class Field(IntEnum):
     UDP_SRC = 15
     UDP_DST = 16
     ICMPV4_TYPE = 19
-    ICMPV4_CODE = 20
     ARP_OP = 21
     ARP_SPA = 22
     ARP_TPA = 23
@@ -119,8 +115,6 @@ class Field(IntEnum):
     CT_ZONE = _NXM_1 | 106
     CT_MARK = _NXM_1 | 107
     CT_NW_PROTO = _NXM_1 | 119
-    CT_NW_SRC = _NXM_1 | 120
-    CT_NW_DST = _NXM_1 | 121
     CT_TP_SRC = _NXM_1 | 124
     CT_TP_DST = _NXM_1 | 125
 
@@ -167,9 +161,6 @@ class Fragment(IntFlag):
 class FragmentMode(IntEnum):
     NORMAL = 0
     DROP = 1
-    REASSEMBLE = 2
-    NX_MATCH = 3
-    """Open vSwitch's own: rules see the ports of a first fragment."""
 
 
 class Action(IntEnum):
@@ -197,7 +188,6 @@ class Instruction(IntEnum):
 
 class GroupType(IntEnum):
     ALL = 0
-    INDIRECT = 2
     FAST_FAILOVER = 3
 
 

@@ -54,9 +54,9 @@ def control_rules(
     inventory: Inventory, switch: str, macs: Mapping[int, bytes], is_open_vswitch: bool
 ) -> Iterator[codec.TableEntry]:
     """`macs` are those learned so far, by port."""
-    meter, limited = rate_limit()
+    meter, limited_together = rate_limit()
     yield meter
-    yield (0, ANY_PORT_PRIORITY, PROBE), limited + TO_CONTROLLER
+    yield (0, ANY_PORT_PRIORITY, PROBE), limited_together + TO_CONTROLLER
     for port, plugged in inventory.ports[switch].items():
         mode = plugged.mode if isinstance(plugged, Attachment) else None
         if isinstance(plugged, InventoryLink):
@@ -70,7 +70,7 @@ def control_rules(
             yield _key(PORT_PRIORITY, port, ARP), limited + TO_CONTROLLER
             if mode == "router":
                 yield _key(PORT_PRIORITY, port, _ROUTER_PROBE), limited + TO_CONTROLLER
-                yield _key(UNCLAIMED_PRIORITY, port), limited + TO_CONTROLLER
+                yield _key(UNCLAIMED_PRIORITY, port), limited_together + TO_CONTROLLER
             if mode != "wire" and is_open_vswitch:
                 # A host that cannot refresh its cache stops sending, also with no controller.
                 yield _key(ANSWER_PRIORITY, port, _ARP_REFRESH), limited + _ANSWER_ARP

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Collection, Iterator, Mapping
+from math import inf
 from typing import TypeVar
 
 from tollway.controller.openflow.cabling import AgentHost, CablingCheck, Finding, Verdict
@@ -18,6 +19,8 @@ REDIAL_SECONDS = 10.0
 """From the first switch's arrival until the others are overdue. Open vSwitch redials within 8 s."""
 CHECK_SECONDS = 8.0
 """The longest that the cabling check holds a new connection back."""
+ARRIVAL_SECONDS = 3.0
+"""How long the first report waits for switches that have not connected along with the others."""
 _REVIEW_SECONDS = 0.5
 
 Name = TypeVar("Name")
@@ -55,7 +58,7 @@ class Monitor:
         self._attachments: dict[AttachmentName, Verdict] = {}
         self._ready_since: dict[ManagedSwitch, float] = {}
         self._seen: set[int] = set()
-        self._overdue_at = float("inf")
+        self._overdue_at = self._arriving_since = inf
         self._next_review = self._now = 0.0
         self._has_reported = False
 
@@ -80,7 +83,7 @@ class Monitor:
         return True
 
     def review(self) -> None:
-        self._next_review = float("inf")
+        self._next_review = inf
         self._seen.update(self._managed)
         if self._seen:
             self._overdue_at = min(self._overdue_at, self._now + REDIAL_SECONDS)
@@ -111,8 +114,26 @@ class Monitor:
         if waiting:
             self._next_review = self._now + _REVIEW_SECONDS
         checked = frozenset(self._checked_switches(waiting))
+        if self._are_switches_arriving(absent, checked):
+            self._next_review = self._now + _REVIEW_SECONDS
+            return
         self._report(self._health(check, absent, checked))
         self.checked = checked
+
+    def _are_switches_arriving(
+        self, absent: Collection[str], checked: Collection[ManagedSwitch]
+    ) -> bool:
+        """After a start, a half-connected network would make requests look cut off."""
+        names = self.inventory.switches
+        if len(absent) == len(names):
+            self._arriving_since = inf
+            return False
+        since = self._arriving_since = min(self._arriving_since, self._now)
+        is_being_checked = len(checked) + len(absent) < len(names)
+        seconds = CHECK_SECONDS if is_being_checked else ARRIVAL_SECONDS if absent else 0
+        if self._now >= since + seconds:
+            self._arriving_since = -inf
+        return self._arriving_since > -inf
 
     def _absent_switches(self) -> Iterator[tuple[str, str]]:
         for name, each in self.inventory.switches.items():

@@ -297,6 +297,8 @@ class Prober:
     def _answered(self, port: Port) -> None:
         if not port.has_answered:
             self._on_change()
+            if port.not_live_since is not None:
+                port.not_live_since = self._clock()  # Only from now on can BFD come up.
         port.has_answered, port.is_silent, port.stranger = True, False, None
         port.misses, port.unanswered_since, port.answered_at = 0, None, self._clock()
         self.switches[port.place.dpid].awaited.discard(port)
