@@ -14,7 +14,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.support import ROOT, TOLLWAY
 from tests.testbed.support import wait_until
 from tollway.admission.engine import Engine
-from tollway.controller.dataplane import DryRun, SwitchStatus, Traffic
+from tollway.controller.dataplane import DataplaneError, DryRun, SwitchStatus, Traffic
 from tollway.controller.server import Access, open_server
 from tollway.formats.scenarios import load_scenario
 from tollway.topology.health import Health
@@ -150,6 +150,16 @@ class FakeDataplane:
 
     def __getattr__(self, name):
         return getattr(DryRun(), name)
+
+
+def refusing(*names, blame=True):
+    """A switch that takes no rules for these requests."""
+
+    def refuse(changes):
+        if refused := [name for name in names if changes.get(name) and changes[name].route]:
+            raise DataplaneError("switch 's4' refused a rule", refused if blame else ())
+
+    return refuse
 
 
 class Gate:

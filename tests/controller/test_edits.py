@@ -3,7 +3,16 @@
 import pytest
 import yaml
 
-from tests.controller.running import EXAMPLE, FakeDataplane, example_with, request, serving
+from tests.controller.running import (
+    EXAMPLE,
+    FakeDataplane,
+    example_with,
+    refusing,
+    request,
+    serving,
+)
+from tests.testbed.support import wait_until
+from tollway.controller import service
 from tollway.controller.rest import schemas
 from tollway.errors import InputError
 from tollway.formats.scenarios import load_scenario
@@ -48,10 +57,22 @@ def test_prices_a_new_link_and_a_new_order_leave_running_requests_alone(api, dat
 
 def test_requests_leave_a_data_centre_that_is_removed(api, dataplane):
     api.decide(request("a"))
-    report = api.edit(edited(datacenters=example_with()["datacenters"][1:])).json()
+    without_dc1, before = edited(datacenters=example_with()["datacenters"][1:]), api.everything()
+    dataplane.before_commit = refusing("a")
+    assert (api.edit(without_dc1).status_code, api.everything()) == (503, before)
+    dataplane.before_commit = refusing()
+    report = api.edit(without_dc1).json()
     assert (report["moved"], report["datacenters"]["removed"]) == (["a"], ["dc1"])
     assert api.read("requests/a")["path"] == ["s1", "s4", "dc2", "s4", "s3"]
     assert dataplane.intents["a"].datacenters == ("dc2",)
+
+
+def test_a_forced_edit_reports_a_move_that_a_switch_refuses(api, dataplane):
+    api.decide([request("a"), request("b")])
+    dataplane.before_commit = refusing("a")
+    report = api.edit(edited(links=example_with()["links"][1:]), force=True).json()
+    stranded = [{"id": "a", "cause": "switch 's4' refused a rule"}]
+    assert (report["moved"], report["stranded"]) == (["b"], stranded)
 
 
 def test_an_edit_that_strands_requests_needs_force(api, dataplane):
@@ -146,6 +167,24 @@ def test_a_restart_with_a_file_that_strands_requests_needs_force(tmp_path):
         assert api.everything() == before
     with serving(smaller, state=state, force=True) as api:
         assert api.read("requests/a")["state"] == "ended"
+
+
+def test_an_edit_at_a_restart_ends_no_request_whose_switches_are_late(tmp_path, monkeypatch):
+    class Late(FakeDataplane):
+        def start(self, *arguments):
+            super().start(*arguments)
+            self.report(disconnected_switches=dict.fromkeys(self.inventory.switches, "late"))
+            self.before_commit = refusing("a")
+
+    monkeypatch.setattr(service, "_REDIAL_SECONDS", 0)
+    with serving(state=tmp_path / "state.db") as api:
+        api.decide(request("a"))
+    without_dc1 = Scenario.model_validate(edited(datacenters=example_with()["datacenters"][1:]))
+    with serving(without_dc1, dataplane := Late(), tmp_path / "state.db") as api:
+        assert api.read("requests/a")["state"] == "interrupted"
+        dataplane.before_commit = refusing()
+        dataplane.report()
+        wait_until(lambda: "dc2" in api.read("requests/a")["path"])
 
 
 def test_a_drain_moves_what_it_can_and_outlasts_the_policy_and_a_restart(tmp_path):

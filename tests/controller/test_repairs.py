@@ -2,11 +2,10 @@
 
 import pytest
 
-from tests.controller.running import FakeDataplane, example_with, request, serving
+from tests.controller.running import FakeDataplane, example_with, refusing, request, serving
 from tests.support import make_scenario, run_tollway
 from tests.testbed.support import wait_until
 from tollway.controller.dataplane import (
-    DataplaneError,
     FunctionStatus,
     LinkLoad,
     TraceHop,
@@ -17,16 +16,6 @@ from tollway.topology.scenario import Scenario
 
 S1_S2, S2_S3, S3_S4, S4_S1 = range(4)
 WRONG_CABLE = "port 2 of 's1' should lead to 's2', but leads to 's3'"
-
-
-def refusing(*names, blame=True):
-    """A switch that takes no rules for these requests."""
-
-    def refuse(changes):
-        if refused := [name for name in names if changes.get(name) and changes[name].route]:
-            raise DataplaneError("switch 's4' refused a rule", refused if blame else ())
-
-    return refuse
 
 
 def way(api, name):

@@ -38,6 +38,7 @@ Examples:
   TOLLWAY_TOKEN=secret tollway serve net.yaml --host 0.0.0.0 --tls-cert c.pem --tls-key k.pem
 """
 _OPENFLOW_PORT = 6653
+_RECONNECT_SECONDS = 3
 _signalled = threading.Event()
 
 Token = Annotated[
@@ -161,22 +162,21 @@ def serve(scenario_file: shared.ScenarioFile, options: ServeOptions) -> None:
     if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, lambda number, _: hangups.append(number))
     with until_signalled():
-        from tollway.controller.service import RECONNECT_SECONDS
         from tollway.formats.scenarios import load_scenario
 
         with running(load_scenario(scenario_file), options) as server:
             # After a restart the switches are about to connect again, and callers need them.
             if server.service.transactions.committed.totals.decided:
-                server.wait_for_switches(RECONNECT_SECONDS)
+                server.wait_for_switches(_RECONNECT_SECONDS)
             server.serve()
             while not _signalled.is_set():
                 time.sleep(0.1)
                 if hangups:
                     hangups.clear()
-                    _reload(server, scenario_file)
+                    reload_scenario(server, scenario_file)
 
 
-def _reload(server: "Server", scenario_file: Path) -> None:
+def reload_scenario(server: "Server", scenario_file: Path) -> None:
     from tollway.formats.scenarios import load_scenario
 
     try:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import count
 from pathlib import Path
 
@@ -23,9 +24,15 @@ log = logging.getLogger(__name__)
 class ScenarioEditor:
     """Only the thread that admits requests may call it."""
 
-    def __init__(self, transactions: TransactionManager, state: Path | None) -> None:
-        """`state` is the user's state file, beside which a replaced scenario is kept."""
+    def __init__(
+        self, transactions: TransactionManager, state: Path | None, at_start: bool = False
+    ) -> None:
+        """`state` is the user's state file, beside which a replaced scenario is kept.
+
+        `at_start`, a switch or an agent that is not back yet strands no request.
+        """
         self._transactions, self._state = transactions, state
+        self._expects_reconnection = at_start
 
     def apply_sent(self, scenario: Scenario, *, dry_run: bool, force: bool) -> Json:
         """A scenario that has come over REST."""
@@ -49,7 +56,7 @@ class ScenarioEditor:
     def rehearse(self, scenario: Scenario, force: bool) -> Json:
         """Report, or raise, as an edit would. Nothing changes."""
         before = self._transactions.committed
-        operation = _operation(before.inventory, scenario, before.origin, force)
+        operation = self._operation(scenario, before.origin, force)
         return _report(before.inventory, self._transactions.plan(operation)[1], dry_run=True)
 
     def is_file_edited(self, scenario: Scenario) -> bool:
@@ -58,7 +65,7 @@ class ScenarioEditor:
 
     def _apply(self, scenario: Scenario, origin: ScenarioOrigin, force: bool) -> Json:
         before = self._transactions.committed.inventory
-        outcome = self._transactions.run("edit", _operation(before, scenario, origin, force))
+        outcome = self._transactions.run("edit", self._operation(scenario, origin, force))
         report = _report(before, outcome, dry_run=False)
         log.log(
             logging.WARNING if report["stranded"] else logging.INFO,
@@ -66,6 +73,36 @@ class ScenarioEditor:
             scenario_changes.summarize(report), len(report["moved"]), len(report["stranded"]),
         )  # fmt: skip
         return report
+
+    def _operation(self, scenario: Scenario, origin: ScenarioOrigin, force: bool) -> Operation:
+        inventory = Inventory(complete(scenario, self._transactions.committed.inventory.scenario))
+
+        def edit(working_copy: Engine) -> Outcome:
+            steps, health = [], working_copy.availability.health
+            if self._expects_reconnection:
+                connected = replace(health, disconnected_switches={}, unmanaged_functions={})
+                steps.append(working_copy.set_health(connected))
+            invalid = _invalid_configs(working_copy, inventory)
+            steps += map(working_copy.end, invalid)
+            try:
+                edited = working_copy.edit(inventory.scenario, force)
+            except EditRefused as refusal:
+                raise EditRefused(invalid | refusal.stranded) from None
+            if invalid and not force:
+                raise EditRefused(invalid)
+            intents, changed = self._transactions.intents, edited.steps[-1].flows()
+            served = {name: flow for name, flow in changed.items() if intents[name].route}
+            refused = {name: flow.cause for name, flow in served.items() if flow.cause}
+            return Outcome(
+                steps + edited.steps,
+                # Without force, a move that a switch refuses fails the edit, not the request.
+                subjects={} if force else {name: {} for name in served},
+                stranded=invalid | refused | edited.stranded,
+                inventory=inventory,
+                origin=origin,
+            )
+
+        return edit
 
     def _keep_copy(self, scenario: Scenario) -> str:
         if self._state is None:
@@ -78,26 +115,6 @@ class ScenarioEditor:
 
 def as_problems(causes: Mapping[str, str]) -> list[Json]:
     return [{"id": name, "cause": cause} for name, cause in causes.items()]
-
-
-def _operation(
-    running: Inventory, scenario: Scenario, origin: ScenarioOrigin, force: bool
-) -> Operation:
-    inventory = Inventory(complete(scenario, running.scenario))
-
-    def edit(working_copy: Engine) -> Outcome:
-        invalid = _invalid_configs(working_copy, inventory)
-        steps = [working_copy.end(name) for name in invalid]
-        try:
-            edited = working_copy.edit(inventory.scenario, force)
-        except EditRefused as refusal:
-            raise EditRefused(invalid | refusal.stranded) from None
-        if invalid and not force:
-            raise EditRefused(invalid)
-        steps, stranded = steps + edited.steps, invalid | edited.stranded
-        return Outcome(steps, stranded=stranded, inventory=inventory, origin=origin)
-
-    return edit
 
 
 def _invalid_configs(engine: Engine, inventory: Inventory) -> dict[str, str]:

@@ -27,9 +27,8 @@ from tollway.topology.scenario import Scenario
 
 log = logging.getLogger(__name__)
 
-RECONNECT_SECONDS = 3
-"""How long a restart waits for the switches to connect again."""
-
+_REDIAL_SECONDS = 10
+"""Open vSwitch tries to connect again at least every 8 s."""
 _RETRY_SECONDS = 1.0
 _STOP_SECONDS = 0.3
 
@@ -160,11 +159,12 @@ class Service:
     def _start(self, from_file: Scenario, force: bool) -> None:
         """The file wins if it has changed since it was last applied; else the stored one does."""
         transactions, report = self.transactions, None
+        editor = ScenarioEditor(transactions, self._file.path, at_start=True)
         if isinstance(transactions.dataplane, DryRun):  # Nothing else would end a stored fault.
             transactions.report_health(Health())
-        if self._editor.is_file_edited(from_file):
+        if editor.is_file_edited(from_file):
             try:
-                report = self._editor.rehearse(from_file, force)
+                report = editor.rehearse(from_file, force)
             except EditRefused as refusal:
                 raise InputError(
                     f"the scenario file differs from the one in {self._file.path}, and {refusal}. "
@@ -177,9 +177,9 @@ class Service:
         transactions.start()
         if report:
             if report["moved"]:
-                self.wait_for_switches(RECONNECT_SECONDS)
+                self.wait_for_switches(_REDIAL_SECONDS)
             # A request that needs a switch which is not back yet waits for it, interrupted.
-            self._editor.apply_file(from_file, force=True)
+            editor.apply_file(from_file, force=True)
 
     def _tick_at(self, due: float) -> None:
         def tick() -> None:

@@ -143,6 +143,6 @@ def _summarize_trace(shown: Json, hops: list[TraceHop], stop: TraceHop | None) -
         return f"{packets} stop at {stop.kind} {stop.name}: {stop.problem}."
     if not hops:
         return "No switches carry this request, so there is nothing to trace."
-    if not hops[0].packets and not any(hop.packets for hop in hops[:2]):
+    if not hops[0].packets:
         return "No fault was found on the way, but the source sent nothing during the trace."
     return "Packets pass every hop."
