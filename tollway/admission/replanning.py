@@ -60,6 +60,9 @@ class Replanner:
 
     def plan(self, flow: Flow) -> Relocation | None:
         """Keep the request's instances if any route joins them; else take the cheapest others."""
+        access_cost = self._network.access_cost
+        if (access_cost[flow.source] + access_cost[flow.destination]).min() == np.inf:
+            return None  # the usual case among those that wait, and far quicker than a search
         return self.through(flow, flow.datacenters) or self.search(flow)
 
     def through(self, flow: Flow, datacenters: Sequence[int]) -> Relocation | None:
