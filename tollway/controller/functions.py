@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple, Protocol
 
+from tollway.topology.identifiers import TRANSLATED_ADDRESSES
 from tollway.topology.inventory import Inventory
 from tollway.topology.scenario import Function
 
@@ -15,7 +16,10 @@ MAX_REQUEST_NUMBER = (1 << TAG_BITS - 4) - 1
 TAG_PREFIX = bytes([0x06, 0, 0])
 """A frame's source address is this and a tag. A function host sends the same address back."""
 
-TAG_NETWORK = IPv4Network("240.0.0.0/8")
+AGENT_PORT_MAC = "02:00:00:00:ff:fc"
+"""A switch port with this address of its own says that its function host needs an agent."""
+
+TAG_NETWORK = TRANSLATED_ADDRESSES
 """Holds an address for each tag. No real network uses it (RFC 1112), so no host is in the way."""
 
 _ALIAS_NETWORK = IPv4Network("10.0.0.0/8")

@@ -11,7 +11,6 @@ if __name__ != "__main__":
     class FirstComeOnly(Kind):
         """Refuses a second connection to a port. It uses only what the first release had."""
 
-        tracks_connections = True
         rules = """
             set seen_ports { type mark . inet_service; flags dynamic; size 1000; }
             chain once_only {

@@ -88,6 +88,24 @@ def test_a_host_whose_program_cannot_restart_stays_down_and_then_serves_what_it_
 
 
 @pytest.mark.mininet
+def test_a_host_that_cannot_serve_a_stored_request_is_faulty_until_that_has_gone(node):
+    class Choosy(Kind):
+        def serve(self, instances):
+            raise ValueError("not this one")
+
+    node.ip([f"link set {name} up" for name in (node.interface, "veth0")])
+    host = FunctionHost("choosy", node, Choosy, 0)
+    host.start()
+    try:
+        host.restore([NAT])
+        wait_until(lambda: host.supervise() or "not this one" in str(host.problem))
+        host.release([NAT])
+        wait_until(lambda: host.supervise() or host.problem is None)
+    finally:
+        host.stop()
+
+
+@pytest.mark.mininet
 def test_the_trial_names_a_kind_that_cannot_run(monkeypatch):
     monkeypatch.setattr("tollway.testbed.functions.filters.Ids.rules", "chain broken { nonsense }")
     failures = try_kinds()

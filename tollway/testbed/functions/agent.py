@@ -138,7 +138,8 @@ class FunctionAgent:
         for function, datacenter, instances in counts:
             if host := self._hosts.get((datacenter, function)):
                 host.instances = instances
-        for_each(lambda pair: pair[0].create(pair[1]), self._by_host(live).items())
+        create = FunctionHost.create if self.connected else FunctionHost.restore
+        for_each(lambda pair: create(*pair), self._by_host(live).items())
 
     def _move(self, moves: Iterable[Move]) -> None:
         tags = defaultdict(set)

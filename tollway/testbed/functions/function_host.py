@@ -138,6 +138,16 @@ class FunctionHost:
                 self._router.serve(fresh)
             self.live.update((instance.tag, instance) for instance in fresh)
 
+    def restore(self, instances: Sequence[Instance]) -> None:
+        """Create what has been admitted already. No admission can fail now, so the host does."""
+        try:
+            self.create(instances)
+        except Exception as error:  # A user's kind may raise anything.
+            with self._lock:
+                self.live.update((instance.tag, instance) for instance in instances)
+                if self._router:
+                    self._router.damage = f"it cannot serve its requests: {error}"
+
     def release(self, ended: Iterable[Instance]) -> None:
         with self._lock:
             held = ((self.live.get(each.tag), each) for each in ended)

@@ -25,7 +25,10 @@ class Kind:
     """
 
     tracks_connections = False
-    """Whether `rules` use conntrack. Its entries then belong to one request, and move with it."""
+    """Whether it uses conntrack, whose entries then belong to one request and move with it.
+
+    The host sets this by itself if `rules` show it.
+    """
 
     Config: ClassVar[type[BaseModel]] = FunctionConfig
     """The settings that a request may give. Every field needs a default."""

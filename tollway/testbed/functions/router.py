@@ -5,6 +5,7 @@ import fcntl
 import json
 import logging
 import os
+import re
 import socket
 from collections import Counter, deque
 from collections.abc import Collection, Sequence
@@ -37,6 +38,7 @@ _SETTINGS = {
     # This limit is by address, so one request could use up another's errors.
     "ipv4/icmp_ratelimit": 0,
 }
+_USES_CONNTRACK = re.compile(r"\b(ct|snat|dnat|masquerade|redirect)\b")
 _SIOCGIFFLAGS, _IFF_UP, _IFF_RUNNING = 0x8913, 0x1, 0x40
 _INTERFACE_FLAGS = Struct("16sH22x")
 
@@ -47,6 +49,8 @@ class Router:
     def __init__(self, node: Node, kind: type[Kind]) -> None:
         self._node = node
         self._kind = kind(node)
+        if _USES_CONNTRACK.search(self._kind.rules):
+            self._kind.tracks_connections = True
         self._on_stop = ExitStack()
         self._vital_processes: list[Process] = []
         self._zones: dict[int, int] = {}
@@ -54,7 +58,7 @@ class Router:
         self._last_zone = 0
         self._freed_zones: deque[int] = deque()
         self._tags_with_rules: set[int] = set()
-        self._damage: str | None = None
+        self.damage: str | None = None
 
     def start(self) -> None:
         node = self._node
@@ -81,7 +85,7 @@ class Router:
     def failure(self) -> str | None:
         """Why it needs a restart, if it does. Any thread may ask."""
         failures = (process.failure() for process in self._vital_processes)
-        return next(filter(None, failures), self._damage)
+        return next(filter(None, failures), self.damage)
 
     @property
     def has_link(self) -> bool:
@@ -98,7 +102,7 @@ class Router:
     def counters(self) -> Counter[str]:
         counts = Counter(nftables.read_counters(self._kernel, ruleset.HOST_TABLE))
         if "forward_packets" not in counts:
-            self._damage = "its nftables rules have been deleted"
+            self.damage = "its nftables rules have been deleted"
         counts["packets"] = counts.pop("forward_packets", 0)  # The name is a keyword of nftables.
         counts.update(nftables.read_counters(self._kernel, TABLE))
         return counts

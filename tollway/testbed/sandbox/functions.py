@@ -1,9 +1,11 @@
 """Runs the function agent, and tells callers outside the sandbox what it sees."""
 
 import json
+import os
 import socket
 from contextlib import suppress
 
+from tollway.controller.functions import AGENT_PORT_MAC
 from tollway.controller.openflow.transport.tls import Tls
 from tollway.testbed.functions.agent import FunctionAgent
 from tollway.testbed.functions.node import Node
@@ -18,11 +20,10 @@ def start_agent(inventory: Inventory, description: Description, secure: bool) ->
 
     layout = description["layout"]
     end_hosts = {each["name"]: node(each["node"]) for each in layout["hosts"]}
-    nodes = {
-        (each["datacenter"], each["function"]): node(each["node"])
-        for each in layout["functions"]
-        if each["mode"] == "agent"
-    }
+    own = [each for each in layout["functions"] if each["mode"] == "agent"]
+    nodes = {(each["datacenter"], each["function"]): node(each["node"]) for each in own}
+    ports = (interface_name(port["node"], port["port"]) for each in own for port in each["ports"])
+    Node(os.getpid(), "lo").ip(f"link set {port} address {AGENT_PORT_MAC}" for port in ports)
     target = f"{'ssl' if secure else 'tcp'}:127.0.0.1:{RELAY_PORT}"
     agent = FunctionAgent(inventory, nodes, end_hosts, target, Tls(*TLS_FILES) if secure else None)
     agent.start()
