@@ -32,7 +32,7 @@ def own_network(**changes):
         "functions": [
             INVENTORY.scenario.functions[0].model_dump() | {"name": name} for name in offers
         ],
-        "switches": [{"name": name, "dpid": 161 * place} for place, name in enumerate(names)],
+        "switches": [{"name": name, "dpid": 161 << 8 * place} for place, name in enumerate(names)],
         "links": [
             {"ends": [name, names[place - 1]], "cost": 1, "ports": [47, 65279]}
             for place, name in enumerate(names)

@@ -1,0 +1,155 @@
+"""Real packets on a user's own network: attached functions, edits, failures and amendments."""
+
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.controller.openflow.test_model_networks import own_network
+from tests.testbed.support import function_traffic, wait_until
+from tollway.controller.dataplane import DataplaneError
+from tollway.testbed.probes import TcpConversation, UdpStream, ping, tcp_transfer
+from tollway.topology.inventory import Inventory, complete
+
+pytestmark = pytest.mark.mininet
+
+
+@pytest.fixture(scope="module")
+def scenario():
+    """A ring of four with a chord. The testbed's routers translate no addresses."""
+    data = own_network().model_dump()
+    for datacenter in data["datacenters"]:
+        datacenter["functions"]["masquerade"]["attach"]["rewrites"] = None
+    data["links"] = [*data["links"], {"ends": ["west", "east"], "cost": 1, "ports": [5, 6]}]
+    return complete(type(own_network()).model_validate(data))
+
+
+def wait_for_packets(stream, count=100):
+    goal = stream.counts.echoed + count
+    wait_until(lambda: stream.counts.echoed > goal)
+
+
+@pytest.mark.parametrize(
+    "chain",
+    ["bridge@dc1 router@dc1", "nat@dc1 bridge@dc2 masquerade@dc2 ids@dc1", "router@dc2 nat@dc2"],
+)
+def test_attached_functions_mix_with_function_hosts(rig, bed, chain):
+    ann, bob, behind_gate = bed.host("ann"), bed.host("bob"), bed.host("gate").at("192.0.2.7")
+    rig.put("r", "ann", chain, "gate", destination_ip="192.0.2.0/24", destination_port=5200)
+    rig.put("neighbours", "bob", chain, "ann", protocol="icmp")
+    wait_until(lambda: ping(bob, ann) == 3)
+    with function_traffic(bed) as seen:
+        assert tcp_transfer(ann, behind_gate, 5200, size=200_000).intact
+    busy = {name for name, packets in seen.items() if packets > 100}
+    assert busy == {tuple(stop.split("@")[::-1]) for stop in chain.split()}
+    large = UdpStream(ann, behind_gate, 5200, 200, count=5, size=8000, echo=True, wait=10)
+    assert large.run().echoed == 5
+    assert UdpStream(bob, behind_gate, 5200, count=5, wait=0.1).run().delivered == 0
+    with ann.socket(socket.SOCK_DGRAM) as end, pytest.raises(ConnectionRefusedError):
+        end.settimeout(10)
+        end.connect(("192.0.2.7", 5200))
+        end.send(b"anyone?")
+        end.recv(1)
+
+
+def test_a_host_cannot_send_as_its_neighbour(rig, bed):
+    ann, bob, gate = rig.hosts("ann", "bob", "gate")
+    rig.put("r", "ann", "ids@dc1", "gate")
+    bob.run("ip", "address", "add", f"{ann.ip}/32", "dev", "lo")
+    try:
+        assert UdpStream(bob.at(ann.ip), gate, 5210, count=20, wait=0.2).run().delivered == 0
+    finally:
+        bob.run("ip", "address", "del", f"{ann.ip}/32", "dev", "lo")
+    assert UdpStream(ann, gate, 5210, count=20, wait=10).run().delivered == 20
+
+
+def test_edits_restarts_and_amendments_lose_no_packet_and_no_count(rig, bed, scenario):
+    ends = rig.hosts("ann", "gate")
+    rig.put("r", "ann", "nat@dc1 bridge@dc1", "gate", protocol="udp")
+    rig.put("talk", "ann", "nat@dc1", "gate", protocol="tcp")
+    without_chord = scenario.model_copy(
+        update={"links": scenario.links[-2::-1], "switches": scenario.switches[::-1]}
+    )
+    intent = rig.intents["r"]
+    by_chord = intent._replace(route=(("west", "east", "north"), *intent.route[1:]))
+    stream = UdpStream(*ends, 5220, echo=True, wait=10)
+    with TcpConversation(*ends, 5220) as talk, stream:
+        for step in (
+            lambda: rig.apply({"r": by_chord}),
+            lambda: rig.apply({"r": intent}, inventory=Inventory(without_chord)),
+            lambda: rig.apply({"r": by_chord}, inventory=Inventory(scenario)),
+            lambda: rig.apply({"r": by_chord._replace(bandwidth=50.0)}),
+            rig.restart,
+            lambda: rig.apply({"r": intent, "talk": rig.intents["talk"]._replace(bandwidth=5.0)}),
+        ):
+            wait_for_packets(stream)
+            step()
+            rig.settle()
+            assert talk.exchange()
+    sent = stream.counts.sent
+    assert (stream.counts.lost, stream.counts.echoed) == (0, sent)
+    rig.end_all()
+    # What passes in the instant in which a meter is replaced may go uncounted.
+    assert sent - 100 < rig.final_counts["r"].packets <= sent
+    assert rig.final_counts["r"].bytes == 106 * rig.final_counts["r"].packets
+
+
+def test_switches_fail_over_without_a_controller_and_full_frames_pass(rig, bed):
+    ends = rig.hosts("ann", "gate")
+    rig.put("r", "ann", "ids@dc1", "gate")
+    rig.settle()
+    baseline = [bed.flows(switch) for switch in rig.inventory.switches]
+    rig.fabric.stop()
+    with UdpStream(*ends, 5230, size=1472, echo=True) as stream:
+        wait_for_packets(stream)
+        bed.cut("west", "north")
+        wait_for_packets(stream)
+        rig.start()
+        wait_until(lambda: rig.down == {("north", "west")})
+        wait_for_packets(stream)
+    assert stream.counts.duplicates == 0
+    bed.restore("west", "north")
+    wait_until(lambda: rig.down == set())
+    rig.settle()
+    assert [bed.flows(switch) for switch in rig.inventory.switches] == baseline
+
+
+def test_a_change_needs_only_the_switches_whose_rules_change(rig, bed):
+    rig.put("r", "ann", "ids@dc1", "gate", protocol="icmp")
+    rig.put("other", "gate", "ids@dc2", "bob")
+    bed.disconnect_switch("west")
+    try:
+        wait_until(lambda: not rig.fabric.switches()["west"].ready)
+        fits = rig.intent("fits", "gate", "ids@dc2", "gate", source_ip="192.1.0.0/16")
+        with pytest.raises(DataplaneError, match="switch 'west'") as caught:
+            rig.apply({"fits": fits, "new": rig.intent("new", "bob", "ids@dc1", "ann")})
+        assert caught.value.requests == {"new"}
+        rig.apply({"fits": fits, "other": None})
+        with pytest.raises(DataplaneError, match="switch 'west'"):
+            rig.reroute("r", (("west", "north"), ("north", "west", "east")))
+        rig.reroute("r", (("west", "north"), ("north", "east", "south", "east")))
+        assert ping(*rig.hosts("ann", "gate")) == 3
+    finally:
+        bed.start_switch("west")
+    rig.settle()
+
+
+def test_a_trace_names_the_hop_at_which_packets_stop(rig, bed):
+    rig.put("whole", "ann", "ids@dc1", "gate", destination_port=5240)
+    rig.put("broken", "bob", "router@dc2", "gate", destination_port=5241)
+    router = bed.function_host("dc2", "router")
+    router.run("nft", "add table ip t; add chain ip t c { type filter hook forward priority 0; }")
+    router.run("nft", "add rule ip t c udp dport 5241 drop")
+    with (
+        UdpStream(*rig.hosts("ann", "gate"), 5240, rate=100, echo=True),
+        UdpStream(*rig.hosts("bob", "gate"), 5241, rate=100, wait=0),
+        ThreadPoolExecutor() as pool,
+    ):
+        whole, broken = pool.map(rig.fabric.trace, ["whole", "broken"])
+    router.run("nft", "delete table ip t")
+    forward = [hop.name for hop in whole if hop.direction == "forward" and hop.kind != "link"]
+    assert forward == ["ann", "west", "north", "ids in dc1", "north", "east", "gate"]
+    assert all(hop.packets != 0 and not hop.problem for hop in whole)
+    stops = [(hop.direction, hop.name, hop.packets) for hop in broken if hop.problem]
+    assert stops == [("forward", "router in dc2", 0)]
+    assert rig.fabric.trace("gone") == []
