@@ -13,13 +13,17 @@ from tollway.topology.inventory import Inventory, complete
 
 pytestmark = pytest.mark.mininet
 
+MASQUERADE = """
+table ip masquerading {
+    chain out { type nat hook postrouting priority srcnat; snat to 203.0.113.1; }
+}
+"""
+
 
 @pytest.fixture(scope="module")
 def scenario():
-    """A ring of four with a chord. The testbed's routers translate no addresses."""
+    """A ring of four with a chord."""
     data = own_network().model_dump()
-    for datacenter in data["datacenters"]:
-        datacenter["functions"]["masquerade"]["attach"]["rewrites"] = None
     data["links"] = [*data["links"], {"ends": ["west", "east"], "cost": 1, "ports": [5, 6]}]
     return complete(type(own_network()).model_validate(data))
 
@@ -35,6 +39,10 @@ def wait_for_packets(stream, count=100):
 )
 def test_attached_functions_mix_with_function_hosts(rig, bed, chain):
     ann, bob, behind_gate = bed.host("ann"), bed.host("bob"), bed.host("gate").at("192.0.2.7")
+    if "masquerade" in chain:
+        bed.function_host("dc2", "masquerade").run("nft", "-f", "-", stdin=MASQUERADE)
+        for host in (ann, behind_gate):
+            host.run("ip", "route", "replace", "203.0.113.0/28", "dev", host.interface)
     rig.put("r", "ann", chain, "gate", destination_ip="192.0.2.0/24", destination_port=5200)
     rig.put("neighbours", "bob", chain, "ann", protocol="icmp")
     wait_until(lambda: ping(bob, ann) == 3)
@@ -44,6 +52,7 @@ def test_attached_functions_mix_with_function_hosts(rig, bed, chain):
     assert busy == {tuple(stop.split("@")[::-1]) for stop in chain.split()}
     large = UdpStream(ann, behind_gate, 5200, 200, count=5, size=8000, echo=True, wait=10)
     assert large.run().echoed == 5
+    assert (large.counts.senders == {"203.0.113.1"}) == ("masquerade" in chain)
     assert UdpStream(bob, behind_gate, 5200, count=5, wait=0.1).run().delivered == 0
     with ann.socket(socket.SOCK_DGRAM) as end, pytest.raises(ConnectionRefusedError):
         end.settimeout(10)

@@ -228,8 +228,7 @@ class OpenFlowChange:
                 forwarding.unconfirmed_numbers[edges].append(each.number)
             forwarding.free_numbers()
 
-        before = self._earlier_counts
-        if removed or any(self._counts.get(name, 0) < count for name, count in before.items()):
+        if removed:
             forwarding.drainer.after_drain(lambda: True, purge, travel_seconds=0)
 
 

@@ -1,6 +1,7 @@
 """How a request's packets are told by their headers, at each point of its chain."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 from tollway.admission.requests import Match
@@ -17,6 +18,7 @@ from tollway.controller.openflow.pipeline import (
     addresses,
     in_port,
     protocol_field,
+    template,
 )
 from tollway.controller.openflow.reassembly import marked_with
 from tollway.topology.scenario import FORWARDER, Rewrites
@@ -29,8 +31,11 @@ _KEEP_DESTINATION = {*_KEEP_ADDRESSES, "nat", "proxy"}
 _PROTOCOLS = {protocol.name.lower(): protocol for protocol in IpProtocol}
 _PROTOCOL_FIELDS = {None: b""} | {protocol: protocol_field(protocol) for protocol in IpProtocol}
 _PORT_FIELDS = {
-    IpProtocol.TCP: (Field.TCP_SRC, Field.TCP_DST),
-    IpProtocol.UDP: (Field.UDP_SRC, Field.UDP_DST),
+    protocol: [template(partial(field, name), size=2) for name in names]
+    for protocol, names in (
+        (IpProtocol.TCP, (Field.TCP_SRC, Field.TCP_DST)),
+        (IpProtocol.UDP, (Field.UDP_SRC, Field.UDP_DST)),
+    )
 }
 
 
@@ -61,9 +66,10 @@ class Sides(NamedTuple):
     ) -> "Sides":
         """Behind a function host. A kind that a user wrote may change either address."""
         sources, destinations = self
-        if kind not in _KEEP_SOURCE:
-            translated = Side(addresses(request_prefix(number)), ANY_PORT)
-            sources = _with_aliases(sources) if has_aliases else _joined(sources, translated)
+        if kind not in _KEEP_SOURCE and has_aliases:
+            sources = _with_aliases(sources)
+        elif kind not in _KEEP_SOURCE:
+            sources = _joined(sources, Side(addresses(request_prefix(number)), ANY_PORT))
         if kind not in _KEEP_DESTINATION and has_aliases:
             destinations = _with_aliases(destinations)
         elif kind == "load-balancer":
@@ -84,31 +90,26 @@ class Classifier(NamedTuple):
     destination: Side
     priority: int
 
-    @property
-    def has_ports(self) -> bool:
-        return bool(self.source.port or self.destination.port)
-
-    def keys(self) -> list[Key]:
+    def rule_keys(self) -> list[Key]:
         """Rules for whole packets, and then any rule for the fragments of UDP."""
-        port, protocol, source, destination, priority = self
+        port, protocol, (source, source_port), (destination, destination_port), priority = self
         start = in_port(port) + IPV4
-        ends = address_field(Field.IPV4_SRC, source.addresses)
-        ends += address_field(Field.IPV4_DST, destination.addresses)
-        if not self.has_ports:
+        ends = address_field(Field.IPV4_SRC, source) + address_field(Field.IPV4_DST, destination)
+        if not source_port and not destination_port:
             return [(Table.CLASSIFY, priority, start + _PROTOCOL_FIELDS[protocol] + ends)]
         keys: list[Key] = []
         for each in (protocol,) if protocol else _PORT_FIELDS:
-            whole = start + _PROTOCOL_FIELDS[each] + ends + self._port_fields(*_PORT_FIELDS[each])
-            keys.append((Table.CLASSIFY, priority, whole))
+            fields = start + _PROTOCOL_FIELDS[each] + ends
+            source_field, destination_field = _PORT_FIELDS[each]
+            if source_port:
+                fields += source_field(source_port.to_bytes(2))
+            if destination_port:
+                fields += destination_field(destination_port.to_bytes(2))
+            keys.append((Table.CLASSIFY, priority, fields))
         if protocol != IpProtocol.TCP:
-            ports = marked_with(source.port, destination.port)
-            keys.append((Table.FRAGMENT, priority, start + ends + ports))
+            marked = marked_with(source_port, destination_port)
+            keys.append((Table.FRAGMENT, priority, start + ends + marked))
         return keys
-
-    def _port_fields(self, source_field: Field, destination_field: Field) -> bytes:
-        source, destination = self.source.port, self.destination.port
-        fields = field(source_field, source.to_bytes(2)) if source else b""
-        return fields + field(destination_field, destination.to_bytes(2)) if destination else fields
 
 
 def sides_of(match: Match, source: str, destination: str) -> Sides:

@@ -5,7 +5,6 @@ A transition has up to four steps. `begin` and `add` install what no packet uses
 """
 
 import time
-from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
@@ -68,7 +67,7 @@ class DesiredState:
         self._network = NetworkRules(inventory, self._macs)
         self._network_places: list[Place] = []
         self._labels = Labels(Pool("path labels", labels, clock))
-        self._sharers: Counter[SharedRules] = Counter()
+        self._sharers: dict[SharedRules, int] = {}
         self._owners: dict[Place, str] = {}
         """The live request that each classifying rule belongs to."""
         self._draining: dict[str, list[CompiledIntent]] = {}
@@ -222,8 +221,8 @@ class DesiredState:
             raise
         transition.new[name] = compiled
         for shared in compiled.shared:
-            self._sharers[shared] += 1
-            if self._sharers[shared] == 1:
+            sharers = self._sharers[shared] = self._sharers.get(shared, 0) + 1
+            if sharers == 1:
                 transition.taken_over |= self.tables.hold(shared.rules())
         transition.taken_over |= self.tables.hold(compiled.inner_rules)
         # A running request gets its new entry rules only once the paths behind them are there.
@@ -253,9 +252,9 @@ class DesiredState:
     def _release_path(self, compiled: CompiledIntent) -> None:
         self.tables.release(reversed(compiled.inner_rules))
         for shared in compiled.shared:
-            self._sharers[shared] -= 1
-            if not self._sharers[shared]:
-                del self._sharers[shared]
+            if sharers := self._sharers.pop(shared) - 1:
+                self._sharers[shared] = sharers
+            else:
                 self.tables.release(reversed(shared.rules()))
         for path in compiled.paths:
             self._labels.leave(path)

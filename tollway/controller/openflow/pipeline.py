@@ -1,5 +1,6 @@
 """The tables, priorities and header fields that all rules share. See docs/flow-tables.md."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from functools import lru_cache
 from ipaddress import IPv4Network
@@ -77,7 +78,7 @@ class Addresses(NamedTuple):
     mask: int = _ALL_BITS
 
     def with_aliases(self) -> Self:
-        return self._replace(value=self.value & _ALIAS_BITS, mask=self.mask & _ALIAS_BITS)
+        return type(self)(self.value & _ALIAS_BITS, self.mask & _ALIAS_BITS)
 
     def holds(self, address: int) -> bool:
         return address & self.mask == self.value
@@ -126,6 +127,12 @@ def go_on(port: int | None) -> bytes:
     if port is None:
         return codec.goto(Table.EXIT)
     return codec.write_metadata(port) + codec.goto(Table.LINK)
+
+
+def template(encode: Callable[[bytes], bytes], size: int) -> Callable[[bytes], bytes]:
+    """`encode` for values of one size, with what surrounds the value packed only once."""
+    before, _, after = encode(b"\xff" * size).rpartition(b"\xff" * size)
+    return lambda value: before + value + after
 
 
 def set_macs(source: str, destination: str) -> bytes:

@@ -8,7 +8,6 @@ later fragments are taken from the first copy, and then the first fragment from 
 completes them and writes its ports into the mark.
 """
 
-from dataclasses import dataclass
 from struct import pack
 
 from tollway.controller.openflow import codec
@@ -23,11 +22,10 @@ from tollway.controller.openflow.pipeline import (
     in_port,
     protocol_field,
 )
-from tollway.topology.inventory import Endpoint
 
 FIRST_COPY_ZONE, SECOND_COPY_ZONE, MARKED_ZONE = range(0x5457, 0x545A)
 
-_PORT_BITS = 16
+_PORT_BITS, _ALL_PORT_BITS = 16, 0xFFFF
 _WHOLE = field(Field.IP_FRAG, bytes(1), bytes([Fragment.ANY]))
 _FRAGMENT = field(Field.IP_FRAG, bytes([Fragment.ANY]), bytes([Fragment.ANY]))
 _FIRST = field(Field.IP_FRAG, bytes([Fragment.ANY]))
@@ -47,40 +45,33 @@ _MARKED = _in_zone(MARKED_ZONE)
 
 def marked_with(source_port: int, destination_port: int) -> bytes:
     """The fields that match the fragments of datagrams with these ports. 0 stands for any."""
-    mask = b"".join(b"\xff\xff" if port else bytes(2) for port in (source_port, destination_port))
+    mask = pack("!HH", source_port and _ALL_PORT_BITS, destination_port and _ALL_PORT_BITS)
     return _MARKED + field(Field.CT_MARK, pack("!HH", source_port, destination_port), mask)
 
 
-@dataclass(frozen=True, slots=True)
-class Reassembly:
-    """For a port on which some request is told by its ports.
+def reassembly_rules(switch: str, port: int) -> Rules:
+    """TCP avoids fragments by itself, and any that come are dropped."""
 
-    TCP avoids fragments by itself, and any that come are dropped.
-    """
+    def track(zone: int, *, commit: bool = False, actions: bytes = b"") -> bytes:
+        return codec.conntrack(Table.FRAGMENT, zone, commit=commit, actions=actions)
 
-    end: Endpoint
-
-    def rules(self) -> Rules:
-        def track(zone: int, *, commit: bool = False, actions: bytes = b"") -> bytes:
-            return codec.conntrack(Table.FRAGMENT, zone, commit=commit, actions=actions)
-
-        arrived = in_port(self.end.port) + IPV4
-        tcp, udp = (arrived + protocol_field(each) for each in (IpProtocol.TCP, IpProtocol.UDP))
-        collect = codec.apply(track(FIRST_COPY_ZONE) + track(SECOND_COPY_ZONE))
-        ports = _port_to_mark(Field.CT_TP_SRC, _PORT_BITS) + _port_to_mark(Field.CT_TP_DST, 0)
-        mark = codec.apply(track(MARKED_ZONE, commit=True, actions=ports))
-        entries = {
-            (Table.CLASSIFY, Priority.FRAGMENT, tcp + _FRAGMENT + _UNTRACKED): DROP,
-            (Table.CLASSIFY, Priority.FRAGMENT, udp + _FRAGMENT + _UNTRACKED): collect,
-        }
-        for fields, instructions in (
-            (_WHOLE + _in_zone(FIRST_COPY_ZONE), codec.goto(Table.CLASSIFY)),
-            (_LATER + _in_zone(FIRST_COPY_ZONE), codec.apply(track(MARKED_ZONE))),
-            (_FIRST + _in_zone(SECOND_COPY_ZONE), mark),
-            (_MARKED, codec.goto(Table.CLASSIFY)),  # No request has these ports.
-        ):
-            entries[Table.FRAGMENT, Priority.PORT, udp + fields] = instructions
-        return {(self.end.switch, key): instructions for key, instructions in entries.items()}
+    arrived = in_port(port) + IPV4
+    tcp, udp = (arrived + protocol_field(each) for each in (IpProtocol.TCP, IpProtocol.UDP))
+    collect = codec.apply(track(FIRST_COPY_ZONE) + track(SECOND_COPY_ZONE))
+    ports = _port_to_mark(Field.CT_TP_SRC, _PORT_BITS) + _port_to_mark(Field.CT_TP_DST, 0)
+    mark = codec.apply(track(MARKED_ZONE, commit=True, actions=ports))
+    entries = {
+        (Table.CLASSIFY, Priority.FRAGMENT, tcp + _FRAGMENT + _UNTRACKED): DROP,
+        (Table.CLASSIFY, Priority.FRAGMENT, udp + _FRAGMENT + _UNTRACKED): collect,
+    }
+    for fields, instructions in (
+        (_WHOLE + _in_zone(FIRST_COPY_ZONE), codec.goto(Table.CLASSIFY)),
+        (_LATER + _in_zone(FIRST_COPY_ZONE), codec.apply(track(MARKED_ZONE))),
+        (_FIRST + _in_zone(SECOND_COPY_ZONE), mark),
+        (_MARKED, codec.goto(Table.CLASSIFY)),  # No request has these ports.
+    ):
+        entries[Table.FRAGMENT, Priority.PORT, udp + fields] = instructions
+    return {(switch, key): instructions for key, instructions in entries.items()}
 
 
 def _port_to_mark(port: Field, offset: int) -> bytes:

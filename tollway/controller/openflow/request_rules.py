@@ -3,7 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from math import ceil
 from typing import NamedTuple
@@ -14,12 +14,11 @@ from tollway.controller.openflow import codec, pipeline
 from tollway.controller.openflow.classifiers import Classifier, Sides, classifiers, sides_of
 from tollway.controller.openflow.codec import Field
 from tollway.controller.openflow.pipeline import DROP, MIRROR_EXIT, Place, Priority, Rules, Table
-from tollway.controller.openflow.reassembly import Reassembly
 from tollway.controller.openflow.shared_rules import (
-    IcmpErrors,
     LabelledPath,
     MirrorErrors,
     Path,
+    PortGuard,
     SharedRules,
     mirror_ips,
 )
@@ -33,6 +32,9 @@ MIN_BURST_KBITS = 600
 MAX_TRAVEL_SECONDS = 60.0
 
 _MAX_KBPS = 0xFFFFFFFF
+_source_field = pipeline.template(partial(codec.field, Field.ETH_SRC), size=6)
+_set_source = pipeline.template(partial(codec.set_field, Field.ETH_SRC), size=6)
+_set_destination = pipeline.template(partial(codec.set_field, Field.ETH_DST), size=6)
 
 Stop = InventoryHost | Attachment
 
@@ -132,8 +134,9 @@ class IntentCompiler:
         mirror = source if source is destination and source.number else None
         sent, sides = self._sides(compiled, (source, destination), chain, mirror, has_aliases)
 
+        limits = rate_and_burst(intent.bandwidth)
         for host, meter_id in zip((source, destination), meter_ids(number), strict=True):
-            meter_key, bands = codec.meter(meter_id, *rate_and_burst(intent.bandwidth))
+            meter_key, bands = codec.meter(meter_id, *limits)
             compiled.meters.append((host.switch, meter_key))
             compiled.inner_rules[host.switch, meter_key] = bands
         stops: list[Stop] = [source, *chain, destination]
@@ -240,8 +243,7 @@ def _add_leg(
         destination_mac = pipeline.label_address(label, exit_port)
         source_mac = _tag_address(compiled.number, tagged_for, is_reply)
         macs = destination_mac + source_mac
-        actions = codec.set_field(Field.ETH_SRC, source_mac)
-        actions += codec.set_field(Field.ETH_DST, destination_mac)
+        actions = _set_source(source_mac) + _set_destination(destination_mac)
         if mirrored_here:
             actions += pipeline.set_ips(mirror_ips(mirrored_here)[1], mirrored_here.ip)
         instructions = codec.apply(actions) + pipeline.go_on(path[0].port if path else None)
@@ -252,19 +254,18 @@ def _add_leg(
 
     found: list[Classifier] = []
     if isinstance(sender, Attachment) and sender.mode == "agent":
-        tagged = codec.field(Field.ETH_SRC, _tag_address(compiled.number, start, is_reply))
+        tagged = _source_field(_tag_address(compiled.number, start, is_reply))
         keys = [(Table.PORT, Priority.ORDINARY, pipeline.in_port(sender.ports[0]) + tagged)]
     else:
         match = compiled.intent.match
         for port in _arrival_ports(sender, is_reply):
             found += classifiers(port, match, sides, is_reply)
-            if found[-1].has_ports or found[0].has_ports:
-                compiled.shared.append(Reassembly(Endpoint(sender.switch, port)))
+            has_ports = bool(match.source_port or match.destination_port)
             # Otherwise an error has the addresses of the request's own packets, and its rule.
             is_plain = isinstance(sender, InventoryHost) and not sender.prefixes and not mirror
-            if not is_plain or found[0].has_ports or found[0].protocol:
-                compiled.shared.append(IcmpErrors(Endpoint(sender.switch, port)))
-        keys = [key for each in found for key in each.keys()]  # noqa: SIM118
+            if not is_plain or has_ports or match.protocol != "any":
+                compiled.shared.append(PortGuard(sender.switch, port, has_ports))
+        keys = [key for each in found for key in each.rule_keys()]
     places = [(sender.switch, key) for key in keys]
     rules = compiled.entry_rules if is_entry else compiled.inner_rules
     if not rules.keys().isdisjoint(places):

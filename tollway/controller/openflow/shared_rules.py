@@ -1,6 +1,6 @@
 """Rules that several requests need. Each set stays for as long as one of them does."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from tollway.controller.openflow import codec, pipeline
 from tollway.controller.openflow.codec import Field, MeterFlag, field
@@ -15,7 +15,7 @@ from tollway.controller.openflow.pipeline import (
     in_port,
     protocol_field,
 )
-from tollway.controller.openflow.reassembly import Reassembly
+from tollway.controller.openflow.reassembly import reassembly_rules
 from tollway.topology import addressing
 from tollway.topology.inventory import Endpoint, InventoryHost
 
@@ -30,8 +30,7 @@ Path = tuple[Endpoint, ...]
 """A segment as ports: the two ends of each link in turn. Empty if it stays on one switch."""
 
 
-@dataclass(frozen=True, slots=True)
-class LabelledPath:
+class LabelledPath(NamedTuple):
     """Carries a label along a path. The sender's own rule makes the first hop.
 
     A path that repeats a link in one direction has a loop, and packets skip that loop.
@@ -51,18 +50,23 @@ class LabelledPath:
         }
 
 
-@dataclass(frozen=True, slots=True)
-class IcmpErrors:
-    """A switch cannot see which packet an ICMP error quotes, so a port's go to the controller."""
+class PortGuard(NamedTuple):
+    """Keeps a port's ICMP errors and fragments from being taken for a wider request's packets.
 
-    end: Endpoint
+    A switch cannot see which packet an error quotes, so errors go to the controller.
+    """
+
+    switch: str
+    port: int
+    reassembles: bool
 
     def rules(self) -> Rules:
-        return _errors_to_controller(self.end, Table.CLASSIFY, in_port(self.end.port) + IPV4)
+        switch, port, reassembles = self
+        rules = _errors_to_controller(Endpoint(switch, port), Table.CLASSIFY, in_port(port) + IPV4)
+        return rules | reassembly_rules(switch, port) if reassembles else rules
 
 
-@dataclass(frozen=True, slots=True)
-class MirrorErrors:
+class MirrorErrors(NamedTuple):
     """Only the controller can undo a mirror's change of addresses inside an ICMP error."""
 
     host: InventoryHost
@@ -72,7 +76,7 @@ class MirrorErrors:
         return _errors_to_controller(end, Table.EXIT, mirror_exit_fields(self.host))
 
 
-SharedRules = LabelledPath | Reassembly | IcmpErrors | MirrorErrors
+SharedRules = LabelledPath | PortGuard | MirrorErrors
 
 
 def mirror_ips(host: InventoryHost) -> tuple[str, str]:

@@ -105,8 +105,11 @@ def _judge(
 ) -> Iterator[TraceHop]:
     # What entered by the second reading has been counted further on by the last.
     entered = _passed(way[0].places, first, second)
+    is_idle = _passed(way[0].places, first, last) == 0
     for point in way:
         packets, problem = _passed(point.places, first, last), point.fault
+        if point.kind == "link" and is_idle:
+            packets = 0  # What the segment has carried was others'.
         if not problem and (switch := _lacking(point.places, last)):
             problem = f"switch {quoted(switch)} lacks the rule for what comes from here"
         if not problem and entered and packets == 0:
