@@ -122,6 +122,7 @@ def test_a_refused_rule_undoes_the_admission(rig, bed):
     try:
         with pytest.raises(DataplaneError, match=r"switch 's4' refused a rule: OFPFMFC_TABLE_FULL"):
             rig.put("second", "s5", "nat@dc2", "s3")
+        rig.settle()
         assert all_flows(bed) == before
         assert list(rig.intents) == ["first"]
         rig.put("third", "s2", "plain@dc1", "s1")
