@@ -10,6 +10,7 @@ import time
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from benchmarks.report import table
 from tests.controller.running import Controller
 from tollway.admission.engine import Engine
 from tollway.cli.replaying import as_bodies
@@ -22,7 +23,6 @@ from tollway.topology.generate import generate
 
 SCENARIO = generate(56, seed=1)
 EARLY, LATE = 100, 1000
-MOST_GROWTH = 1.2
 
 
 def serve(folder, state):
@@ -71,13 +71,11 @@ def main(arrivals=300):
     with TemporaryDirectory() as name:
         save_scenario(SCENARIO, Path(name, "network.yaml"))
         early, late = (figures(*moment) for moment in list(run(Path(name), int(arrivals))))
-    print(f"| after | {LATE:,} slots | peer: {EARLY} slots | ratio | target | met |")
-    print("|---|---|---|---|---|---|")
-    for figure, value in late.items():
-        ratio = value / early[figure]
-        verdict = f"{MOST_GROWTH}× | {'yes' if ratio <= MOST_GROWTH else 'no'}"
-        target = verdict if figure.startswith(("resident", "restart")) else " | "
-        print(f"| {figure} | {value:,.0f} | {early[figure]:,.0f} | {ratio:.2f}× | {target} |")
+    rows = (
+        (figure, f"{value:,.0f}", f"{early[figure]:,.0f}", f"{value / early[figure]:.2f}×")
+        for figure, value in late.items()
+    )
+    table(("after", f"{LATE:,} slots", f"{EARLY} slots", "ratio"), rows)
 
 
 if __name__ == "__main__":

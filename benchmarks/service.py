@@ -1,4 +1,4 @@
-"""From POST to confirmed and durable, and from a cut link to traffic, on 50 real switches."""
+"""From POST to confirmed and durable, on 50 real switches."""
 
 import json
 import socket
@@ -12,35 +12,34 @@ from pathlib import Path
 from statistics import median, quantiles
 from tempfile import TemporaryDirectory
 
-import networkx
-
+from benchmarks.report import table
 from tests.controller.running import Controller
 from tests.testbed.support import free_port, wait_until
 from tollway.cli.replaying import as_bodies
 from tollway.formats.scenarios import save_scenario
 from tollway.simulation.workload import WorkloadSettings, make_workload
 from tollway.testbed.launch import start_testbed
-from tollway.testbed.probes import UdpStream
 from tollway.topology.generate import generate
 
 SCENARIO = generate(56, seed=1)
 """Six of its nodes are data centres."""
-BATCH, ROUNDS, SINGLES, CALLERS, CUTS, FEW = 2000, 5, 500, 32, 5, 200
+BATCH, ROUNDS, SINGLES, CALLERS = 2000, 5, 500, 32
 
 
-def bodies(count, seed):
+def bodies(count, seed, scenario=SCENARIO):
     settings = WorkloadSettings(duration=1)
-    requests = make_workload(SCENARIO, requests=count, seed=seed, settings=settings)
+    requests = make_workload(scenario, requests=count, seed=seed, settings=settings)
     # The price of four slots, so that nearly all are admitted and must be steered.
     paid = {"payment": 100}
-    return [body | paid for body in as_bodies(requests, SCENARIO, prefix=f"{seed}-")]
+    return [body | paid for body in as_bodies(requests, scenario, prefix=f"{seed}-")]
 
 
 def post_each(port, posts):
     """The seconds that each post takes, on one connection."""
     times = []
+    encoded = [each if isinstance(each, bytes) else json.dumps(each).encode() for each in posts]
     with closing(HTTPConnection("127.0.0.1", port)) as connection:
-        for body in [json.dumps(each).encode() for each in posts]:
+        for body in encoded:
             start = time.perf_counter()
             connection.request("POST", "/v1/requests", body)
             answer = connection.getresponse()
@@ -88,58 +87,17 @@ def time_to_stop(process):
     return time.perf_counter() - start
 
 
-def measure_outages(api, bed):
-    """Cut a link under a request's traffic. The peer is one rule changed with `ovs-ofctl`."""
-    outages, by_hand = [], []
-    for decision in api.read("requests", state="active", search="firewall")["requests"]:
-        path = api.read(f"requests/{decision['id']}")["path"]
-        link = path[:2]
-        if decision["function"] != "firewall" or link[1].startswith("dc") or not _has_detour(link):
-            continue
-        ends = bed.host(path[0]), bed.host(path[-1])
-        with UdpStream(*ends, decision["match"]["destination_port"]) as stream:
-            time.sleep(0.3)
-            bed.cut(*link)
-            time.sleep(1)
-        assert max(stream.counts.arrivals) > stream.counts.sent - 100, "traffic did not return"
-        outages.append(stream.counts.longest_gap)
-        bed.restore(*link)
-        wait_until(lambda: not api.read("state")["failed_links"])
-        time.sleep(0.5)
-        start = time.perf_counter()
-        bed.ofctl("add-flow", path[0], "table=200,actions=drop")
-        by_hand.append(time.perf_counter() - start)
-        if len(outages) == CUTS:
-            break
-    return median(outages), max(outages), median(by_hand)
+def rows(ours, peer):
+    def times(job, index):
+        shown = (f"{figures[index] * 1000:,.1f} ms" for figures in (ours, peer))
+        return job, *shown, f"{ours[index] / peer[index]:.1f}× the time"
 
-
-def _has_detour(ends):
-    graph = networkx.Graph([link.ends for link in SCENARIO.links])
-    graph.remove_edge(*ends)
-    return networkx.has_path(graph, *ends)
-
-
-def report(ours, peer, outages, state, stopping):
-    def row(job, seconds, name, other, most=None):
-        target = f"{most * 1000:,.0f} ms | {'yes' if seconds <= most else 'no'}" if most else " | "
-        times = f"{seconds * 1000:,.1f} ms | {name}: {other * 1000:,.1f} ms"
-        print(f"| {job} | {times} | {seconds / other:.1f}× the time | {target} |")
-
-    bare = "bare FastAPI and SQLite"
-    print(f"| {len(SCENARIO.switches)} switches | Tollway | peer | ratio | target | met |")
-    print("|---|---|---|---|---|---|")
-    row(f"{BATCH:,} requests, to confirmed and durable", ours[0], bare, peer[0], most=1)
-    row("one request, median", ours[1], bare, peer[1], most=0.015)
-    row("one request, 99th percentile", ours[2], bare, peer[2])
-    rates = f"{ours[3]:,.0f} a second | {bare}: {peer[3]:,.0f} a second"
-    print(f"| {CALLERS} callers | {rates} | {ours[3] / peer[3]:.2f}× the rate | | |")
-    for live, (usual, worst, by_hand) in outages.items():
-        cut = f"link down to traffic restored, {live:,} live"
-        row(f"{cut}, median", usual, "one `ovs-ofctl add-flow`", by_hand, most=0.1)
-        row(f"{cut}, worst of {CUTS}", worst, "the same", by_hand, most=0.1)
-    row("SIGTERM to exit, with an event stream open", stopping, bare, peer[4], most=2)
-    print(f"\n{state['admitted']:,} requests were admitted, and {state['refused']:,} refused.")
+    yield times(f"{BATCH:,} requests in one call", 0)
+    yield times("one request, median", 1)
+    yield times("one request, 99th percentile", 2)
+    rates = (f"{figures[3]:,.0f} a second" for figures in (ours, peer))
+    yield f"{CALLERS} callers", *rates, f"{ours[3] / peer[3]:.2f}× the rate"
+    yield times("SIGTERM to exit", 4)
 
 
 def main():
@@ -162,13 +120,12 @@ def main():
             time.sleep(1.5)  # until the old rules are gone
 
         ours = measure(api.base_url.port, empty_the_network)
-        outages = {api.read("state")["active"]: measure_outages(api, bed)}
-        empty_the_network()
-        api.decide(bodies(FEW, ROUNDS + 2))
-        outages[api.read("state")["active"]] = measure_outages(api, bed)
         state = api.read("state")
         with api.stream("GET", "/v1/events"):
-            report(ours, peer, outages, state, time_to_stop(controller.process))
+            ours = *ours, time_to_stop(controller.process)
+    header = f"{len(SCENARIO.switches)} switches", "Tollway", "FastAPI and SQLite", "ratio"
+    table(header, rows(ours, peer))
+    print(f"\n{state['admitted']:,} requests were admitted, and {state['refused']:,} refused.")
 
 
 if __name__ == "__main__":

@@ -45,6 +45,8 @@ def test_a_failed_link_reroutes_then_moves_then_interrupts(api, dataplane):
     assert dataplane.intents["a"].route is None
     state = api.read("state")
     assert (state["interrupted"], state["failed_links"][0]) == (1, ["s1", "s2"])
+    totals = [api.read("requests", state=each)["total"] for each in ("active", "interrupted")]
+    assert totals == [0, 1]
     assert api.decide(request())["reason"] == "unreachable"
     assert after_losing() == "s1 s4 dc2 s4 s3"
     assert "cause" not in api.read("requests/a")

@@ -1,12 +1,13 @@
 """JSON in and out. A body is JSON whatever its content type, so that plain `curl -d` works."""
 
+import asyncio
 from codecs import BOM_UTF8
 from typing import Any
 
 import orjson
 from starlette.concurrency import run_in_threadpool
 from starlette.requests import Request as Call
-from starlette.responses import JSONResponse
+from starlette.responses import JSONResponse, Response
 
 from tollway.admission.requests import Request
 from tollway.controller.failures import TooLarge
@@ -16,6 +17,7 @@ from tollway.formats.scenarios import parse_scenario
 from tollway.topology.scenario import Scenario
 from tollway.validation import validated
 
+_ITEMS_AT_ONCE = 200
 _PARSED_ON_THE_SPOT = 2**14
 _MAX_BRACKETS = 16 * MAX_BATCH
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
@@ -23,7 +25,20 @@ _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 
 class JsonResponse(JSONResponse):
     def render(self, content: Any) -> bytes:
-        return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
+        return _encode(content)
+
+
+async def list_response(items: list[Any]) -> Response:
+    """A long list is encoded in parts, between which other callers are served."""
+    parts = []
+    for start in range(0, len(items), _ITEMS_AT_ONCE):
+        parts.append(_encode(items[start : start + _ITEMS_AT_ONCE])[1:-1])
+        await asyncio.sleep(0)
+    return Response(b"[%s]" % b",".join(parts), media_type="application/json")
+
+
+def _encode(content: object) -> bytes:
+    return orjson.dumps(content, option=orjson.OPT_SERIALIZE_NUMPY)
 
 
 async def read_body(call: Call) -> bytes:

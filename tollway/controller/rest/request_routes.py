@@ -12,7 +12,13 @@ from starlette.responses import Response, StreamingResponse
 from tollway.controller.limits import MAX_PAGE
 from tollway.controller.records import AmendmentBody, State, timestamp
 from tollway.controller.rest import schemas
-from tollway.controller.rest.bodies import JsonResponse, parse_json, read_body, read_requests
+from tollway.controller.rest.bodies import (
+    JsonResponse,
+    list_response,
+    parse_json,
+    read_body,
+    read_requests,
+)
 from tollway.controller.rest.calls import LARGEST_NUMBER, RequestId, service_of
 from tollway.controller.rest.schemas import failures
 from tollway.controller.store.reader import UsageFilter
@@ -38,7 +44,7 @@ async def post_requests(call: Call) -> Response:
     """Decide one request, or a list as one batch. The same id and body give the same decision."""
     requests, is_list = await read_requests(call)
     decisions = await wrap_future(service_of(call).submit(requests))
-    return JsonResponse(decisions) if is_list else JsonResponse(decisions[0], 201)
+    return await list_response(decisions) if is_list else JsonResponse(decisions[0], 201)
 
 
 @router.post(
@@ -51,7 +57,7 @@ async def post_quotes(call: Call) -> Response:
     """The decision that a request, or a list as one batch, would get now. Nothing changes."""
     requests, is_list = await read_requests(call)
     quotes = await wrap_future(service_of(call).quote(requests))
-    return JsonResponse(quotes if is_list else quotes[0])
+    return await list_response(quotes) if is_list else JsonResponse(quotes[0])
 
 
 @router.get("/v1/requests", response_model=schemas.Page, responses=failures(422))

@@ -46,6 +46,7 @@ def create_tables(connection: sqlite3.Connection) -> None:
     for name, columns in _TABLES.items():
         connection.execute(f"CREATE TABLE IF NOT EXISTS {name} {columns}")
     connection.execute("CREATE INDEX customers ON requests (customer) WHERE customer IS NOT NULL")
+    connection.execute("CREATE INDEX interrupted ON flows (state) WHERE state = 'interrupted'")
     connection.execute(f"PRAGMA application_id={APPLICATION_ID}")
     connection.execute(f"PRAGMA user_version={FORMAT_VERSION}")
 

@@ -4,6 +4,7 @@ import sqlite3
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from itertools import zip_longest
+from operator import attrgetter
 from pathlib import Path
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple
@@ -25,7 +26,13 @@ from tollway.errors import quoted
 
 _STATE = "coalesce(flows.state, last_state)"
 _JOINED = "requests LEFT JOIN flows USING (number)"
-_RECORDS = f"SELECT number, {_STATE}, request, decision, changes FROM {_JOINED}"
+_RECORDS = f"SELECT number, {_STATE} AS state, request, decision, changes FROM"
+_INTERRUPTED = "count(*) FROM flows WHERE state = 'interrupted'"
+_QUICK_COUNTS = {
+    None: "max(number) FROM requests",
+    "active": f"(SELECT count(*) FROM flows) - (SELECT {_INTERRUPTED})",
+    "interrupted": _INTERRUPTED,
+}
 _IDS_AT_ONCE = 500
 _EVENTS_AT_ONCE = 2_000
 _HISTORY_POINTS = 1_000
@@ -52,8 +59,8 @@ class StateReader:
         with self._reader() as reader:
             for start in range(0, len(wanted), _IDS_AT_ONCE):
                 some = wanted[start : start + _IDS_AT_ONCE]
-                query = f"{_RECORDS} WHERE requests.id IN ({','.join('?' * len(some))})"
-                found += map(_record, reader.execute(query, some).fetchall())
+                query = f"{_RECORDS} {_JOINED} WHERE requests.id IN ({','.join('?' * len(some))})"
+                found += _records(reader, query, some)
         return {record.id: record for record in found}
 
     def get(self, request_id: str) -> RequestRecord:
@@ -66,18 +73,17 @@ class StateReader:
     ) -> tuple[int, list[RequestRecord]]:
         """How many requests fit the search and the state, and some of them."""
         conditions = ["instr(words, :search)"] if search else []
-        if state in LIVE_STATES:
-            conditions.append("number IN (SELECT number FROM flows WHERE state = :state)")
-        elif state:
-            conditions.append(f"{_STATE} = :state")
+        tables = "flows CROSS JOIN requests USING (number)" if state in LIVE_STATES else _JOINED
+        if state:
+            conditions.append(f"{'flows.state' if state in LIVE_STATES else _STATE} = :state")
         where = f"WHERE {' AND '.join(conditions)}" if conditions else ""
-        counting = f"count(*) FROM {_JOINED} {where}" if where else "max(number) FROM requests"
+        counting = (not search and _QUICK_COUNTS.get(state)) or f"count(*) FROM {tables} {where}"
         order = f"ORDER BY number {'DESC' if newest_first else ''} LIMIT :limit OFFSET :offset"
         values = {"search": searchable(search), "state": state, "limit": limit, "offset": offset}
         with self._reader() as reader:
             (total,) = reader.execute(f"SELECT {counting}", values).fetchone()
-            rows = reader.execute(f"{_RECORDS} {where} {order}", values).fetchall()
-            return total or 0, [_record(row) for row in rows]
+            records = _records(reader, f"{_RECORDS} {tables} {where} {order}", values)
+        return total or 0, sorted(records, key=attrgetter("number"), reverse=newest_first)
 
     def usage(
         self, wanted: UsageFilter, newest_first: bool, after: int | None, limit: int
@@ -151,12 +157,11 @@ class StateReader:
             raise Unavailable(f"the state file cannot be read: {error}") from error
 
 
-def _record(row: tuple[Any, ...]) -> RequestRecord:
-    number, state, request, decision, changes = row
-    return RequestRecord(
-        number,
-        state,
-        orjson.loads(request),
-        orjson.loads(decision),
-        changes and orjson.loads(changes),
-    )
+def _records(reader: sqlite3.Connection, query: str, values: Any) -> list[RequestRecord]:
+    """As one JSON text, since after each row this thread would have to win back the GIL."""
+    (text,) = reader.execute(
+        "SELECT group_concat(printf('[%d,\"%s\",%s,%s,%s]', number, state, request, decision, "
+        f"coalesce(changes, 'null'))) FROM ({query})",
+        values,
+    ).fetchone()
+    return list(map(RequestRecord._make, orjson.loads(f"[{text or ''}]")))
