@@ -1,7 +1,6 @@
 """`tollway solve` and `tollway simulate`."""
 
 import sys
-from collections import Counter
 from contextlib import ExitStack
 from dataclasses import fields
 from pathlib import Path
@@ -104,9 +103,10 @@ def simulate(
 ) -> None:
     """Run a file of requests slot by slot under a policy."""
     from tollway.formats.requests import load_requests
-    from tollway.formats.results import decision_writer, json_lines_writer, write_table
+    from tollway.formats.results import csv_writer, decision_writer, json_lines_writer
     from tollway.formats.scenarios import load_scenario
     from tollway.simulation import run
+    from tollway.simulation.series import COLUMNS
 
     settings = options.engine_settings(
         threshold=threshold,
@@ -121,6 +121,7 @@ def simulate(
     scenario = load_scenario(scenario_file)
     requests = load_requests(requests_file, scenario)
     with options.stdout_to_stderr(), ExitStack() as files:
+        write_slot = series and files.enter_context(csv_writer(series, COLUMNS))
         result = run.simulate(
             scenario,
             requests,
@@ -134,9 +135,9 @@ def simulate(
             if output
             else None,
         )
-    if series and result.series:
-        columns = (column.tolist() for column in result.series.values())
-        write_table(series, list(result.series), zip(*columns, strict=True))
+        if write_slot and result.series:
+            for row in zip(*(result.series[name].tolist() for name in COLUMNS), strict=True):
+                write_slot(row)
     if as_json:
         options.print_json({key: value for key, value in vars(result).items() if key != "series"})
         return
@@ -153,12 +154,8 @@ def simulate(
 
 
 def _show_solution(solution: "Solution") -> None:
-    reasons: Counter[str] = Counter()
-    for decision in solution.decisions:
-        if not decision["admitted"]:
-            reasons[decision["reason"]] += 1
-        if len(solution.decisions) > _DECISIONS_SHOWN:
-            continue
+    reasons = solution.decisions.reasons()
+    for decision in solution.decisions if len(solution.decisions) <= _DECISIONS_SHOWN else ():
         if decision["admitted"]:
             verdict = f"admitted, profit {decision['profit']:.2f}, {' > '.join(decision['path'])}"
         else:

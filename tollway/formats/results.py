@@ -50,7 +50,7 @@ def decision_writer(path: Path, *, with_slot: bool) -> Iterator[Writer]:
         return
     # `revenue` is the last column, so that readers who count columns are not upset by it.
     *columns, last = DECISION_COLUMNS
-    with _csv_writer(path, [*columns, *["slot"] * with_slot, last]) as write_row:
+    with csv_writer(path, [*columns, *["slot"] * with_slot, last]) as write_row:
 
         def write_decision(decision: Decision) -> None:
             *cells, revenue = decision_row(decision)
@@ -78,14 +78,8 @@ def decision_row(decision: Decision) -> list[object]:
     return [*head, *joined, None, None, decision.get("revenue")]
 
 
-def write_table(path: Path, columns: Sequence[str], rows: Iterable[Iterable[object]]) -> None:
-    with _csv_writer(path, columns) as write_row:
-        for row in rows:
-            write_row(row)
-
-
 @contextmanager
-def _csv_writer(
+def csv_writer(
     path: Path, columns: Sequence[str]
 ) -> Iterator[Callable[[Iterable[object]], object]]:
     with atomic_writer(path) as file:

@@ -3,7 +3,6 @@
 Money counts in the slot in which it is booked, which for a request is that of its admission.
 """
 
-from collections import Counter
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -69,7 +68,7 @@ def _levels(ledger: "Ledger") -> Measures:
 
 def _of_decisions(decisions: "Decisions") -> Measures:
     network, admitted = decisions.batch.network, decisions.admitted
-    reasons = Counter(each["reason"] for each in decisions)
+    reasons = decisions.reasons()
     flows = admitted.flows(network, placement_only=True) if network.arc_delay.any() else ()
     delay = sum(network.arc_delay[network.arcs(flow.route or ())].sum() for flow in flows)
     return {

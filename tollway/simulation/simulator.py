@@ -203,10 +203,15 @@ def warm_engine(
     policy: str | PolicyFactory,
     settings: Settings | None,
 ) -> tuple[Engine, Floats]:
-    """An engine with its code loaded, and the time that it takes to build one after that."""
-    Engine(scenario, algorithm, policy, settings).warm_up(requests)
+    """An engine with its code loaded, and the time that building it took without the loading."""
+    # This one only causes the imports; with a single data centre it is quick on any network.
+    small = scenario.model_copy(update={"datacenters": scenario.datacenters[:1]})
+    Engine(small, algorithm, policy, settings)
     started = clocks()
-    return Engine(scenario, algorithm, policy, settings), clocks() - started
+    engine = Engine(scenario, algorithm, policy, settings)
+    building = clocks() - started
+    engine.warm_up(requests)
+    return engine, building
 
 
 def clocks() -> Floats:

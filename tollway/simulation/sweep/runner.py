@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tollway.errors import TollwayError
-from tollway.formats.results import write_table
+from tollway.formats.results import csv_writer
 from tollway.simulation.sweep.checkpoint import Checkpoint
 from tollway.simulation.sweep.grid import Grid
 from tollway.simulation.sweep.provenance import trial_key
@@ -56,4 +56,6 @@ def require_success(rows: Sequence[Row]) -> None:
 
 def write_rows(rows: Sequence[Row], path: Path) -> None:
     columns = list(dict.fromkeys(name for row in rows for name in row))
-    write_table(path, columns, (map(row.get, columns) for row in rows))
+    with csv_writer(path, columns) as write:
+        for row in rows:
+            write(map(row.get, columns))

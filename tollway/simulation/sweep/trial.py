@@ -94,8 +94,10 @@ def run_trial(trial: Trial) -> Row:
 
 
 def _results(trial: Trial) -> Row:
-    from tollway.simulation.run import simulate, solve_as_slot  # only workers need compiled code
+    from tollway.admission.compiled import load_kernels  # only workers need the compiled code
+    from tollway.simulation.run import simulate, solve_as_slot
 
+    load_kernels()  # or a worker's first run, if small, would be interpreted, and so look slow
     scenario, shared = _drawn(trial.inputs, trial.seed)
     requests = shared[np.arange(len(shared))]  # a copy, which a plug-in cannot spoil for the next
     algorithm = _configured("algorithm", trial.algorithm, trial.algorithm_parameters)
