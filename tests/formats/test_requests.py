@@ -298,6 +298,8 @@ def test_nothing_is_written_that_cannot_be_read_back(tmp_path, monkeypatch):
     requests = Requests.from_records(SCENARIO, RECORDS)
     with pytest.raises(InputError, match="the id 'a' is given twice"):
         save_requests(requests + requests, SCENARIO, tmp_path / "out.csv")
+    with pytest.raises(InputError, match="not written: switch 'New York' has no host"):
+        save_requests(requests, WITH_HOSTS, tmp_path / "out.csv")
     for limit in ("MAX_JSON_VALUES", "MAX_BYTES"):
         lower_limit(monkeypatch, limit, 10)
         with pytest.raises(InputError, match="values" if "JSON" in limit else "MB"):

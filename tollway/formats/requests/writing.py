@@ -9,7 +9,7 @@ import polars as pl
 
 from tollway.admission.requests import NO_DETAILS, NONE, Details, Match, Requests
 from tollway.errors import InputError, quoted
-from tollway.formats.files import MEGABYTE, too_large_to_read, write_atomically
+from tollway.formats.files import MEGABYTE, naming, too_large_to_read, write_atomically
 from tollway.formats.requests.headers import ADDRESSES
 from tollway.formats.requests.table import MAX_BYTES, MAX_JSON_VALUES, MAX_REQUESTS
 from tollway.formats.spreadsheet import RISKY_START
@@ -29,6 +29,10 @@ def write_requests(requests: Requests, scenario: Scenario, path: str | Path) -> 
     if (repeated := frame["id"].is_duplicated()).any():
         name = frame["id"].filter(repeated)[0]
         raise InputError(f"{path}: not written, since the id {quoted(name)} is given twice")
+    if scenario.hosts is not None:
+        with naming(f"{path}: not written"):
+            for end in sorted({*frame["source"], *frame["destination"]} - scenario.ends().keys()):
+                scenario.host_named(end)  # raises, and says why it names no host
     content = _as_json(frame, as_list=suffix == ".json") if as_json else _as_csv(frame)
     if len(content) > MAX_BYTES:
         raise too_large_to_read(path, f"{MAX_BYTES // MEGABYTE:,} MB")

@@ -198,7 +198,7 @@ CLAIMS = (
     _gain_claim("non-mig-rel", 27.80),
     Claim(
         "3a",
-        "Releases make room: at 250 nodes `online` admits more than `non-rel`",
+        "Releases free capacity: at 250 nodes `online` admits more than `non-rel`",
         "more",
         partial(_gain_at_largest, "non-rel", 0, "admitted"),
     ),

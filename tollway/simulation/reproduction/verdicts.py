@@ -21,7 +21,7 @@ class Finding(NamedTuple):
     verdict: Verdict
     evidence: str
     headline: str = ""
-    """The one number that stands for the evidence where there is little room."""
+    """The one number that stands for the evidence in a narrow column."""
 
 
 def above(interval: Interval, level: float = 0) -> Verdict:
