@@ -39,6 +39,7 @@ _SPELLINGS = {
     for measure, names in _NAMES.items()
 }
 """For each measure, its keys in order of preference, with the unit that each key gives."""
+_MOST_DEFAULTS = 100
 _STRUCTURE = ("id", "key", "source", "target")
 _WITH_UNIT = re.compile(r"(.{0,40}[0-9])\s?([^\W\d][a-z/]{0,7})", re.I)
 _SPEED_LABEL = re.compile(r"[a-zA-Z -]{0,40}?([0-9]+(?:\.[0-9]+)?) ?([KMG]b(?:ps|it/s|/s))")
@@ -73,6 +74,13 @@ def records(tree: Attributes, key: str) -> Iterator[tuple[str, dict[str, Any]]]:
         with naming(place := f"{key}[{index}]"):
             record = as_mapping(item)
         yield place, record
+
+
+def limited_defaults(defaults: dict[str, Any]) -> dict[str, Any]:
+    """Each is copied to every node or edge, so a small file could otherwise fill the memory."""
+    if len(defaults) > _MOST_DEFAULTS:
+        raise InputError(f"more keys with a default than the limit of {_MOST_DEFAULTS}")
+    return defaults
 
 
 def record_ignored(graph: RawGraph, owner: str, given: Attributes, used: Container[str]) -> None:

@@ -12,6 +12,7 @@ from tollway.errors import InputError, quoted, unknown
 from tollway.formats.documents import as_mapping
 from tollway.formats.files import naming
 from tollway.formats.topologies.attributes import (
+    limited_defaults,
     measures,
     record_ignored,
     records,
@@ -78,7 +79,7 @@ def _settings(topology: Settings, name: str) -> Settings:
     own, defaults = _section(topology["nodes"], name), _section(topology, "defaults")
     group = _section(_section(topology, "groups"), str((defaults | own).get("group")))
     kind = _section(_section(topology, "kinds"), str((defaults | group | own).get("kind")))
-    return defaults | kind | group | own
+    return limited_defaults(defaults | kind | group) | own
 
 
 def _cables(graph: RawGraph, topology: Settings) -> list[_Cable]:

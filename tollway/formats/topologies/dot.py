@@ -10,7 +10,12 @@ from typing import Any
 
 from tollway.errors import InputError, quoted
 from tollway.formats.files import naming
-from tollway.formats.topologies.attributes import add_node, measures, read_default_units
+from tollway.formats.topologies.attributes import (
+    add_node,
+    limited_defaults,
+    measures,
+    read_default_units,
+)
 from tollway.formats.topologies.raw_graph import MAX_RECORDS, RawGraph
 
 _COMMENT = r"/\*(?s:.*?)\*/|//[^\n]*+|#[^\n]*+"
@@ -94,13 +99,14 @@ class _Statements:
                 ends = [self._end(end, defaults) for end in statement["points"]]
                 if len(self.edges) + len(ends[0]) * len(ends[1]) > MAX_RECORDS:
                     raise InputError(f"more edges than the limit of {MAX_RECORDS:,}")
+                shared = limited_defaults(defaults["edge"] | attributes)
                 for source, target in product(*ends):
-                    self.edges.append((source, target, defaults["edge"] | attributes))
+                    self.edges.append((source, target, dict(shared)))
                 members += ends[0] + ends[1]
             elif statement["type"] != "node":
                 members += self.read(statement, defaults)
             elif (keyword := statement["name"].lower()) in ("node", "edge", "graph"):
-                defaults[keyword] = defaults.get(keyword, {}) | attributes
+                defaults[keyword] = limited_defaults(defaults.get(keyword, {}) | attributes)
             else:
                 members += self._end(statement["name"], defaults)
                 self.nodes[members[-1]] |= attributes

@@ -12,6 +12,7 @@ from tollway.formats.files import naming
 from tollway.formats.numerals import as_number
 from tollway.formats.topologies.attributes import (
     add_node,
+    limited_defaults,
     measures,
     read_default_units,
     record_ignored,
@@ -21,7 +22,6 @@ from tollway.formats.topologies.raw_graph import Measures, RawGraph, UnknownForm
 from tollway.formats.yaml_json import MAX_DEPTH, TOO_DEEP
 
 MAX_ELEMENTS = 1_000_000
-_MOST_DEFAULTS = 100
 
 
 class _BoundedBuilder(TreeBuilder):
@@ -99,13 +99,7 @@ def _defaults(root: Element, kind: str, names: dict[str, str]) -> dict[str, Any]
         for key in root.iter("key")
         if key.get("for", "all") in (kind, "all") and (default := key.findtext("default"))
     }
-    return _within_limit(defaults)
-
-
-def _within_limit(defaults: dict[str, Any]) -> dict[str, Any]:
-    if len(defaults) > _MOST_DEFAULTS:
-        raise InputError(f"more keys with a default than the limit of {_MOST_DEFAULTS}")
-    return defaults
+    return limited_defaults(defaults)
 
 
 def _data(element: Element, names: dict[str, str]) -> dict[str, Any]:
@@ -147,7 +141,7 @@ def _read_gexf(root: Element) -> RawGraph:
 def _gexf_values(content: Element, kind: str) -> Callable[[Element], dict[str, Any]]:
     declared = content.findall(f"attributes[@class='{kind}']/attribute")
     titles = {each.get("id", ""): each.get("title", each.get("id", "")) for each in declared}
-    defaults = _within_limit(
+    defaults = limited_defaults(
         {
             titles[each.get("id", "")]: text
             for each in declared
