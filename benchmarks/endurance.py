@@ -17,7 +17,7 @@ from tollway.cli.replaying import as_bodies
 from tollway.controller.dataplane import DryRun
 from tollway.controller.service import Service
 from tollway.formats.scenarios import save_scenario
-from tollway.simulation.run import rows_by_slot
+from tollway.simulation.simulator import rows_by_slot
 from tollway.simulation.workload import WorkloadSettings, make_workload
 from tollway.topology.generate import generate
 

@@ -18,7 +18,7 @@ from tests.admission.solvers.routed.cases import records_of
 from tests.admission.solvers.routed.replay import Replay
 from tollway.admission.catalogue import ASSIGNMENT_ONLY, POLICIES
 from tollway.admission.engine import Engine
-from tollway.simulation.run import rows_by_slot
+from tollway.simulation.simulator import rows_by_slot
 from tollway.simulation.workload import PATTERNS
 from tollway.topology.graph_models import MODELS
 from tollway.topology.scenario import MAX_NUMBER

@@ -87,7 +87,7 @@ def online_rows():
 
 def engine_megabytes(scenario, requests):
     from tollway.admission.engine import Engine
-    from tollway.simulation.run import rows_by_slot
+    from tollway.simulation.simulator import rows_by_slot
 
     slots = list(rows_by_slot(requests))
     tracemalloc.start()

@@ -13,7 +13,7 @@ from tests.admission.cases import request
 from tests.support import make_scenario
 from tollway import Policy, Release, Requests, ScenarioSettings, WorkloadSettings
 from tollway.admission.engine import Engine
-from tollway.simulation.run import rows_by_slot
+from tollway.simulation.simulator import rows_by_slot
 
 LIMITS = {"link_capacity": (100, 300), "link_delay": (1, 5)}
 

@@ -1,8 +1,5 @@
 """The built-in algorithms and policies by name. Each is imported when it is first used."""
 
-from tollway.plugins import look_up as look_up
-from tollway.plugins import name_of as name_of
-
 DEFAULT_ALGORITHM = "auction"
 DEFAULT_POLICY = "priced"
 

@@ -14,7 +14,6 @@ from tollway.admission.requests import Requests
 from tollway.admission.settings import Settings
 from tollway.errors import AnswerError
 from tollway.simulation.simulator import Simulation, Simulator, SlotResult, clocks, warm_engine
-from tollway.simulation.simulator import rows_by_slot as rows_by_slot
 from tollway.topology.scenario import Scenario
 
 

@@ -14,7 +14,7 @@ from tollway.admission.catalogue import POLICIES
 from tollway.admission.engine import Engine
 from tollway.admission.policies.online import instances_to_keep, predict_next
 from tollway.simulation.hindsight import hindsight_bound
-from tollway.simulation.run import rows_by_slot
+from tollway.simulation.simulator import rows_by_slot
 from tollway.topology.network import Network
 
 BUSY = tollway.generate(30, seed=7, settings=ScenarioSettings(capacity=250, preinstalled=(1, 3)))
