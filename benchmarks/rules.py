@@ -12,6 +12,7 @@ from benchmarks.report import table
 from tests.controller.openflow.rig import Rig
 from tests.testbed.support import wait_until
 from tollway.controller.openflow import codec, queries
+from tollway.controller.openflow.bundles import bundle_if_many
 from tollway.controller.openflow.desired_state import DesiredState
 from tollway.controller.openflow.transport.applications import Applications, OtherApps
 from tollway.controller.openflow.transport.server import OpenFlowServer
@@ -95,7 +96,7 @@ class Contest:
     def send(self, entries, pack):
         longest_first = sorted(entries.items(), key=lambda item: -len(item[1]))
         self.ask(
-            (name, codec.in_order([pack(*entry) for entry in held], may_bundle=True))
+            (name, codec.in_order([pack(*entry) for entry in held], bundle_if_many))
             for name, held in longest_first
         )
 

@@ -5,6 +5,7 @@ from socket import inet_aton
 import pytest
 
 from tollway.controller.openflow import codec, queries
+from tollway.controller.openflow.bundles import SMALLEST_BUNDLE, bundle_if_many
 from tollway.controller.openflow.codec import Field, NxmField, field
 from tollway.controller.openflow.transport.framework import load_framework
 
@@ -47,8 +48,7 @@ def test_numbers_go_by_their_names_in_the_specification(datapath, names, prefix)
 def test_every_field_has_its_number(datapath):
     known = {each.name: each.oxm_type for each in datapath.ofproto.oxm_types}
     # Neither framework has these. Their numbers are those of ovs-fields(7).
-    extensions = {"ct_nw_proto": 119, "ct_nw_src": 120, "ct_nw_dst": 121}
-    extensions |= {"ct_tp_src": 124, "ct_tp_dst": 125}
+    extensions = {"ct_nw_proto": 119, "ct_tp_src": 124, "ct_tp_dst": 125}
     known |= {name: 1 << 7 | number for name, number in extensions.items()}
     for name in Field:
         assert int.from_bytes(field(name, b"x")[:3]) >> 1 == known[name.name.lower()]
@@ -105,8 +105,6 @@ def test_every_action(datapath):
         codec.conntrack(commit=True, actions=mark): [
             parser.NXActionCT(1, "", 0, 0xFF, 0, [parser.OFPActionSetField(ct_mark=9)])
         ],
-        codec.clear_conntrack(): [parser.NXActionCTClear()],
-        codec.resubmit(4): [parser.NXActionResubmitTable(table_id=4)],
     }
     for name in NxmField:
         theirs = "reg0" if name == NxmField.REG0 else f"{name.name.lower()}_nxm"
@@ -154,9 +152,9 @@ def test_many_rules_go_as_a_bundle(datapath):
     inner = parser.OFPFlowMod.parser(datapath, codec.VERSION, rule[1], len(rule), 0, rule)
     inner = parser.OFPFlowMod.from_jsondict(inner.to_jsondict()["OFPFlowMod"], datapath=datapath)
     added = packed(parser.ONFBundleAddMsg(datapath, codec.OWN_IDS[0], flags, inner, []))
-    many = [rule] * codec.SMALLEST_BUNDLE
-    assert codec.in_order(many, may_bundle=True) == opening + added * len(many) + commit
-    assert codec.in_order(many) == codec.in_order(many[1:], may_bundle=True) + rule
+    many = [rule] * SMALLEST_BUNDLE
+    assert codec.in_order(many, bundle_if_many) == opening + added * len(many) + commit
+    assert codec.in_order(many) == codec.in_order(many[1:], bundle_if_many) + rule
 
 
 def test_the_other_messages(datapath):

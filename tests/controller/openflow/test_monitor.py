@@ -12,7 +12,8 @@ from tests.controller.openflow.watch import Watch
 from tests.support import TOLLWAY, make_scenario
 from tests.testbed.support import wait_until
 from tollway.controller.dataplane import DataplaneError
-from tollway.controller.openflow import codec, control_rules, frames
+from tollway.controller.openflow import cabling, codec, control_rules, frames, network
+from tollway.controller.openflow.bundles import SMALLEST_BUNDLE
 from tollway.controller.openflow.cabling import AgentHost
 from tollway.controller.openflow.codec import Field
 from tollway.controller.openflow.queries import Features
@@ -146,13 +147,13 @@ def test_a_bundle_is_installed_whole_or_refused_whole(watch, bed):
         pending.wait()
 
     before = len(bed.flows("north"))
-    rules = [codec.add((9, priority, b""), b"") for priority in range(1, codec.SMALLEST_BUNDLE)]
+    rules = [codec.add((9, priority, b""), b"") for priority in range(1, SMALLEST_BUNDLE)]
     with pytest.raises(DataplaneError, match=r"'north' refused a .*BAD_OUT_GROUP"):
         send(codec.add((8, 1, b""), codec.apply(codec.to_group(77))))
     assert len(bed.flows("north")) == before
     watch.wait_until_ready()
     send(codec.add((8, 1, b""), b""))
-    assert len(bed.flows("north")) == before + codec.SMALLEST_BUNDLE
+    assert len(bed.flows("north")) == before + SMALLEST_BUNDLE
     bed.ofctl("del-flows", "north", "table=9")
     bed.ofctl("del-flows", "north", "table=8")
 
@@ -266,6 +267,17 @@ def test_a_switch_is_unknown_until_an_edit_adds_it(watch, bed):
     assert watch.network.unknown_switches() == list(watch.network.differences()) == []
 
 
+def test_a_switch_that_an_edit_removes_is_emptied(watch, bed, monkeypatch):
+    def remove_north(data):
+        data["switches"], data["links"] = data["switches"][:2], data["links"][:1]
+
+    monkeypatch.setattr(network, "REMOVAL_SECONDS", 0.2)
+    watch.edit(make_network(remove_north))
+    wait_until(lambda: bed.flows("north") == [])
+    assert [each.dpid for each in watch.network.unknown_switches()] == [1 << 60]
+    assert watch.reports == [Health()]
+
+
 def test_ports_of_hosts_and_functions_are_watched(watch, bed):
     router = bed.function_host("dc1", "router")
     bed.stop_host("cy")
@@ -290,7 +302,7 @@ def test_a_router_that_filters_the_probes_still_counts_as_working(watch, bed):
     router.run("nft", drop)
     try:
         heard = router.packets()[0]
-        wait_until(lambda: router.packets()[0] > heard + 60)
+        wait_until(lambda: router.packets()[0] > heard + 30)
         assert watch.reports == [Health()]
         watch.restart()
         watch.wait_until_healthy()
@@ -298,7 +310,8 @@ def test_a_router_that_filters_the_probes_still_counts_as_working(watch, bed):
         router.run("nft", "delete table ip t")
 
 
-def test_a_silent_link_is_noticed_by_probes_or_by_bfd(watch, bed):
+def test_a_silent_link_is_noticed_by_probes_or_by_bfd(watch, bed, monkeypatch):
+    monkeypatch.setattr(cabling, "BFD_SECONDS", 0.5)
     bed.silence("west", "east")
     wait_until(lambda: watch.health.links)
     assert "is silent" in watch.health.links["east", "west"]

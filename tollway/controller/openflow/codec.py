@@ -5,7 +5,7 @@ OFPAT_OUTPUT. Each part is packed as Open vSwitch lists it again, so that what a
 be compared with what it should hold. Tests hold these bytes equal to the frameworks' own.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from enum import IntEnum, IntFlag
 from struct import Struct, pack
 
@@ -25,8 +25,6 @@ OWN_IDS = range(0x5400_0000, 0x5500_0000)
 REQUEST_METERS = range(1, 1 << 21)
 EXPERIMENTER_ID = 0x00065457
 """Marks the messages to and from the function agent. It is in the locally administered range."""
-ONF_ID = 0x4F4E4600
-"""Marks the extensions that bring parts of later versions to OpenFlow 1.3."""
 NICIRA_ID = 0x00002320
 """Marks Open vSwitch's extensions."""
 
@@ -174,9 +172,7 @@ class Action(IntEnum):
 
 class NxAction(IntEnum):
     REG_MOVE = 6
-    RESUBMIT_TABLE = 14
     CT = 35
-    CT_CLEAR = 43
 
 
 class Instruction(IntEnum):
@@ -205,17 +201,10 @@ MATCH_OXM = 1
 BAND_DROP = 1
 WATCHED_PRIORITY = 60_000
 """A switch reports the loss of a rule with this priority or 0, which shows that it was wiped."""
-SMALLEST_BUNDLE = 1000
-"""Open vSwitch takes 50 messages at a turn, and reviews its state after each turn that changed a
-rule. A bundle saves those reviews, but holds up a userspace switch while it is committed."""
 
 _ADD, _MODIFY, _DELETE, _DELETE_STRICT = 0, 1, 2, 4
 _SEND_FLOW_REM = 1
-_BUNDLE_MESSAGES = 2300, 2301  # ONF_ET_BUNDLE_CONTROL, ONF_ET_BUNDLE_ADD_MESSAGE
-_BUNDLE_OPEN, _BUNDLE_COMMIT = 0, 4
-_ATOMIC_AND_ORDERED = 3
 _CT_COMMIT = 1
-_NX_IN_PORT = 0xFFF8
 _NO_BUFFER_PORT_OR_GROUP = pack("!III", NO_BUFFER, ANY, ANY)
 _FLOW_MOD = Struct("!BBH4xQ8xBB4xH12sH2xHH")
 _METER_OR_GROUP_MOD = Struct("!BBH4xH2sI")
@@ -306,15 +295,6 @@ def conntrack(
     return _nicira(NxAction.CT, pack("!H4xHB5x", commit * _CT_COMMIT, zone, table) + actions)
 
 
-def clear_conntrack() -> bytes:
-    return _nicira(NxAction.CT_CLEAR, bytes(6))
-
-
-def resubmit(table: int) -> bytes:
-    """Open vSwitch's step to any table, which a group's bucket may take too."""
-    return _nicira(NxAction.RESUBMIT_TABLE, pack("!HB3x", _NX_IN_PORT, table))
-
-
 def move(source: NxmField, target: NxmField) -> bytes:
     """Open vSwitch's copy of one whole field into another."""
     return _nicira(NxAction.REG_MOVE, pack("!H4xII", 8 * (source & 0xFF), source, target))
@@ -393,23 +373,9 @@ def _meter_or_group_mod(command: int, key: Key, body: bytes) -> bytes:
     return start + body[2:]
 
 
-def bundle(changes: Iterable[bytes]) -> bytes:
-    """Rule changes that the switch makes all at once, or not at all (extension 230)."""
-    control, adding = (pack("!III", ONF_ID, kind, OWN_IDS[0]) for kind in _BUNDLE_MESSAGES)
-    opening, commit = (
-        message(Type.EXPERIMENTER, control + pack("!HH", step, _ATOMIC_AND_ORDERED))
-        for step in (_BUNDLE_OPEN, _BUNDLE_COMMIT)
-    )
-    adding += pack("!2xH", _ATOMIC_AND_ORDERED)
-    size = HEADER.size + len(adding)
-    parts = [
-        HEADER.pack(VERSION, Type.EXPERIMENTER, size + len(each), 0) + adding + each
-        for each in changes
-    ]
-    return opening + b"".join(parts) + commit
-
-
-def in_order(changes: Iterable[bytes], may_bundle: bool = False) -> bytes:
+def in_order(
+    changes: Iterable[bytes], join_rules: Callable[[list[bytes]], bytes] = b"".join
+) -> bytes:
     """Join changes so that a meter or group exists for as long as a rule uses it.
 
     A switch may reorder messages unless a barrier stands between them.
@@ -422,9 +388,8 @@ def in_order(changes: Iterable[bytes], may_bundle: bool = False) -> bytes:
             last.append(change)
         else:
             first.append(change)
-    if may_bundle and len(rules) >= SMALLEST_BUNDLE:
-        rules = [bundle(rules)]
-    return BARRIER.join(b"".join(step) for step in (first, rules, last) if step)
+    steps = b"".join(first), join_rules(rules), b"".join(last)
+    return BARRIER.join(filter(None, steps))
 
 
 def records(data: bytes, start: int, size_at: int) -> Iterator[bytes]:

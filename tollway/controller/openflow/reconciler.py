@@ -9,6 +9,7 @@ from typing import Protocol
 
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.openflow import codec, control_rules, queries
+from tollway.controller.openflow.bundles import bundle_if_many
 from tollway.controller.openflow.codec import Field, FragmentMode
 from tollway.controller.openflow.queries import Features, HeldTables
 from tollway.controller.openflow.transport.session import PendingRequest, Session
@@ -131,8 +132,8 @@ class ManagedSwitch:
     def send(
         self, changes: Iterable[bytes], timeout: float, on_done: Callable[[], None] = lambda: None
     ) -> PendingRequest:
-        may_bundle = bool(self.features and self.features.open_vswitch)
-        return self.session.request(codec.in_order(changes, may_bundle), timeout, on_done)
+        join = bundle_if_many if self.features and self.features.open_vswitch else b"".join
+        return self.session.request(codec.in_order(changes, join), timeout, on_done)
 
     def read(self) -> PendingRequest:
         has_groups = bool(self.features and self.features.fast_failover)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, NamedTuple, Protocol
 
-from tollway.controller.openflow import codec
+from tollway.controller.openflow import bundles, codec
 from tollway.controller.openflow.codec import Type
 from tollway.controller.openflow.transport.connection import Connection
 from tollway.controller.openflow.transport.framework import Framework
@@ -17,7 +17,7 @@ from tollway.controller.openflow.transport.session import CLOSING_XID, Session
 
 Handler = Callable[[Any, Any], None]
 
-_ONF = codec.ONF_ID.to_bytes(4)
+_ONF = bundles.ONF_ID.to_bytes(4)
 _REFUSED: dict[int, str] = {
     Type.FLOW_MOD: "a rule",
     Type.METER_MOD: "a meter",
