@@ -379,17 +379,23 @@ def test_a_cut_while_the_controller_was_down_is_found_and_flapping_is_damped(wat
     watch.restart()
 
 
-def test_a_links_load_is_measured(watch, bed):
+def test_an_overloaded_link_is_measured_and_is_no_failure(watch, bed):
+    shaper = ["qdisc", "replace", "dev", "s1-eth47", "root", "tbf", "rate", "1mbit"]
+    bed.switch_side.run("tc", *shaper, "burst", "2k", "limit", "1m")
     frame = frames.probe(b"\x02" * 6, b"\x02" * 6)[:12] + bytes(1238)
 
     def measured():
-        for _ in range(20):
+        for _ in range(50):
             watch.network.packet_out("west", codec.output(47), frame)
-        return watch.network.link_loads().get(("east", "west"), (0, 0))[1] > 0.5
+        return watch.network.link_loads().get(("east", "west"), (0, 0))[1] > 0.8
 
-    wait_until(measured)
-    load = watch.network.link_loads()["east", "west"]
-    assert load.forward < 0.05 and load.backward < 4.1  # 0.2 Mbit, at most 20 times a second.
+    try:
+        wait_until(measured)
+        load = watch.network.link_loads()["east", "west"]
+        assert load.forward < 0.2 and load.backward < 1.5
+        assert watch.reports == [Health()]
+    finally:
+        bed.switch_side.run("tc", "qdisc", "del", "dev", "s1-eth47", "root")
 
 
 def test_discover_writes_the_network_and_leaves_no_rule(watch, bed, tmp_path):

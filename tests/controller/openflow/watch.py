@@ -4,9 +4,17 @@ import threading
 from collections import defaultdict
 
 from tests.testbed.support import wait_until
+from tollway.controller.openflow.cabling import AgentHost
 from tollway.controller.openflow.network import SwitchNetwork
 from tollway.topology.health import Health
 from tollway.topology.inventory import Inventory
+
+
+def hosts_of_an_agent(inventory):
+    return {
+        name: AgentHost(inventory.switches[each.switch].dpid, each.ports[0])
+        for name, each in inventory.attachments.items()
+    }
 
 
 class Watch:
@@ -19,8 +27,9 @@ class Watch:
 
     def start(self):
         self.reports, self.macs, self.draining = [], {}, []
+        inventory = Inventory(self.scenario)
         self.network = SwitchNetwork(
-            Inventory(self.scenario),
+            inventory,
             self,
             self.lock,
             after_drain=lambda _, remove: self.draining.append(remove),
@@ -31,6 +40,7 @@ class Watch:
         )
         self.address = self.network.address
         self.network.start()
+        self.network.set_agent_hosts(hosts_of_an_agent(inventory))
         self.redial()
 
     def redial(self):

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping
 from enum import Enum
 from typing import NamedTuple
 
+from tollway.controller.functions import AGENT_PORT_MAC
 from tollway.controller.openflow.probing import DatapathPort, Port, ProbedSwitch
 from tollway.errors import quoted
 from tollway.topology.inventory import (
@@ -117,6 +118,13 @@ class CablingCheck:
                     found = "no MAC address to send to; state it as attach.mac"
                 return self._unexpected(port.place, expected, found)
         return _progress(ports)
+
+    def needs_agent(self, attachment: Attachment) -> bool:
+        """Whether the port's own address says that an agent runs the host behind it."""
+        ports = self._ports([self._place(Endpoint(attachment.switch, attachment.ports[0]))])
+        return not isinstance(ports, str) and any(
+            each.state.mac == AGENT_PORT_MAC for each in ports
+        )
 
     def agent_host(self, attachment: Attachment, reported: AgentHost | None) -> str | None:
         if not reported:

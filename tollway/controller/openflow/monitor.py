@@ -20,7 +20,7 @@ REDIAL_SECONDS = 10.0
 CHECK_SECONDS = 8.0
 """The longest that the cabling check holds a new connection back."""
 ARRIVAL_SECONDS = 3.0
-"""How long the first report waits for switches that have not connected along with the others."""
+"""How long the first report waits for missing switches, and the agent has to connect."""
 _REVIEW_SECONDS = 0.5
 
 Name = TypeVar("Name")
@@ -58,7 +58,7 @@ class Monitor:
         self._attachments: dict[AttachmentName, Verdict] = {}
         self._ready_since: dict[ManagedSwitch, float] = {}
         self._seen: set[int] = set()
-        self._overdue_at = self._arriving_since = inf
+        self._first_arrival = self._arriving_since = inf
         self._next_review = self._now = 0.0
         self._has_reported = False
 
@@ -78,7 +78,7 @@ class Monitor:
             if switch := self._managed.get(dpid):
                 if not switch.is_ready and not switch.problem:
                     return False
-            elif dpid not in self._seen and self._now < self._overdue_at:
+            elif dpid not in self._seen and self._now < self._first_arrival + REDIAL_SECONDS:
                 return False
         return True
 
@@ -86,7 +86,7 @@ class Monitor:
         self._next_review = inf
         self._seen.update(self._managed)
         if self._seen:
-            self._overdue_at = min(self._overdue_at, self._now + REDIAL_SECONDS)
+            self._first_arrival = min(self._first_arrival, self._now)
         absent = dict(self._absent_switches())
         inventory = self.inventory
         witnesses = {
@@ -179,6 +179,11 @@ class Monitor:
                 functions.setdefault(name, fault)
             if self.agent_loss:
                 unmanaged[name] = self.agent_loss
+            elif hosts is None and check.needs_agent(attachment):
+                if self._now >= (overdue_at := self._first_arrival + ARRIVAL_SECONDS):
+                    unmanaged[name] = "the function agent has not connected"
+                else:
+                    self._next_review = min(self._next_review, overdue_at)
         return Health(links, dead, disconnected, functions, unmanaged, _faults(self._hosts))
 
     def _report(self, health: Health) -> None:

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import NamedTuple
 
-from tollway.controller.openflow import codec, frames
+from tollway.controller.openflow import codec, frames, queries
 from tollway.controller.openflow.frames import UNUSED_ADDRESS
 from tollway.controller.openflow.transport.app import PortState
-from tollway.controller.openflow.transport.session import Session
+from tollway.controller.openflow.transport.session import PendingRequest, Session
 from tollway.topology.inventory import Attachment, Inventory, InventoryHost, InventoryLink
 
 PROBES_PER_SECOND = 400
@@ -21,6 +21,8 @@ PROBES_PER_SECOND = 400
 INTERVAL_SECONDS = 0.2, 2.0
 """The least and the most between regular rounds. After a miss, a round follows at every tick."""
 LOST_MARKER_SECONDS = 2.0
+CONGESTION_SECONDS = 10.0
+"""How long a link may pass no probe while it delivers other packets."""
 MAC_CHANGE_SECONDS = 1.0
 """The least time between two MAC addresses on one port."""
 DUMMY_ADDRESS = "192.0.0.8"
@@ -69,6 +71,10 @@ class Port:
     unanswered_since: float | None = None
     answered_at: float = -inf
     misses: int = 0
+    far_received: int | None = None
+    """The bytes that the far end of its link has received, as read since the first miss."""
+    far_received_at: float = -inf
+    """When that count was last seen to grow."""
     not_live_since: float | None = None
     router_ip: str | None = None
     router_forwards: bool = False
@@ -204,6 +210,7 @@ class Prober:
             has_failed_bfd = switch.reports_liveness and not port.state.is_live
             limit = BFD_SILENCE if has_failed_bfd and port.has_answered else LINK_SILENCE
             travel = 2 * (plugged.delay or 0) / 1000
+            self._read_far_counter(port, self._far_end(port, plugged))
         elif _is_router(plugged) and not port.router_forwards:
             limit = FILTER_SILENCE if port.has_answered else DEVICE_SILENCE
         waited = self._clock() - (port.unanswered_since or 0) - travel
@@ -211,10 +218,32 @@ class Prober:
         if limit != BFD_SILENCE:
             # Behind a long queue, probes arrive late but still a round apart.
             waited = min(waited, self._clock() - port.answered_at - self._interval)
+        if waited < CONGESTION_SECONDS:
+            waited = min(waited, self._clock() - port.far_received_at)
         if port.misses >= limit.misses and waited >= limit.seconds:
             port.is_silent, port.has_answered, port.leads_to = True, False, None
             switch.awaited.discard(port)
             self._on_change()
+
+    def _far_end(self, port: Port, link: InventoryLink) -> DatapathPort:
+        near = self._inventory.switch_with_dpid[port.place.dpid]
+        far = next(end for end in link.ends if end.switch != near)
+        return DatapathPort(self._inventory.switches[far.switch].dpid, far.port)
+
+    def _read_far_counter(self, port: Port, far: DatapathPort) -> None:
+        """An overloaded link loses probes, but its far end still receives."""
+        if not port.has_answered or far.dpid not in self.switches:
+            return
+
+        def compare(answer: PendingRequest) -> None:
+            received = queries.read_received_bytes(answer.parts).get(far.port)
+            if port.unanswered_since is not None and received is not None:
+                if port.far_received not in (None, received):
+                    port.far_received_at = self._clock()
+                port.far_received = received
+
+        question = queries.ask_for_port_counts(far.port)
+        self.switches[far.dpid].session.request(question, LOST_MARKER_SECONDS, compare)
 
     def _is_watched(self, port: Port) -> bool:
         """Cabling changes only while a port is down, so most ports need no further probes."""
@@ -233,11 +262,8 @@ class Prober:
         if is_in_doubt or port.leads_to:
             yield frames.probe(port.token)
         if isinstance(plugged, InventoryLink):
-            near = self._inventory.switch_with_dpid[port.place.dpid]
-            far = next(end for end in plugged.ends if end.switch != near)
             if is_in_doubt or not port.leads_to:
-                far_dpid = self._inventory.switches[far.switch].dpid
-                yield frames.probe(port.token, frames.echo_mac(far_dpid, far.port))
+                yield frames.probe(port.token, frames.echo_mac(*self._far_end(port, plugged)))
         elif isinstance(plugged, InventoryHost):
             yield frames.arp_question(plugged.ip)
         elif _is_wire(plugged) and is_in_doubt:
@@ -299,7 +325,8 @@ class Prober:
             self._on_change()
             if port.not_live_since is not None:
                 port.not_live_since = self._clock()  # Only from now on can BFD come up.
-        port.has_answered, port.is_silent, port.stranger = True, False, None
+        port.has_answered, port.is_silent = True, False
+        port.stranger = port.far_received = None
         port.misses, port.unanswered_since, port.answered_at = 0, None, self._clock()
         self.switches[port.place.dpid].awaited.discard(port)
 

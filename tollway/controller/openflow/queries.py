@@ -11,7 +11,7 @@ _MULTIPART_BODY = 16
 _FLOW_STATS_MATCH = 48
 _PACKET_IN_MATCH = 24
 _PORT_DESC = Struct("!I12x16s32x")
-_PORT_STATS = Struct("!I28xQ72x")
+_PORT_STATS = Struct("!I20xQQ72x")
 _UNKNOWN_COUNT = (1 << 64) - 1
 _IN_PORT_HEADER = codec.field(Field.IN_PORT, bytes(4))[:4]
 
@@ -144,14 +144,19 @@ def read_local_port_name(replies: Iterable[bytes]) -> str | None:
     return None
 
 
-def ask_for_port_counts() -> bytes:
-    return _ask(Multipart.PORT_STATS, pack("!I4x", codec.ANY))
+def ask_for_port_counts(port: int = codec.ANY) -> bytes:
+    return _ask(Multipart.PORT_STATS, pack("!I4x", port))
 
 
 def read_sent_bytes(replies: Iterable[bytes]) -> dict[int, int]:
     """By port, from the replies to `ask_for_port_counts`."""
     counts = _fixed_records(replies, Multipart.PORT_STATS, _PORT_STATS)
-    return {port: sent for port, sent in counts if sent != _UNKNOWN_COUNT}
+    return {port: sent for port, _, sent in counts if sent != _UNKNOWN_COUNT}
+
+
+def read_received_bytes(replies: Iterable[bytes]) -> dict[int, int]:
+    counts = _fixed_records(replies, Multipart.PORT_STATS, _PORT_STATS)
+    return {port: received for port, received, _ in counts}
 
 
 def read_packet_in(message: bytes) -> tuple[int, int, bytes]:

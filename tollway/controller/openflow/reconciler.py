@@ -12,7 +12,7 @@ from tollway.controller.openflow import codec, control_rules, queries
 from tollway.controller.openflow.bundles import bundle_if_many
 from tollway.controller.openflow.codec import Field, FragmentMode
 from tollway.controller.openflow.queries import Features, HeldTables
-from tollway.controller.openflow.transport.session import PendingRequest, Session
+from tollway.controller.openflow.transport.session import OnDone, PendingRequest, Session
 
 log = logging.getLogger(__name__)
 
@@ -116,7 +116,7 @@ class ManagedSwitch:
         """Whether changes must be sent to the switch. If not, the next reconciling covers them."""
         self._owner = owner
         self._lock = lock
-        self._wake = wake
+        self._wake: Callable[..., None] = lambda *_: wake()
         self._is_confirmed = self._needs_resync = False
         session.request_resync = self.request_resync
         session.on_silence = self._fell_silent
@@ -130,7 +130,7 @@ class ManagedSwitch:
         self._wake()
 
     def send(
-        self, changes: Iterable[bytes], timeout: float, on_done: Callable[[], None] = lambda: None
+        self, changes: Iterable[bytes], timeout: float, on_done: OnDone = lambda _: None
     ) -> PendingRequest:
         join = bundle_if_many if self.features and self.features.open_vswitch else b"".join
         return self.session.request(codec.in_order(changes, join), timeout, on_done)

@@ -30,6 +30,7 @@ class PortState(NamedTuple):
     is_up: bool
     is_live: bool
     """Fit for a fast-failover group. With BFD, this is its verdict. Not all switches report it."""
+    mac: str
 
 
 class Peers(Protocol):
@@ -203,7 +204,7 @@ def application_class(framework: Framework) -> type:
 def _port_state(datapath: Any, port: Any) -> PortState:
     ofproto = datapath.ofproto
     is_down = port.state & ofproto.OFPPS_LINK_DOWN or port.config & ofproto.OFPPC_PORT_DOWN
-    return PortState(not is_down, bool(port.state & ofproto.OFPPS_LIVE))
+    return PortState(not is_down, bool(port.state & ofproto.OFPPS_LIVE), port.hw_addr)
 
 
 def _refusal(error: Any) -> str:

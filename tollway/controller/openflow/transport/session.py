@@ -14,11 +14,13 @@ CLOSING_XID = 1
 _CLOSING_BARRIER = codec.message(codec.Type.BARRIER_REQUEST, xid=CLOSING_XID)
 _LONGEST_STALL_SECONDS = 30.0
 
+OnDone = Callable[["PendingRequest"], object]
+
 
 class PendingRequest:
     """What a peer says between receiving a request and answering the barrier after it."""
 
-    def __init__(self, session: "Session", timeout: float, on_done: Callable[[], None]) -> None:
+    def __init__(self, session: "Session", timeout: float, on_done: OnDone) -> None:
         self._session = session
         self._timeout = timeout
         self.deadline = session.clock() + timeout
@@ -52,7 +54,7 @@ class PendingRequest:
         if not self.done.is_set():
             self.failure = self.failure or failure
             self.done.set()
-            self._on_done()
+            self._on_done(self)
 
 
 class Session:
@@ -82,7 +84,7 @@ class Session:
         self._connection.send(messages)
 
     def request(
-        self, messages: bytes, timeout: float, on_done: Callable[[], None] = lambda: None
+        self, messages: bytes, timeout: float, on_done: OnDone = lambda _: None
     ) -> PendingRequest:
         """`on_done` may be called on the server's thread, which must not be kept waiting."""
         pending = PendingRequest(self, timeout, on_done)
