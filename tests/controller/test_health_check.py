@@ -40,15 +40,14 @@ def test_a_clock_that_is_held_up_fails_the_health_check_until_it_goes_on(failure
         assert api.get("/healthz").is_success
 
 
-@pytest.mark.parametrize("prices", [np.zeros(1), np.zeros(3), np.array([0, np.nan]), "cheap"])
-def test_wrong_prices_fail_the_tick_and_do_not_advance_it(prices):
+@pytest.mark.parametrize("prices", [np.zeros(3), np.array([0, np.nan]), "cheap"])
+@pytest.mark.parametrize("hook", ["datacenter_prices", "link_prices"])
+def test_wrong_prices_fail_the_tick_and_do_not_advance_it(prices, hook):
     class Muddled(Policy):
         def observe(self, ledger):
             self.memory["slots"] = np.ones(1)
 
-        def datacenter_prices(self):
-            return prices if self.memory else None
-
+    setattr(Muddled, hook, lambda self: prices if self.memory else None)
     with serving(policy=Muddled) as api:
         assert api.post("/v1/tick").status_code == 500
         assert api.read("state")["slot"] == 0

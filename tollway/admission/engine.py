@@ -123,17 +123,25 @@ class Engine:
             nothing = Running.from_flows([]).requests
             self.ledger.batch(nothing, self.settings).bins(self.algorithm_name)
         self.datacenter_prices()
+        self.link_prices()
 
     def datacenter_prices(self) -> Floats | None:
         """The policy's price for one GHz and one slot, checked."""
+        return self._checked_prices("datacenter_prices", len(self.ledger.free))
+
+    def link_prices(self) -> Floats | None:
+        """The policy's price for one Mbps and one slot on each arc, checked."""
+        return self._checked_prices("link_prices", len(self.ledger.arc_load))
+
+    def _checked_prices(self, hook: str, count: int) -> Floats | None:
         with self._reporting_crashes():
-            if (given := self.policy.datacenter_prices()) is None:
+            if (given := getattr(self.policy, hook)()) is None:
                 return None
             prices = np.asarray(given, np.float64)
-        if prices.shape != self.ledger.free.shape or not np.isfinite(prices).all():
+        if prices.shape != (count,) or not np.isfinite(prices).all():
             raise AnswerError(
-                f"policy {self.policy_name}: datacenter_prices() returns None or "
-                f"{len(self.ledger.free)} finite numbers, not {quoted(prices.tolist())}"
+                f"policy {self.policy_name}: {hook}() returns None or "
+                f"{count} finite numbers, not {quoted(prices.tolist())}"
             )
         return prices
 
@@ -326,6 +334,7 @@ class Engine:
     def _commit(self, step: Step) -> Step:
         if not self._is_built_in:
             self.datacenter_prices()
+            self.link_prices()
         self.ledger = step.ledger
         return step
 

@@ -73,7 +73,7 @@ def _links(engine: Engine, health: Health, dataplane: Dataplane) -> Iterator[Jso
     ledger, loads, prices = (
         engine.ledger,
         dataplane.link_loads(),
-        engine.policy.link_prices(),
+        engine.link_prices(),
     )
     reserved = (ledger.arc_reserved * to_megabits(1)).round(6).reshape(-1, 2).tolist()
     for index, link in enumerate(ledger.network.scenario.links):
