@@ -40,6 +40,14 @@ def test_a_shapers_queue_goes_to_nobody_after_its_request(rig, bed):
     assert [host.packets()[0] for host in rig.hosts("s3", "s4")] == [before[0], before[1] + 5]
 
 
+def test_a_migration_waits_for_a_shapers_queue(rig):
+    rig.put("r", "s1", "shaper@dc1", "s3", bandwidth=0.4)
+    with UdpStream(*rig.hosts("s1", "s3"), 6001, count=50, size=1200, wait=10) as stream:
+        wait_until(lambda: stream.counts.sent == 50)  # They take 1.2 s to leave the shaper.
+        rig.apply({"r": rig.intent("r", "s1", "shaper@dc2", "s3", bandwidth=0.4)})
+    assert stream.counts.delivered == 50
+
+
 def capture_on(host):
     with entered(host.sandbox.path(f"/proc/{host.pid}/ns/net")):
         return socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ETH_P_IP))
@@ -98,6 +106,21 @@ def test_large_datagrams_pass_a_port_match_and_never_the_wider_request(rig, bed,
             counts = UdpStream(*ends, port, 200, count=10, size=8000, echo=True, wait=10).run()
         assert (counts.delivered, counts.echoed) == (10, 10)
         assert seen == {function: 2 * 10 * 6}
+
+
+def test_interleaved_fragments_of_several_requests_keep_to_their_own(rig, bed):
+    chains = {6012: "plain@dc1", 6013: "plain@dc2", 6014: "ids@dc2"}
+    rig.put("wide", "s1", "ids@dc1", "s3")
+    for port, chain in chains.items():
+        rig.put(f"r{port}", "s1", chain, "s3", destination_port=port)
+    with function_traffic(bed) as seen, ExitStack() as stack:
+        streams = [UdpStream(*rig.hosts("s1", "s3"), port, 500, 50, 8000) for port in chains]
+        for stream in streams:
+            stack.enter_context(stream)
+        wait_until(lambda: all(stream.counts.sent == 50 for stream in streams))
+    assert all(stream.counts.delivered > 25 for stream in streams)
+    assert seen.keys() == {tuple(chain.split("@")[::-1]) for chain in chains.values()}
+    assert max(seen.values()) <= 50 * 6
 
 
 def connected_udp(source, destination, port):

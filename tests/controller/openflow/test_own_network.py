@@ -8,6 +8,8 @@ import pytest
 from tests.controller.openflow.test_model_networks import own_network
 from tests.testbed.support import function_traffic, wait_until
 from tollway.controller.dataplane import DataplaneError
+from tollway.controller.openflow.dataplane import OpenFlowDataplane
+from tollway.controller.openflow.queries import Features
 from tollway.testbed.probes import TcpConversation, UdpStream, ping, tcp_transfer
 from tollway.topology.inventory import Inventory, complete
 
@@ -103,24 +105,52 @@ def test_edits_restarts_and_amendments_lose_no_packet_and_no_count(rig, bed, sce
     assert rig.final_counts["r"].bytes == 106 * rig.final_counts["r"].packets
 
 
-def test_switches_fail_over_without_a_controller_and_full_frames_pass(rig, bed):
+def test_switches_fail_over_without_a_controller_and_the_later_move_loses_nothing(rig, bed):
     ends = rig.hosts("ann", "gate")
-    rig.put("r", "ann", "ids@dc1", "gate")
     rig.settle()
     baseline = [bed.flows(switch) for switch in rig.inventory.switches]
-    rig.fabric.stop()
-    with UdpStream(*ends, 5230, size=1472, echo=True) as stream:
+    rig.put("r", "ann", "ids@dc1", "gate")
+    with UdpStream(*ends, 5230, size=1472, echo=True, wait=2) as stream:
         wait_for_packets(stream)
+        rig.fabric.stop()
         bed.cut("west", "north")
         wait_for_packets(stream)
+        on_the_detour = stream.counts.sent
         rig.start()
         wait_until(lambda: rig.down == {("north", "west")})
-        wait_for_packets(stream)
+        rig.settle()
+        lasting_route = ("west", "south", "east", "north"), ("north", "east")
+        rig.apply({"r": rig.intents["r"]._replace(route=lasting_route)})
+        rig.settle()
     assert stream.counts.duplicates == 0
+    assert stream.counts.arrivals.keys() >= set(range(on_the_detour, stream.counts.sent))
+    rig.end_all()
     bed.restore("west", "north")
     wait_until(lambda: rig.down == set())
     rig.settle()
     assert [bed.flows(switch) for switch in rig.inventory.switches] == baseline
+
+
+def test_a_switch_without_groups_or_conntrack_still_gets_round_a_link(rig, bed, monkeypatch):
+    ends, take_features = rig.hosts("ann", "gate"), OpenFlowDataplane._take_features
+    rig.put("r", "ann", "ids@dc2", "gate", destination_port=5231)
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            OpenFlowDataplane,
+            "_take_features",
+            lambda self, switch, _: take_features(self, switch, Features()),
+        )
+        rig.restart()
+        rig.settle()
+        assert "group" not in bed.ofctl("dump-groups", "west").partition("\n")[2]
+        assert "ct(" not in "".join(bed.flows("west"))
+        with UdpStream(*ends, 5231, echo=True, wait=0) as stream:
+            wait_for_packets(stream)
+            bed.cut("west", "south")
+            wait_for_packets(stream)
+        bed.restore("west", "south")
+    rig.restart()
+    wait_until(lambda: rig.down == set())
 
 
 def test_a_change_needs_only_the_switches_whose_rules_change(rig, bed):
