@@ -102,3 +102,17 @@ assert "numba" not in sys.modules and any(each["admitted"] for each in first)
 assert first == list(solve(scenario, requests).decisions) and "numba" in sys.modules
 """
     subprocess.run([sys.executable, "-W", "error::RuntimeWarning", "-c", script], check=True)
+
+
+def test_a_large_call_after_a_small_job_is_not_interpreted():
+    script = """
+import sys
+from tollway import *
+from tollway.admission.engine import Engine
+
+scenario = generate(30, seed=1)
+solve(scenario, make_workload(scenario, requests=5))
+Engine(scenario, policy=Policy).admit(make_workload(scenario, requests=2000))
+assert "numba" in sys.modules
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

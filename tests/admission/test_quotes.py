@@ -24,6 +24,7 @@ LIMITS = {"link_capacity": (100, 300), "link_delay": (1, 5)}
     [
         ("priced", None, {}, {}),
         ("priced", None, {}, {"chain_length": (1, 3)}),
+        ("exp-cost", None, LIMITS, {"chain_length": (1, 2)}),
         ("online", None, {}, {}),
         ("online", "auction", LIMITS, {}),
     ],

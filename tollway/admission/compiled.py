@@ -12,12 +12,12 @@ import numpy as np
 
 Loop = TypeVar("Loop", bound=Callable[..., Any])
 
-_MOST_INTERPRETED = 50_000  # elements of one array; a search's scratch memory is below that
+_MOST_INTERPRETED = 4000  # elements of one array
 
 _kernels: list["_Kernel"] = []
 _helpers: list[Callable[..., Any]] = []
 _loads_at_import = False
-_interprets = False
+_interprets, _may_interpret = False, True
 
 
 class _Kernel:
@@ -29,7 +29,9 @@ class _Kernel:
         self._dispatcher: Any = None
 
     def __call__(self, *arguments: Any) -> Any:
-        if _interprets and self._dispatcher is None and _largest(arguments) <= _MOST_INTERPRETED:
+        global _interprets
+        _interprets = _interprets and all(map(_is_small, arguments))
+        if _interprets and self._dispatcher is None:
             with np.errstate(all="ignore"):  # as in machine code
                 return self.loop(*arguments)
         return (self._dispatcher or self.load())(*arguments)
@@ -72,16 +74,17 @@ def helper(function: Loop) -> Loop:
 
 
 def interpret_kernels() -> bool:
-    """Run kernels as Python until `load_kernels`. Only a process's first job is granted that."""
-    global _interprets
-    _interprets = not (_interprets or _loads_at_import)
+    """Run kernels as Python until `load_kernels`, or a large argument. Granted only once."""
+    global _interprets, _may_interpret
+    _interprets, _may_interpret = _may_interpret and not _loads_at_import, False
     return _interprets
 
 
-def _largest(value: object) -> int:
-    if isinstance(value, tuple):
-        return max(map(_largest, value))
-    return value.size if isinstance(value, np.ndarray) else 1
+def _is_small(argument: Any) -> bool:
+    """In a named group only tables count, as its other arrays may be scratch memory."""
+    if isinstance(argument, tuple):
+        return all(_is_small(each) for each in argument if np.ndim(each) == 2)
+    return bool(np.size(argument) <= _MOST_INTERPRETED)
 
 
 def load_kernels() -> None:

@@ -111,6 +111,3 @@ def copy_policy(policy: Policy) -> Policy:
 def _next_hundredth(cost: Floats) -> Floats:
     """The least payment that leaves more than a rounding error."""
     return np.maximum(np.floor(cost * (100 + 1e-9) + 1 + 1e-6) / 100, 0.0)
-
-
-_copy_of = copy_policy

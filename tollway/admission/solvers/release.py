@@ -23,8 +23,8 @@ def instances_to_release(batch: Batch, spare: Ints) -> Ints:
     if not spare[:, is_tight].any():
         return np.zeros_like(spare)
     while True:
-        roomier = with_spare_capacity(batch, spare)
-        left = _try(roomier).what_is_left(roomier)
+        enlarged = with_spare_capacity(batch, spare)
+        left = _try(enlarged).what_is_left(enlarged)
         lacking, unused = size @ spare - left.free, np.minimum(spare, left.idle)
         is_short = size @ unused < lacking
         if len(chain) > 1 or not is_short.any():

@@ -108,8 +108,9 @@ def _run_rounds(bins: Bins, rounds: int, parameters: AuctionParameters) -> Incum
     for _ in range(rounds):
         packing, prices, increment = _bid(bins, start, _rules(bins, increment, parameters))
         dual = Dual(prices.instance, _bound(bins, packing, prices))
-        unsold = bins.after(packing).free >= bins.size.max()
-        _fill_leftovers(bins, packing)
+        left = bins.after(packing)
+        unsold = left.free >= bins.size.max()
+        _fill_leftovers(left, packing)
         if best is None:
             best = Incumbent(bins, packing, bins.earnings(packing), dual, dual.bound)
         else:
@@ -164,15 +165,17 @@ def _bound(bins: Bins, packing: Packing, prices: Prices) -> float:
     return float(prices.capacity @ bins.free + idle_value + kept)
 
 
-def _fill_leftovers(bins: Bins, packing: Packing) -> None:
+def _fill_leftovers(left: Bins, packing: Packing) -> None:
     """Capacity that is too small for the last loser may still fit another."""
     losers, at_once = np.flatnonzero(packing.datacenter == NONE), 64
-    while len(losers):
-        left = bins.after(packing)
-        value = bidding.surplus(bins.profit, bins.function, left.entry_cost, losers)
+    while len(losers) and np.isfinite(entry_cost := left.entry_cost).any():
+        value = bidding.surplus(left.profit, left.function, entry_cost, losers)
         losers, value = losers[value > 0], value[value > 0]
         order = np.argpartition(-value, at_once) if len(losers) > at_once else np.argsort(-value)
         tried, losers = losers[order[:at_once]], losers[order[at_once:]]
         if len(tried):
-            packing.datacenter[tried], packing.new[tried] = pack_greedily(left.only(tried))
+            part = left.only(tried)
+            packing.datacenter[tried], packing.new[tried] = packed = pack_greedily(part)
+            part = part.after(packed)
+            left = replace(left, idle=part.idle, free=part.free)
         at_once *= 2

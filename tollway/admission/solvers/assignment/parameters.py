@@ -41,8 +41,9 @@ class AuctionParameters(Record):
     quiet_sweeps: Count = 2
     """Over all data centres, without noise. They end every local search."""
     noisy_sweeps: Count = 30
-    reconfiguration_work: Count = 4_000_000
-    """Sweeps × items × data centres², at most, which keeps it under a tenth of a second."""
+    quiet_work: Count = 20_000_000
+    noisy_work: Count = 3_000_000
+    """Steps × items × data centres, at most, of each sort: together under half a second."""
     noise: Factor = 0.5
     """Its standard deviation at the start, as a part of the gap for each data centre."""
     knapsack_nodes: Count = 5000

@@ -69,12 +69,14 @@ def _reconfigure_core(
     """Start from `count` instances in use."""
     bins, is_in = best.bins, best.packing.datacenter != NONE
     order = np.argsort(_least_regret(best), kind="stable")
-    parts = []
+    parts, extra_losers = (
+        [],
+        min(len(bins.free), parameters.core_winners) + parameters.widest_window,
+    )
     for function in range(len(bins.size)):
         items = order[bins.function[order] == function]
         winners = items[is_in[items]][: parameters.core_winners]
-        losers = len(winners) + len(bins.free) + parameters.widest_window
-        parts += [winners, items[~is_in[items]][:losers]]
+        parts += [winners, items[~is_in[items]][: len(winners) + extra_losers]]
     items = np.concatenate(parts)
     result, core = _without(bins, best.packing, items)
     count = np.maximum(count - _in_use(bins, result), 0)

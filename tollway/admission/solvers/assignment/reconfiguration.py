@@ -69,19 +69,20 @@ def reconfigure(
     order, (functions, datacenters) = np.argsort(bins.function, kind="stable"), bins.idle.shape
     profit = np.zeros((len(bins), datacenters + 1))
     profit[:, :-1] = np.where(bins.profit > 0, bins.profit, -np.inf)[order]
+    in_use = np.zeros((functions, datacenters + 1), np.int64)
+    in_use[:, -1] = np.bincount(bins.function, minlength=functions)
     transport = _Transport(
         first_item=np.searchsorted(bins.function[order], np.arange(functions + 1)),
         node=np.full(len(bins), datacenters),
-        in_use=np.zeros((functions, datacenters + 1), np.int64),
+        in_use=in_use,
         gain=np.empty(datacenters + 1),
         via=np.empty(datacenters + 1, np.int64),
         is_fresh=np.empty(datacenters + 1, np.bool_),
         tolerance=1e-12 * float(profit.max(initial=0.0)),
     )
-    affordable = parameters.reconfiguration_work // (profit.size * datacenters)
-    sweeps = min(parameters.noisy_sweeps, affordable) * (noise > 0)
-    quiet = np.zeros(parameters.quiet_sweeps * datacenters)
-    deviation = np.append(np.linspace(noise, 0, sweeps * datacenters), quiet)
+    noisy = min(parameters.noisy_sweeps * datacenters, parameters.noisy_work // profit.size)
+    quiet = min(parameters.quiet_sweeps * datacenters, parameters.quiet_work // profit.size)
+    deviation = np.append(np.linspace(noise, 0, noisy if noise > 0 else 0), np.zeros(quiet))
     draws = np.random.default_rng(0).standard_normal((len(deviation), functions))
     window = np.minimum(parameters.window * (bins.size.max() / bins.size), parameters.widest_window)
     schedule = _Schedule(
@@ -112,9 +113,9 @@ def _without_losses(bins: Bins, datacenter: Ints) -> Packing:
 @helper
 def _find_paths(profit: Floats, transport: _Transport, f: int, fixed: int) -> None:
     """Bellman-Ford from the gains that are set. No path changes the gain of the node `fixed`."""
-    first_item, node, _, gain, via, is_fresh, tolerance = transport
+    first_item, node, in_use, gain, via, is_fresh, tolerance = transport
     for each in range(len(gain)):
-        via[each], is_fresh[each] = NONE, gain[each] > -np.inf
+        via[each], is_fresh[each] = NONE, gain[each] > -np.inf and in_use[f, each] > 0
     for _ in range(len(gain) ** 2):
         origin = NONE
         for each in range(len(gain)):
@@ -130,7 +131,7 @@ def _find_paths(profit: Floats, transport: _Transport, f: int, fixed: int) -> No
                     after = before + profit[item, target]
                     if after > gain[target] + tolerance and target != fixed:
                         gain[target], via[target] = after, item
-                        is_fresh[target] = target < len(gain) - 1
+                        is_fresh[target] = target < len(gain) - 1 and in_use[f, target] > 0
 
 
 @helper
