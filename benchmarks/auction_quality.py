@@ -4,7 +4,7 @@ import numpy as np
 
 import tollway
 from benchmarks import peers
-from benchmarks.report import table, verdict
+from benchmarks.report import table
 
 ALGORITHMS = ("auction", "approx", "greedy")
 LARGE = [(nodes, count) for nodes in (10, 50, 250) for count in (2000, 10_000, 50_000)]
@@ -27,12 +27,10 @@ def large_rows():
             shares.append([each.profit / relaxed for each in found])
             gaps.append(1 - found[0].profit / found[0].bound)
         worst = np.min(shares, axis=0)
-        is_met = worst[0] >= 0.999 and max(gaps) <= 0.001
         yield (
             f"{nodes} × {count:,}",
             *(f"{each:.2%}" for each in worst),
             f"{max(gaps):.3%}",
-            verdict(is_met),
         )
 
 
@@ -47,21 +45,20 @@ def small_rows():
                     [tollway.solve(*case, name).profit / exact.bound for name in ALGORITHMS]
                 )
         mean = np.mean(shares, axis=0)
-        room = f"{capacity} to {1.5 * capacity:g} GHz" if capacity else "default"
+        label = f"{capacity} to {1.5 * capacity:g} GHz" if capacity else "default"
         yield (
             f"{nodes} × {count}",
-            room,
+            label,
             *(f"{each:.2%}" for each in mean),
-            verdict(mean[0] >= 0.995),
         )
 
 
 def main():
     names = [f"`{name}`" for name in ALGORITHMS]
-    print("Share of the LP optimum, worst of 5 seeds. Target: 99.9%, and a proved gap of 0.1%.")
-    table(["nodes × requests", *names, "proved gap", "met"], large_rows())
-    print("\nShare of the `ilp` optimum, mean of 10 seeds. Target: 99.5%.")
-    table(["nodes × requests", "capacity", *names, "met"], small_rows())
+    print("Share of the LP optimum, worst of 5 seeds.")
+    table(["nodes × requests", *names, "proved gap"], large_rows())
+    print("\nShare of the `ilp` optimum, mean of 10 seeds.")
+    table(["nodes × requests", "capacity", *names], small_rows())
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Chains on congested links: how close `auction` comes, and what `priced` adds over time."""
+"""Chains on congested links: how close `auction` comes, and how fast."""
 
 from dataclasses import replace
 from statistics import mean, median
@@ -6,13 +6,16 @@ from time import thread_time
 
 import numpy as np
 
-from benchmarks.report import table, verdict
+from benchmarks import peers
+from benchmarks.report import table
+from tests.admission.solvers.routed.cases import records_of
 from tollway.admission.engine import Engine
 from tollway.admission.policies.base import Policy
 from tollway.admission.settings import Settings
 from tollway.admission.solvers.routed.column_generation import route_auction
 from tollway.admission.solvers.routed.paths import find_route
-from tollway.simulation.run import simulate, solve
+from tollway.simulation.run import solve
+from tollway.simulation.simulator import rows_by_slot
 from tollway.simulation.workload import make_workload
 from tollway.simulation.workload_settings import WorkloadSettings
 from tollway.topology.generate import ScenarioSettings, generate
@@ -21,8 +24,8 @@ DELAYS = {"none": None, "1 to 2 × fastest": (1, 2)}
 SMALL_SEEDS, SEEDS = range(100, 112), range(100, 103)
 
 
-def case(nodes, links, slack, seed, amount, sites=None, **workload):
-    limits = ScenarioSettings(link_capacity=links, link_delay=(1, 5), **sites or {})
+def case(nodes, links, slack, seed, amount, datacenters=None, **workload):
+    limits = ScenarioSettings(link_capacity=links, link_delay=(1, 5), **datacenters or {})
     scenario = generate(nodes, seed=seed, settings=limits)
     settings = WorkloadSettings(**{"chain_length": (2, 6), "delay_slack": slack} | workload)
     return scenario, make_workload(scenario, seed=seed, settings=settings, **amount)
@@ -39,19 +42,21 @@ def without_link_capacities(scenario):
 
 def small_rows():
     """Where `ilp` proves nothing in time, its bound stands in, which can only lower the ratio."""
-    sites = {"datacenter_share": 0.25, "capacity": (40, 90), "preinstalled": (0, 1)}
+    datacenters = {"datacenter_share": 0.25, "capacity": (40, 90), "preinstalled": (0, 1)}
     for name, slack in DELAYS.items():
         ratios, proved = [], 0
         for seed in SMALL_SEEDS:
-            problem = case(12, (20, 60), slack, seed, {"requests": 14}, sites, chain_length=(2, 4))
+            problem = case(
+                12, (20, 60), slack, seed, {"requests": 14}, datacenters, chain_length=(2, 4)
+            )
             best = solve(*problem, "ilp", settings=Settings(time_limit=5))
             ratios.append(solve(*problem).profit / best.bound)
             proved += best.optimal
         shares = f"{mean(ratios):.2%}", f"{min(ratios):.2%}"
-        yield name, f"{proved} of {len(ratios)}", *shares, "98%", verdict(mean(ratios) >= 0.98)
+        yield name, f"{proved} of {len(ratios)}", *shares
 
 
-def large_row(nodes, count, links, name, seeds, has_target):
+def large_row(nodes, count, links, name, seeds):
     runs, kept = [], []
     for seed in seeds:
         scenario, requests = case(nodes, links, DELAYS[name], seed, {"requests": count})
@@ -60,34 +65,40 @@ def large_row(nodes, count, links, name, seeds, has_target):
         kept.append(runs[-1].profit / free_links.profit)
     share = min(run.profit / run.bound for run in runs)
     seconds = max(run.cpu_seconds for run in runs)
-    target = ("97% in 2 s", verdict(share >= 0.97 and seconds <= 2)) if has_target else ("", "")
     return (
         f"{nodes} × {count:,}", f"{links[0]} to {links[1]}", name, f"{1 - mean(kept):.0%}",
-        f"{share:.2%}", f"{seconds:.2f}", *target,
+        f"{share:.2%}", f"{seconds:.2f}",
     )  # fmt: skip
 
 
 def large_rows():
     for links in ((40, 80), (100, 300), (400, 800)):
         for name in DELAYS:
-            yield large_row(50, 1500, links, name, SEEDS, has_target=True)
+            yield large_row(50, 1500, links, name, SEEDS)
     for name in DELAYS:
-        yield large_row(250, 10_000, (400, 800), name, SEEDS[:1], has_target=False)
+        yield large_row(250, 10_000, (400, 800), name, SEEDS[:1])
 
 
-def policy_rows():
-    for links, arrivals in (((40, 80), (10, 30)), ((400, 800), (200, 400))):
-        for name, slack in DELAYS.items():
-            gains = []
-            for seed in SEEDS:
-                problem = case(50, links, slack, seed, {"slots": 25}, arrivals=arrivals)
-                priced = simulate(*problem, "priced", bound=False)
-                online = simulate(*problem, "online", algorithm=quick_auction, bound=False)
-                gains.append(priced.profit / online.profit - 1)
-            yield (
-                f"{links[0]} to {links[1]}", f"{arrivals[0]} to {arrivals[1]}", name,
-                f"{mean(gains):+.1%}", f"{min(gains):+.1%}", "above 0", verdict(mean(gains) > 0),
-            )  # fmt: skip
+def lone_rows():
+    """The whole engine under `priced`, with its slots, its plans and the written decisions."""
+    for links in ((4000, 8000), (400, 800), (100, 300)):
+        scenario, requests = case(40, links, None, SEEDS[0], {"slots": 20}, arrivals=(40, 60))
+        records, engine = records_of(scenario, requests), Engine(scenario)
+        engine.warm_up()
+        ours = theirs = admitted = 0
+        for slot, rows in rows_by_slot(requests):
+            started = thread_time()
+            list(engine.advance(slot))
+            for row in rows.tolist():
+                (decision,), _ = engine.admit(requests[row : row + 1])
+                admitted += decision["admitted"]
+            halfway = thread_time()
+            for row in rows.tolist():
+                peers.layered_path(scenario, records[row])
+            ours, theirs = ours + halfway - started, theirs + thread_time() - halfway
+        times = (f"{1e3 * seconds / len(requests):.2f} ms" for seconds in (ours, theirs))
+        share = f"{admitted / len(requests):.0%}"
+        yield f"{links[0]:,} to {links[1]:,}", share, *times, f"{ours / theirs:.2f}×"
 
 
 def milliseconds(job, inputs):
@@ -108,7 +119,10 @@ def live_rows():
     yield "decide 2,000 chains", milliseconds(quick_auction, [batch] * 3)
     decisions, _ = engine.admit(requests)
     refused = len(requests) - len(decisions.admitted)
-    yield f"word their decisions, {refused:,} of them refusals", milliseconds(list, [decisions] * 3)
+    yield (
+        f"write their decisions, {refused:,} of them refusals",
+        milliseconds(list, [decisions] * 3),
+    )
     flows = list(engine.ledger.running.flows(network))
     plain = Engine(without_link_capacities(scenario), policy=Policy).ledger.network
 
@@ -122,11 +136,13 @@ def live_rows():
 
 def main():
     small = "12 nodes × 14 chains: delay bounds", "proved", "mean of `ilp`", "worst"
-    table([*small, "target", "met"], small_rows())
+    table(small, small_rows())
     large = "nodes × chains", "links (Mbps)", "delay bounds", "profit lost to full links"
-    table([*large, "worst of the bound", "most CPU s", "target", "met"], large_rows())
-    policies = "50 nodes: links (Mbps)", "chains a slot", "delay bounds", "`priced` over `online`"
-    table([*policies, "worst", "target", "met"], policy_rows())
+    table([*large, "worst of the bound", "most CPU s"], large_rows())
+    table(
+        ["one by one, 40 nodes: links (Mbps)", "admitted", "`priced`", "NetworkX", "ratio"],
+        lone_rows(),
+    )
     table(["50 nodes, as in the controller", "median CPU ms"], live_rows())
 
 

@@ -1,41 +1,41 @@
-"""Other people's solvers on the same batch. Only their own solving is timed, not building.
-
-Each runs in a fresh process, because OR-Tools and highspy cannot be loaded into one.
-"""
+"""Other people's solvers on the same batch, timed by the processor."""
 
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
-from time import perf_counter
+from time import thread_time
 
 import numpy as np
-from scipy.sparse import coo_array, vstack
 
 COST_STEPS = 1e6
 
 
 def in_own_process(peer, scenario, requests):
-    """Return the peer's profit and seconds."""
+    """Return the peer's profit and seconds. OR-Tools and highspy cannot share a process."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         return pool.submit(peer, *choices(scenario, requests)).result()
 
 
-def choices(scenario, requests):
-    """Every profitable pair of request and bin, each request's size, and each bin's capacity."""
+def bins_of(scenario, requests):
     from tollway import Ledger, Settings
     from tollway.topology.network import Network
 
-    bins = Ledger.opening(Network(scenario)).batch(requests, Settings()).unconstrained_bins()
+    return Ledger.opening(Network(scenario)).batch(requests, Settings()).unconstrained_bins()
+
+
+def choices(scenario, requests):
+    """Every profitable pair of request and bin, each request's size, and each bin's capacity."""
+    bins = bins_of(scenario, requests)
     on_new = bins.profit - bins.instantiation_cost[bins.function]
     item, column = np.nonzero(np.hstack([bins.profit, on_new]) > 0)
-    is_new, site = np.divmod(column, len(bins.free))
-    profit = np.where(is_new, on_new[item, site], bins.profit[item, site])
-    place = np.where(is_new, len(bins.size), bins.function[item]) * len(bins.free) + site
+    is_new, datacenter = np.divmod(column, len(bins.free))
+    profit = np.where(is_new, on_new[item, datacenter], bins.profit[item, datacenter])
+    place = np.where(is_new, len(bins.size), bins.function[item]) * len(bins.free) + datacenter
     capacity = np.vstack([bins.idle * bins.size[:, None], bins.free]).ravel()
     return item, place, profit, bins.size[bins.function], capacity
 
 
 def min_cost_flow(item, place, profit, size, capacity):
-    """The linear relaxation, as a transportation problem."""
+    """The linear relaxation, as a transportation problem. Building it is not timed."""
     from ortools.graph.python.min_cost_flow import SimpleMinCostFlow
 
     bidders, item = np.unique(item, return_inverse=True)
@@ -48,32 +48,38 @@ def min_cost_flow(item, place, profit, size, capacity):
         others, 0 * others + sink, np.r_[size, capacity], 0 * others
     )
     flow.set_nodes_supplies(np.r_[np.arange(len(size)), sink], np.r_[size, -size.sum()])
-    started = perf_counter()
+    started = thread_time()
     status = flow.solve()
-    seconds = perf_counter() - started
+    seconds = thread_time() - started
     assert status == flow.OPTIMAL
     return float(flow.flows(arcs) @ density), seconds
 
 
-def highs(item, place, profit, size, capacity):
-    """The integer program, to a proved gap of 0.1%."""
-    import highspy
+def ilp_alone(scenario, requests, gap, time_limit):
+    """The integer program of `ilp`, with no help from the auction."""
+    from tollway.admission.solvers.assignment.integer_program import solve_program
 
-    count, columns = len(profit), np.arange(len(profit))
-    once = coo_array((np.ones(count), (item, columns)), shape=(len(size), count))
-    room = coo_array((size[item], (place, columns)), shape=(len(capacity), count))
-    matrix, limits = vstack([once, room]).tocsr(), np.r_[np.ones(len(size)), capacity]
-    solver = highspy.Highs()
-    solver.setOptionValue("output_flag", False)
-    solver.setOptionValue("mip_rel_gap", 1e-3)
-    solver.addVars(count, np.zeros(count), np.ones(count))
-    solver.changeColsCost(count, columns, -profit)
-    solver.changeColsIntegrality(count, columns, np.ones(count, np.uint8))
-    solver.addRows(
-        len(limits), 0 * limits, limits, matrix.nnz, matrix.indptr[:-1], matrix.indices, matrix.data
-    )
-    started = perf_counter()
-    solver.run()
-    seconds = perf_counter() - started
-    assert solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
-    return -solver.getObjectiveValue(), seconds
+    bins, started = bins_of(scenario, requests), thread_time()
+    solved = solve_program(bins, time_limit, gap)
+    return bins.earnings(solved.packing), thread_time() - started
+
+
+def layered_path(scenario, request):
+    """Build a copy of the network for each function done in NetworkX, and take a shortest path."""
+    import networkx as nx
+
+    graph, chain, bandwidth = nx.DiGraph(), request["function"], request["bandwidth"]
+    for layer in range(len(chain) + 1):
+        for link in scenario.links:
+            if link.capacity is None or link.capacity >= bandwidth:
+                for one, other in (link.ends, link.ends[::-1]):
+                    graph.add_edge((one, layer), (other, layer), weight=bandwidth * link.cost)
+    for layer, function in enumerate(chain):
+        for datacenter in scenario.datacenters:
+            if offer := datacenter.functions.get(function):
+                cost = offer.processing_cost + 2 * bandwidth * datacenter.link_cost
+                graph.add_edge(
+                    (datacenter.switch, layer), (datacenter.switch, layer + 1), weight=cost
+                )
+    ends = (request["source"], 0), (request["destination"], len(chain))
+    return nx.shortest_path(graph, *ends, weight="weight")
