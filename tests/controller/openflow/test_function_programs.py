@@ -200,6 +200,19 @@ def test_a_silent_agents_hosts_go_on_and_take_nothing_new(rig, bed, ends):
     wait_until(lambda: not leftovers(bed.function_host("dc1", "nat")))
 
 
+def test_a_controller_that_has_never_seen_the_agent_knows_that_it_is_missing(rig, bed, ends):
+    rig.put("r", "s1", "nat@dc1", "s3")
+    bed.stop_agent()
+    try:
+        rig.restart()
+        missing = "the function agent has not connected"
+        wait_until(lambda: rig.health.unmanaged_functions.get(("dc1", "nat")) == missing)
+        assert passes(*ends, 6031)
+    finally:
+        bed.start_agent()
+    wait_until(lambda: not rig.health.unmanaged_functions)
+
+
 def test_a_request_can_leave_a_host_that_has_died(rig, bed, ends):
     """The host stays dead, and no other test uses it."""
     rig.put("r", "s1", "proxy@dc2", "s3")
