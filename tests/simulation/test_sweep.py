@@ -219,6 +219,6 @@ def test_parameters_measures_and_paired_gains(tmp_path):
     base, own = ([float(row["profit"]) for row in rows[start::4]] for start in (0, 3))
     gains = (tmp_path / "out/profit-over-online-by-spares.csv").read_text()
     *_, gain = csv.DictReader(gains.splitlines())
-    interval = stats.ttest_rel(own, base).confidence_interval()
-    expected = [300 * each / sum(base) for each in interval]
+    percent = [100 * (mine / theirs - 1) for mine, theirs in zip(own, base, strict=True)]
+    expected = list(stats.ttest_1samp(percent, 0).confidence_interval())
     assert [float(gain["low"]), float(gain["high"])] == pytest.approx(expected)

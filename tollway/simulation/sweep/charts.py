@@ -1,6 +1,6 @@
 """Lines with confidence bands, drawn alike for sweeps and for the paper's figures."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -70,6 +70,12 @@ def draw_series(
     else:
         panel.fill_between(places, low, high, color=colour, alpha=0.08, linewidth=0)
     panel.yaxis.set_major_formatter(FuncFormatter(_tick))
+
+
+def draw_samples(panel: Axes, samples: Mapping[float, Sequence[float]], number: int) -> None:
+    """A dot for each run, by its place on the x axis."""
+    for place, values in samples.items():
+        panel.scatter([place] * len(values), values, s=6, color=_COLOURS[number % len(_COLOURS)])
 
 
 def stop_at_zero(panel: Axes) -> None:

@@ -6,13 +6,18 @@ from collections.abc import Iterator, Sequence
 from itertools import filterfalse
 from math import ceil
 from pathlib import Path
-from statistics import fmean
 from textwrap import fill
 from typing import Any
 
 from matplotlib.axes import Axes
 
-from tollway.simulation.sweep.charts import chart, draw_series, stop_at_zero, use_logarithms
+from tollway.simulation.sweep.charts import (
+    chart,
+    draw_samples,
+    draw_series,
+    stop_at_zero,
+    use_logarithms,
+)
 from tollway.simulation.sweep.grid import Grid, Plot
 from tollway.simulation.sweep.intervals import geometric_interval, mean_interval
 from tollway.simulation.sweep.runner import write_rows
@@ -51,6 +56,7 @@ def draw_plots(grid: Grid, rows: Sequence[Row], folder: Path) -> Iterator[Path]:
             suffix = f"-{page + 1}" if page else ""
             paths = [folder / f"{stem}{suffix}.{each}" for each in grid.plot_formats]
             heading = f"{label} by {across}: mean and 95% interval over seeds"
+            heading += ", and each seed" if plot.baseline else ""
             heading += f" (page {page + 1} of {pages})" if pages > 1 else ""
             columns = 2 if len(shown) == 4 else min(len(shown), 3)
             with chart(paths, heading, ceil(len(shown) / columns), columns) as axes:
@@ -80,7 +86,7 @@ def paired_gains(
     """Each run's lead over the baseline's run on the same input, and the unit of that.
 
     Seeds differ far more than methods do, and pairing takes that difference out. The lead is in
-    percent of the baseline's mean over the seeds, unless such a mean is 0.
+    percent of the baseline's value, unless one of those is 0 or less.
     """
     is_policy = any(point["trial"].policy == baseline for point in points)
 
@@ -91,17 +97,14 @@ def paired_gains(
         trial: Trial = point["trial"]
         algorithm = trial.algorithm, trial.algorithm_parameters
         partner = algorithm if is_policy else (trial.policy, trial.policy_parameters)
-        return partner, *(point[name] for name in grid.varied)
+        return partner, point["seed"], *(point[name] for name in grid.varied)
 
-    references: dict[tuple[Any, ...], dict[int, float]] = defaultdict(dict)
-    for point in filter(is_baseline, points):
-        references[cell(point)][point["seed"]] = point[result]
-    scales = {key: abs(fmean(values.values())) / 100 for key, values in references.items()}
-    in_percent = all(scales.values())
+    references = {cell(point): point[result] for point in filter(is_baseline, points)}
+    in_percent = all(value > 0 for value in references.values())
     gains = []
     for point in filterfalse(is_baseline, points):
-        if (reference := references[cell(point)].get(point["seed"])) is not None:
-            scale = scales[cell(point)] if in_percent else 1
+        if (reference := references.get(cell(point))) is not None:
+            scale = reference / 100 if in_percent else 1
             gains.append(point | {result: (point[result] - reference) / scale})
     return gains, " (%)" if in_percent else ""
 
@@ -149,13 +152,17 @@ def _draw_panel(panel: Axes, rows: list[Row], across: str, plot: Plot, methods: 
         # Side by side, so that one method's bar does not hide another's.
         shift = 0 if across == "method" else 0.5 * ((number + 0.5) / len(methods) - 0.5)
         points = {
-            value if is_numeric else place + shift: summarise(samples[method, value])
+            value if is_numeric else place + shift: samples[method, value]
             for place, value in enumerate(values)
             if (method, value) in samples
         }
         if points:
             line = "solid" if is_numeric else "none"
-            draw_series(panel, list(points), list(points.values()), method, number, line)
+            draw_series(
+                panel, list(points), list(map(summarise, points.values())), method, number, line
+            )
+        if plot.baseline:
+            draw_samples(panel, points, number)
     if plot.baseline:
         panel.axhline(0, color="black", linewidth=0.8)
     elif is_time:
