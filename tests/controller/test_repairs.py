@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.controller.running import FakeDataplane, example_with, refusing, request, serving
+from tests.controller.running import FakeDataplane, Gate, example_with, refusing, request, serving
 from tests.support import make_scenario, run_tollway
 from tests.testbed.support import wait_until
 from tollway.controller.dataplane import (
@@ -77,6 +77,16 @@ def test_a_repair_that_a_switch_refuses_holds_up_nothing_else(api, dataplane, bl
     assert api.tick()["slot"] == 1
     dataplane.before_commit = refusing()
     wait_until(lambda: way(api, "a").startswith("s1 s4") and way(api, "b").startswith("s1 s4"))
+
+
+def test_a_link_that_returns_while_its_failure_is_being_stored_is_used_again(api, dataplane):
+    api.decide(request("a", source="s2"))
+    dataplane.before_commit = gate = Gate()
+    dataplane.report_links({S1_S2, S2_S3})
+    gate.reached.wait()
+    dataplane.report()
+    gate.open()
+    wait_until(lambda: [each["event"] for each in api.events()][1:] == ["interrupt", "reroute"])
 
 
 def test_a_dead_switch_moves_a_whole_chain_and_new_requests_go_round(defaults, dataplane):

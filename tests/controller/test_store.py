@@ -104,6 +104,7 @@ def test_a_file_of_format_version_1_opens_whole_and_is_backed_up(state, version_
             assert dataplane.allocations == {
                 name: f"label of {name}" for name in ("moved", "own", "interrupted")
             }
+            assert "failed links" in api.read("requests/interrupted")["cause"]
             assert dataplane.intents["own"].match.destination_port == 53
             assert dataplane.intents["moved"].route == (("s1", "s4"), ("s4", "s3"))
             engine = api.service.transactions.committed.engine

@@ -7,6 +7,7 @@ import typer
 
 from tollway.cli.options import AsJson, print_json, printable
 from tollway.cli.serve import Token
+from tollway.errors import TollwayError
 
 DEFAULT_URL = "http://127.0.0.1:8080"
 
@@ -45,6 +46,8 @@ def status(
     if as_json:
         print_json(state)
         return
+    if "links" not in state:
+        raise TollwayError(f"the controller at {client.url} is of an earlier release; use --json")
     clock = f"{state['slot_seconds']:g} s each" if state["slot_seconds"] else "advanced by /v1/tick"
     for line in (
         f"Controller  {client.url}: policy {state['policy']}, algorithm {state['algorithm']}",

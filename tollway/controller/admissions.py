@@ -20,7 +20,7 @@ from tollway.controller.function_config import check_config
 from tollway.controller.matches import describe_match
 from tollway.controller.records import Json, RequestRecord, State
 from tollway.controller.transactions import TransactionManager
-from tollway.controller.updates import Outcome
+from tollway.controller.updates import OperationResult
 from tollway.errors import InputError, quoted
 from tollway.topology.health import Health
 
@@ -123,7 +123,7 @@ class _SharedBatch:
         if not self._fresh:
             return
         try:
-            engine = self._transactions.plan(lambda working_copy: Outcome([]))[0]
+            engine = self._transactions.plan(lambda working_copy: OperationResult([]))[0]
             records = self._records(engine, engine.quote(self._columns[0]))
         finally:
             for name in self._fresh:
@@ -195,7 +195,7 @@ class _SharedBatch:
                 self._unavailable |= dict.fromkeys(error.requests & waiting, str(error))
         return ()
 
-    def _plan(self, working_copy: Engine) -> Outcome:
+    def _plan(self, working_copy: Engine) -> OperationResult:
         columns = reduce(add, self._columns)
         if self._unavailable:
             columns = columns[np.array([name not in self._unavailable for name in self._fresh])]
@@ -203,7 +203,7 @@ class _SharedBatch:
         records = self._records(working_copy, decisions)
         if not records:  # The policy should not learn from what will be sent again.
             raise DataplaneError(self._unavailable[columns.id[0]])
-        return Outcome([step], records)
+        return OperationResult([step], records)
 
     def _records(self, engine: Engine, decisions: Iterable[Decision]) -> list[RequestRecord]:
         records: list[RequestRecord] = []

@@ -12,7 +12,7 @@ from tollway.controller import scenario_changes
 from tollway.controller.function_config import check_config
 from tollway.controller.records import Json, ScenarioOrigin
 from tollway.controller.transactions import Operation, TransactionManager
-from tollway.controller.updates import Outcome
+from tollway.controller.updates import OperationResult
 from tollway.errors import InputError
 from tollway.formats.scenarios import save_scenario
 from tollway.topology.inventory import Inventory, complete
@@ -65,8 +65,8 @@ class ScenarioEditor:
 
     def _apply(self, scenario: Scenario, origin: ScenarioOrigin, force: bool) -> Json:
         before = self._transactions.committed.inventory
-        outcome = self._transactions.run("edit", self._operation(scenario, origin, force))
-        report = _report(before, outcome, dry_run=False)
+        result = self._transactions.run("edit", self._operation(scenario, origin, force))
+        report = _report(before, result, dry_run=False)
         log.log(
             logging.WARNING if report["stranded"] else logging.INFO,
             "the scenario is applied (%s); requests: %d moved, %d stranded",
@@ -77,7 +77,7 @@ class ScenarioEditor:
     def _operation(self, scenario: Scenario, origin: ScenarioOrigin, force: bool) -> Operation:
         inventory = Inventory(complete(scenario, self._transactions.committed.inventory.scenario))
 
-        def edit(working_copy: Engine) -> Outcome:
+        def edit(working_copy: Engine) -> OperationResult:
             steps, health = [], working_copy.availability.health
             if self._expects_reconnection:
                 connected = replace(health, disconnected_switches={}, unmanaged_functions={})
@@ -93,7 +93,7 @@ class ScenarioEditor:
             intents, changed = self._transactions.intents, edited.steps[-1].flows()
             served = {name: flow for name, flow in changed.items() if intents[name].route}
             refused = {name: flow.cause for name, flow in served.items() if flow.cause}
-            return Outcome(
+            return OperationResult(
                 steps + edited.steps,
                 # Without force, a move that a switch refuses fails the edit, not the request.
                 subjects={} if force else {name: {} for name in served},
@@ -131,15 +131,15 @@ def _invalid_configs(engine: Engine, inventory: Inventory) -> dict[str, str]:
     return causes
 
 
-def _report(before: Inventory, outcome: Outcome, dry_run: bool) -> Json:
-    assert outcome.inventory
-    differences = scenario_changes.compare(before, outcome.inventory)
-    moves = (each for each in outcome.events() if each["event"] in ("reroute", "migrate"))
+def _report(before: Inventory, result: OperationResult, dry_run: bool) -> Json:
+    assert result.inventory
+    differences = scenario_changes.compare(before, result.inventory)
+    moves = (each for each in result.events() if each["event"] in ("reroute", "migrate"))
     moved = dict.fromkeys(event["request"] for event in moves)
     return {
         "dry_run": dry_run,
         "changed": any(any(section.values()) for section in differences.values()),
         **differences,
-        "moved": [name for name in moved if name not in outcome.stranded],
-        "stranded": as_problems(outcome.stranded),
+        "moved": [name for name in moved if name not in result.stranded],
+        "stranded": as_problems(result.stranded),
     }

@@ -15,7 +15,7 @@ from tollway.controller.failures import Conflict, NotFound
 from tollway.controller.function_config import check_config
 from tollway.controller.records import LIVE_STATES, AmendmentBody, Json, RequestRecord
 from tollway.controller.transactions import TransactionManager
-from tollway.controller.updates import Outcome
+from tollway.controller.updates import OperationResult
 from tollway.errors import InputError, quoted, unknown
 
 log = logging.getLogger(__name__)
@@ -23,14 +23,16 @@ log = logging.getLogger(__name__)
 
 def tick(transactions: TransactionManager) -> None:
     try:
-        outcome = transactions.run("tick", lambda working_copy: Outcome([working_copy.tick()]))
+        result = transactions.run(
+            "tick", lambda working_copy: OperationResult([working_copy.tick()])
+        )
     except DataplaneError as error:
         log.warning("the policy's adjustment is left out in this slot: %s", error)
         # Requests must expire on time, also while a migration cannot be steered.
-        outcome = transactions.run(
-            "tick", lambda working_copy: Outcome([working_copy.tick(adjust=False)])
+        result = transactions.run(
+            "tick", lambda working_copy: OperationResult([working_copy.tick(adjust=False)])
         )
-    step = outcome.steps[-1]
+    step = result.steps[-1]
     counts = len(step.ended), step.total("migrate"), step.total("release"), step.total("create")
     log.log(
         logging.INFO if any(counts) else logging.DEBUG,
@@ -42,7 +44,9 @@ def tick(transactions: TransactionManager) -> None:
 def end(transactions: TransactionManager, request_id: str) -> RequestRecord:
     """End a request now. One that is not running stays as it is."""
     if transactions.reader.get(request_id).state in LIVE_STATES:
-        transactions.run("end", lambda working_copy: Outcome([working_copy.end(request_id)]))
+        transactions.run(
+            "end", lambda working_copy: OperationResult([working_copy.end(request_id)])
+        )
         log.info("request %s ended early", quoted(request_id))
     return transactions.reader.get(request_id)
 
@@ -62,9 +66,9 @@ def migrate(
     _require_running(record)
     positions = _positions_to_move(record, function, position)
 
-    def operation(working_copy: Engine) -> Outcome:
+    def operation(working_copy: Engine) -> OperationResult:
         step = working_copy.migrate(request_id, datacenters[datacenter], positions)
-        return Outcome([step], subjects={request_id: {}})
+        return OperationResult([step], subjects={request_id: {}})
 
     transactions.run("migrate", operation)
     log.info("request %s moved to %s", quoted(request_id), quoted(datacenter))
@@ -83,11 +87,11 @@ def amend(transactions: TransactionManager, request_id: str, body: AmendmentBody
         config = {name: {} for name in body.config if intent.config.get(name)} | checked
     amendment = Amendment(body.duration, body.bandwidth, body.payment, config)
 
-    def operation(working_copy: Engine) -> Outcome:
+    def operation(working_copy: Engine) -> OperationResult:
         old = working_copy.flow(request_id)
         step = working_copy.amend(request_id, amendment)
         terms = _new_terms(record, old, working_copy.flow(request_id), step.slot)
-        return Outcome([step], subjects={request_id: terms})
+        return OperationResult([step], subjects={request_id: terms})
 
     if transactions.run("amend", operation).total("amend"):
         log.info("request %s was changed", quoted(request_id))
@@ -102,7 +106,7 @@ def drain(transactions: TransactionManager, datacenter: str, drained: bool) -> J
     index = datacenters[datacenter]
     before = _running_in(transactions.committed.engine, index).requests.id.tolist()
     transactions.run(
-        "drain", lambda working_copy: Outcome([working_copy.drain(datacenter, drained)])
+        "drain", lambda working_copy: OperationResult([working_copy.drain(datacenter, drained)])
     )
     engine, staying = transactions.committed.engine, {}
     for flow in _running_in(engine, index).flows(engine.ledger.network) if drained else ():

@@ -5,8 +5,9 @@ from threading import Event, Thread
 from time import monotonic
 
 from tollway.admission.engine import Engine
-from tollway.controller.transactions import TransactionManager
-from tollway.controller.updates import Outcome
+from tollway.controller.transactions import Operation, TransactionManager
+from tollway.controller.updates import OperationResult
+from tollway.topology.health import Health
 
 log = logging.getLogger(__name__)
 
@@ -20,7 +21,7 @@ class Repairer:
     def __init__(self, transactions: TransactionManager, stopping: Event) -> None:
         self.thread = Thread(target=self._run, name="repairs", daemon=True)
         self._transactions, self._stopping = transactions, stopping
-        self._handled = transactions.committed.engine.availability.health
+        self._failed_report: Health | None = None
         self._complaint = ""
 
     def _run(self) -> None:
@@ -31,9 +32,9 @@ class Repairer:
             transactions.needs_repair.clear()
             if self._stopping.is_set():
                 return
-            if transactions.health != self._handled or (retry_at and retry_at <= monotonic()):
+            if (is_news := self._has_news()) or (retry_at and retry_at <= monotonic()):
                 retry_at = None
-                if self._repair():
+                if self._repair(_no_operation if is_news else _repair_again):
                     pause = _FIRST_RETRY_SECONDS
                     continue
             elif not transactions.unsteerable:
@@ -41,17 +42,23 @@ class Repairer:
             if retry_at is None:
                 retry_at, pause = monotonic() + pause, min(2 * pause, _LAST_RETRY_SECONDS)
 
-    def _repair(self) -> bool:
+    def _has_news(self) -> bool:
+        """Whether a report has come that no change has given to the engine yet."""
+        report = self._transactions.health
+        known = self._transactions.committed.engine.availability.health
+        return report != known and report is not self._failed_report
+
+    def _repair(self, operation: Operation) -> bool:
         """Whether the data plane took all of it."""
-        transactions, health = self._transactions, self._transactions.health
-        self._handled, transactions.unsteerable = health, {}
+        transactions, report = self._transactions, self._transactions.health
+        transactions.unsteerable = {}
         try:
-            outcome = transactions.run("repair", _repair_again, urgent=True)
+            result = transactions.run("repair", operation, urgent=True)
         except Exception as error:
-            complaint = str(error)
+            complaint, self._failed_report = str(error) or repr(error), report
         else:
             complaint = next(iter(transactions.unsteerable.values()), "")
-            if any(counts := [outcome.total(kind) for kind in ("reroute", "migrate", "interrupt")]):
+            if any(counts := [result.total(kind) for kind in ("reroute", "migrate", "interrupt")]):
                 log.warning("repair: %d rerouted, %d functions moved, %d interrupted", *counts)
         if complaint and complaint != self._complaint and not self._stopping.is_set():
             log.warning("a repair failed, and is tried again: %s", complaint)
@@ -59,8 +66,10 @@ class Repairer:
         return not complaint
 
 
-def _repair_again(working_copy: Engine) -> Outcome:
-    """New faults are repaired before any operation. This is for what was set aside earlier."""
-    availability = working_copy.availability
-    is_waiting = working_copy.ledger.running.interrupted.any() or availability.drained_names
-    return Outcome([working_copy.set_health(availability.health)] if is_waiting else [])
+def _no_operation(working_copy: Engine) -> OperationResult:
+    """New faults are repaired before any operation."""
+    return OperationResult([])
+
+
+def _repair_again(working_copy: Engine) -> OperationResult:
+    return OperationResult([working_copy.set_health(working_copy.availability.health)])

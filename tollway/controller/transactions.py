@@ -17,14 +17,14 @@ from tollway.controller.matches import Matches
 from tollway.controller.metrics import Metrics
 from tollway.controller.store.state_file import StateFile
 from tollway.controller.store.writer import Update
-from tollway.controller.updates import CommittedState, Outcome, UpdateBuilder
+from tollway.controller.updates import CommittedState, OperationResult, UpdateBuilder
 from tollway.topology.health import Health
 
 log = logging.getLogger(__name__)
 
 _PLANS_WITHOUT_LOCK = 2
 
-Operation = Callable[[Engine], Outcome]
+Operation = Callable[[Engine], OperationResult]
 """Makes a change on the engine that it is given. It may be called again, on a later state."""
 
 
@@ -67,44 +67,45 @@ class TransactionManager:
         self.health = health
         self.needs_repair.set()
 
-    def run(self, kind: str, operation: Operation, *, urgent: bool = False) -> Outcome:
+    def run(self, kind: str, operation: Operation, *, urgent: bool = False) -> OperationResult:
         """Make a change whole, or raise and leave everything as it was."""
         started = perf_counter()
         while True:
             try:
-                outcome = self._transact(operation, urgent)
+                result = self._transact(operation, urgent)
                 break
+            except _RepairRefused:
+                self.metrics.failures.labels(DataplaneError.__name__).inc()
             except Exception as error:
-                self.metrics.failures.labels(type(error.__cause__ or error).__name__).inc()
-                if not isinstance(error, _RepairRefused):
-                    raise
+                self.metrics.failures.labels(type(error).__name__).inc()
+                raise
         self.metrics.seconds.labels(kind).observe(perf_counter() - started)
         self.wake_watchers()
-        return outcome
+        return result
 
-    def plan(self, operation: Operation) -> tuple[Engine, Outcome]:
+    def plan(self, operation: Operation) -> tuple[Engine, OperationResult]:
         """Try a change on a working copy of the engine, which first takes in any new fault."""
         working_copy, health = self.committed.engine.copy(), self.health
         working_copy.unsteerable = self.unsteerable
         repairs = (
             [] if health == working_copy.availability.health else [working_copy.set_health(health)]
         )
-        outcome = operation(working_copy)
-        return working_copy, outcome._replace(steps=[*repairs, *outcome.steps])
+        result = operation(working_copy)
+        return working_copy, result._replace(steps=[*repairs, *result.steps])
 
     def wake_watchers(self) -> None:
         for watcher in self.watchers.copy():
             watcher()
 
-    def _transact(self, operation: Operation, urgent: bool) -> Outcome:
+    def _transact(self, operation: Operation, urgent: bool) -> OperationResult:
         # 1. Plan the change on a working copy of the engine.
-        with self._planned(operation, urgent) as (working_copy, outcome):
+        with self._planned(operation, urgent) as (working_copy, result):
             builder = UpdateBuilder(self.committed, self.reader, self.matches, self.intents)
-            after, update, changes = builder.build(working_copy, outcome)
+            after, update, changes = builder.build(working_copy, result)
             is_edit = after.inventory is not self.committed.inventory
 
             # 2. Install the new rules and instances beside the old ones.
-            with self._setting_refused_repairs_aside(outcome, changes):
+            with self._setting_refused_repairs_aside(result, changes):
                 pending = self.dataplane.prepare(
                     changes,
                     instance_counts(working_copy.ledger),
@@ -123,10 +124,12 @@ class TransactionManager:
             self._publish(after, update, is_edit)
             pending.activate()
             self._store_late_counts(counts, pending.final_counts)
-        return outcome
+        return result
 
     @contextmanager
-    def _planned(self, operation: Operation, urgent: bool) -> Iterator[tuple[Engine, Outcome]]:
+    def _planned(
+        self, operation: Operation, urgent: bool
+    ) -> Iterator[tuple[Engine, OperationResult]]:
         """Holds the commit lock, with a plan that was made on the latest state.
 
         Planning begins without the lock, so that a repair need not wait for a slow solver.
@@ -142,15 +145,17 @@ class TransactionManager:
             yield self.plan(operation)
 
     @contextmanager
-    def _setting_refused_repairs_aside(self, outcome: Outcome, changes: Changes) -> Iterator[None]:
+    def _setting_refused_repairs_aside(
+        self, result: OperationResult, changes: Changes
+    ) -> Iterator[None]:
         """A change is made again without the moves that nobody asked for and that failed."""
         try:
             yield
         except DataplaneError as error:
-            asked = {record.id for record in outcome.decided} | outcome.subjects.keys()
+            asked = {record.id for record in result.decided} | result.subjects.keys()
             routed = {name for name, intent in changes.items() if intent and intent.route}
             refused = (routed & error.requests or routed) - asked - self.unsteerable.keys()
-            if not refused or not error.requests.isdisjoint(outcome.subjects):
+            if not refused or not error.requests.isdisjoint(result.subjects):
                 raise
             self.unsteerable = {**self.unsteerable, **dict.fromkeys(refused, str(error))}
             self.needs_repair.set()
@@ -158,6 +163,8 @@ class TransactionManager:
 
     def _publish(self, after: CommittedState, update: Update, is_edit: bool) -> None:
         self.committed = after
+        if after.engine.availability.health != self.health:
+            self.needs_repair.set()
         for name in update.ended:
             self.matches.release(name)
             del self.intents[name]
@@ -182,4 +189,4 @@ class TransactionManager:
 
 
 class _RepairRefused(Exception):
-    pass
+    """Some requests have become unsteerable, so the change is planned again."""

@@ -28,7 +28,7 @@ class CommittedState(NamedTuple):
     origin: ScenarioOrigin
 
 
-class Outcome(NamedTuple):
+class OperationResult(NamedTuple):
     """What an operation did."""
 
     steps: Sequence[Step]
@@ -54,16 +54,18 @@ class UpdateBuilder(NamedTuple):
     matches: Matches
     intents: Mapping[str, FlowIntent]
 
-    def build(self, engine: Engine, outcome: Outcome) -> tuple[CommittedState, Update, Changes]:
+    def build(
+        self, engine: Engine, result: OperationResult
+    ) -> tuple[CommittedState, Update, Changes]:
         before, now = self.before, timestamp()
-        events = [event | {"time": now} for event in outcome.events()]
+        events = [event | {"time": now} for event in result.events()]
         ended = {
             flow.id: flow.usage(step.slot)
-            for step in outcome.steps
+            for step in result.steps
             for flow in step.finished_flows()
         }
-        after = self._state_after(engine, outcome, len(events))
-        requests = self._changed_requests(after, outcome)
+        after = self._state_after(engine, result, len(events))
+        requests = self._changed_requests(after, result)
         for name in ended:
             requests.pop(name, None)
         opening = before.engine.ledger
@@ -76,8 +78,8 @@ class UpdateBuilder(NamedTuple):
             live=len(engine.ledger.running),
             time=now,
             events=events,
-            decided=outcome.decided,
-            revised=self._revised_records(after, outcome, requests, events),
+            decided=result.decided,
+            revised=self._revised_records(after, result, requests, events),
             requests=requests,
             ended=ended,
             closed_slot=(opening.slot, opening.profit)
@@ -90,25 +92,27 @@ class UpdateBuilder(NamedTuple):
                 changes[name] = live.intent
         return after, update, changes
 
-    def _state_after(self, engine: Engine, outcome: Outcome, events: int) -> CommittedState:
+    def _state_after(self, engine: Engine, result: OperationResult, events: int) -> CommittedState:
         _, totals, inventory, parser, origin = self.before
-        if outcome.inventory:
-            inventory, parser = outcome.inventory, RequestParser(outcome.inventory.scenario)
+        if result.inventory:
+            inventory, parser = result.inventory, RequestParser(result.inventory.scenario)
         totals = Totals(
-            totals.decided + len(outcome.decided),
-            totals.admitted + outcome.total("admit"),
-            totals.migrations + outcome.total("migrate"),
+            totals.decided + len(result.decided),
+            totals.admitted + result.total("admit"),
+            totals.migrations + result.total("migrate"),
             totals.events + events,
-            totals.topologies + bool(outcome.inventory),
+            totals.topologies + bool(result.inventory),
         )
-        return CommittedState(engine, totals, inventory, parser, outcome.origin or origin)
+        return CommittedState(engine, totals, inventory, parser, result.origin or origin)
 
-    def _changed_requests(self, after: CommittedState, outcome: Outcome) -> dict[str, LiveRequest]:
+    def _changed_requests(
+        self, after: CommittedState, result: OperationResult
+    ) -> dict[str, LiveRequest]:
         ledger = after.engine.ledger
-        if outcome.inventory:
+        if result.inventory:
             flows = {flow.id: flow for flow in ledger.running.flows(ledger.network)}
         else:
-            flows = {name: flow for step in outcome.steps for name, flow in step.flows().items()}
+            flows = {name: flow for step in result.steps for name, flow in step.flows().items()}
         return {
             name: with_intent(
                 ledger.network, after.inventory, flow, self.matches[name].match.destination_port
@@ -119,26 +123,26 @@ class UpdateBuilder(NamedTuple):
     def _revised_records(
         self,
         after: CommittedState,
-        outcome: Outcome,
+        result: OperationResult,
         requests: Mapping[str, LiveRequest],
         events: Sequence[Event],
     ) -> list[RequestRecord]:
         """The records of requests that ran before and have changed, brought up to date."""
-        admitted = {record.id for record in outcome.decided}
+        admitted = {record.id for record in result.decided}
         taken: dict[str, dict[int, str]] = defaultdict(dict)
         removed = {}
         for event in events:
             if event["event"] == "migrate":
                 taken[event["request"]][event.get("position", 0)] = event["instance"]
-            elif event["event"] == "end" and event["request"] in outcome.stranded:
-                removed[event["request"]] = {"detail": outcome.stranded[event["request"]]}
+            elif event["event"] == "end" and event["request"] in result.stranded:
+                removed[event["request"]] = {"detail": result.stranded[event["request"]]}
         names = [name for name in (*requests, *removed) if name not in admitted]
         network, revised = after.engine.ledger.network, []
         for name, record in self.reader.find(names).items():
-            changes = {**(record.changes or {}), **outcome.subjects.get(name, {})}
+            changes = {**(record.changes or {}), **result.subjects.get(name, {})}
             if live := requests.get(name):
                 changes |= _whereabouts(network, record, live, taken[name])
-                if outcome.inventory:
+                if result.inventory:
                     changes["match"] = describe_match(after.inventory, live.reservation)
             revised.append(record._replace(changes=changes | removed.get(name, {})))
         return revised

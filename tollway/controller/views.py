@@ -136,8 +136,7 @@ def _summarize_trace(shown: Json, hops: list[TraceHop], stop: TraceHop | None) -
     if shown["state"] not in LIVE_STATES:
         return f"No packets pass: the request is {shown['state']}."
     if shown["state"] == "interrupted":
-        cause = shown.get("cause") or "it has no route"
-        return f"No packets pass: the request is interrupted, because {cause}."
+        return f"No packets pass: the request is interrupted, because {shown['cause']}."
     if stop:
         packets = "Packets" if stop.direction == "forward" else "Replies"
         return f"{packets} stop at {stop.kind} {stop.name}: {stop.problem}."

@@ -52,7 +52,7 @@ class SteeredMatch(BaseModel):
     destination_port: int | None
 
 
-class TrafficCounts(BaseModel):
+class CountedTraffic(BaseModel):
     packets: int
     bytes: int
     reply_packets: int
@@ -87,7 +87,7 @@ class Decision(Quote):
     id: str
     state: State
     cause: str | None = Field(None, description="Why it is interrupted.")
-    traffic: TrafficCounts | None = Field(None, description="When one live request is read.")
+    traffic: CountedTraffic | None = Field(None, description="When one live request is read.")
 
 
 class Page(BaseModel):

@@ -134,6 +134,11 @@ class _Version1:
             live = self._live_request(history.running[name], flow, reservation)
             history.earned += live.flow.usage(progress["slot"]).earned
             connection.execute("INSERT INTO flows VALUES (?, ?, ?, ?, ?)", flow_row(number, live))
+        connection.execute(
+            "UPDATE requests SET changes = json_set(changes, '$.cause', ?) "
+            "WHERE number IN (SELECT number FROM flows WHERE state = 'interrupted')",
+            [_NO_ROUTE],
+        )
         links = list(self._inventory.links)
         snapshot = Snapshot(
             scenario=self._inventory.scenario,
