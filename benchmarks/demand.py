@@ -10,6 +10,7 @@ import tollway
 from tollway.formats.topologies import read_topology
 from tollway.formats.topologies.importing import scenario_on, without_capacities
 
+TUNING_SEEDS = 1000, 1001
 SMALL = {"capacity": (600, 1000), "preinstalled": (2, 4)}
 TINY = {"capacity": (12, 24), "preinstalled": 0}
 FIFTH = {"arrivals": (200, 400)}
@@ -25,7 +26,8 @@ CASES = {
         "steady", 100, FIFTH, SMALL | {"instantiation_cost": (200, 300), "preinstalled": 0},
     ),
     "sparse": ("steady", 2000, SPARSE, {"capacity": (50, 80), "preinstalled": 0}),
-    "rich bursts": ("rich-bursts", 100, {"arrivals": (50, 150), "burst_height": 8}, SMALL),
+    "rich bursts": ("rich-bursts", 100, {"arrivals": (50, 150)}, SMALL),
+    "tall rich bursts": ("rich-bursts", 100, {"arrivals": (50, 150), "burst_height": 8}, SMALL),
     "payment cycle": ("payment-cycle", 100, FIFTH, SMALL),
     "heavy tails": (
         "steady", 100, FIFTH | {"duration": (1, 200), "duration_tail": 1.2, "payment_spread": 0.5},
@@ -42,7 +44,9 @@ TRACE_CASES = {
 }
 
 
-def draw(name, seed, nodes=30):
+def draw(name, seed, nodes=30, trace=None):
+    if name in TRACE_CASES:
+        return from_trace(name, seed, trace)
     pattern, slots, demand, supply = CASES[name]
     scenario = tollway.generate(nodes, seed=seed, settings=tollway.ScenarioSettings(**supply))
     settings = tollway.WorkloadSettings(**demand)

@@ -20,7 +20,7 @@ class Settings(Record):
     """`exp-cost`: the base of the exponential. A larger one keeps prices low for longer."""
     exp_scale: Annotated[float, Field(ge=0, le=1000)] = 2
     """`exp-cost`: the price of a full resource, as a multiple of the mean profit that it yields."""
-    dual_step: Annotated[float, Field(ge=0, le=1000)] = 0.1
+    dual_step: Annotated[float, Field(ge=0, le=1000)] = 0.03
     """`dual-descent`: its step size, as a multiple of the mean profit that a resource yields."""
     instance_share: Annotated[float, Field(ge=0, le=1)] = 0.25
     """`exp-cost` and `dual-descent`: the part of a new instance's cost that a request pays."""

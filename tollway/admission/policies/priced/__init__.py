@@ -1,1 +1,1 @@
-"""The policy `priced`: a forecast of demand, and the prices at which it just fits."""
+"""The policy `priced`: a history of requests, forecasts from it, and the prices that they imply."""

@@ -1,157 +1,204 @@
-"""What the priced policy remembers of past requests, and the demand that it expects from them."""
+"""Forecasts of demand by the method of analogues: what followed past periods that were like now.
+
+A period is described by its load for each function, its load near each data centre, and its mean
+profit. Two periods are alike if χ² tests cannot tell them apart, given the noise of arrivals and of
+the sample. A forecast costs O(R) for R remembered rows. The method is E. N. Lorenz's (1969).
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from tollway.admission.policies.base import Memory
-from tollway.admission.profit import revenue
-from tollway.admission.requests import NONE, Requests
-from tollway.topology.arrays import Floats
-from tollway.topology.network import Network
+from tollway.admission.policies.priced.history import Rows, period_length, without_outliers
+from tollway.admission.policies.priced.parameters import PARAMETERS
+from tollway.topology.arrays import Floats, Ints
 
-_ROWS_PER_SLOT = 2000
-_ROWS_WANTED = 6000
-_MOST_SLOTS = 50
-_DELAY_ROUNDING = 1 + 1e-6  # a sample is kept in single precision
-_SURPRISE = 4.0  # standard deviations in one function's share that mean demand has changed
-
-# Columns of a sample. A row stands for WEIGHT requests, which arrived AGE slots ago.
-_SOURCE, _DESTINATION, _FUNCTION, _BANDWIDTH, _DURATION, _PAYMENT, _WEIGHT, _AGE = range(8)
-# Only samples with delay bounds or chains have a DELAY and later functions, padded with -1.
-_DELAY = 8
-_NO_ROWS = np.empty((0, 8), np.float32)
+_MEDIAN_OF_CHI_SQUARED = 0.455  # with one degree of freedom
 
 
-class Forecast(NamedTuple):
-    requests: Requests
-    per_slot: Floats
-    """How many like each request arrive in a slot."""
+class SamplePath(NamedTuple):
+    """One possible future: which remembered rows arrive again, when, and how many times."""
+
+    row: Ints
+    slot: Ints
+    weight: Floats
 
 
-class Arrivals(NamedTuple):
-    """A sample of the present slot's requests, and of earlier slots since demand last changed."""
+class Present(NamedTuple):
+    """How the last slot of the history relates to the slot that is being priced."""
 
-    past: Floats
-    present: Floats
-    past_slots: float = 0
-    stable_slots: float = 0
-    """Whole slots since demand last changed."""
-    seen_slots: float = 0
-    """Whole slots since the first request."""
-    arrived: float = 0
-    batches: float = 0
-    usual_batches: float = 1
+    last_slot: int
+    seen_share: float
+    """The part of the last slot's requests that has arrived."""
+    undecided: float
+    """The requests that the present slot still has to decide, as a multiple of those."""
+    has_batch: bool
+    """Whether the last slot's requests include a batch that is about to be decided."""
 
-    @classmethod
-    def load(cls, memory: Memory) -> "Arrivals":
-        if "tally" not in memory:
-            return cls(_NO_ROWS, _NO_ROWS)  # type: ignore[arg-type]
-        return cls(memory["past"], memory["present"], *memory["tally"].tolist())
 
-    def dump(self) -> Memory:
-        return {"past": self.past, "present": self.present, "tally": np.array(self[2:], float)}
+class Forecast:
+    """Demand that only one slot has shown is not expected again, except while it is decided."""
 
-    @property
-    def usual_count(self) -> float:
-        return float(self.past[:, _WEIGHT].sum()) / max(self.past_slots, 1)
+    def __init__(self, rows: Rows, present: Present) -> None:
+        self.rows, self._present = rows, present
+        self._slot = slot = rows["slot"].copy()
+        self.period, self._age = period_length(rows), present.last_slot + 1 - int(slot[0])
+        self.duration, margin = without_outliers(rows["duration"]), without_outliers(rows["margin"])
+        self._weight = rows["weight"] / np.where(slot == present.last_slot, present.seen_share, 1.0)
+        self.is_unprecedented = self._cut_richest_slot(margin * self.duration)
+        """Whether the forecast rests on a batch that is far richer than any earlier slot."""
 
-    @property
-    def progress(self) -> float:
-        """How much of the slot seems to be over. The engine has no clock to ask."""
-        by_count = self.arrived / max(self.usual_count, 1)
-        return min(1.0, max(self.batches / self.usual_batches, by_count))
+        # The history is compared in steps of a period, or in shorter ones while it is short.
+        self._step = min(self.period, max(self._age // PARAMETERS.periods_per_duration, 1))
+        self._steps = -(-self._age // self._step)
+        self._steps_ago = (present.last_slot - slot) // self._step
+        load = self._weight * self.duration
+        self._by_function = self._totals(rows["chain"][:, 0], load)
+        self._by_place = self._totals(rows["nearest"], load)
+        self._profit = np.bincount(self._steps_ago, load * margin, self._steps).astype(np.float64)
+        self._margin_variance = float(margin.var())
+        self._unlike_now = self._unlike_latest(1)
 
-    def add(self, network: Network, items: Requests) -> "Arrivals":
-        stride = len(items) // _ROWS_PER_SLOT + 1
-        kept = items[::stride]
-        weight = np.full(len(kept), len(items) / max(len(kept), 1))
-        columns = [
-            kept.source, kept.destination, kept.function, kept.bandwidth, kept.duration,
-            revenue(network, kept), weight, np.zeros(len(kept)),
-        ]  # fmt: skip
-        if (is_bounded := np.isfinite(kept.max_delay)).any() or kept.has_chains:
-            columns += [np.where(is_bounded, kept.max_delay, NONE), *kept.chain.T[1:]]
-        present = _joined(self.present, np.array(columns).T)
-        if len(present) > 1.5 * _ROWS_PER_SLOT:
-            weights = np.add.reduceat(present[:, _WEIGHT], np.arange(0, len(present), 2))
-            present = present[::2].copy()
-            present[:, _WEIGHT] = weights
-        return self._replace(
-            present=present, arrived=self.arrived + len(items), batches=self.batches + 1
+    def _cut_richest_slot(self, profit: Floats) -> bool:
+        """Scale the slot that offered the most profit down to the second."""
+        number = np.cumsum(np.diff(self._slot, prepend=self._slot[0]) > 0)
+        totals = np.bincount(number, profit * self._weight)
+        second, richest = np.argsort(totals, kind="stable")[-2:]
+        if self._present.has_batch and richest == number[-1]:
+            return bool(totals[richest] > 2 * totals[second])
+        self._weight[number == richest] *= totals[second] / totals[richest]
+        return False
+
+    def _totals(self, group: Ints, load: Floats) -> Floats:
+        """`[sum or its variance, steps ago, group]`."""
+        groups = int(group.max()) + 1
+        cell, cells = self._steps_ago * groups + group, self._steps * groups
+        sums = [np.bincount(cell, each, cells) for each in (load, load**2)]
+        return np.reshape(sums, (2, self._steps, groups))
+
+    def _unlike_latest(self, window: int) -> Floats:
+        """`[steps ago]`: how surely the `window` steps up to then differ from the latest ones."""
+        count = np.minimum(window, self._steps - np.arange(self._steps))[:, None]
+        tests, tolerance = (
+            [],
+            np.maximum(self._fluctuation() / np.sqrt(window), PARAMETERS.tolerance),
+        )
+        for totals in (self._by_function, self._by_place):
+            sums, variances = (_moving_sum(each, window) for each in totals)
+            tests.append((sums / count, variances / count**2, tolerance))
+        load = sums.sum(axis=1, keepdims=True)
+        load[load <= 0] = np.nan  # a step without requests has no mean profit to compare
+        variances = self._margin_variance * variances.sum(axis=1, keepdims=True) / load**2
+        margin = _moving_sum(self._profit[:, None], window) / load
+        tests.append((margin, variances, PARAMETERS.tolerance))
+        surprises = [_surprise(mean, mean[:1], var + var[:1], share) for mean, var, share in tests]
+        unlike: Floats = np.max(surprises, axis=0)
+        return unlike
+
+    def _fluctuation(self) -> float:
+        """By what share the load usually changes from one step to the next, beyond chance."""
+        load, variance = self._by_function.sum(axis=2)
+        mean = (load[1:] + load[:-1]) / 2
+        if not (seen := mean > 0).any():
+            return 0.0
+        change = np.diff(load) ** 2 / _MEDIAN_OF_CHI_SQUARED - variance[1:] - variance[:-1]
+        return float(np.sqrt(np.clip(np.median(change[seen] / mean[seen] ** 2), 0, 0.25)))
+
+    def steady_demand(self, most_rows: int) -> tuple[Ints, Floats, float]:
+        """Rows of the periods like the present one; how many like each would be running if all were
+        admitted, by Little's law; and the arrivals in a slot."""
+        steps_ago = np.arange(self._steps)
+        share = _likelihood(self._unlike_now) / (1 + steps_ago) ** PARAMETERS.recency
+        slots = np.minimum(self._step, self._age - steps_ago * self._step)
+        rate = self._weight * share[self._steps_ago] / (share @ slots)
+        row, rate = _resampled(rate, most_rows, 0.5)
+        live = rate * np.minimum(self.duration[row], PARAMETERS.trust * self._age)
+        return row, live, float(rate.sum())
+
+    def payback(self) -> float:
+        """The slots in which a new instance has to repay its cost: as long as demand is trusted to
+        last, and no longer than the mix of functions has tended to."""
+        starts = np.arange(0, self._steps, PARAMETERS.periods_per_duration)
+        sums, variances = np.add.reduceat(self._by_function, starts, axis=1)
+        total = sums.sum(axis=1)
+        seen = total > 0
+        share, noise = (
+            sums[seen] / total[seen, None],
+            variances[seen].sum(axis=1) / total[seen] ** 2,
+        )
+        variance = (noise[1:] + noise[:-1])[:, None] * (share[1:] + share[:-1]) / 2
+        surprise = _surprise(share[1:], share[:-1], variance, 2 * PARAMETERS.tolerance)
+        turnover = np.abs(np.diff(share, axis=0))[surprise > PARAMETERS.novelty].sum() / 2
+        longest = min(PARAMETERS.longest_payback * self.period, PARAMETERS.trust * self._age)
+        return float(
+            min(longest, PARAMETERS.payback_share * self._age / turnover) if turnover else longest
         )
 
-    def end_slot(self) -> "Arrivals":
-        if not (self.seen_slots or self.arrived):
-            return self
-        known = self._since_change()
-        rows = _joined(known.present, known.past)
-        rows[:, _AGE] += 1
-        slots = min(known.past_slots + 1, _MOST_SLOTS)
-        if len(rows) > _ROWS_WANTED:
-            slots = min(slots, float(rows[_ROWS_WANTED, _AGE]))
-        return Arrivals(
-            past=rows[rows[:, _AGE] <= slots],
-            present=rows[:0],
-            past_slots=slots,
-            stable_slots=known.stable_slots + 1,
-            seen_slots=self.seen_slots + 1,
-            usual_batches=self.batches or self.usual_batches,
+    def sample_paths(self, now: int, slots: int) -> list[SamplePath]:
+        """Futures of so many slots. Each goes back to an analogue and repeats what came since."""
+        unlike = np.maximum(self._unlike_now, self._unlike_latest(PARAMETERS.periods_per_duration))
+        # If nothing was like the present, the best guess is that it goes on.
+        unlike[1] = min(unlike[1], PARAMETERS.novelty)
+        lags = np.arange(1, self._steps)
+        chance = np.cumsum(_likelihood(unlike[1:]) / lags**PARAMETERS.recency)
+        offsets = (np.arange(PARAMETERS.paths) + 0.5) / PARAMETERS.paths
+        chosen = lags[np.searchsorted(chance, offsets * chance[-1])] * self._step
+        slots = min(slots, int(PARAMETERS.trust * self._age))
+        futures = {lag: self._repeat(lag, now, slots) for lag in set(chosen.tolist())}
+        paths = []
+        for lag, offset in zip(chosen.tolist(), offsets, strict=True):
+            row, slot, weight = futures[lag]
+            kept, weight = _resampled(weight, PARAMETERS.path_rows, offset)
+            paths.append(SamplePath(row[kept], slot[kept], weight))
+        return paths
+
+    def _repeat(self, lag: int, now: int, slots: int) -> SamplePath:
+        """The rest of the slot `now`, and then the last `lag` slots again and again."""
+        last_slot, seen_share, undecided, _ = self._present
+        start, end = last_slot + 1 - lag, now + slots
+        shifts = np.arange(lag, end - start, lag)
+        first, present, *stops = np.searchsorted(self._slot, [start, last_slot, *(end - shifts)])
+        row = np.concatenate(
+            [np.arange(present, len(self._slot)), *(np.arange(first, stop) for stop in stops)]
         )
-
-    def forecast(self) -> tuple[Forecast, float]:
-        """Return the demand to plan for, and the whole slots for which it has been like that."""
-        known = self._since_change()
-        rows = _joined(known.present, known.past)
-        delay = rows[:, _DELAY] if rows.shape[1] > _DELAY else np.full(len(rows), NONE)
-        requests = Requests.from_columns(
-            id="",
-            source=rows[:, _SOURCE],
-            destination=rows[:, _DESTINATION],
-            chain=np.column_stack([rows[:, _FUNCTION], rows[:, _DELAY + 1 :]]),
-            bandwidth=rows[:, _BANDWIDTH],
-            duration=rows[:, _DURATION],
-            payment=rows[:, _PAYMENT],
-            max_delay=np.where(delay < 0, np.inf, delay * _DELAY_ROUNDING),
+        count = len(self._slot) - present
+        slot = self._slot[row] + np.repeat(
+            [now - last_slot, *shifts], [count, *(np.array(stops) - first)]
         )
-        slots = known.past_slots + self.progress or 1.0
-        return Forecast(requests, rows[:, _WEIGHT].astype(np.float64) / slots), known.stable_slots
-
-    def _since_change(self) -> "Arrivals":
-        """Forget the past if the present slot's mix of functions is unlike it."""
-        if not (len(self.past) and len(self.present)):
-            return self
-        kinds = int(max(self.past[:, _FUNCTION].max(), self.present[:, _FUNCTION].max())) + 1
-        before, now = (
-            np.bincount(rows[:, _FUNCTION].astype(np.int64), minlength=kinds)
-            for rows in (self.past, self.present)
-        )
-        ratio = len(self.present) / len(self.past)
-        deviation = np.sqrt(before * ratio * (1 + ratio) + 1)
-        if (np.abs(now - before * ratio) <= _SURPRISE * deviation).all():
-            return self
-        return self._replace(past=self.past[:0], past_slots=0, stable_slots=0)
+        weight = self._weight[row] * (slot > now)
+        weight[:count] = self._weight[present:] * seen_share * undecided
+        return SamplePath(row, slot, weight)
 
 
-def _joined(upper: Floats, lower: Floats) -> Floats:
-    width = max(upper.shape[1], lower.shape[1])
-    rows = np.full((len(upper) + len(lower), width), NONE, upper.dtype)  # single precision
-    rows[: len(upper), : upper.shape[1]], rows[len(upper) :, : lower.shape[1]] = upper, lower
-    return rows
+def _moving_sum(values: Floats, window: int) -> Floats:
+    """Of each row and the rows after it."""
+    sums = values.copy()
+    for shift in range(1, window):
+        sums[:-shift] += values[shift:]
+    return sums
 
 
-def single_functions(network: Network, requests: Requests) -> Requests:
-    """One request for each function asked for; those of a chain share its payment and traffic."""
-    rows, positions = np.nonzero(requests.chain != NONE)
-    function = requests.chain[rows, positions]
-    size = network.size_ghz[function]
-    share = size / np.bincount(rows, size)[rows]
-    return Requests.from_columns(
-        id="",
-        source=requests.source[rows],
-        destination=requests.destination[rows],
-        chain=function,
-        bandwidth=requests.bandwidth[rows] * share,
-        duration=requests.duration[rows],
-        payment=revenue(network, requests)[rows] * share,
-    )
+def _surprise(one: Floats, other: Floats, variance: Floats, tolerance: float) -> Floats:
+    """For each row, by how many standard deviations χ² exceeds its mean."""
+    variance = variance + (tolerance * (one + other) / 2) ** 2
+    counts = variance > 0
+    squares = np.divide((one - other) ** 2, variance, out=np.zeros(variance.shape), where=counts)
+    freedom = np.maximum(counts.sum(axis=1), 1)
+    surprise: Floats = (squares.sum(axis=1) - freedom) / np.sqrt(2 * freedom)
+    return surprise
+
+
+def _likelihood(surprise: Floats) -> Floats:
+    """One standard deviation is no evidence of a difference, and six are proof."""
+    return np.where(surprise < 6, np.exp(-(np.maximum(surprise - 1, 0) ** 2) / 2), 0.0)
+
+
+def _resampled(weight: Floats, most: int, offset: float) -> tuple[Ints, Floats]:
+    """Systematic sampling: at most so many positions, with weights that keep every sum."""
+    if np.count_nonzero(weight) <= most:
+        return np.flatnonzero(weight), weight[weight > 0]
+    totals = np.cumsum(weight)
+    unit = totals[-1] / most
+    draws = np.bincount(np.searchsorted(totals, (np.arange(most) + offset) * unit))
+    kept = np.flatnonzero(draws)
+    return kept, draws[kept] * unit

@@ -1,7 +1,7 @@
 """An online policy that charges requests for the capacity that they keep from later ones."""
 
 from collections.abc import Iterable
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,119 +10,218 @@ from tollway.admission.batch import Batch
 from tollway.admission.ledger import Ledger
 from tollway.admission.policies.base import Policy
 from tollway.admission.policies.migration import gainful_moves
-from tollway.admission.policies.priced.capacity_prices import Plan, make_plan
-from tollway.admission.policies.priced.forecast import Arrivals, single_functions
-from tollway.admission.requests import Requests
+from tollway.admission.policies.priced import history
+from tollway.admission.policies.priced.forecast import Forecast, Present
+from tollway.admission.policies.priced.history import NO_ROWS, Rows, Tally
+from tollway.admission.policies.priced.parameters import PARAMETERS
+from tollway.admission.policies.priced.prices import PricedBatch, Prices, Timing, compute_prices
+from tollway.admission.policies.priced.steady_state import SteadyState
+from tollway.admission.requests import NONE, Requests
 from tollway.admission.solvers.assignment.auction import pack_by_auction
+from tollway.admission.solvers.release import instances_to_release
 from tollway.topology.arrays import Floats, Ints
-from tollway.topology.network import Network
+from tollway.topology.network import Renumbering
 from tollway.topology.units import to_megabits
 
-_FEWEST_REQUESTS = 30  # to learn a price from
-_DISCOUNT = 0.9  # a request that is worth just the price is better than one that may not come
-_LINK_DISCOUNT = 0.8  # lower, as links get no rebate for the rest of the present slot
-_PAYBACK_DURATIONS = 2.5
-_MOST_EXTRA_PAYBACK = 20
+
+class _Basis(NamedTuple):
+    """What was true when the prices were computed."""
+
+    slot: int
+    period: int
+    arrivals: int
+    """`Tally.total`."""
+    usable: int
+    """The arcs that were up and the functions that were on offer, counted together."""
+    for_one_batch: int
+    """Whether the prices rest on a batch that is not expected again."""
 
 
 class Priced(Policy):
-    """Learns what room and instances are worth from past arrivals, and sees no future ones.
+    """Bid-price control: a request is admitted if it earns more than the resources that it holds
+    are expected to earn from later requests.
 
-    A request pays, notionally, for the room, the instance and the bandwidth that it holds. A new
-    instance costs it only the part that reuse is not expected to repay. Idle instances go when a
-    request wants their room and the plan does not want them. Its first slot has true costs.
+    It remembers a sample of past requests (`history`), and forecasts from it (`forecast`). One
+    linear program then prices instances and links (`steady_state`), and another prices capacity in
+    each coming period (`lookahead`). The prices steer decisions and never enter the profit.
+
+    A lone request never raises the prices that it meets, and neither does a refusal just before it.
     """
 
     def observe(self, ledger: Ledger) -> None:
-        arrivals = Arrivals.load(self.memory)
-        is_planned = 0 < arrivals.arrived == self._planned_count() and arrivals.seen_slots
-        self.memory |= arrivals.end_slot().dump()
-        if not is_planned:
-            self._replan(ledger)
-        self.memory["planned_count"] = np.zeros(1)
+        if self._slots_until_stale(ledger) == 0:
+            self._update_prices(ledger)
 
     def adjust(self, ledger: Ledger) -> Iterable[Action] | None:
-        if not len(ledger.running):
+        if self._is_settled(ledger):
             return None
-        charge, creation = self._charges(ledger.network)
-        tolls = to_megabits(float(self._plan().arc_price @ ledger.arc_load))
-        if tolls > (charge * ledger.live).sum():
-            return None  # links are the scarcer thing, and moves are chosen without their prices
-        processing = ledger.network.processing_cost + charge
-        moves = gainful_moves(ledger, pack_by_auction, processing, creation)
-        return [moves] if len(moves.row) else None
+        network, prices = ledger.network, self._prices()
+        # Moves are chosen without the prices of links, so there are none if links are scarcer.
+        links_worth = to_megabits(float(prices.arc_charge @ ledger.arc_load))
+        if links_worth <= (prices.charge * ledger.live).sum():
+            moves = gainful_moves(
+                ledger,
+                pack_by_auction,
+                network.processing_cost + prices.charge,
+                network.instantiation_cost * prices.creation_share,
+                least_saving=PARAMETERS.migration_margin * prices.charge,
+            )
+            if len(moves.row):
+                self.memory.pop("settled", None)
+                return [moves]
+        state = self._state(ledger)
+        if "settled" not in self.memory or self.memory["settled"][1:].tolist() != state:
+            self.memory["settled"] = np.array([ledger.slot, *state])
+        return None
+
+    def skip(self, ledger: Ledger, slots: int) -> int:
+        return int(min(slots, self._slots_until_stale(ledger))) if self._is_settled(ledger) else 0
 
     def prepare(self, ledger: Ledger, requests: Requests) -> Iterable[Action]:
-        arrivals = Arrivals.load(self.memory).add(ledger.network, requests)
-        self.memory |= arrivals.dump()
-        # Requests that come one by one cause a new plan only when they have doubled in number.
-        is_news = arrivals.arrived >= max(2 * self._planned_count(), arrivals.usual_count / 16)
-        if is_news or "demand" not in self.memory:
-            self._replan(ledger)
-        released = self._room_to_make(ledger, single_functions(ledger.network, requests))
+        if "pending" not in self.memory:  # any other memory is in an earlier release's layout
+            self.memory = {"history": NO_ROWS, "pending": NO_ROWS, "tally": np.array(Tally())}
+        tally = self._tally().after(ledger.slot, len(requests))
+        self.memory["tally"] = np.array(tally)
+        rows, is_large = (
+            history.as_rows(requests, tally),
+            len(requests) >= PARAMETERS.fewest_in_batch,
+        )
+        is_due = self._are_prices_due(ledger, tally, len(requests))
+        if is_due and not is_large:
+            self._update_prices(ledger)
+        self._remember(ledger, rows)
+        if is_due and is_large:
+            self._update_prices(ledger, len(requests))
+
+        network = ledger.network
+        most_needed = float(network.size.max()) * requests.chain.size
+        if ledger.free.min() >= most_needed or not (spare := self.spare_instances(ledger)).any():
+            return []
+        released = instances_to_release(self.price(ledger.batch(requests, self.settings)), spare)
         return [Release(released)] if released.any() else []
 
+    def spare_instances(self, ledger: Ledger) -> Ints:
+        kept_idle = np.maximum(self.memory.get("kept_instances", 0.0) - ledger.live, 0)
+        spare: Ints = np.maximum(ledger.idle - kept_idle, 0).astype(np.int64)
+        return spare
+
     def price(self, batch: Batch) -> Batch:
-        charge, creation = self._charges(batch.network)
-        # What is left of the present slot is lost if nobody takes it, so that part is not charged.
-        return replace(
-            batch,
-            processing_cost=batch.processing_cost + charge,
-            instantiation_cost=creation,
-            arc_price=_LINK_DISCOUNT * self._plan().arc_price,
-            rebate=Arrivals.load(self.memory).progress * charge,
-            thorough=False,
-        )
+        basis, tally = self._basis(), self._tally()
+        timing = Timing(basis.period, tally.slot - basis.slot, tally.progress)
+        return PricedBatch.of(batch, self._prices(), timing)
 
     def datacenter_prices(self) -> Floats | None:
-        return _DISCOUNT * self._plan().room_price if "demand" in self.memory else None
+        return self.memory.get("mean_capacity_price")
 
-    def _plan(self) -> Plan:
-        return Plan(*(self.memory[name] for name in Plan._fields))
+    def link_prices(self) -> Floats | None:
+        return self.memory.get("arc_charge")
 
-    def _planned_count(self) -> float:
-        return float(self.memory.get("planned_count", [0.0])[0])
+    def renumber(self, renumbering: Renumbering) -> None:
+        """Keep the requests. The next arrival has the prices computed again."""
+        if "pending" in self.memory:
+            rows = history.joined(self.memory["history"], self.memory["pending"])
+            rows = history.renumbered(rows, renumbering)
+            self.memory = {"history": rows, "pending": NO_ROWS, "tally": self.memory["tally"]}
 
-    def _charges(self, network: Network) -> tuple[Floats, Floats]:
-        """By function and data centre: the charge for each slot, and that for a new instance."""
-        plan = self._plan()
-        charge = _DISCOUNT * (plan.stock_price + np.outer(network.size_ghz, plan.room_price))
-        return charge, network.instantiation_cost * (1 - plan.credit)
+    def _tally(self) -> Tally:
+        return Tally(*self.memory["tally"].tolist())
 
-    def _replan(self, ledger: Ledger) -> None:
-        arrivals, plan = Arrivals.load(self.memory), Plan.nothing_scarce(ledger)
-        if arrivals.seen_slots and len(arrivals.past) + len(arrivals.present) >= _FEWEST_REQUESTS:
-            (requests, per_slot), stable_slots = arrivals.forecast()
-            duration, batch = requests.duration, ledger.batch(requests, self.settings)
-            # Arrivals are trusted to go on only for twice as long as they have so far.
-            live = per_slot * np.minimum(duration, 2 * (arrivals.seen_slots + 1))
-            payback = _PAYBACK_DURATIONS * duration.mean() + min(stable_slots, _MOST_EXTRA_PAYBACK)
-            last = self._plan() if "demand" in self.memory else plan
-            if batch.needs_routing:
-                from tollway.admission.policies.priced.route_prices import make_route_plan
+    def _basis(self) -> _Basis:
+        return _Basis(*self.memory["basis"].tolist())
 
-                plan = make_route_plan(ledger, batch, live, payback)
-            else:
-                profit = batch.profit / duration[:, None]
-                plan = make_plan(ledger, profit, requests.function, live, payback, last)
-        self.memory |= {**plan._asdict(), "planned_count": np.array([arrivals.arrived], float)}
+    def _prices(self) -> Prices:
+        return Prices(*(self.memory[name] for name in Prices._fields))
 
-    def _room_to_make(self, ledger: Ledger, items: Requests) -> Ints:
-        """Try the batch as if unwanted idle instances were gone, and release only what it needs."""
-        size, released = ledger.network.size, np.zeros_like(ledger.idle)
-        unwanted = np.floor(ledger.live + ledger.idle - self._plan().demand)
-        unwanted = np.clip(unwanted, 0, ledger.idle).astype(np.int64)
-        is_tight = ledger.free < size[items.function].sum(dtype=np.float64)
-        if not unwanted[:, is_tight].any():
-            return released
-        bins = self.price(ledger.batch(items, self.settings)).unconstrained_bins()
-        spare_room = size @ unwanted
-        roomier = replace(bins, free=bins.free + spare_room)
-        left = roomier.after(pack_by_auction(roomier))
-        unwanted, lacking = np.minimum(unwanted, left.idle), spare_room - left.free
-        for site in np.flatnonzero(lacking > 0):
-            for function in np.argsort(-unwanted[:, site], kind="stable"):
-                needed = max(-(-lacking[site] // size[function]), 0)
-                released[function, site] = min(needed, unwanted[function, site])
-                lacking[site] -= released[function, site] * size[function]
-        return released
+    def _remember(self, ledger: Ledger, rows: Rows) -> None:
+        """New rows wait in a short array, so that one request does not rewrite the long one."""
+        self.memory["pending"] = history.joined(self.memory["pending"], rows)
+        if len(self.memory["pending"]) > PARAMETERS.pending_rows:
+            self.memory |= {"history": self._history(ledger), "pending": NO_ROWS}
+
+    def _history(self, ledger: Ledger) -> Rows:
+        if not len(self.memory["pending"]):
+            return self.memory["history"]
+        new = history.worth_remembering(ledger.network.intact, self.memory["pending"])
+        return history.thinned(history.joined(self.memory["history"], new), ledger.slot)
+
+    def _are_prices_due(self, ledger: Ledger, tally: Tally, batch_size: int) -> bool:
+        """For a lone request, a refusal just before it cannot change the answer to yes."""
+        if "basis" not in self.memory:
+            return True
+        basis, network = self._basis(), ledger.network
+        if basis.for_one_batch or basis.usable != _usable(ledger):
+            return True
+        elapsed, is_large = ledger.slot - basis.slot, batch_size >= PARAMETERS.fewest_in_batch
+        is_old = tally.batches == 1 and elapsed >= PARAMETERS.update_periods * basis.period
+        if is_large and (is_old or (basis.period == 1 and 2 * batch_size >= tally.requests)):
+            return True
+        if len(self.memory["capacity_curve"]) == 1:
+            news = max(tally.total - basis.arrivals, elapsed * float(self.memory["arrival_rate"]))
+            return is_old and news >= min(PARAMETERS.update_arrivals, basis.arrivals / 4)
+        change = np.abs(network.size @ (ledger.live - self.memory["live_then"])).sum(dtype=float)
+        return is_old or bool(change > PARAMETERS.update_load * network.capacity.sum(dtype=float))
+
+    def _slots_until_stale(self, ledger: Ledger) -> float:
+        """Prices above zero are also computed again after a silence, so they fall with demand."""
+        if "basis" not in self.memory:
+            return np.inf
+        basis, prices = self._basis(), self._prices()
+        if not (prices.charge.any() or prices.arc_charge.any()):
+            return np.inf
+        if basis.for_one_batch:
+            return 0
+        rate = max(float(self.memory["arrival_rate"]), 1 / basis.period)
+        silence = max(basis.period, int(PARAMETERS.missed_arrivals / rate))
+        return max(max(basis.slot, self._tally().slot) + silence - ledger.slot, 0)
+
+    def _update_prices(self, ledger: Ledger, batch_size: int = 0) -> None:
+        """`batch_size` counts the requests that are remembered but not decided yet."""
+        tally, rows = self._tally(), self._history(ledger)
+        progress = tally.progress if tally.slot == ledger.slot else 1.0
+        earlier = int(np.searchsorted(rows["slot"], ledger.slot))
+        if len(rows) - earlier >= PARAMETERS.fewest_in_batch:
+            undecided = (1 - progress) / progress + batch_size / tally.requests
+            present = Present(ledger.slot, progress, undecided, batch_size > 0)
+        else:
+            present, rows = Present(ledger.slot - 1, 1.0, 1 - progress, False), rows[:earlier]
+        rows = history.recent(rows, present.last_slot)
+
+        steady, prices, rate = SteadyState.nothing_scarce(ledger), Prices.zero(ledger), 0.0
+        basis = _Basis(ledger.slot, 1, 0, _usable(ledger), False)
+        if len(rows) and rows["slot"][0] < rows["slot"][-1]:  # one slot shows no rate of arrivals
+            forecast = Forecast(rows, present)
+            last = SteadyState._make(self.memory.get(*each) for each in steady._asdict().items())
+            steady, prices, rate = compute_prices(ledger, self.settings, forecast, last)
+            basis = basis._replace(
+                period=forecast.period,
+                arrivals=tally.total,
+                for_one_batch=forecast.is_unprecedented,
+            )
+        self.memory |= steady._asdict() | prices._asdict()
+        self.memory |= {
+            "basis": np.array(basis),
+            "arrival_rate": np.array(rate),
+            "live_then": ledger.live,
+        }
+
+    def _is_settled(self, ledger: Ledger) -> bool:
+        """Whether each function of a chain has had its turn to migrate, and nothing has changed
+        since. With fewer slots left, no move gains more than it did then."""
+        if not len(ledger.running) or "basis" not in self.memory:
+            return True
+        if "settled" not in self.memory:
+            return False
+        since, *state = self.memory["settled"].tolist()
+        turns = (ledger.running.requests.chain != NONE).sum(axis=1).max()
+        return bool(ledger.slot - since >= turns) and state == self._state(ledger)
+
+    def _state(self, ledger: Ledger) -> list[float]:
+        """Changes whenever anything does that a migration depends on."""
+        counts = self._tally().total, self._basis().slot, _usable(ledger), len(ledger.running)
+        return [*counts, ledger.profit]
+
+
+def _usable(ledger: Ledger) -> int:
+    network = ledger.network
+    offered = np.count_nonzero(network.processing_cost < np.inf)
+    return len(network.arc_up) - 2 * len(network.down) + int(offered)

@@ -1,0 +1,88 @@
+"""The tuning of `priced`. No value is in slots or in money, so neither unit matters.
+
+Time is counted in periods, whose length follows from the demand (`history.period_length`).
+"""
+
+from tollway.admission.solvers.parameters import Count, Factor, Share
+from tollway.topology.scenario import Record
+
+
+class PricedParameters(Record):
+    # What is remembered
+    periods_per_duration: Count = 4
+    """Enough to see how prices change while a typical request runs."""
+    remembered_periods: Count = 96
+    """A cycle that is longer than this is slow enough to follow without a forecast."""
+    newest_rows: Count = 2000
+    """Of the latest period; the n-th latest keeps an n-th. It limits time and memory."""
+    oldest_rows: Count = 64
+    """Of any period. A sample path takes about this many from each."""
+    pending_rows: Count = 64
+    """Rows that gather before the long history is rewritten."""
+    outliers: Share = 0.01
+    """The largest durations and profits, which count only as much as the next largest."""
+    fewest_in_batch: Count = 16
+    """Fewer requests than this do not move the prices of their own slot."""
+
+    # The forecast
+    tolerance: Share = 0.05
+    """Periods that differ by this share are alike, however exactly they are known."""
+    novelty: Factor = 3.5
+    """The standard deviations at which a difference in demand is taken to be real."""
+    recency: Factor = 0.5
+    """Among periods that are alike, one of age n has the weight n to the minus this power."""
+    trust: Factor = 16
+    """Demand is expected to last for at most this many times as long as it has so far."""
+    longest_payback: Factor = 60
+    """Periods in which a new instance must repay its cost. Longer gains little on steady demand,
+    and loses when demand moves on."""
+    payback_share: Share = 0.67
+    """Of the time in which the mix of functions changes completely: it is partly over already."""
+
+    # The steady-state program
+    steady_rows: Count = 4000
+    routed_rows: Count = 1500
+    """Fewer than `steady_rows`, as each needs a search for its route."""
+    routed_share: Share = 0.2
+    """Below this share of chains and delay bounds, their routes are not worth the search."""
+    smoothing: Share = 0.05
+    """Choices within this part of a typical profit share a request, so the dual is smooth."""
+    evaluations: Count = 25
+    """Each solution starts from the last, so it need not converge alone."""
+    extra_instances: Factor = 0.5
+    """Demand must exceed the existing instances by this much before more are worth building."""
+
+    # The look-ahead
+    paths: Count = 12
+    """Enough for a burst that comes once in five durations to be in one of them."""
+    path_periods: Count = 10
+    """Two and a half durations. Later prices hardly affect present requests."""
+    path_rows: Count = 500
+    steps: Count = 18
+    first_step: Factor = 0.4
+    """An overload of 100% raises a price by this share of a typical profit."""
+    last_step: Factor = 0.1
+    momentum: Share = 0.6
+
+    # What is charged
+    discount: Share = 0.9
+    """Of steady-state prices: a request worth just the price beats one that may not come."""
+    link_discount: Share = 0.8
+    """Lower, as links get no rebate for the rest of the present slot."""
+    blocking: Share = 0.7
+    """In a busy network with capacity for n more instances, one more admission blocks a later
+    request with about this chance to the power n. Sample paths miss it: they see the future."""
+    migration_margin: Factor = 0.3
+    """A move must save this share of what its place is priced at, as prices are estimates."""
+
+    # When prices are computed again
+    update_periods: Factor = 0.5
+    update_load: Share = 0.04
+    """The share of all capacity that has been taken or freed, which outdates a look-ahead."""
+    update_arrivals: Count = 256
+    """Routed prices are costly. They wait for this many requests, or a quarter more than before."""
+    missed_arrivals: Factor = 4
+    """A silence in which this many requests were expected is no accident."""
+
+
+PARAMETERS = PricedParameters()

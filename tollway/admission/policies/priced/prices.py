@@ -1,0 +1,201 @@
+"""The prices that `priced` charges: how they follow from a forecast, and what a request pays."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tollway.admission.batch import Batch
+from tollway.admission.ledger import Ledger
+from tollway.admission.policies.priced.forecast import Forecast, SamplePath
+from tollway.admission.policies.priced.history import as_requests, subset, without_outliers
+from tollway.admission.policies.priced.lookahead import Candidates, capacity_prices
+from tollway.admission.policies.priced.parameters import PARAMETERS
+from tollway.admission.policies.priced.steady_state import SteadyState, solve_steady_state
+from tollway.admission.profit import revenue
+from tollway.admission.requests import NONE, Requests
+from tollway.admission.settings import Settings
+from tollway.topology.arrays import Floats, Ints
+from tollway.topology.network import Network
+
+
+class Prices(NamedTuple):
+    capacity_curve: Floats
+    """`[period, datacenter]`, for one GHz and slot. The last row holds for all later periods."""
+    mean_capacity_price: Floats
+    """`[datacenter]`: the curve's mean over a typical duration."""
+    charge: Floats
+    """`[function, datacenter]`: an instance's price for a slot, with its capacity at that mean."""
+    creation_share: Floats
+    """`[function, datacenter]`: the part of a new instance's cost that reuse will not repay."""
+    arc_charge: Floats
+    """`[arc]`, for one Mbps and slot."""
+    kept_instances: Floats
+    """`[function, datacenter]`: so many are not released."""
+    blocking: Floats
+    """What a blocked request would have kept, and the base of the chance that one is blocked."""
+
+    @classmethod
+    def zero(cls, ledger: Ledger) -> "Prices":
+        zeros, arcs = np.zeros(ledger.idle.shape), np.zeros(len(ledger.arc_load))
+        return cls(zeros[:1], zeros[0], zeros, zeros + 1, arcs, zeros, np.zeros(2))
+
+
+def compute_prices(
+    ledger: Ledger, settings: Settings, forecast: Forecast, last: SteadyState
+) -> tuple[SteadyState, Prices, float]:
+    """Return the steady state, the prices, and the arrivals that are expected in a slot."""
+    network, payback = ledger.network, forecast.payback()
+    row, live, rate = forecast.steady_demand(PARAMETERS.steady_rows)
+    requests = as_requests(subset(forecast.rows, row))
+    is_routed = np.isfinite(requests.max_delay) | (requests.chain[:, 1:] != NONE).any(axis=1)
+    is_mostly_routed = live @ is_routed > PARAMETERS.routed_share * live.sum()
+    owner, parts = _single_functions(network, requests)
+    profit = ledger.batch(parts, settings).profit / parts.duration[:, None]
+    if len(row) and (network.limits_bandwidth or is_mostly_routed):
+        from tollway.admission.policies.priced.routed_steady_state import solve_routed_steady_state
+
+        row, routed_live, _ = forecast.steady_demand(PARAMETERS.routed_rows)
+        sample = ledger.batch(as_requests(subset(forecast.rows, row)), settings)
+        steady = solve_routed_steady_state(ledger, sample, routed_live, payback)
+    else:
+        steady = solve_steady_state(ledger, profit, parts.function, live[owner], payback, last)
+
+    if is_mostly_routed or network.limits_bandwidth:
+        curve = PARAMETERS.discount * steady.capacity_price[None]
+    else:
+        curve = _look_ahead(ledger, settings, forecast, steady)
+    mean_price, size = curve[: PARAMETERS.periods_per_duration].mean(axis=0), network.size_ghz
+    ceiling = network.instantiation_cost / payback
+    repaid = np.divide(
+        steady.instance_price, ceiling, out=np.zeros(ceiling.shape), where=ceiling > 0
+    )
+    kept = (profit - np.outer(size, steady.capacity_price)[parts.function]).max(axis=1)
+    surplus = _mean_surplus(kept * parts.duration, live[owner] / parts.duration)
+    load = (size @ steady.expected_live).sum() / network.size_unit
+    utilisation = min(load / max(network.capacity.sum(dtype=np.float64), 1), 1)
+    prices = Prices(
+        capacity_curve=curve,
+        mean_capacity_price=mean_price,
+        charge=PARAMETERS.discount * steady.instance_price + np.outer(size, mean_price),
+        creation_share=np.maximum(1 - repaid, 0),
+        arc_charge=PARAMETERS.link_discount * steady.arc_price,
+        kept_instances=_instances_to_keep(
+            steady.expected_live, network.instantiation_cost, surplus
+        ),
+        blocking=np.array([surplus, PARAMETERS.blocking * utilisation]),
+    )
+    return steady, prices, rate
+
+
+def _mean_surplus(surplus: Floats, arrivals: Floats) -> float:
+    """What an admitted request keeps after paying for its capacity."""
+    pays = surplus > 0
+    return (
+        float(np.average(without_outliers(surplus[pays]), weights=arrivals[pays]))
+        if pays.any()
+        else 0.0
+    )
+
+
+def _instances_to_keep(expected: Floats, cost: Floats, surplus: float) -> Floats:
+    """The expected number, less a standard deviation for each factor e by which building an
+    instance again costs less than refusing a request loses."""
+    ratio = np.divide(surplus, cost, out=np.ones(cost.shape), where=(cost > 0) & (cost < surplus))
+    return np.where(
+        cost > 0, np.rint(np.maximum(expected - np.sqrt(expected) * np.log(ratio), 0)), 0.0
+    )
+
+
+def _look_ahead(
+    ledger: Ledger, settings: Settings, forecast: Forecast, steady: SteadyState
+) -> Floats:
+    paths = forecast.sample_paths(ledger.slot, PARAMETERS.path_periods * forecast.period)
+    is_used = np.zeros(len(forecast.rows), np.bool_)
+    for path in paths:
+        is_used[path.row] = True
+    owner, parts = _single_functions(ledger.network, as_requests(subset(forecast.rows, is_used)))
+    profit = ledger.batch(parts, settings).profit / parts.duration[:, None]
+    profit -= steady.instance_price[parts.function]
+    size = ledger.network.size_ghz[parts.function]
+    if len(owner) > is_used.sum():  # here a chain runs whole in one data centre
+        starts = np.flatnonzero(np.diff(owner, prepend=-1))
+        profit, size = np.add.reduceat(profit, starts), np.add.reduceat(size, starts)
+    candidates, number = Candidates(profit, size, forecast.duration[is_used]), is_used.cumsum() - 1
+    paths = [SamplePath(number[row], slot, weight) for row, slot, weight in paths]
+    return capacity_prices(ledger, candidates, paths, forecast.period, steady.capacity_price)
+
+
+def _single_functions(network: Network, requests: Requests) -> tuple[Ints, Requests]:
+    """A request for each function asked for, with the row that it comes from. Those of a chain
+    share its payment and traffic."""
+    if not requests.has_chains:
+        return np.arange(len(requests)), requests
+    rows, positions = np.nonzero(requests.chain != NONE)
+    function = requests.chain[rows, positions]
+    size = network.size_ghz[function]
+    share = size / np.bincount(rows, size)[rows]
+    return rows, Requests.from_columns(
+        id="",
+        source=requests.source[rows],
+        destination=requests.destination[rows],
+        chain=function,
+        bandwidth=requests.bandwidth[rows] * share,
+        duration=requests.duration[rows],
+        payment=revenue(network, requests)[rows] * share,
+    )
+
+
+class Timing(NamedTuple):
+    """Where the present lies on a curve of prices. All is in slots."""
+
+    period: int
+    elapsed: int
+    """Whole slots since the curve's start."""
+    progress: float
+    """The part of the present slot that is over. It is lost if nobody takes it, so it is free."""
+
+
+_BATCH_FIELDS = [field.name for field in fields(Batch)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PricedBatch(Batch):
+    """Its costs hold the mean price of capacity. `profit` has the price of each slot instead, and
+    a premium for the last free capacity."""
+
+    prices: Prices
+    timing: Timing
+    premium: float
+
+    @classmethod
+    def of(cls, batch: Batch, prices: Prices, timing: Timing) -> "PricedBatch":
+        given: dict[str, Any] = {name: getattr(batch, name) for name in _BATCH_FIELDS} | {
+            "processing_cost": batch.processing_cost + prices.charge,
+            "instantiation_cost": batch.instantiation_cost * prices.creation_share,
+            "arc_price": prices.arc_charge,
+            "rebate": timing.progress * prices.charge,
+            "thorough": False,
+        }
+        premium = 0.0
+        if len(prices.capacity_curve) > 1:
+            size, (surplus, base) = batch.network.size, prices.blocking.tolist()
+            unused = (batch.free + size @ batch.idle).sum(dtype=np.float64) * len(size) / size.sum()
+            # Each data centre loses half an instance to rounding.
+            premium = surplus * base ** max(unused - len(batch.free) / 2, 1)
+        return cls(**given, prices=prices, timing=timing, premium=premium)
+
+    @cached_property
+    def profit(self) -> Floats:
+        table, curve = super().profit, self.prices.capacity_curve
+        if len(curve) == 1:
+            return table
+        (period, elapsed, progress), duration = self.timing, self.requests.duration[:, None]
+        starts = np.arange(len(curve) + 1.0) * period - elapsed
+        starts[-1] = np.inf
+        held = np.maximum(np.minimum(starts[1:], duration) - np.maximum(starts[:-1], progress), 0)
+        surcharge = np.einsum("rk,kv->rv", held, curve - self.prices.mean_capacity_price)
+        table -= self.network.size_ghz[self.requests.function, None] * surcharge
+        table -= self.premium * np.minimum((duration - progress) / period, 1)
+        return table
