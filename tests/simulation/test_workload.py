@@ -9,12 +9,12 @@ import pytest
 from tests.support import ROOT, make_scenario, run_tollway
 from tollway.admission.profit import revenue
 from tollway.errors import InputError
-from tollway.formats.requests import load_requests
+from tollway.formats.requests import load_requests, save_requests
 from tollway.formats.scenarios import load_scenario
 from tollway.simulation.workload import PATTERNS, WorkloadSettings, make_workload
 from tollway.topology.generate import ScenarioSettings, generate
 from tollway.topology.network import Network
-from tollway.topology.scenario import Demand
+from tollway.topology.scenario import Demand, Scenario
 
 SCENARIO = generate(50, settings=ScenarioSettings(link_delay=(1, 5)))
 
@@ -285,3 +285,21 @@ def test_a_series_of_matrices_sets_endpoints_and_load(tmp_path):
     ]:
         with pytest.raises(InputError, match=message):
             make_workload(SCENARIO, slots=slots, matrices=path)
+
+
+@pytest.mark.parametrize("how", [{}, {"pattern": "hotspots"}, {"endpoints": "demands"}])
+def test_requests_run_between_the_hosts_that_a_scenario_lists(how, tmp_path):
+    places = {"ann": "s3", "bob": "s1", "cy": "s3"}
+    hosts = [
+        {"name": name, "switch": switch, "ip": f"172.20.0.{number}"}
+        for number, (name, switch) in enumerate(places.items(), 1)
+    ]
+    demands = [{"source": one, "destination": "s3", "value": 1} for one in ("s1", "s2")]
+    tree = SCENARIO.model_dump() | {"hosts": hosts, "demands": demands}
+    scenario = Scenario.model_validate(tree)
+    requests = draw(scenario, slots=5, arrivals=40, **how)
+    assert {name for each in requests.details for name in each[:2]} == set(places)
+    save_requests(requests, scenario, tmp_path / "requests.csv")
+    assert_same(load_requests(tmp_path / "requests.csv", scenario), requests)
+    with pytest.raises(InputError, match="two hosts"):
+        draw(Scenario.model_validate(tree | {"hosts": hosts[:1]}), slots=1, **how)

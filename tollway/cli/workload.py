@@ -97,7 +97,7 @@ def workload(
         float | None, _setting("FACTOR", "rich-bursts, payment-cycle: payments at the peak (3).")
     ] = None,
     hotspot_size: Annotated[
-        float | None, _setting("SHARE", "hotspots: the switches in one (0.1).")
+        float | None, _setting("SHARE", "hotspots: the hosts in one (0.1).")
     ] = None,
 ) -> None:
     """Draw random requests: one batch, or arrivals over time."""

@@ -1,13 +1,8 @@
-"""Random requests for a scenario.
-
-Each quantity has a random stream of its own and takes one number from it for each request or
-slot. So one setting never moves another, and a longer workload begins with the shorter one.
-"""
+"""Random requests for a scenario."""
 
 from dataclasses import replace
 from math import floor, log10
 from pathlib import Path
-from zlib import crc32
 
 import numpy as np
 
@@ -16,8 +11,10 @@ from tollway.admission.requests import MAX_SLOT, NONE, Requests
 from tollway.errors import InputError, unknown
 from tollway.formats.demand_matrices import DemandMatrix, load_demand_matrices
 from tollway.formats.requests.table import MAX_REQUESTS
+from tollway.simulation.workload_draws import WorkloadDraws
+from tollway.simulation.workload_endpoints import Endpoints
 from tollway.simulation.workload_settings import WorkloadSettings
-from tollway.topology.arrays import Bools, Floats, Ints
+from tollway.topology.arrays import Floats, Ints
 from tollway.topology.network import Network
 from tollway.topology.scenario import MAX_NUMBER, Scenario
 
@@ -48,16 +45,18 @@ def make_workload(
     200
     """
     _check_arguments(requests, slots, pattern, seed)
-    draws = _Draws(settings or WorkloadSettings(), pattern, seed)
+    draws = WorkloadDraws(settings or WorkloadSettings(), pattern, seed)
     needed = -(-(slots or 1) // draws.settings.matrix_slots)
     series = [] if matrices is None else load_demand_matrices(matrices, scenario, needed)
+    endpoints = Endpoints(scenario, draws)
+    series = [endpoints.between_hosts(matrix) for matrix in series]
     if series and not any(len(matrix.values) for matrix in series):
-        raise InputError(f"{matrices}: the matrices of these slots hold no demands")
+        raise InputError(f"{matrices}: the matrices of these slots hold no demands between hosts")
     counts = np.array([requests]) if slots is None else _arrivals(draws, slots, series)
     if (count := int(counts.sum())) > MAX_REQUESTS:
         raise InputError(f"{count:,} requests are more than the limit of {MAX_REQUESTS:,}")
     slot = np.repeat(np.arange(len(counts)), counts)
-    source, destination = _endpoints(scenario, draws, slot, series)
+    source, destination, details = endpoints.draw(slot, series)
     chain = _chains(scenario, draws, slot)
     drawn = Requests.from_columns(
         source=source,
@@ -66,6 +65,7 @@ def make_workload(
         bandwidth=_rounded(draws.amounts("bandwidth", count), *draws.settings.bandwidth),
         duration=draws.counts("duration", count),
         slot=slot,
+        details=details,
         max_delay=_delay_bounds(scenario, draws, source, destination, chain),
     )
     return _with_payments(scenario, draws, drawn)
@@ -84,61 +84,13 @@ def _check_arguments(requests: int | None, slots: int | None, pattern: str, seed
         raise InputError(f"seed: should be 0 or more, not {seed}")
 
 
-class _Draws:
-    def __init__(self, settings: WorkloadSettings, pattern: str, seed: int) -> None:
-        self.settings = settings
-        self.pattern = pattern
-        self._seed = seed
-
-    def stream(self, name: str) -> np.random.Generator:
-        # The prefix keeps these streams apart from those of a scenario with the same seed.
-        return np.random.default_rng([self._seed, crc32(f"workload/{name}".encode())])
-
-    def shares(self, name: str, count: int) -> Floats:
-        return self.stream(name).random(count)
-
-    def below(self, name: str, count: int, choices: int) -> Ints:
-        return (self.shares(name, count) * choices).astype(np.int64)
-
-    def amounts(self, setting: str, count: int) -> Floats:
-        low, high = getattr(self.settings, setting)
-        if index := getattr(self.settings, f"{setting}_tail", None):
-            return self.pareto(setting, count, low, high, index)
-        return float(low) + self.shares(setting, count) * float(high - low)
-
-    def counts(self, setting: str, count: int) -> Ints:
-        low, high = getattr(self.settings, setting)
-        if index := getattr(self.settings, f"{setting}_tail", None):
-            values = self.pareto(setting, count, low, high + 1, index)
-            return np.minimum(values, float(high)).astype(np.int64)
-        return int(low) + self.below(setting, count, high - low + 1)
-
-    def pareto(self, setting: str, count: int, low: float, high: float, index: float) -> Floats:
-        """Between the bounds, the density falls as the power `index + 1` of the value."""
-        above = 1 - self.shares(setting, count) * (1 - (low / high) ** index)
-        values: Floats = low * above ** (-1 / index)
-        return values
-
-    def bursting(self, slots: int) -> Bools:
-        starts = np.where(self.shares("bursts", slots) < 1 / self.settings.period, 1, 0).cumsum()
-        earlier = np.concatenate([np.zeros(self.settings.burst_slots), starts])[:slots]
-        return starts > earlier
-
-    def favourites(self, slot: Ints, choices: int) -> Ints:
-        """One of `choices` for each request: the same through a period, another in the next."""
-        period = slot // self.settings.period
-        steps = 1 + self.below("moves", int(period.max(initial=0)) + 1, choices - 1)
-        favourites: Ints = (self.below("start", 1, choices) + np.cumsum(steps)) % choices
-        return favourites[period]
-
-
 def _rounded(values: Floats, low: float, high: float) -> Floats:
     """Four digits are enough, and make files that people can read."""
     decimals = min(max(0, 3 - floor(log10(high))), 300)
     return np.clip(values.round(decimals), low, high)
 
 
-def _arrivals(draws: _Draws, slots: int, series: list[DemandMatrix]) -> Ints:
+def _arrivals(draws: WorkloadDraws, slots: int, series: list[DemandMatrix]) -> Ints:
     settings = draws.settings
     load = np.ones(slots)
     if draws.pattern == "daily":
@@ -156,7 +108,7 @@ def _arrivals(draws: _Draws, slots: int, series: list[DemandMatrix]) -> Ints:
     return np.floor(expected + draws.shares("rounding", slots)).astype(np.int64)
 
 
-def _with_payments(scenario: Scenario, draws: _Draws, requests: Requests) -> Requests:
+def _with_payments(scenario: Scenario, draws: WorkloadDraws, requests: Requests) -> Requests:
     """Where every factor is 1 by design, no payment is stated and the scenario's prices hold."""
     settings, slot, spread = draws.settings, requests.slot, draws.settings.payment_spread
     if draws.pattern == "rich-bursts":
@@ -176,64 +128,7 @@ def _with_payments(scenario: Scenario, draws: _Draws, requests: Requests) -> Req
     return replace(requests, payment=np.rint(payment * scale) / scale)
 
 
-def _endpoints(
-    scenario: Scenario, draws: _Draws, slot: Ints, series: list[DemandMatrix]
-) -> tuple[Ints, Ints]:
-    if series:
-        source, destination = _demand_pairs(series, slot // draws.settings.matrix_slots, draws)
-    elif draws.settings.endpoints == "demands":
-        source, destination = _demand_pairs([_own_demands(scenario)], np.zeros_like(slot), draws)
-    else:
-        source, destination = _distinct_pairs(draws, "ends", len(slot), len(scenario.switches))
-    if draws.pattern == "hotspots" and len(slot):
-        hot = draws.shares("favoured", len(slot)) < draws.settings.share
-        for ends, hot_ends in zip(
-            (source, destination), _hotspot_pairs(scenario, draws, slot), strict=True
-        ):
-            ends[hot] = hot_ends[hot]
-    return source, destination
-
-
-def _distinct_pairs(draws: _Draws, name: str, count: int, choices: int) -> tuple[Ints, Ints]:
-    """Two different numbers below `choices`, unless there is only one."""
-    first = draws.below(f"{name}/source", count, choices)
-    return first, (first + 1 + draws.below(f"{name}/destination", count, choices - 1)) % choices
-
-
-def _own_demands(scenario: Scenario) -> DemandMatrix:
-    demands = [each for each in scenario.demands if each.value and each.source != each.destination]
-    if not demands:
-        raise InputError("endpoints: the scenario has no demands between two different switches")
-    index = {switch.name: number for number, switch in enumerate(scenario.switches)}
-    pairs = np.array([(index[each.source], index[each.destination]) for each in demands])
-    return DemandMatrix(pairs, np.array([each.value for each in demands]))
-
-
-def _demand_pairs(series: list[DemandMatrix], number: Ints, draws: _Draws) -> tuple[Ints, Ints]:
-    """Pairs in proportion to their demands. `number` names each request's matrix, in order."""
-    shares, ends = draws.shares("demands", len(number)), np.empty((len(number), 2), np.int64)
-    starts = np.searchsorted(number, np.arange(len(series) + 1))
-    for matrix, start, stop in zip(series, starts[:-1], starts[1:], strict=True):
-        if start < stop:
-            totals = np.cumsum(matrix.values)
-            chosen = np.searchsorted(totals / totals[-1], shares[start:stop], side="right")
-            ends[start:stop] = matrix.pairs[chosen]
-    return ends[:, 0], ends[:, 1]
-
-
-def _hotspot_pairs(scenario: Scenario, draws: _Draws, slot: Ints) -> tuple[Ints, Ints]:
-    """Pairs among the switches nearest to a centre that moves every period."""
-    network = Network(scenario)
-    switches = len(scenario.switches)
-    size = min(switches, max(2, round(draws.settings.hotspot_size * switches)))
-    centres, spot = np.unique(draws.favourites(slot, switches), return_inverse=True)
-    costs = (network.distances(network.arc_cost, centre)[0][0] for centre in centres[:, None])
-    members = np.array([each.argsort(kind="stable")[:size].copy() for each in costs])
-    first, second = _distinct_pairs(draws, "hotspot", len(slot), size)
-    return members[spot, first], members[spot, second]
-
-
-def _chains(scenario: Scenario, draws: _Draws, slot: Ints) -> Ints:
+def _chains(scenario: Scenario, draws: WorkloadDraws, slot: Ints) -> Ints:
     """No function appears twice in a chain. `drift` chooses only the first."""
     offered = _functions(scenario, draws.settings)
     count, longest = len(slot), draws.settings.chain_length[1]
@@ -259,7 +154,7 @@ def _functions(scenario: Scenario, settings: WorkloadSettings) -> Ints:
     return np.unique([index[name] for name in settings.function_names or index])
 
 
-def _first_functions(draws: _Draws, slot: Ints, choices: int) -> Ints:
+def _first_functions(draws: WorkloadDraws, slot: Ints, choices: int) -> Ints:
     count = len(slot)
     if draws.pattern != "drift":
         return draws.below("function", count, choices)
@@ -269,7 +164,7 @@ def _first_functions(draws: _Draws, slot: Ints, choices: int) -> Ints:
 
 
 def _delay_bounds(
-    scenario: Scenario, draws: _Draws, source: Ints, destination: Ints, chain: Ints
+    scenario: Scenario, draws: WorkloadDraws, source: Ints, destination: Ints, chain: Ints
 ) -> Floats:
     """A multiple of the least delay through one data centre that offers the whole chain.
 

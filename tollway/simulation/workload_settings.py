@@ -46,7 +46,7 @@ class WorkloadSettings(Record):
     matrix_slots: _Slots = 1
     """How long each of a series of demand matrices lasts."""
     hotspot_size: _Share = 0.1
-    """The share of the switches that a hot spot covers; it has at least two."""
+    """The share of the hosts that a hot spot covers; it has at least two."""
 
     @model_validator(mode="after")
     def _check_limits(self) -> Self:
