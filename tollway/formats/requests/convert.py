@@ -90,7 +90,8 @@ def to_requests(table: Table, scenario: Scenario) -> Requests:
         id=cells.ids(),
     )
     offers = (offer for each in scenario.datacenters for offer in each.functions.values())
-    matches = set(requests.match[requests.match.astype(bool)].tolist())
+    has_matches = not table.columns.keys().isdisjoint(("match", *ADDRESSES))
+    matches = set(filter(None, requests.match.tolist())) if has_matches else set()
     if (
         scenario.hosts is None
         and not any(field in table.columns for field in DETAILS)
