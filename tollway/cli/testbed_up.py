@@ -63,7 +63,7 @@ def up(
     controller: Controller = None,
     name: Name = None,
     shape: Shape = True,
-    bfd_ms: BfdInterval = 0,
+    bfd_ms: BfdInterval = None,
 ) -> None:
     """Run a scenario in Mininet with a controller, until Ctrl-C."""
     if options.dry_run:
