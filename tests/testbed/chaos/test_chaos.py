@@ -1,0 +1,351 @@
+"""Failures of every kind, mixed with controller kills, edits and migrations.
+
+`TOLLWAY_CHAOS_SEEDS="1 2 3"` runs other seeds. Under odd ones the hosts are declared, and use ARP.
+"""
+
+import os
+import time
+from copy import deepcopy
+from functools import partial
+from itertools import pairwise
+from random import Random
+
+import pytest
+
+from tests.controller.running import Controller
+from tests.support import make_scenario
+from tests.testbed.chaos.traffic import MarkedTraffic
+from tests.testbed.chaos.ways import Faults, Network
+from tests.testbed.support import free_port
+from tollway.formats.scenarios import save_scenario
+from tollway.testbed.launch import start_testbed
+from tollway.topology.scenario import Scenario
+
+SEEDS = list(map(int, os.environ.get("TOLLWAY_CHAOS_SEEDS", "1").split()))
+SWITCHES = ["s1", "s2", "s3", "s4", "s5"]
+LINKS = [*pairwise(SWITCHES), ("s5", "s1"), ("s2", "s5")]
+CHAINS = ["firewall", "nat", "proxy", "firewall>nat", "wire>firewall", "nat>wire", "proxy>firewall"]
+REQUESTS = 10
+SETTLE_SECONDS = 90
+ROUNDS_CHECKED = 3
+# A stall of Open vSwitch for three intervals is a failure of every link, so leave it room.
+BFD_MS = 200
+
+
+def chaos_scenario(has_hosts):
+    """Links and data centres are too small to keep every request after most failures."""
+    links = [(*ends, {"capacity": 50, "delay": 1}) for ends in LINKS]
+    functions = dict.fromkeys(("firewall", "nat", "proxy", "wire"), 4.0)
+    data = make_scenario(links, ["s2", "s4"], functions, capacity=44).model_dump()
+    for datacenter in data["datacenters"]:
+        datacenter["functions"]["wire"]["attach"] = {"mode": "wire", "ports": [30, 31]}
+    if has_hosts:
+        data["hosts"] = [
+            {"name": f"host-{switch}", "switch": switch, "ip": f"172.{20 + number}.5.9"}
+            for number, switch in enumerate(SWITCHES)
+        ]
+    return Scenario.model_validate(data)
+
+
+class Chaos:
+    def __init__(self, random, controller, testbed, traffic):
+        self.random, self.controller, self.bed, self.traffic = random, controller, testbed, traffic
+        self.faults, self.chains, self.story = Faults(), {}, []
+        self.hosts = {host["name"]: host["switch"] for host in testbed.layout["hosts"]}
+        self.original = self.api.read("topology")
+        self.states_seen = set()
+
+    @property
+    def api(self):
+        return self.controller.api
+
+    def requests(self):
+        return [self.api.read(f"requests/{name}") for name in self.chains]
+
+    def tell(self, *words):
+        self.story.append(" ".join(map(str, words)))
+        print(time.strftime("%X"), self.story[-1])
+
+    # Each failure gives back what undoes it. It avoids the switches in `unobserved`, since nobody
+    # can know of a failure there.
+
+    def cut_link(self, unobserved, how="cut"):
+        used = [
+            ends
+            for request in self.requests()
+            for ends in pairwise(request["path"])
+            if set(ends) in map(set, LINKS)
+        ]
+        ends = self.random.choice([each for each in used + LINKS if not self.faults.breaks(each)])
+        return self._fail(self.faults.links, frozenset(ends), how, "restore", *ends)
+
+    def silence_link(self, unobserved):
+        return self.cut_link(unobserved, "silence")
+
+    def stop_switch(self, unobserved):
+        near = {end for ends in LINKS if unobserved & set(ends) for end in ends}
+        name = self.random.choice([each for each in SWITCHES if each not in near])
+        return self._fail(self.faults.stopped_switches, name, "stop_switch", "start_switch", name)
+
+    def disconnect_switch(self, unobserved):
+        name, away = self.random.choice(SWITCHES), self.faults.disconnected_switches
+        return self._fail(away, name, "disconnect_switch", "start_switch", name)
+
+    def stop_host(self, unobserved):
+        name = self.random.choice([each for each, at in self.hosts.items() if at not in unobserved])
+        return self._fail(self.faults.hosts, name, "stop_host", "start_host", name)
+
+    def stop_function(self, unobserved):
+        places = [
+            (datacenter["name"], function)
+            for datacenter in self.original["datacenters"]
+            for function in datacenter["functions"]
+            if datacenter["switch"] not in unobserved
+        ]
+        place = self.random.choice(places)
+        return self._fail(self.faults.functions, place, "stop_function", "start_function", *place)
+
+    def stop_agent(self, unobserved):
+        def switch(method, is_stopped):
+            self.tell(method)
+            self.faults.is_agent_stopped = is_stopped
+            getattr(self.bed, method)()
+
+        switch("stop_agent", True)
+        return partial(switch, "start_agent", False)
+
+    def _fail(self, faulty, part, stop, start, *names):
+        def switch(method, note):
+            self.tell(method, *names)
+            note(part)
+            getattr(self.bed, method)(*names)
+
+        switch(stop, faulty.add)
+        return partial(switch, start, faulty.discard)
+
+    # These need no undoing before the end.
+
+    def admit(self):
+        number, chain = len(self.chains), self.random.choice(CHAINS)
+        source, destination = self.random.sample(sorted(self.hosts), 2)
+        body = {"id": f"r{number}x{len(self.story)}", "source": source, "destination": destination}
+        body |= {"function": chain, "bandwidth": 10, "duration": 100}
+        body |= {"payment": self.random.randint(10_000, 20_000)}
+        body |= {"match": {"protocol": "udp", "destination_port": 7000 + number}}
+        body |= self.random.choice([{}, {}, {"max_delay": 3}])
+        answer = self.api.submit(body)
+        self.tell("admit", body, answer.status_code)
+        assert answer.status_code < 300 or self.faults != Faults(), answer.text
+        if answer.is_success and answer.json()["admitted"]:
+            self.chains[body["id"]] = set(chain.split(">"))
+            self.traffic.add(body)
+
+    def migrate(self):
+        for request in self.random.sample(self.requests(), 3):
+            target = "dc2" if request["placements"][0]["datacenter"] == "dc1" else "dc1"
+            answer = self.api.migrate(request["id"], target)
+            self.tell("migrate", request["id"], target, answer.status_code)
+            assert answer.status_code in (200, 409) or self.faults != Faults(), answer.text
+
+    def edit(self):
+        """Other prices and order, and one link fewer. An earlier edit's link comes back."""
+        scenario = deepcopy(self.original)
+        for section in ("switches", "links", "datacenters", "functions"):
+            self.random.shuffle(scenario[section])
+        removed = scenario["links"].pop()
+        for link in scenario["links"]:
+            link["cost"] = self.random.choice([0.05, 0.1, 0.3])
+        answer = self.api.put("/v1/topology", json=scenario)
+        self.tell("edit without", removed["ends"], answer.status_code)
+        assert answer.status_code in (200, 409), answer.text
+
+    def drain(self):
+        name = self.random.choice(["dc1", "dc2"])
+        self.tell("drain, or end the drain of", name)
+        method = "DELETE" if name in self.faults.drained else "POST"
+        self.api.request(method, f"/v1/datacenters/{name}/drain").raise_for_status()
+        self.faults.drained ^= {name}
+
+    def kill_programs(self):
+        self.tell("kill the proxies")
+        for datacenter in ("dc1", "dc2"):
+            self.bed.kill_programs(datacenter, "proxy")
+
+    def restart_controller(self, meanwhile=lambda: None):
+        self.tell("kill the controller")
+        self.controller.kill()
+        meanwhile()
+        self.controller.start()
+
+    def cut_link_without_controller(self, unobserved):
+        ends = self.random.choice([each for each in LINKS if not self.faults.breaks(each)])
+        undo = []
+        cut = partial(self._fail, self.faults.links, frozenset(ends), "cut", "restore", *ends)
+        self.restart_controller(lambda: undo.append(cut()))
+        return undo[0]
+
+    # What must hold once the network has settled.
+
+    def settle(self, find_problems=None):
+        deadline = time.monotonic() + SETTLE_SECONDS
+        while problem := next((find_problems or self._problems)(), None):
+            story = "\n".join([problem, *self.story, *self.controller.log[-40:]])
+            assert time.monotonic() < deadline, story
+            time.sleep(0.1)
+
+    def _problems(self):
+        yield from self._wrong_health()
+        requests = self.requests()
+        network = Network(self.api.read("topology"), self.faults, requests)
+        for request in requests:
+            if request["state"] == "active":
+                yield from self._wrong_route(network, request)
+            elif request["state"] != "interrupted" or not request["cause"]:
+                yield f"neither active, nor interrupted with a cause: {request}"
+            elif way := network.find_way(request):
+                yield f"interrupted, although it has the way {way}: {request}"
+        yield from self._undelivered([each for each in requests if each["state"] == "active"])
+        self.states_seen |= {request["state"] for request in requests}
+
+    def _wrong_health(self):
+        state, faults = self.api.read("state"), self.faults
+        away = faults.stopped_switches | faults.disconnected_switches
+        for link in state["links"]:
+            if link["up"] == faults.breaks(link["ends"]):
+                yield f"wrong health: {link}"
+        for switch in state["switches"]:
+            if (switch["ready"] and switch["health"] == "up") == (switch["name"] in away):
+                yield f"wrong health: {switch}"
+        places = {each["name"]: each["switch"] for each in self.original["datacenters"]}
+        for host in state["function_hosts"]:
+            is_down = (host["datacenter"], host["function"]) in faults.functions
+            is_unmanaged = faults.is_agent_stopped and host["mode"] == "agent"
+            expected = "down" if is_down else "unmanaged" if is_unmanaged else "up"
+            if places[host["datacenter"]] not in away and host["health"] != expected:
+                yield f"wrong health: {host}"
+        failed = {host["name"] for host in state["failed_hosts"]}
+        if any(self.hosts[name] not in away for name in failed ^ faults.hosts):
+            yield f"wrong health: {state['failed_hosts']}"
+
+    def _wrong_route(self, network, request):
+        walk = network.switches_on(request)
+        if any(self.faults.breaks(ends) for ends in pairwise(walk)):
+            yield f"active on a failed link: {request}"
+        if not network.keeps_its_limits(request):
+            yield f"past a capacity or its delay bound: {request}"
+
+    def _undelivered(self, requests):
+        first = self.traffic.round + 1
+        expected = {
+            (request["id"], number, direction): {
+                (each["datacenter"], each["function"]) for each in request["placements"]
+            }
+            for request in requests
+            for number in range(first, first + ROUNDS_CHECKED)
+            for direction in ("forward", "reply")
+        }
+        while not expected.keys() <= (arrivals := self.traffic.arrivals()).keys():
+            if self.traffic.round > first + 5 * ROUNDS_CHECKED:
+                break
+            time.sleep(0.05)
+        for packet, places in expected.items():
+            if arrivals.get(packet) != places:
+                [request] = [each for each in requests if each["id"] == packet[0]]
+                yield f"{packet} came through {arrivals.get(packet)}: {request}"
+
+    def tables(self):
+        return {
+            (switch, line.strip())
+            for switch in SWITCHES
+            for line in (
+                *self.bed.flows(switch),
+                *self.bed.ofctl("dump-groups", switch).splitlines()[1:],
+                *self.bed.ofctl("dump-meters", switch).splitlines()[1:],
+            )
+        }
+
+    def run(self):
+        """Every failure happens once, in twos, and every other event beside or between them."""
+        failures = [
+            self.cut_link, self.silence_link, self.stop_switch, self.disconnect_switch,
+            self.stop_host, self.stop_function, self.stop_agent, self.cut_link_without_controller,
+        ]  # fmt: skip
+        events = [
+            self.admit, self.migrate, self.migrate, self.edit, self.edit, self.drain,
+            self.kill_programs, self.restart_controller,
+        ]  # fmt: skip
+        self.random.shuffle(failures)
+        self.random.shuffle(events)
+        while failures:
+            pair = sorted([failures.pop(), failures.pop()], key=self._order_in_pair)
+            undoings = []
+            for fail in pair:
+                undoings.append(fail(self.faults.disconnected_switches))
+                self.settle()
+            events.pop()()
+            self.settle()
+            for undo in undoings:
+                undo()
+            self.settle()
+            events.pop()()
+            self.settle()
+
+    def _order_in_pair(self, failure):
+        return failure != self.disconnect_switch
+
+    def end_all(self):
+        self.tell("end all")
+        for name in self.chains:
+            self.api.delete(f"/v1/requests/{name}").raise_for_status()
+        self.api.put("/v1/topology", json=self.original).raise_for_status()
+
+
+@pytest.mark.mininet
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize("seed", SEEDS)
+def test_requests_deliver_or_truly_have_no_way(seed, tmp_path):
+    scenario, port = chaos_scenario(has_hosts=seed % 2), free_port()
+    save_scenario(scenario, tmp_path / "chaos.yaml")
+    options = ("--state", "chaos.db", "--openflow", port)
+    with (
+        start_testbed(scenario, ("127.0.0.1", port), "chaos", bfd_ms=BFD_MS) as testbed,
+        Controller(tmp_path, *options, scenario="chaos.yaml") as controller,
+        MarkedTraffic(testbed) as traffic,
+    ):
+        chaos = Chaos(Random(seed), controller, testbed, traffic)
+        chaos.settle()
+        baseline = chaos.tables()
+        for _ in range(REQUESTS):
+            chaos.admit()
+        chaos.settle()
+        assert len(chaos.chains) > REQUESTS / 2 and chaos.tables() > baseline
+        chaos.run()
+        chaos.end_all()
+        chaos.settle(lambda: (f"left or lost: {each}" for each in chaos.tables() ^ baseline))
+        assert not any(status["live"] for status in testbed.functions().values())
+
+    assert chaos.states_seen == {"active", "interrupted"}
+    for (name, *_), places in traffic.arrivals().items():
+        assert {function for _, function in places} == chaos.chains[name], "a function was skipped"
+
+
+def test_the_search_for_a_way_finds_one_and_respects_each_limit():
+    scenario = chaos_scenario(has_hosts=False).model_dump(exclude_none=True)
+    for function in scenario["functions"]:
+        function["migratable"] = function["name"] != "proxy"
+
+    def way(faults=None, function="nat", others=(), **fields):
+        request = {"source": "s1", "destination": "s3", "bandwidth": 10, "state": "interrupted"}
+        request |= {"placements": [{"function": function, "datacenter": "dc1"}], **fields}
+        found = Network(scenario, faults or Faults(), [request, *others]).find_way(request)
+        return found and found[0]
+
+    cut_off = Faults(links={frozenset(ends) for ends in LINKS if "s2" in ends})
+    full = {"state": "active", "path": ["s4", "s3"], "bandwidth": 41, "placements": []}
+    assert way() == ("dc1",)
+    assert way(cut_off) == way(Faults(stopped_switches={"s2"}), "proxy") == ("dc2",)
+    assert not way(cut_off, "proxy")
+    assert not way(cut_off, max_delay=2)
+    assert not way(cut_off, others=[full])
+    assert not way(Faults(functions={("dc1", "nat")}, drained={"dc2"}))
+    assert not way(Faults(hosts={"s3"}))
