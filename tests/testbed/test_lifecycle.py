@@ -8,10 +8,11 @@ import subprocess
 import pytest
 
 from tests.support import TOLLWAY, make_scenario, run_tollway
-from tests.testbed.commands import EXAMPLE
+from tests.testbed.commands import EXAMPLE, URL
 from tests.testbed.support import wait_until
 from tollway.errors import InputError, TollwayError
 from tollway.formats.scenarios import save_scenario
+from tollway.testbed.delivery import send_traffic
 from tollway.testbed.launch import check_testbed
 from tollway.testbed.remote import locate
 from tollway.testbed.requirements import problems, try_features
@@ -87,6 +88,31 @@ def test_a_testbed_is_chosen_by_name_or_id_where_several_run(machine, pair):
     assert second.process.wait(60) == 1 and "processes have ended" in second.output
     assert "h1-eth0" in host_name("a").stdout
     assert first.stop(signal.SIGTERM) == 0
+
+
+@mininet
+def test_the_testbed_has_the_ids_and_ports_that_its_controller_gave_out(machine, pair):
+    def assert_b_is_the_second_switch():
+        [testbed] = machine.testbeds()
+        assert (testbed.bridge("b"), testbed.host("b").ip) == ("s2", "10.0.0.2")
+        request = {"source": "c", "destination": "b", "function": "firewall", "bandwidth": 1}
+        decision = machine.curl("/v1/requests", {**request, "duration": 1, "payment": 1000})
+        wait_until(lambda: send_traffic(testbed, [decision], packets=3)[0].delivered == 3)
+
+    serve = (*TOLLWAY, "serve", pair, "--state", "pair.db")
+    assert machine.start(*serve).wait_for("serving").stop() == 0
+    save_scenario(make_scenario([("c", "a"), ("a", "b")], ["b"]), pair)
+    up = machine.start_testbed(pair, "--state", "pair.db")
+    assert_b_is_the_second_switch()
+    assert up.stop() == 0
+
+    controller = machine.start(*serve).wait_for("serving")
+    up = machine.start_testbed(pair, "--controller", URL)
+    wait_until(
+        lambda: all(each["health"] == "up" for each in machine.curl("/v1/state")["switches"])
+    )
+    assert_b_is_the_second_switch()
+    assert up.stop() == controller.stop() == 0
 
 
 @mininet

@@ -24,7 +24,7 @@ REQUEST = json.loads(README_BODY)
 @pytest.fixture(scope="module")
 def machine(tmp_path_factory):
     with private_machine(tmp_path_factory.mktemp("machine")) as private:
-        up = private.start_testbed(EXAMPLE, "--slot-seconds", 0)
+        up = private.start_testbed(EXAMPLE, "--slot-seconds", 0, "--bfd", 300)
         yield private
         assert up.stop() == 0
         assert "Traceback" not in up.output
@@ -82,6 +82,41 @@ def test_traffic_goes_round_a_cut_link(machine, testbed):
     machine.tollway("testbed", "restore", "s1", "s2")
     wait_until(lambda: machine.curl("/v1/state")["failed_links"] == [])
     machine.curl("/v1/requests/cut", None, "-X", "DELETE")
+
+
+@pytest.mark.parametrize(
+    ("fail", "undo", "section", "fault"),
+    [
+        ("cut s3 s4 --silent", "restore s3 s4", "links", {"ends": ["s3", "s4"], "up": False}),
+        ("stop s4", "start s4", "switches", {"name": "s4", "health": "dead"}),
+        (
+            "stop s3 --control-only",
+            "start s3",
+            "switches",
+            {"name": "s3", "health": "disconnected"},
+        ),
+        ("stop s1 --host", "start s1 --host", "failed_hosts", {"name": "s1"}),
+        (
+            "stop dc1 --function ids",
+            "start dc1 --function ids",
+            "function_hosts",
+            {"function": "ids", "health": "down"},
+        ),
+    ],
+)
+def test_a_failure_by_command_is_noticed_and_can_be_undone(machine, fail, undo, section, fault):
+    def is_shown():
+        return any(part.items() >= fault.items() for part in machine.curl("/v1/state")[section])
+
+    def is_healthy():
+        state = machine.curl("/v1/state")
+        parts = state["switches"] + state["function_hosts"]
+        return not state["failed_links"] and all(part["health"] == "up" for part in parts)
+
+    machine.tollway("testbed", *fail.split())
+    wait_until(is_shown)
+    machine.tollway("testbed", *undo.split())
+    wait_until(lambda: is_healthy() and not is_shown())
 
 
 def test_traffic_returns_after_any_hosts_link_was_down(machine, testbed):
