@@ -57,7 +57,7 @@ class Machine:
     def start(self, *command, **options):
         with NamedTemporaryFile(dir=self.folder, suffix=".log", delete=False) as log:
             streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
-            return Background(self.popen(*command, **streams, **options), Path(log.name))
+            return Background(self.popen(*command, **streams | options), Path(log.name))
 
     def tollway(self, *arguments, **options):
         return self.run(*TOLLWAY, *arguments, **options)

@@ -43,7 +43,7 @@ def network():
     with socket.socket() as absent_controller:
         absent_controller.bind(("127.0.0.1", 0))
         address = absent_controller.getsockname()
-        with start_testbed(Scenario.model_validate(data), address, bfd_ms=100) as testbed:
+        with start_testbed(Scenario.model_validate(data), address, bfd_ms=500) as testbed:
             yield testbed
 
 
@@ -108,7 +108,7 @@ def test_bfd_notices_a_silent_link(network):
     def is_forwarding():
         return network.vsctl("get", "Interface", "s1-eth47", "bfd_status:forwarding") == '"true"\n'
 
-    wait_until(is_forwarding)
+    assert is_forwarding()
     network.silence("west", "east")
     wait_until(lambda: not is_forwarding())
     network.restore("west", "east")

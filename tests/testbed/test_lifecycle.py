@@ -2,6 +2,7 @@
 
 import json
 import os
+import pty
 import signal
 import subprocess
 
@@ -16,6 +17,7 @@ from tollway.testbed.delivery import send_traffic
 from tollway.testbed.launch import check_testbed
 from tollway.testbed.remote import locate
 from tollway.testbed.requirements import problems, try_features
+from tollway.topology.scenario import Scenario
 
 mininet = pytest.mark.mininet
 
@@ -99,18 +101,22 @@ def test_the_testbed_has_the_ids_and_ports_that_its_controller_gave_out(machine,
         decision = machine.curl("/v1/requests", {**request, "duration": 1, "payment": 1000})
         wait_until(lambda: send_traffic(testbed, [decision], packets=3)[0].delivered == 3)
 
-    serve = (*TOLLWAY, "serve", pair, "--state", "pair.db")
-    assert machine.start(*serve).wait_for("serving").stop() == 0
+    screen, terminal = pty.openpty()
+    up = machine.start(*TOLLWAY, "testbed", "up", pair, "--state", "pair.db", stdin=terminal)
+    up.wait_for("Ctrl-C")
     save_scenario(make_scenario([("c", "a"), ("a", "b")], ["b"]), pair)
+    up.process.send_signal(signal.SIGHUP)
+    up.wait_for("the scenario is applied")
+    os.close(screen)
+    os.close(terminal)
+    assert up.stop(signal.SIGHUP) == 0  # as when a terminal is closed
+
     up = machine.start_testbed(pair, "--state", "pair.db")
     assert_b_is_the_second_switch()
     assert up.stop() == 0
 
-    controller = machine.start(*serve).wait_for("serving")
+    controller = machine.start(*TOLLWAY, "serve", pair, "--state", "pair.db").wait_for("serving")
     up = machine.start_testbed(pair, "--controller", URL)
-    wait_until(
-        lambda: all(each["health"] == "up" for each in machine.curl("/v1/state")["switches"])
-    )
     assert_b_is_the_second_switch()
     assert up.stop() == controller.stop() == 0
 
@@ -146,6 +152,12 @@ def test_too_large_a_network_is_refused_before_anything_starts():
     star = make_scenario([("hub", f"s{number}") for number in range(999)], ["hub"])
     with pytest.raises(InputError, match=r"at most 2,000 .* needs 2,001"):
         check_testbed(star)
+
+
+def test_a_datapath_id_that_open_vswitch_would_ignore_is_refused():
+    data = make_scenario([], ["a"]).model_dump() | {"switches": [{"name": "a", "dpid": 0}]}
+    with pytest.raises(InputError, match="'a': Open vSwitch cannot have the dpid 0"):
+        check_testbed(Scenario.model_validate(data))
 
 
 @mininet

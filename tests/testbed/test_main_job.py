@@ -24,7 +24,7 @@ REQUEST = json.loads(README_BODY)
 @pytest.fixture(scope="module")
 def machine(tmp_path_factory):
     with private_machine(tmp_path_factory.mktemp("machine")) as private:
-        up = private.start_testbed(EXAMPLE, "--slot-seconds", 0, "--bfd", 300)
+        up = private.start_testbed(EXAMPLE, "--slot-seconds", 0, "--bfd", 200)
         yield private
         assert up.stop() == 0
         assert "Traceback" not in up.output

@@ -1,8 +1,10 @@
 """`tollway testbed up`: a testbed with a controller of its own, or with a running one."""
 
+import os
+import signal
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Annotated, Any
@@ -10,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from tollway.cli.options import ScenarioFile, printable
-from tollway.cli.serve import ServeOptions, running, serve, until_signalled
+from tollway.cli.serve import ServeOptions, _reload, running, serve, until_signalled
 from tollway.errors import TollwayError
 
 if TYPE_CHECKING:
@@ -65,7 +67,10 @@ def up(
     shape: Shape = True,
     bfd_ms: BfdInterval = None,
 ) -> None:
-    """Run a scenario in Mininet with a controller, until Ctrl-C."""
+    """Run a scenario in Mininet with a controller, until Ctrl-C.
+
+    SIGHUP makes the controller read the scenario file again. The network stays as it was built.
+    """
     if options.dry_run:
         serve(scenario_file, options)
         return
@@ -75,8 +80,8 @@ def up(
         scenario, name = load_scenario(scenario_file), name or scenario_file.stem
         links: dict[str, Any] = {"shape": shape, "bfd_ms": bfd_ms}
         if controller is None:
-            with controlled_testbed(scenario, options, name, **links) as (_, testbed):
-                _stay_up(testbed)
+            with controlled_testbed(scenario, options, name, **links) as (server, testbed):
+                _stay_up(testbed, lambda: _reload(server, scenario_file))
         else:
             with _remotely_controlled_testbed(
                 scenario, options, name, controller, **links
@@ -99,7 +104,7 @@ def controlled_testbed(
         dataplane = server.service.transactions.dataplane
         assert isinstance(dataplane, OpenFlowDataplane)
         # A state file has the ids and ports of earlier runs, and perhaps later edits.
-        scenario = server.service.transactions.committed.engine.ledger.network.scenario
+        scenario = server.service.scenario
         tls = options.openflow_tls
         testbed = outer.enter_context(
             start_testbed(scenario, dataplane.address, name, server.url, tls, **links)
@@ -133,7 +138,11 @@ def _remotely_controlled_testbed(
         yield testbed
 
 
-def _stay_up(testbed: "Testbed") -> None:
+def _stay_up(testbed: "Testbed", reload: Callable[[], None] | None = None) -> None:
+    hangups: list[int] = []
+    had_terminal = _has_terminal()
+    if reload:
+        signal.signal(signal.SIGHUP, lambda number, _: hangups.append(number))
     for notice in testbed.notices:
         _say(notice)
     layout, hosts = testbed.layout, testbed.layout["hosts"]
@@ -148,7 +157,16 @@ def _stay_up(testbed: "Testbed") -> None:
     )
     while testbed.is_running():
         time.sleep(0.1)
+        if reload and hangups:
+            if had_terminal and not _has_terminal():  # This SIGHUP says that it was closed.
+                return
+            hangups.clear()
+            reload()
     raise TollwayError("the testbed's processes have ended")
+
+
+def _has_terminal() -> bool:
+    return any(map(os.isatty, range(3)))
 
 
 def _say(message: str) -> None:

@@ -10,7 +10,7 @@ from tempfile import TemporaryFile
 from typing import IO
 
 from tollway.controller.openflow.transport.tls import Tls
-from tollway.errors import InputError, TollwayError
+from tollway.errors import InputError, TollwayError, quoted
 from tollway.testbed.functions.kinds import load_kinds
 from tollway.testbed.handle import Testbed
 from tollway.testbed.layout import SandboxInput, lay_out
@@ -38,6 +38,9 @@ def check_testbed(scenario: Scenario) -> None:
             f"a testbed has at most {MAX_NODES:,} switches, hosts and function hosts together, and "
             f"this scenario needs {nodes:,}; `tollway serve --dry-run` takes larger ones"
         )
+    for switch in scenario.switches:
+        if switch.dpid == 0:
+            raise InputError(f"switch {quoted(switch.name)}: Open vSwitch cannot have the dpid 0")
     load_kinds(scenario)
     if reason := obstacle():
         raise TollwayError(reason)

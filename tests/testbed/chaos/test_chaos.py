@@ -36,7 +36,7 @@ def chaos_scenario(has_hosts):
     """Links and data centres are too small to keep every request after most failures."""
     links = [(*ends, {"capacity": 50, "delay": 1}) for ends in LINKS]
     functions = dict.fromkeys(("firewall", "nat", "proxy", "wire"), 4.0)
-    data = make_scenario(links, ["s2", "s4"], functions, capacity=44).model_dump()
+    data = make_scenario(links, ["s2", "s4"], functions, capacity=48).model_dump()
     for datacenter in data["datacenters"]:
         datacenter["functions"]["wire"]["attach"] = {"mode": "wire", "ports": [30, 31]}
     if has_hosts:
@@ -62,7 +62,7 @@ class Chaos:
     def requests(self):
         return [self.api.read(f"requests/{name}") for name in self.chains]
 
-    def tell(self, *words):
+    def note(self, *words):
         self.story.append(" ".join(map(str, words)))
         print(time.strftime("%X"), self.story[-1])
 
@@ -107,7 +107,7 @@ class Chaos:
 
     def stop_agent(self, unobserved):
         def switch(method, is_stopped):
-            self.tell(method)
+            self.note(method)
             self.faults.is_agent_stopped = is_stopped
             getattr(self.bed, method)()
 
@@ -115,9 +115,9 @@ class Chaos:
         return partial(switch, "start_agent", False)
 
     def _fail(self, faulty, part, stop, start, *names):
-        def switch(method, note):
-            self.tell(method, *names)
-            note(part)
+        def switch(method, record):
+            self.note(method, *names)
+            record(part)
             getattr(self.bed, method)(*names)
 
         switch(stop, faulty.add)
@@ -126,56 +126,69 @@ class Chaos:
     # These need no undoing before the end.
 
     def admit(self):
-        number, chain = len(self.chains), self.random.choice(CHAINS)
+        number, chain = len(self.story), self.random.choice(CHAINS)
         source, destination = self.random.sample(sorted(self.hosts), 2)
-        body = {"id": f"r{number}x{len(self.story)}", "source": source, "destination": destination}
+        body = {"id": f"r{number}", "source": source, "destination": destination}
         body |= {"function": chain, "bandwidth": 10, "duration": 100}
         body |= {"payment": self.random.randint(10_000, 20_000)}
         body |= {"match": {"protocol": "udp", "destination_port": 7000 + number}}
         body |= self.random.choice([{}, {}, {"max_delay": 3}])
         answer = self.api.submit(body)
-        self.tell("admit", body, answer.status_code)
+        self.note("admit", body, answer.status_code)
         assert answer.status_code < 300 or self.faults != Faults(), answer.text
         if answer.is_success and answer.json()["admitted"]:
             self.chains[body["id"]] = set(chain.split(">"))
             self.traffic.add(body)
 
     def migrate(self):
-        for request in self.random.sample(self.requests(), 3):
+        """Try each request. Many cannot move, for lack of room or because of their functions."""
+        requests = self.requests()
+        self.random.shuffle(requests)
+        for request in requests:
             target = "dc2" if request["placements"][0]["datacenter"] == "dc1" else "dc1"
             answer = self.api.migrate(request["id"], target)
-            self.tell("migrate", request["id"], target, answer.status_code)
+            self.note("migrate", request["id"], target, answer.status_code)
             assert answer.status_code in (200, 409) or self.faults != Faults(), answer.text
 
     def edit(self):
-        """Other prices and order, and one link fewer. An earlier edit's link comes back."""
+        """Other prices and order, and one link fewer if any can go. An earlier one comes back."""
         scenario = deepcopy(self.original)
         for section in ("switches", "links", "datacenters", "functions"):
             self.random.shuffle(scenario[section])
-        removed = scenario["links"].pop()
         for link in scenario["links"]:
             link["cost"] = self.random.choice([0.05, 0.1, 0.3])
-        answer = self.api.put("/v1/topology", json=scenario)
-        self.tell("edit without", removed["ends"], answer.status_code)
-        assert answer.status_code in (200, 409), answer.text
+        for removed in (*scenario["links"], None):
+            links = [link for link in scenario["links"] if link is not removed]
+            answer = self.api.put("/v1/topology", json=scenario | {"links": links})
+            self.note("edit without", removed and removed["ends"], answer.status_code)
+            if answer.status_code != 409:
+                break
+        assert answer.status_code == 200, answer.text
 
     def drain(self):
         name = self.random.choice(["dc1", "dc2"])
-        self.tell("drain, or end the drain of", name)
+        self.note("drain, or end the drain of", name)
         method = "DELETE" if name in self.faults.drained else "POST"
         self.api.request(method, f"/v1/datacenters/{name}/drain").raise_for_status()
         self.faults.drained ^= {name}
 
     def kill_programs(self):
-        self.tell("kill the proxies")
+        self.note("kill the proxies")
         for datacenter in ("dc1", "dc2"):
             self.bed.kill_programs(datacenter, "proxy")
 
     def restart_controller(self, meanwhile=lambda: None):
-        self.tell("kill the controller")
+        self.note("kill the controller")
         self.controller.kill()
         meanwhile()
         self.controller.start()
+
+    def restart_controller_idly(self):
+        """With the network as it was, a restart moves and interrupts nothing."""
+        last_event = self.api.read("state")["last_event"]
+        self.restart_controller()
+        self.settle()
+        assert not self.api.get(f"/v1/events?follow=false&after={last_event}").text
 
     def cut_link_without_controller(self, unobserved):
         ends = self.random.choice([each for each in LINKS if not self.faults.breaks(each)])
@@ -189,7 +202,7 @@ class Chaos:
     def settle(self, find_problems=None):
         deadline = time.monotonic() + SETTLE_SECONDS
         while problem := next((find_problems or self._problems)(), None):
-            story = "\n".join([problem, *self.story, *self.controller.log[-40:]])
+            story = "\n".join([problem, *self.story, "".join(self.controller.log[-40:])])
             assert time.monotonic() < deadline, story
             time.sleep(0.1)
 
@@ -272,7 +285,7 @@ class Chaos:
         ]  # fmt: skip
         events = [
             self.admit, self.migrate, self.migrate, self.edit, self.edit, self.drain,
-            self.kill_programs, self.restart_controller,
+            self.kill_programs, self.restart_controller_idly,
         ]  # fmt: skip
         self.random.shuffle(failures)
         self.random.shuffle(events)
@@ -294,7 +307,7 @@ class Chaos:
         return failure != self.disconnect_switch
 
     def end_all(self):
-        self.tell("end all")
+        self.note("end all")
         for name in self.chains:
             self.api.delete(f"/v1/requests/{name}").raise_for_status()
         self.api.put("/v1/topology", json=self.original).raise_for_status()
@@ -320,11 +333,12 @@ def test_requests_deliver_or_truly_have_no_way(seed, tmp_path):
         chaos.settle()
         assert len(chaos.chains) > REQUESTS / 2 and chaos.tables() > baseline
         chaos.run()
+        migrations = controller.api.read("state")["migrations"]
         chaos.end_all()
         chaos.settle(lambda: (f"left or lost: {each}" for each in chaos.tables() ^ baseline))
         assert not any(status["live"] for status in testbed.functions().values())
 
-    assert chaos.states_seen == {"active", "interrupted"}
+    assert chaos.states_seen == {"active", "interrupted"} and migrations
     for (name, *_), places in traffic.arrivals().items():
         assert {function for _, function in places} == chaos.chains[name], "a function was skipped"
 

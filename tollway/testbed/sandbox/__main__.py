@@ -25,7 +25,12 @@ from tollway.testbed.paths import (
 )
 from tollway.testbed.sandbox import functions, openvswitch, prompt, relay
 from tollway.testbed.sandbox.hosts import set_up_hosts
-from tollway.testbed.sandbox.network import build_network, drop_impossible_shaping, switch_off_ipv6
+from tollway.testbed.sandbox.network import (
+    build_network,
+    drop_impossible_shaping,
+    switch_off_ipv6,
+    wait_for_bfd,
+)
 from tollway.testbed.sandbox.processes import fork, run
 from tollway.topology.inventory import Inventory
 from tollway.topology.scenario import Scenario
@@ -107,6 +112,7 @@ def _run_functions(given: SandboxInput, description: Description) -> None:
     layout, pids = description["layout"], description["pids"]
     set_up_hosts(layout, pids)
     agent = functions.start_agent(inventory, description, secure=bool(given["tls"]))
+    wait_for_bfd(description["layout"])
     description["agent_pid"] = os.getpid()
     listener = socket.create_server(str(AGENT_SOCKET), family=socket.AF_UNIX)
     unfinished = DESCRIPTION_FILE.with_suffix(".new")

@@ -1,5 +1,6 @@
 """Builds a layout with Mininet."""
 
+from contextlib import suppress
 from pathlib import Path
 
 from mininet.link import Intf
@@ -13,6 +14,7 @@ from tollway.testbed.paths import OVS_FOLDER, RELAY_PORT
 from tollway.testbed.sandbox.openvswitch import deepen_port_queues
 from tollway.testbed.sandbox.processes import run
 
+_BFD_SECONDS = 20
 _EXPERIMENTAL_FRAME = bytes.fromhex("020000000000 020000000000 88b5").ljust(60, b"\0")
 
 
@@ -123,6 +125,19 @@ def _link_port_options(layout: Layout) -> dict[str, str]:
                 bfd = f"bfd:enable=true bfd:min_tx={interval} bfd:min_rx={interval}"
                 options[name] += f" -- set Interface {name} {bfd}"
     return options
+
+
+def wait_for_bfd(layout: Layout) -> None:
+    """BFD needs a second or two, and until then its ports do not count as live."""
+    ends = [end for link in layout["links"] for end in link["ends"]]
+    conditions = [
+        word
+        for end in ends
+        for word in ("--", "wait-until", "Interface", interface_name(**end), "bfd_status:state=up")
+    ]
+    if layout["bfd_ms"] and conditions:
+        with suppress(TollwayError):  # The controller reports a link on which it never comes up.
+            run(["ovs-vsctl", f"--timeout={_BFD_SECONDS}", *conditions])
 
 
 def _check_bridges(layout: Layout) -> None:
