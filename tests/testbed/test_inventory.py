@@ -15,10 +15,11 @@ from tollway.topology.scenario import Scenario
 pytestmark = pytest.mark.mininet
 
 ROUTER_MAC, BOB_MAC = "02:11:22:33:44:55", "02:00:00:00:0b:0b"
+NAT = {"source": "203.0.113.0/28"}
 ATTACHED = {
     "wire": {"mode": "wire", "ports": [20, 21]},
     "one-armed": {"mode": "router", "ports": [22], "mac": ROUTER_MAC},
-    "two-armed": {"mode": "router", "ports": [23, 24], "mac": ROUTER_MAC},
+    "two-armed": {"mode": "router", "ports": [23, 24], "mac": ROUTER_MAC, "rewrites": NAT},
 }
 
 
@@ -73,6 +74,7 @@ def test_hosts_use_arp_also_after_their_links_were_down(network):
     network.mininet("link h1 s1 down\nlink h2 s1 down\nlink h1 s1 up\nlink h2 s1 up\n")
     wait_until(lambda: ping(network.host("ann"), network.host("bob")) == 3)
     assert BOB_MAC in network.host("ann").run("ip", "neighbor")
+    assert "dev h1-eth0" in network.host("ann").run("ip", "route", "get", "203.0.113.1")
 
 
 def test_a_prefix_is_behind_its_host_and_a_wire_is_transparent(network):

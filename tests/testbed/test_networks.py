@@ -13,7 +13,7 @@ pytestmark = pytest.mark.mininet
 
 def assert_every_switch_reaches_the_next(machine, file):
     names = [switch.name for switch in load_scenario(machine.folder / file).switches]
-    up = machine.start_testbed(file)
+    up = machine.start_testbed(file, "--bfd", 0)
     [testbed] = machine.testbeds()
     common = {"function": "firewall", "bandwidth": 10, "duration": 9, "payment": 10_000}
     pairs = zip(names, [*names[1:], names[0]], strict=True)

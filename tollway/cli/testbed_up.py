@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from tollway.cli.options import ScenarioFile, printable
-from tollway.cli.serve import ServeOptions, _reload, running, serve, until_signalled
+from tollway.cli.serve import ServeOptions, reload_scenario, running, serve, until_signalled
 from tollway.errors import TollwayError
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ def up(
         links: dict[str, Any] = {"shape": shape, "bfd_ms": bfd_ms}
         if controller is None:
             with controlled_testbed(scenario, options, name, **links) as (server, testbed):
-                _stay_up(testbed, lambda: _reload(server, scenario_file))
+                _stay_up(testbed, lambda: reload_scenario(server, scenario_file))
         else:
             with _remotely_controlled_testbed(
                 scenario, options, name, controller, **links

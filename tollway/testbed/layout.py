@@ -45,6 +45,8 @@ class FunctionLayout(TypedDict):
     ports: list[NodePort]
     """The switch's ports for the node's interfaces 0 and 1."""
     mac: str | None
+    new_source: str | None
+    """The prefix into which it rewrites source addresses."""
 
 
 class Layout(TypedDict):
@@ -129,6 +131,7 @@ def _functions(inventory: Inventory) -> Iterator[FunctionLayout]:
             mode=attachment.mode,
             ports=[_port(inventory, attachment.switch, port) for port in attachment.ports],
             mac=attachment.mac,
+            new_source=attachment.rewrites.source if attachment.rewrites else None,
         )
 
 

@@ -28,10 +28,12 @@ _FORWARDING = {
 
 def set_up_hosts(layout: Layout, pids: Mapping[str, int]) -> None:
     """`pids` gives a process in each node's network namespace, by the node's name."""
-    owned = [
-        IPv4Network(each) for host in layout["hosts"] for each in (host["ip"], *host["prefixes"])
-    ]
-    on_link = {each.supernet(new_prefix=min(each.prefixlen, _ON_LINK_BITS)) for each in owned}
+    owned = (each for host in layout["hosts"] for each in (host["ip"], *host["prefixes"]))
+    rewritten = filter(None, (each["new_source"] for each in layout["functions"]))
+    on_link = {
+        prefix.supernet(new_prefix=min(prefix.prefixlen, _ON_LINK_BITS))
+        for prefix in map(IPv4Network, (*owned, *rewritten))
+    }
 
     def set_up(host: HostLayout) -> None:
         node = Node(pids[host["node"]], interface_name(host["node"]))
