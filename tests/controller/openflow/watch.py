@@ -46,11 +46,12 @@ class Watch:
     def redial(self):
         """By itself, Open vSwitch waits up to 8 s before it dials again."""
         for switch in self.network.names if self.bed else ():
-            self.bed.disconnect_switch(switch)
             self.bed.start_switch(switch)
 
     def stop(self):
         self.network.stop()
+        for switch in self.network.names if self.bed and self.bed.is_running() else ():
+            self.bed.disconnect_switch(switch)
 
     def restart(self):
         self.stop()

@@ -5,7 +5,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from tollway.controller.functions import AGENT_PORT_MAC
-from tollway.controller.openflow.probing import DatapathPort, Port, ProbedSwitch
+from tollway.controller.openflow.ports import DatapathPort, Port, ProbedSwitch
 from tollway.errors import quoted
 from tollway.topology.inventory import (
     Attachment,
@@ -90,7 +90,7 @@ class CablingCheck:
             return Finding.UNKNOWN
         if ports[0].is_silent and ports[0].stranger:
             return self._unexpected(place, f"the host {expected}", ports[0].stranger)
-        if host.mac or (ports[0].has_answered and self._has_mac(place)):
+        if self._has_mac(place) if ports[0].has_answered else host.mac and ports[0].is_silent:
             return Finding.WORKS
         if ports[0].is_silent:
             return self._unexpected(place, f"the host {expected}", "nothing that answers ARP")
@@ -107,8 +107,8 @@ class CablingCheck:
                 place, expected, places if attachment.mode == "wire" else ()
             ):
                 return fault
-        if attachment.mode == "agent":
-            return Finding.WORKS if ports else Finding.UNKNOWN
+        if attachment.mode == "agent" and ports:
+            return Finding.WORKS if ports[0].is_silent else Finding.CHECKING
         if attachment.mode == "router":
             ports = ports[:1]
         for port in ports:

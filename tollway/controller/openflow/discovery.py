@@ -9,7 +9,8 @@ from ipaddress import IPv4Network
 
 from tollway.controller.openflow import codec, control_rules, frames, queries
 from tollway.controller.openflow.driver import AGENT_DATAPATH_ID
-from tollway.controller.openflow.probing import DUMMY_ADDRESS, DatapathPort
+from tollway.controller.openflow.ports import DatapathPort
+from tollway.controller.openflow.probing import DUMMY_ADDRESS
 from tollway.controller.openflow.reconciler import ANSWER_SECONDS
 from tollway.controller.openflow.transport.app import PortState
 from tollway.controller.openflow.transport.applications import Applications, OtherApps

@@ -7,7 +7,8 @@ from typing import TypeVar
 
 from tollway.controller.openflow.cabling import AgentHost, CablingCheck, Finding, Verdict
 from tollway.controller.openflow.damping import FlapDamping
-from tollway.controller.openflow.probing import DatapathPort, Prober
+from tollway.controller.openflow.ports import DatapathPort
+from tollway.controller.openflow.probing import Prober
 from tollway.controller.openflow.reconciler import ManagedSwitch
 from tollway.errors import quoted
 from tollway.topology.health import AttachmentName, Health, LinkName

@@ -11,7 +11,7 @@ from tollway.controller.openflow.cabling import AgentHost
 from tollway.controller.openflow.codec import Key
 from tollway.controller.openflow.control_rules import control_rules, learned_macs
 from tollway.controller.openflow.peers import NetworkPeers
-from tollway.controller.openflow.probing import DatapathPort
+from tollway.controller.openflow.ports import DatapathPort
 from tollway.controller.openflow.queries import Features, HeldTables
 from tollway.controller.openflow.reconciler import (
     ANSWER_SECONDS,

@@ -6,12 +6,11 @@ marker behind it is back, so a busy switch or controller makes nothing look sile
 """
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
-from math import inf
 from typing import NamedTuple
 
 from tollway.controller.openflow import codec, frames, queries
 from tollway.controller.openflow.frames import UNUSED_ADDRESS
+from tollway.controller.openflow.ports import DatapathPort, Port, ProbedSwitch
 from tollway.controller.openflow.transport.app import PortState
 from tollway.controller.openflow.transport.session import PendingRequest, Session
 from tollway.topology.inventory import Attachment, Inventory, InventoryHost, InventoryLink
@@ -42,55 +41,12 @@ LINK_SILENCE = Silence(5, 0.3)
 BFD_SILENCE = Silence(3, 0.1)
 """For a link that the switch's own BFD has given up already."""
 DEVICE_SILENCE = Silence(6, 0.5)
+EXPECTED_SILENCE = Silence(2, 0.1)
+"""For a port that is probed only in case it is cabled wrongly."""
 FILTER_SILENCE = Silence(6, 3.0)
 """For a router that answers only with ICMP errors, of which Linux sends one a second."""
 
 _MARKER = codec.packet_out(codec.output(codec.CONTROLLER), frames.probe(frames.GATEWAY_MAC))
-
-
-class DatapathPort(NamedTuple):
-    """A port, of a switch that may not be in the scenario."""
-
-    dpid: int
-    port: int
-
-
-@dataclass(eq=False)
-class Port:
-    """What has been seen on a port since it last came up or went down."""
-
-    place: DatapathPort
-    state: PortState
-    token: bytes = field(default_factory=frames.new_token)
-    has_answered: bool = False
-    is_silent: bool = False
-    leads_to: DatapathPort | None = None
-    """Where its probes come out."""
-    stranger: str | None = None
-    """Who spoke here while the expected host or router did not."""
-    unanswered_since: float | None = None
-    answered_at: float = -inf
-    misses: int = 0
-    far_received: int | None = None
-    """The bytes that the far end of its link has received, as read since the first miss."""
-    far_received_at: float = -inf
-    """When that count was last seen to grow."""
-    not_live_since: float | None = None
-    router_ip: str | None = None
-    router_forwards: bool = False
-    router_target: int = 0
-    """Which host its probes are addressed to."""
-
-
-@dataclass(eq=False)
-class ProbedSwitch:
-    session: Session
-    ports: dict[int, Port] = field(default_factory=dict)
-    reports_liveness: bool = False
-    next_regular_round: float = 0.0
-    marker_sent_at: float | None = None
-    awaited: set[Port] = field(default_factory=set)
-    """The ports that are probed at every tick, until they answer or count as silent."""
 
 
 class Prober:
@@ -211,6 +167,8 @@ class Prober:
             limit = BFD_SILENCE if has_failed_bfd and port.has_answered else LINK_SILENCE
             travel = 2 * (plugged.delay or 0) / 1000
             self._read_far_counter(port, self._far_end(port, plugged))
+        elif not (port.leads_to or _is_device(plugged)):
+            limit = EXPECTED_SILENCE
         elif _is_router(plugged) and not port.router_forwards:
             limit = FILTER_SILENCE if port.has_answered else DEVICE_SILENCE
         waited = self._clock() - (port.unanswered_since or 0) - travel
@@ -385,6 +343,12 @@ class Prober:
             return
         self.macs[place], self._mac_learned_at[place] = mac, now
         self._on_mac(place, mac)
+
+
+def _is_device(plugged: Plugged) -> bool:
+    if isinstance(plugged, InventoryHost):
+        return plugged.number is None
+    return _is_wire(plugged) or _is_router(plugged)
 
 
 def _is_router(plugged: Plugged) -> bool:

@@ -1,0 +1,54 @@
+"""What the controller has seen on the connected switches' ports."""
+
+from dataclasses import dataclass, field
+from math import inf
+from typing import NamedTuple
+
+from tollway.controller.openflow import frames
+from tollway.controller.openflow.transport.app import PortState
+from tollway.controller.openflow.transport.session import Session
+
+
+class DatapathPort(NamedTuple):
+    """A port, of a switch that may not be in the scenario."""
+
+    dpid: int
+    port: int
+
+
+@dataclass(eq=False)
+class Port:
+    """What has been seen on a port since it last came up or went down."""
+
+    place: DatapathPort
+    state: PortState
+    token: bytes = field(default_factory=frames.new_token)
+    has_answered: bool = False
+    is_silent: bool = False
+    leads_to: DatapathPort | None = None
+    """Where its probes come out."""
+    stranger: str | None = None
+    """Who spoke here while the expected host or router did not."""
+    unanswered_since: float | None = None
+    answered_at: float = -inf
+    misses: int = 0
+    far_received: int | None = None
+    """The bytes that the far end of its link has received, as read since the first miss."""
+    far_received_at: float = -inf
+    """When that count was last seen to grow."""
+    not_live_since: float | None = None
+    router_ip: str | None = None
+    router_forwards: bool = False
+    router_target: int = 0
+    """Which host its probes are addressed to."""
+
+
+@dataclass(eq=False)
+class ProbedSwitch:
+    session: Session
+    ports: dict[int, Port] = field(default_factory=dict)
+    reports_liveness: bool = False
+    next_regular_round: float = 0.0
+    marker_sent_at: float | None = None
+    awaited: set[Port] = field(default_factory=set)
+    """The ports that are probed at every tick, until they answer or count as silent."""
