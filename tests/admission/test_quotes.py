@@ -25,6 +25,7 @@ LIMITS = {"link_capacity": (100, 300), "link_delay": (1, 5)}
         ("priced", None, {}, {}),
         ("priced", None, {}, {"chain_length": (1, 3)}),
         ("exp-cost", None, LIMITS, {"chain_length": (1, 2)}),
+        ("priced", None, LIMITS, {"chain_length": (1, 3), "delay_slack": (1, 2)}),
         ("online", None, {}, {}),
         ("online", "auction", LIMITS, {}),
     ],

@@ -9,11 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tollway.admission import profit
-from tollway.admission.requests import NONE, Requests
+from tollway.admission.requests import MAX_CHAIN, NONE, Requests
 from tollway.admission.settings import Settings
 from tollway.errors import InputError, quoted
 from tollway.topology.arrays import Bools, Floats, Ints
 from tollway.topology.network import Network, Route
+
+_IS_BEFORE = np.tri(MAX_CHAIN, k=-1, dtype=np.bool_)
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,7 +173,8 @@ class Batch:
         """`[request, position]`: where a request that is placed alone finds no idle instance."""
         chain = self.requests.chain
         pool = chain * len(self.free) + datacenter
-        taken = np.tril(pool[:, :, None] == pool[:, None, :], -1).sum(axis=2)
+        is_before = _IS_BEFORE[: chain.shape[1], : chain.shape[1]]
+        taken = ((pool[:, :, None] == pool[:, None, :]) & is_before).sum(axis=2)
         new: Bools = (datacenter != NONE) & (taken >= self.idle[chain, datacenter])
         return new
 

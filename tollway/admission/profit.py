@@ -24,17 +24,23 @@ def sum_over_chain(table: Floats, chain: Ints, datacenter: Ints) -> Floats:
     return total
 
 
-def cost_per_slot(
-    network: Network, requests: Requests, datacenter: Ints, routes: Mapping[int, Route]
-) -> Floats:
-    """The running cost of placed requests. A row that is not in `routes` takes cheapest paths."""
+def _cheapest_paths(network: Network, requests: Requests, datacenter: Ints) -> Floats:
     last = datacenter[:, 0]
-    path = network.access_cost[requests.source, last]
+    path: Floats = network.access_cost[requests.source, last]
     for column in datacenter.T[1:]:
         following = np.where(column == NONE, last, column)
         path += network.transfer_cost[last, following]
         last = following
     path += network.access_cost[requests.destination, last]
+    return path
+
+
+def cost_per_slot(
+    network: Network, requests: Requests, datacenter: Ints, routes: Mapping[int, Route]
+) -> Floats:
+    """The running cost of placed requests. A row that is not in `routes` takes cheapest paths."""
+    all_routed = len(routes) == len(requests)
+    path = np.empty(len(routes)) if all_routed else _cheapest_paths(network, requests, datacenter)
     for row, route in routes.items():
         path[row] = network.route_cost(route, datacenter[row, : len(route) - 1].tolist())
     processing = sum_over_chain(network.processing_cost, requests.chain, datacenter)

@@ -76,7 +76,9 @@ class _Explainer:
 
     @cached_property
     def _priced(self) -> Cheapest:
-        return self._left if self._offered is None else cheapest_alone(self._offered)
+        if self._offered is None or np.isinf(self._left.cost).all():
+            return self._left
+        return cheapest_alone(self._offered)
 
     @cached_property
     def _any_link(self) -> Cheapest:

@@ -119,10 +119,10 @@ class PricingProblem:
         relax(self._graph.tail, self._graph.head, weight, distance, np.zeros(self._nodes, np.int64))
 
     def _space(self, requests: Records, residual: Ints, price: Floats) -> SearchSpace:
-        resource, datacenters = self._arcs["resource"], len(self.model.datacenter_switch)
-        is_link = resource != OWN_LINK
-        link_price = np.where(is_link, price[resource], 0.0)
-        link_price[is_link & (residual[resource] < requests["bits"].min())] = np.inf
+        datacenters, arcs = len(self.model.datacenter_switch), self.model.first_pool
+        link_price = np.zeros(arcs + 2 * datacenters)
+        link_price[:arcs] = np.where(residual[:arcs] < requests["bits"].min(), np.inf, price[:arcs])
+        link_price = link_price[self._graph.order]
         for table, slots in enumerate(self._durations, 1):
             if table > 1 and not link_price[np.isfinite(link_price)].any():
                 self._distance[table] = self._distance[1]
@@ -160,9 +160,8 @@ class PricingProblem:
         requests["budget"], results["cost"] = budget, np.inf
         parts, done = [np.empty(0, np.int64)], 0
         if len(rows):
-            space = self._space(
-                requests, residual, np.zeros(len(residual)) if price is None else price
-            )
+            price = np.zeros(len(residual)) if price is None else price
+            space = self._space(requests, residual, price)
         while done < len(rows):
             resources = np.empty(space.settled.size + 24 * len(rows), np.int64)
             count = search(space, requests[done:], take, results[done:], resources)
