@@ -32,7 +32,7 @@ def eventful_steps(engine, scenario, records, draws):
 @pytest.mark.parametrize("policy", POLICIES)
 def test_a_replay_finds_the_same_profit_and_no_broken_limit(policy):
     seen = Counter()
-    for seed in range(20):
+    for seed in range(28):
         scenario, records = draw_case(f"{policy}{seed}", 7, count=60, longest=4, slots=SLOTS)
         engine = Engine(scenario, quick_auction, policy, Settings(threshold=0))
         replay = Replay(scenario, records)
