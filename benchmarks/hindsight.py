@@ -1,11 +1,18 @@
 """The hindsight bound against a linear program that knows the future and pays for instances."""
 
+import argparse
+from time import process_time
+
 import numpy as np
 from scipy.optimize import linprog
 from scipy.sparse import coo_array
 
+import tollway
+from benchmarks.demand import CASES, draw
+from benchmarks.report import table, verdict
 from tollway.admission.ledger import Ledger
 from tollway.admission.settings import Settings
+from tollway.simulation.hindsight import hindsight_bound
 from tollway.topology.network import Network
 
 
@@ -48,3 +55,28 @@ def linear_program(scenario, requests):
     found = linprog(cost, matrix(limits, len(most)), most, *equal, method="highs-ipm")
     assert found.success, found.message
     return -found.fun
+
+
+def rows(names, seed):
+    tollway.simulate(*draw("few instances", seed))  # loads the compiled code
+    for name in names:
+        scenario, requests = draw(name, seed)
+        simulation = tollway.simulate(scenario, requests, bound=False).cpu_seconds
+        started = process_time()
+        bound = hindsight_bound(Network(scenario), requests)
+        time = (process_time() - started) / simulation
+        excess = bound / linear_program(scenario, requests) - 1
+        yield name, f"{excess:.2%}", f"{time:.2f}", verdict(excess <= 0.03 and time <= 5)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help="by default, all")
+    parser.add_argument("--seed", type=int, default=1)
+    options = parser.parse_args()
+    header = "demand", "above the program", "time ÷ simulation's", "within 3% and 5"
+    table(header, rows(options.cases or CASES, options.seed))
+
+
+if __name__ == "__main__":
+    main()

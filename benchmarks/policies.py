@@ -1,82 +1,98 @@
-"""`priced` against the paper's `online` and the hindsight bound, on 50 and 250 nodes.
+"""`priced` against its rivals and the hindsight bound, on each kind of demand.
 
-The policy's constants were chosen on seeds 1000 to 1002. These seeds played no part in that.
+`priced` and the baselines were tuned on seeds 1000 to 1007. The seeds here played no part in that.
 """
 
-from concurrent.futures import ProcessPoolExecutor
-from itertools import product
-from multiprocessing import get_context
+import argparse
+import json
+import subprocess
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 
 import tollway
+from benchmarks.demand import CASES, TRACE_CASES, draw
 from benchmarks.report import table, verdict
+from benchmarks.tune_baselines import TUNED
+from tollway.simulation.hindsight import hindsight_bound
+from tollway.topology.network import Network
 
-CHEAP, DEAR = {"instantiation_cost": (1, 3)}, {"instantiation_cost": (25, 75)}
-FEW = {"arrivals": (0, 6)}
-# name: pattern, workload settings, scenario settings, least ratio to `online`, and to the bound
-CASES = {
-    "`steady`": ("steady", {}, {}, 1.1, 0.95),
-    "`drift`": ("drift", {}, {}, 1.1, 0.88),
-    "drift every 2 slots": ("drift", {"period": 2}, {}, 0.99, 0),
-    "drift every 7 slots": ("drift", {"period": 7}, {}, 0.99, 0),
-    "drift every 50 slots": ("drift", {"period": 50}, {}, 0.99, 0),
-    "`daily`": ("daily", {}, {}, 0.99, 0),
-    "`bursts`": ("bursts", {}, {}, 0.99, 0),
-    "`hotspots`": ("hotspots", {}, {}, 0.99, 0),
-    "0 to 6 requests a slot": ("steady", FEW, {}, 0.99, 0),
-    "the same, nothing pre-installed": ("steady", FEW, {"preinstalled": 0}, 0.99, 0),
-    "`steady`, instantiation ÷ 5": ("steady", {}, CHEAP, 0.99, 0),
-    "`drift`, instantiation ÷ 5": ("drift", {}, CHEAP, 0.99, 0),
-    "`steady`, instantiation × 5": ("steady", {}, DEAR, 0.99, 0),
-    "`drift`, instantiation × 5": ("drift", {}, DEAR, 0.99, 0),
-    "drift every 5 slots, instantiation × 5": ("drift", {"period": 5}, DEAR, 0.99, 0),
-}
+RIVALS = "exp-cost", "dual-descent", "online"
+LEAST_SHARE = {"steady": 0.97, "drift": 0.97, "few instances": 0}
+OTHER_VERSION = """
+import sys, tollway
+for line in sys.stdin:
+    scenario = tollway.load_scenario("scenario.json")
+    requests = tollway.load_requests("requests.csv", scenario)
+    print(tollway.simulate(scenario, requests, bound=False).profit, flush=True)
+"""
 
 
-def run(name, nodes, seed):
-    pattern, demand, costs, *_ = CASES[name]
-    scenario = tollway.generate(nodes, seed=seed, settings=tollway.ScenarioSettings(**costs))
-    settings = tollway.WorkloadSettings(**demand)
-    requests = tollway.make_workload(
-        scenario, slots=100, pattern=pattern, seed=seed, settings=settings
-    )
-    online = tollway.simulate(scenario, requests, "online")
-    priced = tollway.simulate(scenario, requests, "priced", bound=False)
-    return priced.profit / online.profit, priced.profit / online.bound, online.profit / online.bound
+class OtherVersion:
+    """`priced` in another installation of Tollway."""
 
-
-def rows(pool):
-    for name, (*_, over_online, of_bound) in CASES.items():
-        seeds = range(1, 11 if of_bound else 6)
-        results = np.array(
-            list(pool.map(run, *zip(*product([name], (50, 250), seeds), strict=True)))
+    def __init__(self, python, folder):
+        self.folder = Path(folder)
+        self.process = subprocess.Popen(
+            [python, "-c", OTHER_VERSION], cwd=folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE
         )
-        ratio, priced, online = results.mean(axis=0)
-        target = f"{over_online - 1:+.0%}" + (f", {of_bound:.0%}" if of_bound else "")
+
+    def profit(self, scenario, requests):
+        tollway.save_scenario(scenario, self.folder / "scenario.json")
+        tollway.save_requests(requests, scenario, self.folder / "requests.csv")
+        self.process.stdin.write(b"\n")
+        self.process.stdin.flush()
+        return float(self.process.stdout.readline())
+
+
+def shares_of_bound(name, problem, other):
+    tuned = json.loads(TUNED.read_text("utf-8"))[name]
+    profits = [
+        tollway.simulate(
+            *problem, policy, settings=tollway.Settings(**tuned.get(policy, {})), bound=False
+        ).profit
+        for policy in ("priced", *RIVALS)
+    ]
+    if other:
+        profits.append(other.profit(*problem))
+    return np.array(profits) / hindsight_bound(Network(problem[0]), problem[1])
+
+
+def rows(options, other):
+    seeds = range(options.first_seed, options.first_seed + options.seeds)
+    for name in options.cases or [*CASES, *(TRACE_CASES if options.trace else ())]:
+        problems = (draw(name, seed, options.nodes, options.trace) for seed in seeds)
+        shares = np.array([shares_of_bound(name, problem, other) for problem in problems])
+        means = shares.mean(axis=0)
+        leads = 100 * (shares[:, 0] - shares[:, 1 + means[1:].argmax()])
         yield (
             name,
-            len(results),
-            f"{ratio - 1:+.1%}",
-            f"{results[:, 0].min() - 1:+.1%}",
-            f"{priced:.1%}",
-            f"{online:.1%}",
-            target,
-            verdict(ratio >= over_online and priced >= of_bound),
+            *(f"{mean:.1%}" for mean in means),
+            f"{leads.mean():+.1f} ± {leads.std(ddof=1) / np.sqrt(len(leads)):.1f}",
+            verdict(leads.mean() >= 0),
+            verdict(means[0] >= LEAST_SHARE.get(name, 0.9)),
         )
 
 
 def main():
-    header = (
-        "workload",
-        "runs",
-        "over `online`",
-        "worst run",
-        "`priced` of bound",
-        "`online` of bound",
-    )
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        table([*header, "target", "met"], rows(pool))
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", help="by default, all")
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--first-seed", type=int, default=1)
+    parser.add_argument("--nodes", type=int, default=30)
+    parser.add_argument("--trace", type=Path, help="a CSV file of the Azure LLM inference trace")
+    parser.add_argument("--against", metavar="PYTHON", help="an interpreter with another Tollway")
+    options = parser.parse_args()
+    with TemporaryDirectory() as folder:
+        other = options.against and OtherVersion(Path(options.against).absolute(), folder)
+        methods = "priced", *RIVALS, *(["other version"] if other else [])
+        table(
+            ["demand", *methods, "lead over the next", "ahead", "near the bound"],
+            rows(options, other),
+        )
+        if other:
+            other.process.communicate()
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ class Settings(Record):
     """Seconds that `ilp` may search."""
     exp_base: Annotated[float, Field(gt=1, le=1e12)] = 8
     """`exp-cost`: the base of the exponential. A larger one keeps prices low for longer."""
-    exp_scale: Annotated[float, Field(ge=0, le=1000)] = 2
+    exp_scale: Annotated[float, Field(ge=0, le=1000)] = 1.5
     """`exp-cost`: the price of a full resource, as a multiple of the mean profit that it yields."""
     dual_step: Annotated[float, Field(ge=0, le=1000)] = 0.03
     """`dual-descent`: its step size, as a multiple of the mean profit that a resource yields."""
