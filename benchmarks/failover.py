@@ -122,7 +122,7 @@ def measure(controller, bed):
     trials = Trials(controller.api, bed)
     trials.settle()
     wait_until(bed.agent_connected)
-    controller.api.decide(bodies(REQUESTS, seed=1))
+    controller.api.decide(bodies(REQUESTS, 1, SCENARIO))
     trials.settle()
     live = controller.api.read("state")["active"]
     print(f"{len(GRAPH)} switches, {len(INVENTORY.links)} links, {live:,} live requests")
