@@ -111,6 +111,8 @@ class Ledger:
         return replace(self.create(action.count), earned=self.earned)
 
     def create(self, count: Ints) -> Self:
+        if not count.any():
+            return self
         network = self.network
         self._require(count >= 0, "a negative number of instances is created")
         self._require_offered(count)
@@ -279,6 +281,8 @@ class Ledger:
 
     def _outstanding(self, running: Running) -> Floats:
         """The whole revenue, and the costs of processing and bandwidth for the slots left."""
+        if not len(running):
+            return np.zeros(3)
         slots, billing = (running.end - self.slot).astype(np.float64), running.billing
         processing = billing[:, BillingColumn.PROCESSING_PER_SLOT]
         costs = (slots * processing).sum(), (slots * (running.cost_per_slot - processing)).sum()
@@ -338,9 +342,11 @@ class Ledger:
 
 def arc_load(network: Network, running: Running) -> Ints:
     """Bits a second on each arc, from requests whose routes are spelled out."""
+    load = np.zeros(len(network.arc_capacity), np.int64)
+    if not len(running):
+        return load
     crossings = [network.arcs(route) for route in running.route.tolist()]
     lengths = np.array([len(arcs) for arcs in crossings], np.int64)
-    load = np.zeros_like(network.arc_capacity)
     arcs = np.array([arc for arcs in crossings for arc in arcs], np.int64)
     np.add.at(load, arcs, np.repeat(bandwidth_units(running.requests.bandwidth), lengths))
     return load
