@@ -92,7 +92,7 @@ def test_measures_of_a_case_worked_by_hand():
 
 def test_empty_slots_are_passed_over():
     requests = replace(workload(PLAIN)[:2], slot=np.array([0, 100_000]))
-    for policy in ("non-mig-rel", "online"):
+    for policy in ("priced", "online"):
         slots = [each.slot for each in tollway.Simulator(PLAIN, requests, policy).run()]
         assert slots[-1] == 100_000 and len(slots) < 1_000
     assert tollway.simulate(PLAIN, requests[:0], series=True).series["arrived"].tolist() == [0]
