@@ -9,6 +9,7 @@ import pytest
 
 from tests.support import make_scenario
 from tests.testbed.support import function_traffic, wait_until
+from tollway.controller.openflow import frames
 from tollway.formats.scenarios import save_scenario
 from tollway.testbed.launch import start_testbed
 from tollway.testbed.probes import TcpConversation, UdpStream, ping
@@ -75,15 +76,21 @@ def test_a_link_carries_no_more_than_its_capacity(testbed, ends):
     assert max(stream.counts.arrivals.values()) - start > 0.9 * 150 * 1400 * 8 / (MBPS * 1e6)
 
 
-def test_a_full_link_holds_up_neither_other_links_nor_bfd(testbed):
+def test_a_full_link_holds_up_neither_other_links_nor_probes(testbed):
     a, b, c = map(testbed.host, "abc")
-    passed_the_queue = queues(testbed)["htb"]["options"]["direct_packets_stat"]
+    probe = f"in_port=controller,packet={frames.probe(frames.new_token()).hex()},actions=2"
+
+    def passed_the_queue():
+        return queues(testbed)["htb"]["options"]["direct_packets_stat"]
+
     with UdpStream(a, b, 5000, rate=2000, size=1400, wait=0):
         wait_until(lambda: queues(testbed)["htb"]["qlen"] > 500)
         assert UdpStream(a, c, 5000, count=100, size=1400, wait=30).run().delivered == 100
-        wait_until(
-            lambda: queues(testbed)["htb"]["options"]["direct_packets_stat"] > passed_the_queue
-        )
+        before = passed_the_queue()
+        wait_until(lambda: passed_the_queue() > before)  # BFD
+        before = passed_the_queue()
+        testbed.ofctl("packet-out", "a", probe + ",2" * 49)
+        assert passed_the_queue() >= before + 50
     testbed.silence("a", "b")  # which also empties the queue
     testbed.restore("a", "b")
 

@@ -8,7 +8,7 @@ from tollway.cli.options import AsJson, print_json
 from tollway.errors import TollwayError
 
 if TYPE_CHECKING:
-    from tollway.testbed.requirements import Finding
+    from tollway.testbed.requirements import Diagnosis
 
 _EXAMPLES = """\b
 Examples:
@@ -56,18 +56,20 @@ def doctor(as_json: AsJson = False) -> None:
     raise typer.Exit(0 if ready else 1)
 
 
-def _try_functions() -> list["Finding"]:
+def _try_functions() -> list["Diagnosis"]:
     from tollway.testbed.functions.trial import try_kinds
-    from tollway.testbed.requirements import Finding
+    from tollway.testbed.requirements import Diagnosis
 
-    failures = [Finding(kind, False, error, _SEE_MANUAL) for kind, error in try_kinds().items()]
-    return failures or [Finding("functions", True, "each built-in kind serves and ends a request")]
+    failures = [Diagnosis(kind, False, error, _SEE_MANUAL) for kind, error in try_kinds().items()]
+    return failures or [
+        Diagnosis("functions", True, "each built-in kind serves and ends a request")
+    ]
 
 
-def _start_a_testbed() -> list["Finding"]:
+def _start_a_testbed() -> list["Diagnosis"]:
     """With every built-in function, and with no controller."""
     from tollway.testbed.launch import start_testbed
-    from tollway.testbed.requirements import Finding
+    from tollway.testbed.requirements import Diagnosis
     from tollway.topology.scenario import BUILT_IN_KINDS, Scenario
 
     offer = {"processing_cost": 0, "instantiation_cost": 0}
@@ -82,6 +84,6 @@ def _start_a_testbed() -> list["Finding"]:
     }
     try:
         with start_testbed(Scenario.model_validate(scenario), ("127.0.0.1", 0), "doctor"):
-            return [Finding("trial", True, "a testbed with every built-in function started")]
+            return [Diagnosis("trial", True, "a testbed with every built-in function started")]
     except TollwayError as error:
-        return [Finding("trial", False, str(error), _SEE_MANUAL)]
+        return [Diagnosis("trial", False, str(error), _SEE_MANUAL)]

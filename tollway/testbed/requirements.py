@@ -63,7 +63,7 @@ _FEATURES = (
 """What the testbed uses of the kernel: its module, its option, and a command that needs it."""
 
 
-class Finding(NamedTuple):
+class Diagnosis(NamedTuple):
     subject: str
     ok: bool
     detail: str
@@ -75,49 +75,49 @@ def search_path() -> str:
     return os.pathsep.join([os.environ.get("PATH", os.defpath), "/usr/sbin", "/sbin"])
 
 
-def examine() -> list[Finding]:
+def examine() -> list[Diagnosis]:
     """The quick checks, which come before every start."""
     if sys.platform != "linux":
         remedy = "use a Debian or Ubuntu machine, or a virtual one"
-        return [Finding("Linux", False, f"Mininet does not run on {sys.platform}", remedy)]
+        return [Diagnosis("Linux", False, f"Mininet does not run on {sys.platform}", remedy)]
     findings = [_root(), *map(_package, PACKAGES), _mininet_library()]
     if os.geteuid() == 0 and shutil.which("unshare", path=search_path()):
         findings.append(_namespaces())
     return [*findings, _datapath()]
 
 
-def try_features() -> list[Finding]:
+def try_features() -> list[Diagnosis]:
     """Use each feature of nftables and of the kernel, in a network namespace made for it."""
     # Before version 1.0, nftables took these words for keywords everywhere.
     if "syntax error" in (
         _try("nft 'define reply = 1; table ip trial { chain count { }; }'") or ""
     ):
         remedy = "install nftables 1.0 or later, as in Debian 12 and Ubuntu 22.04"
-        return [Finding("nftables version", False, "nftables is too old", remedy)]
+        return [Diagnosis("nftables version", False, "nftables is too old", remedy)]
     findings = []
     for module, option, command in _FEATURES:
         if (error := _try(command)) is None:
-            findings.append(Finding(module, True, "works"))
+            findings.append(Diagnosis(module, True, "works"))
         else:
             detail = f"the kernel lacks {option} ({error})"
             remedy = f"run `sudo modprobe {module}`, or use a kernel that is built with it"
-            findings.append(Finding(module, False, detail, remedy))
+            findings.append(Diagnosis(module, False, detail, remedy))
     return findings
 
 
-def examine_extras() -> list[Finding]:
+def examine_extras() -> list[Diagnosis]:
     findings = [
-        Finding(module, True, use) if find_spec(module) else Finding(module, False, use, remedy)
+        Diagnosis(module, True, use) if find_spec(module) else Diagnosis(module, False, use, remedy)
         for module, use, remedy in _EXTRAS
     ]
     if sys.platform == "linux" and _try("tc qdisc show") is None:
         works = _try("tc qdisc add dev lo root netem") is None
         remedy = "run `sudo modprobe sch_netem`, or use a kernel with CONFIG_NET_SCH_NETEM"
-        findings.append(Finding("netem", works, "for links' delays", None if works else remedy))
+        findings.append(Diagnosis("netem", works, "for links' delays", None if works else remedy))
     return findings
 
 
-def problems(findings: list[Finding]) -> list[str]:
+def problems(findings: list[Diagnosis]) -> list[str]:
     return [f"{each.detail}: {each.remedy}" for each in findings if not each.ok]
 
 
@@ -137,55 +137,55 @@ def require_root() -> None:
         raise TollwayError(obstacle())
 
 
-def _root() -> Finding:
+def _root() -> Diagnosis:
     sudo = f"run it as `sudo {Path(sys.executable).with_name('tollway')} ...`"
     if os.geteuid():
-        return Finding("root", False, "it needs root", sudo)
+        return Diagnosis("root", False, "it needs root", sudo)
     try:
         with socket.socket(socket.AF_UNIX) as trial:
             deepen_queue(trial)  # Only the machine's own administrator may.
     except PermissionError:
         detail = "this root is limited, as in a user namespace (`unshare -Ur`) or a container"
-        return Finding(
+        return Diagnosis(
             "root", False, detail, f"{sudo} outside it, or make the container privileged"
         )
-    return Finding("root", True, "running as root")
+    return Diagnosis("root", True, "running as root")
 
 
-def _package(name: str) -> Finding:
+def _package(name: str) -> Diagnosis:
     missing = [each for each in PACKAGES[name] if not shutil.which(each, path=search_path())]
     if missing:
         remedy = f"run `sudo apt-get install {name}`"
-        return Finding(name, False, f"{missing[0]} is not installed", remedy)
-    return Finding(name, True, ", ".join(PACKAGES[name]))
+        return Diagnosis(name, False, f"{missing[0]} is not installed", remedy)
+    return Diagnosis(name, True, ", ".join(PACKAGES[name]))
 
 
-def _mininet_library() -> Finding:
+def _mininet_library() -> Diagnosis:
     if find_spec("mininet"):
-        return Finding("Mininet for Python", True, "installed")
+        return Diagnosis("Mininet for Python", True, "installed")
     remedy = "run `pip install mininet setuptools` in this environment"
-    return Finding("Mininet for Python", False, "Python cannot import mininet", remedy)
+    return Diagnosis("Mininet for Python", False, "Python cannot import mininet", remedy)
 
 
-def _namespaces() -> Finding:
+def _namespaces() -> Diagnosis:
     trial = subprocess.run(
         [*UNSHARE, "true"], capture_output=True, text=True, env={"PATH": search_path()}
     )
     if trial.returncode:
         detail = f"namespaces cannot be made ({trial.stderr.strip()})"
-        return Finding("namespaces", False, detail, "if this is a container, make it privileged")
-    return Finding("namespaces", True, "network, mount and process")
+        return Diagnosis("namespaces", False, detail, "if this is a container, make it privileged")
+    return Diagnosis("namespaces", True, "network, mount and process")
 
 
-def _datapath() -> Finding:
+def _datapath() -> Diagnosis:
     if has_kernel_datapath():
-        return Finding("datapath", True, "the kernel's")
+        return Diagnosis("datapath", True, "the kernel's")
     if os.geteuid() and any(map(Path.exists, (Path("/sys/module/openvswitch"), _TUN))):
-        return Finding("datapath", True, "seems present; only root can try it")
+        return Diagnosis("datapath", True, "seems present; only root can try it")
     if _try(f"test -e {_TUN} || modprobe tun; ip tuntap add mode tap") is None:
-        return Finding("datapath", True, "userspace")
+        return Diagnosis("datapath", True, "userspace")
     detail = f"neither the openvswitch module nor {_TUN} can be used"
-    return Finding("datapath", False, detail, "run `sudo modprobe openvswitch` or `modprobe tun`")
+    return Diagnosis("datapath", False, detail, "run `sudo modprobe openvswitch` or `modprobe tun`")
 
 
 def _try(script: str) -> str | None:

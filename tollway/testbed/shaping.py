@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from tollway.controller.openflow.codec import EtherType
 from tollway.testbed.layout import LinkLayout, interface_name
 
 SILENT = "qdisc pfifo 3:"
@@ -14,7 +15,6 @@ _QUEUE_PACKETS = 1000
 _LEAST_BURST_BYTES = 15_000
 _BURST_SECONDS = 0.005
 _BFD_PORT = 3784
-_LLDP_TYPE = 0x88CC
 
 
 def shape(link: LinkLayout) -> Iterator[str]:
@@ -49,7 +49,8 @@ def _limit(device: str, parent: str, mbps: float) -> Iterator[str]:
     rate = f"rate {bits}bit burst {burst} cburst {burst} quantum 1514"
     yield f"class add {device} parent 2: classid 2:1 htb {rate}"
     yield f"qdisc add {device} parent 2:1 pfifo limit {_QUEUE_PACKETS}"
-    # BFD and LLDP skip the queue, as on a real switch, or a full link would count as failed.
+    # BFD and probes skip the queue, as on a real switch, or a full link would count as failed.
     bfd = f"match ip protocol 17 0xff match ip dport {_BFD_PORT} 0xffff match ip dst 169.254.0.0/16"
     yield f"filter add {device} parent 2: protocol ip u32 {bfd} flowid 2:0"
-    yield f"filter add {device} parent 2: protocol {_LLDP_TYPE:#x} u32 match u32 0 0 flowid 2:0"
+    probe = EtherType.LOCAL_EXPERIMENTAL
+    yield f"filter add {device} parent 2: protocol {probe:#x} u32 match u32 0 0 flowid 2:0"

@@ -15,7 +15,7 @@ from tollway.testbed.sandbox.openvswitch import deepen_port_queues
 from tollway.testbed.sandbox.processes import run
 
 _BFD_SECONDS = 20
-_EXPERIMENTAL_FRAME = bytes.fromhex("020000000000 020000000000 88b5").ljust(60, b"\0")
+_EXPERIMENTAL_FRAME = bytes.fromhex("020000000000 020000000000 88b6").ljust(60, b"\0")
 
 
 class _Relay(RemoteController):  # type: ignore[misc]
