@@ -77,6 +77,7 @@ class PricedParameters(Record):
 
     # When prices are computed again
     update_periods: Factor = 0.5
+    """So that a finer clock does not multiply the work."""
     update_load: Share = 0.04
     """The share of all capacity that has been taken or freed, which outdates a look-ahead."""
     update_arrivals: Count = 256

@@ -145,16 +145,18 @@ class Priced(Policy):
         return history.thinned(history.joined(self.memory["history"], new), ledger.slot)
 
     def _are_prices_due(self, ledger: Ledger, tally: Tally, batch_size: int) -> bool:
-        """For a lone request, a refusal just before it cannot change the answer to yes."""
+        """Within a slot, only a large batch or a change of the network makes them so."""
         if "basis" not in self.memory:
             return True
         basis, network = self._basis(), ledger.network
         if basis.for_one_batch or basis.usable != _usable(ledger):
             return True
         elapsed, is_large = ledger.slot - basis.slot, batch_size >= PARAMETERS.fewest_in_batch
-        is_old = tally.batches == 1 and elapsed >= PARAMETERS.update_periods * basis.period
+        is_old = elapsed >= PARAMETERS.update_periods * basis.period
         if is_large and (is_old or (basis.period == 1 and 2 * batch_size >= tally.requests)):
             return True
+        if tally.batches > 1:
+            return False
         if len(self.memory["capacity_curve"]) == 1:
             news = max(tally.total - basis.arrivals, elapsed * float(self.memory["arrival_rate"]))
             return is_old and news >= min(PARAMETERS.update_arrivals, basis.arrivals / 4)
