@@ -110,7 +110,7 @@ def test_a_chain_with_a_delay_bound_migrates_in_one_step():
 
 def test_a_request_that_needs_a_missing_switch_fails_no_other_and_can_be_sent_again(api, dataplane):
     api.decide(request("running"))
-    dataplane.report(disconnected_switches={"s2": "not connected"})
+    dataplane.report(disconnected_switches={"s2": "switch 's2' is not connected"})
     dataplane.before_commit = refusing("refused")
     bodies = [request("needy", source="s2"), request("fine"), request("refused")]
     answers = api.decide(bodies)

@@ -166,7 +166,7 @@ def test_migration_moves_a_request_at_its_cost(api, dataplane):
 def test_a_migration_that_cannot_be_says_why(api):
     api.decide([request("a"), request("fixed", function="proxy"), request("no", payment=0)])
     before = api.everything()
-    for name, site, which, status, said in [
+    for name, datacenter, which, status, said in [
         ("a", "dc1", {}, 409, "already runs"),
         ("fixed", "dc1", {}, 409, "not migratable"),
         ("no", "dc2", {}, 409, "refused"),
@@ -175,20 +175,20 @@ def test_a_migration_that_cannot_be_says_why(api):
         ("a", "dc2", {"function": "nat"}, 422, "['firewall']"),
         ("a", "dc2", {"position": 1}, 422, "['firewall']"),
     ]:
-        answer = api.migrate(name, site, **which)
+        answer = api.migrate(name, datacenter, **which)
         assert (answer.status_code, said in answer.json()["detail"]) == (status, True), answer.text
     assert api.everything() == before
 
 
 def test_one_function_of_a_chain_or_the_whole_of_it_migrates():
-    def sites(answer):
+    def places(answer):
         return [each["datacenter"] for each in answer.raise_for_status().json()["placements"]]
 
     with serving(policy="priced") as api:
-        assert sites(api.submit(request("c", function="firewall>nat>shaper"))) == ["dc1"] * 3
-        assert sites(api.migrate("c", "dc2", function="nat")) == ["dc1", "dc2", "dc1"]
-        assert sites(api.migrate("c", "dc2", position=2)) == ["dc1", "dc2", "dc2"]
-        assert sites(api.migrate("c", "dc1")) == ["dc1"] * 3
+        assert places(api.submit(request("c", function="firewall>nat>shaper"))) == ["dc1"] * 3
+        assert places(api.migrate("c", "dc2", function="nat")) == ["dc1", "dc2", "dc1"]
+        assert places(api.migrate("c", "dc2", position=2)) == ["dc1", "dc2", "dc2"]
+        assert places(api.migrate("c", "dc1")) == ["dc1"] * 3
         assert api.read("state")["migrations"] == 4
 
 
@@ -216,12 +216,13 @@ def test_state_history_topology_and_metrics_agree(api):
     api.decide([request(payment=0), *[request(function="shaper")] * 5])
     state = schemas.ControllerState.model_validate(api.read("state"), extra="forbid")
     assert (state.active, state.admitted, state.refused) == (6, 6, 1)
-    for site in state.datacenters:
+    for datacenter in state.datacenters:
         sizes = [
-            each.size * (site.live[each.name] + site.idle[each.name]) for each in EXAMPLE.functions
+            each.size * (datacenter.live[each.name] + datacenter.idle[each.name])
+            for each in EXAMPLE.functions
         ]
-        assert site.used == sum(sizes)
-    assert sum(site.live["shaper"] for site in state.datacenters) == 5
+        assert datacenter.used == sum(sizes)
+    assert sum(datacenter.live["shaper"] for datacenter in state.datacenters) == 5
     assert api.read("history") == [
         {"slot": 0, "profit": first},
         {"slot": 1, "profit": state.profit},

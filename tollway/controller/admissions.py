@@ -231,7 +231,7 @@ class _SharedBatch:
         ends = map(self._matches.inventory.host, (request.source, request.destination))
         for switch in (*(end.switch for end in ends), *health.disconnected_switches):
             if switch in faults:
-                return f"switch {quoted(switch)} is unavailable: {faults[switch]}"
+                return faults[switch]
         for (datacenter, function), cause in health.unmanaged_functions.items():
             if function in request.chain:
                 return f"{quoted(function)} in {quoted(datacenter)} is unavailable: {cause}"
