@@ -90,7 +90,7 @@ scenario: {nodes: 10}
 workload: {requests: [10, 20]}
 algorithms: [greedy]
 seeds: 2
-plots: [{x: workload.requests, y: profit}]
+plots: [{x: requests, y: profit}]
 """
 
 

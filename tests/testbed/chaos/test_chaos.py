@@ -336,7 +336,10 @@ def test_requests_deliver_or_truly_have_no_way(seed, tmp_path):
         migrations = controller.api.read("state")["migrations"]
         chaos.end_all()
         chaos.settle(lambda: (f"left or lost: {each}" for each in chaos.tables() ^ baseline))
-        assert not any(status["live"] for status in testbed.functions().values())
+        # Functions are purged only after the last packets have drained.
+        chaos.settle(
+            lambda: (f"left: {each}" for each in testbed.functions().values() if each["live"])
+        )
 
     assert chaos.states_seen == {"active", "interrupted"} and migrations
     for (name, *_), places in traffic.arrivals().items():
