@@ -5,6 +5,7 @@ import shutil
 import sqlite3
 from contextlib import closing
 from pathlib import Path
+from zlib import crc32
 
 import numpy as np
 import pytest
@@ -112,6 +113,33 @@ def test_a_file_of_format_version_1_opens_whole_and_is_backed_up(state, version_
             assert engine.ledger.running.requests.duration.tolist() == [9, 9, 9]
     (backup,) = state.parent.glob("*backup")
     assert dump(backup) == original
+
+
+def test_priced_keeps_what_it_learned_under_format_version_1(state, version_1):
+    # Rows of source, destination, function, bandwidth, duration, payment, weight and age. The
+    # present slot's has a delay bound and a second function too.
+    past = [[0, 2, 0, 10, 5, 500, 10, age] for age in (1, 2, 3) for _ in range(20)]
+    present = [[0, 2, 0, 10, 5, 500, 1, 0, 7.5, 1]]
+    memory = {"past": past, "present": present, "tally": [3] * 6, "room_price": [2, 4]}
+    with closing(sqlite3.connect(state)) as database, database:
+        facts = dict(database.execute("SELECT * FROM facts"))
+        progress = json.dumps(json.loads(facts["progress"]) | {"policy": "priced", "slot": 3})
+        changed = {"progress": progress, "crc": encoding.checksum(progress)}
+        database.executemany("REPLACE INTO facts VALUES (?, ?)", changed.items())
+        database.execute("DELETE FROM arrays WHERE name != 'idle'")
+        for name, values in memory.items():
+            npy = encoding.encode_array(np.array(values, np.float32))
+            row = f"memory/{name}", npy, crc32(npy)
+            database.execute("INSERT INTO arrays VALUES (?, ?, ?)", row)
+
+    with serving(version_1[0], FakeDataplane(), state, policy="priced") as api:
+        prices = [each["price"] for each in api.read("state")["datacenters"]]
+        assert prices == pytest.approx([1.8, 3.6])
+        rows = api.service.transactions.committed.engine.policy.memory["history"]
+        assert rows["slot"].tolist() == [0] * 20 + [1] * 20 + [2] * 20 + [3]
+        assert rows["chain"][-1, :3].tolist() == [0, 1, -1]
+        assert rows["max_delay"][-2:] == pytest.approx([np.inf, 7.5], rel=1e-5)
+        assert api.decide(request(duration=8, payment=200))["reason"] == "below_price"
 
 
 def test_usage_is_worked_out_from_the_events_of_format_version_1(state, version_1):

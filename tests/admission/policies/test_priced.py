@@ -235,15 +235,3 @@ def test_an_edit_keeps_what_was_learned():
     post(engine, probe), post(changed, probe)
     assert engine.datacenter_prices().min() > 0
     assert changed.datacenter_prices()[::-1] == approx(engine.datacenter_prices(), rel=0.1)
-
-
-def test_the_memory_of_the_first_release_is_dropped():
-    engine = after_a_trickle(EXAMPLE, 1)
-    engine.policy.memory = {
-        "past": np.ones((3, 8), np.float32),
-        "tally": np.ones(6),
-        "demand": np.ones((6, 2)),
-    }
-    engine.tick()
-    assert engine.datacenter_prices() is None
-    assert len(post(engine, README).admitted) == 1 and "past" not in engine.policy.memory

@@ -13,13 +13,16 @@ from collections.abc import Iterator
 from contextlib import closing
 from itertools import count, pairwise
 from pathlib import Path
+from typing import Any
 
 import orjson
+from numpy.typing import NDArray
 
 from tollway.admission.billing import Accounts, Billing
 from tollway.admission.engine import Snapshot
 from tollway.admission.events import Event
 from tollway.admission.flow import Flow
+from tollway.admission.policies.priced.upgrade import upgrade_memory
 from tollway.admission.requests import Match
 from tollway.controller.intents import LiveRequest, with_intent
 from tollway.controller.matches import ASSIGNED_PORTS, port_after
@@ -150,12 +153,17 @@ class _Version1:
             idle=self._arrays.pop("idle"),
             health=Health(links={links[link]: "a port is down" for link in progress["down"]}),
             drained=frozenset(),
-            memory=self._arrays,
+            memory=self._memory(),
         )
         totals, live_count = Totals(**progress["totals"]), len(self._flows)
         return Update(
             progress["policy"], self._origin, snapshot, totals, history.next_port, live_count
         )
+
+    def _memory(self) -> dict[str, NDArray[Any]]:
+        if self._progress["policy"] == "priced":
+            return upgrade_memory(self._arrays, self._network, self._progress["slot"])
+        return self._arrays
 
     def _live_request(self, replayed: Flow, stored: str, reservation: str) -> LiveRequest:
         source, destination, functions, datacenters, route, _, delay, _, cost = orjson.loads(stored)

@@ -29,7 +29,7 @@ ROW = np.dtype(
 )
 Rows = NDArray[Any]
 NO_ROWS: Rows = np.empty(0, ROW)
-_GOLDEN_RATIO = (5**0.5 - 1) / 2  # its multiples spread evenly over [0, 1)
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
 class Tally(NamedTuple):
@@ -57,9 +57,14 @@ class Tally(NamedTuple):
         return min(1.0, max(self.batches / self.earlier_batches, by_count))
 
 
+def ranks(start: int, stop: int) -> Floats:
+    """Numbers that spread evenly over [0, 1), however few in a row are taken."""
+    return np.arange(start, stop) * _GOLDEN_RATIO % 1
+
+
 def as_rows(requests: Requests, tally: Tally) -> Rows:
     """A sample of the batch that `tally` has just counted."""
-    rank = np.arange(tally.total - len(requests), tally.total) * _GOLDEN_RATIO % 1
+    rank = ranks(tally.total - len(requests), tally.total)
     weight = max(len(requests) / PARAMETERS.newest_rows, 1)
     if weight > 1:
         requests, rank = requests[rank * weight < 1], rank[rank * weight < 1]

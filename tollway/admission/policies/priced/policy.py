@@ -78,7 +78,7 @@ class Priced(Policy):
         return int(min(slots, self._slots_until_stale(ledger))) if self._is_settled(ledger) else 0
 
     def prepare(self, ledger: Ledger, requests: Requests) -> Iterable[Action]:
-        if "pending" not in self.memory:  # any other memory is in an earlier release's layout
+        if not self.memory:
             self.memory = {"history": NO_ROWS, "pending": NO_ROWS, "tally": np.array(Tally())}
         tally = self._tally().after(ledger.slot, len(requests))
         self.memory["tally"] = np.array(tally)
@@ -117,8 +117,8 @@ class Priced(Policy):
         return self.memory.get("arc_charge")
 
     def renumber(self, renumbering: Renumbering) -> None:
-        """Keep the requests. The next arrival has the prices computed again."""
-        if "pending" in self.memory:
+        """Keep the requests. The next arrival or slot has the prices computed again."""
+        if self.memory:
             rows = history.joined(self.memory["history"], self.memory["pending"])
             rows = history.renumbered(rows, renumbering)
             self.memory = {"history": rows, "pending": NO_ROWS, "tally": self.memory["tally"]}
@@ -166,7 +166,7 @@ class Priced(Policy):
     def _slots_until_stale(self, ledger: Ledger) -> float:
         """Prices above zero are also computed again after a silence, so they fall with demand."""
         if "basis" not in self.memory:
-            return np.inf
+            return 0 if self.memory else np.inf
         basis, prices = self._basis(), self._prices()
         if not (prices.charge.any() or prices.arc_charge.any()):
             return np.inf
