@@ -3,6 +3,7 @@
 from statistics import median
 from time import perf_counter
 
+from benchmarks.report import table
 from tests.controller.browser import chromium, post_workload
 from tests.controller.running import serving
 from tollway import generate
@@ -41,10 +42,11 @@ def medians(browser, nodes, requests):
 def main():
     with chromium() as browser:
         small, large = medians(browser, 10, 10), medians(browser, 250, 10_000)
-    print("| dashboard | 250 nodes, 10,000 requests | 10 nodes, 10 requests | ratio |")
-    print("|---|---|---|---|")
-    for step, ours, peer in zip(STEPS, large, small, strict=True):
-        print(f"| {step} | {ours:.2f} s | {peer:.2f} s | {ours / peer:.1f}× |")
+    rows = (
+        (step, f"{ours:.2f} s", f"{peer:.2f} s", f"{ours / peer:.1f}×")
+        for step, ours, peer in zip(STEPS, large, small, strict=True)
+    )
+    table(["dashboard", "250 nodes, 10,000 requests", "10 nodes, 10 requests", "ratio"], rows)
 
 
 if __name__ == "__main__":

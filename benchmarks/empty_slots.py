@@ -9,6 +9,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from benchmarks.report import table
 from tollway import generate, make_workload, save_requests, save_scenario
 
 EMPTY_SLOTS = 100_000
@@ -27,7 +28,7 @@ def cpu_seconds(*arguments):
     return min(times)
 
 
-def main():
+def rows():
     scenario = generate(50, seed=1)
     requests = make_workload(scenario, requests=2, seed=1)
     cases = {
@@ -39,14 +40,17 @@ def main():
         network, file = Path(folder, "net.yaml"), Path(folder, "requests.csv")
         save_scenario(scenario, network)
         check = cpu_seconds("check", network)
-        print("| CPU time of `simulate`, against `check` | `priced` | `online` |\n|---|---|---|")
         for name, slots in cases.items():
             save_requests(replace(requests[: len(slots)], slot=np.array(slots)), scenario, file)
             priced, online = (
                 cpu_seconds("simulate", network, file, "--policy", policy) / check
                 for policy in ("priced", "online")
             )
-            print(f"| {name} | {priced:.1f}× | {online:.1f}× |")
+            yield name, f"{priced:.1f}×", f"{online:.1f}×"
+
+
+def main():
+    table(["`simulate`, against `check`", "`priced`", "`online`"], rows())
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from time import perf_counter
 
+from benchmarks.report import table
 from tollway import generate, load_requests, make_workload, save_requests
 
 REQUESTS = 1_000_000
@@ -21,11 +22,9 @@ def seconds(action, *arguments):
     return perf_counter() - started
 
 
-def main():
+def rows():
     scenario = generate(1000, seed=1)
     requests = make_workload(scenario, requests=REQUESTS, seed=1)
-    print(f"| {REQUESTS:,} requests | write | read | peer | ratio |")
-    print("|---|---|---|---|---|")
     with TemporaryDirectory() as folder:
         for suffix, (peer, parse) in PEERS.items():
             path = Path(folder, f"requests.{suffix}")
@@ -34,10 +33,12 @@ def main():
             assert (load_requests(path, scenario).bandwidth == requests.bandwidth).all()
             with path.open() as file:
                 theirs = seconds(parse, file)
-            print(
-                f"| .{suffix} | {writing:.2f} s | {reading:.2f} s | {peer}: {theirs:.2f} s "
-                f"| {theirs / reading:.1f}× |"
-            )
+            ours = f"{writing:.2f} s", f"{reading:.2f} s"
+            yield f".{suffix}", *ours, f"{peer}: {theirs:.2f} s", f"{theirs / reading:.1f}×"
+
+
+def main():
+    table([f"{REQUESTS:,} requests", "write", "read", "peer", "ratio"], rows())
 
 
 if __name__ == "__main__":

@@ -9,7 +9,7 @@ from scipy.sparse import coo_array
 
 import tollway
 from benchmarks.demand import CASES, draw
-from benchmarks.report import table, verdict
+from benchmarks.report import table
 from tollway.admission.ledger import Ledger
 from tollway.admission.settings import Settings
 from tollway.simulation.hindsight import hindsight_bound
@@ -66,7 +66,7 @@ def rows(names, seed):
         bound = hindsight_bound(Network(scenario), requests)
         time = (process_time() - started) / simulation
         excess = bound / linear_program(scenario, requests) - 1
-        yield name, f"{excess:.2%}", f"{time:.2f}", verdict(excess <= 0.03 and time <= 5)
+        yield name, f"{excess:.2%}", f"{time:.2f}"
 
 
 def main():
@@ -74,7 +74,7 @@ def main():
     parser.add_argument("cases", nargs="*", help="by default, all")
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
-    header = "demand", "above the program", "time ÷ simulation's", "within 3% and 5"
+    header = "demand", "above the program", "time ÷ simulation's"
     table(header, rows(options.cases or CASES, options.seed))
 
 

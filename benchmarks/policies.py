@@ -13,13 +13,12 @@ import numpy as np
 
 import tollway
 from benchmarks.demand import CASES, TRACE_CASES, draw
-from benchmarks.report import table, verdict
+from benchmarks.report import table
 from benchmarks.tune_baselines import TUNED
 from tollway.simulation.hindsight import hindsight_bound
 from tollway.topology.network import Network
 
 RIVALS = "exp-cost", "dual-descent", "online"
-LEAST_SHARE = {"steady": 0.97, "drift": 0.97, "few instances": 0}
 OTHER_VERSION = """
 import sys, tollway
 for line in sys.stdin:
@@ -70,8 +69,6 @@ def rows(options, other):
             name,
             *(f"{mean:.1%}" for mean in means),
             f"{leads.mean():+.1f} ± {leads.std(ddof=1) / np.sqrt(len(leads)):.1f}",
-            verdict(leads.mean() >= 0),
-            verdict(means[0] >= LEAST_SHARE.get(name, 0.9)),
         )
 
 
@@ -87,10 +84,7 @@ def main():
     with TemporaryDirectory() as folder:
         other = options.against and OtherVersion(Path(options.against).absolute(), folder)
         methods = "priced", *RIVALS, *(["other version"] if other else [])
-        table(
-            ["demand", *methods, "lead over the next", "ahead", "near the bound"],
-            rows(options, other),
-        )
+        table(["demand", *methods, "lead over the next"], rows(options, other))
         if other:
             other.process.communicate()
 

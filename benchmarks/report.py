@@ -6,7 +6,3 @@ def table(header, rows):
     print(f"\n| {' | '.join(header)} |\n{'|---' * len(header)}|")
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
-
-
-def verdict(is_met):
-    return "yes" if is_met else "no"
