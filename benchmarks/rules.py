@@ -149,14 +149,14 @@ class Contest:
             )
             for _ in range(ROUNDS):
                 for taken, install in zip(times, installers, strict=True):
-                    self.send(rules, lambda key, _: codec.delete(key))
+                    self.empty(rules, queries.ask_for_rules)
                     time.sleep(0.1)
                     taken.append(install())
                     assert list(map(len, self.held(rules))) == list(map(len, expected))
         return sum(map(len, expected)), *map(median, times)
 
-    def empty(self, names):
-        replies = self.ask((name, queries.ask_for_entries()) for name in names)
+    def empty(self, names, question=queries.ask_for_entries):
+        replies = self.ask((name, question()) for name in names)
         held = (queries.read_entries(each).entries.items() for each in replies)
         self.send(dict(zip(names, held, strict=True)), lambda key, _: codec.delete(key))
 

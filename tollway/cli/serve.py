@@ -262,4 +262,5 @@ def _dataplane(scenario: "Scenario", options: ServeOptions) -> "Dataplane":
 
 def _tune_interpreter() -> None:
     gc.freeze()  # What is loaded by now stays, so the collector need not look at it again.
+    gc.set_threshold(10_000, 2, 500)  # A collection holds up every thread, so keep each short.
     sys.setswitchinterval(0.001)  # A failed link and a read get their turn beside a solver.

@@ -132,6 +132,20 @@ def test_a_refused_rule_undoes_the_admission(rig, bed):
     assert ping(*rig.hosts("s5", "s3")) == 3
 
 
+def test_a_large_change_that_fails_at_its_end_takes_back_the_parts_it_has_sent(rig, bed):
+    rig.settle()
+    before = all_flows(bed)
+    changes = {
+        f"r{port}": rig.intent("", "s1", "plain@dc1", "s3", destination_port=port)
+        for port in range(1000, 1350)
+    }
+    with pytest.raises(DataplaneError, match="'twin' from those of 'r1000'"):
+        rig.apply(changes | {"twin": changes["r1000"]})
+    assert all_flows(bed) == before
+    rig.apply(changes)
+    assert not rig.fabric.differences()
+
+
 def test_a_failed_commit_undoes_admissions_moves_and_ends(rig, bed):
     def disk_full():
         raise OSError("no space left")

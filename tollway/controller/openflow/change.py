@@ -3,7 +3,7 @@
 import math
 import threading
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -47,9 +47,9 @@ class Forwarding:
     )
     """Of ended requests, by the switches that may still be tagging packets with them."""
 
-    def send(self, required: Collection[str] = ()) -> Sequence[Confirmation]:
+    def send(self) -> Sequence[Confirmation]:
         """Send what has changed in the tables."""
-        return self.switches.send(self.state.tables.take_messages(), required)
+        return self.switches.send(self.state.tables.take_messages())
 
     def are_ready(self, switches: Iterable[str]) -> bool:
         return self.switches.are_ready(self.state.inventory.switches.keys() & switches)
@@ -114,6 +114,16 @@ class OpenFlowChange:
     def _make(self, changes: Changes) -> None:
         """Install the new paths and instances beside the old ones."""
         forwarding, transition = self._forwarding, self._transition
+        confirmations: list[Confirmation] = []
+        sent = 0
+
+        def send() -> None:
+            nonlocal sent
+            messages = forwarding.state.tables.take_messages()
+            with self._naming_requests():
+                confirmations.extend(forwarding.switches.send(messages, needed, ahead=sent))
+            sent += sum(map(len, messages.values()))
+
         with forwarding.lock:
             for name, intent in changes.items():
                 old = forwarding.state.live.get(name)
@@ -123,11 +133,10 @@ class OpenFlowChange:
             needed &= transition.compiler.inventory.switches.keys()
             with self._naming_requests():
                 forwarding.switches.require(needed)
-            forwarding.state.add(transition, changes)
+            forwarding.state.add(transition, changes, send)
             self._created = _instances(transition.new.values())
             creations = forwarding.instances.create(self._counts, self._created)
-            with self._naming_requests():
-                confirmations = forwarding.send(needed)
+            send()
         if not self._needs:
             _wait_leniently(confirmations)  # Ends and interruptions need nothing from anyone.
             return

@@ -24,6 +24,7 @@ from tollway.topology.inventory import Attachment, Endpoint, Inventory, Inventor
 
 _OVERRIDES = {(Table.PORT, Priority.BLOCKED), (Table.LINK, Priority.EXCEPTION)}
 """An outdated rule of these would hide a right one, so it is not kept for the drain."""
+_PARTS, _LEAST_REQUESTS_IN_PART = 8, 100
 
 
 @dataclass(eq=False)
@@ -141,16 +142,24 @@ class DesiredState:
         self.tables.hold(rules)
         return Transition(IntentCompiler(inventory), network, rules)
 
-    def add(self, transition: Transition, changes: Changes) -> None:
-        """Add the new paths. After a `DataplaneError` the transition must be undone."""
+    def add(
+        self, transition: Transition, changes: Changes, on_part: Callable[[], None] = lambda: None
+    ) -> None:
+        """Add the new paths. After a `DataplaneError` the transition must be undone.
+
+        A large change calls `on_part` a few times, so that the switches can begin on it.
+        """
         transition.old = {name: self.live[name] for name in changes if name in self.live}
         others = {} if transition.compiler is self.compiler else self.live
         others = {name: each for name, each in others.items() if name not in changes}
         transition.old |= others
+        part = max(len(changes) // _PARTS, _LEAST_REQUESTS_IN_PART)
         for name, intent in (*changes.items(), *((n, each.intent) for n, each in others.items())):
             if intent:
                 old = transition.old.get(name)
                 self._add(transition, name, intent, old.number if old else None)
+                if len(transition.new) % part == 0:
+                    on_part()
         self._require_distinct(transition)
         for name, old in others.items():
             if transition.new[name].has_same_rules(old):

@@ -193,10 +193,16 @@ class SwitchNetwork:
                 raise DataplaneError(self.status(name).problem)
 
     def send(
-        self, messages: Mapping[str, Sequence[bytes]], required: Collection[str] = ()
+        self,
+        messages: Mapping[str, Sequence[bytes]],
+        required: Collection[str] = (),
+        ahead: int = 0,
     ) -> list[PendingRequest]:
-        """A disconnected switch that is not `required` is skipped, and reconciled on its return."""
-        timeout = timeout_for(sum(map(len, messages.values())))  # Switches may share one process.
+        """A disconnected switch that is not `required` is skipped, and reconciled on its return.
+
+        Switches may share one process, so each gets time for all messages, and for those `ahead`.
+        """
+        timeout = timeout_for(ahead + sum(map(len, messages.values())))
         requests = []
         # The longest first, since Open vSwitch takes a few messages from each switch in turn.
         for name, batch in sorted(messages.items(), key=lambda item: -len(item[1])):
