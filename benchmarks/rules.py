@@ -112,6 +112,17 @@ class Contest:
         parse = datapath.ofproto_parser.OFPFlowMod.parser
         return [parse(datapath, codec.VERSION, data[1], len(data), 0, data) for data in packed]
 
+    def delete_all_rules(self, name):
+        datapath = self.datapaths[name]
+        numbers = datapath.ofproto
+        return datapath.ofproto_parser.OFPFlowMod(
+            datapath,
+            table_id=numbers.OFPTT_ALL,
+            command=numbers.OFPFC_DELETE,
+            out_port=numbers.OFPP_ANY,
+            out_group=numbers.OFPG_ANY,
+        )
+
     def time_bundles(self, folder, names):
         """All at once, and timed inside the testbed so that entering it does not count."""
         command = "ovs-ofctl -O OpenFlow13 --no-names --bundle add-flows"
@@ -149,14 +160,14 @@ class Contest:
             )
             for _ in range(ROUNDS):
                 for taken, install in zip(times, installers, strict=True):
-                    self.empty(rules, queries.ask_for_rules)
+                    self.send_objects({name: [self.delete_all_rules(name)] for name in rules})
                     time.sleep(0.1)
                     taken.append(install())
                     assert list(map(len, self.held(rules))) == list(map(len, expected))
         return sum(map(len, expected)), *map(median, times)
 
-    def empty(self, names, question=queries.ask_for_entries):
-        replies = self.ask((name, question()) for name in names)
+    def empty(self, names):
+        replies = self.ask((name, queries.ask_for_entries()) for name in names)
         held = (queries.read_entries(each).entries.items() for each in replies)
         self.send(dict(zip(names, held, strict=True)), lambda key, _: codec.delete(key))
 

@@ -59,7 +59,7 @@ class Tally(NamedTuple):
 
 def ranks(start: int, stop: int) -> Floats:
     """Numbers that spread evenly over [0, 1), however few in a row are taken."""
-    return np.arange(start, stop) * _GOLDEN_RATIO % 1
+    return (np.arange(start, stop) * _GOLDEN_RATIO % 1).astype(np.float64)
 
 
 def as_rows(requests: Requests, tally: Tally) -> Rows:
