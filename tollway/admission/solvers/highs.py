@@ -19,7 +19,7 @@ _STOPPED_IN_ORDER = {
 programs has bounded variables and allows them all to be zero."""
 
 
-class Program(NamedTuple):
+class LinearProgram(NamedTuple):
     """Maximise `objective · x` with `at_least ≤ A x ≤ at_most` and `0 ≤ x ≤ largest`."""
 
     objective: Floats
@@ -41,7 +41,9 @@ class Outcome(NamedTuple):
     """Infinite if nothing is proved."""
 
 
-def maximise(program: Program, time_limit: float, gap: float = 0.0, **options: int) -> Outcome:
+def maximise(
+    program: LinearProgram, time_limit: float, gap: float = 0.0, **options: int
+) -> Outcome:
     """Search until the relative `gap` is proved. `options` are HiGHS's own."""
     solver = highspy.Highs()
     settings = {"output_flag": False, "threads": 1, "time_limit": float(time_limit)}
@@ -80,7 +82,7 @@ def combined_proof(
     return (profit, True) if optimal or bound <= profit * (1 + 1e-9) else (bound, False)
 
 
-def _accepts(solver: highspy.Highs, program: Program) -> bool:
+def _accepts(solver: highspy.Highs, program: LinearProgram) -> bool:
     columns, rows = len(program.objective), len(program.at_most)
     order = np.argsort(program.column, kind="stable")
     start = np.searchsorted(program.column[order], np.arange(columns))

@@ -19,13 +19,13 @@ BFD_SECONDS = 5.0
 """How long BFD may take to come up on a link that passes probes. It starts slowly."""
 
 
-class Finding(Enum):
+class CheckState(Enum):
     WORKS = "works"
     CHECKING = "an answer is due soon"
     UNKNOWN = "no connected switch can tell"
 
 
-Verdict = str | Finding
+Verdict = str | CheckState
 """Text is the cause of a fault."""
 
 
@@ -75,7 +75,7 @@ class CablingCheck:
             if since is not None and self._switches[port.place.dpid].reports_liveness:
                 is_late = self._now > since + BFD_SECONDS and port.has_answered
                 problem = f"{self._name(port.place)} is not live: check BFD at both ends"
-                return problem if is_late else Finding.CHECKING
+                return problem if is_late else CheckState.CHECKING
         return _progress(ports)
 
     def host(self, host: InventoryHost) -> Verdict:
@@ -87,14 +87,14 @@ class CablingCheck:
         if fault := self._miscabled(place, f"the host {expected}"):
             return fault
         if not ports:
-            return Finding.UNKNOWN
+            return CheckState.UNKNOWN
         if ports[0].is_silent and ports[0].stranger:
             return self._unexpected(place, f"the host {expected}", ports[0].stranger)
         if self._has_mac(place) if ports[0].has_answered else host.mac and ports[0].is_silent:
-            return Finding.WORKS
+            return CheckState.WORKS
         if ports[0].is_silent:
             return self._unexpected(place, f"the host {expected}", "nothing that answers ARP")
-        return Finding.CHECKING
+        return CheckState.CHECKING
 
     def attachment(self, attachment: Attachment) -> Verdict:
         places = [self._place(Endpoint(attachment.switch, port)) for port in attachment.ports]
@@ -108,7 +108,7 @@ class CablingCheck:
             ):
                 return fault
         if attachment.mode == "agent" and ports:
-            return Finding.WORKS if ports[0].is_silent else Finding.CHECKING
+            return CheckState.WORKS if ports[0].is_silent else CheckState.CHECKING
         if attachment.mode == "router":
             ports = ports[:1]
         for port in ports:
@@ -175,7 +175,7 @@ def _expected(attachment: Attachment) -> str:
     return "a function host"
 
 
-def _progress(ports: list[Port]) -> Finding:
+def _progress(ports: list[Port]) -> CheckState:
     if not ports:
-        return Finding.UNKNOWN
-    return Finding.WORKS if all(port.has_answered for port in ports) else Finding.CHECKING
+        return CheckState.UNKNOWN
+    return CheckState.WORKS if all(port.has_answered for port in ports) else CheckState.CHECKING

@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from math import inf
 from typing import TypeVar
 
-from tollway.controller.openflow.cabling import AgentHost, CablingCheck, Finding, Verdict
+from tollway.controller.openflow.cabling import AgentHost, CablingCheck, CheckState, Verdict
 from tollway.controller.openflow.damping import FlapDamping
 from tollway.controller.openflow.ports import DatapathPort
 from tollway.controller.openflow.probing import Prober
@@ -100,7 +100,7 @@ class Monitor:
         hosts = {name: check.host(host) for name, host in inventory.hosts.items()}
         attachments = {name: check.attachment(each) for name, each in inventory.attachments.items()}
         for name, verdict in links.items():
-            if isinstance(verdict, str) and self._links.get(name) is Finding.WORKS:
+            if isinstance(verdict, str) and self._links.get(name) is CheckState.WORKS:
                 self._damping.failed(name, self._now)
         self._links = _updated(self._links, links)
         self._hosts = _updated(self._hosts, hosts)
@@ -108,7 +108,7 @@ class Monitor:
 
         waiting: set[str] = set()
         for name, verdict in links.items():
-            if verdict is Finding.CHECKING and self._should_answer(inventory.links[name]):
+            if verdict is CheckState.CHECKING and self._should_answer(inventory.links[name]):
                 waiting.update(name)
         waiting.update(inventory.hosts[name].switch for name in _checking(hosts))
         waiting.update(inventory.attachments[name].switch for name in _checking(attachments))
@@ -201,7 +201,7 @@ class Monitor:
 
 
 def _updated(earlier: Mapping[Name, Verdict], new: Mapping[Name, Verdict]) -> dict[Name, Verdict]:
-    undecided = Finding.CHECKING, Finding.UNKNOWN
+    undecided = CheckState.CHECKING, CheckState.UNKNOWN
     return {
         name: earlier.get(name, verdict) if verdict in undecided else verdict
         for name, verdict in new.items()
@@ -209,7 +209,7 @@ def _updated(earlier: Mapping[Name, Verdict], new: Mapping[Name, Verdict]) -> di
 
 
 def _checking(verdicts: Mapping[Name, Verdict]) -> list[Name]:
-    return [name for name, verdict in verdicts.items() if verdict is Finding.CHECKING]
+    return [name for name, verdict in verdicts.items() if verdict is CheckState.CHECKING]
 
 
 def _faults(verdicts: Mapping[Name, Verdict]) -> dict[Name, str]:

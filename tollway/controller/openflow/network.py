@@ -35,7 +35,7 @@ REMOVAL_SECONDS = 15.0
 _MOST_METERS_ASKED_SINGLY = 32
 
 
-class Tables(Protocol):
+class IntendedTables(Protocol):
     @property
     def intended(self) -> Mapping[str, Mapping[Key, bytes]]: ...
 
@@ -59,7 +59,7 @@ class SwitchNetwork:
     def __init__(
         self,
         inventory: Inventory,
-        tables: Tables,
+        tables: IntendedTables,
         lock: threading.Condition,
         *,
         after_drain: Callable[[Callable[[], bool], Callable[[], object]], object],

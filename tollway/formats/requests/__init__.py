@@ -16,7 +16,7 @@ from tollway.formats.requests.convert import to_requests
 from tollway.formats.requests.delimited import read_csv
 from tollway.formats.requests.frames import read_frame
 from tollway.formats.requests.json_records import read_json
-from tollway.formats.requests.table import MAX_BYTES, MAX_REQUESTS, TOO_MANY, Table
+from tollway.formats.requests.table import MAX_BYTES, MAX_REQUESTS, TOO_MANY, RequestTable
 from tollway.formats.text import decode, log
 from tollway.formats.yaml_json import looks_like_json
 from tollway.topology.scenario import Scenario
@@ -54,7 +54,7 @@ def load_requests(path: str | Path | Any, scenario: Scenario) -> Requests:
         return _convert(read_json(text) if as_json else read_csv(text), scenario, path)
 
 
-def _convert(table: Table, scenario: Scenario, path: str | Path) -> Requests:
+def _convert(table: RequestTable, scenario: Scenario, path: str | Path) -> Requests:
     requests = to_requests(table, scenario)
     if table.ignored:
         log.warning("%s: ignored %s", path, ", ".join(map(quoted, table.ignored[:20])))

@@ -14,7 +14,13 @@ import polars as pl
 
 from tollway.formats.requests.delimited import layout, usual_mark
 from tollway.formats.requests.headers import NUMBERS, assign
-from tollway.formats.requests.table import MAX_REQUESTS, TOO_MANY, Column, Table, header_fields
+from tollway.formats.requests.table import (
+    MAX_REQUESTS,
+    TOO_MANY,
+    Column,
+    RequestTable,
+    header_fields,
+)
 from tollway.topology.scenario import CHAIN_SEPARATOR, MAX_NAME
 
 _SAMPLE = 2**18
@@ -27,7 +33,7 @@ class _IrregularError(Exception):
     pass
 
 
-def read_bulk(text: str, as_json: bool) -> Table | None:
+def read_bulk(text: str, as_json: bool) -> RequestTable | None:
     try:
         return _json_lines(text) if as_json else _csv(text)
     except (_IrregularError, pl.exceptions.PolarsError, ValueError, RecursionError) as error:
@@ -41,7 +47,7 @@ def _require(condition: object) -> None:
         raise _IrregularError
 
 
-def _csv(text: str) -> Table:
+def _csv(text: str) -> RequestTable:
     separator, header = layout(text)
     positions, ignored = header_fields(header)
     _require(separator in ",;\t|" and header[1][-1])
@@ -65,7 +71,7 @@ def _csv(text: str) -> Table:
     return _table(frame.with_columns(numbers.cast(pl.Float64)), ignored, is_csv=True)
 
 
-def _json_lines(text: str) -> Table:
+def _json_lines(text: str) -> RequestTable:
     """Every line must follow the pattern of the first ones, or polars would convert its types."""
     if text.startswith("[\n{") and text.rstrip().endswith("}\n]"):  # a list, one to a line
         text = text.rstrip()[2:-2].replace("},\n", "}\n")
@@ -114,11 +120,11 @@ def _shape(values: list[Any], depth: int) -> tuple[str, Any]:
     return pattern, pl.Struct({key: kind for key, (_, kind) in shapes.items()})
 
 
-def _table(frame: pl.DataFrame, ignored: list[str], is_csv: bool) -> Table:
+def _table(frame: pl.DataFrame, ignored: list[str], is_csv: bool) -> RequestTable:
     builders: dict[str, Callable[[pl.Series], Column]] = {"id": _ids}
     builders |= dict.fromkeys(NUMBERS, _numbers)
     columns = {each.name: builders.get(each.name, _names)(each) for each in frame.iter_columns()}
-    return Table(columns, lambda row, field: field, ignored, is_csv=is_csv)
+    return RequestTable(columns, lambda row, field: field, ignored, is_csv=is_csv)
 
 
 def _numbers(series: pl.Series) -> Column:

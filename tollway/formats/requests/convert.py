@@ -34,7 +34,7 @@ from tollway.formats.requests.headers import (
     REQUIRED,
 )
 from tollway.formats.requests.json_records import Pairs
-from tollway.formats.requests.table import Column, Table
+from tollway.formats.requests.table import Column, RequestTable
 from tollway.formats.spreadsheet import from_text_cell
 from tollway.formats.text import Spellings, as_name
 from tollway.formats.yaml_json import parse_json, parse_tree
@@ -70,7 +70,7 @@ class _Configured(Record):
     config: Config | None
 
 
-def to_requests(table: Table, scenario: Scenario) -> Requests:
+def to_requests(table: RequestTable, scenario: Scenario) -> Requests:
     if not len(table):
         return Requests.from_records(scenario, [])
     cells = _Cells(table)
@@ -164,7 +164,7 @@ class _Names:
 
 
 class _Cells:
-    def __init__(self, table: Table) -> None:
+    def __init__(self, table: RequestTable) -> None:
         self._table = table
         self._columns = table.columns
         self._count = len(table)

@@ -10,8 +10,8 @@ from tollway.formats.requests.table import (
     MAX_REQUESTS,
     ROWS_ABOVE_HEADER,
     TOO_MANY,
+    RequestTable,
     Row,
-    Table,
     find_header,
     grid_table,
     no_header,
@@ -51,7 +51,7 @@ def usual_mark(separator: str) -> str:
     return "," if separator == ";" else "."
 
 
-def read_csv(text: str) -> Table:
+def read_csv(text: str) -> RequestTable:
     separator, (number, _) = layout(text)
     lines = text.split("\n")[number - 1 :]
     padded = " " in separator or f"{separator} " in lines[0] or f" {separator}" in lines[0]

@@ -5,10 +5,10 @@ from typing import Any
 from tollway.errors import InputError, quoted
 from tollway.formats.requests.headers import assign
 from tollway.formats.requests.json_records import column_of
-from tollway.formats.requests.table import Table
+from tollway.formats.requests.table import RequestTable
 
 
-def read_frame(frame: Any) -> Table:
+def read_frame(frame: Any) -> RequestTable:
     """The columns are those of a file. Rows are counted from 0, as the libraries do."""
     frame = frame.collect() if hasattr(type(frame), "collect") else frame
     names = list(frame.columns)
@@ -16,7 +16,7 @@ def read_frame(frame: Any) -> Table:
     if len(set(fields.values())) < len(fields):
         raise InputError(f"two of the columns {quoted(names)} mean the same")
     columns = {field: column_of(field, _cells(frame[names[at]])) for at, field in fields.items()}
-    return Table(columns, lambda row, field: f"row {row}, column {field}", ignored)
+    return RequestTable(columns, lambda row, field: f"row {row}, column {field}", ignored)
 
 
 def _cells(column: Any) -> list[Any]:

@@ -13,7 +13,7 @@ from tollway.formats.requests.table import (
     ROWS_ABOVE_HEADER,
     TOO_MANY,
     Column,
-    Table,
+    RequestTable,
 )
 from tollway.formats.yaml_json import JsonSyntaxError, parse_json, without_comments
 
@@ -29,7 +29,7 @@ class Pairs(NamedTuple):
         return repr(dict(self.items))
 
 
-def read_json(text: str) -> Table:
+def read_json(text: str) -> RequestTable:
     text = without_comments(text)
     one_to_a_line = text.lstrip().startswith("{") and _LINE_BETWEEN_RECORDS.search(text)
     unit = "line" if one_to_a_line else "request"
@@ -41,7 +41,7 @@ def read_json(text: str) -> Table:
         records.append(record)
     cells, ignored = _by_field(records, numbers, unit)
     columns = {field: column_of(field, column) for field, column in cells.items()}
-    return Table(columns, lambda row, field: f"{unit} {numbers[row]}: {field}", ignored)
+    return RequestTable(columns, lambda row, field: f"{unit} {numbers[row]}: {field}", ignored)
 
 
 def _lines(text: str) -> Iterator[tuple[int, Any]]:

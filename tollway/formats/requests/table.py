@@ -37,7 +37,7 @@ class Column(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class RequestTable:
     columns: dict[str, Column]
     place: Callable[[int, str], str]
     """Where the user finds a row's field."""
@@ -76,7 +76,7 @@ def header_fields(header: Row) -> tuple[dict[str, int], list[str]]:
     return positions, ignored
 
 
-def grid_table(header: Row, rows: Iterator[Row], usual_mark: str, is_csv: bool) -> Table:
+def grid_table(header: Row, rows: Iterator[Row], usual_mark: str, is_csv: bool) -> RequestTable:
     """The rows under a header, as a CSV file or a sheet has them."""
     positions, ignored = header_fields(header)
     numbers: list[int] = []
@@ -90,7 +90,7 @@ def grid_table(header: Row, rows: Iterator[Row], usual_mark: str, is_csv: bool) 
         return f"row {numbers[row]}, column {_letter(positions[field])} ({field})"
 
     columns = {field: Column.of(cells.pop(field)) for field in positions}
-    return Table(columns, place, ignored, usual_mark, is_csv)
+    return RequestTable(columns, place, ignored, usual_mark, is_csv)
 
 
 def _records(

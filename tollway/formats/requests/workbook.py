@@ -11,14 +11,14 @@ from openpyxl import load_workbook
 from tollway.errors import InputError, quoted
 from tollway.formats.files import MEGABYTE, naming
 from tollway.formats.requests.headers import MAX_COLUMNS
-from tollway.formats.requests.table import Row, Table, find_header, grid_table, no_header
+from tollway.formats.requests.table import RequestTable, Row, find_header, grid_table, no_header
 
 MAX_UNPACKED = 256 * MEGABYTE
 MAX_EXPANSION = 100
 _MOST_ROWS = 2**20  # Excel's own limit
 
 
-def read_workbook(data: bytes) -> Table:
+def read_workbook(data: bytes) -> RequestTable:
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and other things not read
             _check_size(data)
@@ -38,7 +38,7 @@ def _check_size(data: bytes) -> None:
         )
 
 
-def _read(data: bytes) -> Table:
+def _read(data: bytes) -> RequestTable:
     formulas, results = (
         load_workbook(BytesIO(data), read_only=True, data_only=cached, keep_links=False)
         for cached in (False, True)

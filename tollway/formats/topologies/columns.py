@@ -15,7 +15,7 @@ _ROCKETFUEL = re.compile(r"\S+\+\S+\s+\S+\s+[0-9.]+")
 _COMMENT_MARKS = ("#", "%", "//", "sep=")
 
 
-class Columns(NamedTuple):
+class TextColumns(NamedTuple):
     rows: Rows
     comment: Row | None
     """The comment just above the rows, which may name the columns."""
@@ -24,7 +24,7 @@ class Columns(NamedTuple):
     is_rocketfuel: bool
 
 
-def split_columns(text: str) -> Columns:
+def split_columns(text: str) -> TextColumns:
     if text.count("\n") > MAX_RECORDS:
         raise InputError(f"more lines than the limit of {MAX_RECORDS:,} for an edge list")
     lines: list[tuple[str, str]] = []
@@ -42,7 +42,7 @@ def split_columns(text: str) -> Columns:
         rows = [(place, list(filter(None, fields))) for place, fields in rows]
     keeps_empty_cells = separator is not None and not aligned
     usual_mark = "," if separator == ";" else "."
-    return Columns(rows, comment if rows else None, keeps_empty_cells, usual_mark, rocketfuel)
+    return TextColumns(rows, comment if rows else None, keeps_empty_cells, usual_mark, rocketfuel)
 
 
 def _is_rocketfuel(line: str) -> bool:

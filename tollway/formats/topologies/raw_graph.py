@@ -27,7 +27,7 @@ class UnknownFormatError(InputError):
     """The message says why the file is not in the one format that it might have been in."""
 
 
-class Node(NamedTuple):
+class RawNode(NamedTuple):
     label: str
     point: Point | None
 
@@ -53,7 +53,7 @@ class Edge(NamedTuple):
 @dataclass
 class RawGraph:
     format: str
-    nodes: dict[str, Node] = field(default_factory=dict)
+    nodes: dict[str, RawNode] = field(default_factory=dict)
     edges: list[Edge] = field(default_factory=list)
     demands: list[tuple[str, str, float]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -122,7 +122,7 @@ class RawGraph:
             raise InputError(f"more nodes than the limit of {MAX_SWITCHES:,}")
         if point and max(map(abs, point)) > MAX_NUMBER:
             raise InputError(f"a coordinate is beyond the limit of {MAX_NUMBER:g}")
-        self.nodes[key] = Node(key if label is None else label, point)
+        self.nodes[key] = RawNode(key if label is None else label, point)
 
     def add_edge(
         self,

@@ -60,7 +60,7 @@ def forget_connections(end_hosts: Mapping[str, Node], balanced: Iterable[Attribu
                 conntrack.delete_entries(kernel, stale)
 
 
-def _without_aliases(entry: Attributes) -> conntrack.Connection:
+def _without_aliases(entry: Attributes) -> conntrack.TrackedConnection:
     source, destination, ports = conntrack.original_direction(entry)
     plain = (address[:1] + b"\0" + address[2:] for address in (source, destination))
-    return conntrack.Connection(next(plain), next(plain), ports)
+    return conntrack.TrackedConnection(next(plain), next(plain), ports)

@@ -40,15 +40,15 @@ _REPLIED_ASSURED_CONFIRMED = 0x2 | 0x4 | 0x8
 _TRANSLATED = {_SOURCE_NAT: 0x10, _DESTINATION_NAT: 0x20}
 
 
-class Connection(NamedTuple):
+class TrackedConnection(NamedTuple):
     source: bytes
     destination: bytes
     protocol_and_ports: bytes
 
 
-def original_direction(entry: Attributes) -> Connection:
+def original_direction(entry: Attributes) -> TrackedConnection:
     addresses, ports = _tuple(entry[_ORIGINAL])
-    return Connection(addresses[_SOURCE], addresses[_DESTINATION], pack(ports))
+    return TrackedConnection(addresses[_SOURCE], addresses[_DESTINATION], pack(ports))
 
 
 def read_connections(kernel: Netlink, tags: Collection[int]) -> list[Attributes]:

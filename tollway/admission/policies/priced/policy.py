@@ -14,7 +14,7 @@ from tollway.admission.policies.priced import history
 from tollway.admission.policies.priced.forecast import Forecast, Present
 from tollway.admission.policies.priced.history import NO_ROWS, Rows, Tally
 from tollway.admission.policies.priced.parameters import PARAMETERS
-from tollway.admission.policies.priced.prices import PricedBatch, Prices, Timing, compute_prices
+from tollway.admission.policies.priced.prices import BidPrices, PricedBatch, Timing, compute_prices
 from tollway.admission.policies.priced.steady_state import SteadyState
 from tollway.admission.requests import NONE, Requests
 from tollway.admission.solvers.assignment.auction import pack_by_auction
@@ -129,8 +129,8 @@ class Priced(Policy):
     def _basis(self) -> _Basis:
         return _Basis(*self.memory["basis"].tolist())
 
-    def _prices(self) -> Prices:
-        return Prices(*(self.memory[name] for name in Prices._fields))
+    def _prices(self) -> BidPrices:
+        return BidPrices(*(self.memory[name] for name in BidPrices._fields))
 
     def _remember(self, ledger: Ledger, rows: Rows) -> None:
         """New rows wait in a short array, so that one request does not rewrite the long one."""
@@ -188,7 +188,7 @@ class Priced(Policy):
             present, rows = Present(ledger.slot - 1, 1.0, 1 - progress, False), rows[:earlier]
         rows = history.recent(rows, present.last_slot)
 
-        steady, prices, rate = SteadyState.nothing_scarce(ledger), Prices.zero(ledger), 0.0
+        steady, prices, rate = SteadyState.nothing_scarce(ledger), BidPrices.zero(ledger), 0.0
         basis = _Basis(ledger.slot, 1, 0, _usable(ledger), False)
         if len(rows) and rows["slot"][0] < rows["slot"][-1]:  # one slot shows no rate of arrivals
             forecast = Forecast(rows, present)

@@ -20,7 +20,7 @@ from tollway.topology.arrays import Floats, Ints
 from tollway.topology.network import Network
 
 
-class Prices(NamedTuple):
+class BidPrices(NamedTuple):
     capacity_curve: Floats
     """`[period, datacenter]`, for one GHz and slot. The last row holds for all later periods."""
     mean_capacity_price: Floats
@@ -37,14 +37,14 @@ class Prices(NamedTuple):
     """What a blocked request would have kept, and the base of the chance that one is blocked."""
 
     @classmethod
-    def zero(cls, ledger: Ledger) -> "Prices":
+    def zero(cls, ledger: Ledger) -> "BidPrices":
         zeros, arcs = np.zeros(ledger.idle.shape), np.zeros(len(ledger.arc_load))
         return cls(zeros[:1], zeros[0], zeros, zeros + 1, arcs, zeros, np.zeros(2))
 
 
 def compute_prices(
     ledger: Ledger, settings: Settings, forecast: Forecast, last: SteadyState
-) -> tuple[SteadyState, Prices, float]:
+) -> tuple[SteadyState, BidPrices, float]:
     """Return the steady state, the prices, and the arrivals that are expected in a slot."""
     network, payback = ledger.network, forecast.payback()
     row, live, rate = forecast.steady_demand(PARAMETERS.steady_rows)
@@ -75,7 +75,7 @@ def compute_prices(
     surplus = _mean_surplus(kept * parts.duration, live[owner] / parts.duration)
     load = (size @ steady.expected_live).sum() / network.size_unit
     utilisation = min(load / max(network.capacity.sum(dtype=np.float64), 1), 1)
-    prices = Prices(
+    prices = BidPrices(
         capacity_curve=curve,
         mean_capacity_price=mean_price,
         charge=PARAMETERS.discount * steady.instance_price + np.outer(size, mean_price),
@@ -165,12 +165,12 @@ class PricedBatch(Batch):
     """Its costs hold the mean price of capacity. `profit` has the price of each slot instead, and
     a premium for the last free capacity."""
 
-    prices: Prices
+    prices: BidPrices
     timing: Timing
     premium: float
 
     @classmethod
-    def of(cls, batch: Batch, prices: Prices, timing: Timing) -> "PricedBatch":
+    def of(cls, batch: Batch, prices: BidPrices, timing: Timing) -> "PricedBatch":
         given: dict[str, Any] = {name: getattr(batch, name) for name in _BATCH_FIELDS} | {
             "processing_cost": batch.processing_cost + prices.charge,
             "instantiation_cost": batch.instantiation_cost * prices.creation_share,

@@ -8,7 +8,7 @@ from tollway.admission.batch import Answer, Batch, Bins, Packing
 from tollway.admission.requests import NONE
 from tollway.admission.solvers.assignment import bidding
 from tollway.admission.solvers.assignment.approx import pack_by_local_ratio
-from tollway.admission.solvers.assignment.bidding import BiddingRules, Prices
+from tollway.admission.solvers.assignment.bidding import AuctionPrices, BiddingRules
 from tollway.admission.solvers.assignment.greedy import pack_greedily
 from tollway.admission.solvers.assignment.parameters import DEFAULTS, AuctionParameters
 from tollway.admission.solvers.assignment.polishing import Dual, Incumbent, polish
@@ -143,10 +143,12 @@ def _rules(
     return BiddingRules(max(increment, np.finfo(float).tiny.item()), bids, stride)
 
 
-def _bid(bins: Bins, capacity_price: Floats, rules: BiddingRules) -> tuple[Packing, Prices, float]:
+def _bid(
+    bins: Bins, capacity_price: Floats, rules: BiddingRules
+) -> tuple[Packing, AuctionPrices, float]:
     """One round from these prices. Returns the last increment too."""
     packing = bins.nothing_packed()
-    prices = Prices(capacity_price.copy(), np.zeros(bins.idle.shape))
+    prices = AuctionPrices(capacity_price.copy(), np.zeros(bins.idle.shape))
     return packing, prices, bidding.bid(bins.arrays, prices, rules, packing)
 
 
@@ -155,7 +157,7 @@ def _scaled(bins: Bins, share: float) -> Bins:
     return replace(bins, idle=idle, free=free)
 
 
-def _bound(bins: Bins, packing: Packing, prices: Prices) -> float:
+def _bound(bins: Bins, packing: Packing, prices: AuctionPrices) -> float:
     price, winners = prices.instance, np.flatnonzero(packing.datacenter != NONE)
     kept = bidding.surplus(bins.profit, bins.function, price, winners).sum()
     # A loser left when no price gave it more than a rounding error, and prices have only risen.

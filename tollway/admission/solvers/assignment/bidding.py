@@ -17,7 +17,7 @@ from tollway.topology.arrays import Floats, Ints
 ROUNDING = 1e-12
 
 
-class Prices(NamedTuple):
+class AuctionPrices(NamedTuple):
     capacity: Floats
     """`[datacenter]`: of one unit of free capacity."""
     instance: Floats
@@ -46,7 +46,7 @@ def _best_two(profit: Floats, price: Floats) -> tuple[int, float, float]:
 
 
 @compiled()
-def bid(bins: BinArrays, prices: Prices, rules: BiddingRules, packing: Packing) -> float:
+def bid(bins: BinArrays, prices: AuctionPrices, rules: BiddingRules, packing: Packing) -> float:
     """Let items bid until none wants to, and fill in `packing`. Return the last increment.
 
     `prices` start as given and only rise. Below, `d` is a data centre and `f` and `g` functions.

@@ -6,7 +6,7 @@ import numpy as np
 
 from tollway.admission.batch import Bins, Packing
 from tollway.admission.requests import NONE
-from tollway.admission.solvers.highs import LARGEST_COEFFICIENT, Program, maximise
+from tollway.admission.solvers.highs import LARGEST_COEFFICIENT, LinearProgram, maximise
 from tollway.topology.arrays import Bools, Floats, Ints
 
 
@@ -53,7 +53,7 @@ def _profitable_choices(bins: Bins) -> _Choices:
     return _Choices(item, datacenter, new.astype(np.bool_), profit[places])
 
 
-def _program(bins: Bins, choices: _Choices, objective: Floats) -> Program:
+def _program(bins: Bins, choices: _Choices, objective: Floats) -> LinearProgram:
     """The rows are those of the requests, the idle instances, the capacities, and then counts.
 
     A count says in whole numbers how many new instances of one function fit. It adds nothing to
@@ -67,7 +67,7 @@ def _program(bins: Bins, choices: _Choices, objective: Floats) -> Program:
     limits = np.ones(len(bins)), bins.idle.ravel(), bins.free / unit, most_new.ravel()
     in_bin = np.where(new, first_capacity + datacenter, first_idle + pool)
     ones, at_most = np.ones(len(item)), np.concatenate(limits, dtype=np.float64)
-    return Program(
+    return LinearProgram(
         objective,
         largest=ones,
         is_integer=ones > 0,

@@ -9,7 +9,12 @@ import numpy as np
 
 from tollway.admission.batch import Answer, Batch
 from tollway.admission.requests import NONE
-from tollway.admission.solvers.highs import LARGEST_COEFFICIENT, Program, combined_proof, maximise
+from tollway.admission.solvers.highs import (
+    LARGEST_COEFFICIENT,
+    LinearProgram,
+    combined_proof,
+    maximise,
+)
 from tollway.admission.solvers.routed.column_generation import route_auction
 from tollway.admission.solvers.routed.feasibility import keep_feasible
 from tollway.admission.solvers.routed.resources import Embedding, as_answer
@@ -74,7 +79,7 @@ def _embeddings_of(answer: Answer) -> dict[int, Embedding]:
 
 
 @dataclass
-class _Choices:
+class _RequestVariables:
     admitted: int
     runs_at: list[dict[int, int]] = field(default_factory=list)
     """By position and data centre."""
@@ -97,11 +102,11 @@ class _FlowProgram:
         self._limit_links()
         self._limit_datacenters()
 
-    def program(self) -> Program:
+    def program(self) -> LinearProgram:
         money, largest, is_integer = np.array(self._variables).T
         row, column, coefficient = np.array(self._entries).T
         entries = row.astype(np.int64), column.astype(np.int64), coefficient
-        return Program(money, largest, is_integer > 0, *entries, *np.array(self._limits).T)
+        return LinearProgram(money, largest, is_integer > 0, *entries, *np.array(self._limits).T)
 
     def _variable(self, money: float, largest: int = 1, is_integer: bool = True) -> int:
         self._variables.append((money * self.scale, largest, is_integer))
@@ -116,9 +121,9 @@ class _FlowProgram:
             self._entries += [(row, each, weight / scale) for each, weight in weights.items()]
             self._limits.append((at_least / scale, at_most / scale))
 
-    def _add_request(self, row: int) -> _Choices:
+    def _add_request(self, row: int) -> _RequestVariables:
         requests, network = self._batch.requests, self._network
-        choices = _Choices(self._variable(self._batch.revenue.item(row)))
+        choices = _RequestVariables(self._variable(self._batch.revenue.item(row)))
         for function in requests.chain[row][requests.chain[row] != NONE].tolist():
             before = choices.runs_at[-1] if choices.runs_at else {}
             choices.runs_at.append(self._add_function(row, function, before))
