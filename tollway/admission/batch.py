@@ -146,7 +146,7 @@ class Batch:
             requests.function,
             requests.source,
             requests.destination,
-            self.network.access_cost,
+            self.network.access_cost_from(requests.source, requests.destination),
             self.processing_cost,
             table,
         )

@@ -26,12 +26,13 @@ def sum_over_chain(table: Floats, chain: Ints, datacenter: Ints) -> Floats:
 
 def _cheapest_paths(network: Network, requests: Requests, datacenter: Ints) -> Floats:
     last = datacenter[:, 0]
-    path: Floats = network.access_cost[requests.source, last]
+    access_cost = network.access_cost_from(requests.source, requests.destination)
+    path: Floats = access_cost[requests.source, last]
     for column in datacenter.T[1:]:
         following = np.where(column == NONE, last, column)
         path += network.transfer_cost[last, following]
         last = following
-    path += network.access_cost[requests.destination, last]
+    path += access_cost[requests.destination, last]
     return path
 
 

@@ -212,7 +212,8 @@ class _Explainer:
         network, chain = self._network, self._requests.chain[rows]
         source, destination = self._requests.source[rows], self._requests.destination[rows]
         offers, switches = np.isfinite(network.processing_cost), network.switch_names
-        on_the_way = np.isfinite(network.access_cost[source] + network.access_cost[destination])
+        access_cost = network.access_cost_from(source, destination)
+        on_the_way = np.isfinite(access_cost[source] + access_cost[destination])
         is_missing = ~np.take_along_axis(on_the_way @ offers.T, chain, 1) & (chain != NONE)
         function = chain[np.arange(len(rows)), is_missing.argmax(axis=1)]
         return _fill(

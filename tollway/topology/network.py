@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from copy import copy
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from tollway.topology.arrays import Bools, Floats, Ints
+from tollway.topology.cheapest_paths import CheapestPaths
 from tollway.topology.scenario import Scenario
 from tollway.topology.units import (
     UNLIMITED,
@@ -63,9 +64,21 @@ class Network:
     def _find_paths(self) -> None:
         vars(self).pop("transfer_cost", None)
         self._known_segments: dict[tuple[int, int], Segment] = {}
-        costs, self._towards = self.distances(self.arc_cost, self.datacenter_switch)
-        self.access_cost: Floats = np.ascontiguousarray(costs.T) + self.datacenter_link_cost
+        self._paths = CheapestPaths(
+            partial(self.distances, self.arc_cost),
+            len(self.switch_names),
+            self.datacenter_switch,
+            self.datacenter_link_cost,
+        )
+
+    @property
+    def access_cost(self) -> Floats:
         """`[switch, datacenter]`: the cheapest path's cost, with the data centre's own link."""
+        return self._paths.costs()
+
+    def access_cost_from(self, *switches: Ints) -> Floats:
+        """`access_cost`, of which only the rows of these switches may be read."""
+        return self._paths.costs_from(*switches)
 
     def _tabulate_datacenters(self) -> None:
         functions, datacenters = self.scenario.functions, self.scenario.datacenters
@@ -142,8 +155,8 @@ class Network:
         """The cheapest path from `switch` to the switch of `datacenter`, which it must reach."""
         segment = self._known_segments.get((switch, datacenter))
         if segment is None:
-            hops = [switch]
-            while (hop := self._towards.item(datacenter, hops[-1])) >= 0:
+            hops, towards = [switch], self._paths.towards(datacenter)
+            while (hop := towards.item(hops[-1])) >= 0:
                 hops.append(hop)
             segment = self._known_segments[switch, datacenter] = tuple(hops)
         return segment
