@@ -1,6 +1,6 @@
 """`priced` against its rivals and the hindsight bound, on each kind of demand.
 
-`priced` and the baselines were tuned on seeds 1000 to 1007. The seeds here played no part in that.
+`priced` and the baselines were tuned on seeds 1000 to 1015. The seeds here played no part in that.
 """
 
 import argparse
@@ -75,8 +75,8 @@ def rows(options, other):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help="by default, all")
-    parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--first-seed", type=int, default=1)
+    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--first-seed", type=int, default=11)
     parser.add_argument("--nodes", type=int, default=30)
     parser.add_argument("--trace", type=Path, help="a CSV file of the Azure LLM inference trace")
     parser.add_argument("--against", metavar="PYTHON", help="an interpreter with another Tollway")

@@ -89,6 +89,18 @@ def test_requests_that_are_posted_and_deleted_leave_links_unpriced(earlier_slots
         engine.tick()
 
 
+def test_a_burst_is_expected_to_end_and_lasting_demand_is_not():
+    def late_price_as_share_of_present(rich_slots):
+        scenario, requests = problem(slots=60, supply={"capacity": (300, 300)}, arrivals=(300, 300))
+        requests = replace(requests, payment=3 * revenue(Network(scenario), requests))
+        is_kept = (requests.slot >= 60 - rich_slots) | (np.arange(len(requests)) % 20 == 0)
+        curve = engine_after(scenario, requests[is_kept]).policy.memory["capacity_curve"]
+        return curve[-1].mean() / curve[0].mean()
+
+    assert late_price_as_share_of_present(2) < 0.5
+    assert late_price_as_share_of_present(60) > 0.8
+
+
 def test_prices_fall_when_demand_stops():
     engine = engine_after(*problem(slots=8))
     assert engine.datacenter_prices().min() > 0

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tollway.admission.policies.priced.history import Rows, period_length, without_outliers
+from tollway.admission.policies.priced.history import Rows, period_length, ranks, without_outliers
 from tollway.admission.policies.priced.parameters import PARAMETERS
 from tollway.topology.arrays import Floats, Ints
 
@@ -135,7 +135,11 @@ class Forecast:
         )
 
     def sample_paths(self, now: int, slots: int) -> list[SamplePath]:
-        """Futures of so many slots. Each goes back to an analogue and repeats what came since."""
+        """Futures of so many slots. Each goes back to an analogue and repeats what came since.
+
+        Repeating a part of the present spell would make it last for ever. So that ends at some
+        time, and a stretch from before the spell follows.
+        """
         unlike = np.maximum(self._unlike_now, self._unlike_latest(PARAMETERS.periods_per_duration))
         # If nothing was like the present, the best guess is that it goes on.
         unlike[1] = min(unlike[1], PARAMETERS.novelty)
@@ -143,31 +147,42 @@ class Forecast:
         chance = np.cumsum(_likelihood(unlike[1:]) / lags**PARAMETERS.recency)
         offsets = (np.arange(PARAMETERS.paths) + 0.5) / PARAMETERS.paths
         chosen = lags[np.searchsorted(chance, offsets * chance[-1])] * self._step
-        slots = min(slots, int(PARAMETERS.trust * self._age))
-        futures = {lag: self._repeat(lag, now, slots) for lag in set(chosen.tolist())}
-        paths = []
-        for lag, offset in zip(chosen.tolist(), offsets, strict=True):
-            row, slot, weight = futures[lag]
+        horizon = now + min(slots, int(PARAMETERS.trust * self._age))
+        start, spell = self._present.last_slot + 1, self._spell()
+        undecided, paths = self._undecided(now), []
+        for lag, offset, share in zip(
+            chosen.tolist(), offsets, ranks(1, len(chosen) + 1), strict=True
+        ):
+            # The Lindy effect: what remains of a spell is in proportion to its age.
+            rest = round(PARAMETERS.rest_of_spell * spell * share / (1 - share))
+            end = min(start + rest, horizon) if lag <= spell else horizon
+            parts = [undecided, self._repeat(start - lag, start, start, end, now)]
+            if end < horizon:
+                first = start - self._age + int(offset * (self._age - spell))
+                parts.append(self._repeat(first, start - spell, end, horizon, now))
+            row, slot, weight = map(np.concatenate, zip(*parts, strict=True))
             kept, weight = _resampled(weight, PARAMETERS.path_rows, offset)
             paths.append(SamplePath(row[kept], slot[kept], weight))
         return paths
 
-    def _repeat(self, lag: int, now: int, slots: int) -> SamplePath:
-        """The rest of the slot `now`, and then the last `lag` slots again and again."""
+    def _spell(self) -> int:
+        """For how many slots demand has been as it is now, if it became so at a stroke; else 0."""
+        before = int(np.argmax(self._unlike_now > PARAMETERS.novelty))
+        return before * self._step if self._unlike_now[before] >= PARAMETERS.sudden else 0
+
+    def _undecided(self, now: int) -> SamplePath:
+        """The rest of the slot `now`."""
         last_slot, seen_share, undecided, _ = self._present
-        start, end = last_slot + 1 - lag, now + slots
-        shifts = np.arange(lag, end - start, lag)
-        first, present, *stops = np.searchsorted(self._slot, [start, last_slot, *(end - shifts)])
-        row = np.concatenate(
-            [np.arange(present, len(self._slot)), *(np.arange(first, stop) for stop in stops)]
-        )
-        count = len(self._slot) - present
-        slot = self._slot[row] + np.repeat(
-            [now - last_slot, *shifts], [count, *(np.array(stops) - first)]
-        )
-        weight = self._weight[row] * (slot > now)
-        weight[:count] = self._weight[present:] * seen_share * undecided
-        return SamplePath(row, slot, weight)
+        row = np.arange(np.searchsorted(self._slot, last_slot), len(self._slot))
+        return SamplePath(row, np.full(len(row), now), self._weight[row] * seen_share * undecided)
+
+    def _repeat(self, first: int, stop: int, start: int, end: int, now: int) -> SamplePath:
+        """The past slots from `first` to `stop`, again and again from `start` to `end`."""
+        shifts = np.arange(start, end, stop - first) - first
+        low, *highs = np.searchsorted(self._slot, [first, *np.minimum(end - shifts, stop)])
+        row = np.concatenate([np.arange(0), *(np.arange(low, high) for high in highs)])
+        slot = self._slot[row] + np.repeat(shifts, np.array(highs, np.int64) - low)
+        return SamplePath(row, slot, self._weight[row] * (slot > now))
 
 
 def _moving_sum(values: Floats, window: int) -> Floats:

@@ -29,6 +29,10 @@ class PricedParameters(Record):
     """Periods that differ by this share are alike, however exactly they are known."""
     novelty: Factor = 3.5
     """The standard deviations at which a difference in demand is taken to be real."""
+    sudden: Factor = 30
+    """The standard deviations of a change that begins a spell, as a burst does and no cycle."""
+    rest_of_spell: Factor = 0.5
+    """Half of all spells end within this part of the time that they have lasted."""
     recency: Factor = 0.5
     """Among periods that are alike, one of age n has the weight n to the minus this power."""
     trust: Factor = 16
@@ -49,8 +53,8 @@ class PricedParameters(Record):
     """Choices within this part of a typical profit share a request, so the dual is smooth."""
     evaluations: Count = 25
     """Each solution starts from the last, so it need not converge alone."""
-    extra_instances: Factor = 0.5
-    """Demand must exceed the existing instances by this much before more are worth building."""
+    extra_instances: Factor = 1
+    """Demand must exceed the existing instances by so many before more are worth building."""
 
     # The look-ahead
     paths: Count = 12
@@ -69,6 +73,9 @@ class PricedParameters(Record):
     """Of steady-state prices: a request worth just the price beats one that may not come."""
     link_discount: Share = 0.8
     """Lower, as links get no rebate for the rest of the present slot."""
+    displacement: Share = 0.1
+    """Where capacity is scarce, a new instance displaces one that will be built again. So this
+    share of a typical request's surplus is the least that it is charged, up to its cost."""
     blocking: Share = 0.7
     """In a busy network with capacity for n more instances, one more admission blocks a later
     request with about this chance to the power n. Sample paths miss it: they see the future."""

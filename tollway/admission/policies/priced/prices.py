@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
 from tollway.admission.batch import Batch
 from tollway.admission.ledger import Ledger
@@ -67,26 +68,46 @@ def compute_prices(
     else:
         curve = _look_ahead(ledger, settings, forecast, steady)
     mean_price, size = curve[: PARAMETERS.periods_per_duration].mean(axis=0), network.size_ghz
-    ceiling = network.instantiation_cost / payback
-    repaid = np.divide(
-        steady.instance_price, ceiling, out=np.zeros(ceiling.shape), where=ceiling > 0
-    )
     kept = (profit - np.outer(size, steady.capacity_price)[parts.function]).max(axis=1)
     surplus = _mean_surplus(kept * parts.duration, live[owner] / parts.duration)
     load = (size @ steady.expected_live).sum() / network.size_unit
     utilisation = min(load / max(network.capacity.sum(dtype=np.float64), 1), 1)
+    cost = network.instantiation_cost
+    unrepaid = np.where(
+        steady.instance_price + mean_price > 0,
+        1 - _part_of(cost, steady.instance_price * payback),
+        1 / (1 + _uses_at_peaks(ledger, steady, payback / forecast.duration.mean())),
+    )
+    least_share = _part_of(cost, PARAMETERS.displacement * surplus * (mean_price > 0))
     prices = BidPrices(
         capacity_curve=curve,
         mean_capacity_price=mean_price,
         charge=PARAMETERS.discount * steady.instance_price + np.outer(size, mean_price),
-        creation_share=np.maximum(1 - repaid, 0),
+        creation_share=np.maximum(unrepaid, least_share),
         arc_charge=PARAMETERS.link_discount * steady.arc_price,
-        kept_instances=_instances_to_keep(
-            steady.expected_live, network.instantiation_cost, surplus
-        ),
+        kept_instances=_instances_to_keep(steady.expected_live, cost, surplus),
         blocking=np.array([surplus, PARAMETERS.blocking * utilisation]),
     )
     return steady, prices, rate
+
+
+def _part_of(cost: Floats, amount: Floats) -> Floats:
+    """The part of each cost that `amount` covers."""
+    return np.divide(np.minimum(amount, cost), cost, out=np.zeros(cost.shape), where=cost > 0)
+
+
+def _uses_at_peaks(ledger: Ledger, steady: SteadyState, durations: float) -> Floats:
+    """How often one more instance is used in so many durations, where the mean load needs none.
+
+    The load is taken to be normal, with a variance of twice its mean.
+    """
+    expected = steady.expected_live
+    excess = expected - ledger.live - ledger.idle
+    score = np.divide(
+        excess, np.sqrt(2 * expected), out=np.full(excess.shape, -np.inf), where=expected > 0
+    )
+    uses: Floats = ndtr(score) * durations
+    return uses
 
 
 def _mean_surplus(surplus: Floats, arrivals: Floats) -> float:
