@@ -130,7 +130,8 @@ def frame(request_number, payload, offset=0, more=False):
 @pytest.mark.parametrize("kind", ["firewall", "proxy"])
 def test_unserved_tags_and_an_ended_requests_fragments_go_nowhere(rig, bed, opened, kind):
     def admit():
-        rig.put("r", "s1", f"{kind}@dc1", "s3")
+        # An earlier test's TCP may still be retransmitting, and the firewall would count that too.
+        rig.put("r", "s1", f"{kind}@dc1", "s3", protocol="udp")
         return int(rig.allocations["r"].split()[1])
 
     def halves(number, text):
