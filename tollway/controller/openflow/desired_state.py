@@ -25,6 +25,7 @@ from tollway.topology.inventory import Attachment, Endpoint, Inventory, Inventor
 _OVERRIDES = {(Table.PORT, Priority.BLOCKED), (Table.LINK, Priority.EXCEPTION)}
 """An outdated rule of these would hide a right one, so it is not kept for the drain."""
 _PARTS, _LEAST_REQUESTS_IN_PART = 8, 100
+"""Each part costs every switch a barrier, so there are few, and a small change has one."""
 
 
 @dataclass(eq=False)
