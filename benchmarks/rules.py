@@ -11,9 +11,9 @@ from tempfile import TemporaryDirectory
 from benchmarks.report import table
 from tests.controller.openflow.rig import Rig
 from tests.testbed.support import wait_until
-from tollway.controller.openflow import codec, queries
-from tollway.controller.openflow.bundles import bundle_if_many
-from tollway.controller.openflow.desired_state import DesiredState
+from tollway.controller.openflow.protocol import codec, queries
+from tollway.controller.openflow.protocol.bundles import bundle_if_many
+from tollway.controller.openflow.rules.desired_state import DesiredState
 from tollway.controller.openflow.transport.applications import Applications, OtherApps
 from tollway.controller.openflow.transport.server import OpenFlowServer
 from tollway.testbed.launch import start_testbed

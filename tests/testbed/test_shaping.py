@@ -9,7 +9,7 @@ import pytest
 
 from tests.support import make_scenario
 from tests.testbed.support import function_traffic, wait_until
-from tollway.controller.openflow import frames
+from tollway.controller.openflow.protocol import ethernet
 from tollway.formats.scenarios import save_scenario
 from tollway.testbed.launch import start_testbed
 from tollway.testbed.probes import TcpConversation, UdpStream, ping
@@ -78,7 +78,7 @@ def test_a_link_carries_no_more_than_its_capacity(testbed, ends):
 
 def test_a_full_link_holds_up_neither_other_links_nor_probes(testbed):
     a, b, c = map(testbed.host, "abc")
-    probe = f"in_port=controller,packet={frames.probe(frames.new_token()).hex()},actions=2"
+    probe = f"in_port=controller,packet={ethernet.probe(ethernet.new_token()).hex()},actions=2"
 
     def passed_the_queue():
         return queues(testbed)["htb"]["options"]["direct_packets_stat"]

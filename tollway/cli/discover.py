@@ -56,8 +56,8 @@ def discover(
     openflow_ca: Annotated[Path | None, typer.Option(help="Take switches signed by this.")] = None,
 ) -> None:
     """Listen to a running network, and write a scenario with its switches, links and hosts."""
-    from tollway.controller.openflow.discovered_scenario import discovered_scenario
-    from tollway.controller.openflow.discovery import MAX_ADDRESSES, Discovery
+    from tollway.controller.openflow.monitoring.discovered_scenario import discovered_scenario
+    from tollway.controller.openflow.monitoring.discovery import MAX_ADDRESSES, Discovery
     from tollway.formats.files import write_atomically
     from tollway.formats.scenarios import save_scenario
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from tollway.controller.openflow.codec import EtherType
+from tollway.controller.openflow.protocol.codec import EtherType
 from tollway.testbed.layout import LinkLayout, interface_name
 
 SILENT = "qdisc pfifo 3:"

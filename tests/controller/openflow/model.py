@@ -9,7 +9,7 @@ from os_ken.ofproto import ofproto_v1_3_parser as parser
 from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 
 from tollway.controller.functions import tag_address
-from tollway.controller.openflow import codec
+from tollway.controller.openflow.protocol import codec
 from tollway.topology import addressing
 from tollway.topology.inventory import Attachment, InventoryHost
 

@@ -4,8 +4,8 @@ import threading
 from contextlib import closing, suppress
 from struct import pack
 
-from tollway.controller.openflow import codec
-from tollway.controller.openflow.codec import Multipart, Type
+from tollway.controller.openflow.protocol import codec
+from tollway.controller.openflow.protocol.codec import Multipart, Type
 from tollway.controller.openflow.transport.channel import Channel
 
 

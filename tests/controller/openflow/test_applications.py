@@ -12,8 +12,8 @@ from tests.controller.openflow.scripted import ScriptedSwitch
 from tests.controller.openflow.watch import Watch
 from tests.support import make_scenario
 from tests.testbed.support import free_port, wait_until
-from tollway.controller.openflow import codec
 from tollway.controller.openflow.driver import AGENT_DATAPATH_ID
+from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.transport.applications import framework_for
 from tollway.errors import InputError, TollwayError
 from tollway.formats.scenarios import save_scenario

@@ -4,9 +4,9 @@ from socket import inet_aton
 
 import pytest
 
-from tollway.controller.openflow import codec, queries
-from tollway.controller.openflow.bundles import SMALLEST_BUNDLE, bundle_if_many
-from tollway.controller.openflow.codec import Field, NxmField, field
+from tollway.controller.openflow.protocol import codec, queries
+from tollway.controller.openflow.protocol.bundles import SMALLEST_BUNDLE, bundle_if_many
+from tollway.controller.openflow.protocol.codec import Field, NxmField, field
 from tollway.controller.openflow.transport.framework import load_framework
 
 IPV4 = field(Field.ETH_TYPE, b"\x08\x00")

@@ -6,10 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import make_scenario, run_tollway
-from tollway.controller.openflow import codec, differences, frames, queries
-from tollway.controller.openflow.damping import FlapDamping
-from tollway.controller.openflow.monitor import dead_switches
-from tollway.controller.openflow.queries import HeldTables
+from tollway.controller.openflow.monitoring.damping import FlapDamping
+from tollway.controller.openflow.monitoring.monitor import dead_switches
+from tollway.controller.openflow.protocol import codec, ethernet, queries
+from tollway.controller.openflow.protocol.queries import HeldTables
+from tollway.controller.openflow.rules import differences
 from tollway.topology.inventory import Inventory
 
 ADDRESSES = st.ip_addresses(v=4).map(str)
@@ -75,16 +76,16 @@ def test_a_link_is_suppressed_from_its_third_quick_failure_and_not_for_long():
 
 @given(st.sampled_from([1, 2]), st.binary(min_size=5, max_size=5), ADDRESSES, ADDRESSES)
 def test_arp_reads_back(operation, mac, sender, target):
-    arp = frames.Arp(operation, b"\x02" + mac, sender, target)
-    assert frames.read_arp(arp.to_frame()) == arp
+    arp = ethernet.Arp(operation, b"\x02" + mac, sender, target)
+    assert ethernet.read_arp(arp.to_frame()) == arp
 
 
 @given(ADDRESSES, ADDRESSES, st.integers(1, 255))
 def test_a_routers_probe_has_a_valid_header(source, destination, time_to_live):
-    frame = frames.router_probe(bytes(6), source, destination, time_to_live)
+    frame = ethernet.router_probe(bytes(6), source, destination, time_to_live)
     assert int.from_bytes(frame[14:34]) % 0xFFFF == 0
     assert frame[26:34] == IPv4Address(source).packed + IPv4Address(destination).packed
-    assert frames.read_ipv4(frame) == (frames.PROBE_PROTOCOL, source, destination)
+    assert ethernet.read_ipv4(frame) == (ethernet.PROBE_PROTOCOL, source, destination)
 
 
 @given(st.sampled_from([b"\x08\x06", b"\x08\x00"]), st.binary(max_size=40))
@@ -94,8 +95,8 @@ def test_no_frame_of_a_hosts_breaks_a_reader(kind, rest):
     body = bytes(8) + codec.COOKIE.to_bytes(8) + b"\0\x01\0\x0c" + match + bytes(6) + frame
     message = codec.message(codec.Type.PACKET_IN, body)
     assert queries.read_packet_in(message) == (codec.COOKIE, 7, frame)
-    assert (frames.read_ipv4(frame) is None) == (kind != b"\x08\x00" or len(rest) < 20)
-    assert frames.read_arp(frame) is None or rest.startswith(b"\0\x01\x08\0\x06\x04")
+    assert (ethernet.read_ipv4(frame) is None) == (kind != b"\x08\x00" or len(rest) < 20)
+    assert ethernet.read_arp(frame) is None or rest.startswith(b"\0\x01\x08\0\x06\x04")
 
 
 def test_discover_explains_bad_input_and_an_empty_network(tmp_path):

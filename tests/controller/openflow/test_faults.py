@@ -8,7 +8,7 @@ import pytest
 from tests.controller.openflow.rig import Rig, make_tls, ring_scenario
 from tests.testbed.support import function_traffic, wait_until
 from tollway.controller.dataplane import DataplaneError
-from tollway.controller.openflow.pipeline import MAX_LABEL
+from tollway.controller.openflow.rules.pipeline import MAX_LABEL
 from tollway.testbed.launch import start_testbed
 from tollway.testbed.probes import TcpConversation, UdpStream, ping
 
@@ -65,7 +65,7 @@ def test_the_last_label_and_a_reused_number_carry_traffic(rig, monkeypatch):
     rig.settle()
     assert "dl_dst=0a:ff:ff:ff:00:00" in "".join(rig.bed.flows("s4"))
     wait_until(lambda: ping(*ends) == 3)
-    monkeypatch.setattr("tollway.controller.openflow.labels.REST_SECONDS", 0)
+    monkeypatch.setattr("tollway.controller.openflow.rules.labels.REST_SECONDS", 0)
     for chain in ("plain@dc1", "nat@dc2"):
         rig.end_all()
         rig.settle()

@@ -9,9 +9,9 @@ from tests.support import make_scenario
 from tests.testbed.support import wait_until
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.functions import Instance
-from tollway.controller.openflow import codec
 from tollway.controller.openflow.driver import AgentDriver
 from tollway.controller.openflow.instances import Instances
+from tollway.controller.openflow.protocol import codec
 from tollway.errors import TollwayError
 from tollway.testbed.functions.agent import FunctionAgent
 from tollway.testbed.functions.function_host import FunctionHost

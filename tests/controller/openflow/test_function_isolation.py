@@ -40,7 +40,7 @@ def scenario(own_kind):
 @pytest.fixture(autouse=True)
 def tags_are_reused_at_once(monkeypatch):
     """The hosts' own defences have to hold alone."""
-    monkeypatch.setattr("tollway.controller.openflow.labels.REST_SECONDS", 0)
+    monkeypatch.setattr("tollway.controller.openflow.rules.labels.REST_SECONDS", 0)
 
 
 def end_all_and_wait(rig):

@@ -7,7 +7,7 @@ from os_ken.lib.packet import ethernet, icmp, ipv4, packet, udp
 
 from tests.controller.openflow.test_model import INVENTORY, intent_for
 from tests.controller.openflow.world import World
-from tollway.controller.openflow.icmp_errors import IcmpErrorRelay
+from tollway.controller.openflow.rules.icmp_errors import IcmpErrorRelay
 
 REQUESTS = World(
     INVENTORY,

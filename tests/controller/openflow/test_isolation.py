@@ -55,7 +55,7 @@ def capture_on(host):
 
 def test_churn_under_marked_traffic_delivers_nothing_to_a_wrong_host(rig, bed, monkeypatch):
     # Without their rest, tags are reused at once: the other defences have to hold alone.
-    monkeypatch.setattr("tollway.controller.openflow.labels.REST_SECONDS", 0)
+    monkeypatch.setattr("tollway.controller.openflow.rules.labels.REST_SECONDS", 0)
     draws, ends = random.Random(12), {}
     with ExitStack() as stack:
         captures, senders = {}, {}

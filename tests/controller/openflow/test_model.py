@@ -10,8 +10,8 @@ from tests.controller.openflow.model import packet
 from tests.controller.openflow.world import RING, World, placed_at_random, shortest
 from tests.support import make_scenario
 from tollway.controller.dataplane import DataplaneError
-from tollway.controller.openflow.labels import REST_SECONDS
-from tollway.controller.openflow.pipeline import MAX_LABEL
+from tollway.controller.openflow.rules.labels import REST_SECONDS
+from tollway.controller.openflow.rules.pipeline import MAX_LABEL
 from tollway.topology.inventory import Inventory
 
 LINKS = [*RING, ("s3", "s6"), ("s6", "s7"), ("s7", "s1"), ("s7", "s8")]

@@ -10,7 +10,7 @@ from tests.controller.openflow.model import number, packet
 from tests.controller.openflow.test_model import INVENTORY, random_intents
 from tests.controller.openflow.world import World, placed_at_random, shortest
 from tollway.controller.dataplane import DataplaneError
-from tollway.controller.openflow.detours import plan_detours
+from tollway.controller.openflow.rules.detours import plan_detours
 from tollway.topology.health import Health
 from tollway.topology.inventory import Endpoint, Inventory, complete
 from tollway.topology.scenario import Scenario

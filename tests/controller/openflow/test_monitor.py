@@ -12,11 +12,14 @@ from tests.controller.openflow.watch import Watch
 from tests.support import TOLLWAY, make_scenario
 from tests.testbed.support import wait_until
 from tollway.controller.dataplane import DataplaneError
-from tollway.controller.openflow import cabling, codec, control_rules, frames, network
-from tollway.controller.openflow.bundles import SMALLEST_BUNDLE
-from tollway.controller.openflow.cabling import AgentHost
-from tollway.controller.openflow.codec import Field
-from tollway.controller.openflow.queries import Features
+from tollway.controller.openflow import network
+from tollway.controller.openflow.monitoring import cabling
+from tollway.controller.openflow.monitoring.cabling import AgentHost
+from tollway.controller.openflow.protocol import codec, ethernet
+from tollway.controller.openflow.protocol.bundles import SMALLEST_BUNDLE
+from tollway.controller.openflow.protocol.codec import Field
+from tollway.controller.openflow.protocol.queries import Features
+from tollway.controller.openflow.rules import control_rules
 from tollway.formats.scenarios import load_scenario
 from tollway.testbed.launch import start_testbed
 from tollway.testbed.namespaces import entered
@@ -89,8 +92,10 @@ def matched(bed, switch, fields):
 
 def send_arp(host, operation, mac, sender, target, count=1):
     """Returns the answers that come before the one to a later question."""
-    question = frames.Arp(operation, frames.mac_bytes(mac), sender, target)
-    last = frames.Arp(frames.ARP_REQUEST, frames.mac_bytes(mac_of(host)), host.ip, "198.51.100.1")
+    question = ethernet.Arp(operation, ethernet.mac_bytes(mac), sender, target)
+    last = ethernet.Arp(
+        ethernet.ARP_REQUEST, ethernet.mac_bytes(mac_of(host)), host.ip, "198.51.100.1"
+    )
     with entered(host.sandbox.path(f"/proc/{host.pid}/ns/net")):
         raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
         raw.bind((host.interface, codec.EtherType.ARP))
@@ -103,8 +108,8 @@ def send_arp(host, operation, mac, sender, target, count=1):
         for _ in range(100):
             raw.send(last.to_frame())
             try:
-                while (arp := frames.read_arp(raw.recv(100))).sender_ip != last.target_ip:
-                    answers += [arp] if arp.operation == frames.ARP_REPLY else []
+                while (arp := ethernet.read_arp(raw.recv(100))).sender_ip != last.target_ip:
+                    answers += [arp] if arp.operation == ethernet.ARP_REPLY else []
             except TimeoutError:
                 continue
             return answers
@@ -174,14 +179,14 @@ def test_addresses_are_learned_and_outlast_the_controller(watch, bed):
 def test_arp_is_answered_at_a_bounded_rate_and_claims_nothing(watch, bed):
     ann, bob = bed.host("ann"), bed.host("bob")
     mac, learned, heard_by_bob = mac_of(ann), dict(watch.macs), bob.packets()[0]
-    answer = frames.Arp(frames.ARP_REPLY, frames.GATEWAY_MAC, BOB_IP, ANN_IP)
-    assert send_arp(ann, frames.ARP_REQUEST, mac, ANN_IP, BOB_IP) == [answer]
-    assert send_arp(ann, frames.ARP_REQUEST, mac, ANN_IP, ANN_IP) == []
-    assert send_arp(ann, frames.ARP_REQUEST, mac, "0.0.0.0", ANN_IP) == []
-    for operation in (frames.ARP_REQUEST, frames.ARP_REPLY):
+    answer = ethernet.Arp(ethernet.ARP_REPLY, ethernet.GATEWAY_MAC, BOB_IP, ANN_IP)
+    assert send_arp(ann, ethernet.ARP_REQUEST, mac, ANN_IP, BOB_IP) == [answer]
+    assert send_arp(ann, ethernet.ARP_REQUEST, mac, ANN_IP, ANN_IP) == []
+    assert send_arp(ann, ethernet.ARP_REQUEST, mac, "0.0.0.0", ANN_IP) == []
+    for operation in (ethernet.ARP_REQUEST, ethernet.ARP_REPLY):
         assert send_arp(ann, operation, "02:66:66:66:66:66", BOB_IP, "172.20.5.13") == []
     start = time.monotonic()
-    answers = send_arp(ann, frames.ARP_REQUEST, mac, ANN_IP, BOB_IP, count=3000)
+    answers = send_arp(ann, ethernet.ARP_REQUEST, mac, ANN_IP, BOB_IP, count=3000)
     assert 0 < len(answers) <= control_rules.PACKETS_PER_SECOND * (1.1 + time.monotonic() - start)
     assert (watch.macs, watch.reports, bob.packets()[0]) == (learned, [Health()], heard_by_bob)
 
@@ -190,7 +195,7 @@ def test_a_host_refreshes_its_cache_with_no_controller(watch, bed):
     bob = bed.host("bob")
     watch.stop()
     try:
-        entry = ["neighbor", "replace", ANN_IP, "lladdr", frames.GATEWAY_MAC.hex(":")]
+        entry = ["neighbor", "replace", ANN_IP, "lladdr", ethernet.GATEWAY_MAC.hex(":")]
         bob.run("ip", *entry, "dev", "h2-eth0", "nud", "probe")
         wait_until(lambda: "REACHABLE" in bob.run("ip", "neighbor", "show", ANN_IP), 10)
     finally:
@@ -335,7 +340,7 @@ def test_a_silent_link_is_noticed_by_probes_or_by_bfd(watch, bed, monkeypatch):
 
 
 def test_a_dead_switch_is_told_apart_from_a_disconnected_one(watch, bed):
-    echo = "in_port=5,dl_dst=" + frames.echo_mac(1 << 60, 5).hex(":")
+    echo = "in_port=5,dl_dst=" + ethernet.echo_mac(1 << 60, 5).hex(":")
     bed.disconnect_switch("north")
     absent = Health(disconnected_switches={"north": "switch 'north' is not connected"})
     wait_until(lambda: watch.health == absent)
@@ -382,7 +387,7 @@ def test_a_cut_while_the_controller_was_down_is_found_and_flapping_is_damped(wat
 def test_an_overloaded_link_is_measured_and_is_no_failure(watch, bed):
     shaper = ["qdisc", "replace", "dev", "s1-eth47", "root", "tbf", "rate", "1mbit"]
     bed.switch_side.run("tc", *shaper, "burst", "2k", "limit", "1m")
-    frame = frames.probe(b"\x02" * 6, b"\x02" * 6)[:12] + bytes(1238)
+    frame = ethernet.probe(b"\x02" * 6, b"\x02" * 6)[:12] + bytes(1238)
 
     def measured():
         for _ in range(50):
@@ -411,7 +416,7 @@ def test_discover_writes_the_network_and_leaves_no_rule(watch, bed, tmp_path):
             watch.redial()
             wait_until(lambda: bed.flows("west"))
             bed.host("ann").run("ping", "-c1", "-W0.1", BOB_IP, check=False)
-            answers = "arp,dl_dst=" + frames.GATEWAY_MAC.hex(":")
+            answers = "arp,dl_dst=" + ethernet.GATEWAY_MAC.hex(":")
             wait_until(lambda: matched(bed, "west", answers) > 2 and matched(bed, "east", answers))
             wait_until(lambda: matched(bed, "north", "dl_type=0x88b5"))
             process.send_signal(signal.SIGINT)

@@ -9,7 +9,7 @@ from tests.controller.openflow.test_model_networks import own_network
 from tests.testbed.support import function_traffic, wait_until
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.openflow.dataplane import OpenFlowDataplane
-from tollway.controller.openflow.queries import Features
+from tollway.controller.openflow.protocol.queries import Features
 from tollway.testbed.probes import TcpConversation, UdpStream, ping, tcp_transfer
 from tollway.topology.inventory import Inventory, complete
 

@@ -14,9 +14,9 @@ from tests.controller.openflow.watch import Watch
 from tests.support import make_scenario
 from tests.testbed.support import free_port, wait_until
 from tollway.controller.dataplane import DataplaneError
-from tollway.controller.openflow import codec
-from tollway.controller.openflow.codec import Type
 from tollway.controller.openflow.dataplane import OpenFlowDataplane
+from tollway.controller.openflow.protocol import codec
+from tollway.controller.openflow.protocol.codec import Type
 from tollway.controller.openflow.transport.tls import Tls
 from tollway.errors import InputError, TollwayError
 from tollway.testbed.functions.uplink import Uplink

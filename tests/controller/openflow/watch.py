@@ -4,7 +4,7 @@ import threading
 from collections import defaultdict
 
 from tests.testbed.support import wait_until
-from tollway.controller.openflow.cabling import AgentHost
+from tollway.controller.openflow.monitoring.cabling import AgentHost
 from tollway.controller.openflow.network import SwitchNetwork
 from tollway.topology.health import Health
 from tollway.topology.inventory import Inventory

@@ -16,15 +16,15 @@ from tollway.controller.dataplane import (
     Traffic,
 )
 from tollway.controller.functions import Confirmation, Instance
-from tollway.controller.openflow.allocations import NO_TRAFFIC, Allocation
-from tollway.controller.openflow.desired_state import DesiredState
 from tollway.controller.openflow.drainer import PathDrainer
-from tollway.controller.openflow.icmp_errors import IcmpErrorRelay
 from tollway.controller.openflow.instances import Instances
+from tollway.controller.openflow.monitoring.traffic import TrafficCounts
 from tollway.controller.openflow.network import SwitchNetwork
-from tollway.controller.openflow.pipeline import Place
-from tollway.controller.openflow.request_rules import CompiledIntent
-from tollway.controller.openflow.traffic import TrafficCounts
+from tollway.controller.openflow.rules.allocations import NO_TRAFFIC, Allocation
+from tollway.controller.openflow.rules.desired_state import DesiredState
+from tollway.controller.openflow.rules.icmp_errors import IcmpErrorRelay
+from tollway.controller.openflow.rules.pipeline import Place
+from tollway.controller.openflow.rules.request_rules import CompiledIntent
 from tollway.topology.health import Health
 from tollway.topology.inventory import Inventory
 

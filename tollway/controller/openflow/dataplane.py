@@ -16,16 +16,16 @@ from tollway.controller.dataplane import (
     Traffic,
     UnknownSwitch,
 )
-from tollway.controller.openflow.allocations import Allocation
 from tollway.controller.openflow.change import Forwarding, OpenFlowChange
-from tollway.controller.openflow.desired_state import DesiredState
 from tollway.controller.openflow.drainer import PathDrainer
 from tollway.controller.openflow.driver import AgentDriver
 from tollway.controller.openflow.instances import Instances
+from tollway.controller.openflow.monitoring.trace import trace
+from tollway.controller.openflow.monitoring.traffic import TrafficCounts
 from tollway.controller.openflow.network import SwitchNetwork
-from tollway.controller.openflow.queries import Features
-from tollway.controller.openflow.trace import trace
-from tollway.controller.openflow.traffic import TrafficCounts
+from tollway.controller.openflow.protocol.queries import Features
+from tollway.controller.openflow.rules.allocations import Allocation
+from tollway.controller.openflow.rules.desired_state import DesiredState
 from tollway.controller.openflow.transport.applications import OtherApps
 from tollway.controller.openflow.transport.session import Session
 from tollway.controller.openflow.transport.tls import Tls

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.functions import Confirmation, Count, HostReport, Instance, Move
-from tollway.controller.openflow import codec
+from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.transport.session import Session
 from tollway.topology.health import AttachmentName
 

@@ -13,8 +13,8 @@ from tollway.controller.functions import (
     Move,
     describe_kind,
 )
-from tollway.controller.openflow.cabling import AgentHost
 from tollway.controller.openflow.driver import AgentDriver
+from tollway.controller.openflow.monitoring.cabling import AgentHost
 from tollway.errors import quoted
 from tollway.topology.health import AttachmentName
 from tollway.topology.inventory import Inventory

@@ -6,13 +6,12 @@ from functools import partial
 from typing import Protocol
 
 from tollway.controller.dataplane import DataplaneError, LinkLoad, SwitchStatus, UnknownSwitch
-from tollway.controller.openflow import codec, differences, queries
-from tollway.controller.openflow.cabling import AgentHost
-from tollway.controller.openflow.codec import Key
-from tollway.controller.openflow.control_rules import control_rules, learned_macs
+from tollway.controller.openflow.monitoring.cabling import AgentHost
+from tollway.controller.openflow.monitoring.ports import DatapathPort
 from tollway.controller.openflow.peers import NetworkPeers
-from tollway.controller.openflow.ports import DatapathPort
-from tollway.controller.openflow.queries import Features, HeldTables
+from tollway.controller.openflow.protocol import codec, queries
+from tollway.controller.openflow.protocol.codec import Key
+from tollway.controller.openflow.protocol.queries import Features, HeldTables
 from tollway.controller.openflow.reconciler import (
     ANSWER_SECONDS,
     ManagedSwitch,
@@ -20,6 +19,8 @@ from tollway.controller.openflow.reconciler import (
     Task,
     timeout_for,
 )
+from tollway.controller.openflow.rules import differences
+from tollway.controller.openflow.rules.control_rules import control_rules, learned_macs
 from tollway.controller.openflow.transport.applications import Applications, HostManager, OtherApps
 from tollway.controller.openflow.transport.server import OpenFlowServer
 from tollway.controller.openflow.transport.session import PendingRequest, Session

@@ -4,11 +4,11 @@ import logging
 from collections.abc import Callable, Mapping
 from functools import partial
 
-from tollway.controller.openflow import codec, queries
 from tollway.controller.openflow.driver import AGENT_DATAPATH_ID
-from tollway.controller.openflow.monitor import Monitor
-from tollway.controller.openflow.ports import DatapathPort
-from tollway.controller.openflow.probing import Prober
+from tollway.controller.openflow.monitoring.monitor import Monitor
+from tollway.controller.openflow.monitoring.ports import DatapathPort
+from tollway.controller.openflow.monitoring.probing import Prober
+from tollway.controller.openflow.protocol import codec, queries
 from tollway.controller.openflow.reconciler import ManagedSwitch
 from tollway.controller.openflow.transport.app import PortState
 from tollway.controller.openflow.transport.server import OpenFlowServer

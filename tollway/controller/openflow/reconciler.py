@@ -8,10 +8,11 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import Protocol
 
 from tollway.controller.dataplane import DataplaneError
-from tollway.controller.openflow import codec, control_rules, queries
-from tollway.controller.openflow.bundles import bundle_if_many
-from tollway.controller.openflow.codec import Field, FragmentMode
-from tollway.controller.openflow.queries import Features, HeldTables
+from tollway.controller.openflow.protocol import codec, queries
+from tollway.controller.openflow.protocol.bundles import bundle_if_many
+from tollway.controller.openflow.protocol.codec import Field, FragmentMode
+from tollway.controller.openflow.protocol.queries import Features, HeldTables
+from tollway.controller.openflow.rules import control_rules
 from tollway.controller.openflow.transport.session import OnDone, PendingRequest, Session
 
 log = logging.getLogger(__name__)

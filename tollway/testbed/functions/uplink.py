@@ -10,9 +10,9 @@ from struct import pack
 from typing import Any
 
 from tollway.controller.functions import HostReport
-from tollway.controller.openflow import codec
-from tollway.controller.openflow.codec import Type
 from tollway.controller.openflow.driver import AGENT_DATAPATH_ID
+from tollway.controller.openflow.protocol import codec
+from tollway.controller.openflow.protocol.codec import Type
 from tollway.controller.openflow.transport.channel import Channel
 from tollway.controller.openflow.transport.tls import Tls
 from tollway.errors import InputError, quoted

@@ -9,8 +9,8 @@ from collections.abc import Callable, Mapping
 from functools import cache
 from typing import Any, NamedTuple, Protocol
 
-from tollway.controller.openflow import bundles, codec
-from tollway.controller.openflow.codec import Type
+from tollway.controller.openflow.protocol import bundles, codec
+from tollway.controller.openflow.protocol.codec import Type
 from tollway.controller.openflow.transport.connection import Connection
 from tollway.controller.openflow.transport.framework import Framework
 from tollway.controller.openflow.transport.session import CLOSING_XID, Session

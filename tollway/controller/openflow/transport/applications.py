@@ -10,7 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
-from tollway.controller.openflow import codec
+from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.transport.framework import Framework, load_framework
 from tollway.errors import InputError, TollwayError, quoted
 

@@ -5,7 +5,7 @@ import socket
 import threading
 from contextlib import suppress
 
-from tollway.controller.openflow import codec
+from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.transport.connection import READ_SIZE, WOULD_BLOCK
 
 WRITE_SECONDS = 5.0

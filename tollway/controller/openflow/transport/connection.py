@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
-from tollway.controller.openflow import codec
+from tollway.controller.openflow.protocol import codec
 
 WOULD_BLOCK = BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError
 READ_SIZE = 1 << 18

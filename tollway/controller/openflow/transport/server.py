@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from struct import pack
 from typing import Any
 
-from tollway.controller.openflow import codec
-from tollway.controller.openflow.codec import Type
+from tollway.controller.openflow.protocol import codec
+from tollway.controller.openflow.protocol.codec import Type
 from tollway.controller.openflow.transport.app import Peers
 from tollway.controller.openflow.transport.applications import Applications, HostManager
 from tollway.controller.openflow.transport.connection import Connection

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Callable
 
 from tollway.controller.dataplane import DataplaneError
-from tollway.controller.openflow import codec
+from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.transport.connection import Connection
 
 CLOSING_XID = 1

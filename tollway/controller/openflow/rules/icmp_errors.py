@@ -6,11 +6,12 @@ from itertools import product
 from struct import unpack_from
 from typing import NamedTuple
 
-from tollway.controller.openflow import codec, pipeline
-from tollway.controller.openflow.classifiers import ANY_PORT, Classifier
-from tollway.controller.openflow.pipeline import NO_LABEL, IpProtocol
-from tollway.controller.openflow.request_rules import CompiledIntent, Leg
-from tollway.controller.openflow.shared_rules import ICMP_ERROR_TYPES, mirror_ips
+from tollway.controller.openflow.protocol import codec
+from tollway.controller.openflow.rules import pipeline
+from tollway.controller.openflow.rules.classifiers import ANY_PORT, Classifier
+from tollway.controller.openflow.rules.pipeline import NO_LABEL, IpProtocol
+from tollway.controller.openflow.rules.request_rules import CompiledIntent, Leg
+from tollway.controller.openflow.rules.shared_rules import ICMP_ERROR_TYPES, mirror_ips
 from tollway.topology.inventory import Attachment, Inventory, InventoryHost
 
 OFPP_TABLE = 0xFFFFFFF9

@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Literal, NamedTuple
 
 from tollway.controller.dataplane import TraceHop
-from tollway.controller.openflow import codec, queries
-from tollway.controller.openflow.detours import Arc, Detour
-from tollway.controller.openflow.pipeline import Place
-from tollway.controller.openflow.request_rules import CompiledIntent, Leg, Stop
-from tollway.controller.openflow.shared_rules import LabelledPath
+from tollway.controller.openflow.protocol import codec, queries
+from tollway.controller.openflow.rules.detours import Arc, Detour
+from tollway.controller.openflow.rules.pipeline import Place
+from tollway.controller.openflow.rules.request_rules import CompiledIntent, Leg, Stop
+from tollway.controller.openflow.rules.shared_rules import LabelledPath
 from tollway.errors import quoted
 from tollway.topology.health import Health, link_name
 from tollway.topology.inventory import InventoryHost

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-from tollway.controller.openflow import codec, pipeline
-from tollway.controller.openflow.codec import Field, MeterFlag, field
-from tollway.controller.openflow.pipeline import (
+from tollway.controller.openflow.protocol import codec
+from tollway.controller.openflow.protocol.codec import Field, MeterFlag, field
+from tollway.controller.openflow.rules import pipeline
+from tollway.controller.openflow.rules.pipeline import (
     IPV4,
     MIRROR_EXIT,
     IpProtocol,
@@ -15,7 +16,7 @@ from tollway.controller.openflow.pipeline import (
     in_port,
     protocol_field,
 )
-from tollway.controller.openflow.reassembly import reassembly_rules
+from tollway.controller.openflow.rules.reassembly import reassembly_rules
 from tollway.topology import addressing
 from tollway.topology.inventory import Endpoint, InventoryHost
 

@@ -7,8 +7,8 @@ from typing import NamedTuple
 from tollway.admission.requests import Match
 from tollway.controller.dataplane import FlowIntent
 from tollway.controller.functions import request_prefix
-from tollway.controller.openflow.codec import Field, Key, field
-from tollway.controller.openflow.pipeline import (
+from tollway.controller.openflow.protocol.codec import Field, Key, field
+from tollway.controller.openflow.rules.pipeline import (
     IPV4,
     Addresses,
     IpProtocol,
@@ -20,7 +20,7 @@ from tollway.controller.openflow.pipeline import (
     protocol_field,
     template,
 )
-from tollway.controller.openflow.reassembly import marked_with
+from tollway.controller.openflow.rules.reassembly import marked_with
 from tollway.topology.scenario import FORWARDER, Rewrites
 
 ANY_PORT = 0

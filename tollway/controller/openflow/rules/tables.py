@@ -3,9 +3,9 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 
-from tollway.controller.openflow import codec
-from tollway.controller.openflow.codec import Key
-from tollway.controller.openflow.pipeline import Place, Rules, is_transit, needs_conntrack
+from tollway.controller.openflow.protocol import codec
+from tollway.controller.openflow.protocol.codec import Key
+from tollway.controller.openflow.rules.pipeline import Place, Rules, is_transit, needs_conntrack
 
 Messages = dict[str, list[bytes]]
 """By switch."""

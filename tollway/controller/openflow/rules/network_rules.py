@@ -4,10 +4,11 @@ from collections.abc import Container, Iterable, Mapping
 from itertools import pairwise
 
 from tollway.controller.functions import aliased_hosts
-from tollway.controller.openflow import codec, pipeline
-from tollway.controller.openflow.codec import Field, field
-from tollway.controller.openflow.detours import Arc, Detour
-from tollway.controller.openflow.pipeline import (
+from tollway.controller.openflow.protocol import codec
+from tollway.controller.openflow.protocol.codec import Field, field
+from tollway.controller.openflow.rules import pipeline
+from tollway.controller.openflow.rules.detours import Arc, Detour
+from tollway.controller.openflow.rules.pipeline import (
     DROP,
     IPV4,
     NO_LABEL,
@@ -21,7 +22,7 @@ from tollway.controller.openflow.pipeline import (
     metadata,
     set_macs,
 )
-from tollway.controller.openflow.shared_rules import mirror_exit_fields, mirror_ips
+from tollway.controller.openflow.rules.shared_rules import mirror_exit_fields, mirror_ips
 from tollway.topology.addressing import FUNCTION_MAC, GATEWAY_MAC
 from tollway.topology.health import Health, link_name
 from tollway.topology.inventory import Attachment, Endpoint, Inventory, InventoryHost

@@ -10,11 +10,19 @@ from typing import NamedTuple
 
 from tollway.controller.dataplane import DataplaneError, FlowIntent, Segment
 from tollway.controller.functions import REPLY_BIT, TAG_PREFIX, Instance, aliased_hosts, tag
-from tollway.controller.openflow import codec, pipeline
-from tollway.controller.openflow.classifiers import Classifier, Sides, classifiers, sides_of
-from tollway.controller.openflow.codec import Field
-from tollway.controller.openflow.pipeline import DROP, MIRROR_EXIT, Place, Priority, Rules, Table
-from tollway.controller.openflow.shared_rules import (
+from tollway.controller.openflow.protocol import codec
+from tollway.controller.openflow.protocol.codec import Field
+from tollway.controller.openflow.rules import pipeline
+from tollway.controller.openflow.rules.classifiers import Classifier, Sides, classifiers, sides_of
+from tollway.controller.openflow.rules.pipeline import (
+    DROP,
+    MIRROR_EXIT,
+    Place,
+    Priority,
+    Rules,
+    Table,
+)
+from tollway.controller.openflow.rules.shared_rules import (
     LabelledPath,
     MirrorErrors,
     Path,

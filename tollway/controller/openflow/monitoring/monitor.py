@@ -5,10 +5,15 @@ from collections.abc import Callable, Collection, Iterator, Mapping
 from math import inf
 from typing import TypeVar
 
-from tollway.controller.openflow.cabling import AgentHost, CablingCheck, CheckState, Verdict
-from tollway.controller.openflow.damping import FlapDamping
-from tollway.controller.openflow.ports import DatapathPort
-from tollway.controller.openflow.probing import Prober
+from tollway.controller.openflow.monitoring.cabling import (
+    AgentHost,
+    CablingCheck,
+    CheckState,
+    Verdict,
+)
+from tollway.controller.openflow.monitoring.damping import FlapDamping
+from tollway.controller.openflow.monitoring.ports import DatapathPort
+from tollway.controller.openflow.monitoring.probing import Prober
 from tollway.controller.openflow.reconciler import ManagedSwitch
 from tollway.errors import quoted
 from tollway.topology.health import AttachmentName, Health, LinkName

@@ -6,8 +6,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 from tollway.controller.dataplane import Traffic
-from tollway.controller.openflow.allocations import NO_TRAFFIC
-from tollway.controller.openflow.request_rules import CompiledIntent
+from tollway.controller.openflow.rules.allocations import NO_TRAFFIC
+from tollway.controller.openflow.rules.request_rules import CompiledIntent
 
 ReadMeters = Callable[[Mapping[str, Collection[int]]], Mapping[int, tuple[int, int]]]
 """From meter ids by switch, to the packets and bytes of those whose switches answer."""

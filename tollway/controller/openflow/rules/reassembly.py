@@ -10,9 +10,16 @@ completes them and writes its ports into the mark.
 
 from struct import pack
 
-from tollway.controller.openflow import codec
-from tollway.controller.openflow.codec import Action, CtState, Field, Fragment, NxAction, field
-from tollway.controller.openflow.pipeline import (
+from tollway.controller.openflow.protocol import codec
+from tollway.controller.openflow.protocol.codec import (
+    Action,
+    CtState,
+    Field,
+    Fragment,
+    NxAction,
+    field,
+)
+from tollway.controller.openflow.rules.pipeline import (
     DROP,
     IPV4,
     IpProtocol,

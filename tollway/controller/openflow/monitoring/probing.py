@@ -8,9 +8,9 @@ marker behind it is back, so a busy switch or controller makes nothing look sile
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
-from tollway.controller.openflow import codec, frames, queries
-from tollway.controller.openflow.frames import UNUSED_ADDRESS
-from tollway.controller.openflow.ports import DatapathPort, Port, ProbedSwitch
+from tollway.controller.openflow.monitoring.ports import DatapathPort, Port, ProbedSwitch
+from tollway.controller.openflow.protocol import codec, ethernet, queries
+from tollway.controller.openflow.protocol.ethernet import UNUSED_ADDRESS
 from tollway.controller.openflow.transport.app import PortState
 from tollway.controller.openflow.transport.session import PendingRequest, Session
 from tollway.topology.inventory import Attachment, Inventory, InventoryHost, InventoryLink
@@ -46,7 +46,7 @@ EXPECTED_SILENCE = Silence(2, 0.1)
 FILTER_SILENCE = Silence(6, 3.0)
 """For a router that answers only with ICMP errors, of which Linux sends one a second."""
 
-_MARKER = codec.packet_out(codec.output(codec.CONTROLLER), frames.probe(frames.GATEWAY_MAC))
+_MARKER = codec.packet_out(codec.output(codec.CONTROLLER), ethernet.probe(ethernet.GATEWAY_MAC))
 
 
 class Prober:
@@ -218,47 +218,47 @@ class Prober:
         plugged = self.plugged(port.place)
         is_in_doubt = bool(port.misses) or not port.has_answered
         if is_in_doubt or port.leads_to:
-            yield frames.probe(port.token)
+            yield ethernet.probe(port.token)
         if isinstance(plugged, InventoryLink):
             if is_in_doubt or not port.leads_to:
-                yield frames.probe(port.token, frames.echo_mac(*self._far_end(port, plugged)))
+                yield ethernet.probe(port.token, ethernet.echo_mac(*self._far_end(port, plugged)))
         elif isinstance(plugged, InventoryHost):
-            yield frames.arp_question(plugged.ip)
+            yield ethernet.arp_question(plugged.ip)
         elif _is_wire(plugged) and is_in_doubt:
             # A transparent firewall may pass nothing but IP and ARP.
-            yield frames.arp_question(UNUSED_ADDRESS, port.token)
+            yield ethernet.arp_question(UNUSED_ADDRESS, port.token)
         elif isinstance(plugged, Attachment) and plugged.mode == "router":
             yield from self._router_probes(port, plugged)
 
     def _router_probes(self, port: Port, router: Attachment) -> Iterator[bytes]:
         """A packet between two hosts should come back. If a filter drops it, ask in other ways."""
-        stated = frames.mac_bytes(router.mac) if router.mac else None
+        stated = ethernet.mac_bytes(router.mac) if router.mac else None
         mac = stated or self.macs.get(port.place)
         if not mac or port.place.port != router.ports[0]:
-            yield frames.arp_question(port.router_ip or DUMMY_ADDRESS)
+            yield ethernet.arp_question(port.router_ip or DUMMY_ADDRESS)
             return
         port.router_target += not port.router_forwards
         addresses = self._host_ips if len(self._host_ips) > 1 else [*self._host_ips, UNUSED_ADDRESS]
         source, target = (addresses[(port.router_target + n) % len(addresses)] for n in (-1, 0))
-        yield frames.router_probe(mac, source, target, time_to_live=64)
+        yield ethernet.router_probe(mac, source, target, time_to_live=64)
         if port.misses >= 2 and port.router_ip and not port.router_forwards:
-            yield frames.arp_question(port.router_ip)
+            yield ethernet.arp_question(port.router_ip)
         elif port.misses >= 2:
             sender = UNUSED_ADDRESS if port.router_forwards else source
-            yield frames.router_probe(mac, sender, target, time_to_live=1)
+            yield ethernet.router_probe(mac, sender, target, time_to_live=1)
 
     def frame_arrived(self, place: DatapathPort, frame: bytes) -> bool:
         """Returns whether the frame was a probe or ARP, which nobody else needs."""
-        switch, kind = self.switches[place.dpid], frames.ether_type(frame)
+        switch, kind = self.switches[place.dpid], ethernet.ether_type(frame)
         is_probe = kind == codec.EtherType.LOCAL_EXPERIMENTAL
         if not (port := switch.ports.get(place.port)):
             if is_probe and place.port == codec.CONTROLLER:
                 switch.marker_sent_at = None
             return is_probe
-        if sender := self._by_token.get(frames.source_mac(frame)):
+        if sender := self._by_token.get(ethernet.source_mac(frame)):
             self._probe_arrived(sender, port)
             return True
-        plugged, arp = self.plugged(place), frames.read_arp(frame)
+        plugged, arp = self.plugged(place), ethernet.read_arp(frame)
         if isinstance(plugged, InventoryHost) and arp:
             self._host_spoke(port, plugged, arp)
         elif isinstance(plugged, Attachment) and plugged.mode == "router" and not is_probe:
@@ -288,14 +288,14 @@ class Prober:
         port.misses, port.unanswered_since, port.answered_at = 0, None, self._clock()
         self.switches[port.place.dpid].awaited.discard(port)
 
-    def _host_spoke(self, port: Port, host: InventoryHost, arp: frames.Arp) -> None:
+    def _host_spoke(self, port: Port, host: InventoryHost, arp: ethernet.Arp) -> None:
         """Only the host's own address teaches anything, so it cannot claim another's."""
         is_stated = host.mac is not None and host.number is None
         is_own = arp.sender_ip == host.ip
         if is_own and (not is_stated or arp.sender_mac.hex(":") == host.mac):
             self._answered(port)
             self._learn(port, arp.sender_mac)
-        elif is_own or (arp.sender_ip != frames.NO_ADDRESS and not host.holds(arp.sender_ip)):
+        elif is_own or (arp.sender_ip != ethernet.NO_ADDRESS and not host.holds(arp.sender_ip)):
             self._stranger_spoke(port, f"{arp.sender_ip} at {arp.sender_mac.hex(':')}")
             if arp.sender_mac != self.macs.get(port.place):
                 return  # With the host's MAC address, it is one of the host's other addresses.
@@ -303,13 +303,13 @@ class Prober:
             self._answer_arp(port, arp)
 
     def _router_spoke(
-        self, port: Port, router: Attachment, frame: bytes, arp: frames.Arp | None
+        self, port: Port, router: Attachment, frame: bytes, arp: ethernet.Arp | None
     ) -> bool:
         """Returns whether the frame is a probe of ours."""
-        mac, packet = frames.source_mac(frame), frames.read_ipv4(frame)
-        is_probe = packet is not None and packet[0] == frames.PROBE_PROTOCOL
+        mac, packet = ethernet.source_mac(frame), ethernet.read_ipv4(frame)
+        is_probe = packet is not None and packet[0] == ethernet.PROBE_PROTOCOL
         first = self.switches[port.place.dpid].ports.get(router.ports[0], port)
-        if mac == frames.GATEWAY_MAC or not frames.is_host_mac(mac):
+        if mac == ethernet.GATEWAY_MAC or not ethernet.is_host_mac(mac):
             self._stranger_spoke(first, "a device that passes frames on unchanged")
         elif port is first and router.mac and mac.hex(":") != router.mac:
             self._stranger_spoke(first, f"a device with the MAC address {mac.hex(':')}")
@@ -319,7 +319,7 @@ class Prober:
                 first.router_forwards = is_probe
             if is_probe or not first.router_forwards:
                 self._answered(first)
-            if arp and arp.sender_ip != frames.NO_ADDRESS:
+            if arp and arp.sender_ip != ethernet.NO_ADDRESS:
                 port.router_ip = arp.sender_ip
             if arp and arp.is_question:
                 self._answer_arp(port, arp)
@@ -330,8 +330,8 @@ class Prober:
             port.stranger = description
             self._on_change()
 
-    def _answer_arp(self, port: Port, question: frames.Arp) -> None:
-        answer = codec.packet_out(codec.output(port.place.port), frames.arp_answer(question))
+    def _answer_arp(self, port: Port, question: ethernet.Arp) -> None:
+        answer = codec.packet_out(codec.output(port.place.port), ethernet.arp_answer(question))
         self.switches[port.place.dpid].session.send(answer)
 
     def _learn(self, port: Port, mac: bytes) -> None:

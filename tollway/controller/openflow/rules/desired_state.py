@@ -10,14 +10,14 @@ from dataclasses import dataclass, field
 
 from tollway.controller.dataplane import Changes, DataplaneError, FlowIntent
 from tollway.controller.functions import MAX_REQUEST_NUMBER
-from tollway.controller.openflow.allocations import Allocation
-from tollway.controller.openflow.detours import Arc, Detour, plan_detours
-from tollway.controller.openflow.labels import Labels, Pool
-from tollway.controller.openflow.network_rules import NetworkRules
-from tollway.controller.openflow.pipeline import MAX_LABEL, Place, Priority, Rules, Table
-from tollway.controller.openflow.request_rules import CompiledIntent, IntentCompiler
-from tollway.controller.openflow.shared_rules import SharedRules
-from tollway.controller.openflow.tables import Tables
+from tollway.controller.openflow.rules.allocations import Allocation
+from tollway.controller.openflow.rules.detours import Arc, Detour, plan_detours
+from tollway.controller.openflow.rules.labels import Labels, Pool
+from tollway.controller.openflow.rules.network_rules import NetworkRules
+from tollway.controller.openflow.rules.pipeline import MAX_LABEL, Place, Priority, Rules, Table
+from tollway.controller.openflow.rules.request_rules import CompiledIntent, IntentCompiler
+from tollway.controller.openflow.rules.shared_rules import SharedRules
+from tollway.controller.openflow.rules.tables import Tables
 from tollway.errors import quoted
 from tollway.topology.health import Health
 from tollway.topology.inventory import Attachment, Endpoint, Inventory, InventoryHost

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from heapq import heappop, heappush
 
 from tollway.controller.dataplane import DataplaneError
-from tollway.controller.openflow.pipeline import NO_LABEL
-from tollway.controller.openflow.shared_rules import Path
+from tollway.controller.openflow.rules.pipeline import NO_LABEL
+from tollway.controller.openflow.rules.shared_rules import Path
 
 REST_SECONDS = 30.0
 """How long a freed number or label stays unused, so that no late packet meets a new meaning."""

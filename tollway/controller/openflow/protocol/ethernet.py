@@ -6,7 +6,7 @@ from socket import inet_aton, inet_ntoa
 from struct import Struct, pack, unpack
 from typing import NamedTuple
 
-from tollway.controller.openflow.codec import EtherType
+from tollway.controller.openflow.protocol.codec import EtherType
 from tollway.topology import addressing
 
 ARP_REQUEST, ARP_REPLY = 1, 2

@@ -6,9 +6,9 @@ from ipaddress import IPv4Address
 from itertools import count
 from typing import Any
 
-from tollway.controller.openflow.discovery import Discovery
-from tollway.controller.openflow.ports import DatapathPort
-from tollway.controller.openflow.probing import DUMMY_ADDRESS
+from tollway.controller.openflow.monitoring.discovery import Discovery
+from tollway.controller.openflow.monitoring.ports import DatapathPort
+from tollway.controller.openflow.monitoring.probing import DUMMY_ADDRESS
 from tollway.errors import InputError, quoted
 from tollway.topology.scenario import Host, Scenario
 from tollway.validation import validated

@@ -2,8 +2,15 @@
 
 from collections.abc import Iterator, Mapping
 
-from tollway.controller.openflow import codec, frames
-from tollway.controller.openflow.codec import EtherType, Field, Key, MeterFlag, NxmField, field
+from tollway.controller.openflow.protocol import codec, ethernet
+from tollway.controller.openflow.protocol.codec import (
+    EtherType,
+    Field,
+    Key,
+    MeterFlag,
+    NxmField,
+    field,
+)
 from tollway.topology.inventory import Attachment, Inventory, InventoryLink
 
 PACKETS_PER_SECOND = 200
@@ -21,14 +28,14 @@ ARP = field(Field.ETH_TYPE, EtherType.ARP.to_bytes(2))
 IPV4 = field(Field.ETH_TYPE, EtherType.IPV4.to_bytes(2))
 TO_CONTROLLER = codec.apply(codec.output(codec.CONTROLLER))
 
-_ROUTER_PROBE = IPV4 + field(Field.IP_PROTO, bytes([frames.PROBE_PROTOCOL]))
+_ROUTER_PROBE = IPV4 + field(Field.IP_PROTO, bytes([ethernet.PROBE_PROTOCOL]))
 _SEND_BACK = codec.apply(
-    codec.set_field(Field.ETH_DST, frames.PROBE_MAC) + codec.output(codec.IN_PORT)
+    codec.set_field(Field.ETH_DST, ethernet.PROBE_MAC) + codec.output(codec.IN_PORT)
 )
 _ARP_REFRESH = codec.match(
     ARP,
-    field(Field.ETH_DST, frames.GATEWAY_MAC),
-    field(Field.ARP_OP, frames.ARP_REQUEST.to_bytes(2)),
+    field(Field.ETH_DST, ethernet.GATEWAY_MAC),
+    field(Field.ARP_OP, ethernet.ARP_REQUEST.to_bytes(2)),
 )
 _ANSWER_ARP = codec.apply(
     codec.move(NxmField.ETH_SRC, NxmField.ETH_DST)
@@ -36,9 +43,9 @@ _ANSWER_ARP = codec.apply(
     + codec.move(NxmField.ARP_TPA, NxmField.REG0)
     + codec.move(NxmField.ARP_SPA, NxmField.ARP_TPA)
     + codec.move(NxmField.REG0, NxmField.ARP_SPA)
-    + codec.set_field(Field.ETH_SRC, frames.GATEWAY_MAC)
-    + codec.set_field(Field.ARP_SHA, frames.GATEWAY_MAC)
-    + codec.set_field(Field.ARP_OP, frames.ARP_REPLY.to_bytes(2))
+    + codec.set_field(Field.ETH_SRC, ethernet.GATEWAY_MAC)
+    + codec.set_field(Field.ARP_SHA, ethernet.GATEWAY_MAC)
+    + codec.set_field(Field.ARP_OP, ethernet.ARP_REPLY.to_bytes(2))
     + codec.output(codec.IN_PORT)
 )
 
@@ -60,7 +67,7 @@ def control_rules(
     for port, plugged in inventory.ports[switch].items():
         mode = plugged.mode if isinstance(plugged, Attachment) else None
         if isinstance(plugged, InventoryLink):
-            echo = field(Field.ETH_DST, frames.echo_mac(inventory.switches[switch].dpid, port))
+            echo = field(Field.ETH_DST, ethernet.echo_mac(inventory.switches[switch].dpid, port))
             yield _key(PORT_PRIORITY, port, PROBE), TO_CONTROLLER
             yield _key(ANSWER_PRIORITY, port, PROBE, echo), _SEND_BACK
         elif mode != "agent":

@@ -5,7 +5,7 @@ from enum import Enum
 from typing import NamedTuple
 
 from tollway.controller.functions import AGENT_PORT_MAC
-from tollway.controller.openflow.ports import DatapathPort, Port, ProbedSwitch
+from tollway.controller.openflow.monitoring.ports import DatapathPort, Port, ProbedSwitch
 from tollway.errors import quoted
 from tollway.topology.inventory import (
     Attachment,

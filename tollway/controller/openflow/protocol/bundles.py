@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from struct import pack
 
-from tollway.controller.openflow.codec import HEADER, OWN_IDS, VERSION, Type, message
+from tollway.controller.openflow.protocol.codec import HEADER, OWN_IDS, VERSION, Type, message
 
 ONF_ID = 0x4F4E4600
 SMALLEST_BUNDLE = 1000

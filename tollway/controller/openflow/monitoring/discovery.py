@@ -7,11 +7,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from ipaddress import IPv4Network
 
-from tollway.controller.openflow import codec, control_rules, frames, queries
 from tollway.controller.openflow.driver import AGENT_DATAPATH_ID
-from tollway.controller.openflow.ports import DatapathPort
-from tollway.controller.openflow.probing import DUMMY_ADDRESS
+from tollway.controller.openflow.monitoring.ports import DatapathPort
+from tollway.controller.openflow.monitoring.probing import DUMMY_ADDRESS
+from tollway.controller.openflow.protocol import codec, ethernet, queries
 from tollway.controller.openflow.reconciler import ANSWER_SECONDS
+from tollway.controller.openflow.rules import control_rules
 from tollway.controller.openflow.transport.app import PortState
 from tollway.controller.openflow.transport.applications import Applications, OtherApps
 from tollway.controller.openflow.transport.server import OpenFlowServer
@@ -24,7 +25,7 @@ MAX_ADDRESSES = 1 << 16
 ROUND_SECONDS = 0.5
 QUESTIONS_PER_TICK = 64
 
-_TO_US = codec.field(codec.Field.ETH_DST, frames.GATEWAY_MAC)
+_TO_US = codec.field(codec.Field.ETH_DST, ethernet.GATEWAY_MAC)
 _RULES = (
     (0, control_rules.DISCOVERY_PRIORITY, control_rules.PROBE),
     (0, control_rules.DISCOVERY_PRIORITY, codec.match(control_rules.ARP, _TO_US)),
@@ -131,26 +132,26 @@ class Discovery:
                 )
             outputs = b"".join(codec.output(each.port) for each in unexplained[:1000])
             for _ in range(min(QUESTIONS_PER_TICK, len(switch.unasked)) if outputs else 0):
-                question = frames.arp_question(switch.unasked.popleft())
+                question = ethernet.arp_question(switch.unasked.popleft())
                 switch.session.send(codec.packet_out(outputs, question))
 
     def _probes(self, place: DatapathPort) -> bytes:
-        token = self._tokens.setdefault(place, frames.new_token())
+        token = self._tokens.setdefault(place, ethernet.new_token())
         self._senders[token] = place
-        probes = frames.probe(token), frames.arp_question(frames.UNUSED_ADDRESS, token)
+        probes = ethernet.probe(token), ethernet.arp_question(ethernet.UNUSED_ADDRESS, token)
         return b"".join(codec.packet_out(codec.output(place.port), frame) for frame in probes)
 
     def packet_arrived(self, dpid: int, message: bytes) -> bool:
         _, port, frame = queries.read_packet_in(message)
         place = DatapathPort(dpid, port)
-        if sender := self._senders.get(frames.source_mac(frame)):
+        if sender := self._senders.get(ethernet.source_mac(frame)):
             if sender != place:
                 self.cables.add((min(sender, place), max(sender, place)))
-        elif (arp := frames.read_arp(frame)) and arp.sender_ip != frames.NO_ADDRESS:
+        elif (arp := ethernet.read_arp(frame)) and arp.sender_ip != ethernet.NO_ADDRESS:
             if len(seen := self.hosts.setdefault(place, {})) < 16:
                 seen[arp.sender_ip] = arp.sender_mac.hex(":")
             self._scan_around(arp.sender_ip, arp.target_ip)
-        elif packet := frames.read_ipv4(frame):
+        elif packet := ethernet.read_ipv4(frame):
             self._scan_around(*packet[1:])
         return True
 
@@ -161,7 +162,7 @@ class Discovery:
             if (
                 is_new
                 and not near.is_multicast
-                and address not in (frames.NO_ADDRESS, DUMMY_ADDRESS)
+                and address not in (ethernet.NO_ADDRESS, DUMMY_ADDRESS)
             ):
                 self._neighbourhoods.add(near)
                 self._addresses |= dict.fromkeys(map(str, near.hosts()))

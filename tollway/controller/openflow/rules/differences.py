@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
-from tollway.controller.openflow import codec, queries
-from tollway.controller.openflow.codec import Key
-from tollway.controller.openflow.queries import HeldTables
+from tollway.controller.openflow.protocol import codec, queries
+from tollway.controller.openflow.protocol.codec import Key
+from tollway.controller.openflow.protocol.queries import HeldTables
 
 _FIRST_RELEASE_DEFAULTS = (0, 0, b""), (1, 0, b"")
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import NamedTuple
 
-from tollway.controller.openflow import frames
+from tollway.controller.openflow.protocol import ethernet
 from tollway.controller.openflow.transport.app import PortState
 from tollway.controller.openflow.transport.session import Session
 
@@ -22,7 +22,7 @@ class Port:
 
     place: DatapathPort
     state: PortState
-    token: bytes = field(default_factory=frames.new_token)
+    token: bytes = field(default_factory=ethernet.new_token)
     has_answered: bool = False
     is_silent: bool = False
     leads_to: DatapathPort | None = None

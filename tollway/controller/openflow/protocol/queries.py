@@ -4,8 +4,15 @@ from collections.abc import Iterable, Iterator
 from struct import Struct, pack, unpack_from
 from typing import Any, NamedTuple
 
-from tollway.controller.openflow import codec
-from tollway.controller.openflow.codec import Action, Field, Instruction, Key, Multipart, Type
+from tollway.controller.openflow.protocol import codec
+from tollway.controller.openflow.protocol.codec import (
+    Action,
+    Field,
+    Instruction,
+    Key,
+    Multipart,
+    Type,
+)
 
 _MULTIPART_BODY = 16
 _FLOW_STATS_MATCH = 48

@@ -6,8 +6,8 @@ from functools import lru_cache
 from ipaddress import IPv4Network
 from typing import NamedTuple, Self
 
-from tollway.controller.openflow import codec
-from tollway.controller.openflow.codec import EtherType, Field, Key, field
+from tollway.controller.openflow.protocol import codec
+from tollway.controller.openflow.protocol.codec import EtherType, Field, Key, field
 from tollway.topology import addressing
 
 

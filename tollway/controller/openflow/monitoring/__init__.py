@@ -1,0 +1,1 @@
+"""What the controller observes: probes, neighbours, cabling, counts, traces and discovery."""

@@ -1,0 +1,1 @@
+"""OpenFlow messages and Ethernet frames, as bytes."""
