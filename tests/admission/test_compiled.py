@@ -41,7 +41,7 @@ def run(tmp_path, monkeypatch):
     monkeypatch.setattr(numba_backend, "user_cache_dir", lambda name: tmp_path / "home")
 
     def run():
-        for name in ("a_helper", "a_kernel"):
+        for name in ("a_far_module", "a_helper", "a_kernel"):
             sys.modules.pop(name, None)
         kernel = importlib.import_module("a_kernel").scaled.load()
         return kernel(1), bool(kernel.stats.cache_misses)
@@ -61,6 +61,59 @@ def test_a_change_in_a_helper_from_another_file_is_noticed(run, tmp_path):
     run()
     (tmp_path / "a_helper.py").write_text(HELPER.format(30))
     assert run() == (30, True)
+
+
+FAR_HELPER = HELPER.replace("factor", "far")
+
+
+@pytest.mark.parametrize(
+    ("far_module", "imports", "value"),
+    [
+        ("FAR = {}", "from a_far_module import FAR", "FAR"),
+        ("FAR = {}", "import a_far_module", "a_far_module.FAR"),
+        ("FAR = (1, ({},))", "from a_far_module import FAR", "FAR[1][0]"),
+        (
+            "import numpy\nFAR = numpy.ones(5000)\nFAR[2500] = {}",
+            "from a_far_module import FAR",
+            "FAR[2500]",
+        ),
+        (FAR_HELPER, "from a_far_module import far", "far()"),
+        (FAR_HELPER, "import a_far_module", "a_far_module.far()"),
+        (
+            FAR_HELPER.replace("far()", "far(by={})").replace("return {}", "return by"),
+            "from a_far_module import far",
+            "far()",
+        ),
+    ],
+    ids=["constant", "attribute", "tuple", "array", "helper", "helper's module", "default"],
+)
+def test_a_change_two_modules_away_is_noticed(run, tmp_path, far_module, imports, value):
+    (tmp_path / "a_helper.py").write_text(imports + HELPER.format(value))
+    (tmp_path / "a_far_module.py").write_text(far_module.format(2))
+    assert [run(), run()] == [(2, True), (2, False)]
+    (tmp_path / "a_far_module.py").write_text(far_module.format(30))
+    assert run() == (30, True)
+
+
+def test_a_change_that_the_kernel_does_not_use_compiles_nothing(run, tmp_path):
+    run()
+    (tmp_path / "a_helper.py").write_text("UNUSED = 1\n" + HELPER.format(2))
+    assert run() == (2, False)
+
+
+def test_a_new_process_finds_every_kernel_of_the_package_in_the_cache():
+    script = """
+from tollway.admission import compiled
+from tollway.admission.solvers.warmup import load_solvers
+
+load_solvers()
+loaded = [each._dispatcher for each in compiled._kernels if each._dispatcher]
+print(len(loaded), sum(bool(each.stats.cache_misses) for each in loaded))
+"""
+    for _ in range(2):
+        output = subprocess.check_output([sys.executable, "-c", script])
+    loaded, compiled_again = map(int, output.split())
+    assert loaded > 10 and compiled_again == 0
 
 
 def test_without_the_right_to_write(run, tmp_path, monkeypatch):
