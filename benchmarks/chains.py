@@ -123,15 +123,15 @@ def live_rows():
         f"write their decisions, {refused:,} of them refusals",
         milliseconds(list, [decisions] * 3),
     )
-    flows = list(engine.ledger.running.flows(network))
+    bookings = list(engine.ledger.running.bookings(network))
     plain = Engine(without_link_capacities(scenario), policy=Policy).ledger.network
 
     def reroute(over, arc_free):
-        return lambda flow: find_route(over, arc_free, flow, flow.datacenters)
+        return lambda booking: find_route(over, arc_free, booking, booking.datacenters)
 
-    unbounded = [flow._replace(max_delay=np.inf) for flow in flows]
+    unbounded = [booking._replace(max_delay=np.inf) for booking in bookings]
     yield "reroute, no limits", milliseconds(reroute(plain, plain.arc_capacity), unbounded)
-    yield "reroute, full links", milliseconds(reroute(network, engine.ledger.arc_free), flows)
+    yield "reroute, full links", milliseconds(reroute(network, engine.ledger.arc_free), bookings)
 
 
 def main():

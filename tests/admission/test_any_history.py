@@ -86,7 +86,7 @@ def act(engine, draws, number, limits):
             lambda: engine.end(name),
             lambda: engine.amend(name, change),
             lambda: engine.amend(name, change),
-            lambda: engine.migrate(name, target, range(len(engine.flow(name).functions))),
+            lambda: engine.migrate(name, target, range(len(engine.booking(name).functions))),
         ]
         return [draws.choice(calls)()]
     record = {
@@ -117,17 +117,19 @@ class Audit:
             for link in engine.scenario.links
             for ends in (link.ends, link.ends[::-1])
         }
-        self.flows = list(engine.ledger.running.flows(network))
+        self.bookings = list(engine.ledger.running.bookings(network))
         self.stops, self.paths, self.load, self.used = {}, {}, Counter(), Counter()
-        for flow in self.flows:
-            self.stops[flow.id] = [
+        for booking in self.bookings:
+            self.stops[booking.id] = [
                 (network.datacenter_names[place], network.function_names[function])
-                for function, place in zip(flow.functions, flow.datacenters, strict=True)
+                for function, place in zip(booking.functions, booking.datacenters, strict=True)
             ]
-            self.paths[flow.id] = flow.route and network.path_names(flow.route, flow.datacenters)
-            for hop in hops_of(self.paths[flow.id] or []):
-                self.load[hop] += flow.bandwidth
-            for place, function in self.stops[flow.id]:
+            self.paths[booking.id] = booking.route and network.path_names(
+                booking.route, booking.datacenters
+            )
+            for hop in hops_of(self.paths[booking.id] or []):
+                self.load[hop] += booking.bandwidth
+            for place, function in self.stops[booking.id]:
                 self.used[place] += SIZES[function]
 
     def check(self):
@@ -138,22 +140,24 @@ class Audit:
         arcs = zip(network.arc_tail, network.arc_head, ledger.arc_reserved / 1e6, strict=True)
         assert all(self.load[names[tail], names[head]] == load for tail, head, load in arcs)
         assert ledger.live.sum() == sum(map(len, self.stops.values()))
-        for flow in self.flows:
-            assert flow.end > ledger.slot and bool(flow.route) != bool(flow.cause)
-            assert all(name in self.datacenters[at].functions for at, name in self.stops[flow.id])
-            if path := self.paths[flow.id]:
-                assert len(hops_of(path)) <= flow.max_delay
+        for booking in self.bookings:
+            assert booking.end > ledger.slot and bool(booking.route) != bool(booking.cause)
+            assert all(
+                name in self.datacenters[at].functions for at, name in self.stops[booking.id]
+            )
+            if path := self.paths[booking.id]:
+                assert len(hops_of(path)) <= booking.max_delay
                 assert not any(link_name(*hop) in health.links for hop in hops_of(path))
                 assert not set(path) & set(health.dead_switches)
                 assert not {path[0], path[-1]} & set(health.hosts)
-                assert not set(self.stops[flow.id]) & set(health.functions)
+                assert not set(self.stops[booking.id]) & set(health.functions)
             else:
-                assert not self.has_a_way(flow), flow
+                assert not self.has_a_way(booking), booking
 
-    def has_a_way(self, flow):
+    def has_a_way(self, booking):
         health, names = self.health, self.engine.ledger.network.switch_names
         closed = {*health.dead_switches, *health.disconnected_switches}
-        source, destination = names[flow.source], names[flow.destination]
+        source, destination = names[booking.source], names[booking.destination]
         if {source, destination} & {*closed, *health.hosts}:
             return False
         graph = nx.DiGraph(hop for hop in self.capacity if link_name(*hop) not in health.links)
@@ -168,7 +172,7 @@ class Audit:
                 if works and place.switch in graph and (name == home or may_move):
                     yield name
 
-        stops = self.stops[flow.id]
+        stops = self.stops[booking.id]
         for places in product(*(options(*stop) for stop in stops)):
             used = self.used.copy()
             for (home, function), place in zip(stops, places, strict=True):
@@ -178,8 +182,8 @@ class Audit:
             ends = pairwise([source, *(place[-1] for place in places), destination])
             for parts in product(*(nx.all_simple_edge_paths(graph, *pair) for pair in ends)):
                 hops = Counter(hop for part in parts for hop in part)
-                if hops.total() <= flow.max_delay and all(
-                    self.load[hop] + count * flow.bandwidth <= self.capacity[hop]
+                if hops.total() <= booking.max_delay and all(
+                    self.load[hop] + count * booking.bandwidth <= self.capacity[hop]
                     for hop, count in hops.items()
                 ):
                     return True
@@ -187,7 +191,7 @@ class Audit:
 
     def replay_links(self, step, capacity):
         """Every link's capacity holds after each line."""
-        bandwidth = {flow.id: flow.bandwidth for flow in self.flows}
+        bandwidth = {booking.id: booking.bandwidth for booking in self.bookings}
         paths = {name: path for name, path in self.paths.items() if name not in step.ended}
         for event in step.events():
             if (name := event.get("request")) in bandwidth:
@@ -223,16 +227,20 @@ def test_limits_money_and_states_are_true_after_every_call(policy, limits):
                 before.replay_links(steps[0], audit.capacity)
             for step in steps:
                 seen.update(event["event"] for event in step.events())
-                finished += sum(flow.usage(step.slot).earned for flow in step.finished_flows())
-                stored = {name: flow for name, flow in stored.items() if name not in step.ended}
-                stored |= step.flows()
+                finished += sum(
+                    booking.usage(step.slot).earned for booking in step.finished_bookings()
+                )
+                stored = {
+                    name: booking for name, booking in stored.items() if name not in step.ended
+                }
+                stored |= step.bookings()
             # A store that follows the steps alone knows every request, and what it has earned.
             assert list(stored) == list(audit.stops)
-            for flow in audit.flows:
-                assert stored[flow.id].cause == flow.cause
-                if audit.paths[flow.id] != before.paths.get(flow.id, 0):
-                    assert flow.id in steps[-1].flows()
-            live = sum(flow.usage(ledger.slot).earned for flow in stored.values())
+            for booking in audit.bookings:
+                assert stored[booking.id].cause == booking.cause
+                if audit.paths[booking.id] != before.paths.get(booking.id, 0):
+                    assert booking.id in steps[-1].bookings()
+            live = sum(booking.usage(ledger.slot).earned for booking in stored.values())
             assert finished + live == approx(ledger.earned, abs=1e-6)
             assert ledger.accounts.revenue - sum(ledger.accounts[1:]) == approx(ledger.profit)
             before = audit

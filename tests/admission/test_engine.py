@@ -48,12 +48,12 @@ def test_a_chain_moves_in_one_step_where_no_half_way_meets_its_bound():
     engine = Engine(scenario)
     chain = request("a", "c", "firewall>nat", max_delay=2, payment=500)
     engine.admit(Requests.from_records(scenario, [chain]))
-    target = 1 - engine.flow("r1").datacenters[0]
+    target = 1 - engine.booking("r1").datacenters[0]
     with pytest.raises(MoveRefused, match="within 2 ms"):
         engine.migrate("r1", target, 0)
     first, second = engine.migrate("r1", target, [0, 1]).events()
     assert (first["position"], first["continued"], second["position"]) == (0, True, 1)
-    assert "continued" not in second and engine.flow("r1").datacenters == (target, target)
+    assert "continued" not in second and engine.booking("r1").datacenters == (target, target)
 
 
 def test_a_copy_changes_by_itself():
@@ -73,8 +73,8 @@ def test_only_served_slots_are_earned():
     engine.tick()
     engine.set_health(Health())
     engine.tick()
-    (flow,) = engine.end("r1").finished_flows()
-    usage = flow.usage(engine.ledger.slot)
+    (booking,) = engine.end("r1").finished_bookings()
+    usage = booking.usage(engine.ledger.slot)
     engine.tick()
     assert (usage.slots_served, usage.slots_interrupted) == (2, 1)
     assert usage.earned == approx(2 * rate - 5) == engine.ledger.earned

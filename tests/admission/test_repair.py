@@ -55,7 +55,7 @@ def test_a_failed_link_is_passed_by_and_avoided():
 
 def test_a_whole_chain_leaves_a_data_centre_that_is_cut_off():
     engine = running(request(function="firewall>nat", payment=500))
-    assert engine.set_health(cut(("b", "near"))).flows()["r1"].datacenters == (1, 1)
+    assert engine.set_health(cut(("b", "near"))).bookings()["r1"].datacenters == (1, 1)
 
 
 def test_a_function_that_cannot_migrate_waits_for_a_link_but_not_for_a_dead_host():
@@ -68,7 +68,7 @@ def test_a_function_that_cannot_migrate_waits_for_a_link_but_not_for_a_dead_host
     assert engine.ledger.profit == approx(before)
     for dead in (Health(functions={("dc1", "proxy"): "down"}), Health(dead_switches={"near": ""})):
         twin = engine.copy()
-        assert twin.set_health(dead).flows()["r1"].datacenters == (1,)
+        assert twin.set_health(dead).bookings()["r1"].datacenters == (1,)
         assert (
             post(twin, request(function="proxy", payment=99))["placements"][0]["datacenter"]
             == "dc2"
@@ -80,7 +80,7 @@ def test_a_disconnected_switch_keeps_its_traffic_and_gets_no_more():
     assert kinds(engine.set_health(Health(disconnected_switches={"near": ""}))) == []
     assert "near" not in post(engine, request(payment=99))["path"]
     engine.tick()
-    assert engine.flow("r1").datacenters == (0,)
+    assert engine.booking("r1").datacenters == (0,)
 
 
 def test_a_host_that_is_down_interrupts_its_requests_and_refuses_new_ones():
@@ -98,7 +98,7 @@ def test_the_most_valuable_is_kept_and_the_other_returns_when_anything_is_freed(
     scenario = make_scenario(links, ["b"])
     engine = running(request(payment=100), request(payment=200), scenario=scenario)
     assert kinds(engine.set_health(cut("ab"))) == [("interrupt", "r1"), ("reroute", "r2")]
-    assert engine.flow("r1").cause == "no route that is left carries 10 Mbps"
+    assert engine.booking("r1").cause == "no route that is left carries 10 Mbps"
     assert kinds(engine.end("r2")) == [("end", "r2"), ("reroute", "r1")]
 
 
@@ -124,7 +124,7 @@ def test_a_drain_moves_what_can_move_and_lets_nothing_back():
     with pytest.raises(MoveRefused, match="drained"):
         engine.migrate("r1", 0)
     engine.tick()
-    assert [engine.flow(name).datacenters for name in ("r1", "r2")] == [(1,), (0, 1)]
+    assert [engine.booking(name).datacenters for name in ("r1", "r2")] == [(1,), (0, 1)]
     engine.drain("dc1", False)
     assert engine.migrate("r1", 0).total("migrate") == 1
 
@@ -137,9 +137,9 @@ def test_new_prices_and_a_new_order_leave_a_request_as_it_is():
 
     engine, untouched = running(), running()
     steps, stranded = engine.edit(edited(engine, change))
-    assert not stranded and not any(step.flows() or step.ended for step in steps)
-    flow, network = engine.flow("r1"), engine.ledger.network
-    assert network.path_names(flow.route, flow.datacenters)[:4] == ["a", "b", "near", "dc1"]
+    assert not stranded and not any(step.bookings() or step.ended for step in steps)
+    booking, network = engine.booking("r1"), engine.ledger.network
+    assert network.path_names(booking.route, booking.datacenters)[:4] == ["a", "b", "near", "dc1"]
     for each in (engine, untouched):
         list(each.advance(5))
     assert engine.ledger.earned == approx(untouched.ledger.earned) == engine.ledger.profit
@@ -163,5 +163,5 @@ def test_a_smaller_capacity_takes_idle_instances_first_and_then_the_least_valuab
     engine = running(*(request(payment=payment) for payment in (100, 300, 200)))
     engine.end("r3")
     engine.edit(edited(engine, lambda data: data["datacenters"][0].update(capacity=4)))
-    assert [engine.flow(name).datacenters for name in ("r1", "r2")] == [(1,), (0,)]
+    assert [engine.booking(name).datacenters for name in ("r1", "r2")] == [(1,), (0,)]
     assert not engine.ledger.idle.any()

@@ -15,8 +15,8 @@ import numpy as np
 
 from tollway.admission.availability import Availability
 from tollway.admission.batch import Batch
+from tollway.admission.booking import Booking
 from tollway.admission.events import RequestChange, Step
-from tollway.admission.flow import Flow
 from tollway.admission.replanning import Replanner
 from tollway.admission.requests import Config
 from tollway.errors import TollwayError, quoted
@@ -48,7 +48,7 @@ def amend(
 ) -> None:
     """Make the change, or raise `AmendmentRefused`. `offered` has the policy's prices."""
     opening, slot = step.ledger, step.slot
-    old = opening.running.flow(step.network, row)
+    old = opening.running.booking(step.network, row)
     duration, bandwidth = amendment.duration or old.duration, amendment.bandwidth or old.bandwidth
     config = {**(old.details.config or {}), **(amendment.config or {})} or None
     slots_left = old.start + duration - slot
@@ -73,7 +73,7 @@ def amend(
 
     if bandwidth > old.bandwidth:
         _make_room(step, availability, row, old, bandwidth)
-    routed = step.ledger.running.flow(step.network, row).settled(slot)
+    routed = step.ledger.running.booking(step.network, row).settled(slot)
     new = routed._replace(
         duration=duration,
         end=slot + slots_left,
@@ -106,7 +106,7 @@ def amend(
 
 
 def _require_open(
-    network: Network, availability: Availability, old: Flow, duration: int, bandwidth: float
+    network: Network, availability: Availability, old: Booking, duration: int, bandwidth: float
 ) -> None:
     """More of anything needs a way that could take a new request."""
     if duration <= old.duration and bandwidth <= old.bandwidth:
@@ -120,7 +120,7 @@ def _require_open(
 
 
 def _revenues(
-    network: Network, old: Flow, kept: Flow, slot: int, slots_left: int, bandwidth: float
+    network: Network, old: Booking, kept: Booking, slot: int, slots_left: int, bandwidth: float
 ) -> tuple[float, float]:
     """From this slot on: what the kept part pays, and what all pays if no payment is named.
 
@@ -139,33 +139,33 @@ def _revenues(
 
 
 def _make_room(
-    step: Step, availability: Availability, row: int, flow: Flow, bandwidth: float
+    step: Step, availability: Availability, row: int, booking: Booking, bandwidth: float
 ) -> None:
     """Move the request, if its own route cannot carry the new bandwidth."""
     planner = Replanner(step.ledger, availability)
-    if planner.fits(flow, bandwidth):
+    if planner.fits(booking, bandwidth):
         return
-    wider = planner.give_up_route(flow)._replace(bandwidth=bandwidth)
+    wider = planner.give_up_route(booking)._replace(bandwidth=bandwidth)
     relocation = planner.plan(wider)
     if relocation is None:
-        bound = f" within {flow.max_delay:g} ms" if flow.max_delay < np.inf else ""
+        bound = f" within {booking.max_delay:g} ms" if booking.max_delay < np.inf else ""
         raise AmendmentRefused("no_bandwidth", f"No route has {bandwidth:g} Mbps free{bound}.")
     planner.take(wider, relocation)
     planner.book(step, {row: relocation})
 
 
-def _cost_per_slot(flow: Flow, bandwidth: float) -> float:
+def _cost_per_slot(booking: Booking, bandwidth: float) -> float:
     """At the costs that the request was booked with."""
-    if bandwidth == flow.bandwidth:
-        return flow.cost_per_slot
-    processing = flow.billing.processing_per_slot
-    return processing + (flow.cost_per_slot - processing) * bandwidth / flow.bandwidth
+    if bandwidth == booking.bandwidth:
+        return booking.cost_per_slot
+    processing = booking.billing.processing_per_slot
+    return processing + (booking.cost_per_slot - processing) * bandwidth / booking.bandwidth
 
 
-def _charge(offered: Batch, flow: Flow, slot: int) -> float:
+def _charge(offered: Batch, booking: Booking, slot: int) -> float:
     """What the policy asks for the capacity that a request holds, on top of the true costs."""
-    network, places = offered.network, (flow.functions, flow.datacenters)
+    network, places = offered.network, (booking.functions, booking.datacenters)
     asked, true = offered.processing_cost[places], network.processing_cost[places]
     is_open = np.isfinite(asked) & np.isfinite(true)
-    tolls = flow.bandwidth * offered.arc_price[network.arcs(flow.route or ())].sum()
-    return (flow.end - slot) * float((asked[is_open] - true[is_open]).sum() + tolls)
+    tolls = booking.bandwidth * offered.arc_price[network.arcs(booking.route or ())].sum()
+    return (booking.end - slot) * float((asked[is_open] - true[is_open]).sum() + tolls)

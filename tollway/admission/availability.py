@@ -5,7 +5,7 @@ from itertools import chain
 
 import numpy as np
 
-from tollway.admission.flow import Flow
+from tollway.admission.booking import Booking
 from tollway.admission.requests import NO_DETAILS, NONE, Requests
 from tollway.admission.running import Running
 from tollway.errors import quoted
@@ -45,10 +45,10 @@ class Availability:
         down = frozenset(self._failed_links | self._links_at(self._closed))
         self.network = intact.without(down, closed)
 
-    def end_fault(self, flow: Flow) -> str | None:
+    def end_fault(self, booking: Booking) -> str | None:
         """Why no new route can start or finish at a request's ends."""
-        return self._end_fault(flow.source, flow.details.source_host) or self._end_fault(
-            flow.destination, flow.details.destination_host
+        return self._end_fault(booking.source, booking.details.source_host) or self._end_fault(
+            booking.destination, booking.details.destination_host
         )
 
     def end_faults(self, requests: Requests) -> dict[int, str]:

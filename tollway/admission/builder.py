@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tollway.admission.batch import Answer, Batch
-from tollway.admission.flow import Flow
+from tollway.admission.booking import Booking
 from tollway.admission.requests import NONE
 from tollway.admission.solvers.cheapest import cheapest_alone
 from tollway.admission.solvers.routed.paths import find_route
@@ -180,8 +180,10 @@ class AnswerBuilder:
         max_delay = requests.max_delay.item(row)
         if given is None:
             chain, bandwidth = tuple(self.chain(row)), requests.bandwidth.item(row)
-            flow = Flow("", source, destination, chain, datacenters, None, bandwidth, max_delay, 0)
-            return find_route(network, self._arc_free, flow, datacenters)
+            booking = Booking(
+                "", source, destination, chain, datacenters, None, bandwidth, max_delay, 0
+            )
+            return find_route(network, self._arc_free, booking, datacenters)
         route = tuple(tuple(map(int, segment)) for segment in given)
         stops = [source, *network.datacenter_switch[list(datacenters)].tolist(), destination]
         if network.route_fault(route, stops, max_delay):

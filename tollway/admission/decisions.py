@@ -55,18 +55,18 @@ class Decisions:
 
     def _admissions(self) -> Iterator[Decision]:
         network, new = self.batch.network, self.placement.new[self.placement.admitted].tolist()
-        flows = self.admitted.flows(network, placement_only=True)
+        bookings = self.admitted.bookings(network, placement_only=True)
         money = self.profit.tolist(), self.batch.revenue[self.placement.admitted].tolist()
-        for flow, earned, revenue, created in zip(flows, *money, new, strict=True):
-            assert flow.route is not None
+        for booking, earned, revenue, created in zip(bookings, *money, new, strict=True):
+            assert booking.route is not None
             yield {
-                "id": flow.id,
+                "id": booking.id,
                 "admitted": True,
                 "profit": earned,
                 "revenue": revenue,
                 "reason": None,
-                "placements": placements(network, flow, created),
-                "path": network.path_names(flow.route, flow.datacenters),
+                "placements": placements(network, booking, created),
+                "path": network.path_names(booking.route, booking.datacenters),
             }
 
     def _refusals(self) -> Iterator[Decision]:

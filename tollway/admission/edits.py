@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tollway.admission.flow import Flow
+from tollway.admission.booking import Booking
 from tollway.admission.ledger import Ledger
 from tollway.admission.repair import most_valuable_first
 from tollway.admission.requests import NONE, Match
@@ -45,32 +45,34 @@ def carry_over(ledger: Ledger, renumbering: Renumbering, force: bool) -> Carried
     Without `force`, a function that cannot migrate is not started afresh elsewhere.
     """
     old, network = ledger.network, renumbering.network
-    translator, lost, revised, flows = _Translator(ledger, renumbering), {}, [], []
-    for flow in ledger.running.flows(old):
+    translator, lost, revised, bookings = _Translator(ledger, renumbering), {}, [], []
+    for booking in ledger.running.bookings(old):
         try:
-            flows.append(translator.translate(flow.settled(ledger.slot)))
+            bookings.append(translator.translate(booking.settled(ledger.slot)))
         except _Gone as gone:
-            lost[flow.id] = str(gone)
+            lost[booking.id] = str(gone)
             continue
-        if flows[-1].details != flow.details:
-            revised.append(flow.id)
+        if bookings[-1].details != booking.details:
+            revised.append(booking.id)
 
     added = network.preinstalled - renumbering.instance_table(old.preinstalled)
     idle = renumbering.instance_table(ledger.idle) + np.maximum(added, 0)
     idle[np.isinf(network.processing_cost)] = 0
-    carried = ledger.holding(network, idle, flows)
-    least_valuable = most_valuable_first(carried, np.ones(len(flows), np.bool_))[::-1].tolist()
-    idle = _fit_datacenters(carried, flows, least_valuable)
-    _fit_links(ledger.holding(network, idle, flows), flows, least_valuable)
-    for flow in () if force else flows:
-        for function, datacenter in zip(flow.functions, flow.datacenters, strict=True):
+    carried = ledger.holding(network, idle, bookings)
+    least_valuable = most_valuable_first(carried, np.ones(len(bookings), np.bool_))[::-1].tolist()
+    idle = _fit_datacenters(carried, bookings, least_valuable)
+    _fit_links(ledger.holding(network, idle, bookings), bookings, least_valuable)
+    for booking in () if force else bookings:
+        for function, datacenter in zip(booking.functions, booking.datacenters, strict=True):
             if datacenter == NONE and not network.migratable[function]:
                 name = quoted(network.function_names[function])
-                lost[flow.id] = f"its instance of {name} would be gone, and is not migratable"
+                lost[booking.id] = f"its instance of {name} would be gone, and is not migratable"
 
-    flows = [flow for flow in flows if flow.id not in lost]
-    displaced = np.array([not flow.route and not flow.cause for flow in flows], np.bool_)
-    return CarriedOver(ledger.holding(network, idle, flows), displaced, revised, lost)
+    bookings = [booking for booking in bookings if booking.id not in lost]
+    displaced = np.array(
+        [not booking.route and not booking.cause for booking in bookings], np.bool_
+    )
+    return CarriedOver(ledger.holding(network, idle, bookings), displaced, revised, lost)
 
 
 class _Gone(Exception):
@@ -90,21 +92,25 @@ class _Translator:
     def _inventory(self) -> Inventory:
         return Inventory(self._new.scenario)
 
-    def translate(self, flow: Flow) -> Flow:
-        new, details, match = self._new, flow.details, flow.match or Match()
-        source = self._host(flow.source, details.source_host, match.source_ip)
-        destination = self._host(flow.destination, details.destination_host, match.destination_ip)
+    def translate(self, booking: Booking) -> Booking:
+        new, details, match = self._new, booking.details, booking.match or Match()
+        source = self._host(booking.source, details.source_host, match.source_ip)
+        destination = self._host(
+            booking.destination, details.destination_host, match.destination_ip
+        )
         if source is destination and not source.number and not details.source_host:
             raise _Gone(f"host {quoted(source.name)} has no second address to reach itself at")
         functions, datacenters = [], []
-        for old_function, old_datacenter in zip(flow.functions, flow.datacenters, strict=True):
+        for old_function, old_datacenter in zip(
+            booking.functions, booking.datacenters, strict=True
+        ):
             function, datacenter = self._function[old_function], self._datacenter[old_datacenter]
             if function == NONE:
                 raise _Gone(f"function {quoted(self._old.function_names[old_function])} is gone")
             is_offered = datacenter != NONE and new.processing_cost[function, datacenter] < np.inf
             functions.append(function)
             datacenters.append(datacenter if is_offered else NONE)
-        flow = flow._replace(
+        booking = booking._replace(
             source=new.switch_index[source.switch],
             destination=new.switch_index[destination.switch],
             functions=tuple(functions),
@@ -114,7 +120,7 @@ class _Translator:
                 destination_host=None if destination.number else destination.name,
             ),
         )
-        return flow._replace(route=self._route(flow))
+        return booking._replace(route=self._route(booking))
 
     def _host(self, switch: int, host: str | None, prefix: str | None) -> InventoryHost:
         switch_name = self._old.switch_names[switch]
@@ -126,20 +132,24 @@ class _Translator:
             raise _Gone(f"{prefix} is no longer behind host {quoted(found.name)}")
         return found
 
-    def _route(self, flow: Flow) -> Route | None:
-        """The flow's old route in the new positions, if it still joins its stops in time."""
-        if not flow.route or NONE in flow.datacenters:
+    def _route(self, booking: Booking) -> Route | None:
+        """The booking's old route in the new positions, if it still joins its stops in time."""
+        if not booking.route or NONE in booking.datacenters:
             return None
         new = self._new
-        route = tuple(tuple(self._switch[hop] for hop in segment) for segment in flow.route)
-        stops = [flow.source, *(self._homes[each] for each in flow.datacenters), flow.destination]
-        if new.route_fault(route, stops, flow.max_delay):
+        route = tuple(tuple(self._switch[hop] for hop in segment) for segment in booking.route)
+        stops = [
+            booking.source,
+            *(self._homes[each] for each in booking.datacenters),
+            booking.destination,
+        ]
+        if new.route_fault(route, stops, booking.max_delay):
             return None
         return route
 
 
-def _fit_datacenters(ledger: Ledger, flows: list[Flow], least_valuable: list[int]) -> Ints:
-    """Take instances from `flows`, in place, until the rest fit. Returns those left idle."""
+def _fit_datacenters(ledger: Ledger, bookings: list[Booking], least_valuable: list[int]) -> Ints:
+    """Take instances from `bookings`, in place, until the rest fit. Returns those left idle."""
     network, idle = ledger.network, ledger.idle.copy()
     size = network.size.tolist()
     for datacenter in np.flatnonzero(ledger.used > network.capacity).tolist():
@@ -151,25 +161,25 @@ def _fit_datacenters(ledger: Ledger, flows: list[Flow], least_valuable: list[int
         instances = [
             (row, position)
             for row in least_valuable
-            for position, place in enumerate(flows[row].datacenters)
+            for position, place in enumerate(bookings[row].datacenters)
             if place == datacenter
         ]
-        instances.sort(key=lambda at: not network.migratable[flows[at[0]].functions[at[1]]])
+        instances.sort(key=lambda at: not network.migratable[bookings[at[0]].functions[at[1]]])
         for row, position in instances:
             if excess <= 0:
                 break
-            places = list(flows[row].datacenters)
+            places = list(bookings[row].datacenters)
             places[position] = NONE
-            flows[row] = flows[row]._replace(datacenters=tuple(places), route=None)
-            excess -= size[flows[row].functions[position]]
+            bookings[row] = bookings[row]._replace(datacenters=tuple(places), route=None)
+            excess -= size[bookings[row].functions[position]]
     return idle
 
 
-def _fit_links(ledger: Ledger, flows: list[Flow], least_valuable: list[int]) -> None:
-    """Take routes from `flows`, in place, until the rest fit."""
+def _fit_links(ledger: Ledger, bookings: list[Booking], least_valuable: list[int]) -> None:
+    """Take routes from `bookings`, in place, until the rest fit."""
     network, excess = ledger.network, -ledger.arc_free
     for row in least_valuable if (excess > 0).any() else ():
-        flow = flows[row]
-        if flow.route and (excess[network.arcs(flow.route)] > 0).any():
-            excess -= network.load(flow.route, flow.bandwidth)
-            flows[row] = flow._replace(route=None)
+        booking = bookings[row]
+        if booking.route and (excess[network.arcs(booking.route)] > 0).any():
+            excess -= network.load(booking.route, booking.bandwidth)
+            bookings[row] = booking._replace(route=None)

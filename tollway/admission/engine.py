@@ -15,10 +15,10 @@ from tollway.admission import amendments, catalogue, moves
 from tollway.admission.availability import Availability
 from tollway.admission.batch import Algorithm, Answer, Batch
 from tollway.admission.billing import Accounts, BillingColumn
+from tollway.admission.booking import Booking
 from tollway.admission.decisions import Decision, Decisions
 from tollway.admission.edits import EditRefused, carry_over
 from tollway.admission.events import RequestChange, Step
-from tollway.admission.flow import Flow
 from tollway.admission.ledger import Ledger
 from tollway.admission.placement import Placement, normalize_answer
 from tollway.admission.policies.base import Memory, Policy
@@ -43,7 +43,7 @@ PolicyFactory = Callable[[Settings], Policy]
 
 @dataclass(frozen=True, eq=False)
 class Snapshot:
-    """With the running flows, all that an engine needs to go on. An unchanged array keeps its
+    """With the running bookings, all that an engine needs to go on. An unchanged array keeps its
     identity from one snapshot to the next."""
 
     slot: int
@@ -120,7 +120,7 @@ class Engine:
     def check(self) -> None:
         """Raise now if the algorithm or the policy could serve no request on this network."""
         if self.algorithm_name in catalogue.ASSIGNMENT_ONLY:
-            nothing = Running.from_flows([]).requests
+            nothing = Running.from_bookings([]).requests
             self.ledger.batch(nothing, self.settings).bins(self.algorithm_name)
         self.datacenter_prices()
         self.link_prices()
@@ -290,8 +290,8 @@ class Engine:
         self.availability, self.ledger, self.policy = availability, step.ledger, edited.policy
         return Edit([ending, step], stranded)
 
-    def flow(self, request_id: str) -> Flow:
-        return self.ledger.running.flow(self.ledger.network, self._row(request_id))
+    def booking(self, request_id: str) -> Booking:
+        return self.ledger.running.booking(self.ledger.network, self._row(request_id))
 
     def snapshot(self) -> Snapshot:
         ledger = self.ledger
@@ -308,12 +308,12 @@ class Engine:
             scenario=self.scenario,
         )
 
-    def restore(self, snapshot: Snapshot, flows: Sequence[Flow]) -> None:
-        """Go on from a snapshot. `flows` are in the order of their admission."""
+    def restore(self, snapshot: Snapshot, bookings: Sequence[Booking]) -> None:
+        """Go on from a snapshot. `bookings` are in the order of their admission."""
         intact = Network(snapshot.scenario)
         self.availability = Availability(intact, snapshot.health, snapshot.drained)
         self.ledger = replace(
-            self.ledger.holding(self.availability.network, snapshot.idle, flows),
+            self.ledger.holding(self.availability.network, snapshot.idle, bookings),
             slot=snapshot.slot,
             profit=snapshot.profit,
             earned=snapshot.earned,

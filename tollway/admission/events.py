@@ -8,7 +8,7 @@ import numpy as np
 
 from tollway.admission.actions import Action, Create, Migrate
 from tollway.admission.billing import BillingColumn
-from tollway.admission.flow import Flow
+from tollway.admission.booking import Booking
 from tollway.admission.ledger import Ledger
 from tollway.admission.running import Running
 from tollway.topology.arrays import Bools, Ints
@@ -17,14 +17,16 @@ from tollway.topology.network import Network
 Event = dict[str, Any]
 
 
-def placements(network: Network, flow: Flow, new: list[bool]) -> list[dict[str, str]]:
+def placements(network: Network, booking: Booking, new: list[bool]) -> list[dict[str, str]]:
     return [
         {
             "function": network.function_names[function],
             "datacenter": network.datacenter_names[datacenter],
             "instance": "new" if is_new else "existing",
         }
-        for function, datacenter, is_new in zip(flow.functions, flow.datacenters, new, strict=False)
+        for function, datacenter, is_new in zip(
+            booking.functions, booking.datacenters, new, strict=False
+        )
     ]
 
 
@@ -59,17 +61,17 @@ class RequestChange:
         return len(self.requests) if self.moved is None else int(self.moved.sum())
 
     def lines(self, network: Network) -> Iterator[Event]:
-        for index, flow in enumerate(self.requests.flows(network, placement_only=True)):
+        for index, booking in enumerate(self.requests.bookings(network, placement_only=True)):
             # A reader can work out cheapest paths; any other route has to be on the line.
             path = {}
-            if self.requests.route[index] and flow.route and self.kind not in ("amend", "end"):
-                path["path"] = network.path_names(flow.route, flow.datacenters)
-            for keys in self._own_keys(network, index, flow):
-                yield {"request": flow.id, **keys, **path}
+            if self.requests.route[index] and booking.route and self.kind not in ("amend", "end"):
+                path["path"] = network.path_names(booking.route, booking.datacenters)
+            for keys in self._own_keys(network, index, booking):
+                yield {"request": booking.id, **keys, **path}
 
-    def _own_keys(self, network: Network, index: int, flow: Flow) -> Iterator[Event]:
+    def _own_keys(self, network: Network, index: int, booking: Booking) -> Iterator[Event]:
         running = self.requests
-        places = [] if self.new is None else placements(network, flow, self.new[index].tolist())
+        places = [] if self.new is None else placements(network, booking, self.new[index].tolist())
         if self.moved is not None:
             positions = np.flatnonzero(self.moved[index]).tolist()
             for position in positions:
@@ -84,7 +86,7 @@ class RequestChange:
         elif self.kind == "amend":
             yield {
                 "duration": running.requests.duration.item(index),
-                "bandwidth": flow.bandwidth,
+                "bandwidth": booking.bandwidth,
                 "revenue": running.billing.item(index, BillingColumn.REVENUE),
             }
         else:
@@ -138,22 +140,22 @@ class Step:
             for line in change.lines(self.network):
                 yield {"slot": self.slot, "event": change.kind, **line}
 
-    def flows(self) -> dict[str, Flow]:
+    def bookings(self) -> dict[str, Booking]:
         """The requests that were admitted or changed, as they are now."""
-        flows = {
-            flow.id: flow
+        bookings = {
+            booking.id: booking
             for change in self.changes
             if isinstance(change, RequestChange) and change.kind != "end"
-            for flow in change.requests.flows(self.network)
+            for booking in change.requests.bookings(self.network)
         }
         if revised := set(self.revised):
             running = self.ledger.running
             rows = np.fromiter(map(revised.__contains__, running.requests.id), np.bool_)
-            flows |= {flow.id: flow for flow in running[rows].flows(self.network)}
-        return flows
+            bookings |= {booking.id: booking for booking in running[rows].bookings(self.network)}
+        return bookings
 
-    def finished_flows(self) -> list[Flow]:
-        return [] if self.finished is None else list(self.finished.flows(self.network))
+    def finished_bookings(self) -> list[Booking]:
+        return [] if self.finished is None else list(self.finished.bookings(self.network))
 
     def total(self, kind: str) -> int:
         """How many requests or instances the changes of one kind concern."""

@@ -11,7 +11,7 @@ from tollway.admission import profit
 from tollway.admission.actions import Action, Create, Migrate, Release
 from tollway.admission.batch import Batch
 from tollway.admission.billing import Accounts, Billing, BillingColumn, settled
-from tollway.admission.flow import Flow
+from tollway.admission.booking import Booking
 from tollway.admission.requests import NONE, Requests
 from tollway.admission.running import INTERRUPTED, Running, route_column
 from tollway.admission.settings import Settings
@@ -20,7 +20,7 @@ from tollway.topology.arrays import Bools, Floats, Ints
 from tollway.topology.network import Network, Route
 from tollway.topology.units import bandwidth_units
 
-_NOTHING = Running.from_flows([])
+_NOTHING = Running.from_bookings([])
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +46,9 @@ class Ledger:
         idle, load = network.preinstalled, np.zeros_like(network.arc_capacity)
         return cls(network, 0, 0.0, np.zeros_like(idle), idle, load, _NOTHING)
 
-    def holding(self, network: Network, idle: Ints, flows: Sequence[Flow]) -> Self:
+    def holding(self, network: Network, idle: Ints, bookings: Sequence[Booking]) -> Self:
         """The same slot and money, with other instances and requests. Checks no limit."""
-        running = Running.from_flows(flows)
+        running = Running.from_bookings(bookings)
         load = arc_load(network, running if network.limits_bandwidth else _NOTHING)
         ledger = replace(self, network=network, idle=idle, arc_load=load, running=running)
         return replace(ledger, live=ledger.count(running.requests.chain, running.datacenter))
@@ -257,11 +257,11 @@ class Ledger:
         )
         return replace(self, arc_load=self._load_after(before, _NOTHING), running=running)
 
-    def amend(self, row: int, flow: Flow) -> Self:
+    def amend(self, row: int, booking: Booking) -> Self:
         """Replace a request by itself with other terms, and book the difference."""
         order, last = np.arange(len(self.running)), len(self.running)
         order[row] = last
-        running = (self.running + Running.from_flows([flow]))[order]
+        running = (self.running + Running.from_bookings([booking]))[order]
         return self._rebook(self.running[np.array([row])], running[np.array([row])], running)
 
     def _rebook(self, before: Running, after: Running, running: Running) -> Self:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from tollway.admission.availability import Availability
+from tollway.admission.booking import Booking
 from tollway.admission.events import Step
-from tollway.admission.flow import Flow
 from tollway.admission.ledger import Ledger
 from tollway.admission.replanning import Replanner
 from tollway.errors import TollwayError, quoted
@@ -21,35 +21,35 @@ def move(
 ) -> None:
     """Move the functions at `positions` of one request to `target`, all in one step."""
     ledger, network = step.ledger, step.network
-    flow, place = ledger.running.flow(network, row), quoted(network.datacenter_names[target])
-    moving = [position for position in positions if flow.datacenters[position] != target]
+    booking, place = ledger.running.booking(network, row), quoted(network.datacenter_names[target])
+    moving = [position for position in positions if booking.datacenters[position] != target]
     if not moving:
-        name = quoted(network.function_names[flow.functions[positions[0]]])
+        name = quoted(network.function_names[booking.functions[positions[0]]])
         raise MoveRefused(f"{name} already runs in {place}")
     for count, position in enumerate(moving, 1):
-        if obstacle := _obstacle(ledger, availability, flow, moving[:count], target):
-            name = quoted(network.function_names[flow.functions[position]])
+        if obstacle := _obstacle(ledger, availability, booking, moving[:count], target):
+            name = quoted(network.function_names[booking.functions[position]])
             raise MoveRefused(f"{name} cannot move to {place}: {obstacle}")
 
-    datacenters = [target if at in moving else old for at, old in enumerate(flow.datacenters)]
-    faults = map(availability.function_fault, flow.functions, datacenters)
-    if fault := availability.end_fault(flow) or next(filter(None, faults), None):
+    datacenters = [target if at in moving else old for at, old in enumerate(booking.datacenters)]
+    faults = map(availability.function_fault, booking.functions, datacenters)
+    if fault := availability.end_fault(booking) or next(filter(None, faults), None):
         raise MoveRefused(f"the request cannot move to {place}: {fault}")
     planner = Replanner(ledger, availability)
-    relocation = planner.through(flow, datacenters)
+    relocation = planner.through(booking, datacenters)
     if relocation is None:
-        bound = f" within {flow.max_delay:g} ms" if flow.max_delay < np.inf else ""
-        raise MoveRefused(f"no route through {place} carries {flow.bandwidth:g} Mbps{bound}")
-    planner.take(flow, relocation)
+        bound = f" within {booking.max_delay:g} ms" if booking.max_delay < np.inf else ""
+        raise MoveRefused(f"no route through {place} carries {booking.bandwidth:g} Mbps{bound}")
+    planner.take(booking, relocation)
     planner.book(step, {row: relocation})
 
 
 def _obstacle(
-    ledger: Ledger, availability: Availability, flow: Flow, moving: Sequence[int], target: int
+    ledger: Ledger, availability: Availability, booking: Booking, moving: Sequence[int], target: int
 ) -> str | None:
     """What keeps the last of `moving` from joining the others there."""
     network = ledger.network
-    function, origin = flow.functions[moving[-1]], flow.datacenters[moving[-1]]
+    function, origin = booking.functions[moving[-1]], booking.datacenters[moving[-1]]
     if not availability.can_move(function, origin):
         is_unmanaged = network.migratable[function]
         return "its function host has no agent" if is_unmanaged else "it is not migratable"
@@ -57,7 +57,7 @@ def _obstacle(
         return "it does not run there"
     if closure := availability.closure(function, target):
         return closure
-    arriving = np.bincount([flow.functions[at] for at in moving], minlength=len(network.size))
+    arriving = np.bincount([booking.functions[at] for at in moving], minlength=len(network.size))
     needed = network.size @ np.maximum(arriving - ledger.idle[:, target], 0)
     if needed > ledger.free[target]:
         free = (ledger.free[target] - needed + network.size[function]) * network.size_unit

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from tollway.admission.availability import Availability
+from tollway.admission.booking import Booking
 from tollway.admission.events import RequestChange, Step
-from tollway.admission.flow import Flow
 from tollway.admission.ledger import Ledger, arc_load
 from tollway.admission.replanning import Relocation, Replanner
 from tollway.admission.requests import NONE
@@ -58,7 +58,7 @@ def repair(
 
 def withdraw_routes(step: Step, causes: Mapping[str, str]) -> None:
     """Interrupt those of the named requests to which this step has given a new route."""
-    running, changed = step.ledger.running, step.flows() if causes else {}
+    running, changed = step.ledger.running, step.bookings() if causes else {}
     rows = {
         row: causes[name]
         for row, name in enumerate(running.requests.id.tolist())
@@ -87,12 +87,14 @@ def _reconnect(
         step.ledger = before.interrupt(dict.fromkeys(np.flatnonzero(broken).tolist(), _MAKING_WAY))
     without_routes = step.ledger
     planner, relocations, causes = Replanner(without_routes, availability), {}, {}
-    for row, flow in _flows(without_routes, waiting):
-        cause = unsteerable.get(flow.id) or availability.end_fault(flow)
-        if not cause and (relocation := planner.plan(flow)):
-            planner.take(flow, relocation)
+    for row, booking in _bookings(without_routes, waiting):
+        cause = unsteerable.get(booking.id) or availability.end_fault(booking)
+        if not cause and (relocation := planner.plan(booking)):
+            planner.take(booking, relocation)
             relocations[row] = relocation
-        elif (cause := cause or _no_way(before, availability, flow)) != before.running.cause[row]:
+        elif (cause := cause or _no_way(before, availability, booking)) != before.running.cause[
+            row
+        ]:
             causes[row] = cause
 
     if causes:
@@ -119,20 +121,20 @@ def _drain(step: Step, availability: Availability, unsteerable: Mapping[str, str
     has_target = np.isfinite(ledger.network.processing_cost).any(axis=1) & ledger.network.migratable
     leaving = (drained[places] & (places != NONE) & has_target[chain]).any(axis=1)
     planner, relocations = Replanner(ledger, availability), {}
-    for row, flow in _flows(ledger, leaving & ~ledger.running.interrupted):
-        if flow.id in unsteerable or availability.end_fault(flow):
+    for row, booking in _bookings(ledger, leaving & ~ledger.running.interrupted):
+        if booking.id in unsteerable or availability.end_fault(booking):
             continue
-        found, now = planner.search(flow), drained[list(flow.datacenters)].sum()
+        found, now = planner.search(booking), drained[list(booking.datacenters)].sum()
         if found and drained[list(found.datacenters)].sum() < now:
-            planner.take(flow, found)
+            planner.take(booking, found)
             relocations[row] = found
     planner.book(step, relocations)
     return bool(relocations)
 
 
-def _flows(ledger: Ledger, chosen: Bools) -> Iterator[tuple[int, Flow]]:
+def _bookings(ledger: Ledger, chosen: Bools) -> Iterator[tuple[int, Booking]]:
     rows = most_valuable_first(ledger, chosen)
-    return zip(rows.tolist(), ledger.running[rows].flows(ledger.network), strict=True)
+    return zip(rows.tolist(), ledger.running[rows].bookings(ledger.network), strict=True)
 
 
 def _in_the_way(
@@ -162,16 +164,16 @@ def _in_the_way(
     return rows
 
 
-def _no_way(ledger: Ledger, availability: Availability, flow: Flow) -> str:
+def _no_way(ledger: Ledger, availability: Availability, booking: Booking) -> str:
     network = ledger.network
-    stops = list(zip(flow.functions, flow.datacenters, strict=True))
+    stops = list(zip(booking.functions, booking.datacenters, strict=True))
     for function, datacenter in stops:
         if datacenter == NONE:
             name = quoted(network.function_names[function])
             return f"its instance of {name} is gone, and no other can take it"
         if fault := availability.function_fault(function, datacenter):
             return f"{fault}, and no other can take it"
-    ends = [flow.source, flow.destination]
+    ends = [booking.source, booking.destination]
     for function, datacenter in stops:
         if np.isinf(network.access_cost[ends, datacenter]).any():
             source, destination = (quoted(network.switch_names[end]) for end in ends)
@@ -180,5 +182,5 @@ def _no_way(ledger: Ledger, availability: Availability, flow: Flow) -> str:
                 f"{quoted(network.datacenter_names[datacenter])}, and its "
                 f"{quoted(network.function_names[function])} cannot move elsewhere"
             )
-    bound = f" within {flow.max_delay:g} ms" if flow.max_delay < np.inf else ""
-    return f"no route that is left carries {flow.bandwidth:g} Mbps{bound}"
+    bound = f" within {booking.max_delay:g} ms" if booking.max_delay < np.inf else ""
+    return f"no route that is left carries {booking.bandwidth:g} Mbps{bound}"

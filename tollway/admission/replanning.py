@@ -10,8 +10,8 @@ import numpy as np
 
 from tollway.admission.actions import Release
 from tollway.admission.availability import Availability
+from tollway.admission.booking import Booking
 from tollway.admission.events import RequestChange, Step
-from tollway.admission.flow import Flow
 from tollway.admission.ledger import Ledger
 from tollway.admission.requests import NONE
 from tollway.admission.running import padded
@@ -58,24 +58,24 @@ class Replanner:
         self._released = np.zeros_like(ledger.idle)
         self._distances: dict[str, tuple[bytes, Floats, Floats]] = {}
 
-    def plan(self, flow: Flow) -> Relocation | None:
+    def plan(self, booking: Booking) -> Relocation | None:
         """Keep the request's instances if any route joins them; else take the cheapest others."""
         access_cost = self._network.access_cost
-        if (access_cost[flow.source] + access_cost[flow.destination]).min() == np.inf:
+        if (access_cost[booking.source] + access_cost[booking.destination]).min() == np.inf:
             return None  # the usual case among those that wait, and far quicker than a search
-        return self.through(flow, flow.datacenters) or self.search(flow)
+        return self.through(booking, booking.datacenters) or self.search(booking)
 
-    def through(self, flow: Flow, datacenters: Sequence[int]) -> Relocation | None:
+    def through(self, booking: Booking, datacenters: Sequence[int]) -> Relocation | None:
         """The cheapest route through these data centres, if they work and everything fits."""
-        if NONE in datacenters or self._availability.failed[flow.functions, datacenters].any():
+        if NONE in datacenters or self._availability.failed[booking.functions, datacenters].any():
             return None
-        new = self.new_instances(flow, datacenters)
+        new = self.new_instances(booking, datacenters)
         if new is None:
             return None
-        route = find_route(self._network, self._arc_free_for(flow), flow, datacenters)
+        route = find_route(self._network, self._arc_free_for(booking), booking, datacenters)
         return Relocation(tuple(datacenters), new, route) if route else None
 
-    def search(self, flow: Flow) -> Relocation | None:
+    def search(self, booking: Booking) -> Relocation | None:
         """The cheapest data centres and route for a request's whole chain.
 
         Problem: choose data centres d_1 … d_k and a route through them that minimise
@@ -91,10 +91,12 @@ class Replanner:
 
         Cost: O(k D²) for D data centres, after 2 D runs of Dijkstra that requests share.
         """
-        placements = islice(self._placements(flow), _MOST_PLACEMENTS_ROUTED)
-        return next(filter(None, (self.through(flow, each) for each in placements)), None)
+        placements = islice(self._placements(booking), _MOST_PLACEMENTS_ROUTED)
+        return next(filter(None, (self.through(booking, each) for each in placements)), None)
 
-    def new_instances(self, flow: Flow, datacenters: Sequence[int]) -> tuple[bool, ...] | None:
+    def new_instances(
+        self, booking: Booking, datacenters: Sequence[int]
+    ) -> tuple[bool, ...] | None:
         """Which of the first functions need a new instance there. None if these do not fit.
 
         Idle instances of other functions count as free capacity, and are released if need be.
@@ -102,7 +104,7 @@ class Replanner:
         size, new = self._network.size, []
         arriving: Counter[tuple[int, int]] = Counter()
         needed: Counter[int] = Counter()
-        stops = zip(flow.functions, flow.datacenters, datacenters, strict=False)
+        stops = zip(booking.functions, booking.datacenters, datacenters, strict=False)
         for function, origin, target in stops:
             if origin != target:
                 arriving[function, target] += 1
@@ -115,20 +117,22 @@ class Replanner:
                 return None
         return tuple(map(bool, new))
 
-    def fits(self, flow: Flow, bandwidth: float) -> bool:
+    def fits(self, booking: Booking, bandwidth: float) -> bool:
         """Whether the request's present route can carry another bandwidth."""
         return bool(
-            (self._arc_free_for(flow) >= self._network.load(flow.route or (), bandwidth)).all()
+            (
+                self._arc_free_for(booking) >= self._network.load(booking.route or (), bandwidth)
+            ).all()
         )
 
-    def give_up_route(self, flow: Flow) -> Flow:
-        self._arc_free = self._arc_free_for(flow)
-        return flow._replace(route=None)
+    def give_up_route(self, booking: Booking) -> Booking:
+        self._arc_free = self._arc_free_for(booking)
+        return booking._replace(route=None)
 
-    def take(self, flow: Flow, relocation: Relocation) -> None:
+    def take(self, booking: Booking, relocation: Relocation) -> None:
         """Set aside what a relocation needs. Its old instances are free only once it is booked."""
         size = self._network.size
-        stops = zip(flow.functions, flow.datacenters, *relocation[:2], strict=True)
+        stops = zip(booking.functions, booking.datacenters, *relocation[:2], strict=True)
         for function, origin, target, is_new in stops:
             if is_new:
                 self._free[target] -= size[function]
@@ -142,8 +146,8 @@ class Replanner:
                 self._released[function, target] += count
                 self._free[target] += count * size[function]
         if self._network.limits_bandwidth:
-            self._arc_free = self._arc_free_for(flow) - self._network.load(
-                relocation.route, flow.bandwidth
+            self._arc_free = self._arc_free_for(booking) - self._network.load(
+                relocation.route, booking.bandwidth
             )
 
     def book(self, step: Step, relocations: Mapping[int, Relocation]) -> None:
@@ -168,24 +172,24 @@ class Replanner:
                 else RequestChange("reroute", after)
             )
 
-    def _arc_free_for(self, flow: Flow) -> Ints:
-        if not flow.route or not self._network.limits_bandwidth:
+    def _arc_free_for(self, booking: Booking) -> Ints:
+        if not booking.route or not self._network.limits_bandwidth:
             return self._arc_free
-        return self._arc_free + self._network.load(flow.route, flow.bandwidth)
+        return self._arc_free + self._network.load(booking.route, booking.bandwidth)
 
-    def _placements(self, flow: Flow) -> Iterator[tuple[int, ...]]:
-        network, stop = self._network, self._stop_costs(flow)
+    def _placements(self, booking: Booking) -> Iterator[tuple[int, ...]]:
+        network, stop = self._network, self._stop_costs(booking)
         if np.isinf(stop).all(axis=1).any():
             return
-        megabit_slots = flow.bandwidth * (flow.end - self._slot)
-        legs = self._legs(flow, "cost", network.arc_cost, network.datacenter_link_cost)
+        megabit_slots = booking.bandwidth * (booking.end - self._slot)
+        legs = self._legs(booking, "cost", network.arc_cost, network.datacenter_link_cost)
         legs = _Legs(*(megabit_slots * table for table in legs))
         dearest = max(table[np.isfinite(table)].max(initial=0.0) for table in (stop, *legs))
         stop += self._availability.drained * (1 + 4 * len(stop) * dearest)
         estimate = legs.remaining(stop)
         delays = _Legs(*map(np.zeros_like, legs))
-        if flow.max_delay < np.inf:
-            delays = self._legs(flow, "delay", network.arc_delay, np.zeros(stop.shape[1]))
+        if booking.max_delay < np.inf:
+            delays = self._legs(booking, "delay", network.arc_delay, np.zeros(stop.shape[1]))
         least_delay = delays.remaining(np.where(np.isinf(stop), np.inf, 0.0))
 
         # By estimate; among equals the longer prefix first. Then the cost and delay so far.
@@ -194,7 +198,7 @@ class Replanner:
             if not frontier:
                 return
             _, _, prefix, spent, waited = heappop(frontier)
-            if self.new_instances(flow, prefix) is None:
+            if self.new_instances(booking, prefix) is None:
                 continue
             if (position := len(prefix)) == len(stop):
                 yield prefix
@@ -203,33 +207,33 @@ class Replanner:
             delay = waited + (delays.between[prefix[-1]] if prefix else delays.first)
             total, fastest = cost + estimate[position], delay + least_delay[position]
             for target in np.flatnonzero(np.isfinite(total)).tolist():
-                if not exceeds_delay(fastest[target], flow.max_delay):
+                if not exceeds_delay(fastest[target], booking.max_delay):
                     longer = *prefix, target
                     heappush(
                         frontier, (total[target], -len(longer), longer, cost[target], delay[target])
                     )
 
-    def _stop_costs(self, flow: Flow) -> Floats:
+    def _stop_costs(self, booking: Booking) -> Floats:
         """`[position, datacenter]`: what running there costs; infinite where it cannot."""
-        network, intact, slots = self._network, self._network.intact, flow.end - self._slot
-        stop = np.full((len(flow.functions), len(self._free)), np.inf)
+        network, intact, slots = self._network, self._network.intact, booking.end - self._slot
+        stop = np.full((len(booking.functions), len(self._free)), np.inf)
         available = self._free + network.size @ self._idle
-        for position, function in enumerate(flow.functions):
-            origin = flow.datacenters[position]
+        for position, function in enumerate(booking.functions):
+            origin = booking.datacenters[position]
             if self._availability.can_move(function, origin):
                 cost = slots * network.processing_cost[function]
                 cost += network.instantiation_cost[function] * (self._idle[function] == 0)
                 if origin != NONE:
                     distance = np.nan_to_num(intact.transfer_cost[origin], posinf=0.0)
-                    cost += network.scenario.prices.migration * flow.bandwidth * distance
+                    cost += network.scenario.prices.migration * booking.bandwidth * distance
                 stop[position] = np.where(network.size[function] <= available, cost, np.inf)
             if origin != NONE and not self._availability.failed[function, origin]:
                 stop[position, origin] = slots * intact.processing_cost[function, origin]
         return stop
 
-    def _legs(self, flow: Flow, measure: str, arc_weight: Floats, own_link: Floats) -> _Legs:
+    def _legs(self, booking: Booking, measure: str, arc_weight: Floats, own_link: Floats) -> _Legs:
         network, homes = self._network, self._network.datacenter_switch
-        is_wide_enough = self._arc_free_for(flow) >= bandwidth_units(np.array(flow.bandwidth))
+        is_wide_enough = self._arc_free_for(booking) >= bandwidth_units(np.array(booking.bandwidth))
         known = self._distances.get(measure)
         if known is None or known[0] != is_wide_enough.tobytes():
             weight = np.where(is_wide_enough, arc_weight, np.inf)
@@ -239,5 +243,5 @@ class Replanner:
         _, outward, inward = known
         between = outward[:, homes] + own_link + own_link[:, None]
         np.fill_diagonal(between, 0.0)
-        first, last = inward[:, flow.source], outward[:, flow.destination]
+        first, last = inward[:, booking.source], outward[:, booking.destination]
         return _Legs(first + own_link, between, last + own_link)

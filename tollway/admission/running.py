@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from tollway.admission.billing import Billing, BillingColumn
-from tollway.admission.flow import Flow
+from tollway.admission.booking import Booking
 from tollway.admission.requests import NO_DETAILS, NONE, Requests, stack
 from tollway.topology.arrays import Bools, Floats, Ints, Objects
 from tollway.topology.network import Network, Route
@@ -33,30 +33,38 @@ class Running:
     """`[request, BillingColumn]`."""
 
     @classmethod
-    def from_flows(cls, flows: Sequence[Flow]) -> Self:
-        width = max((len(flow.functions) for flow in flows), default=1)
+    def from_bookings(cls, bookings: Sequence[Booking]) -> Self:
+        width = max((len(booking.functions) for booking in bookings), default=1)
         requests = Requests.from_columns(
-            id=[flow.id for flow in flows],
-            source=[flow.source for flow in flows],
-            destination=[flow.destination for flow in flows],
-            chain=padded([flow.functions for flow in flows], width),
-            bandwidth=[flow.bandwidth for flow in flows],
-            duration=[flow.duration for flow in flows],
-            slot=[max(flow.start, 0) for flow in flows],
-            payment=[math.nan if flow.payment is None else flow.payment for flow in flows],
-            max_delay=[flow.max_delay for flow in flows],
-            match=[flow.match for flow in flows],
-            details=[None if flow.details == NO_DETAILS else flow.details for flow in flows],
+            id=[booking.id for booking in bookings],
+            source=[booking.source for booking in bookings],
+            destination=[booking.destination for booking in bookings],
+            chain=padded([booking.functions for booking in bookings], width),
+            bandwidth=[booking.bandwidth for booking in bookings],
+            duration=[booking.duration for booking in bookings],
+            slot=[max(booking.start, 0) for booking in bookings],
+            payment=[
+                math.nan if booking.payment is None else booking.payment for booking in bookings
+            ],
+            max_delay=[booking.max_delay for booking in bookings],
+            match=[booking.match for booking in bookings],
+            details=[
+                None if booking.details == NO_DETAILS else booking.details for booking in bookings
+            ],
         )
-        causes = (None if flow.route else flow.cause or "it has no route" for flow in flows)
+        causes = (
+            None if booking.route else booking.cause or "it has no route" for booking in bookings
+        )
         return cls(
             requests,
-            padded([flow.datacenters for flow in flows], width),
-            np.array([flow.end for flow in flows], np.int64),
-            np.array([flow.cost_per_slot for flow in flows], np.float64),
-            np.fromiter((flow.route or INTERRUPTED for flow in flows), object),
+            padded([booking.datacenters for booking in bookings], width),
+            np.array([booking.end for booking in bookings], np.int64),
+            np.array([booking.cost_per_slot for booking in bookings], np.float64),
+            np.fromiter((booking.route or INTERRUPTED for booking in bookings), object),
             np.fromiter(causes, object),
-            np.array([flow.billing for flow in flows], float).reshape(-1, len(Billing._fields)),
+            np.array([booking.billing for booking in bookings], float).reshape(
+                -1, len(Billing._fields)
+            ),
         )
 
     def __len__(self) -> int:
@@ -98,13 +106,15 @@ class Running:
         rows = np.flatnonzero(np.equal(self.route, np.array(None)))
         if not len(rows):
             return self
-        flows = self[rows].flows(network, placement_only=True)
-        return self.updated(rows, route=np.fromiter((flow.route for flow in flows), object))
+        bookings = self[rows].bookings(network, placement_only=True)
+        return self.updated(
+            rows, route=np.fromiter((booking.route for booking in bookings), object)
+        )
 
-    def flow(self, network: Network, row: int) -> Flow:
-        return next(self[np.array([row])].flows(network))
+    def booking(self, network: Network, row: int) -> Booking:
+        return next(self[np.array([row])].bookings(network))
 
-    def flows(self, network: Network, placement_only: bool = False) -> Iterator[Flow]:
+    def bookings(self, network: Network, placement_only: bool = False) -> Iterator[Booking]:
         """`placement_only` is quicker, and leaves the fields from `duration` on at defaults."""
         requests = self.requests
         columns = (
@@ -126,7 +136,7 @@ class Running:
             chain, places = tuple(chain[:length]), tuple(places[:length])
             if route is None:
                 route = network.cheapest_route(source, places, destination)
-            yield Flow(name, source, destination, chain, places, route or None, *rest)
+            yield Booking(name, source, destination, chain, places, route or None, *rest)
 
 
 _OWN_COLUMNS = [column.name for column in fields(Running)][1:]

@@ -27,7 +27,7 @@ Segment = tuple[str, ...]
 """The switches from one stop of a route to the next, both included."""
 
 
-class FlowIntent(NamedTuple):
+class Intent(NamedTuple):
     """A live request's traffic and the way that it should take."""
 
     source: str
@@ -95,7 +95,7 @@ class TraceHop(NamedTuple):
     """Why packets stop here."""
 
 
-Changes = Mapping[str, FlowIntent | None]
+Changes = Mapping[str, Intent | None]
 """By request id: a new, moved or amended request, or None for one that ends."""
 
 LabelAllocations = Mapping[str, str | None]
@@ -134,7 +134,7 @@ class Dataplane(Protocol):
     def start(
         self,
         inventory: Inventory,
-        intents: Mapping[str, FlowIntent],
+        intents: Mapping[str, Intent],
         allocations: LabelAllocations,
         instances: InstanceCounts,
         on_health: Callable[[Health], None],
@@ -198,7 +198,7 @@ class DryRun:
     def start(
         self,
         inventory: Inventory,
-        intents: Mapping[str, FlowIntent],
+        intents: Mapping[str, Intent],
         allocations: LabelAllocations,
         instances: InstanceCounts,
         on_health: Callable[[Health], None],

@@ -90,9 +90,9 @@ class ScenarioEditor:
                 raise EditRefused(invalid | refusal.stranded) from None
             if invalid and not force:
                 raise EditRefused(invalid)
-            intents, changed = self._transactions.intents, edited.steps[-1].flows()
-            served = {name: flow for name, flow in changed.items() if intents[name].route}
-            refused = {name: flow.cause for name, flow in served.items() if flow.cause}
+            intents, changed = self._transactions.intents, edited.steps[-1].bookings()
+            served = {name: booking for name, booking in changed.items() if intents[name].route}
+            refused = {name: booking.cause for name, booking in served.items() if booking.cause}
             return OperationResult(
                 steps + edited.steps,
                 # Without force, a move that a switch refuses fails the edit, not the request.
@@ -120,14 +120,16 @@ def as_problems(causes: Mapping[str, str]) -> list[Json]:
 def _invalid_configs(engine: Engine, inventory: Inventory) -> dict[str, str]:
     """The requests whose settings the edited scenario's functions would not take."""
     network, causes = engine.ledger.network, {}
-    for flow in engine.ledger.running.flows(network):
-        if config := flow.details.config:
-            chain = [network.function_names[function] for function in flow.functions]
-            destination = flow.details.destination_host or network.switch_names[flow.destination]
+    for booking in engine.ledger.running.bookings(network):
+        if config := booking.details.config:
+            chain = [network.function_names[function] for function in booking.functions]
+            destination = (
+                booking.details.destination_host or network.switch_names[booking.destination]
+            )
             try:
                 check_config(inventory, chain, destination, config)
             except InputError as error:
-                causes[flow.id] = str(error)
+                causes[booking.id] = str(error)
     return causes
 
 

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tollway.admission.flow import Flow
+from tollway.admission.booking import Booking
 from tollway.admission.ledger import Ledger
 from tollway.admission.requests import NONE
-from tollway.controller.dataplane import FlowIntent, InstanceCounts
+from tollway.controller.dataplane import InstanceCounts, Intent
 from tollway.controller.matches import MatchReservation, port_match
 from tollway.topology.inventory import Inventory
 from tollway.topology.network import Network
@@ -19,36 +19,36 @@ GONE = ""
 class LiveRequest(NamedTuple):
     """One running request, as the engine and as the data plane see it."""
 
-    flow: Flow
-    intent: FlowIntent
+    booking: Booking
+    intent: Intent
 
     @property
     def assigned_port(self) -> int | None:
-        return None if self.flow.match else self.intent.match.destination_port
+        return None if self.booking.match else self.intent.match.destination_port
 
     @property
     def reservation(self) -> MatchReservation:
         intent = self.intent
         return MatchReservation(
-            intent.source, intent.destination, intent.match, assigned=not self.flow.match
+            intent.source, intent.destination, intent.match, assigned=not self.booking.match
         )
 
 
 def with_intent(
-    network: Network, inventory: Inventory, flow: Flow, assigned_port: int | None
+    network: Network, inventory: Inventory, booking: Booking, assigned_port: int | None
 ) -> LiveRequest:
     switch_name, datacenters = network.switch_names.__getitem__, network.datacenter_names
-    intent = FlowIntent(
-        flow.details.source_host or inventory.ends[switch_name(flow.source)],
-        flow.details.destination_host or inventory.ends[switch_name(flow.destination)],
-        tuple([network.function_names[each] for each in flow.functions]),
-        tuple([GONE if each == NONE else datacenters[each] for each in flow.datacenters]),
-        tuple([tuple(map(switch_name, segment)) for segment in flow.route or ()]) or None,
-        flow.bandwidth,
-        flow.match or port_match(assigned_port),
-        flow.details.config or {},
+    intent = Intent(
+        booking.details.source_host or inventory.ends[switch_name(booking.source)],
+        booking.details.destination_host or inventory.ends[switch_name(booking.destination)],
+        tuple([network.function_names[each] for each in booking.functions]),
+        tuple([GONE if each == NONE else datacenters[each] for each in booking.datacenters]),
+        tuple([tuple(map(switch_name, segment)) for segment in booking.route or ()]) or None,
+        booking.bandwidth,
+        booking.match or port_match(assigned_port),
+        booking.details.config or {},
     )
-    return LiveRequest(flow, intent)
+    return LiveRequest(booking, intent)
 
 
 def instance_counts(ledger: Ledger) -> InstanceCounts:

@@ -5,8 +5,8 @@ import logging
 import numpy as np
 
 from tollway.admission.amendments import Amendment
+from tollway.admission.booking import Booking
 from tollway.admission.engine import Engine
-from tollway.admission.flow import Flow
 from tollway.admission.requests import Config
 from tollway.admission.running import Running
 from tollway.controller.dataplane import DataplaneError
@@ -88,9 +88,9 @@ def amend(transactions: TransactionManager, request_id: str, body: AmendmentBody
     amendment = Amendment(body.duration, body.bandwidth, body.payment, config)
 
     def operation(working_copy: Engine) -> OperationResult:
-        old = working_copy.flow(request_id)
+        old = working_copy.booking(request_id)
         step = working_copy.amend(request_id, amendment)
-        terms = _new_terms(record, old, working_copy.flow(request_id), step.slot)
+        terms = _new_terms(record, old, working_copy.booking(request_id), step.slot)
         return OperationResult([step], subjects={request_id: terms})
 
     if transactions.run("amend", operation).total("amend"):
@@ -109,9 +109,9 @@ def drain(transactions: TransactionManager, datacenter: str, drained: bool) -> J
         "drain", lambda working_copy: OperationResult([working_copy.drain(datacenter, drained)])
     )
     engine, staying = transactions.committed.engine, {}
-    for flow in _running_in(engine, index).flows(engine.ledger.network) if drained else ():
-        refusal = transactions.unsteerable.get(flow.id)
-        staying[flow.id] = refusal or _why_it_stays(engine, flow, index)
+    for booking in _running_in(engine, index).bookings(engine.ledger.network) if drained else ():
+        refusal = transactions.unsteerable.get(booking.id)
+        staying[booking.id] = refusal or _why_it_stays(engine, booking, index)
     moved = [name for name in before if name not in staying] if drained else []
     log.info(
         "%s is %s: %d requests moved, %d must stay",
@@ -130,13 +130,13 @@ def _running_in(engine: Engine, datacenter: int) -> Running:
     return running[np.flatnonzero((running.datacenter == datacenter).any(axis=1))]
 
 
-def _why_it_stays(engine: Engine, flow: Flow, datacenter: int) -> str:
-    if flow.cause:
-        return f"it is interrupted: {flow.cause}"
-    if fault := engine.availability.end_fault(flow):
+def _why_it_stays(engine: Engine, booking: Booking, datacenter: int) -> str:
+    if booking.cause:
+        return f"it is interrupted: {booking.cause}"
+    if fault := engine.availability.end_fault(booking):
         return fault
     network = engine.ledger.network
-    for function, place in zip(flow.functions, flow.datacenters, strict=True):
+    for function, place in zip(booking.functions, booking.datacenters, strict=True):
         name = quoted(network.function_names[function])
         if place != datacenter:
             continue
@@ -169,10 +169,10 @@ def _positions_to_move(
     ]
 
 
-def _new_terms(record: RequestRecord, old: Flow, new: Flow, slot: int) -> Json:
-    def outlook(flow: Flow) -> float:
-        billing = flow.billing
-        to_come = flow.cost_per_slot * (flow.end - slot)
+def _new_terms(record: RequestRecord, old: Booking, new: Booking, slot: int) -> Json:
+    def outlook(booking: Booking) -> float:
+        billing = booking.billing
+        to_come = booking.cost_per_slot * (booking.end - slot)
         return billing.revenue - to_come - billing.instantiation_cost - billing.migration_cost
 
     terms = {

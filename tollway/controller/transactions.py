@@ -34,7 +34,7 @@ class TransactionManager:
     def __init__(self, engine: Engine, file: StateFile, dataplane: Dataplane) -> None:
         stored = file.take_stored()
         snapshot = replace(stored.snapshot, memory=stored.snapshot.memory or engine.policy.memory)
-        engine.restore(snapshot, [live.flow for live in stored.requests])
+        engine.restore(snapshot, [live.booking for live in stored.requests])
         parser = RequestParser(stored.inventory.scenario)
         self.committed = CommittedState(
             engine, stored.totals, stored.inventory, parser, stored.origin
@@ -43,8 +43,8 @@ class TransactionManager:
         self.matches = Matches(stored.inventory)
         self.matches.next_port = stored.next_port
         for live in stored.requests:
-            self.matches.add(live.flow.id, live.reservation)
-        self.intents = {live.flow.id: live.intent for live in stored.requests}
+            self.matches.add(live.booking.id, live.reservation)
+        self.intents = {live.booking.id: live.intent for live in stored.requests}
         """What the data plane holds, for each running request."""
         self.health = snapshot.health
         """As last reported. Every change begins by giving it to the engine."""

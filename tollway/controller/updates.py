@@ -8,7 +8,7 @@ from typing import NamedTuple
 from tollway.admission.engine import Engine
 from tollway.admission.events import Event, Step
 from tollway.admission.requests import RequestParser
-from tollway.controller.dataplane import Changes, FlowIntent
+from tollway.controller.dataplane import Changes, Intent
 from tollway.controller.intents import LiveRequest, with_intent
 from tollway.controller.matches import Matches, describe_match
 from tollway.controller.records import Json, RequestRecord, ScenarioOrigin, Totals, timestamp
@@ -52,7 +52,7 @@ class UpdateBuilder(NamedTuple):
     before: CommittedState
     reader: StateReader
     matches: Matches
-    intents: Mapping[str, FlowIntent]
+    intents: Mapping[str, Intent]
 
     def build(
         self, engine: Engine, result: OperationResult
@@ -60,9 +60,9 @@ class UpdateBuilder(NamedTuple):
         before, now = self.before, timestamp()
         events = [event | {"time": now} for event in result.events()]
         ended = {
-            flow.id: flow.usage(step.slot)
+            booking.id: booking.usage(step.slot)
             for step in result.steps
-            for flow in step.finished_flows()
+            for booking in step.finished_bookings()
         }
         after = self._state_after(engine, result, len(events))
         requests = self._changed_requests(after, result)
@@ -86,7 +86,7 @@ class UpdateBuilder(NamedTuple):
             if engine.ledger.slot > opening.slot
             else None,
         )
-        changes: dict[str, FlowIntent | None] = dict.fromkeys(ended)
+        changes: dict[str, Intent | None] = dict.fromkeys(ended)
         for name, live in requests.items():
             if live.intent != self.intents.get(name):
                 changes[name] = live.intent
@@ -110,14 +110,16 @@ class UpdateBuilder(NamedTuple):
     ) -> dict[str, LiveRequest]:
         ledger = after.engine.ledger
         if result.inventory:
-            flows = {flow.id: flow for flow in ledger.running.flows(ledger.network)}
+            bookings = {booking.id: booking for booking in ledger.running.bookings(ledger.network)}
         else:
-            flows = {name: flow for step in result.steps for name, flow in step.flows().items()}
+            bookings = {
+                name: booking for step in result.steps for name, booking in step.bookings().items()
+            }
         return {
             name: with_intent(
-                ledger.network, after.inventory, flow, self.matches[name].match.destination_port
+                ledger.network, after.inventory, booking, self.matches[name].match.destination_port
             )
-            for name, flow in flows.items()
+            for name, booking in bookings.items()
         }
 
     def _revised_records(
@@ -152,13 +154,13 @@ def _whereabouts(
     network: Network, record: RequestRecord, live: LiveRequest, taken: Mapping[int, str]
 ) -> Json:
     """`taken` says, by position in the chain, what sort of instance a move has taken."""
-    flow = live.flow
+    booking = live.booking
     places = enumerate(zip(record.placements, live.intent.datacenters, strict=True))
     return {
         "placements": [
             old | {"datacenter": datacenter or None, "instance": taken.get(at, old["instance"])}
             for at, (old, datacenter) in places
         ],
-        "path": network.path_names(flow.route, flow.datacenters) if flow.route else [],
-        "cause": flow.cause,
+        "path": network.path_names(booking.route, booking.datacenters) if booking.route else [],
+        "cause": booking.cause,
     }

@@ -69,8 +69,8 @@ def _levels(ledger: "Ledger") -> Measures:
 def _of_decisions(decisions: "Decisions") -> Measures:
     network, admitted = decisions.batch.network, decisions.admitted
     reasons = decisions.reasons()
-    flows = admitted.flows(network, placement_only=True) if network.arc_delay.any() else ()
-    delay = sum(network.arc_delay[network.arcs(flow.route or ())].sum() for flow in flows)
+    bookings = admitted.bookings(network, placement_only=True) if network.arc_delay.any() else ()
+    delay = sum(network.arc_delay[network.arcs(booking.route or ())].sum() for booking in bookings)
     return {
         "arrived": len(decisions),
         "admitted": len(admitted),

@@ -43,7 +43,7 @@ def test_a_refusal_at_a_links_price_names_a_payment_that_is_accepted(experienced
 
 def test_link_prices_survive_a_restart(experienced):
     restarted, ledger = Engine(SCENARIO, policy="priced"), experienced.ledger
-    restarted.restore(experienced.snapshot(), list(ledger.running.flows(ledger.network)))
+    restarted.restore(experienced.snapshot(), list(ledger.running.bookings(ledger.network)))
     before, after = (list(each.admit(arrivals(0))[0]) for each in (experienced, restarted))
     assert before == after
     assert not any(decision["admitted"] for decision in after[:30])

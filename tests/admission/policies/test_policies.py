@@ -81,7 +81,9 @@ def run_in_parts(policy, part, restart=False, slots=24):
             refusals += [each for each in decisions if not each["admitted"]]
             if restart:
                 old, engine = engine, Engine(BUSY, None, policy)
-                engine.restore(old.snapshot(), list(old.ledger.running.flows(old.ledger.network)))
+                engine.restore(
+                    old.snapshot(), list(old.ledger.running.bookings(old.ledger.network))
+                )
     return engine, refusals
 
 

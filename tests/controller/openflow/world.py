@@ -7,7 +7,7 @@ import networkx as nx
 
 from tests.controller.openflow.model import ModelNetwork, answer, packet
 from tollway.admission.requests import Match
-from tollway.controller.dataplane import FlowIntent
+from tollway.controller.dataplane import Intent
 from tollway.controller.functions import aliased_hosts
 from tollway.controller.openflow.rules.allocations import Allocation
 from tollway.controller.openflow.rules.desired_state import DesiredState
@@ -29,7 +29,7 @@ def shortest(inventory, source, chain, destination, bandwidth=12.5, config=None,
     graph.add_nodes_from(inventory.switches)
     stops = stops_of(inventory, source, datacenters, destination)
     route = tuple(tuple(nx.shortest_path(graph, *ends)) for ends in pairwise(stops))
-    return FlowIntent(
+    return Intent(
         source, destination, functions, datacenters, route, bandwidth, Match(**match), config or {}
     )
 

@@ -88,24 +88,26 @@ def _within_limits(ledger: Ledger, moves: Migrate, margin: Floats) -> Migrate:
     limited = np.isfinite(ledger.running.requests.max_delay[moves.row]) | network.limits_bandwidth
     keep, arc_free = ~limited, ledger.arc_free
     routes: dict[int, Route] = {}
-    flows = ledger.running[moves.row[limited]].flows(network)
-    for index, flow in zip(np.flatnonzero(limited).tolist(), flows, strict=True):
-        assert flow.route is not None
-        datacenters = list(flow.datacenters)
+    bookings = ledger.running[moves.row[limited]].bookings(network)
+    for index, booking in zip(np.flatnonzero(limited).tolist(), bookings, strict=True):
+        assert booking.route is not None
+        datacenters = list(booking.datacenters)
         datacenters[moves.position[index]] = moves.datacenter.item(index)
-        bits, available = bandwidth_units(np.array(flow.bandwidth)), arc_free.copy()
-        np.add.at(available, network.arcs(flow.route), bits)
-        route = find_route(network, available, flow, datacenters)
+        bits, available = bandwidth_units(np.array(booking.bandwidth)), arc_free.copy()
+        np.add.at(available, network.arcs(booking.route), bits)
+        route = find_route(network, available, booking, datacenters)
         if route is None:
             continue
         detours = [
             network.route_cost(taken, stops)
             - network.route_cost(
-                network.cheapest_route(flow.source, stops, flow.destination), stops
+                network.cheapest_route(booking.source, stops, booking.destination), stops
             )
-            for taken, stops in ((route, datacenters), (flow.route, list(flow.datacenters)))
+            for taken, stops in ((route, datacenters), (booking.route, list(booking.datacenters)))
         ]
-        if margin[index] > (flow.end - ledger.slot) * flow.bandwidth * (detours[0] - detours[1]):
+        if margin[index] > (booking.end - ledger.slot) * booking.bandwidth * (
+            detours[0] - detours[1]
+        ):
             np.subtract.at(available, network.arcs(route), bits)
             keep[index], routes[index], arc_free = True, route, available
     renumbered = np.cumsum(keep) - 1

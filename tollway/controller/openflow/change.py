@@ -11,8 +11,8 @@ from functools import partial
 from tollway.controller.dataplane import (
     Changes,
     DataplaneError,
-    FlowIntent,
     InstanceCounts,
+    Intent,
     Traffic,
 )
 from tollway.controller.functions import Confirmation, Instance
@@ -241,7 +241,7 @@ class OpenFlowChange:
             forwarding.drainer.after_drain(lambda: True, purge, travel_seconds=0)
 
 
-def _needed_switches(old: FlowIntent | None, new: FlowIntent) -> set[str]:
+def _needed_switches(old: Intent | None, new: Intent) -> set[str]:
     """Those whose rules change. The others may be disconnected, and still forward."""
     assert new.route
     if not old or not old.route or _chain_and_ends(old) != _chain_and_ends(new):
@@ -256,7 +256,7 @@ def _needed_switches(old: FlowIntent | None, new: FlowIntent) -> set[str]:
     return needed
 
 
-def _chain_and_ends(intent: FlowIntent) -> object:
+def _chain_and_ends(intent: Intent) -> object:
     return intent.source, intent.destination, intent.functions, intent.match
 
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping, Sequence
 
 from tollway.controller.dataplane import (
     Changes,
-    FlowIntent,
     FunctionStatus,
     InstanceCounts,
+    Intent,
     LabelAllocations,
     LinkLoad,
     PendingChange,
@@ -91,7 +91,7 @@ class OpenFlowDataplane:
     def start(
         self,
         inventory: Inventory,
-        intents: Mapping[str, FlowIntent],
+        intents: Mapping[str, Intent],
         allocations: LabelAllocations,
         instances: InstanceCounts,
         on_health: Callable[[Health], None],

@@ -11,7 +11,7 @@ import orjson
 from numpy.typing import NDArray
 
 from tollway.admission.billing import Billing, Usage
-from tollway.admission.flow import Flow
+from tollway.admission.booking import Booking
 from tollway.admission.requests import NONE, Details, Match
 from tollway.controller.intents import GONE, LiveRequest, with_intent
 from tollway.controller.records import Json
@@ -34,36 +34,40 @@ def require_intact(is_intact: bool, what: str) -> None:
         raise ValueError(f"a check fails for {what}")
 
 
-def flow_row(number: int, live: LiveRequest) -> tuple[object, ...]:
-    flow, intent = live
+def booking_row(number: int, live: LiveRequest) -> tuple[object, ...]:
+    booking, intent = live
     stated = {
         "source": intent.source,
         "destination": intent.destination,
         "functions": intent.functions,
         "datacenters": intent.datacenters,
         "route": intent.route,
-        "cause": flow.cause,
-        "match": flow.match.model_dump(exclude_none=True) if flow.match else live.assigned_port,
-        "bandwidth": flow.bandwidth,
-        "max_delay": flow.max_delay,  # Infinity becomes null.
-        "end": flow.end,
-        "duration": flow.duration,
-        "payment": flow.payment,
-        "cost_per_slot": flow.cost_per_slot,
-        "billing": tuple(flow.billing),
-        "customer": flow.details.customer,
-        "config": flow.details.config,
+        "cause": booking.cause,
+        "match": booking.match.model_dump(exclude_none=True)
+        if booking.match
+        else live.assigned_port,
+        "bandwidth": booking.bandwidth,
+        "max_delay": booking.max_delay,  # Infinity becomes null.
+        "end": booking.end,
+        "duration": booking.duration,
+        "payment": booking.payment,
+        "cost_per_slot": booking.cost_per_slot,
+        "billing": tuple(booking.billing),
+        "customer": booking.details.customer,
+        "config": booking.details.config,
     }
-    texts = flow.id, "active" if flow.route else "interrupted", to_json(stated)
+    texts = booking.id, "active" if booking.route else "interrupted", to_json(stated)
     return number, *texts, checksum(*texts)
 
 
-def decode_flow(network: Network, inventory: Inventory, request_id: str, text: str) -> LiveRequest:
+def decode_booking(
+    network: Network, inventory: Inventory, request_id: str, text: str
+) -> LiveRequest:
     stated, switches = orjson.loads(text), network.switch_index
     source, destination = inventory.hosts[stated["source"]], inventory.hosts[stated["destination"]]
     hosts = (None if host.number else host.name for host in (source, destination))
     is_assigned = isinstance(match := stated["match"], int)
-    flow = _terms(request_id, stated)._replace(
+    booking = _terms(request_id, stated)._replace(
         source=switches[source.switch],
         destination=switches[destination.switch],
         functions=tuple(network.function_index[name] for name in stated["functions"]),
@@ -76,12 +80,12 @@ def decode_flow(network: Network, inventory: Inventory, request_id: str, text: s
         match=None if is_assigned else Match.model_validate(match),
         details=Details(next(hosts), next(hosts), stated["customer"], stated["config"]),
     )
-    return with_intent(network, inventory, flow, match if is_assigned else None)
+    return with_intent(network, inventory, booking, match if is_assigned else None)
 
 
-def _terms(request_id: str, stated: Json) -> Flow:
-    """A stored flow without its places: enough to work out its usage."""
-    return Flow(
+def _terms(request_id: str, stated: Json) -> Booking:
+    """A stored booking without its places: enough to work out its usage."""
+    return Booking(
         request_id, NONE, NONE, (), (), stated["route"], stated["bandwidth"],
         max_delay=math.inf if stated["max_delay"] is None else stated["max_delay"],
         end=stated["end"],
@@ -93,8 +97,8 @@ def _terms(request_id: str, stated: Json) -> Flow:
     )  # fmt: skip
 
 
-def decode_usage(flow: str, slot: int) -> Json:
-    return usage_figures(_terms("", orjson.loads(flow)).usage(slot))
+def decode_usage(booking: str, slot: int) -> Json:
+    return usage_figures(_terms("", orjson.loads(booking)).usage(slot))
 
 
 def usage_figures(usage: Usage) -> Json:

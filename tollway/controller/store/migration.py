@@ -19,9 +19,9 @@ import orjson
 from numpy.typing import NDArray
 
 from tollway.admission.billing import Accounts, Billing
+from tollway.admission.booking import Booking
 from tollway.admission.engine import Snapshot
 from tollway.admission.events import Event
-from tollway.admission.flow import Flow
 from tollway.admission.policies.priced.upgrade import upgrade_memory
 from tollway.admission.requests import Match
 from tollway.controller.intents import LiveRequest, with_intent
@@ -29,8 +29,8 @@ from tollway.controller.matches import ASSIGNED_PORTS, port_after
 from tollway.controller.records import Json, ScenarioOrigin, Totals
 from tollway.controller.store import database
 from tollway.controller.store.encoding import (
+    booking_row,
     checksum,
-    flow_row,
     require_intact,
     to_json,
     usage_figures,
@@ -124,19 +124,23 @@ class _Version1:
         else:
             require_intact(checksum(facts["progress"]) == int(facts["crc"]), "the progress")
             self._progress = orjson.loads(facts["progress"])
-        self._flows = reader.execute("SELECT * FROM flows ORDER BY number").fetchall()
-        require_intact(len(self._flows) == self._progress.get("live", 0), "the number of requests")
-        for _, name, *texts, crc in self._flows:
+        self._bookings = reader.execute("SELECT * FROM flows ORDER BY number").fetchall()
+        require_intact(
+            len(self._bookings) == self._progress.get("live", 0), "the number of requests"
+        )
+        for _, name, *texts, crc in self._bookings:
             require_intact(checksum(name, *texts) == crc, f"request {quoted(name)}")
 
     def convert(self, connection: sqlite3.Connection) -> Update:
-        """Write the flows and the usage records, and return the rest of the state."""
+        """Write the bookings and the usage records, and return the rest of the state."""
         progress, history = self._progress, _History(connection, self._network)
         history.replay(progress["slot"])
-        for number, name, _, flow, reservation, _ in self._flows:
-            live = self._live_request(history.running[name], flow, reservation)
-            history.earned += live.flow.usage(progress["slot"]).earned
-            connection.execute("INSERT INTO flows VALUES (?, ?, ?, ?, ?)", flow_row(number, live))
+        for number, name, _, booking, reservation, _ in self._bookings:
+            live = self._live_request(history.running[name], booking, reservation)
+            history.earned += live.booking.usage(progress["slot"]).earned
+            connection.execute(
+                "INSERT INTO flows VALUES (?, ?, ?, ?, ?)", booking_row(number, live)
+            )
         connection.execute(
             "UPDATE requests SET changes = json_set(changes, '$.cause', ?) "
             "WHERE number IN (SELECT number FROM flows WHERE state = 'interrupted')",
@@ -155,7 +159,7 @@ class _Version1:
             drained=frozenset(),
             memory=self._memory(),
         )
-        totals, live_count = Totals(**progress["totals"]), len(self._flows)
+        totals, live_count = Totals(**progress["totals"]), len(self._bookings)
         return Update(
             progress["policy"], self._origin, snapshot, totals, history.next_port, live_count
         )
@@ -165,10 +169,10 @@ class _Version1:
             return upgrade_memory(self._arrays, self._network, self._progress["slot"])
         return self._arrays
 
-    def _live_request(self, replayed: Flow, stored: str, reservation: str) -> LiveRequest:
+    def _live_request(self, replayed: Booking, stored: str, reservation: str) -> LiveRequest:
         source, destination, functions, datacenters, route, _, delay, _, cost = orjson.loads(stored)
         port = int(reservation) if reservation.isdecimal() else None
-        flow = replayed.settled(self._progress["slot"])._replace(
+        booking = replayed.settled(self._progress["slot"])._replace(
             source=source,
             destination=destination,
             functions=tuple(functions),
@@ -179,14 +183,14 @@ class _Version1:
             cost_per_slot=cost,
             match=None if port else Match.model_validate_json(reservation),
         )
-        return with_intent(self._network, self._inventory, flow, port)
+        return with_intent(self._network, self._inventory, booking, port)
 
 
 class _History:
     """Follows each request through the events, and writes its usage record when it ends."""
 
     def __init__(self, connection: sqlite3.Connection, network: Network) -> None:
-        self.running: dict[str, Flow] = {}
+        self.running: dict[str, Booking] = {}
         self.earned, self.next_port = 0.0, ASSIGNED_PORTS[0]
         self._connection, self._network = connection, network
         self._ending: dict[int, list[str]] = defaultdict(list)
@@ -242,12 +246,12 @@ class _History:
             revenue, revenue / duration, since=self._slot, instantiation_cost=sum(instantiation)
         )
         ends = (network.switch_index[request[key]] for key in ("source", "destination"))
-        flow = Flow(
+        booking = Booking(
             name, next(ends), next(ends), functions, datacenters, None, bandwidth, math.inf,
             decision["end"], duration=duration, payment=request.get("payment"), billing=billing,
         )  # fmt: skip
-        self.running[name] = self._routed(flow, decision["path"])
-        self._ending[flow.end].append(name)
+        self.running[name] = self._routed(booking, decision["path"])
+        self._ending[booking.end].append(name)
         if "match" not in request:
             self.next_port = port_after(decision["match"]["destination_port"])
         execute(
@@ -255,20 +259,20 @@ class _History:
             [to_json(decision | {"revenue": revenue}), name],
         )
 
-    def _moved(self, flow: Flow, event: Event) -> Flow:
-        network, datacenters, billing = self._network, list(flow.datacenters), flow.billing
+    def _moved(self, booking: Booking, event: Event) -> Booking:
+        network, datacenters, billing = self._network, list(booking.datacenters), booking.billing
         if event["event"] == "migrate":
             position, (_, target, instantiation) = event.get("position", 0), self._place(event)
-            transfer = network.transfer_cost.item(datacenters[position], target) * flow.bandwidth
+            transfer = network.transfer_cost.item(datacenters[position], target) * booking.bandwidth
             billing = billing._replace(
                 instantiation_cost=billing.instantiation_cost + instantiation,
                 migration_cost=billing.migration_cost
                 + network.scenario.prices.migration * transfer,
             )
             datacenters[position] = target
-        cheapest = network.cheapest_route(flow.source, datacenters, flow.destination)
+        cheapest = network.cheapest_route(booking.source, datacenters, booking.destination)
         path = event.get("path") or network.path_names(cheapest, datacenters)
-        return self._routed(flow._replace(datacenters=tuple(datacenters), billing=billing), path)
+        return self._routed(booking._replace(datacenters=tuple(datacenters), billing=billing), path)
 
     def _place(self, placement: Json) -> tuple[int, int, float]:
         """The function, the data centre, and what the instance cost."""
@@ -278,13 +282,15 @@ class _History:
         cost = network.instantiation_cost.item(function, datacenter)
         return function, datacenter, cost if placement["instance"] == "new" else 0.0
 
-    def _routed(self, flow: Flow, path: list[str]) -> Flow:
-        processing = float(self._network.processing_cost[flow.functions, flow.datacenters].sum())
+    def _routed(self, booking: Booking, path: list[str]) -> Booking:
+        processing = float(
+            self._network.processing_cost[booking.functions, booking.datacenters].sum()
+        )
         carrying = sum(self._hop_cost[frozenset(hop)] for hop in pairwise(path))
-        return flow._replace(
+        return booking._replace(
             route=_SOME_ROUTE,
-            cost_per_slot=processing + flow.bandwidth * carrying,
-            billing=flow.billing._replace(processing_per_slot=processing),
+            cost_per_slot=processing + booking.bandwidth * carrying,
+            billing=booking.billing._replace(processing_per_slot=processing),
         )
 
     def _finish(self, name: str) -> None:

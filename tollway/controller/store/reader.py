@@ -112,8 +112,8 @@ class StateReader:
             rows = reader.execute(query, wanted._asdict() | {"after": after, "limit": limit})
             return {
                 number: dict(zip_longest(USAGE_COLUMNS, head))
-                | (decode_usage(flow, slot) if flow else orjson.loads(figures))
-                for number, *head, flow, figures in rows.fetchall()
+                | (decode_usage(booking, slot) if booking else orjson.loads(figures))
+                for number, *head, booking, figures in rows.fetchall()
             }
 
     def events(self, after: int) -> list[str]:

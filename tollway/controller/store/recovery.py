@@ -63,7 +63,7 @@ def read_stored(reader: sqlite3.Connection, policy: str) -> StoredState:
         facts[name] = orjson.loads(value)
     progress, inventory = facts["progress"], Inventory(Scenario.model_validate(facts["scenario"]))
     network = Network(inventory.scenario)
-    requests = list(_read_flows(reader, network, inventory))
+    requests = list(_read_bookings(reader, network, inventory))
     require_intact(len(requests) == progress["live"], "the number of live requests")
     idle = _read_idle(reader, network)
     require_intact(encoding.idle_checksum(idle) == progress["idle_crc"], "the idle instances")
@@ -109,9 +109,9 @@ def _read_idle(reader: sqlite3.Connection, network: Network) -> Ints:
     return idle
 
 
-def _read_flows(
+def _read_bookings(
     reader: sqlite3.Connection, network: Network, inventory: Inventory
 ) -> Iterator[LiveRequest]:
-    for _, name, state, flow, crc in reader.execute("SELECT * FROM flows ORDER BY number"):
-        require_intact(checksum(name, state, flow) == crc, f"request {quoted(name)}")
-        yield encoding.decode_flow(network, inventory, name, flow)
+    for _, name, state, booking, crc in reader.execute("SELECT * FROM flows ORDER BY number"):
+        require_intact(checksum(name, state, booking) == crc, f"request {quoted(name)}")
+        yield encoding.decode_booking(network, inventory, name, booking)

@@ -17,7 +17,7 @@ from tollway.controller.failures import Unavailable
 from tollway.controller.intents import LiveRequest
 from tollway.controller.records import RequestRecord, ScenarioOrigin, Totals
 from tollway.controller.store import encoding
-from tollway.controller.store.encoding import checksum, flow_row, to_json, usage_figures
+from tollway.controller.store.encoding import booking_row, checksum, to_json, usage_figures
 from tollway.controller.store.recovery import MEMORY
 from tollway.errors import AnswerError, quoted
 
@@ -94,7 +94,7 @@ class StateWriter:
         self._write_memory(update.snapshot)
         self._write_requests(update)
         self._write_ends(update, counts)
-        self._write_flows(update, allocations)
+        self._write_bookings(update, allocations)
 
     def _write_progress(self, update: Update) -> None:
         snapshot, execute = update.snapshot, self._connection.execute
@@ -200,12 +200,12 @@ class StateWriter:
         )
         self._with_values("DELETE FROM flows WHERE id IN (", [(name,) for name in figures], ")")
 
-    def _write_flows(self, update: Update, allocations: LabelAllocations) -> None:
+    def _write_bookings(self, update: Update, allocations: LabelAllocations) -> None:
         live = update.requests
         self._with_values(
             "REPLACE INTO flows",
             [
-                flow_row(record.number, live[record.id])
+                booking_row(record.number, live[record.id])
                 for record in (*update.decided, *update.revised)
                 if record.id in live
             ],

@@ -19,10 +19,10 @@ def eventful_steps(engine, scenario, records, draws):
     for slot in range(SLOTS):
         if arrivals := [record for record in records if record["slot"] == slot]:
             yield engine.admit(as_requests(scenario, arrivals))[1]
-        for flow in list(engine.ledger.running.flows(engine.ledger.network)):
+        for booking in list(engine.ledger.running.bookings(engine.ledger.network)):
             with suppress(MoveRefused):
-                position = draws.randrange(len(flow.functions))
-                yield engine.migrate(flow.id, draws.randrange(2), position)
+                position = draws.randrange(len(booking.functions))
+                yield engine.migrate(booking.id, draws.randrange(2), position)
         yield engine.set_health(
             links_down(*(link for link in scenario.links if draws.random() < 0.2))
         )

@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from tollway.admission.batch import Answer, Batch
-from tollway.admission.flow import Flow
+from tollway.admission.booking import Booking
 from tollway.admission.requests import NONE, Requests
 from tollway.admission.solvers.routed.records import POOL, REQUEST, Records
 from tollway.errors import AnswerError
@@ -110,22 +110,22 @@ class ResourceModel:
 
     @classmethod
     def through(
-        cls, network: Network, arc_free: Ints, flow: Flow, datacenters: Sequence[int]
+        cls, network: Network, arc_free: Ints, booking: Booking, datacenters: Sequence[int]
     ) -> Self:
         """One request, whose functions each have a free instance at one of `datacenters` alone."""
         count, requests = len(datacenters), np.zeros(1, REQUEST)
         request = requests[0]
         request["source"], request["destination"], request["length"] = (
-            flow.source,
-            flow.destination,
+            booking.source,
+            booking.destination,
             count,
         )
         request["chain"][:count], request["bits"] = (
             range(count),
-            bandwidth_units(np.array(flow.bandwidth)),
+            bandwidth_units(np.array(booking.bandwidth)),
         )
         request["bandwidth"], request["slots"] = 1.0, 1.0
-        request["max_delay"] = flow.max_delay * _DELAY_SLACK
+        request["max_delay"] = booking.max_delay * _DELAY_SLACK
         pools = _pool_table(network, np.zeros((count, count)))
         pools["size"] = 1
         idle, capacity = np.eye(count, dtype=np.int64).ravel(), np.zeros(count, np.int64)

@@ -5,7 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 from tollway.admission.requests import Match
-from tollway.controller.dataplane import FlowIntent
+from tollway.controller.dataplane import Intent
 from tollway.controller.functions import request_prefix
 from tollway.controller.openflow.protocol.codec import Field, Key, field
 from tollway.controller.openflow.rules.pipeline import (
@@ -62,7 +62,7 @@ class Sides(NamedTuple):
         )
 
     def after_kind(
-        self, kind: str, intent: FlowIntent, function: str, number: int, has_aliases: bool
+        self, kind: str, intent: Intent, function: str, number: int, has_aliases: bool
     ) -> "Sides":
         """Behind a function host. A kind that a user wrote may change either address."""
         sources, destinations = self

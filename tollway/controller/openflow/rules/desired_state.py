@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 
-from tollway.controller.dataplane import Changes, DataplaneError, FlowIntent
+from tollway.controller.dataplane import Changes, DataplaneError, Intent
 from tollway.controller.functions import MAX_REQUEST_NUMBER
 from tollway.controller.openflow.rules.allocations import Allocation
 from tollway.controller.openflow.rules.detours import Arc, Detour, plan_detours
@@ -81,7 +81,7 @@ class DesiredState:
     def restore(
         self,
         inventory: Inventory,
-        intents: Mapping[str, FlowIntent],
+        intents: Mapping[str, Intent],
         stored: Mapping[str, Allocation],
     ) -> None:
         """Take up stored requests, with the numbers and labels that their rules already have."""
@@ -214,9 +214,7 @@ class DesiredState:
             self._release_path(compiled)
         return retired
 
-    def _add(
-        self, transition: Transition, name: str, intent: FlowIntent, number: int | None
-    ) -> None:
+    def _add(self, transition: Transition, name: str, intent: Intent, number: int | None) -> None:
         paths, labels = transition.compiler.paths(name, intent), []
         own_number = number or self.numbers.take()
         try:

@@ -8,7 +8,7 @@ from itertools import pairwise
 from math import ceil
 from typing import NamedTuple
 
-from tollway.controller.dataplane import DataplaneError, FlowIntent, Segment
+from tollway.controller.dataplane import DataplaneError, Intent, Segment
 from tollway.controller.functions import REPLY_BIT, TAG_PREFIX, Instance, aliased_hosts, tag
 from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.protocol.codec import Field
@@ -69,7 +69,7 @@ class CompiledIntent:
     """A live request with its number, its labels and its rules."""
 
     id: str
-    intent: FlowIntent
+    intent: Intent
     number: int
     paths: Sequence[Path]
     labels: Sequence[int]
@@ -106,7 +106,7 @@ class IntentCompiler:
         self._paths: dict[Segment, Path] = {}
         self._delays: dict[Segment, float] = {}
 
-    def paths(self, request_id: str, intent: FlowIntent) -> list[Path]:
+    def paths(self, request_id: str, intent: Intent) -> list[Path]:
         """The segments that forward packets take, then those that replies take."""
         if not intent.route:
             return []
@@ -125,7 +125,7 @@ class IntentCompiler:
     def compile(
         self,
         request_id: str,
-        intent: FlowIntent,
+        intent: Intent,
         number: int,
         paths: Sequence[Path],
         labels: Sequence[int],
@@ -172,7 +172,7 @@ class IntentCompiler:
         ]
         return compiled
 
-    def _travel_seconds(self, intent: FlowIntent) -> float:
+    def _travel_seconds(self, intent: Intent) -> float:
         if not intent.route:
             return 0.0
         seconds = sum(self._delays[segment] for segment in intent.route)
@@ -300,6 +300,6 @@ def _tag_address(number: int, stop: int, is_reply: bool) -> bytes:
     return TAG_PREFIX + (tag(number, stop - 1) | REPLY_BIT * is_reply).to_bytes(3)
 
 
-def _settings_text(intent: FlowIntent, function: str) -> str:
+def _settings_text(intent: Intent, function: str) -> str:
     settings = intent.config.get(function)
     return json.dumps(settings, sort_keys=True) if settings else "{}"

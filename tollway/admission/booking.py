@@ -7,7 +7,7 @@ from tollway.admission.requests import NO_DETAILS, Details, Match
 from tollway.topology.network import Route
 
 
-class Flow(NamedTuple):
+class Booking(NamedTuple):
     """Switches, functions and data centres are their positions in the scenario."""
 
     id: str
@@ -39,7 +39,7 @@ class Flow(NamedTuple):
         return self.end - self.duration
 
     def usage(self, slot: int) -> Usage:
-        """Up to the start of `slot`. A tick alone changes no flow, so this is worked out."""
+        """Up to the start of `slot`. A tick alone changes no booking, so this is worked out."""
         billing, slot = self.billing, min(slot, self.end)
         served = slot - int(billing.since) if self.route else 0
         slots_served = int(billing.slots_served) + served
@@ -53,7 +53,7 @@ class Flow(NamedTuple):
             billing.migration_cost,
         )
 
-    def settled(self, slot: int) -> "Flow":
+    def settled(self, slot: int) -> "Booking":
         """With its sums brought up to `slot`, so that its rates or its route can change."""
         usage = self.usage(slot)
         billing = self.billing._replace(
