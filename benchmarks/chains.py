@@ -9,6 +9,7 @@ import numpy as np
 from benchmarks import peers
 from benchmarks.report import table
 from tests.admission.solvers.routed.cases import records_of
+from tollway.admission.capacity import Capacity
 from tollway.admission.engine import Engine
 from tollway.admission.policies.base import Policy
 from tollway.admission.settings import Settings
@@ -126,12 +127,12 @@ def live_rows():
     bookings = list(engine.ledger.running.bookings(network))
     plain = Engine(without_link_capacities(scenario), policy=Policy).ledger.network
 
-    def reroute(over, arc_free):
-        return lambda booking: find_route(over, arc_free, booking, booking.datacenters)
+    def reroute(left):
+        return lambda booking: find_route(left, booking, booking.datacenters)
 
     unbounded = [booking._replace(max_delay=np.inf) for booking in bookings]
-    yield "reroute, no limits", milliseconds(reroute(plain, plain.arc_capacity), unbounded)
-    yield "reroute, full links", milliseconds(reroute(network, engine.ledger.arc_free), bookings)
+    yield "reroute, no limits", milliseconds(reroute(Capacity.whole(plain)), unbounded)
+    yield "reroute, full links", milliseconds(reroute(engine.ledger.capacity()), bookings)
 
 
 def main():

@@ -9,13 +9,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tollway.admission import profit
-from tollway.admission.requests import MAX_CHAIN, NONE, Requests
+from tollway.admission.capacity import Capacity
+from tollway.admission.requests import NONE, Requests
 from tollway.admission.settings import Settings
 from tollway.errors import InputError, quoted
 from tollway.topology.arrays import Bools, Floats, Ints
 from tollway.topology.network import Network, Route
-
-_IS_BEFORE = np.tri(MAX_CHAIN, k=-1, dtype=np.bool_)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,14 +168,12 @@ class Batch:
     def only(self, rows: Ints | slice) -> Self:
         return replace(self, requests=self.requests[rows])
 
-    def new_instances(self, datacenter: Ints) -> Bools:
-        """`[request, position]`: where a request that is placed alone finds no idle instance."""
-        chain = self.requests.chain
-        pool = chain * len(self.free) + datacenter
-        is_before = _IS_BEFORE[: chain.shape[1], : chain.shape[1]]
-        taken = ((pool[:, :, None] == pool[:, None, :]) & is_before).sum(axis=2)
-        new: Bools = (datacenter != NONE) & (taken >= self.idle[chain, datacenter])
-        return new
+    def capacity(self) -> Capacity:
+        """What is left for the requests, as a copy to plan in."""
+        return Capacity(self.network, self.idle.copy(), self.free.copy(), self.arc_free.copy())
+
+    def within(self, left: Capacity) -> Self:
+        return replace(self, idle=left.idle, free=left.free, arc_free=left.arc_free)
 
     def scratch_copy(self) -> Self:
         """For users' algorithms, which may well count down `idle` and `free` in place."""

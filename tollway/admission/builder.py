@@ -1,6 +1,5 @@
 """Build an answer one request at a time, within instances, capacities, links and delay bounds."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from math import inf
@@ -10,13 +9,13 @@ import numpy as np
 
 from tollway.admission.batch import Answer, Batch
 from tollway.admission.booking import Booking
+from tollway.admission.capacity import Demand
 from tollway.admission.requests import NONE
 from tollway.admission.solvers.cheapest import cheapest_alone
 from tollway.admission.solvers.routed.paths import find_route
 from tollway.errors import AnswerError, quoted
 from tollway.topology.arrays import Floats, Ints
 from tollway.topology.network import Route
-from tollway.topology.units import UNLIMITED, bandwidth_units, to_megabits
 
 
 class Candidate(NamedTuple):
@@ -62,16 +61,20 @@ class AnswerBuilder:
 
     def __init__(self, batch: Batch) -> None:
         self.batch = batch
-        self.idle, self.free = batch.idle.copy(), batch.free.copy()
-        self._arc_free = batch.arc_free.copy()
-        self._bits: list[int] = bandwidth_units(batch.requests.bandwidth).tolist()
+        self._left = batch.capacity()
+        self.idle, self.free = self._left.idle, self._left.free
         self._admitted: dict[int, Candidate] = {}
 
     def links(self) -> Links:
         network, up = self.batch.network, self.batch.network.arc_up
-        free = np.where(network.arc_capacity < UNLIMITED, self._arc_free * to_megabits(1), inf)
         cost = network.arc_cost + self.batch.arc_price
-        columns = network.arc_tail, network.arc_head, cost, network.arc_delay, free
+        columns = (
+            network.arc_tail,
+            network.arc_head,
+            cost,
+            network.arc_delay,
+            self._left.megabits_free,
+        )
         return Links._make(column[up] for column in columns)
 
     def chain(self, row: int) -> list[int]:
@@ -91,10 +94,7 @@ class AnswerBuilder:
         is_allowed[chain[: len(start)], list(start)] = True
         is_allowed[chain[len(start) :]] = True
         alone = replace(
-            self.batch.only(np.array([row])),
-            idle=self.idle,
-            free=self.free,
-            arc_free=self._arc_free,
+            self.batch.only(np.array([row])).within(self._left),
             processing_cost=np.where(is_allowed, self.batch.processing_cost, inf),
         )
         found = cheapest_alone(alone)
@@ -119,17 +119,16 @@ class AnswerBuilder:
                 f"request {quoted(requests.id[row])} needs {len(chain)} data centres, "
                 f"one for each function, not {len(datacenters)}"
             )
-        places = list(zip(chain, datacenters, strict=True))
-        processing = sum(map(batch.processing_cost.item, places))
-        new = self._new_instances(places)
-        if processing == inf or new is None:
+        demand = Demand.arriving(requests, row, datacenters)
+        processing = sum(map(batch.processing_cost.item, demand.instances))
+        if processing == inf or not self._left.fits(demand):
             return None
         if (route := self._route(row, datacenters, route)) is None:
             return None
-        arcs = network.arcs(route)
+        arcs, new = network.arcs(route), self._left.new_instances(demand)
         per_megabit = network.route_cost(route, datacenters) + batch.arc_price[arcs].sum()
         cost = requests.duration[row] * (processing + requests.bandwidth[row] * per_megabit)
-        for place, is_new in zip(places, new, strict=True):
+        for place, is_new in zip(demand.instances, new, strict=True):
             cost += is_new * batch.instantiation_cost[place]
             cost -= 0 if batch.rebate is None else batch.rebate[place]
         profit, delay = float(batch.revenue[row] - cost), float(network.arc_delay[arcs].sum())
@@ -137,19 +136,14 @@ class AnswerBuilder:
 
     def admit(self, candidate: Candidate) -> None:
         """Take what the candidate needs. Raises `AnswerError` if it no longer fits as it did."""
-        row, network = candidate.row, self.batch.network
-        name = quoted(self.batch.requests.id[row])
+        row, requests = candidate.row, self.batch.requests
+        name = quoted(requests.id[row])
         if row in self._admitted:
             raise AnswerError(f"request {name} is admitted twice")
         now = self.fit(row, candidate.datacenters, candidate.route)
         if now is None or now.new != candidate.new:
             raise AnswerError(f"others have taken what request {name} needs; ask for it again")
-        places = zip(self.chain(row), now.datacenters, now.new, strict=True)
-        for function, datacenter, is_new in places:
-            self.idle[function, datacenter] -= not is_new
-            self.free[datacenter] -= is_new * network.size[function]
-        if network.limits_bandwidth:
-            np.subtract.at(self._arc_free, network.arcs(now.route), self._bits[row])
+        self._left.take(Demand.arriving(requests, row, now.datacenters, now.route))
         self._admitted[row] = now
 
     def answer(self) -> Answer:
@@ -165,15 +159,6 @@ class AnswerBuilder:
             raise AnswerError(f"data centres are 0 to {len(self.free) - 1}, not {quoted(given)}")
         return tuple(map(int, given))
 
-    def _new_instances(self, places: list[tuple[int, int]]) -> tuple[bool, ...] | None:
-        """Idle instances are used first. None if the new ones do not fit."""
-        new = tuple(places[:at].count(each) >= self.idle[each] for at, each in enumerate(places))
-        needed: Counter[int] = Counter()
-        for (function, datacenter), is_new in zip(places, new, strict=True):
-            needed[datacenter] += int(is_new) * self.batch.network.size.item(function)
-        fits = all(size <= self.free[datacenter] for datacenter, size in needed.items())
-        return tuple(map(bool, new)) if fits else None
-
     def _route(self, row: int, datacenters: tuple[int, ...], given: Route | None) -> Route | None:
         network, requests = self.batch.network, self.batch.requests
         source, destination = requests.source.item(row), requests.destination.item(row)
@@ -183,11 +168,11 @@ class AnswerBuilder:
             booking = Booking(
                 "", source, destination, chain, datacenters, None, bandwidth, max_delay, 0
             )
-            return find_route(network, self._arc_free, booking, datacenters)
+            return find_route(self._left, booking, datacenters)
         route = tuple(tuple(map(int, segment)) for segment in given)
         stops = [source, *network.datacenter_switch[list(datacenters)].tolist(), destination]
         if network.route_fault(route, stops, max_delay):
             return None
-        crossings = Counter(network.arcs(route)).items()
-        fits = all(count * self._bits[row] <= self._arc_free[arc] for arc, count in crossings)
-        return route if fits else None
+        return (
+            route if self._left.fits(Demand.arriving(requests, row, datacenters, route)) else None
+        )

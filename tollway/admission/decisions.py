@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -79,8 +79,8 @@ class Decisions:
         """Some refused requests with what is left for them, and the same at the policy's prices."""
         if self.placement.admitted.all():
             return
-        left = self.placement.what_is_left(self.batch)
-        offered = replace(self.offered, idle=left.idle, free=left.free, arc_free=left.arc_free)
+        capacity = self.placement.what_is_left(self.batch)
+        left, offered = self.batch.within(capacity), self.offered.within(capacity)
         refused = np.flatnonzero(~self.placement.admitted)
         for start in range(0, len(refused), _ROWS_AT_ONCE):
             rows = refused[start : start + _ROWS_AT_ONCE]

@@ -150,14 +150,9 @@ class _Translator:
 
 def _fit_datacenters(ledger: Ledger, bookings: list[Booking], least_valuable: list[int]) -> Ints:
     """Take instances from `bookings`, in place, until the rest fit. Returns those left idle."""
-    network, idle = ledger.network, ledger.idle.copy()
-    size = network.size.tolist()
-    for datacenter in np.flatnonzero(ledger.used > network.capacity).tolist():
-        excess = int(ledger.used[datacenter] - network.capacity[datacenter])
-        for function in np.argsort(-idle[:, datacenter], kind="stable").tolist():
-            count = min(max(-(-excess // size[function]), 0), idle.item(function, datacenter))
-            idle[function, datacenter] -= count
-            excess -= count * size[function]
+    network, left = ledger.network, ledger.capacity(may_overfill=True)
+    left.make_room()
+    for datacenter in np.flatnonzero(left.overfull).tolist():
         instances = [
             (row, position)
             for row in least_valuable
@@ -166,20 +161,19 @@ def _fit_datacenters(ledger: Ledger, bookings: list[Booking], least_valuable: li
         ]
         instances.sort(key=lambda at: not network.migratable[bookings[at[0]].functions[at[1]]])
         for row, position in instances:
-            if excess <= 0:
+            if not left.overfull[datacenter]:
                 break
             places = list(bookings[row].datacenters)
             places[position] = NONE
             bookings[row] = bookings[row]._replace(datacenters=tuple(places), route=None)
-            excess -= size[bookings[row].functions[position]]
-    return idle
+            left.remove_live(bookings[row].functions[position], datacenter)
+    return left.idle
 
 
 def _fit_links(ledger: Ledger, bookings: list[Booking], least_valuable: list[int]) -> None:
     """Take routes from `bookings`, in place, until the rest fit."""
-    network, excess = ledger.network, -ledger.arc_free
-    for row in least_valuable if (excess > 0).any() else ():
-        booking = bookings[row]
-        if booking.route and (excess[network.arcs(booking.route)] > 0).any():
-            excess -= network.load(booking.route, booking.bandwidth)
-            bookings[row] = booking._replace(route=None)
+    left = ledger.capacity()
+    for row in least_valuable if left.is_overloaded else ():
+        if left.crosses_overload(bookings[row]):
+            left = left.without_route(bookings[row])
+            bookings[row] = bookings[row]._replace(route=None)

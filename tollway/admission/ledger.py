@@ -12,6 +12,7 @@ from tollway.admission.actions import Action, Create, Migrate, Release
 from tollway.admission.batch import Batch
 from tollway.admission.billing import Accounts, Billing, BillingColumn, settled
 from tollway.admission.booking import Booking
+from tollway.admission.capacity import Capacity, occupied
 from tollway.admission.requests import NONE, Requests
 from tollway.admission.running import INTERRUPTED, Running, route_column
 from tollway.admission.settings import Settings
@@ -56,17 +57,19 @@ class Ledger:
     @cached_property
     def used(self) -> Ints:
         """`[datacenter]`, in the unit of `network.size`."""
-        used: Ints = self.network.size @ (self.live + self.idle)
-        return used
+        return occupied(self.network, self.live + self.idle)
+
+    def capacity(self, may_overfill: bool = False) -> Capacity:
+        """What is left, as a copy to plan in."""
+        return Capacity.left(self.network, self.idle, self.used, self.arc_load, may_overfill)
 
     @property
     def free(self) -> Ints:
-        free: Ints = np.maximum(self.network.capacity - self.used, 0)
-        return free
+        return self.capacity().free
 
     @property
     def arc_free(self) -> Ints:
-        return self.network.arc_capacity - self.arc_load
+        return self.capacity().arc_free
 
     @cached_property
     def arc_reserved(self) -> Ints:
@@ -88,9 +91,9 @@ class Ledger:
 
     def batch(self, requests: Requests, settings: Settings) -> Batch:
         """The requests at true costs, with what is left for them."""
-        network = self.network
+        network, capacity = self.network, self.capacity()
         costs = network.processing_cost, network.instantiation_cost
-        left = self.idle, self.free, self.arc_free
+        left = capacity.idle, capacity.free, capacity.arc_free
         return Batch(network, requests, *left, *costs, np.zeros(len(self.arc_load)), settings)
 
     def count(self, function: Ints, datacenter: Ints) -> Ints:
@@ -116,14 +119,7 @@ class Ledger:
         network = self.network
         self._require(count >= 0, "a negative number of instances is created")
         self._require_offered(count)
-        needed = network.size.astype(np.float64) @ count  # floats cannot wrap around
-        if (over := needed > self.free).any():
-            datacenter = int(over.argmax())
-            raise AnswerError(
-                f"new instances in {quoted(network.datacenter_names[datacenter])} need "
-                f"{needed[datacenter] * network.size_unit:.12g} GHz, "
-                f"and {self.free[datacenter] * network.size_unit:.12g} GHz are free"
-            )
+        self.capacity().require_room(count)
         cost = float((count * network.instantiation_cost).sum())
         return replace(
             self,
@@ -322,11 +318,9 @@ class Ledger:
         network = self.network
         if not network.limits_bandwidth:
             return self.arc_load
-        load = self.arc_load - arc_load(network, leaving) + arc_load(network, arriving)
-        if (over := (load > network.arc_capacity) & (load > self.arc_load)).any():
-            ends = network.scenario.links[int(over.argmax()) // 2].ends
-            raise AnswerError(f"the link {quoted(ends[0])} – {quoted(ends[1])} is overloaded")
-        return load
+        added = arc_load(network, arriving) - arc_load(network, leaving)
+        self.capacity().require_bandwidth(added)
+        return self.arc_load + added
 
     def _require_offered(self, count: Ints) -> None:
         is_offered = np.isfinite(self.network.processing_cost)

@@ -6,8 +6,8 @@ import numpy as np
 
 from tollway.admission.availability import Availability
 from tollway.admission.booking import Booking
+from tollway.admission.capacity import Demand
 from tollway.admission.events import Step
-from tollway.admission.ledger import Ledger
 from tollway.admission.replanning import Replanner
 from tollway.errors import TollwayError, quoted
 
@@ -19,19 +19,31 @@ class MoveRefused(TollwayError):
 def move(
     step: Step, availability: Availability, row: int, positions: Sequence[int], target: int
 ) -> None:
-    """Move the functions at `positions` of one request to `target`, all in one step."""
+    """Move the functions at `positions` of one request to `target`, all in one step.
+
+    As in a drain, idle instances there are released if the move needs their capacity.
+    """
     ledger, network = step.ledger, step.network
     booking, place = ledger.running.booking(network, row), quoted(network.datacenter_names[target])
     moving = [position for position in positions if booking.datacenters[position] != target]
     if not moving:
         name = quoted(network.function_names[booking.functions[positions[0]]])
         raise MoveRefused(f"{name} already runs in {place}")
-    for count, position in enumerate(moving, 1):
-        if obstacle := _obstacle(ledger, availability, booking, moving[:count], target):
+    datacenters = [target if at in moving else old for at, old in enumerate(booking.datacenters)]
+    obstacles = {at: _obstacle(availability, booking, at, target) for at in moving}
+    demand = Demand.moving(booking, datacenters)
+    if not any(obstacles.values()) and (
+        shortage := ledger.capacity().instance_shortage(demand, releasing=True)
+    ):
+        obstacles[shortage.at] = (
+            f"it needs {shortage.needed:g} GHz, and {shortage.available:g} GHz there are free or "
+            "held by idle instances"
+        )
+    for position, obstacle in obstacles.items():
+        if obstacle:
             name = quoted(network.function_names[booking.functions[position]])
             raise MoveRefused(f"{name} cannot move to {place}: {obstacle}")
 
-    datacenters = [target if at in moving else old for at, old in enumerate(booking.datacenters)]
     faults = map(availability.function_fault, booking.functions, datacenters)
     if fault := availability.end_fault(booking) or next(filter(None, faults), None):
         raise MoveRefused(f"the request cannot move to {place}: {fault}")
@@ -45,24 +57,14 @@ def move(
 
 
 def _obstacle(
-    ledger: Ledger, availability: Availability, booking: Booking, moving: Sequence[int], target: int
+    availability: Availability, booking: Booking, position: int, target: int
 ) -> str | None:
-    """What keeps the last of `moving` from joining the others there."""
-    network = ledger.network
-    function, origin = booking.functions[moving[-1]], booking.datacenters[moving[-1]]
+    """What keeps one function from moving there, however much room there is."""
+    network = availability.network
+    function, origin = booking.functions[position], booking.datacenters[position]
     if not availability.can_move(function, origin):
         is_unmanaged = network.migratable[function]
         return "its function host has no agent" if is_unmanaged else "it is not migratable"
     if np.isinf(network.intact.processing_cost[function, target]):
         return "it does not run there"
-    if closure := availability.closure(function, target):
-        return closure
-    arriving = np.bincount([booking.functions[at] for at in moving], minlength=len(network.size))
-    needed = network.size @ np.maximum(arriving - ledger.idle[:, target], 0)
-    if needed > ledger.free[target]:
-        free = (ledger.free[target] - needed + network.size[function]) * network.size_unit
-        return (
-            f"no instance is idle there, and {free:g} of the "
-            f"{network.size_ghz[function]:g} GHz that a new one needs are free"
-        )
-    return None
+    return availability.closure(function, target)

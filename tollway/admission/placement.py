@@ -1,16 +1,16 @@
 """An answer in one shape, whichever algorithm gave it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from tollway.admission import profit
 from tollway.admission.batch import Answer, Batch
+from tollway.admission.capacity import Capacity
 from tollway.admission.requests import NONE
 from tollway.errors import AnswerError, quoted
 from tollway.topology.arrays import Bools, Ints
 from tollway.topology.network import Route
-from tollway.topology.units import bandwidth_units
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,20 +26,10 @@ class Placement:
         admitted: Bools = self.datacenter[:, 0] != NONE
         return admitted
 
-    def what_is_left(self, batch: Batch) -> Batch:
-        """The batch, less the instances, capacity and bandwidth that the admitted take."""
-        network, (rows, positions) = batch.network, np.nonzero(self.datacenter != NONE)
-        pool = batch.requests.chain[rows, positions] * len(batch.free)
-        pool += self.datacenter[rows, positions]
-        counts = np.bincount(2 * pool + self.new[rows, positions], minlength=2 * batch.idle.size)
-        reused, created = counts.reshape(*batch.idle.shape, 2).transpose(2, 0, 1)
-        arc_free = batch.arc_free
-        if network.limits_bandwidth:
-            arc_free, bits = arc_free.copy(), bandwidth_units(batch.requests.bandwidth)
-            for row, route in self.routes.items():
-                np.subtract.at(arc_free, network.arcs(route), bits[row])
-        free = batch.free - network.size @ created
-        return replace(batch, idle=batch.idle - reused, free=free, arc_free=arc_free)
+    def what_is_left(self, batch: Batch) -> Capacity:
+        left = batch.capacity()
+        left.take_together(batch.requests, self.datacenter, self.new, self.routes)
+        return left
 
 
 def normalize_answer(batch: Batch, answer: Answer) -> Placement:
@@ -87,13 +77,7 @@ def _create_where_needed(batch: Batch, datacenter: Ints) -> Bools:
     requests = batch.requests
     running = profit.cost_per_slot(batch.network, requests, datacenter, {})
     earned = batch.revenue - requests.duration * running
-    rows, positions = np.nonzero(datacenter != NONE)
-    pool = requests.chain[rows, positions] * len(batch.free) + datacenter[rows, positions]
-    order = np.lexsort((earned[rows], pool))
-    rank = np.arange(len(order)) - np.searchsorted(pool[order], pool[order])
-    new = np.zeros(datacenter.shape, np.bool_)
-    new[rows[order], positions[order]] = rank >= batch.idle.ravel()[pool[order]]
-    return new
+    return batch.capacity().new_instances_together(requests, datacenter, turn=earned)
 
 
 def _add_cheapest_routes(batch: Batch, datacenter: Ints, routes: dict[int, Route]) -> None:

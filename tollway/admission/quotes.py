@@ -53,7 +53,7 @@ class Quoter:
         batch = with_spare_capacity(policy.price(ledger.batch(requests, self._settings)), spare)
         cost, datacenter, _ = cheapest_alone(batch)
         # A chain may have counted on a spare instance twice: to run on, and to be released.
-        new = batch.new_instances(datacenter)
+        new = batch.capacity().new_instances_alone(requests, datacenter)
         on_spare = (datacenter != NONE) & ~new & (spare[requests.chain, datacenter] > 0)
         is_there = datacenter[:, :, None] == datacenter[:, None, :]
         is_unsure: Bools = (is_there & on_spare[:, :, None] & new[:, None, :]).any(axis=(1, 2))

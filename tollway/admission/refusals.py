@@ -15,10 +15,11 @@ from typing import Any
 import numpy as np
 
 from tollway.admission.batch import Batch
+from tollway.admission.capacity import Demand
 from tollway.admission.requests import MAX_CHAIN, NONE
 from tollway.admission.solvers.cheapest import Cheapest, cheapest_alone
 from tollway.topology.arrays import Bools, Floats, Ints, Objects
-from tollway.topology.units import UNLIMITED, bandwidth_units, to_megabits
+from tollway.topology.units import UNLIMITED, to_megabits
 
 _Writer = Callable[[Ints], list[str]]
 """Writes the sentences for some rows."""
@@ -56,7 +57,7 @@ class _Explainer:
     def __init__(self, left: Batch, offered: Batch | None) -> None:
         self._batch, self._network, self._requests = left, left.network, left.requests
         self._pays, self._left = left.revenue, cheapest_alone(left)
-        self._offered = offered
+        self._offered, self._capacity = offered, left.capacity()
         self._datacenter_names = np.array(self._network.datacenter_names, object)
 
     def cases(self) -> Iterator[tuple[Bools, str, _Writer]]:
@@ -67,7 +68,7 @@ class _Explainer:
         yield self._left.cost < pays, "below_price", self._below_price
         yield self._any_link.cost < pays, "no_bandwidth", self._no_bandwidth
         pays_when_idle = self._any_instance.cost < pays
-        yield pays_when_idle & self._lacks.any(axis=1), "no_capacity", self._no_capacity
+        yield pays_when_idle & self._shortages[0].any(axis=1), "no_capacity", self._no_capacity
         yield pays_when_idle, "unprofitable", self._new_instances_too_dear
         yield np.isinf(self._any_delay.cost), "unreachable", self._unreachable
         yield np.isinf(self._any_instance.cost), "delay", self._too_slow
@@ -109,27 +110,8 @@ class _Explainer:
         return replace(self._without_limits, requests=replace(requests, **columns))
 
     @cached_property
-    def _new(self) -> Bools:
-        """`[request, position]`, like the next two: for the way of `_any_instance`."""
-        return self._batch.new_instances(self._any_instance.datacenter)
-
-    @cached_property
-    def _free(self) -> Ints:
-        """The capacity that the functions before this one leave in its data centre."""
-        datacenter = self._any_instance.datacenter
-        free, taken = self._batch.free[datacenter], self._new * self._sizes
-        for position in range(1, datacenter.shape[1]):
-            is_there = datacenter[:, :position] == datacenter[:, position, None]
-            free[:, position] -= (taken[:, :position] * is_there).sum(axis=1)
-        return free
-
-    @cached_property
-    def _lacks(self) -> Bools:
-        return self._new & (self._free < self._sizes)
-
-    @property
-    def _sizes(self) -> Ints:
-        return self._network.size[self._requests.chain]
+    def _shortages(self) -> tuple[Bools, Floats]:
+        return self._capacity.shortages_alone(self._requests, self._any_instance.datacenter)
 
     def _at(self, way: Cheapest, rows: Ints) -> Objects:
         datacenter = way.datacenter[rows]
@@ -154,15 +136,14 @@ class _Explainer:
         )
 
     def _no_bandwidth(self, rows: Ints) -> list[str]:
-        network, free, links = self._network, self._batch.arc_free, []
-        needs = bandwidth_units(self._requests.bandwidth[rows])
-        for row, bits in zip(rows.tolist(), needs.tolist(), strict=True):
-            crossings = Counter(network.arcs(self._any_link.route(row)))
-            arc = max(crossings, key=lambda each: crossings[each] * bits - free.item(each))
+        network, links = self._network, []
+        for row in rows.tolist():
+            demand = Demand.arriving(self._requests, row, (), self._any_link.route(row))
+            arc, needed, free = self._capacity.tightest_link(demand)
             links.append(
                 f"{network.switch_names[network.arc_tail[arc]]} to "
                 f"{network.switch_names[network.arc_head[arc]]} has "
-                f"{to_megabits(free.item(arc)):g} of the {to_megabits(crossings[arc] * bits):g}"
+                f"{to_megabits(free):g} of the {to_megabits(needed):g}"
             )
         return _fill(
             "It would earn %.2f at %s, but the link from %s Mbps that it needs there; %s.",
@@ -172,7 +153,8 @@ class _Explainer:
         )
 
     def _no_capacity(self, rows: Ints) -> list[str]:
-        network, place = self._network, (rows, self._lacks[rows].argmax(axis=1))
+        network, (lacks, free) = self._network, self._shortages
+        place = rows, lacks[rows].argmax(axis=1)
         function = self._requests.chain[place]
         return _fill(
             "It would earn %.2f at %s, but %s has no idle %s for it and %s of the %s GHz "
@@ -180,7 +162,7 @@ class _Explainer:
             *self._earns(self._any_instance, rows),
             self._datacenter_names[self._any_instance.datacenter[place]],
             np.array(network.function_names, object)[function],
-            _written("%g", self._free[place] * network.size_unit),
+            _written("%g", free[place]),
             _written("%g", network.size_ghz[function]),
             self._otherwise(self._any_link, rows),
         )
@@ -196,7 +178,8 @@ class _Explainer:
         return clauses
 
     def _new_instances_too_dear(self, rows: Ints) -> list[str]:
-        way, new = self._any_instance, self._new[rows]
+        way = self._any_instance
+        new = self._capacity.new_instances_alone(self._requests, way.datacenter)[rows]
         cost = self._batch.instantiation_cost[self._requests.chain[rows], way.datacenter[rows]]
         what = np.array(["new instances as too few are", "a new instance as none is"], object)
         return _fill(

@@ -11,8 +11,9 @@ import numpy as np
 
 from tollway.admission.availability import Availability
 from tollway.admission.booking import Booking
+from tollway.admission.capacity import Demand
 from tollway.admission.events import RequestChange, Step
-from tollway.admission.ledger import Ledger, arc_load
+from tollway.admission.ledger import Ledger
 from tollway.admission.replanning import Relocation, Replanner
 from tollway.admission.requests import NONE
 from tollway.errors import quoted
@@ -147,19 +148,20 @@ def _in_the_way(
     network, running = before.network, before.running
     if not network.limits_bandwidth or not relocations:
         return []
-    load = before.arc_load - arc_load(network, running[stranded])
-    holding = {row: running[np.array([row])] for row in relocations}
-    old_arcs = {row: set(network.arcs(running.route[row])) for row in relocations}
-    rows = []
-    for row, relocation in relocations.items():
-        if row in holding:
-            load -= arc_load(network, holding.pop(row))
-        load += network.load(relocation.route, running.requests.bandwidth.item(row))
+    left = before.capacity()
+    for booking in running[stranded].bookings(network):
+        left = left.without_route(booking)
+    moving = running[np.fromiter(relocations, np.int64)].bookings(network)
+    holding, rows = dict(zip(relocations, moving, strict=True)), []
+    for row, booking in list(holding.items()):
+        if holding.pop(row, None):
+            left = left.without_route(booking)
+        left.take(Demand.rerouting(booking, relocations[row].route))
         for other in list(holding):
-            if not (over := np.flatnonzero(load > network.arc_capacity).tolist()):
+            if not left.is_overloaded:
                 break
-            if not old_arcs[other].isdisjoint(over):
-                load -= arc_load(network, holding.pop(other))
+            if left.crosses_overload(holding[other]):
+                left = left.without_route(holding.pop(other))
                 rows.append(other)
     return rows
 

@@ -1,6 +1,5 @@
 """New data centres and a new route for requests that are already running."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from heapq import heappop, heappush
 from itertools import groupby, islice
@@ -11,14 +10,15 @@ import numpy as np
 from tollway.admission.actions import Release
 from tollway.admission.availability import Availability
 from tollway.admission.booking import Booking
+from tollway.admission.capacity import Demand
 from tollway.admission.events import RequestChange, Step
 from tollway.admission.ledger import Ledger
 from tollway.admission.requests import NONE
 from tollway.admission.running import padded
 from tollway.admission.solvers.routed.paths import find_route
-from tollway.topology.arrays import Floats, Ints
+from tollway.topology.arrays import Floats
 from tollway.topology.network import Route
-from tollway.topology.units import bandwidth_units, exceeds_delay
+from tollway.topology.units import exceeds_delay
 
 # A repair must not keep all others waiting, so the search for one request gives up after these.
 _MOST_PLACEMENTS_ROUTED = 200
@@ -53,8 +53,7 @@ class Replanner:
 
     def __init__(self, ledger: Ledger, availability: Availability) -> None:
         self._network, self._slot, self._availability = ledger.network, ledger.slot, availability
-        self._idle, self._free = ledger.idle.copy(), ledger.free.copy()
-        self._arc_free = ledger.arc_free
+        self._left = ledger.capacity()
         self._released = np.zeros_like(ledger.idle)
         self._distances: dict[str, tuple[bytes, Floats, Floats]] = {}
 
@@ -69,11 +68,12 @@ class Replanner:
         """The cheapest route through these data centres, if they work and everything fits."""
         if NONE in datacenters or self._availability.failed[booking.functions, datacenters].any():
             return None
-        new = self.new_instances(booking, datacenters)
-        if new is None:
+        demand = Demand.moving(booking, datacenters)
+        if not self._left.fits(demand, releasing=True):
             return None
-        route = find_route(self._network, self._arc_free_for(booking), booking, datacenters)
-        return Relocation(tuple(datacenters), new, route) if route else None
+        if not (route := find_route(self._left.without_route(booking), booking, datacenters)):
+            return None
+        return Relocation(tuple(datacenters), self._left.new_instances(demand), route)
 
     def search(self, booking: Booking) -> Relocation | None:
         """The cheapest data centres and route for a request's whole chain.
@@ -94,61 +94,21 @@ class Replanner:
         placements = islice(self._placements(booking), _MOST_PLACEMENTS_ROUTED)
         return next(filter(None, (self.through(booking, each) for each in placements)), None)
 
-    def new_instances(
-        self, booking: Booking, datacenters: Sequence[int]
-    ) -> tuple[bool, ...] | None:
-        """Which of the first functions need a new instance there. None if these do not fit.
-
-        Idle instances of other functions count as free capacity, and are released if need be.
-        """
-        size, new = self._network.size, []
-        arriving: Counter[tuple[int, int]] = Counter()
-        needed: Counter[int] = Counter()
-        stops = zip(booking.functions, booking.datacenters, datacenters, strict=False)
-        for function, origin, target in stops:
-            if origin != target:
-                arriving[function, target] += 1
-                needed[target] += size.item(function)
-            new.append(
-                origin != target and arriving[function, target] > self._idle[function, target]
-            )
-        for target, amount in needed.items():
-            if amount > self._free[target] + size @ self._idle[:, target]:
-                return None
-        return tuple(map(bool, new))
-
     def fits(self, booking: Booking, bandwidth: float) -> bool:
         """Whether the request's present route can carry another bandwidth."""
-        return bool(
-            (
-                self._arc_free_for(booking) >= self._network.load(booking.route or (), bandwidth)
-            ).all()
-        )
+        wider = Demand.rerouting(booking._replace(bandwidth=bandwidth), booking.route or ())
+        return self._left.without_route(booking).fits(wider)
 
     def give_up_route(self, booking: Booking) -> Booking:
-        self._arc_free = self._arc_free_for(booking)
+        self._left = self._left.without_route(booking)
         return booking._replace(route=None)
 
     def take(self, booking: Booking, relocation: Relocation) -> None:
         """Set aside what a relocation needs. Its old instances are free only once it is booked."""
-        size = self._network.size
-        stops = zip(booking.functions, booking.datacenters, *relocation[:2], strict=True)
-        for function, origin, target, is_new in stops:
-            if is_new:
-                self._free[target] -= size[function]
-            elif origin != target:
-                self._idle[function, target] -= 1
-        for target in np.flatnonzero(self._free < 0).tolist():
-            for function in np.argsort(-self._idle[:, target], kind="stable").tolist():
-                lacking = max(-(self._free[target] // size[function]), 0)
-                count = min(lacking, self._idle[function, target])
-                self._idle[function, target] -= count
-                self._released[function, target] += count
-                self._free[target] += count * size[function]
-        if self._network.limits_bandwidth:
-            self._arc_free = self._arc_free_for(booking) - self._network.load(
-                relocation.route, booking.bandwidth
-            )
+        self._left = self._left.without_route(booking)
+        self._left.take(Demand.moving(booking, relocation.datacenters, relocation.route))
+        if any(relocation.new):
+            self._released += self._left.make_room()
 
     def book(self, step: Step, relocations: Mapping[int, Relocation]) -> None:
         """Book all that was taken, by row."""
@@ -172,11 +132,6 @@ class Replanner:
                 else RequestChange("reroute", after)
             )
 
-    def _arc_free_for(self, booking: Booking) -> Ints:
-        if not booking.route or not self._network.limits_bandwidth:
-            return self._arc_free
-        return self._arc_free + self._network.load(booking.route, booking.bandwidth)
-
     def _placements(self, booking: Booking) -> Iterator[tuple[int, ...]]:
         network, stop = self._network, self._stop_costs(booking)
         if np.isinf(stop).all(axis=1).any():
@@ -198,7 +153,7 @@ class Replanner:
             if not frontier:
                 return
             _, _, prefix, spent, waited = heappop(frontier)
-            if self.new_instances(booking, prefix) is None:
+            if not self._left.fits(Demand.moving(booking, prefix), releasing=True):
                 continue
             if (position := len(prefix)) == len(stop):
                 yield prefix
@@ -216,24 +171,24 @@ class Replanner:
     def _stop_costs(self, booking: Booking) -> Floats:
         """`[position, datacenter]`: what running there costs; infinite where it cannot."""
         network, intact, slots = self._network, self._network.intact, booking.end - self._slot
-        stop = np.full((len(booking.functions), len(self._free)), np.inf)
-        available = self._free + network.size @ self._idle
+        stop = np.full((len(booking.functions), len(network.datacenter_names)), np.inf)
+        has_room = self._left.can_create(releasing=True)
         for position, function in enumerate(booking.functions):
             origin = booking.datacenters[position]
             if self._availability.can_move(function, origin):
                 cost = slots * network.processing_cost[function]
-                cost += network.instantiation_cost[function] * (self._idle[function] == 0)
+                cost += network.instantiation_cost[function] * (self._left.idle[function] == 0)
                 if origin != NONE:
                     distance = np.nan_to_num(intact.transfer_cost[origin], posinf=0.0)
                     cost += network.scenario.prices.migration * booking.bandwidth * distance
-                stop[position] = np.where(network.size[function] <= available, cost, np.inf)
+                stop[position] = np.where(has_room[function], cost, np.inf)
             if origin != NONE and not self._availability.failed[function, origin]:
                 stop[position, origin] = slots * intact.processing_cost[function, origin]
         return stop
 
     def _legs(self, booking: Booking, measure: str, arc_weight: Floats, own_link: Floats) -> _Legs:
         network, homes = self._network, self._network.datacenter_switch
-        is_wide_enough = self._arc_free_for(booking) >= bandwidth_units(np.array(booking.bandwidth))
+        is_wide_enough = self._left.without_route(booking).can_carry(booking.bandwidth)
         known = self._distances.get(measure)
         if known is None or known[0] != is_wide_enough.tobytes():
             weight = np.where(is_wide_enough, arc_weight, np.inf)

@@ -23,6 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tollway.admission.capacity import Capacity
 from tollway.admission.compiled import compiled
 from tollway.admission.profit import revenue
 from tollway.admission.requests import NONE, Requests
@@ -106,7 +107,7 @@ class _Dual:
         self._parameters, self._size = parameters, network.size_ghz
         self._capacity = np.array([each.capacity for each in network.scenario.datacenters])
         self._creation, self.preinstalled = network.instantiation_cost, network.preinstalled
-        fits = network.size[:, None] <= network.capacity
+        fits = Capacity.whole(network).can_create()
         processing = np.where(fits | (self.preinstalled > 0), network.processing_cost, np.inf)
         self._costs = _Costs(network.access_cost, network.transfer_cost, processing)
 

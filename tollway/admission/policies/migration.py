@@ -7,12 +7,12 @@ import numpy as np
 from tollway.admission import profit
 from tollway.admission.actions import Migrate
 from tollway.admission.batch import Bins, Packing
+from tollway.admission.capacity import Demand
 from tollway.admission.ledger import Ledger
 from tollway.admission.requests import NONE
 from tollway.admission.solvers.routed.paths import find_route
 from tollway.topology.arrays import Floats, Ints
 from tollway.topology.network import Route
-from tollway.topology.units import bandwidth_units
 
 _ROUNDING = 1e-9
 
@@ -86,16 +86,15 @@ def _within_limits(ledger: Ledger, moves: Migrate, margin: Floats) -> Migrate:
     """Route the moves that links or delays constrain; drop those whose detour eats the gain."""
     network = ledger.network
     limited = np.isfinite(ledger.running.requests.max_delay[moves.row]) | network.limits_bandwidth
-    keep, arc_free = ~limited, ledger.arc_free
+    keep, left = ~limited, ledger.capacity()
     routes: dict[int, Route] = {}
     bookings = ledger.running[moves.row[limited]].bookings(network)
     for index, booking in zip(np.flatnonzero(limited).tolist(), bookings, strict=True):
         assert booking.route is not None
         datacenters = list(booking.datacenters)
         datacenters[moves.position[index]] = moves.datacenter.item(index)
-        bits, available = bandwidth_units(np.array(booking.bandwidth)), arc_free.copy()
-        np.add.at(available, network.arcs(booking.route), bits)
-        route = find_route(network, available, booking, datacenters)
+        available = left.without_route(booking)
+        route = find_route(available, booking, datacenters)
         if route is None:
             continue
         detours = [
@@ -108,8 +107,8 @@ def _within_limits(ledger: Ledger, moves: Migrate, margin: Floats) -> Migrate:
         if margin[index] > (booking.end - ledger.slot) * booking.bandwidth * (
             detours[0] - detours[1]
         ):
-            np.subtract.at(available, network.arcs(route), bits)
-            keep[index], routes[index], arc_free = True, route, available
+            available.take(Demand.rerouting(booking, route))
+            keep[index], routes[index], left = True, route, available
     renumbered = np.cumsum(keep) - 1
     return Migrate(
         moves.row[keep],

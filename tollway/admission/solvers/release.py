@@ -1,7 +1,5 @@
 """Which idle instances must go, so that a batch can use their capacity."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from tollway.admission.batch import Batch
@@ -18,41 +16,29 @@ def instances_to_release(batch: Batch, spare: Ints) -> Ints:
 
     Both tables are `[function, datacenter]`. A lone request gets its cheapest way if that pays.
     """
-    size, chain = batch.network.size, batch.requests.chain
-    is_tight = batch.free < size[chain[chain != NONE]].sum(dtype=np.float64)
-    if not spare[:, is_tight].any():
+    if not spare[:, batch.capacity().could_run_short(batch.requests)].any():
         return np.zeros_like(spare)
     while True:
-        enlarged = with_spare_capacity(batch, spare)
-        left = _try(enlarged).what_is_left(enlarged)
-        lacking, unused = size @ spare - left.free, np.minimum(spare, left.idle)
-        is_short = size @ unused < lacking
-        if len(chain) > 1 or not is_short.any():
-            return _fewest_that_free(unused, size, lacking)
-        spare = np.where(is_short, unused, spare)  # a chain cannot both use one and release it
+        left = _try(with_spare_capacity(batch, spare)).what_is_left(batch)
+        released = left.make_room(spare)
+        if len(batch.requests) > 1 or not left.overfull.any():
+            return released
+        spare = np.where(left.overfull, released, spare)  # a chain cannot use one and release it
 
 
 def with_spare_capacity(batch: Batch, spare: Ints) -> Batch:
-    return replace(batch, free=batch.free + batch.network.size @ spare)
+    capacity = batch.capacity()
+    capacity.count_as_free(spare)
+    return batch.within(capacity)
 
 
 def _try(batch: Batch) -> Placement:
     if len(batch.requests) == 1:
         cheapest = cheapest_alone(batch)
         datacenter = np.where(cheapest.cost < batch.revenue, cheapest.datacenter, NONE)
-        return Placement(datacenter, batch.new_instances(datacenter), {})
+        new = batch.capacity().new_instances_alone(batch.requests, datacenter)
+        return Placement(datacenter, new, {})
     if batch.needs_routing:
         return normalize_answer(batch, auction(batch))
     datacenter, new = pack_by_auction(batch.unconstrained_bins())
     return Placement(datacenter[:, None], new[:, None], {})
-
-
-def _fewest_that_free(idle: Ints, size: Ints, lacking: Ints) -> Ints:
-    """In each data centre, the function with the most of `idle` gives first."""
-    released = np.zeros_like(idle)
-    for datacenter in np.flatnonzero(lacking > 0):
-        for function in np.argsort(-idle[:, datacenter], kind="stable"):
-            needed = max(-(-lacking[datacenter] // size[function]), 0)
-            released[function, datacenter] = min(needed, idle[function, datacenter])
-            lacking[datacenter] -= released[function, datacenter] * size[function]
-    return released

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from tests.admission.solvers.routed.cases import draw_case, is_fast_enough, link_graph, links_hold
 from tollway.admission.booking import Booking
+from tollway.admission.capacity import Capacity
 from tollway.admission.solvers.routed.paths import find_route
 from tollway.topology.network import Network
 
@@ -31,7 +32,7 @@ def test_the_route_is_the_cheapest_that_fits(seed, sites):
     ends = (network.switch_index[record[end]] for end in ("source", "destination"))
     max_delay = math.inf if record["max_delay"] is None else record["max_delay"]
     booking = Booking("r", *ends, (), (), None, record["bandwidth"], max_delay, 1)
-    found = find_route(network, network.arc_capacity, booking, sites)
+    found = find_route(Capacity.whole(network), booking, sites)
     if costs:
         assert costs[found] == pytest.approx(min(costs.values()))
     else:

@@ -64,4 +64,5 @@ def _route_alone(batch: Batch, parameters: ColumnGenerationParameters) -> Answer
     found = pricing.find(np.zeros(1, np.int64), revenue * (1 - 1e-12), model.supply)
     embeddings = dict(enumerate(model.embeddings(found.columns)))
     answer = as_answer(embeddings, batch.requests.chain.shape, revenue - found.lower_bound.item())
-    return replace(answer, new=batch.new_instances(np.asarray(answer.datacenter)))
+    new = batch.capacity().new_instances_alone(batch.requests, np.asarray(answer.datacenter))
+    return replace(answer, new=new)
