@@ -173,6 +173,43 @@ def test_an_upgrade_that_fails_leaves_format_version_1(state, version_1, harm, s
     assert not list(state.parent.glob("*backup"))
 
 
+@pytest.fixture
+def version_2(state):
+    sql((FIXTURES / "state-v2.sql").read_text(encoding="utf-8"))(state)
+    expected = json.loads((FIXTURES / "state-v2.json").read_text(encoding="utf-8"))
+    return Scenario.model_validate(expected["scenario"]), expected
+
+
+def test_a_file_of_format_version_2_opens_whole_and_is_backed_up(state, version_2):
+    (scenario, expected), original = version_2, dump(state)
+    for _ in range(2):
+        with serving(scenario, dataplane := FakeDataplane(), state) as api:
+            parts = [expected["state"], {"requests": expected["requests"]}, expected["history"]]
+            assert contains(api.everything(), [*parts, expected["events"]])
+            ended = [each for each in api.read("usage") if each["end"]]
+            assert contains(ended, expected["usage"])
+            assert dataplane.allocations["moved"] == "1 1 3 4 5 6"
+    (backup,) = state.parent.glob("*.v2-backup")
+    assert (dump(backup), dump(state)[1]) == (original, (3,))
+
+
+@pytest.mark.parametrize(
+    "harm",
+    [
+        "UPDATE flows SET flow = replace(flow, 's3', 's2')",
+        "DELETE FROM facts WHERE name = 'progress'",
+        "UPDATE allocations SET allocation = '2 1 many'",
+    ],
+)
+def test_an_upgrade_that_fails_leaves_format_version_2(state, version_2, harm):
+    sql(harm)(state)
+    before = dump(state)
+    with pytest.raises(InputError, match="damaged"), serving(version_2[0], state=state):
+        pass
+    assert dump(state) == before
+    assert not list(state.parent.glob("*backup"))
+
+
 class Learner(Policy):
     def observe(self, ledger):
         self.memory.setdefault("large", np.arange(1000))
@@ -246,7 +283,7 @@ def good_file(tmp_path_factory):
         (sql("UPDATE idle SET count = count + 1"), "damaged"),
         (sql("DELETE FROM facts WHERE name = 'progress'"), "damaged"),
         (sql("DROP TABLE events"), "damaged"),
-        (sql("PRAGMA user_version = 3"), "format version 3"),
+        (sql("PRAGMA user_version = 4"), "format version 4"),
         (sql("PRAGMA application_id = 0"), "another program"),
     ],
 )

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tollway.errors import InputError, TollwayError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 APPLICATION_ID = int.from_bytes(b"Toll")
 
 _MAGIC = b"SQLite format 3\0"
@@ -14,10 +14,12 @@ _CHECKED_WHOLE_UP_TO = 32 * 2**20
 _LIVE_TABLES = {
     1: ("facts", "arrays", "flows", "notes"),
     2: ("facts", "arrays", "flows", "allocations", "idle"),
+    3: ("facts", "arrays", "flows", "allocations", "idle"),
 }
 _HISTORY_TABLES = {
     1: ("requests", "events", "profits"),
     2: ("requests", "events", "profits", "usage"),
+    3: ("requests", "events", "profits", "usage", "counts"),
 }
 _TABLES = {
     "facts": "(name TEXT PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL)",
@@ -36,8 +38,14 @@ _TABLES = {
         time TEXT, customer TEXT
     )""",
     "usage": "(number INTEGER PRIMARY KEY, time TEXT, figures TEXT NOT NULL)",
+    "counts": "(id TEXT PRIMARY KEY, totals TEXT NOT NULL, meters TEXT) WITHOUT ROWID",
     "events": "(last INTEGER PRIMARY KEY, lines TEXT NOT NULL)",
     "profits": "(slot INTEGER PRIMARY KEY, profit REAL NOT NULL)",
+}
+_INDEXES = {
+    "customers": "requests (customer) WHERE customer IS NOT NULL",
+    "interrupted": "flows (state) WHERE state = 'interrupted'",
+    "counting": "counts (id) WHERE meters IS NOT NULL",
 }
 
 
@@ -45,8 +53,8 @@ def create_tables(connection: sqlite3.Connection) -> None:
     """Those that are missing, inside the caller's transaction."""
     for name, columns in _TABLES.items():
         connection.execute(f"CREATE TABLE IF NOT EXISTS {name} {columns}")
-    connection.execute("CREATE INDEX customers ON requests (customer) WHERE customer IS NOT NULL")
-    connection.execute("CREATE INDEX interrupted ON flows (state) WHERE state = 'interrupted'")
+    for name, rows in _INDEXES.items():
+        connection.execute(f"CREATE INDEX IF NOT EXISTS {name} ON {rows}")
     connection.execute(f"PRAGMA application_id={APPLICATION_ID}")
     connection.execute(f"PRAGMA user_version={FORMAT_VERSION}")
 

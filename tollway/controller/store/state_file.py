@@ -11,6 +11,7 @@ from tollway.controller.store import database
 from tollway.controller.store.migration import migrate_version_1
 from tollway.controller.store.reader import StateReader
 from tollway.controller.store.recovery import StoredState, checked_reader, read_stored
+from tollway.controller.store.upgrade import upgrade_version_2
 from tollway.controller.store.writer import StateWriter, Update
 from tollway.topology.inventory import complete
 
@@ -30,6 +31,8 @@ class StateFile:
                 _create(path, engine)
             elif version == 1:
                 migrate_version_1(path, engine.ledger.network.scenario)
+            elif version == 2:
+                upgrade_version_2(path)
             with checked_reader(path) as reader:
                 stored = read_stored(reader, engine.policy_name)
             writer = StateWriter(database.open_writer(path), stored.snapshot)

@@ -1,0 +1,69 @@
+"""Upgrading a state file of an earlier format: a copy first, and then one transaction."""
+
+import logging
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from itertools import count
+from pathlib import Path
+
+from tollway.controller.store import database
+from tollway.controller.store.encoding import to_json
+from tollway.controller.store.recovery import read_stored
+from tollway.controller.store.writer import StateWriter
+from tollway.errors import TollwayError
+
+log = logging.getLogger(__name__)
+
+
+def upgrade_version_2(path: Path) -> None:
+    with upgrading(path, 2) as (_, connection):
+        database.create_tables(connection)
+        _move_counts_out_of_allocations(connection)
+        query = "SELECT json_extract(value, '$.policy') FROM facts WHERE name = 'progress'"
+        (policy,) = connection.execute(query).fetchone()
+        read_stored(connection, policy)  # A damaged file must stay as it is.
+
+
+def _move_counts_out_of_allocations(connection: sqlite3.Connection) -> None:
+    """`2 NUMBER COUNT COUNT COUNT COUNT LABEL…` had what earlier meters had let through."""
+    query = "SELECT * FROM allocations WHERE allocation LIKE '2 %'"
+    for name, allocation in connection.execute(query).fetchall():
+        _, number, *rest = allocation.split()
+        totals = [*map(int, rest[:4]), *[None] * 4]
+        connection.execute("INSERT INTO counts VALUES (?, ?, '[]')", [name, to_json(totals)])
+        shorter = " ".join(["1", number, *rest[4:]])
+        connection.execute("REPLACE INTO allocations VALUES (?, ?)", [name, shorter])
+
+
+@contextmanager
+def upgrading(path: Path, version: int) -> Iterator[tuple[StateWriter, sqlite3.Connection]]:
+    """Whatever cannot be decoded inside the block means a damaged file, which stays as it is."""
+    backup = _back_up(path, version)
+    try:
+        with (
+            closing(StateWriter(database.open_writer(path), None)) as writer,
+            writer.transaction() as connection,
+        ):
+            yield writer, connection
+    except (ValueError, LookupError, TypeError) as error:
+        backup.unlink()
+        raise database.damaged(path, error) from None
+    message = "%s now has format version %d; the earlier file is kept as %s"
+    log.warning(message, path, database.FORMAT_VERSION, backup)
+
+
+def _back_up(path: Path, version: int) -> Path:
+    names = (f"{path.name}.v{version}-backup{f'-{each}' if each else ''}" for each in count())
+    backup = next(each for each in map(path.with_name, names) if not each.exists())
+    try:
+        backup.touch(path.stat().st_mode & 0o777)
+        with (
+            closing(database.open_reader(path)) as source,
+            closing(sqlite3.connect(backup)) as copy,
+        ):
+            source.backup(copy)
+    except (sqlite3.Error, OSError) as error:
+        backup.unlink(missing_ok=True)
+        raise TollwayError(f"{backup}: cannot keep a copy before the upgrade: {error}") from None
+    return backup
