@@ -16,7 +16,7 @@ from tests.controller.running import EXAMPLE, Controller, example_with, request,
 from tests.support import run_tollway
 from tests.testbed.support import free_port, function_traffic, wait_until
 from tollway.controller.openflow.dataplane import OpenFlowDataplane
-from tollway.controller.openflow.drainer import DRAIN_SECONDS
+from tollway.controller.openflow.scheduler import IN_FLIGHT_SECONDS
 from tollway.testbed.delivery import send_traffic
 from tollway.testbed.probes import UdpStream, ping
 
@@ -70,7 +70,7 @@ def settled_tables(bed):
     before = None
     while (now := tables(bed)) != before:
         before = now
-        time.sleep(4 * DRAIN_SECONDS)
+        time.sleep(4 * IN_FLIGHT_SECONDS)
     return now
 
 

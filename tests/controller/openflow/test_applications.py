@@ -141,13 +141,13 @@ def test_ofctl_rest_works_beside_us_and_its_entries_are_left_alone():
             api.post("/flowentry/add", json={"dpid": 1, "table_id": 254})  # This one is refused.
             wait_until(lambda: len(api.get("/flow/1").json().get("1", [])) == len(ours) + 1)
             with_theirs = bed.flows("s1")
-            assert watch.network.status("s1").ready
+            assert watch.peers.status("s1").ready
             bed.ofctl("add-flow", "s1", f"cookie={codec.COOKIE},priority=6,actions=drop")
             watch.restart()
             watch.wait_until_healthy()
             assert bed.flows("s1") == with_theirs
             assert "group_id=3" in bed.ofctl("dump-groups", "s1")
-            assert list(watch.network.differences()) == []
+            assert list(watch.reconciler.differences()) == []
 
             watch.options = {}
             watch.restart()

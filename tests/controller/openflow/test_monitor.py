@@ -12,7 +12,7 @@ from tests.controller.openflow.watch import Watch
 from tests.support import TOLLWAY, make_scenario
 from tests.testbed.support import wait_until
 from tollway.controller.dataplane import DataplaneError
-from tollway.controller.openflow import network
+from tollway.controller.openflow import reconciler
 from tollway.controller.openflow.monitoring import cabling
 from tollway.controller.openflow.monitoring.cabling import AgentHost
 from tollway.controller.openflow.protocol import codec, ethernet
@@ -117,7 +117,7 @@ def send_arp(host, operation, mac, sender, target, count=1):
 
 
 def test_features_are_asked_and_every_entry_reads_back_as_it_was_sent(watch, bed):
-    features = watch.network.features("west")
+    features = watch.peers.switch("west").features
     assert features._replace(meters=0) == Features(0, True, True, True) and features.meters > 1000
     group = codec.group(
         codec.OWN_IDS[0],
@@ -136,7 +136,7 @@ def test_features_are_asked_and_every_entry_reads_back_as_it_was_sent(watch, bed
     bed.ofctl("del-flows", "west")
     watch.restart()
     watch.wait_until_healthy()
-    assert list(watch.network.differences()) == []
+    assert list(watch.reconciler.differences()) == []
     assert all("cookie=0x546f6c6c77617900" in flow for flow in bed.flows("west"))
     watch.intended.clear()
     watch.restart()
@@ -246,7 +246,7 @@ def test_wrong_cabling_is_named_with_what_was_expected_and_found(watch, caplog):
 
 
 def test_the_agents_ports_are_compared(watch):
-    name, tell = ("dc1", "plain"), watch.network.set_agent_hosts
+    name, tell = ("dc1", "plain"), watch.peers.set_agent_hosts
     tell({name: AgentHost(0xA1, 26)})
     cause = "expected on port 25 of 'west', but the agent has it on port 26 of 'west'"
     wait_until(lambda: watch.health == Health(functions={name: cause}))
@@ -266,20 +266,20 @@ def test_a_switch_is_unknown_until_an_edit_adds_it(watch, bed):
     watch.scenario = NETWORK
     wait_until(lambda: ("east", "west") in watch.health.links)
     assert watch.health.links["east", "west"].endswith("found port 31 of the unknown switch 0xb2")
-    assert [each.dpid for each in watch.network.unknown_switches()] == [0xB2]
+    assert [each.dpid for each in watch.peers.unknown_switches()] == [0xB2]
     watch.edit(NETWORK)
     watch.wait_until_healthy()
-    assert watch.network.unknown_switches() == list(watch.network.differences()) == []
+    assert watch.peers.unknown_switches() == list(watch.reconciler.differences()) == []
 
 
 def test_a_switch_that_an_edit_removes_is_emptied(watch, bed, monkeypatch):
     def remove_north(data):
         data["switches"], data["links"] = data["switches"][:2], data["links"][:1]
 
-    monkeypatch.setattr(network, "REMOVAL_SECONDS", 0.2)
+    monkeypatch.setattr(reconciler, "REMOVAL_SECONDS", 0.2)
     watch.edit(make_network(remove_north))
     wait_until(lambda: bed.flows("north") == [])
-    assert [each.dpid for each in watch.network.unknown_switches()] == [1 << 60]
+    assert [each.dpid for each in watch.peers.unknown_switches()] == [1 << 60]
     assert watch.reports == [Health()]
 
 
@@ -360,7 +360,7 @@ def test_a_dead_switch_is_told_apart_from_a_disconnected_one(watch, bed):
 def test_a_stall_of_the_switches_or_of_the_controller_is_no_failure(watch, bed):
     with bed.frozen():
         time.sleep(1)
-    watch.network._server.call_soon(lambda: time.sleep(1.5))
+    watch.peers.server.call_soon(lambda: time.sleep(1.5))
     time.sleep(2)
     assert watch.reports == [Health()]
 
@@ -392,11 +392,11 @@ def test_an_overloaded_link_is_measured_and_is_no_failure(watch, bed):
     def measured():
         for _ in range(50):
             watch.network.packet_out("west", codec.output(47), frame)
-        return watch.network.link_loads().get(("east", "west"), (0, 0))[1] > 0.8
+        return watch.peers.link_loads().get(("east", "west"), (0, 0))[1] > 0.8
 
     try:
         wait_until(measured)
-        load = watch.network.link_loads()["east", "west"]
+        load = watch.peers.link_loads()["east", "west"]
         assert load.forward < 0.2 and load.backward < 1.5
         assert watch.reports == [Health()]
     finally:

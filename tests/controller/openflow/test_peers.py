@@ -84,7 +84,7 @@ def test_the_threads_are_named_and_do_not_grow_with_the_switches(start_rig):
     switches += [ScriptedSwitch(socket.create_connection(rig.address), n) for n in range(3, 23)]
     wait_until(lambda: len(rig.fabric.unknown_switches()) == 20)
     names = sorted(each.name for each in set(threading.enumerate()) - earlier - set(switches))
-    assert len(names) <= 4 and {"openflow", "reconciler"} < set(names)
+    assert len(names) <= 3 and {"openflow", "reconciler"} <= set(names)
     assert not any(name.startswith("Thread") for name in names)
 
 

@@ -1,4 +1,4 @@
-"""The order of one change on real switches: make, copy, activate, drain, break."""
+"""The order of one change on real switches: make, copy, activate, wait, break."""
 
 import math
 import threading
@@ -16,15 +16,16 @@ from tollway.controller.dataplane import (
     Traffic,
 )
 from tollway.controller.functions import Confirmation, Instance
-from tollway.controller.openflow.drainer import PathDrainer
 from tollway.controller.openflow.instances import Instances
 from tollway.controller.openflow.monitoring.traffic import TrafficCounts
 from tollway.controller.openflow.network import SwitchNetwork
+from tollway.controller.openflow.reconciler import Reconciler
 from tollway.controller.openflow.rules.allocations import NO_TRAFFIC, Allocation
 from tollway.controller.openflow.rules.desired_state import DesiredState
 from tollway.controller.openflow.rules.icmp_errors import IcmpErrorRelay
 from tollway.controller.openflow.rules.pipeline import Place
 from tollway.controller.openflow.rules.request_rules import CompiledIntent
+from tollway.controller.openflow.scheduler import Scheduler
 from tollway.topology.health import Health
 from tollway.topology.inventory import Inventory
 
@@ -37,7 +38,8 @@ class Forwarding:
     state: DesiredState
     switches: SwitchNetwork
     instances: Instances
-    drainer: PathDrainer
+    reconciler: Reconciler
+    scheduler: Scheduler
     traffic: TrafficCounts
     icmp_errors: IcmpErrorRelay = field(default_factory=IcmpErrorRelay)
     health: Health = field(default_factory=Health)
@@ -58,16 +60,16 @@ class Forwarding:
         health = self.health
         if health is not self.state.health:
             self.state.health = health
-            self.release_after_drain(self.state.renew_network_rules())
+            self.release_later(self.state.renew_network_rules())
             self.send()
 
-    def release_after_drain(self, places: Sequence[Place]) -> None:
+    def release_later(self, places: Sequence[Place]) -> None:
         def release() -> None:
             self.state.tables.release(places)
             self.send()
 
         if places:
-            self.drainer.after_drain(lambda: True, release)
+            self.scheduler.after_last_packet(release)
 
     def free_numbers(self) -> None:
         for switches in list(filter(self.are_ready, self.unconfirmed_numbers)):
@@ -76,19 +78,19 @@ class Forwarding:
 
 
 class OpenFlowChange:
-    """A `PendingChange`. Making one prepares it."""
+    """A `PendingChange`, once `prepare` has returned."""
 
-    def __init__(
-        self,
-        forwarding: Forwarding,
-        changes: Changes,
-        counts: InstanceCounts,
-        inventory: Inventory | None,
-    ) -> None:
+    def __init__(self, forwarding: Forwarding) -> None:
         self._forwarding = forwarding
         self._needs: dict[str, set[str]] = {}
         """By request, the switches that must confirm."""
         self._created: list[Instance] = []
+
+    def prepare(
+        self, changes: Changes, counts: InstanceCounts, inventory: Inventory | None
+    ) -> None:
+        """Waits for the switches and the function hosts."""
+        forwarding = self._forwarding
         self._has_inventory = inventory is not None
         with forwarding.lock:
             forwarding.follow_health()
@@ -96,7 +98,7 @@ class OpenFlowChange:
             self._earlier_counts, self._counts = dict(forwarding.instances.counts), counts
             self._transition = forwarding.state.begin(inventory)
             if inventory:
-                forwarding.switches.set_inventory(inventory)
+                forwarding.reconciler.set_inventory(inventory)
                 forwarding.instances.set_inventory(inventory)
                 forwarding.send()
         try:
@@ -182,7 +184,7 @@ class OpenFlowChange:
             forwarding.state.undo(self._transition)
             confirmations = forwarding.send()
             if self._has_inventory:
-                forwarding.switches.set_inventory(forwarding.state.inventory)
+                forwarding.reconciler.set_inventory(forwarding.state.inventory)
                 forwarding.instances.set_inventory(forwarding.state.inventory)
         _wait_leniently(confirmations)
 
@@ -194,13 +196,13 @@ class OpenFlowChange:
             removed, network_places = forwarding.state.activate(transition)
             forwarding.icmp_errors.update(transition.old.values(), transition.new.values())
             confirmations = forwarding.send()
-            forwarding.release_after_drain(network_places)
-            self._retire_after_drain()
-            self._purge_after_drain(removed)
+            forwarding.release_later(network_places)
+            self._retire_later()
+            self._purge_later(removed)
         _wait_leniently(confirmations)
         traffic.forget(self.final_counts)
 
-    def _retire_after_drain(self) -> None:
+    def _retire_later(self) -> None:
         """Each old path stays until the switches that led into it have turned, and it is empty."""
         forwarding = self._forwarding
         groups = defaultdict(list)
@@ -211,12 +213,13 @@ class OpenFlowChange:
             groups[tenths, frozenset(() if is_certain else turning)].append((old, new))
         for (tenths, _), pairs in groups.items():
             switches = set().union(*(_turning_switches(*pair) for pair in pairs))
-            forwarding.drainer.after_drain(
-                partial(forwarding.are_ready, switches), partial(self._retire, pairs), tenths / 10
+            has_turned = partial(forwarding.switches.are_ready_or_dead, switches)
+            forwarding.scheduler.after_last_packet(
+                partial(self._retire, pairs), has_turned, tenths / 10
             )
         for each in self._transition.new.values():
-            longest = max(forwarding.drainer.longest_travel_seconds, each.travel_seconds)
-            forwarding.drainer.longest_travel_seconds = longest
+            longest = max(forwarding.scheduler.longest_travel_seconds, each.travel_seconds)
+            forwarding.scheduler.longest_travel_seconds = longest
 
     def _retire(self, pairs: Sequence[tuple[CompiledIntent, CompiledIntent]]) -> None:
         forwarding = self._forwarding
@@ -226,7 +229,7 @@ class OpenFlowChange:
         forwarding.instances.move(_moves(pair for pair in pairs if pair[0] in retired))
         forwarding.instances.release(_instances(old for old, _ in pairs if old in retired))
 
-    def _purge_after_drain(self, removed: Sequence[CompiledIntent]) -> None:
+    def _purge_later(self, removed: Sequence[CompiledIntent]) -> None:
         """Delete what the functions hold for ended requests. Only then may their numbers rest."""
         forwarding, ended = self._forwarding, self._transition.ended
 
@@ -238,7 +241,7 @@ class OpenFlowChange:
             forwarding.free_numbers()
 
         if removed:
-            forwarding.drainer.after_drain(lambda: True, purge, travel_seconds=0)
+            forwarding.scheduler.after_last_packet(purge, travel_seconds=0)
 
 
 def _needed_switches(old: Intent | None, new: Intent) -> set[str]:

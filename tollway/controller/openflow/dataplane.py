@@ -17,20 +17,22 @@ from tollway.controller.dataplane import (
     UnknownSwitch,
 )
 from tollway.controller.openflow.change import Forwarding, OpenFlowChange
-from tollway.controller.openflow.drainer import PathDrainer
 from tollway.controller.openflow.driver import AgentDriver
 from tollway.controller.openflow.instances import Instances
 from tollway.controller.openflow.monitoring.trace import trace
 from tollway.controller.openflow.monitoring.traffic import TrafficCounts
 from tollway.controller.openflow.network import SwitchNetwork
-from tollway.controller.openflow.protocol.queries import Features
+from tollway.controller.openflow.peers import NetworkPeers
+from tollway.controller.openflow.reconciler import Reconciler
 from tollway.controller.openflow.rules.allocations import Allocation
 from tollway.controller.openflow.rules.desired_state import DesiredState
-from tollway.controller.openflow.transport.applications import OtherApps
+from tollway.controller.openflow.scheduler import Scheduler
+from tollway.controller.openflow.transport.applications import Applications, HostManager, OtherApps
+from tollway.controller.openflow.transport.server import OpenFlowServer
 from tollway.controller.openflow.transport.session import Session
 from tollway.controller.openflow.transport.tls import Tls
 from tollway.topology.health import AttachmentName, Health, LinkName
-from tollway.topology.inventory import Endpoint, Inventory
+from tollway.topology.inventory import Inventory
 from tollway.topology.scenario import Scenario
 
 DEFAULT_ADDRESS = ("127.0.0.1", 6653)
@@ -61,32 +63,31 @@ class OpenFlowDataplane:
         self._on_health: Callable[[Health], None] = lambda _: None
         self._lock = threading.Condition()
         self._state = DesiredState(inventory)
-        self._drainer = PathDrainer(self._lock, lambda: self._forwarding.follow_health())
-        self._instances = Instances(
-            inventory, lambda *report: self._switches.set_agent_hosts(*report)
-        )
-        self._switches = SwitchNetwork(
+        self._scheduler = Scheduler(self._lock)
+        applications = HostManager.current or Applications(framework, OtherApps(apps, apps_address))
+        self._server = OpenFlowServer(listen, tls, applications)
+        self._peers = NetworkPeers(
             inventory,
-            self._state.tables,
-            self._lock,
-            after_drain=self._drainer.after_drain,
-            listen=listen,
-            tls=tls,
-            framework=framework,
-            apps=apps,
-            apps_address=apps_address,
-            shared=keep_foreign_rules or bool(apps),
-            on_agent=self._attach_agent,
+            self._server,
             on_health=self._take_health,
-            on_mac=self._take_mac,
-            on_features=self._take_features,
+            on_agent=lambda session: self._scheduler.call_soon(lambda: self._attach_agent(session)),
             on_packet=self._relay_icmp_error,
         )
+        self._instances = Instances(inventory, self._peers.set_agent_hosts)
+        self._switches = SwitchNetwork(self._peers, self._lock)
         self._traffic = TrafficCounts(self._switches.counts)
+        is_shared = keep_foreign_rules or bool(apps) or HostManager.current is not None
+        self._reconciler = Reconciler(self._switches, self._state, self._scheduler, is_shared)
         self._forwarding = Forwarding(
-            self._lock, self._state, self._switches, self._instances, self._drainer, self._traffic
+            self._lock,
+            self._state,
+            self._switches,
+            self._instances,
+            self._reconciler,
+            self._scheduler,
+            self._traffic,
         )
-        self.address = self._switches.address
+        self.address = self._server.address
 
     def start(
         self,
@@ -102,12 +103,12 @@ class OpenFlowDataplane:
         with self._lock:
             self._state.restore(inventory, intents, stored)
             self._state.tables.take_messages()  # Each switch is reconciled when it connects.
-            self._switches.set_inventory(inventory)
+            self._reconciler.set_inventory(inventory)
             self._instances.set_inventory(inventory)
             live = self._state.live.values()
             self._instances.create(instances, [one for each in live for one in each.instances])
             self._forwarding.icmp_errors.update((), live)
-            self._drainer.longest_travel_seconds = max(
+            self._scheduler.longest_travel_seconds = max(
                 (each.travel_seconds for each in live), default=0
             )
         for each in live:
@@ -116,17 +117,19 @@ class OpenFlowDataplane:
                 self._traffic.earlier[each.id] = allocation.earlier_traffic
             if not allocation or allocation[:2] != (each.number, each.labels):
                 self._traffic.unsaved.add(each.id)
-        self._drainer.start()
-        self._switches.start()
+        self._server.start(self._peers)
+        self._scheduler.start()
 
     def stop(self) -> None:
-        self._drainer.stop()
-        self._switches.stop()
+        self._scheduler.stop()
+        self._server.stop()
 
     def prepare(
         self, changes: Changes, instances: InstanceCounts, inventory: Inventory | None = None
     ) -> PendingChange:
-        return OpenFlowChange(self._forwarding, changes, instances, inventory)
+        change = OpenFlowChange(self._forwarding)
+        change.prepare(changes, instances, inventory)
+        return change
 
     def traffic(self, ids: Sequence[str]) -> dict[str, Traffic]:
         live = [each for name in ids if (each := self._state.live.get(name))]
@@ -139,43 +142,33 @@ class OpenFlowDataplane:
         return trace(compiled, self._forwarding.health, self._state.detours, self._switches.ask)
 
     def switches(self) -> dict[str, SwitchStatus]:
-        return {name: self._switches.status(name) for name in self._switches.names}
+        return {name: self._peers.status(name) for name in self._peers.inventory.switches}
 
     def unknown_switches(self) -> list[UnknownSwitch]:
-        return self._switches.unknown_switches()
+        return self._peers.unknown_switches()
 
     def link_loads(self) -> dict[LinkName, LinkLoad]:
-        return self._switches.link_loads()
+        return self._peers.link_loads()
 
     def function_status(self) -> dict[AttachmentName, FunctionStatus]:
         return self._instances.status()
 
     def differences(self) -> list[str]:
         """Read every switch. Empty when each holds the live requests' rules and no others."""
-        draining = [] if self._drainer.is_idle else ["old paths are still draining"]
-        return [*draining, *self._switches.differences()]
+        old = ["old paths are still being removed"] if self._scheduler.pending_removals else []
+        return [*old, *self._reconciler.differences()]
 
     def _take_health(self, health: Health) -> None:
         self._forwarding.health = health
-        self._drainer.wake()
+        self._scheduler.call_soon(self._forwarding.follow_health)
         self._on_health(health)
-
-    def _take_mac(self, switch: str, port: int, mac: str) -> None:
-        self._state.learn_mac(Endpoint(switch, port), mac)
-        self._state.tables.take_messages()  # The switch is about to be reconciled.
-
-    def _take_features(self, switch: str, features: Features) -> None:
-        self._state.set_features(switch, features.fast_failover, features.conntrack)
-        self._state.tables.take_messages()
 
     def _relay_icmp_error(self, switch: str, port: int, frame: bytes) -> None:
         if packet := self._forwarding.icmp_errors.relay(self._state.inventory, switch, port, frame):
             self._switches.packet_out(switch, *packet)
 
     def _attach_agent(self, session: Session) -> None:
-        with self._lock:
-            self._instances.attach(AgentDriver(session))
-            self._drainer.after_drain(
-                lambda: self._switches.are_ready(self._switches.names),
-                self._instances.release_stale,
-            )
+        self._instances.attach(AgentDriver(session))
+        self._scheduler.after_last_packet(
+            self._instances.release_stale, self._switches.are_ready_or_dead
+        )

@@ -1,75 +1,140 @@
-"""Tells the scenario's switches, the function agent and unknown switches apart."""
+"""Who is connected: the scenario's switches, the function agent and unknown switches."""
 
 import logging
 from collections.abc import Callable, Mapping
 from functools import partial
 
+from tollway.controller.dataplane import LinkLoad, SwitchStatus, UnknownSwitch
 from tollway.controller.openflow.driver import AGENT_DATAPATH_ID
+from tollway.controller.openflow.monitoring.cabling import AgentHost
 from tollway.controller.openflow.monitoring.monitor import Monitor
 from tollway.controller.openflow.monitoring.ports import DatapathPort
 from tollway.controller.openflow.monitoring.probing import Prober
 from tollway.controller.openflow.protocol import codec, queries
-from tollway.controller.openflow.reconciler import ManagedSwitch
 from tollway.controller.openflow.transport.app import PortState
 from tollway.controller.openflow.transport.server import OpenFlowServer
 from tollway.controller.openflow.transport.session import Session
+from tollway.controller.openflow.transport.switch import ManagedSwitch
 from tollway.errors import quoted
 from tollway.topology import addressing
-from tollway.topology.health import Health
+from tollway.topology.health import AttachmentName, Health, LinkName
 from tollway.topology.inventory import Inventory
 
 log = logging.getLogger(__name__)
 
+SPARE_CONNECTIONS = 64
+
 
 class NetworkPeers:
-    """Hands on what the server hears. All calls come on its thread; any thread may read."""
+    """Hands on what the server hears. Any thread may call the methods before `review_soon`.
+
+    The rest, and all callbacks, come on the server's thread. They neither wait nor take a lock.
+    """
+
+    manage: Callable[[int, Session], ManagedSwitch]
+    on_mac: Callable[[DatapathPort, bytes], None]
+    """The reconciler sets these two."""
 
     def __init__(
         self,
         inventory: Inventory,
         server: OpenFlowServer,
         *,
-        manage: Callable[[int, Session], ManagedSwitch],
-        has_mac: Callable[[DatapathPort], bool],
-        on_mac: Callable[[DatapathPort, bytes], None],
-        on_agent: Callable[[Session], None],
         on_health: Callable[[Health], None],
-        on_packet: Callable[[str, int, bytes], None],
+        on_agent: Callable[[Session], None] = lambda _: None,
+        on_packet: Callable[[str, int, bytes], None] = lambda *_: None,
     ) -> None:
         self.managed: dict[int, ManagedSwitch] = {}
         """By datapath id. It includes a switch that has left the scenario while connected."""
-        self._inventory = inventory
-        self._server = server
-        self._manage = manage
+        self.macs: dict[int, dict[int, bytes]] = {}
+        """By datapath id and port: the learned addresses that the rules have."""
+        self.server = server
         self._on_agent = on_agent
         self._on_packet = on_packet
         self._wrong_versions: dict[int, str] = {}
         self._is_review_due = False
-        self.prober = Prober(inventory, server.clock, self.review_soon, on_mac)
+        self.inventory = inventory
+        self.prober = Prober(
+            inventory, server.clock, self.review_soon, lambda *seen: self.on_mac(*seen)
+        )
         self.monitor = Monitor(
-            inventory, self.managed, self.absence, has_mac, self.prober, on_health
+            inventory, self.managed, self.absence, self._has_mac, self.prober, on_health
         )
 
     def set_inventory(self, inventory: Inventory) -> None:
-        self._inventory = self.monitor.inventory = inventory
-        self.prober.set_inventory(inventory)
-        for dpid, switch in self.prober.switches.items():
-            if dpid in inventory.switch_with_dpid and dpid not in self.managed:
-                self._adopt(dpid, switch.session)
-        self.review_soon()
+        """The monitor and the prober follow on the server's thread."""
+
+        def follow() -> None:
+            self.monitor.inventory = inventory
+            self.prober.set_inventory(inventory)
+            for dpid, switch in self.prober.switches.items():
+                if dpid in inventory.switch_with_dpid and dpid not in self.managed:
+                    self._adopt(dpid, switch.session)
+            self.review_soon()
+
+        self.inventory = inventory
+        self.server.max_connections = 2 * len(inventory.switches) + SPARE_CONNECTIONS
+        self.server.call_soon(follow)
+
+    def set_agent_hosts(
+        self, hosts: Mapping[AttachmentName, AgentHost] | None, lost: str | None = None
+    ) -> None:
+        """What the agent runs, or why it is `lost`. In that case its last report still holds."""
+
+        def note() -> None:
+            if hosts is not None:
+                self.monitor.agent_hosts = hosts
+            self.monitor.agent_loss = lost
+            self.monitor.review()
+
+        self.server.call_soon(note)
+
+    def switch(self, name: str) -> ManagedSwitch | None:
+        known = self.inventory.switches.get(name)
+        switch = self.managed.get(known.dpid) if known else None
+        return switch if switch and not switch.session.closed.is_set() else None
+
+    def status(self, name: str) -> SwitchStatus:
+        if not (switch := self.switch(name)):
+            return SwitchStatus(False, self.absence(name))
+        if switch.is_ready and switch in self.monitor.checked:
+            return SwitchStatus(True, None, switch.limitations)
+        problem = switch.problem or f"{switch.session.name} is getting its rules"
+        return SwitchStatus(False, problem, switch.limitations)
+
+    def unknown_switches(self) -> list[UnknownSwitch]:
+        known = self.inventory.switch_with_dpid
+        connected = sorted(self.prober.switches.copy().items())
+        return [
+            UnknownSwitch(dpid, each.session.address)
+            for dpid, each in connected
+            if dpid not in known
+        ]
+
+    def link_loads(self) -> dict[LinkName, LinkLoad]:
+        loads = {}
+        for name, link in self.inventory.links.items():
+            switches = [(self.switch(end.switch), end.port) for end in link.ends]
+            rates = [switch.sending_mbps.get(port) for switch, port in switches if switch]
+            if len(measured := [rate for rate in rates if rate is not None]) == 2:
+                loads[name] = LinkLoad(*measured)
+        return loads
 
     def review_soon(self) -> None:
         """Once for all that has arrived together."""
         if not self._is_review_due:
             self._is_review_due = True
-            self._server.call_soon(self._review)
+            self.server.call_soon(self._review)
 
     def _review(self) -> None:
         self._is_review_due = False
         self.monitor.review()
 
+    def _has_mac(self, place: DatapathPort) -> bool:
+        return place.port in self.macs.get(place.dpid, {})
+
     def absence(self, name: str) -> str:
-        switch = self._inventory.switches.get(name)
+        switch = self.inventory.switches.get(name)
         if not switch or switch.dpid not in self._wrong_versions:
             return f"switch {quoted(name)} is not connected"
         bridge = (
@@ -92,7 +157,7 @@ class NetworkPeers:
             self.disconnected(dpid, earlier.session)
         self._wrong_versions.pop(dpid, None)
         self.prober.connected(dpid, session, ports)
-        if dpid in self._inventory.switch_with_dpid:
+        if dpid in self.monitor.inventory.switch_with_dpid:
             self._adopt(dpid, session)
         else:
             message = (
@@ -102,9 +167,9 @@ class NetworkPeers:
         self.review_soon()
 
     def _adopt(self, dpid: int, session: Session) -> None:
-        session.name = f"switch {quoted(self._inventory.switch_with_dpid[dpid])}"
+        session.name = f"switch {quoted(self.monitor.inventory.switch_with_dpid[dpid])}"
         log.info("%s has connected from %s", session.name, session.address)
-        self.managed[dpid] = self._manage(dpid, session)
+        self.managed[dpid] = self.manage(dpid, session)
 
     def disconnected(self, dpid: int, session: Session) -> None:
         if (switch := self.prober.switches.get(dpid)) and switch.session is session:
@@ -126,14 +191,14 @@ class NetworkPeers:
             return False
         if self.prober.frame_arrived(DatapathPort(dpid, port), frame):
             return True
-        name = self._inventory.switch_with_dpid.get(dpid)
+        name = self.monitor.inventory.switch_with_dpid.get(dpid)
         if cookie == codec.COOKIE and name is not None:
             # Apart from reading the connection, which a frame that causes an error must not end.
-            self._server.call_soon(partial(self._on_packet, name, port, frame))
+            self.server.call_soon(partial(self._on_packet, name, port, frame))
         return cookie == codec.COOKIE
 
     def wrong_version(self, dpid: int, address: str, versions: str) -> None:
-        name = self._inventory.switch_with_dpid.get(dpid)
+        name = self.monitor.inventory.switch_with_dpid.get(dpid)
         if name is None:
             log.error("the switch at %s speaks OpenFlow %s; set it to 1.3", address, versions)
         elif self._wrong_versions.get(dpid) != versions:

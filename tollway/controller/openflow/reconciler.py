@@ -1,233 +1,218 @@
-"""Keeps every connected switch equal to its intended tables, on one thread for all of them."""
+"""Keeps every connected switch equal to its intended tables."""
 
 import logging
-import threading
 import time
-from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from typing import Protocol
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 
 from tollway.controller.dataplane import DataplaneError
+from tollway.controller.openflow.monitoring.ports import DatapathPort
+from tollway.controller.openflow.network import SwitchNetwork
 from tollway.controller.openflow.protocol import codec, queries
-from tollway.controller.openflow.protocol.bundles import bundle_if_many
-from tollway.controller.openflow.protocol.codec import Field, FragmentMode
-from tollway.controller.openflow.protocol.queries import Features, HeldTables
-from tollway.controller.openflow.rules import control_rules
-from tollway.controller.openflow.transport.session import OnDone, PendingRequest, Session
+from tollway.controller.openflow.protocol.codec import Key
+from tollway.controller.openflow.protocol.queries import HeldTables
+from tollway.controller.openflow.rules import differences
+from tollway.controller.openflow.rules.control_rules import control_rules, learned_macs
+from tollway.controller.openflow.rules.desired_state import DesiredState
+from tollway.controller.openflow.rules.pipeline import is_transit
+from tollway.controller.openflow.scheduler import Scheduler
+from tollway.controller.openflow.transport.session import Session
+from tollway.controller.openflow.transport.switch import (
+    ANSWER_SECONDS,
+    Condition,
+    ManagedSwitch,
+    Task,
+    timeout_for,
+)
+from tollway.errors import quoted
+from tollway.topology.inventory import Endpoint, Inventory
 
 log = logging.getLogger(__name__)
 
-ANSWER_SECONDS = 3.0
-SECONDS_PER_MESSAGE = 0.001
-READ_SECONDS = 30.0
 HEARTBEAT_SECONDS = 2.0
 RETRY_SECONDS = 1.0
-_POLL_SECONDS = 0.2
-
-_NO_METERS = (
-    "has no meters, which limit each request's bandwidth. Open vSwitch has them from 2.10 on,"
-    " with Linux 4.15 or the userspace datapath; if it has lost them in a restart, delete its"
-    " datapath with `ovs-dpctl del-dp` and restart it again"
-)
-_NO_PACKET = control_rules.IPV4 + codec.field(Field.ETH_SRC, b"\xff" * 6)
-_CONNTRACK_TRIAL = (0, 0xFFFF, codec.match(_NO_PACKET)), codec.apply(codec.conntrack())
-
-Condition = Callable[[], bool]
-Task = Iterator[Condition]
-"""Work that yields each condition that it has to wait for."""
-
-
-def timeout_for(messages: int) -> float:
-    return ANSWER_SECONDS + messages * SECONDS_PER_MESSAGE
-
-
-class Owner(Protocol):
-    """Who says what a switch should hold. All calls are made with the lock held."""
-
-    def changes(self, switch: "ManagedSwitch", held: HeldTables) -> list[bytes]:
-        """What has to be sent to a switch that holds this."""
-
-    def status_changed(self, switch: "ManagedSwitch") -> None: ...
+REMOVAL_SECONDS = 15.0
+"""How long a switch that has left the scenario keeps its rules, for the packets on their way."""
 
 
 class Reconciler:
-    """Runs tasks by turns."""
+    """A switch is reconciled when it connects, and whenever it may have lost or refused something.
 
-    def __init__(self) -> None:
-        self._new: deque[Task] = deque()
-        self._woken = threading.Event()
-        self._is_stopping = False
-        self.wake = self._woken.set
-
-    def start(self) -> None:
-        threading.Thread(target=self._run, name="reconciler", daemon=True).start()
-
-    def stop(self) -> None:
-        self._is_stopping = True
-        self.wake()
-
-    def add(self, task: Task) -> None:
-        self._new.append(task)
-        self.wake()
-
-    def call_soon(self, call: Callable[[], object]) -> None:
-        def task() -> Task:
-            call()
-            yield from ()
-
-        self.add(task())
-
-    def _run(self) -> None:
-        waiting: dict[Task, Condition] = {}
-        while not self._is_stopping:
-            self._woken.clear()
-            while self._new:
-                waiting[self._new.popleft()] = lambda: True
-            for task, is_due in list(waiting.items()):
-                try:
-                    while not self._is_stopping and is_due():
-                        is_due = waiting[task] = next(task)
-                except StopIteration:
-                    del waiting[task]
-                except Exception:
-                    log.exception("the reconciler goes on after an unexpected error")
-                    del waiting[task]
-            self._woken.wait(_POLL_SECONDS)
-
-
-class ManagedSwitch:
-    """One connection of one of the scenario's switches. It is reconciled at first, and again
-    whenever it may have lost or refused something."""
+    In `shared` switches, rules without our cookie are left alone. `on_counts` gets a switch's name
+    and its replies to each reading, without the lock.
+    """
 
     def __init__(
         self,
-        dpid: int,
-        session: Session,
-        owner: Owner,
-        lock: threading.Condition,
-        wake: Callable[[], None],
+        network: SwitchNetwork,
+        state: DesiredState,
+        scheduler: Scheduler,
+        shared: bool = False,
+        on_counts: Callable[[str, list[bytes]], None] = lambda *_: None,
     ) -> None:
-        self.dpid = dpid
-        self.session = session
-        self.features: Features | None = None
-        self.problem: str | None = None
-        self.sending_mbps: dict[int, float] = {}
-        """By port, between the last two heartbeats."""
-        self.is_following = False
-        """Whether changes must be sent to the switch. If not, the next reconciling covers them."""
-        self._owner = owner
-        self._lock = lock
-        self._wake: Callable[..., None] = lambda *_: wake()
-        self._is_confirmed = self._needs_resync = False
-        session.request_resync = self.request_resync
-        session.on_silence = self._fell_silent
+        self._network, self._peers = network, network.peers
+        self._state = state
+        self._scheduler, self._lock = scheduler, scheduler.lock
+        self._is_shared = shared
+        self._on_counts = on_counts
+        self._peers.manage = self._manage
+        self._peers.on_mac = lambda *seen: scheduler.call_soon(partial(self._learn_mac, *seen))
 
-    @property
-    def is_ready(self) -> bool:
-        return self._is_confirmed and not self._needs_resync
+    def set_inventory(self, inventory: Inventory) -> None:
+        """Needs the lock."""
+        switches = list(self._peers.managed.copy().values())
+        before = [(self._name(each), dict(self._control_rules(each))) for each in switches]
+        self._peers.set_inventory(inventory)
+        for switch, (earlier_name, earlier_rules) in zip(switches, before, strict=True):
+            if (name := self._name(switch)) is None:
+                self._scheduler.add(self._empty_later(switch))
+            elif name != earlier_name:
+                switch.session.name = f"switch {quoted(name)}"
+                switch.request_resync()
+            elif changes := differences.between(earlier_rules, dict(self._control_rules(switch))):
+                self._network.send({name: changes})
 
-    def request_resync(self) -> None:
-        self._needs_resync = True
-        self._wake()
+    def differences(self) -> Iterator[str]:
+        with self._lock:
+            switches = {name: self._peers.switch(name) for name in self._peers.inventory.switches}
+            readings = {
+                each: (each.read(), self._intended(each)) for each in switches.values() if each
+            }
+        for name, switch in switches.items():
+            try:
+                if not switch:
+                    raise DataplaneError(f"switch {quoted(name)} is not connected")
+                reading, intended = readings[switch]
+                held = queries.read_entries(reading.wait())
+            except DataplaneError as error:
+                yield str(error)
+                continue
+            ours = differences.our_share(held, intended, self._is_shared)
+            yield from (
+                f"switch {quoted(name)} {each}" for each in differences.in_words(ours, intended)
+            )
 
-    def send(
-        self, changes: Iterable[bytes], timeout: float, on_done: OnDone = lambda _: None
-    ) -> PendingRequest:
-        join = bundle_if_many if self.features and self.features.open_vswitch else b"".join
-        return self.session.request(codec.in_order(changes, join), timeout, on_done)
+    def _manage(self, dpid: int, session: Session) -> ManagedSwitch:
+        switch = ManagedSwitch(dpid, session, self._scheduler.wake)
+        # Once it is listed among the peers.
+        self._peers.server.call_soon(lambda: self._scheduler.add(self._run(switch)))
+        return switch
 
-    def read(self) -> PendingRequest:
-        has_groups = bool(self.features and self.features.fast_failover)
-        question = queries.ask_for_entries(groups=has_groups)
-        return self.session.request(question, READ_SECONDS, self._wake)
-
-    def run(self) -> Task:
-        session = self.session
+    def _run(self, switch: ManagedSwitch) -> Task[None]:
+        session = switch.session
         try:
             while not session.closed.is_set():
                 try:
-                    yield from self._reconcile()
-                    yield from self._watch()
+                    yield from self._reconcile(switch)
+                    yield from self._watch(switch)
                 except DataplaneError as error:
-                    if self.problem != str(error) and not session.closed.is_set():
+                    if switch.problem != str(error) and not session.closed.is_set():
                         log.warning("%s", error)
-                    self._set_status(False, str(error))
+                    self._set_status(switch, False, str(error))
                     yield self._after(RETRY_SECONDS, session.closed.is_set)
         finally:
             session.close()
-        self._set_status(False, None)
+        self._set_status(switch, False, None)
 
-    def _fell_silent(self) -> None:
-        # The connection stays: an undo must reach the switch right behind what it undoes.
-        self.problem = f"{self.session.name} does not answer"
-        self.request_resync()
-
-    def _set_status(self, is_confirmed: bool, problem: str | None) -> None:
+    def _reconcile(self, switch: ManagedSwitch) -> Task[None]:
+        if not switch.features:
+            switch.features = yield from switch.learn_features()
         with self._lock:
-            self._is_confirmed, self.problem = is_confirmed, problem
-            self._owner.status_changed(self)
+            switch.is_following = switch.needs_resync = False
+            self._set_status(switch, False, switch.problem)
+            reading = switch.read()
+        yield from switch.await_reading(reading)
+        if (name := self._name(switch)) is not None:
+            self._on_counts(name, reading.wait())
+        held = queries.read_entries(reading.wait())
+        with self._lock:
+            messages = self._changes(switch, held)
+            sending = switch.send(messages, timeout_for(len(messages)), switch.wake)
+            switch.is_following = True
+        yield sending.is_over
+        sending.wait()
+        self._set_status(switch, not switch.session.closed.is_set(), None)
 
-    def _after(self, seconds: float, sooner: Condition) -> Condition:
-        deadline = self.session.clock() + seconds
-        return lambda: sooner() or self.session.clock() >= deadline
-
-    def _watch(self) -> Task:
+    def _watch(self, switch: ManagedSwitch) -> Task[None]:
         """Reading the ports' counters also shows that the switch still answers."""
+        session, earlier_time = switch.session, 0.0
         earlier: dict[int, int] = {}
-        earlier_time = 0.0
-        while not self._needs_resync:
-            timeout = ANSWER_SECONDS + self.session.backlog_seconds
-            heartbeat = self.session.request(queries.ask_for_port_counts(), timeout, self._wake)
-            yield lambda: self._needs_resync or heartbeat.is_over()  # noqa: B023
-            if self._needs_resync:
+        while not switch.needs_resync:
+            timeout = ANSWER_SECONDS + session.backlog_seconds
+            heartbeat = session.request(queries.ask_for_port_counts(), timeout, switch.wake)
+            yield lambda: switch.needs_resync or heartbeat.is_over()  # noqa: B023
+            if switch.needs_resync:
                 return
             sent, now = queries.read_sent_bytes(heartbeat.wait()), time.monotonic()
-            self.sending_mbps = {
+            switch.sending_mbps = {
                 port: max(sent[port] - earlier[port], 0) * 8e-6 / (now - earlier_time)
                 for port in sent.keys() & earlier.keys()
             }
             earlier, earlier_time = sent, now
-            yield self._after(HEARTBEAT_SECONDS, lambda: self._needs_resync)
+            yield self._after(HEARTBEAT_SECONDS, lambda: switch.needs_resync)
 
-    def _ask(self, messages: bytes) -> Generator[Condition, None, PendingRequest]:
-        """For a question that the switch may refuse."""
-        pending = self.session.request(messages, READ_SECONDS, self._wake)
-        yield from self._await_reading(pending)
-        return pending
+    def _changes(self, switch: ManagedSwitch, held: HeldTables) -> list[bytes]:
+        if (name := self._name(switch)) is not None and (features := switch.features):
+            self._state.set_features(name, features.fast_failover, features.conntrack)
+            known = self._peers.macs.get(switch.dpid, {})
+            self._note_macs(name, switch.dpid, learned_macs(held.entries) | known)
+        intended = self._intended(switch)
+        ours = differences.our_share(held, intended, self._is_shared)
+        messages, stale = differences.changes(ours, intended, is_transit)
 
-    def _await_reading(self, pending: PendingRequest) -> Task:
-        yield pending.is_over
-        if not pending.done.is_set():
-            self.session.close()
-        if self.session.closed.is_set():
-            pending.wait()
+        def remove_stale() -> None:
+            if switch.is_following:
+                wanted = self._intended(switch)
+                removals = [codec.delete(key) for key in stale if key not in wanted]
+                switch.send(removals, timeout_for(len(removals)))
 
-    def _learn_features(self) -> Generator[Condition, None, Features]:
-        features = queries.read_features((yield from self._ask(queries.ask_for_features())).parts)
-        if not features.meters:
-            raise DataplaneError(f"{self.session.name} {_NO_METERS}")
-        if features.open_vswitch:
-            trial = codec.add(*_CONNTRACK_TRIAL) + codec.BARRIER + codec.delete(_CONNTRACK_TRIAL[0])
-            features = features._replace(conntrack=not (yield from self._ask(trial)).failure)
-        # A later fragment has no ports, so without reassembly it could take another request's path.
-        mode = FragmentMode.NORMAL if features.conntrack else FragmentMode.DROP
-        yield from self._ask(codec.set_fragment_mode(mode))
-        return features
+        if stale:
+            # Until every switch is reconciled, one of them may still be sending packets this way.
+            self._scheduler.after_last_packet(remove_stale, self._network.are_ready_or_dead)
+        return messages
 
-    def _reconcile(self) -> Task:
-        if not self.features:
-            self.features = yield from self._learn_features()
+    def _name(self, switch: ManagedSwitch) -> str | None:
+        return self._peers.inventory.switch_with_dpid.get(switch.dpid)
+
+    def _control_rules(self, switch: ManagedSwitch) -> Iterable[codec.TableEntry]:
+        if (name := self._name(switch)) is None or not switch.features:
+            return ()
+        macs = self._peers.macs.get(switch.dpid, {})
+        return control_rules(self._peers.inventory, name, macs, switch.features.open_vswitch)
+
+    def _intended(self, switch: ManagedSwitch) -> dict[Key, bytes]:
+        if (name := self._name(switch)) is None:
+            return {}
+        return {**self._state.tables[name], **dict(self._control_rules(switch))}
+
+    def _set_status(self, switch: ManagedSwitch, is_confirmed: bool, problem: str | None) -> None:
         with self._lock:
-            self.is_following = self._is_confirmed = self._needs_resync = False
-            self._owner.status_changed(self)
-            reading = self.read()
-        yield from self._await_reading(reading)
-        held = queries.read_entries(reading.wait())
-        with self._lock:
-            messages = self._owner.changes(self, held)
-            sending = self.send(messages, timeout_for(len(messages)), self._wake)
-            self.is_following = True
-        yield sending.is_over
-        sending.wait()
-        self._set_status(not self.session.closed.is_set(), None)
-        log.debug("%s held %d entries; %d changed", self.session.name, len(held[0]), len(messages))
+            switch.is_confirmed, switch.problem = is_confirmed, problem
+            self._lock.notify_all()
+        self._peers.server.call_soon(self._peers.review_soon)
+
+    def _after(self, seconds: float, sooner: Condition = lambda: False) -> Condition:
+        clock = self._peers.server.clock
+        deadline = clock() + seconds
+        return lambda: sooner() or clock() >= deadline
+
+    def _empty_later(self, switch: ManagedSwitch) -> Task[None]:
+        yield self._after(REMOVAL_SECONDS)
+        if self._name(switch) is None:
+            switch.request_resync()
+
+    def _note_macs(self, name: str, dpid: int, macs: dict[int, bytes]) -> None:
+        """The caller sends the switch what this changes."""
+        self._peers.macs[dpid] = self._peers.macs.get(dpid, {}) | macs
+        for port, mac in macs.items():
+            self._state.learn_mac(Endpoint(name, port), mac.hex(":"))
+        self._state.tables.take_messages()
+
+    def _learn_mac(self, place: DatapathPort, mac: bytes) -> None:
+        switch = self._peers.managed.get(place.dpid)
+        if (name := self._peers.inventory.switch_with_dpid.get(place.dpid)) is not None:
+            before = self._intended(switch) if switch else {}
+            self._note_macs(name, place.dpid, {place.port: mac})
+            if switch and (changes := differences.between(before, self._intended(switch))):
+                self._network.send({name: changes})
+        self._peers.server.call_soon(self._peers.review_soon)

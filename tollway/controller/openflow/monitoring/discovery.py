@@ -11,12 +11,12 @@ from tollway.controller.openflow.driver import AGENT_DATAPATH_ID
 from tollway.controller.openflow.monitoring.ports import DatapathPort
 from tollway.controller.openflow.monitoring.probing import DUMMY_ADDRESS
 from tollway.controller.openflow.protocol import codec, ethernet, queries
-from tollway.controller.openflow.reconciler import ANSWER_SECONDS
 from tollway.controller.openflow.rules import control_rules
 from tollway.controller.openflow.transport.app import PortState
 from tollway.controller.openflow.transport.applications import Applications, OtherApps
 from tollway.controller.openflow.transport.server import OpenFlowServer
 from tollway.controller.openflow.transport.session import PendingRequest, Session
+from tollway.controller.openflow.transport.switch import ANSWER_SECONDS
 from tollway.controller.openflow.transport.tls import Tls
 
 log = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ from tollway.controller.openflow.monitoring.cabling import (
 from tollway.controller.openflow.monitoring.damping import FlapDamping
 from tollway.controller.openflow.monitoring.ports import DatapathPort
 from tollway.controller.openflow.monitoring.probing import Prober
-from tollway.controller.openflow.reconciler import ManagedSwitch
+from tollway.controller.openflow.transport.switch import ManagedSwitch
 from tollway.errors import quoted
 from tollway.topology.health import AttachmentName, Health, LinkName
 from tollway.topology.inventory import Inventory, InventoryLink

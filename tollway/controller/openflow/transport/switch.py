@@ -1,0 +1,113 @@
+"""One connection of one of the scenario's switches: what it can do, and whether it is ready."""
+
+from collections.abc import Callable, Generator, Iterable
+from typing import TypeVar
+
+from tollway.controller.dataplane import DataplaneError
+from tollway.controller.openflow.protocol import codec, queries
+from tollway.controller.openflow.protocol.bundles import bundle_if_many
+from tollway.controller.openflow.protocol.codec import EtherType, Field, FragmentMode
+from tollway.controller.openflow.protocol.queries import Features
+from tollway.controller.openflow.transport.session import OnDone, PendingRequest, Session
+
+ANSWER_SECONDS = 3.0
+SECONDS_PER_MESSAGE = 0.001
+READ_SECONDS = 30.0
+
+_NO_METERS = (
+    "has no meters, which limit each request's bandwidth. Open vSwitch has them from 2.10 on,"
+    " with Linux 4.15 or the userspace datapath; if it has lost them in a restart, delete its"
+    " datapath with `ovs-dpctl del-dp` and restart it again"
+)
+_NO_PACKET = codec.match(
+    codec.field(Field.ETH_TYPE, EtherType.IPV4.to_bytes(2)), codec.field(Field.ETH_SRC, b"\xff" * 6)
+)
+_CONNTRACK_TRIAL = (0, 0xFFFF, _NO_PACKET), codec.apply(codec.conntrack())
+
+Result = TypeVar("Result")
+Condition = Callable[[], bool]
+Task = Generator[Condition, None, Result]
+"""Work that yields each condition that it has to wait for."""
+
+
+def timeout_for(messages: int) -> float:
+    return ANSWER_SECONDS + messages * SECONDS_PER_MESSAGE
+
+
+class ManagedSwitch:
+    """`wake` is called, on any thread, when a task that waits for this switch may go on."""
+
+    def __init__(self, dpid: int, session: Session, wake: Callable[[], None]) -> None:
+        self.dpid = dpid
+        self.session = session
+        self.features: Features | None = None
+        self.problem: str | None = None
+        self.sending_mbps: dict[int, float] = {}
+        """By port, between the last two heartbeats."""
+        self.is_following = False
+        """Whether changes must be sent to the switch. If not, the next reconciling covers them."""
+        self.is_confirmed = self.needs_resync = False
+        self.wake: Callable[..., None] = lambda *_: wake()
+        session.request_resync = self.request_resync
+        session.on_silence = self._fell_silent
+
+    @property
+    def is_ready(self) -> bool:
+        return self.is_confirmed and not self.needs_resync
+
+    @property
+    def limitations(self) -> tuple[str, ...]:
+        lacks = []
+        if self.features and not self.features.fast_failover:
+            lacks.append(
+                "it has no fast-failover groups, so the controller has to reroute round a failed"
+                " link"
+            )
+        if self.features and not self.features.conntrack:
+            lacks.append("it has no connection tracker, so it drops IP fragments")
+        return tuple(lacks)
+
+    def request_resync(self) -> None:
+        self.needs_resync = True
+        self.wake()
+
+    def send(
+        self, changes: Iterable[bytes], timeout: float, on_done: OnDone = lambda _: None
+    ) -> PendingRequest:
+        join = bundle_if_many if self.features and self.features.open_vswitch else b"".join
+        return self.session.request(codec.in_order(changes, join), timeout, on_done)
+
+    def read(self) -> PendingRequest:
+        has_groups = bool(self.features and self.features.fast_failover)
+        question = queries.ask_for_entries(groups=has_groups)
+        return self.session.request(question, READ_SECONDS, self.wake)
+
+    def await_reading(self, pending: PendingRequest) -> Task[None]:
+        yield pending.is_over
+        if not pending.done.is_set():
+            self.session.close()
+        if self.session.closed.is_set():
+            pending.wait()
+
+    def learn_features(self) -> Task[Features]:
+        features = queries.read_features((yield from self._ask(queries.ask_for_features())).parts)
+        if not features.meters:
+            raise DataplaneError(f"{self.session.name} {_NO_METERS}")
+        if features.open_vswitch:
+            trial = codec.add(*_CONNTRACK_TRIAL) + codec.BARRIER + codec.delete(_CONNTRACK_TRIAL[0])
+            features = features._replace(conntrack=not (yield from self._ask(trial)).failure)
+        # A later fragment has no ports, so without reassembly it could take another request's path.
+        mode = FragmentMode.NORMAL if features.conntrack else FragmentMode.DROP
+        yield from self._ask(codec.set_fragment_mode(mode))
+        return features
+
+    def _ask(self, messages: bytes) -> Task[PendingRequest]:
+        """For a question that the switch may refuse."""
+        pending = self.session.request(messages, READ_SECONDS, self.wake)
+        yield from self.await_reading(pending)
+        return pending
+
+    def _fell_silent(self) -> None:
+        # The connection stays: an undo must reach the switch right behind what it undoes.
+        self.problem = f"{self.session.name} does not answer"
+        self.request_resync()
