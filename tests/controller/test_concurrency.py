@@ -11,7 +11,7 @@ from tollway.admission.actions import Migrate
 from tollway.admission.batch import Answer
 from tollway.admission.policies.base import Policy
 from tollway.admission.solvers.assignment.approx import approx
-from tollway.controller import worker
+from tollway.controller import service
 from tollway.controller.dataplane import DataplaneError
 
 S2_S3 = 1
@@ -24,10 +24,11 @@ def together(api, dataplane, bodies):
     with ThreadPoolExecutor(len(bodies) + 1) as callers:
         callers.submit(api.tick)
         gate.reached.wait()
-        answers = []
+        answers, posted = [], 0
         for body in bodies:
             answers.append(callers.submit(api.submit, body))
-            wait_until(lambda: api.service.worker.waiting == len(answers) or answers[-1].done())
+            posted += len(body) if isinstance(body, list) else 1
+            wait_until(lambda n=posted: api.service.worker.waiting == n or answers[-1].done())
         dataplane.before_commit = afterwards
         gate.open()
     return [answer.result() for answer in answers]
@@ -71,7 +72,7 @@ def test_one_callers_fault_fails_nobody_else(api, dataplane):
 
 
 def test_a_full_queue_refuses_at_once(api, dataplane, monkeypatch):
-    monkeypatch.setattr(worker, "MAX_QUEUE", 2)
+    monkeypatch.setattr(service, "MAX_QUEUE", 2)
     assert statuses(together(api, dataplane, [request()] * 3)) == [201, 201, 429]
 
 
@@ -150,3 +151,17 @@ def test_reads_and_failed_links_do_not_wait_for_the_solver(dataplane):
         gate.open()
         assert waiting.result()["path"][-2:] == ["s4", "s3"]
         assert api.read("state")["active"] == 2
+
+
+def test_requests_that_the_switches_have_no_room_for_fail_nobody_else(api, dataplane):
+    def room_for_two(changes):
+        if extra := list(changes)[2:]:
+            raise DataplaneError("no room", {name: f"no meter for {name}" for name in extra})
+
+    dataplane.before_commit = room_for_two
+    alone, listed = together(api, dataplane, [request("d"), [request(name) for name in "abc"]])
+    assert [each["reason"] for each in listed.json()] == [None, "unavailable", "unavailable"]
+    assert listed.json()[2]["detail"].endswith("no meter for c")
+    assert alone.json()["match"]["destination_port"] == 10_000
+    assert dataplane.batches == [[], ["d", "a"]]
+    assert api.decide(request("b"))["admitted"]

@@ -19,7 +19,7 @@ from tollway.controller.failures import Conflict
 from tollway.controller.records import LIVE_STATES, AmendmentBody
 from tollway.controller.service import Service
 from tollway.controller.store.reader import UsageFilter
-from tollway.controller.updates import OperationResult
+from tollway.controller.transactions import OperationResult
 from tollway.errors import InputError
 from tollway.topology.health import link_name
 from tollway.topology.scenario import Scenario

@@ -46,7 +46,7 @@ class Decisions:
 
     def __iter__(self) -> Iterator[Decision]:
         rows = sorted(self.unreachable)
-        kept_out = (_refusal(*self.unreachable[row], "unreachable", None) for row in rows)
+        kept_out = (refusal(*self.unreachable[row], "unreachable", None) for row in rows)
         sources = self._refusals(), self._admissions(), kept_out
         source = self.placement.admitted.astype(np.int64).tolist()
         for row in rows:
@@ -73,7 +73,7 @@ class Decisions:
         for left, priced in self._refused_parts():
             reasons, details = explain_refusals(left, priced)
             payments = self.quoter.payments(left.requests)
-            yield from map(_refusal, left.requests.id.tolist(), details, reasons, payments)
+            yield from map(refusal, left.requests.id.tolist(), details, reasons, payments)
 
     def _refused_parts(self) -> Iterator[tuple[Batch, Batch | None]]:
         """Some refused requests with what is left for them, and the same at the policy's prices."""
@@ -87,7 +87,7 @@ class Decisions:
             yield left.only(rows), None if self.offered is self.batch else offered.only(rows)
 
 
-def _refusal(name: str, detail: str, reason: str, payment: float | None) -> Decision:
+def refusal(name: str, detail: str, reason: str, payment: float | None) -> Decision:
     return {
         "id": name,
         "admitted": False,

@@ -2,25 +2,28 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
-from typing import NamedTuple
 
 import numpy as np
 
-from tollway.admission.decisions import Decision
+from tollway.admission.decisions import Decision, refusal
 from tollway.admission.engine import Engine
 from tollway.admission.requests import Request, Requests
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.failures import Conflict, Unavailable
 from tollway.controller.function_config import check_config
 from tollway.controller.matches import describe_match
-from tollway.controller.records import Json, RequestRecord, State
-from tollway.controller.transactions import TransactionManager
-from tollway.controller.updates import OperationResult
+from tollway.controller.records import Json, RequestRecord
+from tollway.controller.transactions import (
+    OperationResult,
+    PlanAgain,
+    Transaction,
+    TransactionManager,
+)
 from tollway.errors import InputError, quoted
 from tollway.topology.health import Health
 
@@ -33,61 +36,126 @@ class Submission:
 
     requests: Sequence[Request]
     answer: Future[list[Json]] = field(default_factory=Future)
-
-
-class _Accepted(NamedTuple):
-    submission: Submission
-    ids: list[str]
+    set_aside: dict[int, str] = field(default_factory=dict)
+    """By row, why the data plane cannot steer a request now."""
 
 
 def decide(transactions: TransactionManager, submissions: Sequence[Submission]) -> None:
-    """Answer every submission, with as few batches as their clashes and faults allow."""
-    while submissions:
-        batch = _SharedBatch(transactions, submissions)
-        submissions = [each for each in submissions if not batch.take(each)]
+    """Answer every submission, with as few batches as their clashes and faults allow.
+
+    A caller who cannot be answered yet goes back to `waiting`. That is the one way to try again.
+    """
+    waiting = [(submissions, Transaction("admit"))]
+    while waiting:
+        submissions, transaction = waiting.pop()
+        batch = _Batch(transactions, submissions)
+        if batch.postponed:
+            waiting.append((batch.postponed, Transaction("admit")))
+        records: list[RequestRecord] = []
         try:
-            batch.decide()
+            if requests := batch.columns():
+                with transactions.attempt(transaction) as plan:
+                    decisions, step = plan.engine.admit(requests)
+                    records = batch.records(plan.engine, decisions)
+                    if not records:  # The policy should not learn from what will be sent again.
+                        raise DataplaneError(batch.unavailable[requests.id[0]])
+                    transactions.commit(plan, OperationResult([step], records))
+        except PlanAgain as again:
+            batch.undo(again.without)
+            waiting.append((list(batch.callers), transaction))
         except Exception as error:
-            callers = [each.submission for each in batch.accepted]
+            batch.undo({})
+            callers = list(batch.callers)
             if len(callers) == 1 or isinstance(error, Unavailable):
                 for caller in callers:
                     caller.answer.set_exception(error)
-            else:
-                decide(transactions, callers[: len(callers) // 2])
-                decide(transactions, callers[len(callers) // 2 :])
+            else:  # One of them may be to blame, and must not fail the others.
+                halves = callers[len(callers) // 2 :], callers[: len(callers) // 2]
+                waiting += [(half, Transaction("admit")) for half in halves]
+        else:
+            batch.release_all_but(records)
+            _report(transactions, records)
+            batch.answer(records)
 
 
 def quote(transactions: TransactionManager, requests: Sequence[Request]) -> list[Json]:
     """The decisions that `requests` would get now, as one batch. Nothing changes."""
-    submission, next_port = Submission(requests), transactions.matches.next_port
-    batch = _SharedBatch(transactions, [submission])
+    submission = Submission(requests)
+    batch = _Batch(transactions, [submission])
     try:
-        batch.take(submission)
-        batch.quote()
+        if columns := batch.columns():
+            engine = transactions.plan().engine
+            batch.answer(batch.records(engine, engine.quote(columns)))
     finally:
-        transactions.matches.next_port = next_port
+        batch.undo({})
     return [
         {key: value for key, value in shown.items() if key != "state"} | {"id": request.id}
         for request, shown in zip(requests, submission.answer.result(), strict=True)
     ]
 
 
-class _SharedBatch:
+class _Batch:
+    """The new requests of several callers. It answers at once those who need no decision."""
+
     def __init__(self, transactions: TransactionManager, candidates: Sequence[Submission]) -> None:
         self._transactions, self._matches = transactions, transactions.matches
+        self._first_port = self._matches.next_port
         self._fresh: dict[str, Request] = {}
         """The requests to decide. Each holds its match meanwhile."""
         self._columns: list[Requests] = []
-        self._unavailable: dict[str, str] = {}
+        self.unavailable: dict[str, str] = {}
         """Why some of them cannot be decided now."""
         self._named = {each.id for caller in candidates for each in caller.requests if each.id}
         self._known = transactions.reader.find(self._named)
         unnamed = sum(not each.id for caller in candidates for each in caller.requests)
         self._unnamed = self._free_ids(unnamed)
-        self.accepted: list[_Accepted] = []
+        self.callers: dict[Submission, list[str]] = {}
+        """With the ids of their requests."""
+        self.postponed = [each for each in candidates if not self._take(each)]
+        """The callers who must wait for this batch's outcome."""
 
-    def take(self, submission: Submission) -> bool:
-        """Add a caller, or answer it. False if it must wait for this batch's outcome."""
+    def columns(self) -> Requests | None:
+        """The requests for the engine, if there are any."""
+        if not self._fresh:
+            return None
+        columns = reduce(add, self._columns)
+        if not self.unavailable:
+            return columns
+        return columns[np.array([name not in self.unavailable for name in self._fresh])]
+
+    def records(self, engine: Engine, decisions: Iterable[Decision]) -> list[RequestRecord]:
+        records: list[RequestRecord] = []
+        first = self._transactions.committed.totals.decided + 1
+        for decision in decisions:
+            if decision["reason"] == "unreachable" and (
+                cause := self._lost_contact(engine.availability.health, self._fresh[decision["id"]])
+            ):
+                self.unavailable[decision["id"]] = cause
+            else:
+                records.append(self._record(first + len(records), decision, engine.ledger.slot))
+        return records
+
+    def release_all_but(self, records: Iterable[RequestRecord]) -> None:
+        """Only the admitted requests go on holding their matches."""
+        for name in self._fresh.keys() - {each.id for each in records if each.state == "active"}:
+            self._matches.release(name)
+
+    def undo(self, set_aside: Mapping[str, str]) -> None:
+        """Give back every match. The callers' next batch will leave out what is `set_aside`."""
+        self.release_all_but([])
+        self._matches.next_port = self._first_port
+        for caller, ids in self.callers.items():
+            caller.set_aside |= {
+                at: set_aside[key] for at, key in enumerate(ids) if key in set_aside
+            }
+
+    def answer(self, records: Iterable[RequestRecord]) -> None:
+        self._known |= {record.id: record for record in records}
+        for caller, ids in self.callers.items():
+            self._answer(caller, ids)
+
+    def _take(self, submission: Submission) -> bool:
+        """Add a caller, or answer it. False if it must wait."""
         requests = submission.requests
         ids = [request.id or self._unnamed.pop() for request in requests]
         try:
@@ -104,31 +172,9 @@ class _SharedBatch:
             return True
         self._fresh |= {ids[row]: requests[row] for row in rows}
         self._columns.append(columns if len(rows) == len(ids) else columns[np.array(rows)])
-        self.accepted.append(_Accepted(submission, ids))
+        self.unavailable |= {ids[row]: cause for row, cause in submission.set_aside.items()}
+        self.callers[submission] = ids
         return True
-
-    def decide(self) -> None:
-        records: Sequence[RequestRecord] = ()
-        try:
-            records = self._admit_what_can_be_steered()
-        finally:
-            admitted = {record.id for record in records if record.state == "active"}
-            for name in self._fresh.keys() - admitted:
-                self._matches.release(name)
-        if records:
-            self._report(records)
-        self._answer_all(records)
-
-    def quote(self) -> None:
-        if not self._fresh:
-            return
-        try:
-            engine = self._transactions.plan(lambda working_copy: OperationResult([]))[0]
-            records = self._records(engine, engine.quote(self._columns[0]))
-        finally:
-            for name in self._fresh:
-                self._matches.release(name)
-        self._answer_all(records)
 
     def _free_ids(self, count: int) -> list[str]:
         """Ids for requests that have none, the first one last."""
@@ -185,45 +231,17 @@ class _SharedBatch:
                     self._matches.release(ids[earlier])
                 raise _conflict(ids, row, str(conflict)) from None
 
-    def _admit_what_can_be_steered(self) -> Sequence[RequestRecord]:
-        while waiting := self._fresh.keys() - self._unavailable.keys():
-            try:
-                return self._transactions.run("admit", self._plan).decided
-            except DataplaneError as error:
-                if not error.requests & waiting:
-                    raise
-                self._unavailable |= dict.fromkeys(error.requests & waiting, str(error))
-        return ()
-
-    def _plan(self, working_copy: Engine) -> OperationResult:
-        columns = reduce(add, self._columns)
-        if self._unavailable:
-            columns = columns[np.array([name not in self._unavailable for name in self._fresh])]
-        decisions, step = working_copy.admit(columns)
-        records = self._records(working_copy, decisions)
-        if not records:  # The policy should not learn from what will be sent again.
-            raise DataplaneError(self._unavailable[columns.id[0]])
-        return OperationResult([step], records)
-
-    def _records(self, engine: Engine, decisions: Iterable[Decision]) -> list[RequestRecord]:
-        records: list[RequestRecord] = []
-        slot, first = engine.ledger.slot, self._transactions.committed.totals.decided + 1
-        for decision in decisions:
-            name, admitted = decision["id"], decision["admitted"]
-            request = self._fresh[name]
-            if decision["reason"] == "unreachable" and (
-                cause := self._lost_contact(engine.availability.health, request)
-            ):
-                self._unavailable[name] = cause
-                continue
-            match = self._matches[name]
-            decision["match"] = describe_match(self._matches.inventory, match) if admitted else None
-            decision["slot"] = slot
-            decision["end"] = slot + request.duration if admitted else None
-            posted = request.model_dump(exclude_defaults=True)
-            state: State = "active" if admitted else "refused"
-            records.append(RequestRecord(first + len(records), state, posted, decision))
-        return records
+    def _record(self, number: int, decision: Decision, slot: int) -> RequestRecord:
+        request, match, end = self._fresh[decision["id"]], None, None
+        if decision["admitted"]:
+            match = describe_match(self._matches.inventory, self._matches[decision["id"]])
+            end = slot + request.duration
+        return RequestRecord(
+            number,
+            "active" if decision["admitted"] else "refused",
+            request.model_dump(exclude_defaults=True),
+            {**decision, "match": match, "slot": slot, "end": end},
+        )
 
     def _lost_contact(self, health: Health, request: Request) -> str | None:
         """A refusal is final, so none is given for want of a switch or an agent that may return."""
@@ -237,48 +255,33 @@ class _SharedBatch:
                 return f"{quoted(function)} in {quoted(datacenter)} is unavailable: {cause}"
         return None
 
-    def _answer_all(self, records: Sequence[RequestRecord]) -> None:
-        self._known |= {record.id: record for record in records}
-        for submission, ids in self.accepted:
-            self._answer(submission, ids)
-
     def _answer(self, submission: Submission, ids: list[str]) -> None:
         if ids and not any(name in self._known for name in ids):
-            submission.answer.set_exception(DataplaneError(self._unavailable[ids[0]]))
+            submission.answer.set_exception(DataplaneError(self.unavailable[ids[0]]))
             return
         shown = [self._known.get(name) or self._undecided(name) for name in ids]
         submission.answer.set_result([record.as_decided() for record in shown])
 
     def _undecided(self, name: str) -> RequestRecord:
         """Stands in a list's answer, and is not stored."""
-        decision = {
-            "id": name,
-            "admitted": False,
-            "profit": 0.0,
-            "revenue": 0.0,
-            "reason": "unavailable",
-            "placements": [],
-            "path": [],
-            "detail": f"It was not decided, and can be sent again: {self._unavailable[name]}",
-            "acceptable_payment": None,
-            "match": None,
-            "slot": self._transactions.committed.engine.ledger.slot,
-            "end": None,
-        }
-        posted = self._fresh[name].model_dump(exclude_defaults=True)
-        return RequestRecord(0, "refused", posted, decision)
+        detail = f"It was not decided, and can be sent again: {self.unavailable[name]}"
+        slot = self._transactions.committed.engine.ledger.slot
+        return self._record(0, refusal(name, detail, "unavailable", None), slot)
 
-    def _report(self, records: Sequence[RequestRecord]) -> None:
-        outcomes = Counter(record.decision["reason"] or "admitted" for record in records)
-        self._transactions.metrics.batch_size.observe(len(records))
-        for outcome, count in outcomes.items():
-            self._transactions.metrics.decisions.labels(outcome).inc(count)
-        slot = records[0].decision["slot"]
-        if len(records) > 1:
-            tally = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common())
-            log.info("slot %d: %d requests: %s", slot, len(records), tally)
-        else:
-            log.info("slot %d: request %s: %s", slot, quoted(records[0].id), *outcomes)
+
+def _report(transactions: TransactionManager, records: Sequence[RequestRecord]) -> None:
+    if not records:
+        return
+    outcomes = Counter(record.decision["reason"] or "admitted" for record in records)
+    transactions.metrics.batch_size.observe(len(records))
+    for outcome, count in outcomes.items():
+        transactions.metrics.decisions.labels(outcome).inc(count)
+    slot = records[0].decision["slot"]
+    if len(records) > 1:
+        tally = ", ".join(f"{count} {outcome}" for outcome, count in outcomes.most_common())
+        log.info("slot %d: %d requests: %s", slot, len(records), tally)
+    else:
+        log.info("slot %d: request %s: %s", slot, quoted(records[0].id), *outcomes)
 
 
 def _conflict(ids: list[str], row: int, cause: str) -> Conflict:

@@ -6,21 +6,34 @@ Everything here goes by the scenario's names, never by positions in it.
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import Any, Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, Self
 
-from tollway.admission.requests import Match
+from tollway.admission.requests import NONE, Match
 from tollway.errors import TollwayError
 from tollway.topology.health import AttachmentName, Health, LinkName
 from tollway.topology.inventory import Inventory
 
+if TYPE_CHECKING:  # The function agent loads this module, and needs no engine.
+    from tollway.admission.booking import Booking
+    from tollway.topology.network import Network
+
+GONE = ""
+"""The data centre of an interrupted request whose instance an edit has removed."""
+
 
 class DataplaneError(TollwayError):
-    """A switch or a function host refused a change or did not answer. Says which, and why."""
+    """A switch or a function host refused a change or did not answer. Says which, and why.
+
+    `requests` are those without which the change may succeed, if that is known. The change is then
+    planned again without them. As a mapping, it gives each one a cause of its own.
+    """
 
     def __init__(self, message: object, requests: Collection[str] = ()) -> None:
         super().__init__(message)
         self.requests = frozenset(requests)
-        """The requests without which the change may succeed. Empty where that is not known."""
+        self.causes: Mapping[str, str] = (
+            requests if isinstance(requests, Mapping) else dict.fromkeys(requests, str(message))
+        )
 
 
 Segment = tuple[str, ...]
@@ -43,6 +56,21 @@ class Intent(NamedTuple):
     """`any` with a port means TCP and UDP. No two live requests can match the same packet."""
     config: Mapping[str, Any] = MappingProxyType({})
     """Settings by function name."""
+
+    @classmethod
+    def of(cls, booking: "Booking", network: "Network", inventory: Inventory, match: Match) -> Self:
+        """What the engine has decided, with names in place of its positions."""
+        switch_name, datacenters = network.switch_names.__getitem__, network.datacenter_names
+        return cls(
+            booking.details.source_host or inventory.ends[switch_name(booking.source)],
+            booking.details.destination_host or inventory.ends[switch_name(booking.destination)],
+            tuple([network.function_names[each] for each in booking.functions]),
+            tuple([GONE if each == NONE else datacenters[each] for each in booking.datacenters]),
+            tuple([tuple(map(switch_name, segment)) for segment in booking.route or ()]) or None,
+            booking.bandwidth,
+            match,
+            booking.details.config or {},
+        )
 
 
 class Traffic(NamedTuple):

@@ -11,8 +11,7 @@ from tollway.admission.engine import Engine
 from tollway.controller import scenario_changes
 from tollway.controller.function_config import check_config
 from tollway.controller.records import Json, ScenarioOrigin
-from tollway.controller.transactions import Operation, TransactionManager
-from tollway.controller.updates import OperationResult
+from tollway.controller.transactions import Operation, OperationResult, TransactionManager
 from tollway.errors import InputError
 from tollway.formats.scenarios import save_scenario
 from tollway.topology.inventory import Inventory, complete
@@ -55,9 +54,10 @@ class ScenarioEditor:
 
     def rehearse(self, scenario: Scenario, force: bool) -> Json:
         """Report, or raise, as an edit would. Nothing changes."""
-        before = self._transactions.committed
-        operation = self._operation(scenario, before.origin, force)
-        return _report(before.inventory, self._transactions.plan(operation)[1], dry_run=True)
+        plan = self._transactions.plan()
+        result = self._operation(scenario, plan.base.origin, force)(plan.engine)
+        result = result._replace(steps=[*plan.repairs, *result.steps])
+        return _report(plan.base.inventory, result, dry_run=True)
 
     def is_file_edited(self, scenario: Scenario) -> bool:
         """Whether the file has changed since it was last applied."""

@@ -14,8 +14,7 @@ from tollway.controller.edits import as_problems
 from tollway.controller.failures import Conflict, NotFound
 from tollway.controller.function_config import check_config
 from tollway.controller.records import LIVE_STATES, AmendmentBody, Json, RequestRecord
-from tollway.controller.transactions import TransactionManager
-from tollway.controller.updates import OperationResult
+from tollway.controller.transactions import OperationResult, TransactionManager
 from tollway.errors import InputError, quoted, unknown
 
 log = logging.getLogger(__name__)

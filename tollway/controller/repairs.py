@@ -5,8 +5,7 @@ from threading import Event, Thread
 from time import monotonic
 
 from tollway.admission.engine import Engine
-from tollway.controller.transactions import Operation, TransactionManager
-from tollway.controller.updates import OperationResult
+from tollway.controller.transactions import Operation, OperationResult, TransactionManager
 from tollway.topology.health import Health
 
 log = logging.getLogger(__name__)

@@ -1,36 +1,42 @@
-"""The controller, apart from HTTP: what callers, the clock and the switches can make it do."""
+"""The controller, apart from HTTP: the changes that can be asked of it, and their queue."""
 
 import logging
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-from threading import Event
+from threading import Condition, Event, Thread
 from time import monotonic, sleep
+from typing import Any, TypeVar
 
 from tollway.admission.edits import EditRefused
 from tollway.admission.engine import Engine
 from tollway.admission.requests import Request
-from tollway.controller import admissions, operations
+from tollway.controller import operations
+from tollway.controller.admissions import Submission, decide, quote
 from tollway.controller.dataplane import Dataplane, DryRun
 from tollway.controller.edits import ScenarioEditor
-from tollway.controller.failures import Unavailable
+from tollway.controller.failures import Busy, Unavailable
+from tollway.controller.limits import MAX_BATCH, MAX_QUEUE
 from tollway.controller.records import AmendmentBody, Json, RequestRecord
 from tollway.controller.repairs import Repairer
 from tollway.controller.store.state_file import StateFile
 from tollway.controller.transactions import TransactionManager
 from tollway.controller.views import describe_state
-from tollway.controller.worker import Worker
 from tollway.errors import InputError, quoted
 from tollway.topology.health import Health
 from tollway.topology.scenario import Scenario
 
 log = logging.getLogger(__name__)
 
+
 _REDIAL_SECONDS = 10
 """Open vSwitch tries to connect again at least every 8 s."""
 _RETRY_SECONDS = 1.0
 _STOP_SECONDS = 0.3
+Result = TypeVar("Result")
 
 
 class Service:
@@ -75,14 +81,12 @@ class Service:
 
     def submit(self, requests: Sequence[Request]) -> Future[list[Json]]:
         """Decide requests as one batch, perhaps together with those of other callers."""
-        submission = admissions.Submission(requests)
-        self.worker.submit(submission)
+        submission = Submission(requests)
+        self.worker.put(submission)
         return submission.answer
 
     def quote(self, requests: Sequence[Request]) -> Future[list[Json]]:
-        return self.worker.call(
-            partial(admissions.quote, self.transactions, requests), len(requests)
-        )
+        return self.worker.call(partial(quote, self.transactions, requests), len(requests))
 
     def tick(self) -> Future[Json]:
         def tick() -> Json:
@@ -196,3 +200,100 @@ class Service:
                 self._tick_at(due + self.slot_seconds)
 
         self.worker.call_at(due, tick)
+
+
+@dataclass(eq=False)
+class _Task:
+    run: Callable[[], Any]
+    size: int = 1
+    answer: Future[Any] = field(default_factory=Future)
+
+
+class Worker:
+    """Whatever was submitted while it was busy becomes its next batch; it never waits for more."""
+
+    def __init__(self, transactions: TransactionManager) -> None:
+        self.waiting = 0
+        self.thread = Thread(target=self._work, name="decisions", daemon=True)
+        self._transactions = transactions
+        self._queue: deque[Submission | _Task] = deque()
+        self._changed = Condition()
+        self._stopping = False
+        self._alarm: tuple[float, _Task] | None = None
+
+    def call(self, run: Callable[[], Result], size: int = 1) -> Future[Result]:
+        """`size` is how much of the queue it takes."""
+        task = _Task(run, size)
+        self.put(task)
+        return task.answer
+
+    def call_at(self, due: float, run: Callable[[], None]) -> None:
+        """Queue `run` at this `monotonic` time, however long the queue is. One call at a time."""
+        with self._changed:
+            self._alarm = due, _Task(run)
+            self._changed.notify()
+
+    def stop(self) -> None:
+        """Refuse all that has not begun."""
+        with self._changed:
+            self._stopping = True
+            while self._queue:
+                self._queue.popleft().answer.set_exception(_stopping())
+            self._changed.notify()
+
+    def put(self, job: Submission | _Task, is_limited: bool = True) -> None:
+        # A caller who hangs up does not take its job back.
+        job.answer.set_running_or_notify_cancel()
+        with self._changed:
+            if self._stopping:
+                raise _stopping()
+            if is_limited and self.waiting + _size(job) > MAX_QUEUE:
+                raise Busy(f"{self.waiting:,} requests are waiting, and the limit is {MAX_QUEUE:,}")
+            self.waiting += _size(job)
+            self._queue.append(job)
+            self._changed.notify()
+
+    def _work(self) -> None:
+        while jobs := self._take():
+            try:
+                if isinstance(first := jobs[0], _Task):
+                    first.answer.set_result(first.run())
+                else:
+                    decide(self._transactions, [job for job in jobs if isinstance(job, Submission)])
+            except Exception as error:
+                for job in jobs:
+                    if not job.answer.done():
+                        job.answer.set_exception(error)
+
+    def _take(self) -> list[Submission | _Task]:
+        with self._changed:
+            self._wait_for_work()
+            if self._stopping:
+                return []
+            jobs = [self._queue.popleft()]
+            size = _size(jobs[0])
+            while isinstance(jobs[0], Submission) and self._queue:
+                following = self._queue[0]
+                if isinstance(following, _Task) or size + _size(following) > MAX_BATCH:
+                    break
+                jobs.append(self._queue.popleft())
+                size += _size(following)
+            self.waiting -= size
+            return jobs
+
+    def _wait_for_work(self) -> None:
+        while not self._stopping:
+            if self._alarm and self._alarm[0] <= monotonic():
+                self.put(self._alarm[1], is_limited=False)
+                self._alarm = None
+            if self._queue:
+                return
+            self._changed.wait(self._alarm and self._alarm[0] - monotonic())
+
+
+def _size(job: Submission | _Task) -> int:
+    return len(job.requests) if isinstance(job, Submission) else job.size
+
+
+def _stopping() -> Unavailable:
+    return Unavailable("the controller is stopping")

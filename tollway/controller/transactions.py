@@ -1,31 +1,108 @@
 """The one path of every change: plan it, install it, store it and activate it."""
 
 import logging
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import replace
-from threading import Event, Lock
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field, replace
+from threading import Event as Signal
+from threading import RLock
 from time import perf_counter
+from types import MappingProxyType
+from typing import NamedTuple
 
+import numpy as np
+
+from tollway.admission.booking import Booking
 from tollway.admission.engine import Engine
+from tollway.admission.events import Event, Step
+from tollway.admission.ledger import Ledger
 from tollway.admission.requests import RequestParser
-from tollway.controller.dataplane import Changes, Dataplane, DataplaneError, Traffic
+from tollway.controller.dataplane import (
+    Changes,
+    Dataplane,
+    DataplaneError,
+    InstanceCounts,
+    Intent,
+    Traffic,
+)
 from tollway.controller.failures import Unavailable
-from tollway.controller.intents import instance_counts
-from tollway.controller.matches import Matches
+from tollway.controller.matches import Matches, MatchReservation, describe_match
 from tollway.controller.metrics import Metrics
+from tollway.controller.records import Json, RequestRecord, ScenarioOrigin, Totals, timestamp
 from tollway.controller.store.state_file import StateFile
 from tollway.controller.store.writer import Update
-from tollway.controller.updates import CommittedState, OperationResult, UpdateBuilder
 from tollway.topology.health import Health
+from tollway.topology.inventory import Inventory
 
 log = logging.getLogger(__name__)
 
-_PLANS_WITHOUT_LOCK = 2
+
+class CommittedState(NamedTuple):
+    """The state after some change. Nothing alters it, so any thread may read it."""
+
+    engine: Engine
+    totals: Totals
+    inventory: Inventory
+    parser: RequestParser
+    origin: ScenarioOrigin
+
+
+class OperationResult(NamedTuple):
+    """What an operation did."""
+
+    steps: Sequence[Step]
+    decided: Sequence[RequestRecord] = ()
+    subjects: Mapping[str, Json] = MappingProxyType({})
+    """The running requests that the caller asked to change, each with its record's new fields."""
+    stranded: Mapping[str, str] = MappingProxyType({})
+    """Why an edit has ended or interrupted requests."""
+    inventory: Inventory | None = None
+    """After an edit, as `origin` is."""
+    origin: ScenarioOrigin | None = None
+
+    def total(self, kind: str) -> int:
+        return sum(step.total(kind) for step in self.steps)
+
+    def events(self) -> list[Event]:
+        return [event for step in self.steps for event in step.events()]
+
 
 Operation = Callable[[Engine], OperationResult]
 """Makes a change on the engine that it is given. It may be called again, on a later state."""
+
+
+class PlanAgain(Exception):
+    """The attempt changed nothing, and the next one can get further.
+
+    Either a repair or a fault has overtaken the plan, or the data plane cannot steer some requests.
+    """
+
+    def __init__(self, without: Mapping[str, str] = MappingProxyType({})) -> None:
+        self.without = without
+        """The new requests that must be left out, each with the cause."""
+
+
+@dataclass
+class Transaction:
+    """One change, through all its attempts."""
+
+    kind: str
+    plans_without_lock: int = 2
+    """Planning begins without the lock, so that a repair need not wait for a slow solver."""
+    started: float = field(default_factory=perf_counter)
+
+
+class Plan(NamedTuple):
+    """One attempt's working copy of the engine, and the state that it was made from."""
+
+    engine: Engine
+    repairs: list[Step]
+    """Of the faults that the committed engine did not know yet."""
+    base: CommittedState
+    health: Health
+    holds_lock: bool = False
+    """Then it goes ahead, and a fault that is reported meanwhile is repaired afterwards."""
 
 
 class TransactionManager:
@@ -34,7 +111,7 @@ class TransactionManager:
     def __init__(self, engine: Engine, file: StateFile, dataplane: Dataplane) -> None:
         stored = file.take_stored()
         snapshot = replace(stored.snapshot, memory=stored.snapshot.memory or engine.policy.memory)
-        engine.restore(snapshot, [live.booking for live in stored.requests])
+        engine.restore(snapshot, [booking for booking, _ in stored.requests])
         parser = RequestParser(stored.inventory.scenario)
         self.committed = CommittedState(
             engine, stored.totals, stored.inventory, parser, stored.origin
@@ -42,23 +119,23 @@ class TransactionManager:
         self.reader, self.dataplane, self.metrics = file.reader, dataplane, Metrics()
         self.matches = Matches(stored.inventory)
         self.matches.next_port = stored.next_port
-        for live in stored.requests:
-            self.matches.add(live.booking.id, live.reservation)
-        self.intents = {live.booking.id: live.intent for live in stored.requests}
+        for booking, intent in stored.requests:
+            self.matches.add(booking.id, _reservation(booking, intent))
+        self.intents = {booking.id: intent for booking, intent in stored.requests}
         """What the data plane holds, for each running request."""
         self.health = snapshot.health
         """As last reported. Every change begins by giving it to the engine."""
         self.unsteerable: Mapping[str, str] = {}
         """Requests whose repair the data plane has refused, with the cause. They wait."""
-        self.needs_repair = Event()
+        self.needs_repair = Signal()
         self.watchers: set[Callable[[], None]] = set()
         self._allocations, self._writer = stored.allocations, file.writer
-        self._committing = Lock()
+        self._committing = RLock()
 
     def start(self) -> None:
         """Have the data plane hold the stored state."""
         committed, allocations, self._allocations = self.committed, self._allocations, {}
-        instances = instance_counts(committed.engine.ledger)
+        instances = _instance_counts(committed.engine.ledger)
         self.dataplane.start(
             committed.inventory, dict(self.intents), allocations, instances, self.report_health
         )
@@ -67,50 +144,61 @@ class TransactionManager:
         self.health = health
         self.needs_repair.set()
 
-    def run(self, kind: str, operation: Operation, *, urgent: bool = False) -> OperationResult:
-        """Make a change whole, or raise and leave everything as it was."""
-        started = perf_counter()
-        while True:
-            try:
-                result = self._transact(operation, urgent)
-                break
-            except _RepairRefused:
-                self.metrics.failures.labels(DataplaneError.__name__).inc()
-            except Exception as error:
-                self.metrics.failures.labels(type(error).__name__).inc()
-                raise
-        self.metrics.seconds.labels(kind).observe(perf_counter() - started)
-        self.wake_watchers()
-        return result
-
-    def plan(self, operation: Operation) -> tuple[Engine, OperationResult]:
-        """Try a change on a working copy of the engine, which first takes in any new fault."""
-        working_copy, health = self.committed.engine.copy(), self.health
-        working_copy.unsteerable = self.unsteerable
-        repairs = (
-            [] if health == working_copy.availability.health else [working_copy.set_health(health)]
-        )
-        result = operation(working_copy)
-        return working_copy, result._replace(steps=[*repairs, *result.steps])
-
     def wake_watchers(self) -> None:
         for watcher in self.watchers.copy():
             watcher()
 
-    def _transact(self, operation: Operation, urgent: bool) -> OperationResult:
-        # 1. Plan the change on a working copy of the engine.
-        with self._planned(operation, urgent) as (working_copy, result):
-            builder = UpdateBuilder(self.committed, self.reader, self.matches, self.intents)
-            after, update, changes = builder.build(working_copy, result)
-            is_edit = after.inventory is not self.committed.inventory
+    def run(self, kind: str, operation: Operation, *, urgent: bool = False) -> OperationResult:
+        """Make a change that admits nothing, or raise and leave everything as it was."""
+        transaction = Transaction(kind, plans_without_lock=0) if urgent else Transaction(kind)
+        while True:
+            with suppress(PlanAgain), self.attempt(transaction) as plan:
+                return self.commit(plan, operation(plan.engine))
+
+    def plan(self) -> Plan:
+        """A working copy of the engine, which has taken in any new fault."""
+        base, health = self.committed, self.health
+        engine = base.engine.copy()
+        engine.unsteerable = self.unsteerable
+        repairs = [] if health == engine.availability.health else [engine.set_health(health)]
+        return Plan(engine, repairs, base, health)
+
+    @contextmanager
+    def attempt(self, transaction: Transaction) -> Iterator[Plan]:
+        """Step 1: the block makes its change on the plan's engine, and then calls `commit`."""
+        holds_lock = transaction.plans_without_lock <= 0
+        transaction.plans_without_lock -= 1
+        try:
+            with self._committing if holds_lock else nullcontext():
+                yield self.plan()._replace(holds_lock=holds_lock)
+        except PlanAgain:
+            raise
+        except Exception as error:
+            self.metrics.failures.labels(type(error).__name__).inc()
+            raise
+        self.metrics.seconds.labels(transaction.kind).observe(perf_counter() - transaction.started)
+        self.wake_watchers()
+
+    def commit(self, plan: Plan, result: OperationResult) -> OperationResult:
+        """Make the planned change whole, or raise and leave everything as it was."""
+        with self._committing:
+            is_overtaken = self.committed is not plan.base or self.health is not plan.health
+            if is_overtaken and not plan.holds_lock:
+                raise PlanAgain
+            result = result._replace(steps=[*plan.repairs, *result.steps])
+            after, update = self._outcome(plan.engine, result)
+            changes: dict[str, Intent | None] = dict.fromkeys(update.ended)
+            for name, intent in update.intents.items():
+                if intent != self.intents.get(name):
+                    changes[name] = intent
 
             # 2. Install the new rules and instances beside the old ones.
-            with self._setting_refused_repairs_aside(result, changes):
-                pending = self.dataplane.prepare(
-                    changes,
-                    instance_counts(working_copy.ledger),
-                    after.inventory if is_edit else None,
-                )
+            instances = _instance_counts(plan.engine.ledger)
+            try:
+                pending = self.dataplane.prepare(changes, instances, result.inventory)
+            except DataplaneError as error:
+                self._set_aside(error, result, changes)
+                raise
 
             # 3. Store the change. From here on a restart finishes it.
             try:
@@ -121,59 +209,124 @@ class TransactionManager:
                 raise
 
             # 4. Publish it, and move the traffic.
-            self._publish(after, update, is_edit)
+            self._publish(after, update)
             pending.activate()
             self._store_late_counts(counts, pending.final_counts)
         return result
 
-    @contextmanager
-    def _planned(
-        self, operation: Operation, urgent: bool
-    ) -> Iterator[tuple[Engine, OperationResult]]:
-        """Holds the commit lock, with a plan that was made on the latest state.
+    def _set_aside(self, error: DataplaneError, result: OperationResult, changes: Changes) -> None:
+        """Raise `PlanAgain` if the change can do without what the data plane has refused.
 
-        Planning begins without the lock, so that a repair need not wait for a slow solver.
+        It can do without new requests, and without moves that nobody asked for.
         """
-        for _ in range(0 if urgent else _PLANS_WITHOUT_LOCK):
-            base, health = self.committed, self.health
-            planned = self.plan(operation)
-            with self._committing:
-                if self.committed is base and self.health is health:
-                    yield planned
-                    return
-        with self._committing:
-            yield self.plan(operation)
-
-    @contextmanager
-    def _setting_refused_repairs_aside(
-        self, result: OperationResult, changes: Changes
-    ) -> Iterator[None]:
-        """A change is made again without the moves that nobody asked for and that failed."""
-        try:
-            yield
-        except DataplaneError as error:
-            asked = {record.id for record in result.decided} | result.subjects.keys()
-            routed = {name for name, intent in changes.items() if intent and intent.route}
-            refused = (routed & error.requests or routed) - asked - self.unsteerable.keys()
-            if not refused or not error.requests.isdisjoint(result.subjects):
-                raise
-            self.unsteerable = {**self.unsteerable, **dict.fromkeys(refused, str(error))}
+        new = {record.id for record in result.decided}
+        routed = {name for name, intent in changes.items() if intent and intent.route}
+        moves = (routed & error.requests or routed) - new - {*result.subjects, *self.unsteerable}
+        if not error.requests.isdisjoint(result.subjects) or not (moves or new & error.requests):
+            return
+        if moves:
+            causes = {name: error.causes.get(name, str(error)) for name in moves}
+            self.unsteerable = {**self.unsteerable, **causes}
             self.needs_repair.set()
-            raise _RepairRefused from error
+        self.metrics.failures.labels(DataplaneError.__name__).inc()
+        raise PlanAgain({name: error.causes[name] for name in new & error.requests}) from error
 
-    def _publish(self, after: CommittedState, update: Update, is_edit: bool) -> None:
+    def _outcome(self, engine: Engine, result: OperationResult) -> tuple[CommittedState, Update]:
+        """The state after a change, and what the store must write for it."""
+        before, ledger, now = self.committed, engine.ledger, timestamp()
+        events = [event | {"time": now} for event in result.events()]
+        totals = Totals(
+            before.totals.decided + len(result.decided),
+            before.totals.admitted + result.total("admit"),
+            before.totals.migrations + result.total("migrate"),
+            before.totals.events + len(events),
+            before.totals.topologies + bool(result.inventory),
+        )
+        if inventory := result.inventory:
+            parser = RequestParser(inventory.scenario)
+            bookings = {each.id: each for each in ledger.running.bookings(ledger.network)}
+        else:
+            inventory, parser = before.inventory, before.parser
+            bookings = {key: each for step in result.steps for key, each in step.bookings().items()}
+        ended = {
+            booking.id: booking.usage(step.slot)
+            for step in result.steps
+            for booking in step.finished_bookings()
+        }
+        for name in ended:
+            bookings.pop(name, None)
+        intents = {
+            name: Intent.of(each, ledger.network, inventory, each.match or self.matches[name].match)
+            for name, each in bookings.items()
+        }
+        after = CommittedState(engine, totals, inventory, parser, result.origin or before.origin)
+        opening = before.engine.ledger
+        return after, Update(
+            policy=engine.policy_name,
+            origin=after.origin,
+            snapshot=engine.snapshot(),
+            totals=totals,
+            next_port=self.matches.next_port,
+            live=len(ledger.running),
+            time=now,
+            events=events,
+            decided=result.decided,
+            revised=self._revised_records(after, result, bookings, intents, events),
+            bookings=bookings,
+            intents=intents,
+            ended=ended,
+            closed_slot=(opening.slot, opening.profit) if ledger.slot > opening.slot else None,
+        )
+
+    def _revised_records(
+        self,
+        after: CommittedState,
+        result: OperationResult,
+        bookings: Mapping[str, Booking],
+        intents: Mapping[str, Intent],
+        events: Sequence[Event],
+    ) -> list[RequestRecord]:
+        """The records of requests that ran before and have changed, brought up to date."""
+        taken: dict[str, dict[int, str]] = defaultdict(dict)  # the sort of instance, by position
+        removed = {}
+        for event in events:
+            if event["event"] == "migrate":
+                taken[event["request"]][event.get("position", 0)] = event["instance"]
+            elif event["event"] == "end" and event["request"] in result.stranded:
+                removed[event["request"]] = {"detail": result.stranded[event["request"]]}
+        names = {*bookings, *removed}.difference(record.id for record in result.decided)
+        path_names, revised = after.engine.ledger.network.path_names, []
+        for name, record in self.reader.find(names).items() if names else ():
+            changes = {**(record.changes or {}), **result.subjects.get(name, {})}
+            if booking := bookings.get(name):
+                places = enumerate(zip(record.placements, intents[name].datacenters, strict=True))
+                changes["placements"] = [
+                    old
+                    | {"datacenter": to or None, "instance": taken[name].get(at, old["instance"])}
+                    for at, (old, to) in places
+                ]
+                route = booking.route
+                changes["path"] = path_names(route, booking.datacenters) if route else []
+                changes["cause"] = booking.cause
+                if result.inventory:
+                    reservation = _reservation(booking, intents[name])
+                    changes["match"] = describe_match(after.inventory, reservation)
+            revised.append(record._replace(changes=changes | removed.get(name, {})))
+        return revised
+
+    def _publish(self, after: CommittedState, update: Update) -> None:
         self.committed = after
         if after.engine.availability.health != self.health:
             self.needs_repair.set()
         for name in update.ended:
             self.matches.release(name)
             del self.intents[name]
-        for name, live in update.requests.items():
-            self.intents[name] = live.intent
-            if is_edit:  # Its hosts may go by other names now.
+        self.intents.update(update.intents)
+        if after.inventory is not self.matches.inventory:  # Hosts may go by other names now.
+            self.matches.inventory = after.inventory
+            for name, booking in update.bookings.items():
                 self.matches.release(name)
-                self.matches.add(name, live.reservation)
-        self.matches.inventory = after.inventory
+                self.matches.add(name, _reservation(booking, update.intents[name]))
         for kind, count in Counter(event["event"] for event in update.events).items():
             self.metrics.events.labels(kind).inc(count)
 
@@ -188,5 +341,13 @@ class TransactionManager:
                 log.warning("the last packets of %d requests are not counted: %s", len(late), error)
 
 
-class _RepairRefused(Exception):
-    """Some requests have become unsteerable, so the change is planned again."""
+def _reservation(booking: Booking, intent: Intent) -> MatchReservation:
+    return MatchReservation(intent.source, intent.destination, intent.match, not booking.match)
+
+
+def _instance_counts(ledger: Ledger) -> InstanceCounts:
+    counts, network = ledger.live + ledger.idle, ledger.network
+    return {
+        (network.datacenter_names[column], network.function_names[row]): counts.item(row, column)
+        for row, column in np.argwhere(counts).tolist()
+    }

@@ -3,6 +3,7 @@
 import io
 import math
 from dataclasses import fields
+from operator import attrgetter
 from typing import Any
 from zlib import crc32
 
@@ -13,11 +14,20 @@ from numpy.typing import NDArray
 from tollway.admission.billing import Billing, Usage
 from tollway.admission.booking import Booking
 from tollway.admission.requests import NONE, Details, Match
-from tollway.controller.intents import GONE, LiveRequest, with_intent
+from tollway.controller.dataplane import GONE, Intent
+from tollway.controller.matches import port_match
 from tollway.controller.records import Json
 from tollway.topology.health import Health
 from tollway.topology.inventory import Inventory
 from tollway.topology.network import Network
+
+_PLACES = "source", "destination", "functions", "datacenters", "route"
+"""Stored by name, as the intent has them."""
+_TERMS = [each for each in Booking._fields if each not in (*_PLACES, "id", "match", "details")]
+_DETAILS = [each for each in Details._fields if not each.endswith("_host")]
+"""Stored as they are, like `_TERMS`. A field that an earlier row lacks takes its default."""
+_KEYS = *_PLACES, *_TERMS, *_DETAILS
+_places, _terms, _details = (attrgetter(*names) for names in (_PLACES, _TERMS, _DETAILS))
 
 
 def to_json(value: object) -> str:
@@ -34,40 +44,24 @@ def require_intact(is_intact: bool, what: str) -> None:
         raise ValueError(f"a check fails for {what}")
 
 
-def booking_row(number: int, live: LiveRequest) -> tuple[object, ...]:
-    booking, intent = live
-    stated = {
-        "source": intent.source,
-        "destination": intent.destination,
-        "functions": intent.functions,
-        "datacenters": intent.datacenters,
-        "route": intent.route,
-        "cause": booking.cause,
-        "match": booking.match.model_dump(exclude_none=True)
-        if booking.match
-        else live.assigned_port,
-        "bandwidth": booking.bandwidth,
-        "max_delay": booking.max_delay,  # Infinity becomes null.
-        "end": booking.end,
-        "duration": booking.duration,
-        "payment": booking.payment,
-        "cost_per_slot": booking.cost_per_slot,
-        "billing": tuple(booking.billing),
-        "customer": booking.details.customer,
-        "config": booking.details.config,
-    }
+def booking_row(number: int, booking: Booking, intent: Intent) -> tuple[object, ...]:
+    values = *_places(intent), *_terms(booking), *_details(booking.details)
+    stated = dict(zip(_KEYS, values, strict=True))
+    stated["billing"] = tuple(booking.billing)
+    own, assigned = booking.match, intent.match.destination_port
+    stated["match"] = own.model_dump(exclude_none=True) if own else assigned
     texts = booking.id, "active" if booking.route else "interrupted", to_json(stated)
     return number, *texts, checksum(*texts)
 
 
 def decode_booking(
     network: Network, inventory: Inventory, request_id: str, text: str
-) -> LiveRequest:
+) -> tuple[Booking, Intent]:
     stated, switches = orjson.loads(text), network.switch_index
     source, destination = inventory.hosts[stated["source"]], inventory.hosts[stated["destination"]]
     hosts = (None if host.number else host.name for host in (source, destination))
-    is_assigned = isinstance(match := stated["match"], int)
-    booking = _terms(request_id, stated)._replace(
+    own = None if isinstance(stated["match"], int) else Match.model_validate(stated["match"])
+    booking = _without_places(request_id, stated)._replace(
         source=switches[source.switch],
         destination=switches[destination.switch],
         functions=tuple(network.function_index[name] for name in stated["functions"]),
@@ -77,28 +71,25 @@ def decode_booking(
         ),
         route=stated["route"]
         and tuple(tuple(switches[name] for name in segment) for segment in stated["route"]),
-        match=None if is_assigned else Match.model_validate(match),
-        details=Details(next(hosts), next(hosts), stated["customer"], stated["config"]),
+        match=own,
+        details=Details(next(hosts), next(hosts), **_given(stated, _DETAILS)),
     )
-    return with_intent(network, inventory, booking, match if is_assigned else None)
-
-
-def _terms(request_id: str, stated: Json) -> Booking:
-    """A stored booking without its places: enough to work out its usage."""
-    return Booking(
-        request_id, NONE, NONE, (), (), stated["route"], stated["bandwidth"],
-        max_delay=math.inf if stated["max_delay"] is None else stated["max_delay"],
-        end=stated["end"],
-        cost_per_slot=stated["cost_per_slot"],
-        duration=stated["duration"],
-        payment=stated["payment"],
-        cause=stated["cause"],
-        billing=Billing(*stated["billing"]),
-    )  # fmt: skip
+    return booking, Intent.of(booking, network, inventory, own or port_match(stated["match"]))
 
 
 def decode_usage(booking: str, slot: int) -> Json:
-    return usage_figures(_terms("", orjson.loads(booking)).usage(slot))
+    return usage_figures(_without_places("", orjson.loads(booking)).usage(slot))
+
+
+def _without_places(request_id: str, stated: Json) -> Booking:
+    terms = _given(stated, _TERMS)
+    terms["billing"] = Billing(*stated["billing"])
+    terms.setdefault("max_delay", math.inf)  # JSON has null for it.
+    return Booking(request_id, NONE, NONE, (), (), stated["route"], **terms)
+
+
+def _given(stated: Json, names: list[str]) -> Json:
+    return {name: value for name in names if (value := stated.get(name)) is not None}
 
 
 def usage_figures(usage: Usage) -> Json:

@@ -24,8 +24,8 @@ from tollway.admission.engine import Snapshot
 from tollway.admission.events import Event
 from tollway.admission.policies.priced.upgrade import upgrade_memory
 from tollway.admission.requests import Match
-from tollway.controller.intents import LiveRequest, with_intent
-from tollway.controller.matches import ASSIGNED_PORTS, port_after
+from tollway.controller.dataplane import Intent
+from tollway.controller.matches import ASSIGNED_PORTS, port_after, port_match
 from tollway.controller.records import Json, ScenarioOrigin, Totals
 from tollway.controller.store import database
 from tollway.controller.store.encoding import (
@@ -135,11 +135,13 @@ class _Version1:
         """Write the bookings and the usage records, and return the rest of the state."""
         progress, history = self._progress, _History(connection, self._network)
         history.replay(progress["slot"])
-        for number, name, _, booking, reservation, _ in self._bookings:
-            live = self._live_request(history.running[name], booking, reservation)
-            history.earned += live.booking.usage(progress["slot"]).earned
+        for number, name, _, stored, reservation, _ in self._bookings:
+            booking = self._booking(history.running[name], stored, reservation)
+            match = booking.match or port_match(int(reservation))
+            intent = Intent.of(booking, self._network, self._inventory, match)
+            history.earned += booking.usage(progress["slot"]).earned
             connection.execute(
-                "INSERT INTO flows VALUES (?, ?, ?, ?, ?)", booking_row(number, live)
+                "INSERT INTO flows VALUES (?, ?, ?, ?, ?)", booking_row(number, booking, intent)
             )
         connection.execute(
             "UPDATE requests SET changes = json_set(changes, '$.cause', ?) "
@@ -169,10 +171,9 @@ class _Version1:
             return upgrade_memory(self._arrays, self._network, self._progress["slot"])
         return self._arrays
 
-    def _live_request(self, replayed: Booking, stored: str, reservation: str) -> LiveRequest:
+    def _booking(self, replayed: Booking, stored: str, reservation: str) -> Booking:
         source, destination, functions, datacenters, route, _, delay, _, cost = orjson.loads(stored)
-        port = int(reservation) if reservation.isdecimal() else None
-        booking = replayed.settled(self._progress["slot"])._replace(
+        return replayed.settled(self._progress["slot"])._replace(
             source=source,
             destination=destination,
             functions=tuple(functions),
@@ -181,9 +182,8 @@ class _Version1:
             cause=None if route else _NO_ROUTE,
             max_delay=math.inf if delay is None else delay,
             cost_per_slot=cost,
-            match=None if port else Match.model_validate_json(reservation),
+            match=None if reservation.isdecimal() else Match.model_validate_json(reservation),
         )
-        return with_intent(self._network, self._inventory, booking, port)
 
 
 class _History:

@@ -14,9 +14,9 @@ import orjson
 from numpy.typing import NDArray
 
 from tollway.admission.billing import Accounts
+from tollway.admission.booking import Booking
 from tollway.admission.engine import Snapshot
-from tollway.controller.dataplane import LabelAllocations
-from tollway.controller.intents import LiveRequest
+from tollway.controller.dataplane import Intent, LabelAllocations
 from tollway.controller.records import ScenarioOrigin, Totals
 from tollway.controller.store import encoding
 from tollway.controller.store.database import damaged, open_reader
@@ -42,7 +42,7 @@ class StoredState:
     snapshot: Snapshot
     totals: Totals
     next_port: int
-    requests: list[LiveRequest]
+    requests: list[tuple[Booking, Intent]]
     allocations: LabelAllocations
 
 
@@ -111,7 +111,7 @@ def _read_idle(reader: sqlite3.Connection, network: Network) -> Ints:
 
 def _read_bookings(
     reader: sqlite3.Connection, network: Network, inventory: Inventory
-) -> Iterator[LiveRequest]:
+) -> Iterator[tuple[Booking, Intent]]:
     for _, name, state, booking, crc in reader.execute("SELECT * FROM flows ORDER BY number"):
         require_intact(checksum(name, state, booking) == crc, f"request {quoted(name)}")
         yield encoding.decode_booking(network, inventory, name, booking)

@@ -10,11 +10,11 @@ from zlib import crc32
 import numpy as np
 
 from tollway.admission.billing import Usage
+from tollway.admission.booking import Booking
 from tollway.admission.engine import Snapshot
 from tollway.admission.events import Event
-from tollway.controller.dataplane import LabelAllocations, Traffic
+from tollway.controller.dataplane import Intent, LabelAllocations, Traffic
 from tollway.controller.failures import Unavailable
-from tollway.controller.intents import LiveRequest
 from tollway.controller.records import RequestRecord, ScenarioOrigin, Totals
 from tollway.controller.store import encoding
 from tollway.controller.store.encoding import booking_row, checksum, to_json, usage_figures
@@ -39,8 +39,9 @@ class Update:
     events: Sequence[Event] = ()
     decided: Sequence[RequestRecord] = ()
     revised: Sequence[RequestRecord] = ()
-    requests: Mapping[str, LiveRequest] = field(default_factory=dict)
-    """Those of `decided` and `revised` that run."""
+    bookings: Mapping[str, Booking] = field(default_factory=dict)
+    """Of those in `decided` and `revised` that run, as `intents` are."""
+    intents: Mapping[str, Intent] = field(default_factory=dict)
     ended: Mapping[str, Usage] = field(default_factory=dict)
     closed_slot: tuple[int, float] | None = None
     """The slot that a tick leaves behind, and the profit at its end."""
@@ -201,13 +202,12 @@ class StateWriter:
         self._with_values("DELETE FROM flows WHERE id IN (", [(name,) for name in figures], ")")
 
     def _write_bookings(self, update: Update, allocations: LabelAllocations) -> None:
-        live = update.requests
         self._with_values(
             "REPLACE INTO flows",
             [
-                booking_row(record.number, live[record.id])
+                booking_row(record.number, booking, update.intents[booking.id])
                 for record in (*update.decided, *update.revised)
-                if record.id in live
+                if (booking := update.bookings.get(record.id))
             ],
         )
         gone = {*update.ended, *(name for name, held in allocations.items() if held is None)}
