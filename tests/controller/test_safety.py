@@ -13,7 +13,7 @@ from tests.controller.running import example_with, request, serving
 from tests.testbed.support import wait_until
 from tollway.client import Client
 from tollway.controller.limits import MAX_BATCH, MAX_BODY_BYTES, MAX_NESTING
-from tollway.controller.rest import http_server
+from tollway.controller.rest import connections
 from tollway.controller.server import Access
 from tollway.errors import InputError, TollwayError
 
@@ -90,7 +90,7 @@ def test_bodies_past_a_limit_are_refused(api):
 
 
 def test_one_connection_too_many_is_refused_in_json(api, monkeypatch):
-    monkeypatch.setattr(http_server, "MAX_CONNECTIONS", 1)
+    monkeypatch.setattr(connections, "MAX_CONNECTIONS", 1)
     with api.stream("GET", "/v1/events") as first:
         second = api.get("/v1/state")
     assert (first.status_code, second.status_code) == (200, 503)

@@ -11,6 +11,7 @@ from pathlib import Path
 from tollway.admission.engine import Engine
 from tollway.controller.dataplane import Dataplane
 from tollway.controller.gauges import Gauges
+from tollway.controller.limits import raise_open_file_limit
 from tollway.controller.rest.app import build_app
 from tollway.controller.rest.guard import is_loopback
 from tollway.controller.rest.http_server import HttpServer
@@ -87,6 +88,7 @@ def open_server(
         stack.callback(dataplane.stop)
         if not 0 <= slot_seconds <= _MAX_SLOT_SECONDS:
             raise InputError(f"--slot-seconds: takes 0 to {_MAX_SLOT_SECONDS:,.0f}")
+        raise_open_file_limit()
         http = HttpServer(access.host, access.port, access.certificate, access.key)
         stack.callback(http.close)
         is_temporary = state is None

@@ -7,6 +7,8 @@ from fastapi import FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from starlette.requests import ClientDisconnect
 from starlette.responses import Response
+from starlette.routing import Match
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from tollway.admission.amendments import AmendmentRefused
 from tollway.admission.edits import EditRefused
@@ -48,6 +50,24 @@ class _Api(FastAPI):
         return document
 
 
+class _HeadAsGet:
+    """HEAD gets the status and the headers of GET, and ends there, also on an endless stream."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                await send(message)
+                await send({"type": "http.response.body"})
+
+        if scope.get("method") == "HEAD":
+            await self._app({**scope, "method": "GET"}, receive, send_headers)
+        else:
+            await self._app(scope, receive, send)
+
+
 def build_app(service: Service, token: str | None) -> FastAPI:
     app = _Api(
         title="Tollway",
@@ -61,7 +81,9 @@ def build_app(service: Service, token: str | None) -> FastAPI:
     app.include_router(request_routes.router)
     app.include_router(network_routes.router)
     mount_dashboard(app)
+    app.add_middleware(_HeadAsGet)
     app.add_middleware(Guard, token=token)
+    app.add_exception_handler(405, _explain_method)
     app.add_exception_handler(TollwayError, _explain)
     app.add_exception_handler(RequestValidationError, _explain_parameter)
     app.add_exception_handler(ClientDisconnect, _explain_nothing)
@@ -82,6 +104,19 @@ async def _explain(call: Request, error: Exception) -> Response:
     elif isinstance(error, AmendmentRefused):
         body |= {"reason": error.reason, "acceptable_payment": error.acceptable_payment}
     return JsonResponse(body, status, headers)
+
+
+async def _explain_method(call: Request, error: Exception) -> Response:
+    """The router's own answer names only the method of the first route with this path."""
+
+    def is_allowed(method: str) -> bool:
+        scope = {"type": "http", "path": call.scope["path"], "method": method, "headers": []}
+        return any(route.matches(scope)[0] == Match.FULL for route in call.app.routes)
+
+    is_file = call.scope["path"].startswith("/static/")
+    methods = ["GET"] if is_file else filter(is_allowed, ("GET", "POST", "PUT", "PATCH", "DELETE"))
+    allowed = ", ".join(methods).replace("GET", "GET, HEAD")
+    return JsonResponse({"detail": f"this path takes only {allowed}"}, 405, {"Allow": allowed})
 
 
 async def _explain_parameter(call: Request, error: Exception) -> Response:

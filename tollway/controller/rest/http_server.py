@@ -7,10 +7,9 @@ from threading import Thread
 from time import sleep
 
 import uvicorn
-from starlette.responses import JSONResponse
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.types import ASGIApp
 
-from tollway.controller.limits import MAX_CONNECTIONS
+from tollway.controller.rest.connections import IDLE_SECONDS, LimitedServer
 from tollway.errors import InputError, TollwayError, quoted
 
 _GRACE_SECONDS = 0.4
@@ -30,13 +29,10 @@ class HttpServer:
         self._running: tuple[uvicorn.Server, Thread] | None = None
 
     def start(self, app: ASGIApp) -> None:
-        async def limited(scope: Scope, receive: Receive, send: Send) -> None:
-            # Uvicorn's own limit answers in plain text.
-            is_full = len(server.server_state.connections) > MAX_CONNECTIONS
-            await (_too_many_connections() if is_full else app)(scope, receive, send)
-
         config = uvicorn.Config(
-            limited,
+            app,
+            interface="asgi3",
+            loop="asyncio",
             http="httptools",
             ws="none",
             lifespan="off",
@@ -45,16 +41,16 @@ class HttpServer:
             proxy_headers=False,
             server_header=False,
             headers=[("X-Content-Type-Options", "nosniff"), ("X-Frame-Options", "DENY")],
-            timeout_keep_alive=75,
+            timeout_keep_alive=IDLE_SECONDS,
             ssl_certfile=self._certificate,
             ssl_keyfile=self._key,
         )
         try:
-            self._socket.listen()
+            self._socket.listen(config.backlog)
         except OSError as error:
             raise TollwayError(f"cannot listen on {self.url}: {error.strerror}") from None
-        server = uvicorn.Server(config)
-        thread = Thread(target=server.run, args=([self._socket],), name="http", daemon=True)
+        server = LimitedServer(config, self._socket)
+        thread = Thread(target=server.run, args=([],), name="http", daemon=True)
         self._running = server, thread
         thread.start()
         while not server.started:
@@ -69,11 +65,6 @@ class HttpServer:
         elif not (server := self._running[0]).should_exit:
             server.should_exit = True
             self._running[1].join(_GRACE_SECONDS)
-
-
-def _too_many_connections() -> JSONResponse:
-    detail = f"the limit of {MAX_CONNECTIONS:,} open connections is reached"
-    return JSONResponse({"detail": detail}, 503, {"Retry-After": "1", "Connection": "close"})
 
 
 def _bind(host: str, port: int) -> socket.socket:

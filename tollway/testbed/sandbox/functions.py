@@ -34,6 +34,7 @@ def serve(listener: socket.socket, agent: FunctionAgent) -> None:
     while True:
         caller, _ = listener.accept()
         with caller, suppress(OSError):
+            caller.settimeout(5)  # A silent caller would hold up all others.
             caller.sendall(json.dumps(_answer(caller.recv(64), agent)).encode())
 
 

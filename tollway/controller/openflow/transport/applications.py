@@ -16,6 +16,9 @@ from tollway.errors import InputError, TollwayError, quoted
 
 log = logging.getLogger(__name__)
 
+_WEB_LIMITS = {"max_size": 64, "socket_timeout": 20}
+"""Connections and seconds of silence, for the applications' own API."""
+
 _REGISTRY_LOCK = threading.Lock()
 """A framework keeps one registry of applications for the whole process."""
 
@@ -101,7 +104,9 @@ class Applications:
             ) from error
         log.info("the applications' own API is at http://%s:%d", *listener.getsockname()[:2])
         serve = import_module("eventlet.wsgi").server
-        task = self.framework.hub.spawn(serve, listener, routes[0], log, log_output=False)
+        task = self.framework.hub.spawn(
+            serve, listener, routes[0], log, log_output=False, **_WEB_LIMITS
+        )
         try:
             yield
         finally:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from struct import pack
 from typing import Any
 
+from tollway.controller.limits import open_files_for_clients
 from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.protocol.codec import Type
 from tollway.controller.openflow.transport.app import Peers
@@ -46,6 +47,10 @@ class _Peer:
     @property
     def is_new(self) -> bool:
         return not (self.datapath or self.wrong_versions)
+
+    @property
+    def has_joined(self) -> bool:
+        return bool(self.datapath and self.datapath.has_joined)
 
 
 class OpenFlowServer:
@@ -156,8 +161,7 @@ class OpenFlowServer:
             return
         address = f"{place[0]}:{place[1]}"
         try:
-            if len(self._open) >= self.max_connections:
-                raise OSError("too many are open")
+            self._make_room()
             stream.setblocking(False)
             stream.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
             if self._context:
@@ -169,6 +173,23 @@ class OpenFlowServer:
         connection = Connection(stream, address, self._flush_later)
         peer = self._open[connection] = _Peer(connection, self._now)
         self._selector.register(stream, selectors.EVENT_READ, peer)
+
+    def _make_room(self) -> None:
+        """Connections that never finish their handshake must not keep a switch out."""
+        most_unjoined = open_files_for_clients()
+        if len(self._open) < min(self.max_connections, most_unjoined):
+            return
+        peers = [peer for peer in self._open.values() if peer.connection.is_open]
+        unjoined = [peer.connection for peer in peers if not peer.has_joined]
+        if len(peers) >= self.max_connections or len(unjoined) >= most_unjoined:
+            if not unjoined:
+                raise OSError("too many are open")
+            log.warning(
+                "closed the OpenFlow connection from %s: too many are open, and it has not "
+                "finished the handshake",
+                unjoined[0].address,
+            )
+            unjoined[0].shutdown()
 
     def _flush_later(self, connection: Connection) -> None:
         self.call_soon(lambda: self._flush(connection))
@@ -231,7 +252,7 @@ class OpenFlowServer:
             age = self._now - peer.accepted_at
             if peer.blocked_since is not None and self._now - peer.blocked_since > WRITE_SECONDS:
                 self._close(peer, "it has stopped reading")
-            elif age > HANDSHAKE_SECONDS and not (peer.datapath and peer.datapath.has_joined):
+            elif age > HANDSHAKE_SECONDS and not peer.has_joined:
                 self._close(peer, "it did not finish the handshake")
             elif age > HELLO_SECONDS and peer.is_new and connection.is_secured:
                 self._begin_handshake(peer)
