@@ -8,7 +8,7 @@ from tollway.topology.network import Route
 
 
 class Booking(NamedTuple):
-    """Switches, functions and data centres are their positions in the scenario."""
+    """A row of `Running`. Switches, functions and data centres are positions in the scenario."""
 
     id: str
     source: int
@@ -37,6 +37,10 @@ class Booking(NamedTuple):
     @property
     def start(self) -> int:
         return self.end - self.duration
+
+    @property
+    def slot(self) -> int:
+        return max(self.start, 0)
 
     def usage(self, slot: int) -> Usage:
         """Up to the start of `slot`. A tick alone changes no booking, so this is worked out."""

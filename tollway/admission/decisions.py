@@ -3,20 +3,35 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import NotRequired
 
 import numpy as np
+from typing_extensions import ReadOnly, TypedDict
 
 from tollway.admission.batch import Batch
-from tollway.admission.events import placements
+from tollway.admission.events import FunctionPlacement, placements
 from tollway.admission.placement import Placement
 from tollway.admission.quotes import Quoter
 from tollway.admission.refusals import count_reasons, explain_refusals
 from tollway.admission.running import Running
 from tollway.topology.arrays import Floats
 
-Decision = dict[str, Any]
 _ROWS_AT_ONCE = 4096
+
+
+class Decision(TypedDict):
+    """A plain dictionary for users, which no code of this package may change."""
+
+    id: ReadOnly[str]
+    admitted: ReadOnly[bool]
+    profit: ReadOnly[float]
+    revenue: ReadOnly[float]
+    reason: ReadOnly[str | None]
+    placements: ReadOnly[list[FunctionPlacement]]
+    path: ReadOnly[list[str]]
+    detail: ReadOnly[NotRequired[str | None]]
+    acceptable_payment: NotRequired[float | None]
+    slot: ReadOnly[NotRequired[int]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
+from typing_extensions import TypedDict
 
 from tollway.admission.actions import Action, Create, Migrate
 from tollway.admission.billing import BillingColumn
@@ -17,7 +18,15 @@ from tollway.topology.network import Network
 Event = dict[str, Any]
 
 
-def placements(network: Network, booking: Booking, new: list[bool]) -> list[dict[str, str]]:
+class FunctionPlacement(TypedDict):
+    """Where one function runs. The data centre is null if an edit has removed the instance."""
+
+    function: str
+    datacenter: str | None
+    instance: Literal["existing", "new"]
+
+
+def placements(network: Network, booking: Booking, new: list[bool]) -> list[FunctionPlacement]:
     return [
         {
             "function": network.function_names[function],
@@ -78,7 +87,7 @@ class RequestChange:
                 keys: Event = {"position": position} if len(places) > 1 else {}
                 if position != positions[-1]:
                     keys["continued"] = True
-                yield places[position] | keys
+                yield {**places[position], **keys}
         elif self.kind == "admit":
             yield {"placements": places}
         elif self.kind == "interrupt":

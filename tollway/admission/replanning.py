@@ -13,8 +13,7 @@ from tollway.admission.booking import Booking
 from tollway.admission.capacity import Demand
 from tollway.admission.events import RequestChange, Step
 from tollway.admission.ledger import Ledger
-from tollway.admission.requests import NONE
-from tollway.admission.running import padded
+from tollway.admission.requests import NONE, padded
 from tollway.admission.solvers.routed.paths import find_route
 from tollway.topology.arrays import Floats
 from tollway.topology.network import Route

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from ipaddress import IPv4Network
+from operator import attrgetter
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import numpy as np
@@ -89,6 +90,28 @@ class Details(NamedTuple):
 
 
 NO_DETAILS = Details()
+_STATED_DETAILS = [name for name in Details._fields if name in Request.model_fields]
+_ABOVE_ZERO = 5e-324
+
+
+class Term(NamedTuple):
+    """How a value of a request is kept in a column."""
+
+    dtype: type
+    unset: Any = None
+    """What the column holds where a request gives none."""
+    limits: tuple[float, float] | None = None
+
+
+TERMS = {
+    "bandwidth": Term(np.float64, limits=(_ABOVE_ZERO, MAX_BANDWIDTH)),
+    "duration": Term(np.int64, limits=(1, MAX_DURATION)),
+    "slot": Term(np.int64, 0, (0, MAX_SLOT)),
+    "payment": Term(np.float64, math.nan, (0, MAX_NUMBER)),
+    "max_delay": Term(np.float64, math.inf, (0, math.inf)),
+    "match": Term(object),
+}
+"""What a `Request`, `Requests` and a `Booking` all have under one name. Conversions follow this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,13 +148,10 @@ class Requests:
         bandwidth: Any,
         duration: Any,
         id: Any = None,
-        slot: Any = 0,
-        payment: Any = np.nan,
-        max_delay: Any = np.inf,
-        match: Any = None,
         details: Sequence[Details | None] | None = None,
+        **terms: Any,
     ) -> Self:
-        """Wrap values that are known to be valid. A single value fills its column."""
+        """Wrap values that are known to be valid. A single value fills its column of `TERMS`."""
         count = len(source)
 
         def column(values: Any, dtype: type) -> Any:
@@ -139,20 +159,26 @@ class Requests:
             filled[:] = values
             return filled
 
+        terms |= {"bandwidth": bandwidth, "duration": duration}
+        for name, term in TERMS.items():
+            terms[name] = column(terms.get(name, term.unset), term.dtype)
         chains = np.array(chain, np.int64, order="C")
         return cls(
             id=column([f"r{row}" for row in range(1, count + 1)] if id is None else id, object),
             source=column(source, np.int64),
             destination=column(destination, np.int64),
             chain=chains.reshape(count, 1) if chains.ndim == 1 else chains,
-            bandwidth=column(bandwidth, np.float64),
-            duration=column(duration, np.int64),
-            slot=column(slot, np.int64),
-            payment=column(payment, np.float64),
-            max_delay=column(max_delay, np.float64),
-            match=column(match, object),
             details=np.fromiter(details or (), object),
+            **terms,
         )
+
+    @classmethod
+    def from_rows(cls, rows: Sequence[Any], chains: Sequence[Sequence[int]], **others: Any) -> Self:
+        """Take the `TERMS` from each row's attributes, and the other columns as they are given."""
+        for name, (_, unset, _) in TERMS.items():
+            values = map(attrgetter(name), rows)
+            others[name] = [unset if each is None else each for each in values]
+        return cls.from_columns(chain=padded(chains, max(map(len, chains), default=1)), **others)
 
     @classmethod
     def from_records(
@@ -171,22 +197,21 @@ class Requests:
             if column.ndim != 1 + (name == "chain") or len(column) != len(self):
                 raise InputError(f"requests: the column {name} has the shape {column.shape}")
         last_switch, last_function = len(scenario.switches) - 1, len(scenario.functions) - 1
-        for name, dtype, least, most, unset in (
-            ("source", np.int64, 0, last_switch, None),
-            ("destination", np.int64, 0, last_switch, None),
-            ("chain", np.int64, NONE, last_function, None),
-            ("duration", np.int64, 1, MAX_DURATION, None),
-            ("slot", np.int64, 0, MAX_SLOT, None),
-            ("bandwidth", np.float64, _ABOVE_ZERO, MAX_BANDWIDTH, None),
-            ("payment", np.float64, 0, MAX_NUMBER, np.isnan),
-            ("max_delay", np.float64, 0, np.inf, None),
-        ):
+        positions = {
+            "source": Term(np.int64, limits=(0, last_switch)),
+            "destination": Term(np.int64, limits=(0, last_switch)),
+            "chain": Term(np.int64, limits=(NONE, last_function)),
+        }
+        for name, (dtype, unset, limits) in (positions | TERMS).items():
+            if not limits:
+                continue
+            least, most = limits
             column = columns[name]
             if column.dtype.kind not in "iuf":
                 raise InputError(f"requests: the column {name} holds {column.dtype}, not numbers")
             is_valid = (column >= least) & (column <= most)
-            if unset:
-                is_valid |= unset(column)
+            if unset is math.nan:
+                is_valid |= np.isnan(column)
             if dtype is np.int64 and column.dtype.kind == "f":
                 is_valid &= column == np.floor(column)
             if not is_valid.all():
@@ -228,7 +253,6 @@ class Requests:
 
 
 _COLUMNS = [column.name for column in fields(Requests)]
-_ABOVE_ZERO = 5e-324
 _NO_BOUND = "max_delay", math.inf
 
 
@@ -253,6 +277,11 @@ def stack(upper: Any, lower: Any) -> Any:
     joined[: len(upper), : upper.shape[1]] = upper
     joined[len(upper) :, : lower.shape[1]] = lower
     return joined
+
+
+def padded(rows: Sequence[Sequence[int]], width: int, padding: int = NONE) -> Ints:
+    table = [[*row, *[padding] * (width - len(row))] for row in rows]
+    return np.array(table, np.int64).reshape(len(rows), width)
 
 
 def fill_ids(given: Sequence[str | None]) -> list[str]:
@@ -292,19 +321,9 @@ class RequestParser:
                 raise InputError(f"{place}: {error}") from None
             requests.append(request)
         sources, destinations, chains, details = list(zip(*resolved, strict=True)) or [()] * 4
-        width = max(map(len, chains), default=1)
-        return Requests.from_columns(
-            id=fill_ids([request.id for request in requests]),
-            source=sources,
-            destination=destinations,
-            chain=[chain + [NONE] * (width - len(chain)) for chain in chains],
-            bandwidth=[request.bandwidth for request in requests],
-            duration=[request.duration for request in requests],
-            slot=[request.slot or 0 for request in requests],
-            payment=[np.nan if each.payment is None else each.payment for each in requests],
-            max_delay=[np.inf if each.max_delay is None else each.max_delay for each in requests],
-            match=[request.match for request in requests],
-            details=details,
+        ids = fill_ids([request.id for request in requests])
+        return Requests.from_rows(
+            requests, chains, id=ids, source=sources, destination=destinations, details=details
         )
 
     def resolve(self, request: Request) -> tuple[int, int, list[int], Details | None]:
@@ -317,7 +336,8 @@ class RequestParser:
         if source_host is not None and source_host == destination_host:
             _require_two_prefixes(self._inventory.hosts[source_host], match)
         self._check_chain(chain, request.config or {})
-        details = Details(source_host, destination_host, request.customer, request.config)
+        stated = {name: getattr(request, name) for name in _STATED_DETAILS}
+        details = Details(source_host, destination_host, **stated)
         functions = [self._functions[name] for name in chain]
         return source, destination, functions, None if details == NO_DETAILS else details
 

@@ -1,7 +1,7 @@
 """The admitted requests that are still running, as columns."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, Self
@@ -10,7 +10,7 @@ import numpy as np
 
 from tollway.admission.billing import Billing, BillingColumn
 from tollway.admission.booking import Booking
-from tollway.admission.requests import NO_DETAILS, NONE, Requests, stack
+from tollway.admission.requests import NO_DETAILS, NONE, TERMS, Requests, padded, stack
 from tollway.topology.arrays import Bools, Floats, Ints, Objects
 from tollway.topology.network import Network, Route
 
@@ -34,30 +34,20 @@ class Running:
 
     @classmethod
     def from_bookings(cls, bookings: Sequence[Booking]) -> Self:
-        width = max((len(booking.functions) for booking in bookings), default=1)
-        requests = Requests.from_columns(
-            id=[booking.id for booking in bookings],
-            source=[booking.source for booking in bookings],
-            destination=[booking.destination for booking in bookings],
-            chain=padded([booking.functions for booking in bookings], width),
-            bandwidth=[booking.bandwidth for booking in bookings],
-            duration=[booking.duration for booking in bookings],
-            slot=[max(booking.start, 0) for booking in bookings],
-            payment=[
-                math.nan if booking.payment is None else booking.payment for booking in bookings
-            ],
-            max_delay=[booking.max_delay for booking in bookings],
-            match=[booking.match for booking in bookings],
-            details=[
-                None if booking.details == NO_DETAILS else booking.details for booking in bookings
-            ],
+        requests = Requests.from_rows(
+            bookings,
+            [each.functions for each in bookings],
+            id=[each.id for each in bookings],
+            source=[each.source for each in bookings],
+            destination=[each.destination for each in bookings],
+            details=[None if each.details == NO_DETAILS else each.details for each in bookings],
         )
         causes = (
             None if booking.route else booking.cause or "it has no route" for booking in bookings
         )
         return cls(
             requests,
-            padded([booking.datacenters for booking in bookings], width),
+            padded([booking.datacenters for booking in bookings], requests.chain.shape[1]),
             np.array([booking.end for booking in bookings], np.int64),
             np.array([booking.cost_per_slot for booking in bookings], np.float64),
             np.fromiter((booking.route or INTERRUPTED for booking in bookings), object),
@@ -116,21 +106,8 @@ class Running:
 
     def bookings(self, network: Network, placement_only: bool = False) -> Iterator[Booking]:
         """`placement_only` is quicker, and leaves the fields from `duration` on at defaults."""
-        requests = self.requests
-        columns = (
-            requests.id, requests.source, requests.destination, requests.chain, self.datacenter,
-            self.route, requests.bandwidth, requests.max_delay, self.end, self.cost_per_slot,
-        )  # fmt: skip
-        values = [column.tolist() for column in columns]
-        if not placement_only:
-            values += [
-                requests.duration.tolist(),
-                [None if math.isnan(each) else each for each in requests.payment.tolist()],
-                requests.match.tolist(),
-                [each or NO_DETAILS for each in requests.details.tolist()],
-                self.cause.tolist(),
-                map(Billing._make, self.billing.tolist()),
-            ]
+        wanted = Booking._fields[: Booking._fields.index("duration") if placement_only else None]
+        values = map(self._values, wanted)
         for name, source, destination, chain, places, route, *rest in zip(*values, strict=True):
             length = len(chain) - chain.count(NONE)
             chain, places = tuple(chain[:length]), tuple(places[:length])
@@ -138,13 +115,21 @@ class Running:
                 route = network.cheapest_route(source, places, destination)
             yield Booking(name, source, destination, chain, places, route or None, *rest)
 
+    def _values(self, field: str) -> Iterable[Any]:
+        """One field of `Booking` for every row, from the column of that name."""
+        name = _COLUMN_OF.get(field, field)
+        values: list[Any] = getattr(self if name in _OWN_COLUMNS else self.requests, name).tolist()
+        if name == "billing":
+            return map(Billing._make, values)
+        if name == "details":
+            return [each or NO_DETAILS for each in values]
+        if name in TERMS and TERMS[name].unset is math.nan:
+            return [None if math.isnan(each) else each for each in values]
+        return values
+
 
 _OWN_COLUMNS = [column.name for column in fields(Running)][1:]
-
-
-def padded(rows: Sequence[Sequence[int]], width: int, padding: int = NONE) -> Ints:
-    table = [[*row, *[padding] * (width - len(row))] for row in rows]
-    return np.array(table, np.int64).reshape(len(rows), width)
+_COLUMN_OF = {"functions": "chain", "datacenters": "datacenter"}
 
 
 def route_column(length: int, routes: Mapping[int, Route]) -> Objects:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from tollway.admission.requests import Match
 from tollway.controller.failures import Conflict
-from tollway.controller.records import Json
+from tollway.controller.records import SteeredMatch
 from tollway.errors import quoted
 from tollway.topology.addressing import mirror_ip
 from tollway.topology.inventory import Inventory
@@ -136,7 +136,7 @@ def steered_addresses(inventory: Inventory, reservation: MatchReservation) -> tu
     return match.source_ip or source.ip, match.destination_ip or destination.ip
 
 
-def describe_match(inventory: Inventory, reservation: MatchReservation) -> Json:
+def describe_match(inventory: Inventory, reservation: MatchReservation) -> SteeredMatch:
     source_ip, destination_ip = steered_addresses(inventory, reservation)
     return {
         "protocol": reservation.match.protocol,

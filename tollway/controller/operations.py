@@ -13,7 +13,7 @@ from tollway.controller.dataplane import DataplaneError
 from tollway.controller.edits import as_problems
 from tollway.controller.failures import Conflict, NotFound
 from tollway.controller.function_config import check_config
-from tollway.controller.records import LIVE_STATES, AmendmentBody, Json, RequestRecord
+from tollway.controller.records import LIVE_STATES, AmendmentBody, Json, RequestRecord, Revision
 from tollway.controller.transactions import OperationResult, TransactionManager
 from tollway.errors import InputError, quoted, unknown
 
@@ -168,13 +168,13 @@ def _positions_to_move(
     ]
 
 
-def _new_terms(record: RequestRecord, old: Booking, new: Booking, slot: int) -> Json:
+def _new_terms(record: RequestRecord, old: Booking, new: Booking, slot: int) -> Revision:
     def outlook(booking: Booking) -> float:
         billing = booking.billing
         to_come = booking.cost_per_slot * (booking.end - slot)
         return billing.revenue - to_come - billing.instantiation_cost - billing.migration_cost
 
-    terms = {
+    terms: Revision = {
         "duration": new.duration,
         "end": new.end,
         "bandwidth": new.bandwidth,

@@ -6,8 +6,10 @@ from hashlib import sha256
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import Field, field_validator
+from typing_extensions import ReadOnly, TypedDict
 
 from tollway.admission.decisions import Decision
+from tollway.admission.events import FunctionPlacement
 from tollway.admission.requests import MAX_BANDWIDTH, MAX_DURATION, Config
 from tollway.topology.scenario import Amount, Record, Scenario
 
@@ -41,26 +43,60 @@ class AmendmentBody(Record):
         return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
+class SteeredMatch(TypedDict):
+    """The packets that belong to an admitted request."""
+
+    protocol: str
+    source_ip: str
+    destination_ip: str
+    source_port: int | None
+    destination_port: int | None
+
+
+class ControllerDecision(Decision):
+    """The engine's decision, with what only a controller knows."""
+
+    match: ReadOnly[SteeredMatch | None]
+    slot: ReadOnly[int]
+    end: ReadOnly[int | None]
+
+
+class Revision(TypedDict, total=False):
+    """The fields that are no longer those of a request and its decision."""
+
+    placements: list[FunctionPlacement]
+    path: list[str]
+    match: SteeredMatch
+    cause: str | None
+    detail: str
+    end: int
+    revenue: float
+    profit: float
+    duration: int
+    bandwidth: float
+    payment: float
+    config: Config | None
+
+
 class RequestRecord(NamedTuple):
+    """A request in the controller and in the store."""
+
     number: int
     """Its place in the order of decisions, from 1."""
     state: State
     request: Json
-    """As posted."""
-    decision: Decision
+    """The fields of the `Request` that was posted."""
+    decision: ControllerDecision
     """As first given."""
-    changes: Json | None = None
-    """The fields that are no longer those of the request and its decision."""
+    changes: Revision | None = None
 
     @property
     def id(self) -> str:
-        name: str = self.decision["id"]
-        return name
+        return self.decision["id"]
 
     @property
-    def placements(self) -> list[Json]:
-        now: list[Json] = (self.changes or {}).get("placements") or self.decision["placements"]
-        return now
+    def placements(self) -> list[FunctionPlacement]:
+        return (self.changes and self.changes.get("placements")) or self.decision["placements"]
 
     def as_decided(self) -> Json:
         # The decision has the last word on the keys that both have: id, slot and match.
@@ -68,7 +104,7 @@ class RequestRecord(NamedTuple):
         return shown | self.request | shown
 
     def as_it_is(self) -> Json:
-        shown = self.as_decided() | (self.changes or {})
+        shown = {**self.as_decided(), **(self.changes or {})}
         if self.state != "interrupted":
             shown.pop("cause", None)
         return shown

@@ -9,7 +9,7 @@ from threading import Event as Signal
 from threading import RLock
 from time import perf_counter
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,7 +29,7 @@ from tollway.controller.dataplane import (
 from tollway.controller.failures import Unavailable
 from tollway.controller.matches import Matches, MatchReservation, describe_match
 from tollway.controller.metrics import Metrics
-from tollway.controller.records import Json, RequestRecord, ScenarioOrigin, Totals, timestamp
+from tollway.controller.records import RequestRecord, Revision, ScenarioOrigin, Totals, timestamp
 from tollway.controller.store.state_file import StateFile
 from tollway.controller.store.writer import Update
 from tollway.topology.health import Health
@@ -53,7 +53,7 @@ class OperationResult(NamedTuple):
 
     steps: Sequence[Step]
     decided: Sequence[RequestRecord] = ()
-    subjects: Mapping[str, Json] = MappingProxyType({})
+    subjects: Mapping[str, Revision] = MappingProxyType({})
     """The running requests that the caller asked to change, each with its record's new fields."""
     stranded: Mapping[str, str] = MappingProxyType({})
     """Why an edit has ended or interrupted requests."""
@@ -287,17 +287,17 @@ class TransactionManager:
         events: Sequence[Event],
     ) -> list[RequestRecord]:
         """The records of requests that ran before and have changed, brought up to date."""
-        taken: dict[str, dict[int, str]] = defaultdict(dict)  # the sort of instance, by position
-        removed = {}
+        taken: dict[str, dict[int, Any]] = defaultdict(dict)  # the sort of instance, by position
+        removed = set()
         for event in events:
             if event["event"] == "migrate":
                 taken[event["request"]][event.get("position", 0)] = event["instance"]
             elif event["event"] == "end" and event["request"] in result.stranded:
-                removed[event["request"]] = {"detail": result.stranded[event["request"]]}
+                removed.add(event["request"])
         names = {*bookings, *removed}.difference(record.id for record in result.decided)
         path_names, revised = after.engine.ledger.network.path_names, []
         for name, record in self.reader.find(names).items() if names else ():
-            changes = {**(record.changes or {}), **result.subjects.get(name, {})}
+            changes = (record.changes or Revision()) | result.subjects.get(name, Revision())
             if booking := bookings.get(name):
                 places = enumerate(zip(record.placements, intents[name].datacenters, strict=True))
                 changes["placements"] = [
@@ -311,7 +311,9 @@ class TransactionManager:
                 if result.inventory:
                     reservation = _reservation(booking, intents[name])
                     changes["match"] = describe_match(after.inventory, reservation)
-            revised.append(record._replace(changes=changes | removed.get(name, {})))
+            if name in removed:
+                changes["detail"] = result.stranded[name]
+            revised.append(record._replace(changes=changes))
         return revised
 
     def _publish(self, after: CommittedState, update: Update) -> None:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, Final
 
 import orjson
 
@@ -15,9 +15,9 @@ from tollway.formats.files import atomic_writer
 from tollway.formats.spreadsheet import as_text_cell
 from tollway.topology.scenario import CHAIN_SEPARATOR
 
-Writer = Callable[[dict[str, Any]], object]
+Writer = Callable[[Any], object]
 _DECISIONS_AT_ONCE = 256
-_PLACEMENT_KEYS = ("function", "datacenter", "instance")
+_PLACEMENT_KEYS: Final = ("function", "datacenter", "instance")
 DECISION_COLUMNS = {
     "id": str, "admitted": bool, "profit": float, "reason": str,
     **dict.fromkeys(_PLACEMENT_KEYS, str), "path": str, "detail": str, "acceptable_payment": float,
@@ -73,7 +73,9 @@ def decision_row(decision: Decision) -> list[object]:
             decision["acceptable_payment"],
             0,
         ]
-    lists = [[placement[key] for placement in decision["placements"]] for key in _PLACEMENT_KEYS]
+    lists: Any = [
+        [placement[key] for placement in decision["placements"]] for key in _PLACEMENT_KEYS
+    ]
     joined = map(CHAIN_SEPARATOR.join, (*lists, decision["path"]))
     return [*head, *joined, None, None, decision.get("revenue")]
 

@@ -1,13 +1,14 @@
 """The shapes of bodies and answers, for the OpenAPI document."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, create_model
 from pydantic.json_schema import models_json_schema
+from typing_extensions import get_type_hints
 
 from tollway.admission.requests import MAX_CHAIN, Request
 from tollway.controller.limits import MAX_BATCH
-from tollway.controller.records import AmendmentBody, Json, State
+from tollway.controller.records import AmendmentBody, ControllerDecision, Json, State
 from tollway.topology.scenario import Name, Record, Scenario
 
 _SCHEMAS = "#/components/schemas/"
@@ -20,6 +21,13 @@ _FAILURES = {
     422: "The input is invalid.",
     429: "The queue is full.",
     503: "A switch or the disk failed, and the change was undone.",
+}
+_MEANINGS = {
+    "revenue": "What the customer pays.",
+    "detail": "A refusal's cause, with the numbers.",
+    "acceptable_payment": "A payment that is admitted now.",
+    "slot": "When it was decided.",
+    "end": "The first slot after its duration.",
 }
 _BOTH_WAYS = "From the first end to the second, and back."
 
@@ -36,22 +44,6 @@ class Failure(BaseModel):
     detail: str
 
 
-class FunctionPlacement(BaseModel):
-    function: str
-    datacenter: str | None = Field(description="Null if an edit has removed the instance.")
-    instance: Literal["existing", "new"]
-
-
-class SteeredMatch(BaseModel):
-    """The packets that belong to an admitted request."""
-
-    protocol: str
-    source_ip: str
-    destination_ip: str
-    source_port: int | None
-    destination_port: int | None
-
-
 class CountedTraffic(BaseModel):
     packets: int
     bytes: int
@@ -59,31 +51,20 @@ class CountedTraffic(BaseModel):
     reply_bytes: int
 
 
-class Quote(BaseModel):
-    id: str | None
-    admitted: bool
-    profit: float
-    revenue: float = Field(description="What the customer pays.")
-    reason: str | None
-    detail: str | None = Field(None, description="A refusal's cause, with the numbers.")
-    acceptable_payment: float | None = Field(None, description="A payment that is admitted now.")
-    placements: list[FunctionPlacement]
-    path: list[str]
-    match: SteeredMatch | None
-    slot: int = Field(description="When it was decided.")
-    end: int | None = Field(description="The first slot after its duration.")
-    source: str
-    destination: str
-    function: str | list[str]
-    bandwidth: float
-    duration: int
-    payment: float | None = None
-    max_delay: float | None = None
-    customer: str | None = None
-    config: dict[str, Json] | None = None
+def _answer_fields() -> Json:
+    """An answer holds the fields of its request, and over them those of its decision."""
+    posted = Request.model_fields.items()
+    fields = {name: (each.annotation, each.default) for name, each in posted}
+    for name, kind in get_type_hints(ControllerDecision).items():
+        default = ... if name in ControllerDecision.__required_keys__ else None
+        fields[name] = kind, Field(default, description=_MEANINGS.get(name))
+    return fields | {"id": (str | None, ...)}
 
 
-class Decision(Quote):
+Quote: Any = create_model("Quote", **_answer_fields())
+
+
+class Decision(Quote):  # type: ignore[misc]
     id: str
     state: State
     cause: str | None = Field(None, description="Why it is interrupted.")
