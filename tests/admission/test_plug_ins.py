@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import tollway
 from tests.admission.cases import request
 from tests.support import ROOT, make_scenario
 from tollway import Answer, AnswerError, Create, InputError, Migrate, Release, Requests
+from tollway.admission.catalogue import POLICIES
 from tollway.admission.engine import Engine
 
 LINE = make_scenario([("a", "b"), ("b", "c"), ("x", "y")], ["b", "x"], capacity=8, preinstalled=1)
@@ -169,3 +171,54 @@ scenario = tollway.generate(10)
 print(tollway.solve(scenario, tollway.make_workload(scenario, requests=1), spy).admitted)
 """
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "0\n"
+
+
+def admit_all(batch):
+    return Answer(np.zeros(len(batch.requests), int))
+
+
+@pytest.mark.parametrize("policy", POLICIES)
+def test_no_policy_lets_an_answer_admit_at_a_loss(policy):
+    engine = Engine(LINE, admit_all, policy)
+    with pytest.raises(AnswerError, match="'r1' is admitted at a loss"):
+        engine.admit(Requests.from_records(LINE, [request(payment=0.01)]))
+    assert len(engine.admit(THREE[:1])[0].admitted) == 1
+
+
+@pytest.mark.parametrize(
+    ("terms", "least"),
+    [
+        (lambda batch: {"instantiation_cost": batch.instantiation_cost * 0}, 6),
+        (lambda batch: {"processing_cost": batch.processing_cost - 1}, 9),
+        (lambda batch: {"rebate": batch.idle * 0 + 3.0}, 8),
+        (lambda batch: {"requests": replace(batch.requests, payment=batch.revenue + 4)}, 7),
+        (lambda batch: {"processing_cost": batch.processing_cost + 100}, 11),
+    ],
+)
+def test_a_request_may_lose_what_the_policy_waives_and_no_more(terms, least):
+    class Discounting(tollway.Policy):
+        def price(self, batch):
+            return replace(batch, **terms(batch))
+
+    scenario = make_scenario([("a", "b")], ["b"])  # it costs 6 to run, and 5 for the instance
+    engine = Engine(scenario, admit_all, Discounting)
+    with pytest.raises(AnswerError, match="admitted at a loss"):
+        engine.admit(Requests.from_records(scenario, [request(payment=least - 0.01)]))
+    engine.admit(Requests.from_records(scenario, [request(payment=least)]))
+    assert engine.ledger.profit == pytest.approx(least - 11)
+
+
+@pytest.mark.parametrize("policy", ["priced", "exp-cost"])
+@pytest.mark.parametrize("chain_length", [1, (1, 3)])
+def test_an_algorithm_that_goes_by_the_policys_prices_passes_the_checker(policy, chain_length):
+    from tollway.admission.solvers.auction import auction
+
+    tight = tollway.ScenarioSettings(capacity=(40, 80), preinstalled=(0, 1))
+    scenario = tollway.generate(30, seed=3, settings=tight)
+    load = tollway.WorkloadSettings(arrivals=30, payment_spread=0.9, chain_length=chain_length)
+    requests = tollway.make_workload(scenario, slots=12, seed=3, settings=load)
+    runs = (
+        tollway.simulate(scenario, requests, policy, algorithm=each, bound=False)
+        for each in ("auction", lambda batch: auction(batch))
+    )
+    assert next(runs).profit == next(runs).profit > 0

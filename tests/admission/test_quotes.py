@@ -12,6 +12,7 @@ from benchmarks.random_runs import assert_quote_holds
 from tests.admission.cases import request
 from tests.support import make_scenario
 from tollway import Policy, Release, Requests, ScenarioSettings, WorkloadSettings
+from tollway.admission.catalogue import POLICIES
 from tollway.admission.engine import Engine
 from tollway.simulation.simulator import rows_by_slot
 
@@ -76,3 +77,24 @@ def test_a_request_that_would_be_admitted_has_a_quote_too():
     scenario = make_scenario([("a", "b")], ["b"])
     (decision,) = Engine(scenario).quote(Requests.from_records(scenario, [request()]))
     assert (decision["admitted"], decision["acceptable_payment"]) == (True, 11.01)
+
+
+@pytest.mark.parametrize("at_once", [1, 12])
+@pytest.mark.parametrize("policy", POLICIES)
+def test_a_quote_holds_whatever_was_offered_in_it(policy, at_once):
+    """The first quote of each slot comes before any arrival, and half of the offers are low."""
+    tight = ScenarioSettings(capacity=(40, 80), preinstalled=(0, 1))
+    scenario = tollway.generate(30, seed=3, settings=tight)
+    settings = WorkloadSettings(arrivals=14, payment_spread=0.5)
+    requests = tollway.make_workload(scenario, slots=6, seed=3, settings=settings)
+    engine, seen = Engine(scenario, None, policy), Counter()
+    for slot, rows in rows_by_slot(requests):
+        list(engine.advance(slot))
+        asked = requests[rows[:at_once]]
+        asked = replace(asked, payment=np.where((np.arange(at_once) + slot) % 2, 1, 1e4))
+        for row, quote in enumerate(engine.quote(asked)):
+            assert_quote_holds(engine, asked[row : row + 1], quote["acceptable_payment"])
+            seen[quote["admitted"]] += quote["acceptable_payment"] is not None
+        for row in rows:
+            engine.admit(requests[row : row + 1])
+    assert seen[False] and seen[True]

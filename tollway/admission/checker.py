@@ -1,7 +1,7 @@
 """Verifies an answer from the scenario itself. It shares no code with any solver or the ledger."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from itertools import pairwise
 from typing import Any
@@ -54,12 +54,13 @@ class Checker:
         live: Table,
         idle: Table,
         carried: Table,
-        may_lose: bool = False,
+        discounts: Callable[[], Table | float] = lambda: 0.0,
     ) -> float:
         """Return the answer's profit, or raise `AnswerError` at the first rule that it breaks.
 
         `live` and `idle` count the instances before the answer, by function and data centre;
-        `carried` is each arc's load in Mbps.
+        `carried` is each arc's load in Mbps. `discounts` gives what the policy has chosen to
+        waive for each admitted request, which may lose that much and no more.
         """
         admitted: Table = datacenter.max(axis=1) >= 0
         partial = admitted & ((datacenter >= 0) != (requests.chain >= 0)).any(axis=1)
@@ -75,8 +76,8 @@ class Checker:
         self._check_instances(requests.chain, datacenter, new, live, idle)
         path_cost = self._path_costs(requests, datacenter, routes, carried)
         cost = requests.duration * (processing + requests.bandwidth * path_cost) + creation
-        if not may_lose:
-            _refuse(requests, cost > revenue * (1 + _TOLERANCE), "is admitted at a loss")
+        if (loss := cost - revenue * (1 + _TOLERANCE)).max(initial=0) > 0:
+            _refuse(requests, loss > discounts() * (1 + _TOLERANCE), "is admitted at a loss")
         return float((revenue - cost).sum())
 
     def _money(self, requests: Requests, placed: Table, new: Table) -> tuple[Table, Table, Table]:

@@ -4,25 +4,24 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from copy import copy
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from importlib import import_module
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from tollway import plugins
 from tollway.admission import amendments, catalogue, moves
 from tollway.admission.availability import Availability
-from tollway.admission.batch import Algorithm, Answer, Batch
+from tollway.admission.batch import Algorithm, Answer
 from tollway.admission.billing import Accounts, BillingColumn
 from tollway.admission.booking import Booking
 from tollway.admission.decisions import Decision, Decisions
 from tollway.admission.edits import EditRefused, carry_over
 from tollway.admission.events import RequestChange, Step
 from tollway.admission.ledger import Ledger
+from tollway.admission.offers import Offer, Quoter, copy_policy, verify
 from tollway.admission.placement import Placement, normalize_answer
 from tollway.admission.policies.base import Memory, Policy
-from tollway.admission.quotes import Quoter, copy_policy
 from tollway.admission.repair import change_availability, repair, withdraw_routes
 from tollway.admission.requests import NONE, Requests
 from tollway.admission.running import Running
@@ -33,10 +32,6 @@ from tollway.topology.arrays import Bools, Floats, Ints
 from tollway.topology.health import Health
 from tollway.topology.network import Network, Renumbering
 from tollway.topology.scenario import Scenario
-from tollway.topology.units import to_megabits
-
-if TYPE_CHECKING:
-    from tollway.admission.checker import Checker
 
 PolicyFactory = Callable[[Settings], Policy]
 
@@ -156,17 +151,14 @@ class Engine:
         unreachable = {row: (requests.id[row], _sentence(fault)) for row, fault in faults.items()}
         if faults:
             requests = requests[np.delete(np.arange(len(requests)), list(faults))]
-        step = Step(self.ledger)
         with self._reporting_crashes():
-            for action in self.policy.prepare(step.ledger, requests):
-                step.apply(action)
-            batch = step.ledger.batch(requests, self.settings)
-            offered = self.policy.price(batch)
+            offer = Offer.make(self.policy, self.ledger, requests, self.settings)
+            step, batch, offered = offer
             if answer is None:
                 answer = self._algorithm(offered if is_trusted else offered.scratch_copy())
             placement = normalize_answer(batch, answer)
             if not is_trusted:
-                verify(step.ledger, requests, placement, may_lose=offered is not batch)
+                verify(step.ledger, requests, placement, offer)
         arrivals = _start(step, requests, placement)
         if step.total("migrate"):
             self._repair(step)
@@ -180,15 +172,22 @@ class Engine:
         decided = batch, offered, placement, arrivals, profits
         return Decisions(*decided, *proof, quoter, unreachable), step
 
+    def offer(self, requests: Requests) -> Offer:
+        """The terms that `admit` would begin with. Nothing changes."""
+        with self._reporting_crashes():
+            return Offer.make(copy_policy(self.policy), self.ledger, requests, self.settings)
+
     def quote(self, requests: Requests) -> list[Decision]:
         """The decisions that `admit` would give, each with its `acceptable_payment`."""
         requests = requests.checked(self.scenario)
-        decisions = list(self.copy().admit(requests)[0])
+        # Nothing is admitted and nothing is learned, so every payment is for the present moment.
+        quoter = Quoter(self.ledger, self.policy, self.settings)
+        decisions = list(replace(self.copy().admit(requests)[0], quoter=quoter))
         rows = np.flatnonzero([decision["admitted"] for decision in decisions])
         with self._reporting_crashes():
-            payments = Quoter(self.ledger, self.policy, self.settings).payments(requests[rows])
+            payments = quoter.payments(requests[rows])
         for row, payment in zip(rows.tolist(), payments, strict=True):
-            decisions[row]["acceptable_payment"] = payment
+            decisions[row] = {**decisions[row], "acceptable_payment": payment}
         return decisions
 
     def tick(self, adjust: bool = True) -> Step:
@@ -237,7 +236,7 @@ class Engine:
     def amend(self, request_id: str, amendment: amendments.Amendment) -> Step:
         """Change a running request, or raise `AmendmentRefused`. The policy learns nothing."""
         step, row = Step(self.ledger), self._row(request_id)
-        offered = self._offer(self.ledger.running.requests[row : row + 1])
+        offered = self.offer(self.ledger.running.requests[row : row + 1]).priced
         amendments.amend(step, self.availability, row, amendment, offered)
         self._repair(step)
         return self._commit(step)
@@ -344,13 +343,6 @@ class Engine:
             step.changes.append(RequestChange("end", step.stop(ending)))
         return step
 
-    def _offer(self, requests: Requests) -> Batch:
-        """The requests at the policy's present prices."""
-        policy = copy_policy(self.policy)
-        with self._reporting_crashes():
-            list(policy.prepare(self.ledger, requests))
-            return policy.price(self.ledger.batch(requests, self.settings))
-
     def _reporting_crashes(self) -> AbstractContextManager[None]:
         if self._is_built_in:
             return nullcontext()
@@ -386,24 +378,3 @@ def _build_policy(policy: str | PolicyFactory, settings: Settings) -> Policy:
     if not isinstance(built, Policy):
         raise InputError(f"policy {quoted(name)} is not a subclass of tollway.Policy")
     return built
-
-
-def verify(ledger: Ledger, requests: Requests, placement: Placement, may_lose: bool) -> float:
-    """Have the independent checker look at a placement on `ledger`, and return its profit."""
-    return _checker(ledger.network).check(
-        requests,
-        placement.datacenter,
-        placement.new,
-        placement.routes,
-        live=ledger.live,
-        idle=ledger.idle,
-        carried=ledger.arc_load * to_megabits(1),
-        may_lose=may_lose,
-    )
-
-
-@lru_cache(maxsize=1)
-def _checker(network: Network) -> "Checker":
-    from tollway.admission.checker import Checker  # slow to load, and many runs never need it
-
-    return Checker(network.scenario, network.down)

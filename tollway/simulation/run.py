@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from tollway.admission.batch import Algorithm
 from tollway.admission.catalogue import DEFAULT_ALGORITHM, DEFAULT_POLICY
 from tollway.admission.decisions import Decision, Decisions
-from tollway.admission.engine import PolicyFactory, verify
+from tollway.admission.engine import PolicyFactory
 from tollway.admission.events import Event
+from tollway.admission.offers import verify
 from tollway.admission.policies.base import Policy
 from tollway.admission.requests import Requests
 from tollway.admission.settings import Settings
@@ -54,7 +55,7 @@ def solve_as_slot(
     seconds, cpu_seconds = (clocks() - started).tolist()
 
     profit = engine.ledger.profit
-    checked = verify(opening, requests, decisions.placement, may_lose=False)
+    checked = verify(opening, requests, decisions.placement)
     turnover = decisions.batch.revenue[decisions.placement.admitted].sum()
     if not math.isclose(profit, checked, abs_tol=1e-9 * turnover):
         raise AnswerError(f"the ledger has a profit of {profit}, and the checker {checked}")

@@ -127,11 +127,9 @@ class Simulator:
 
     def batch(self) -> Batch:
         """The arrivals as an algorithm would get them from the policy. It changes nothing."""
-        policy, ledger, arrivals = self._engine.copy().policy, self.ledger, self.arrivals
-        for action in policy.prepare(ledger, arrivals) if len(arrivals) else ():
-            ledger = ledger.apply(action)
-        batch = ledger.batch(arrivals, self._engine.settings)
-        return (policy.price(batch) if len(arrivals) else batch).scratch_copy()
+        if not len(arrivals := self.arrivals):
+            return self.ledger.batch(arrivals, self._engine.settings).scratch_copy()
+        return self._engine.offer(arrivals).priced.scratch_copy()
 
     def step(self, answer: Answer | None = None) -> SlotResult:
         """Decide this slot's arrivals, by `answer` to `batch()` if given, and begin the next."""

@@ -1,29 +1,105 @@
-"""The least payment at which a request is admitted, if it is the next one and comes alone."""
+"""The terms that a policy offers. Admissions, quotes, refusals and changes all begin here."""
 
 from copy import copy, deepcopy
 from dataclasses import replace
+from functools import lru_cache
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 
+from tollway.admission import profit
+from tollway.admission.batch import Batch
+from tollway.admission.events import Step
 from tollway.admission.ledger import Ledger
+from tollway.admission.placement import Placement
 from tollway.admission.policies.base import Policy
 from tollway.admission.requests import NONE, Requests
 from tollway.admission.settings import Settings
 from tollway.admission.solvers.cheapest import cheapest_alone
 from tollway.admission.solvers.release import with_spare_capacity
 from tollway.topology.arrays import Bools, Floats
+from tollway.topology.network import Network
 from tollway.topology.scenario import MAX_NUMBER
+from tollway.topology.units import to_megabits
+
+if TYPE_CHECKING:
+    from tollway.admission.checker import Checker
 
 _MOST_TRIED = 8  # a trial takes up to a millisecond, so more requests are quoted together
 _HIGH_PAYMENTS = 1e9, MAX_NUMBER  # beside the second, small differences in cost are rounded away
 
 
-class Quoter:
-    """Quotes for the moment at which it is made. It changes and teaches nothing.
+class Offer(NamedTuple):
+    step: Step
+    """What the policy did to prepare for the requests."""
+    batch: Batch
+    """The requests after that, at true costs."""
+    priced: Batch
+    """The same at the policy's prices. It is `batch` itself if the policy has none."""
 
-    A trial lets a copy of the policy prepare for the request and price it, as the engine would.
-    Every built-in algorithm then admits a lone request exactly if its cheapest way pays. So a quote
-    holds for any policy under which paying more never does harm.
+    @classmethod
+    def make(cls, policy: Policy, ledger: Ledger, requests: Requests, settings: Settings) -> Self:
+        """The policy learns from the requests. For a trial, give it a `copy_policy`."""
+        step = Step(ledger)
+        for action in policy.prepare(ledger, requests):
+            step.apply(action)
+        batch = step.ledger.batch(requests, settings)
+        return cls(step, batch, policy.price(batch))
+
+    def discounts(self, placement: Placement) -> Floats:
+        """For each admitted request, the part of its true costs that the policy does not ask."""
+        rows = np.flatnonzero(placement.admitted)
+        requests, places = self.batch.requests[rows], placement.datacenter[rows]
+        created = np.where(placement.new[rows], places, NONE)
+        routes = {int(rows.searchsorted(row)): each for row, each in placement.routes.items()}
+
+        def costs(batch: Batch) -> Floats:
+            """`[running less revenue, or new instances; request]`."""
+            network = copy(batch.network)
+            network.processing_cost = batch.processing_cost
+            per_slot = profit.cost_per_slot(network, requests, places, routes)
+            for row, route in routes.items():
+                tolls = batch.arc_price[network.arcs(route)].sum()
+                per_slot[row] += requests.bandwidth[row] * tolls
+            running = requests.duration * per_slot - batch.revenue[rows]
+            if batch.rebate is not None:
+                running -= profit.sum_over_chain(batch.rebate, requests.chain, places)
+            creating = profit.sum_over_chain(batch.instantiation_cost, requests.chain, created)
+            return np.array([running, creating])
+
+        discounts: Floats = np.fmax(costs(self.batch) - costs(self.priced), 0.0).sum(axis=0)
+        return discounts
+
+
+def verify(
+    ledger: Ledger, requests: Requests, placement: Placement, offer: Offer | None = None
+) -> float:
+    """Have the independent checker look at a placement on `ledger`, and return its profit."""
+    return _checker(ledger.network).check(
+        requests,
+        placement.datacenter,
+        placement.new,
+        placement.routes,
+        live=ledger.live,
+        idle=ledger.idle,
+        carried=ledger.arc_load * to_megabits(1),
+        discounts=lambda: offer.discounts(placement) if offer else 0.0,
+    )
+
+
+@lru_cache(maxsize=1)
+def _checker(network: Network) -> "Checker":
+    from tollway.admission.checker import Checker  # slow to load, and many runs never need it
+
+    return Checker(network.scenario, network.down)
+
+
+class Quoter:
+    """The least payment at which a request is admitted, if it is the next one and comes alone.
+
+    It holds for the moment at which the quoter is made. A trial gets an offer from a copy of the
+    policy, and every built-in algorithm admits a lone request exactly if its cheapest way then
+    pays. So a quote holds for any policy under which paying more never does harm.
     """
 
     def __init__(self, ledger: Ledger, policy: Policy, settings: Settings) -> None:
@@ -47,7 +123,7 @@ class Quoter:
         ledger, policy = self._ledger, copy_policy(self._policy)
         if _author_of_terms(type(policy)) is Policy:
             return _next_hundredth(cheapest_alone(ledger.batch(requests, self._settings)).cost)
-        list(policy.prepare(ledger, requests[:1]))
+        Offer.make(policy, ledger, requests[:1], self._settings)
         if (spare := policy.spare_instances(ledger)) is None:
             return np.full(len(requests), np.nan)
         batch = with_spare_capacity(policy.price(ledger.batch(requests, self._settings)), spare)
@@ -79,11 +155,10 @@ class Quoter:
     def _asked(self, request: Requests, payment: float) -> float:
         """The least payment on the terms that the request gets if it offers `payment`."""
         request = replace(request, payment=np.array([payment]))
-        ledger, policy = self._ledger, copy_policy(self._policy)
+        policy = copy_policy(self._policy)
         try:
-            for action in policy.prepare(ledger, request):
-                ledger = ledger.apply(action)
-            cost = cheapest_alone(policy.price(ledger.batch(request, self._settings))).cost
+            offer = Offer.make(policy, self._ledger, request, self._settings)
+            cost = cheapest_alone(offer.priced).cost
         except Exception:  # users' code would fail the real request too, and be reported then
             if type(policy).__module__.startswith("tollway."):
                 raise
