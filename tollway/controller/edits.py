@@ -1,23 +1,26 @@
 """Changing the scenario while requests run, and deciding between the file and the stored one."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from tollway.admission.edits import EditRefused
 from tollway.admission.engine import Engine
-from tollway.controller import scenario_changes
 from tollway.controller.function_config import check_config
 from tollway.controller.records import Json, ScenarioOrigin
 from tollway.controller.transactions import Operation, OperationResult, TransactionManager
-from tollway.errors import InputError
+from tollway.errors import InputError, quoted
 from tollway.formats.scenarios import save_scenario
 from tollway.topology.inventory import Inventory, complete
 from tollway.topology.scenario import Scenario
 
 log = logging.getLogger(__name__)
+
+
+_SECTIONS = ("prices", "functions", "switches", "links", "hosts", "datacenters")
 
 
 class ScenarioEditor:
@@ -36,7 +39,7 @@ class ScenarioEditor:
     def apply_sent(self, scenario: Scenario, *, dry_run: bool, force: bool) -> Json:
         """A scenario that has come over REST."""
         committed = self._transactions.committed
-        scenario_changes.require_no_new_code(committed.inventory.scenario, scenario)
+        _require_no_new_code(committed.inventory.scenario, scenario)
         if not dry_run:
             return self._apply(scenario, committed.origin._replace(is_edited_over_rest=True), force)
         try:
@@ -70,7 +73,7 @@ class ScenarioEditor:
         log.log(
             logging.WARNING if report["stranded"] else logging.INFO,
             "the scenario is applied (%s); requests: %d moved, %d stranded",
-            scenario_changes.summarize(report), len(report["moved"]), len(report["stranded"]),
+            _summarize(report), len(report["moved"]), len(report["stranded"]),
         )  # fmt: skip
         return report
 
@@ -135,7 +138,7 @@ def _invalid_configs(engine: Engine, inventory: Inventory) -> dict[str, str]:
 
 def _report(before: Inventory, result: OperationResult, dry_run: bool) -> Json:
     assert result.inventory
-    differences = scenario_changes.compare(before, result.inventory)
+    differences = _compare(before, result.inventory)
     moves = (each for each in result.events() if each["event"] in ("reroute", "migrate"))
     moved = dict.fromkeys(event["request"] for event in moves)
     return {
@@ -144,4 +147,73 @@ def _report(before: Inventory, result: OperationResult, dry_run: bool) -> Json:
         **differences,
         "moved": [name for name in moved if name not in result.stranded],
         "stranded": as_problems(result.stranded),
+    }
+
+
+def describe_topology(scenario: Scenario) -> Json:
+    """A scenario file's content, with each function's defaults spelled out."""
+    described = scenario.model_dump(exclude_none=True, exclude={"demands"})
+    for shown, function in zip(described["functions"], scenario.functions, strict=True):
+        shown["migratable"] = function.can_migrate
+        if not function.program:
+            shown["kind"] = function.effective_kind
+    for switch in described["switches"]:
+        if switch.get("dpid", 0) >= 2**53:  # Many JSON readers would round it.
+            switch["dpid"] = hex(switch["dpid"])
+    return described
+
+
+def _compare(before: Inventory, after: Inventory) -> dict[str, Json]:
+    """For each of `_SECTIONS`, the names that are added, removed and changed. Order is ignored."""
+    old, new = _parts(before), _parts(after)
+    return {
+        section: {
+            "added": [name for name in new[section] if name not in old[section]],
+            "removed": [name for name in old[section] if name not in new[section]],
+            "changed": [
+                name for name, part in new[section].items() if old[section].get(name, part) != part
+            ],
+        }
+        for section in _SECTIONS
+    }
+
+
+def _summarize(changes: Mapping[str, Json]) -> str:
+    """`_compare`'s result in one line."""
+    counts = [
+        f"{section}: {len(names)} {how}"
+        for section in _SECTIONS
+        for how, names in changes[section].items()
+        if names
+    ]
+    return "; ".join(counts) or "no difference but the order"
+
+
+def _require_no_new_code(running: Scenario, sent: Scenario) -> None:
+    """Whoever may call the REST API must not thereby be able to run a program on this machine."""
+    kinds = {function.effective_kind for function in running.functions}
+    programs = [function.program for function in running.functions]
+    advice = "cannot arrive over REST; put it in the scenario file and send SIGHUP"
+    for index, function in enumerate(sent.functions):
+        if function.program and function.program not in programs:
+            raise InputError(f"functions[{index}].program: a new or changed program {advice}")
+        if ":" in (kind := function.effective_kind) and kind not in kinds:
+            raise InputError(f"functions[{index}].kind: the new module {quoted(kind)} {advice}")
+
+
+def _parts(inventory: Inventory) -> dict[str, Mapping[Any, object]]:
+    described = describe_topology(inventory.scenario)
+    costs = [link.cost for link in inventory.scenario.links]
+    links: dict[Hashable, object] = {
+        name: (link, cost)
+        for (name, link), cost in zip(inventory.links.items(), costs, strict=True)
+    }
+    return {
+        "prices": described["prices"],
+        "links": links,
+        "hosts": inventory.hosts,
+        **{
+            section: {part["name"]: part for part in described[section]}
+            for section in ("functions", "switches", "datacenters")
+        },
     }

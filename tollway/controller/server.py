@@ -10,8 +10,8 @@ from pathlib import Path
 
 from tollway.admission.engine import Engine
 from tollway.controller.dataplane import Dataplane
-from tollway.controller.gauges import Gauges
 from tollway.controller.limits import raise_open_file_limit
+from tollway.controller.metrics import Gauges
 from tollway.controller.rest.app import build_app
 from tollway.controller.rest.guard import is_loopback
 from tollway.controller.rest.http_server import HttpServer

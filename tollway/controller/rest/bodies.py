@@ -1,17 +1,23 @@
-"""JSON in and out. A body is JSON whatever its content type, so that plain `curl -d` works."""
+"""What routes take from a call and give back.
+
+A body is JSON whatever its content type, so that plain `curl -d` works.
+"""
 
 import asyncio
 from codecs import BOM_UTF8
-from typing import Any
+from typing import Annotated, Any
 
 import orjson
+from fastapi import Path
 from starlette.concurrency import run_in_threadpool
+from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.requests import Request as Call
 from starlette.responses import JSONResponse, Response
 
 from tollway.admission.requests import Request
 from tollway.controller.failures import TooLarge
 from tollway.controller.limits import MAX_BATCH, MAX_BODY_BYTES, MAX_NESTING
+from tollway.controller.service import Service
 from tollway.errors import InputError
 from tollway.formats.scenarios import parse_scenario
 from tollway.topology.scenario import Scenario
@@ -21,6 +27,20 @@ _ITEMS_AT_ONCE = 200
 _PARSED_ON_THE_SPOT = 2**14
 _MAX_BRACKETS = 16 * MAX_BATCH
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+LARGEST_NUMBER = 2**53
+RequestId = Annotated[str, Path(alias="id")]
+
+
+class _FreeText(PathConvertor):
+    regex = r"[\s\S]+"  # slashes and line ends too
+
+
+register_url_convertor("free_text", _FreeText())
+
+
+def service_of(call: Call) -> Service:
+    service: Service = call.app.state.service
+    return service
 
 
 class JsonResponse(JSONResponse):

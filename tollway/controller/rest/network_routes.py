@@ -9,12 +9,17 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.concurrency import run_in_threadpool
 from starlette.responses import PlainTextResponse, Response, StreamingResponse
 
+from tollway.controller.edits import describe_topology
 from tollway.controller.rest import schemas
-from tollway.controller.rest.bodies import JsonResponse, parse_topology, read_body
-from tollway.controller.rest.calls import LARGEST_NUMBER, service_of
+from tollway.controller.rest.bodies import (
+    LARGEST_NUMBER,
+    JsonResponse,
+    parse_topology,
+    read_body,
+    service_of,
+)
 from tollway.controller.rest.schemas import failures
 from tollway.controller.rest.streams import live_events, stored_events
-from tollway.controller.scenario_changes import describe_topology
 
 router = APIRouter(responses=failures(401, 403))
 

@@ -13,13 +13,15 @@ from tollway.controller.limits import MAX_PAGE
 from tollway.controller.records import AmendmentBody, State, timestamp
 from tollway.controller.rest import schemas
 from tollway.controller.rest.bodies import (
+    LARGEST_NUMBER,
     JsonResponse,
+    RequestId,
     list_response,
     parse_json,
     read_body,
     read_requests,
+    service_of,
 )
-from tollway.controller.rest.calls import LARGEST_NUMBER, RequestId, service_of
 from tollway.controller.rest.schemas import failures
 from tollway.controller.store.reader import UsageFilter
 from tollway.controller.usage import as_csv, as_json, usage_pages
