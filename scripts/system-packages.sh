@@ -46,6 +46,7 @@ kernel)
 tests)
     need_test_programs
     need git git
+    need cbc coinor-cbc
     if grep -qsE '^ID(_LIKE)?=.*ubuntu' /etc/os-release; then
         # Ubuntu's Chromium is a snap, which cannot read the tests' temporary folders.
         $as_root "$2" install --with-deps chromium

@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from tollway.formats.scenarios import load_scenario as load_scenario
     from tollway.formats.scenarios import save_scenario as save_scenario
     from tollway.formats.topologies.importing import import_topology as import_topology
+    from tollway.simulation.ilp_model import ilp_model as ilp_model
     from tollway.simulation.run import Solution as Solution
     from tollway.simulation.run import simulate as simulate
     from tollway.simulation.run import solve as solve
@@ -60,6 +61,7 @@ _NAMES_BY_MODULE = {
     "formats.frames": ("to_pandas", "to_polars"),
     "formats.requests": ("load_requests", "save_requests"),
     "formats.topologies.importing": ("import_topology",),
+    "simulation.ilp_model": ("ilp_model",),
     "simulation.run": ("Solution", "simulate", "solve"),
     "simulation.simulator": ("Simulation", "Simulator"),
     "simulation.workload": ("WorkloadSettings", "make_workload"),

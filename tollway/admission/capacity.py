@@ -93,6 +93,10 @@ class Capacity:
         return cls(network, idle, network.capacity.copy(), network.arc_capacity.copy())
 
     @property
+    def ghz_free(self) -> Floats:
+        return np.asarray(self.free * self.network.size_unit, np.float64)
+
+    @property
     def megabits_free(self) -> Floats:
         """`[arc]`; infinite where the link has no capacity."""
         is_limited = self.network.arc_capacity < UNLIMITED
@@ -143,6 +147,10 @@ class Capacity:
         """`[function, datacenter]`: where one more instance fits."""
         free = self.free + occupied(self.network, self.idle) if releasing else self.free
         return self.network.size[:, None] <= free
+
+    def most_new(self) -> Ints:
+        """`[function, datacenter]`: how many more instances fit, if no other function gets any."""
+        return self.free // self.network.size[:, None]
 
     def can_carry(self, bandwidth: float) -> Bools:
         """`[arc]`: where one more crossing fits."""

@@ -140,10 +140,12 @@ class Engine:
             )
         return prices
 
-    def admit(self, requests: Requests, answer: Answer | None = None) -> tuple[Decisions, Step]:
+    def admit(
+        self, requests: Requests, answer: Answer | None = None, may_lose: bool = False
+    ) -> tuple[Decisions, Step]:
         """Decide requests as one batch in the present slot. No id may be that of a running one.
 
-        An `answer` takes the place of the algorithm's.
+        An `answer` takes the place of the algorithm's. With `may_lose`, it can admit at a loss.
         """
         is_trusted = self._is_built_in and answer is None
         requests = requests.checked(self.scenario)
@@ -158,7 +160,7 @@ class Engine:
                 answer = self._algorithm(offered if is_trusted else offered.scratch_copy())
             placement = normalize_answer(batch, answer)
             if not is_trusted:
-                verify(step.ledger, requests, placement, offer)
+                verify(step.ledger, requests, placement, offer, may_lose)
         arrivals = _start(step, requests, placement)
         if step.total("migrate"):
             self._repair(step)

@@ -72,7 +72,11 @@ class Offer(NamedTuple):
 
 
 def verify(
-    ledger: Ledger, requests: Requests, placement: Placement, offer: Offer | None = None
+    ledger: Ledger,
+    requests: Requests,
+    placement: Placement,
+    offer: Offer | None = None,
+    may_lose: bool = False,
 ) -> float:
     """Have the independent checker look at a placement on `ledger`, and return its profit."""
     return _checker(ledger.network).check(
@@ -83,7 +87,7 @@ def verify(
         live=ledger.live,
         idle=ledger.idle,
         carried=ledger.arc_load * to_megabits(1),
-        discounts=lambda: offer.discounts(placement) if offer else 0.0,
+        discounts=lambda: np.inf if may_lose else offer.discounts(placement) if offer else 0.0,
     )
 
 

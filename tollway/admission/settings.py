@@ -16,6 +16,8 @@ class Settings(Record):
     """`approx` earns at least the optimum / (2 + ε)."""
     time_limit: Annotated[float, Field(gt=0)] = 60
     """Seconds that `ilp` may search."""
+    solver: str = "HiGHS"
+    """The solver of PuLP's that `ilp` uses."""
     exp_base: Annotated[float, Field(gt=1, le=1e12)] = 8
     """`exp-cost`: the base of the exponential. A larger one keeps prices low for longer."""
     exp_scale: Annotated[float, Field(ge=0, le=1000)] = 1.5

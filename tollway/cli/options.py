@@ -56,7 +56,7 @@ Epsilon = Annotated[
 TimeLimit = Annotated[float | None, typer.Option(help="Seconds that ilp may search. [default: 60]")]
 
 
-def engine_settings(**given: float | None) -> "Settings":
+def engine_settings(**given: float | str | None) -> "Settings":
     """The engine's settings from those of the options above that the user gave."""
     from tollway.admission.settings import Settings
     from tollway.validation import validated

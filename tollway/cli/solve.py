@@ -10,6 +10,7 @@ import typer
 
 from tollway.admission.catalogue import DEFAULT_ALGORITHM, DEFAULT_POLICY
 from tollway.cli import options
+from tollway.errors import InputError, quoted
 
 if TYPE_CHECKING:
     from tollway.simulation.run import Solution
@@ -23,6 +24,7 @@ _SOLVE_EXAMPLES = """\b
 Examples:
   tollway solve net.yaml requests.csv
   tollway solve net.yaml requests.csv --algorithm ilp --time-limit 10 --json
+  tollway solve net.yaml requests.csv --solver cbc --write-model model.lp
   tollway solve net.yaml requests.xlsx --algorithm my_module:my_function -o decisions.csv
 """
 _SIMULATE_EXAMPLES = """\b
@@ -39,23 +41,43 @@ def register(app: typer.Typer) -> None:
 
 
 def solve(
+    context: typer.Context,
     scenario_file: options.ScenarioFile,
     requests_file: options.RequestsFile,
     algorithm: options.AlgorithmName = DEFAULT_ALGORITHM,
     epsilon: options.Epsilon = None,
     time_limit: options.TimeLimit = None,
+    solver: Annotated[
+        str | None,
+        typer.Option(
+            metavar="NAME",
+            help="Run ilp, with this solver of PuLP's, such as cbc. [default: HiGHS]",
+        ),
+    ] = None,
+    write_model: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="First write the integer program here, as .lp or .mps."),
+    ] = None,
     output: DecisionsFile = None,
     as_json: options.AsJson = False,
 ) -> None:
     """Decide a file of requests as one batch."""
     from tollway.formats.requests import load_requests
-    from tollway.formats.results import decision_writer, write_solution
+    from tollway.formats.results import decision_writer, write_program, write_solution
     from tollway.formats.scenarios import load_scenario
     from tollway.simulation import run
 
-    settings = options.engine_settings(epsilon=epsilon, time_limit=time_limit)
+    if solver is not None and algorithm != "ilp":
+        if getattr(context.get_parameter_source("algorithm"), "name", "") != "DEFAULT":
+            raise InputError(f"--solver is for --algorithm ilp, not for {quoted(algorithm)}")
+        algorithm = "ilp"
+    settings = options.engine_settings(epsilon=epsilon, time_limit=time_limit, solver=solver)
     scenario = load_scenario(scenario_file)
     requests = load_requests(requests_file, scenario)
+    if write_model:
+        from tollway.simulation.ilp_model import ilp_model
+
+        write_program(ilp_model(scenario, requests).problem, write_model)
     with options.stdout_to_stderr(), ExitStack() as files:
         write = output and files.enter_context(decision_writer(output, with_slot=False))
         solution = run.solve(scenario, requests, algorithm, settings=settings)

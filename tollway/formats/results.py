@@ -6,14 +6,20 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from pathlib import Path
-from typing import IO, Any, Final
+from shutil import copyfileobj
+from tempfile import TemporaryDirectory
+from typing import IO, TYPE_CHECKING, Any, Final
 
 import orjson
 
 from tollway.admission.decisions import Decision
+from tollway.errors import InputError
 from tollway.formats.files import atomic_writer
 from tollway.formats.spreadsheet import as_text_cell
 from tollway.topology.scenario import CHAIN_SEPARATOR
+
+if TYPE_CHECKING:
+    from pulp import LpProblem
 
 Writer = Callable[[Any], object]
 _DECISIONS_AT_ONCE = 256
@@ -33,6 +39,20 @@ def write_solution(head: Mapping[str, Any], decisions: Iterable[Decision], out: 
         out.write(separator + orjson.dumps(chunk)[1:-1])
         separator = b","
     out.write(b"]}\n")
+
+
+def write_program(problem: "LpProblem", path: Path) -> None:
+    """In the LP or the MPS format, by the file's suffix."""
+    if (suffix := path.suffix.lower()) not in (".lp", ".mps"):
+        raise InputError(f"{path}: the name of a model's file ends in .lp or .mps")
+    with atomic_writer(path) as out, TemporaryDirectory() as folder:
+        draft = Path(folder, "model")  # PuLP writes only to a path
+        if suffix == ".lp":
+            problem.writeLP(str(draft))
+        else:
+            problem.writeMPS(str(draft), with_objsense=True)
+        with draft.open("rb") as written:
+            copyfileobj(written, out)
 
 
 @contextmanager

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from tollway.admission.batch import Algorithm
+from tollway.admission.batch import Algorithm, Answer
 from tollway.admission.catalogue import DEFAULT_ALGORITHM, DEFAULT_POLICY
 from tollway.admission.decisions import Decision, Decisions
 from tollway.admission.engine import PolicyFactory
@@ -45,17 +45,25 @@ def solve(
 
 
 def solve_as_slot(
-    scenario: Scenario, requests: Requests, algorithm: str | Algorithm, settings: Settings | None
+    scenario: Scenario,
+    requests: Requests,
+    algorithm: str | Algorithm,
+    settings: Settings | None,
+    answer: Answer | None = None,
 ) -> tuple[Solution, SlotResult]:
-    """As `solve`, and the same as one slot of a simulation."""
+    """As `solve`, and the same as one slot of a simulation.
+
+    An `answer` takes the place of the algorithm's, and may admit requests at a loss.
+    """
     requests = requests.checked(scenario)
     engine, building = warm_engine(scenario, requests, algorithm, Policy, settings)
     opening, started = engine.ledger, clocks() - building
-    decisions, step = engine.admit(requests)
+    may_lose = answer is not None
+    decisions, step = engine.admit(requests, answer, may_lose)
     seconds, cpu_seconds = (clocks() - started).tolist()
 
     profit = engine.ledger.profit
-    checked = verify(opening, requests, decisions.placement)
+    checked = verify(opening, requests, decisions.placement, may_lose=may_lose)
     turnover = decisions.batch.revenue[decisions.placement.admitted].sum()
     if not math.isclose(profit, checked, abs_tol=1e-9 * turnover):
         raise AnswerError(f"the ledger has a profit of {profit}, and the checker {checked}")

@@ -15,14 +15,14 @@ _STOPPED_IN_ORDER = {
     "kOptimal", "kTimeLimit", "kIterationLimit", "kSolutionLimit", "kObjectiveBound",
     "kObjectiveTarget", "kInterrupt", "kHighsInterrupt",
 }  # fmt: skip
-"""Any other status is a failure. That includes "infeasible" and "unbounded", as each of our
-programs has bounded variables and allows them all to be zero."""
+"""Any other status gives neither a solution nor a bound."""
 
 
 class LinearProgram(NamedTuple):
-    """Maximise `objective · x` with `at_least ≤ A x ≤ at_most` and `0 ≤ x ≤ largest`."""
+    """Maximise `objective · x` with `at_least ≤ A x ≤ at_most` and `least ≤ x ≤ largest`."""
 
     objective: Floats
+    least: Floats
     largest: Floats
     is_integer: Bools
     row: Ints
@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
     optimal: bool
     bound: float
     """Infinite if nothing is proved."""
+    is_infeasible: bool = False
 
 
 def maximise(
@@ -60,7 +61,7 @@ def maximise(
         highspy.Highs.resetGlobalScheduler(True)
     status, info = solver.getModelStatus().name, solver.getInfo()
     if has_failed or not info.valid or status not in _STOPPED_IN_ORDER:
-        return Outcome(None, False, np.inf)
+        return Outcome(None, False, np.inf, status == "kInfeasible")
     found = info.primal_solution_status == highspy.kSolutionStatusFeasible
     values = np.array(solver.getSolution().col_value) if found else None
     # A search that stops before it has begun reports a bound of zero.
@@ -74,7 +75,7 @@ def combined_proof(
 ) -> tuple[float, bool]:
     """The bound of the best answer at hand, and whether that answer is proved to be the best.
 
-    `bound` and `optimal` are HiGHS's. They count for nothing if the answer's `profit` refutes them.
+    `bound` and `optimal` are a solver's, and count for nothing if `profit` refutes them.
     """
     if bound < profit * (1 - TOLERANCE):
         bound, optimal = np.inf, False
@@ -91,7 +92,7 @@ def _accepts(solver: highspy.Highs, program: LinearProgram) -> bool:
         int(highspy.MatrixFormat.kColwise),
         int(highspy.ObjSense.kMinimize),
         0.0,
-        *(-program.objective, np.zeros(columns), program.largest),
+        *(-program.objective, program.least, program.largest),
         *(program.at_least, program.at_most),
         *(start.astype(np.int32), program.row[order].astype(np.int32), program.coefficient[order]),
         program.is_integer.astype(np.int32),

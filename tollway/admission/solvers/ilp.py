@@ -1,13 +1,102 @@
 """The exact algorithm."""
 
+import logging
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
 from tollway.admission.batch import Answer, Batch
-from tollway.admission.solvers.assignment.ilp import assign_by_ilp
+from tollway.admission.capacity import Demand
+from tollway.admission.placement import Placement, normalize_answer
+from tollway.admission.profit import sum_over_chain
+from tollway.admission.requests import NONE
+from tollway.admission.solvers.auction import auction
+from tollway.admission.solvers.highs import combined_proof
+from tollway.admission.solvers.ilp_program import IntegerProgram, TooLarge, require_small
+from tollway.admission.solvers.ilp_solvers import find_solver, run_solver
+from tollway.topology.arrays import Floats
+from tollway.topology.units import exceeds_delay
+
+
+class Feasible(NamedTuple):
+    placement: Placement
+    profit: float
+    all_fitted: bool
 
 
 def ilp(batch: Batch) -> Answer:
-    """The best answer that HiGHS finds within the time limit, and whether it is proved."""
-    if batch.needs_routing:
-        from tollway.admission.solvers.routed.ilp import route_ilp
+    """Solve the batch's `IntegerProgram` exactly, if the time limit allows.
 
-        return route_ilp(batch)
-    return assign_by_ilp(batch)
+    Method. Branch and cut, by HiGHS or another solver. The auction's answer and bound stand in
+    wherever the solver has none as good.
+
+    Cost. Exponential at worst.
+    """
+    time_limit = batch.settings.time_limit
+    solver = find_solver(batch.settings.solver, time_limit)
+    try:
+        require_small(batch)
+    except TooLarge as error:
+        if batch.needs_routing:
+            raise
+        logging.getLogger(__name__).warning("%s. This is the auction's answer.", error)
+        return replace(auction(batch), optimal=False)
+    fallback = auction(batch)
+    assert fallback.bound is not None
+    if fallback.bound <= 0:
+        return replace(fallback, bound=0.0, optimal=True)
+    best = normalize_answer(batch, fallback)
+    earned, all_fitted = float(_earnings(batch, best).sum()), False
+    program = IntegerProgram(batch, pruned=True)
+    proof = run_solver(program.problem, solver, time_limit, fallback.bound)
+    if proof.found:
+        found, profit, all_fitted = keep_feasible(batch, program.answer())
+        if profit >= earned * (1 - 1e-12):
+            best, earned = found, profit
+    bound, proved = combined_proof(
+        earned, fallback.bound, proof.bound, proof.optimal and all_fitted
+    )
+    return Answer(best.datacenter, best.new, best.routes, bound, proved)
+
+
+def keep_feasible(batch: Batch, answer: Answer, may_lose: bool = False) -> Feasible:
+    """Check a solver's answer in whole units, and take out what only its tolerance let in."""
+    network, requests, left = batch.network, batch.requests, batch.capacity()
+    placement, all_fitted = normalize_answer(batch, answer), True
+    kept, profits = placement.admitted, _earnings(batch, placement)
+    for row in sorted(np.flatnonzero(kept).tolist(), key=profits.item, reverse=True):
+        route = placement.routes.get(row, ())
+        demand = Demand.arriving(requests, row, placement.datacenter[row].tolist(), route)
+        delay = network.arc_delay[network.arcs(route)].sum() if route else 0.0
+        if left.fits(demand) and not exceeds_delay(delay, requests.max_delay[row]):
+            left.take(demand)
+        else:
+            kept[row] = all_fitted = False
+    while True:  # a search that stops early can also admit requests at a loss
+        routes = {row: route for row, route in placement.routes.items() if kept[row]}
+        datacenter = np.where(kept[:, None], placement.datacenter, NONE)
+        placement = normalize_answer(batch, Answer(datacenter, None, routes))
+        profits = _earnings(batch, placement)
+        if may_lose or (profits >= 0).all():
+            return Feasible(placement, float(profits.sum()), all_fitted)
+        kept &= profits >= 0
+
+
+def _earnings(batch: Batch, placement: Placement) -> Floats:
+    """`[request]`, at the batch's costs."""
+    requests, network, datacenter = batch.requests, batch.network, placement.datacenter
+    if batch.needs_routing:
+        running = sum_over_chain(batch.processing_cost, requests.chain, datacenter)
+        for row, route in placement.routes.items():
+            path = network.route_cost(route, datacenter[row, : len(route) - 1].tolist())
+            path += batch.arc_price[network.arcs(route)].sum()
+            running[row] += requests.bandwidth[row] * path
+        earned = batch.revenue - requests.duration * running
+        if batch.rebate is not None:
+            earned += sum_over_chain(batch.rebate, requests.chain, datacenter)
+    else:
+        earned = batch.profit[np.arange(len(requests)), datacenter[:, 0]]
+    created = np.where(placement.new, datacenter, NONE)
+    earned -= sum_over_chain(batch.instantiation_cost, requests.chain, created)
+    return np.where(placement.admitted, earned, 0.0)

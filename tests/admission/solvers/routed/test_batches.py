@@ -19,11 +19,10 @@ from tollway.admission.batch import Answer
 from tollway.admission.engine import Engine
 from tollway.admission.policies.base import Policy
 from tollway.admission.settings import Settings
-from tollway.admission.solvers.routed import ilp as program
+from tollway.admission.solvers import ilp as program
+from tollway.admission.solvers.ilp import keep_feasible
 from tollway.admission.solvers.routed.column_generation import route_auction
-from tollway.admission.solvers.routed.feasibility import keep_feasible
 from tollway.admission.solvers.routed.parameters import QUICK, PricingParameters
-from tollway.admission.solvers.routed.resources import Embedding
 from tollway.errors import AnswerError, InputError
 from tollway.simulation.run import solve
 from tollway.simulation.workload import make_workload
@@ -62,7 +61,7 @@ def test_the_program_alone_equals_brute_force(seed, monkeypatch):
     def no_help(batch):
         return Answer(np.full(batch.requests.chain.shape, -1), bound=batch.revenue.sum())
 
-    monkeypatch.setattr(program, "route_auction", no_help)
+    monkeypatch.setattr(program, "auction", no_help)
     scenario, records = draw_case(seed)
     solution = solve(scenario, as_requests(scenario, records), "ilp")
     assert solution.optimal
@@ -210,7 +209,7 @@ def test_what_a_solvers_tolerance_lets_in_is_taken_out():
     scenario = two_ways(capacity=19.999999)
     batch = Engine(scenario).ledger.batch(as_requests(scenario, [REQUEST] * 2), Settings())
     kept, profit, all_fitted = keep_feasible(
-        batch, dict.fromkeys((0, 1), Embedding([0], ((0, 1), (1,))))
+        batch, Answer([0, 0], None, dict.fromkeys((0, 1), ((0, 1), (1,))))
     )
-    assert (list(kept), all_fitted) == ([0], False)
+    assert (kept.admitted.tolist(), all_fitted) == ([True, False], False)
     assert profit == pytest.approx(5 * (18 - 1 - 10 * 0.2) - 5)

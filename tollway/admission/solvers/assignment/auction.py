@@ -33,17 +33,11 @@ def assign_by_auction(batch: Batch, parameters: AuctionParameters = DEFAULTS) ->
     Source. Bertsekas and Castañón, "The auction algorithm for the transportation problem", Annals
     of Operations Research 20 (1989), here with items of different sizes.
     """
-    packing, bound = solve_by_auction(batch, parameters)
-    return Answer(*packing, bound=bound)
-
-
-def solve_by_auction(
-    batch: Batch, parameters: AuctionParameters = DEFAULTS
-) -> tuple[Packing, float]:
     if len(batch.requests) * len(batch.free) > parameters.largest_table:
-        return _solve_screened(batch, parameters)
+        packing, bound = _solve_screened(batch, parameters)
+        return Answer(*packing, bound=bound)
     best = _solve(batch, parameters)
-    return best.packing, max(best.bound, best.profit)
+    return Answer(*best.packing, bound=max(best.bound, best.profit))
 
 
 def pack_by_auction(bins: Bins) -> Packing:

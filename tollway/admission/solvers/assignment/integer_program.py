@@ -1,4 +1,4 @@
-"""The package's assignment problem, written out for HiGHS."""
+"""The package's assignment problem, written out for HiGHS, with which the auction polishes."""
 
 from typing import NamedTuple
 
@@ -69,6 +69,7 @@ def _program(bins: Bins, choices: _Choices, objective: Floats) -> LinearProgram:
     ones, at_most = np.ones(len(item)), np.concatenate(limits, dtype=np.float64)
     return LinearProgram(
         objective,
+        least=np.zeros(len(item)),
         largest=ones,
         is_integer=ones > 0,
         row=np.concatenate([item, in_bin, first_count + pool[new]]),
