@@ -1,15 +1,24 @@
 """Opening a state file: its format, its lock, and the checks made before anything is written."""
 
+import logging
+import os
+import shutil
 import sqlite3
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
+from itertools import count
 from pathlib import Path
 
 from tollway.errors import InputError, TollwayError
+
+log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 3
 APPLICATION_ID = int.from_bytes(b"Toll")
 
 _MAGIC = b"SQLite format 3\0"
+_ENDINGS = ("", "-wal", "-shm", ".lock")
+_WITHOUT_LOG = "?mode=ro&immutable=1"
+_LEAST_FREE_BYTES = 2**18
 _CHECKED_WHOLE_UP_TO = 32 * 2**20
 _LIVE_TABLES = {
     1: ("facts", "arrays", "flows", "notes"),
@@ -59,11 +68,51 @@ def create_tables(connection: sqlite3.Connection) -> None:
     connection.execute(f"PRAGMA user_version={FORMAT_VERSION}")
 
 
-def damaged(path: Path, cause: object) -> InputError:
+def unusable(path: Path, cause: object) -> TollwayError:
+    """Calls the file damaged only if its content is at fault, and not the disk or its rights."""
+    if not _means_damage(cause):
+        return TollwayError(
+            f"{path}: the state file cannot be used, because {explain(path, cause)}. "
+            "It was left as it is; start again with the same file once that is put right"
+        )
+    if _has_content(wal := _log_of(path)) and _is_sound_alone(path):
+        return InputError(
+            f"{path}: the state file and {wal.name} cannot be read together ({cause}), and were "
+            f"left as they are. If you have restored a copy, {wal.name} belongs to the earlier "
+            "file: move it to another folder. If not, keep both, since it has the last changes"
+        )
     return InputError(
-        f"{path}: the state file is damaged ({cause}) and was left as it is; "
-        "restore a copy, or name another with --state"
+        f"{path}: the state file is damaged ({cause}) and was left as it is. Keep it, with any "
+        f"{wal.name}; to go on from a copy, give the copy's name with --state"
     )
+
+
+def explain(path: Path, error: object) -> str:
+    """SQLite says only "disk I/O error" or "unable to open" for most causes."""
+    real = path.resolve()
+    with suppress(OSError):
+        if shutil.disk_usage(real.parent).free < _LEAST_FREE_BYTES:
+            return f"the disk is full ({error})"
+    for each in (real.parent, *(real.with_name(real.name + end) for end in _ENDINGS)):
+        if each.exists() and not os.access(each, os.R_OK | os.W_OK):
+            return f"{each} cannot be written by this user ({error})"
+    if _code(error) == sqlite3.SQLITE_BUSY:
+        return "another program has locked it"
+    return f"the system reports: {error}"
+
+
+def _code(error: object) -> int:
+    return getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR) & 0xFF
+
+
+def _means_damage(cause: object) -> bool:
+    return _code(cause) in (sqlite3.SQLITE_ERROR, sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+def unused_name(path: Path, ending: str) -> Path:
+    """Beside `path`. An empty file holds nothing, so its name is free."""
+    names = (f"{path.name}{ending}{f'-{each}' if each else ''}" for each in count())
+    return next(each for each in map(path.with_name, names) if not _has_content(each))
 
 
 def lock(path: Path) -> sqlite3.Connection:
@@ -79,19 +128,71 @@ def lock(path: Path) -> sqlite3.Connection:
     except sqlite3.Error as error:
         if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
             raise InputError(f"{path}: the state file is in use by another controller") from None
-        raise InputError(f"{path}: the state file cannot be locked: {error}") from None
+        raise InputError(
+            f"{path}: the state file cannot be locked: {explain(path, error)}"
+        ) from None
     return holder
+
+
+def set_aside_foreign_log(path: Path) -> None:
+    """SQLite would mix a crashed file's log into a restored copy, and delete a lone one."""
+    wal = _log_of(path)
+    if not _has_content(wal) or (_has_content(path) and not _is_copy_beside_log(path)):
+        return
+    kept = unused_name(wal, ".set-aside")
+    try:
+        wal.replace(kept)
+        wal.with_name(f"{path.resolve().name}-shm").unlink(missing_ok=True)
+    except OSError as error:
+        raise TollwayError(f"{wal}: cannot be moved away: {error.strerror}") from None
+    log.warning(
+        "%s holds the last changes of the file that %s has replaced. They are not applied, and "
+        "are kept as %s",
+        wal, path, kept,
+    )  # fmt: skip
+
+
+def _is_copy_beside_log(path: Path) -> bool:
+    """Each table that is created counts as a change of the schema, but a backup counts from 1."""
+
+    def schema(query: str) -> tuple[int, list[tuple[str]]]:
+        with closing(_connect(path, query)) as reader:
+            (changes,) = reader.execute("PRAGMA schema_version").fetchone()
+            tables = "SELECT sql FROM sqlite_master WHERE type = 'table' ORDER BY name"
+            return changes, reader.execute(tables).fetchall()
+
+    try:
+        (alone, tables), (logged, logged_tables) = schema(_WITHOUT_LOG), schema("?mode=ro")
+    except (sqlite3.Error, UnicodeDecodeError):
+        return False
+    return tables == logged_tables and alone < len(tables) <= logged and _is_sound_alone(path)
+
+
+def _is_sound_alone(path: Path) -> bool:
+    try:
+        with closing(_connect(path, _WITHOUT_LOG)) as reader:
+            return _inspect(reader, path) is not None
+    except (sqlite3.Error, UnicodeDecodeError, InputError):
+        return False
+
+
+def _log_of(path: Path) -> Path:
+    return Path(f"{path.resolve()}-wal")
+
+
+def _has_content(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0
 
 
 def format_version(path: Path) -> int | None:
     """None for a new file. Raises `InputError` for one that is damaged, foreign or too new."""
-    if not path.exists() or not path.stat().st_size:
+    if not _has_content(path):
         return None
     try:
         with closing(open_reader(path)) as reader:
             return _inspect(reader, path)
     except (sqlite3.Error, UnicodeDecodeError) as error:
-        raise damaged(path, error) from None
+        raise unusable(path, error) from None
 
 
 def open_reader(path: Path) -> sqlite3.Connection:
@@ -108,7 +209,7 @@ def open_writer(path: Path) -> sqlite3.Connection:
             )
             stack.pop_all()
     except sqlite3.Error as error:
-        raise TollwayError(f"{path}: the state file cannot be written: {error}") from None
+        raise unusable(path, error) from None
     return writer
 
 
@@ -152,5 +253,5 @@ def _inspect(reader: sqlite3.Connection, path: Path) -> int | None:
     for scope in ["1"] if is_small else _LIVE_TABLES[version]:
         (verdict,) = reader.execute(f"PRAGMA integrity_check({scope})").fetchone()
         if verdict != "ok":
-            raise damaged(path, verdict.splitlines()[-1])
+            raise sqlite3.DatabaseError(verdict.splitlines()[-1])
     return int(version)

@@ -90,7 +90,7 @@ def migrate_version_1(path: Path, scenario: Scenario) -> None:
             writer.write_rows(old.convert(connection), {}, {})
     except (ValueError, LookupError, TypeError) as error:
         backup.unlink()
-        raise database.damaged(path, f"in its history: {error!r}") from None
+        raise database.unusable(path, f"in its history: {error!r}") from None
     log.warning("%s now has format version 2; the earlier file is kept as %s", path, backup)
 
 

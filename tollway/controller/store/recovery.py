@@ -19,7 +19,7 @@ from tollway.admission.engine import Snapshot
 from tollway.controller.dataplane import Intent, LabelAllocations
 from tollway.controller.records import ScenarioOrigin, Totals
 from tollway.controller.store import encoding
-from tollway.controller.store.database import damaged, open_reader
+from tollway.controller.store.database import open_reader, unusable
 from tollway.controller.store.encoding import checksum, require_intact
 from tollway.errors import quoted
 from tollway.topology.arrays import Ints
@@ -53,7 +53,7 @@ def checked_reader(path: Path) -> Iterator[sqlite3.Connection]:
         with closing(open_reader(path)) as reader:
             yield reader
     except (sqlite3.Error, ValueError, LookupError, TypeError) as error:
-        raise damaged(path, error) from None
+        raise unusable(path, error) from None
 
 
 def read_stored(reader: sqlite3.Connection, policy: str) -> StoredState:
@@ -65,6 +65,8 @@ def read_stored(reader: sqlite3.Connection, policy: str) -> StoredState:
     network = Network(inventory.scenario)
     requests = list(_read_bookings(reader, network, inventory))
     require_intact(len(requests) == progress["live"], "the number of live requests")
+    (decided,) = reader.execute("SELECT coalesce(max(number), 0) FROM requests").fetchone()
+    require_intact(decided == progress["totals"]["decided"], "the number of requests")
     idle = _read_idle(reader, network)
     require_intact(encoding.idle_checksum(idle) == progress["idle_crc"], "the idle instances")
     memory = read_arrays(reader)

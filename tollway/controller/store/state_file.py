@@ -26,6 +26,7 @@ class StateFile:
         self.path = path
         with ExitStack() as stack:
             stack.enter_context(closing(database.lock(path)))
+            database.set_aside_foreign_log(path)
             version = database.format_version(path)
             if version is None:
                 _create(path, engine)

@@ -1,10 +1,10 @@
 """Upgrading a state file of an earlier format: a copy first, and then one transaction."""
 
 import logging
+import os
 import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from itertools import count
 from pathlib import Path
 
 from tollway.controller.store import database
@@ -48,22 +48,31 @@ def upgrading(path: Path, version: int) -> Iterator[tuple[StateWriter, sqlite3.C
             yield writer, connection
     except (ValueError, LookupError, TypeError) as error:
         backup.unlink()
-        raise database.damaged(path, error) from None
+        raise database.unusable(path, error) from None
     message = "%s now has format version %d; the earlier file is kept as %s"
     log.warning(message, path, database.FORMAT_VERSION, backup)
 
 
 def _back_up(path: Path, version: int) -> Path:
-    names = (f"{path.name}.v{version}-backup{f'-{each}' if each else ''}" for each in count())
-    backup = next(each for each in map(path.with_name, names) if not each.exists())
+    """The copy gets its name only once it is whole, so a kill leaves none that only seems so."""
+    backup = database.unused_name(path, f".v{version}-backup")
+    unfinished = path.with_name(f".{path.name}.part")
     try:
-        backup.touch(path.stat().st_mode & 0o777)
+        unfinished.unlink(missing_ok=True)
+        unfinished.touch(path.stat().st_mode & 0o777)
         with (
             closing(database.open_reader(path)) as source,
-            closing(sqlite3.connect(backup)) as copy,
+            closing(sqlite3.connect(unfinished)) as copy,
         ):
+            copy.execute("PRAGMA journal_mode=OFF")
             source.backup(copy)
+        with unfinished.open("r+b") as file:
+            os.fsync(file.fileno())
+        unfinished.replace(backup)
     except (sqlite3.Error, OSError) as error:
-        backup.unlink(missing_ok=True)
-        raise TollwayError(f"{backup}: cannot keep a copy before the upgrade: {error}") from None
+        cause = database.explain(path, error)
+        unfinished.unlink(missing_ok=True)
+        raise TollwayError(
+            f"{path}: not upgraded, and left as it is. A copy must be made first, but {cause}"
+        ) from None
     return backup
