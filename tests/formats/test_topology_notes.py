@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from openpyxl import Workbook
 
 import tollway
 from tests.formats import samples
@@ -266,3 +267,57 @@ def test_long_routes_get_a_true_warning_and_costs_that_suit_them(caplog):
     assert unprofitable_share(scaled) == pytest.approx(0.1, abs=0.05)
     tollway.import_topology(nx.complete_graph(10), settings=plenty)
     assert len(caplog.records) == 1
+
+
+BOXES, CABLES = "north up\nsouth up\neast down\n", "north south\nsouth east\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "line"),
+    [(f"# Boxes\n{BOXES}\n# Cables\n{CABLES}", 2), (f"{CABLES}\n{BOXES}", 4)],
+)
+def test_a_table_of_named_nodes_beside_the_links_is_refused(text, line):
+    with pytest.raises(InputError, match=f"line {line} begins a table of nodes"):
+        read(text)
+    assert len(read(f"from to\n{text}").links) == 5
+
+
+def test_lines_that_may_be_nodes_or_links_get_a_warning():
+    assert "line 1 to line 3 as links, but they may be a table of nodes" in notes(BOXES + CABLES)
+    assert "warning" not in notes("s1 s2\n\ns1 h1\ns2 h2")
+
+
+def test_the_nul_that_brite_writes_after_its_model_is_no_sign_of_a_binary_file(tmp_path):
+    text = "Model ( 1 ): 2 500\0\r\nNodes: (2)\n0 0 0\n1 3 4\nEdges: (1):\n0 0 1 5 1.5 700.25 U\n"
+    (file := tmp_path / "a.brite").write_text(text)
+    assert inspect_file(file)[:3] == ("BRITE", 2, 1)
+    file.write_text(text.replace("3 4", "3\0 4"))
+    with pytest.raises(InputError, match="not a text file"):
+        inspect_file(file)
+
+
+@pytest.mark.parametrize(
+    ("edge", "values", "said"),
+    [
+        ("limits [ bw 400 delay 2 mtu 9 ]", (400, 2), "ignored on links: limits.mtu"),
+        ('a [ b [ latency "2 s" ] ]', (None, 2000), "used as delay: a.b.latency (s)"),
+        ("bw 7 buffer [ capacity 64 delay 1 ]", (7, 1), "ignored on links: buffer.capacity"),
+        ("graphics [ width 2 ]", (None, None), "ignored on links: graphics"),
+    ],
+)
+def test_attributes_nested_in_an_edge_are_read(edge, values, said):
+    text = f"graph [ node [ id 0 ] node [ id 1 ] edge [ source 0 target 1 {edge} ] ]"
+    assert read(text).links["0", "1"][:2] == values and said in notes(text)
+
+
+@pytest.mark.parametrize("write", [nx.generate_gml, nx.generate_graphml, nx.generate_gexf])
+def test_nodes_that_are_marked_as_hosts_get_a_warning(write):
+    graph = nx.path_graph(["h1", "s1", "s2"])
+    nx.set_node_attributes(graph, {"h1": "Host", "s1": "switch"}, "type")
+    assert "1 node that the file calls a host: h1." in notes("\n".join(write(graph)))
+
+
+def test_a_workbook_is_told_to_be_saved_as_csv(tmp_path):
+    Workbook().save(tmp_path / "links.xlsx")
+    with pytest.raises(InputError, match="workbook, not text; save the sheet as CSV"):
+        inspect_file(tmp_path / "links.xlsx")

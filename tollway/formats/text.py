@@ -24,12 +24,17 @@ _CODE_PAGES = (
 )  # fmt: skip
 _NOT_TEXT = {
     (b"\x1f\x8b", b"\xfd7zXZ", b"BZh91AY", b"PK\x03\x04"): "is compressed; unpack it first",
-    (b"\xd0\xcf\x11\xe0",): "is an old or encrypted Office file; save it as .xlsx or CSV",
+    (b"\xd0\xcf\x11\xe0",): "is an old or encrypted Office file; save it as CSV",
 }
+_WORKBOOK_PARTS = (b"xl/workbook.", b"opendocument.spreadsheet")
+_BRITE_MODEL_LINE = re.compile(r"^[ \t]{0,8}Model\b.*", re.M | re.I)
+"""The C++ generator ends it with a NUL."""
 
 
 def decode(data: bytes, file: object, expected: Iterable[str] = ()) -> str:
     """Text whose lines end in `\\n`. Names that are `expected` in it can tell its code page."""
+    if data.startswith(b"PK\x03\x04") and any(part in data for part in _WORKBOOK_PARTS):
+        raise InputError("is a spreadsheet's workbook, not text; save the sheet as CSV")
     for starts, cause in _NOT_TEXT.items():
         if data.startswith(starts):
             raise InputError(cause)
@@ -44,10 +49,12 @@ def decode(data: bytes, file: object, expected: Iterable[str] = ()) -> str:
         _refuse_mixture(data, error.start)
         text = _decode_declared(data) or _decode_legacy(data, file, expected)
     text = text.lstrip("\ufeff").rstrip("\0\x1a")  # DOS tools end a file with Ctrl-Z
-    if "\0" in text:
-        raise InputError("is not a text file")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if "\0" in text:
+        text = _BRITE_MODEL_LINE.sub(lambda line: line[0].replace("\0", ""), text)
+        if "\0" in text:
+            raise InputError("is not a text file")
     if not text or text.isspace():
         raise InputError("is empty")
     return text.replace("\n\ufeff", "\n")  # files that were joined end to end

@@ -39,6 +39,8 @@ _SPELLINGS = {
     for measure, names in _NAMES.items()
 }
 """For each measure, its keys in order of preference, with the unit that each key gives."""
+_TYPE_KEYS = ("type", "kind", "role", "nodetype", "devicetype")
+_HOST_TYPES = ("host", "endhost", "server", "client", "pc")
 _MOST_DEFAULTS = 100
 _STRUCTURE = ("id", "key", "source", "target")
 _WITH_UNIT = re.compile(r"(.{0,40}[0-9])\s?([^\W\d][a-z/]{0,7})", re.I)
@@ -109,6 +111,8 @@ def add_node(graph: RawGraph, key: str, attributes: Attributes) -> None:
     if point:
         unit = "degrees" if "lat" in point_keys[-1] else "any unit"
         graph.use(" and ".join(written[each] for each in point_keys), "position", unit)
+    if any(_plain_key(str(known.get(each))) in _HOST_TYPES for each in _TYPE_KEYS):
+        graph.marked_as_hosts.append(key)
     record_ignored(graph, "nodes", attributes, ("id", label_key or "", *point_keys))
     graph.add_node(key, label, point)
 
@@ -149,12 +153,23 @@ def measures(
 ) -> Measures:
     """A unit may follow the value (`10 Gbps`) or the key (`delay_us`).
 
-    Failing all else, the attribute `label` may give the capacity.
+    A capacity or a delay may be nested in a group. Failing all else, the attribute `label`
+    may give the capacity.
     """
     known, written = normalize_keys(attributes), _as_written(attributes)
     stated = {key for key, value in known.items() if not is_not_given(value)}
-    values: dict[str, float | None] = {}
     used = list(_STRUCTURE)
+    if any(isinstance(value, dict) for value in attributes.values()):
+        nested = list(_leaves(attributes))
+        for spellings in (_SPELLINGS["capacity"], _SPELLINGS["delay"]):
+            for path, key, value in nested:
+                if key in spellings and stated.isdisjoint(spellings) and not is_not_given(value):
+                    known[key], written[key] = value, path
+                    stated.add(key)
+                    used.append(_plain_key(path))
+        if used[len(_STRUCTURE) :]:
+            attributes = {path: value for path, _, value in nested}
+    values: dict[str, float | None] = {}
     for measure, spellings in _SPELLINGS.items():
         if keys := stated.intersection(spellings):
             key = next(key for key in spellings if key in keys)
@@ -176,6 +191,15 @@ def measures(
         graph.ignore("links", written[label])
     record_ignored(graph, "links", attributes, used)
     return Measures(**values)
+
+
+def _leaves(attributes: Attributes, prefix: str = "") -> Iterator[tuple[str, str, Any]]:
+    """The path, such as `limits.bw`, the plain key and the value of all that is not a group."""
+    for key, value in attributes.items():
+        if isinstance(value, dict):
+            yield from _leaves(value, f"{prefix}{key}.")
+        elif value not in (None, ""):
+            yield f"{prefix}{key}", _plain_key(key), value
 
 
 def _amount(value: Any, measure: str, unit: str, mark: str | None) -> tuple[float, str]:

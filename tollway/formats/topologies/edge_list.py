@@ -56,7 +56,7 @@ def read_edge_list(text: str, file_name: str) -> RawGraph:
         except InputError as error:
             raise (InputError if header else UnknownFormatError)(f"{place}: {error}") from None
     if not header:
-        refuse_other_tables(rows, text)
+        refuse_other_tables(rows, text, graph)
         if rows and not rows[0][1][-1].startswith("{"):
             graph.used = {("column 3", *rest): None for _, *rest in graph.used}
         graph.use("columns 1 and 2, with no header", "a link's ends")

@@ -39,6 +39,11 @@ def normalize(graph: RawGraph) -> Topology:
         raise InputError("has no nodes")
     notes = list(graph.notes)
     names = _unique_names(graph, notes)
+    if hosts := [names[node_key(key)] for key in graph.marked_as_hosts]:
+        notes.append(
+            f"warning: made a switch of {counted(len(hosts), 'node')} that the file calls a host: "
+            f"{listed(hosts)}. To change that, edit the scenario's `switches` and `hosts`"
+        )
     edges = _merged_edges(graph, notes)
     links = {edge[:2]: edge.measures for edge in edges}
     if not any(each.length for each in links.values()):

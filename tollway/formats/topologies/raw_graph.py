@@ -64,6 +64,8 @@ class RawGraph:
     ends_are_positions: bool = False
     """The file holds only demands, between the nodes of another file, counted from 0."""
     hosts: dict[str, Host] = field(default_factory=dict)
+    marked_as_hosts: list[str] = field(default_factory=list)
+    """Nodes whose type says so, in a format that gives hosts no ports or addresses."""
     node_with_dpid: dict[int, str] = field(default_factory=dict)
     default_units: dict[str, str] = field(default_factory=dict)
     """By measure: the unit of a number that names none."""
