@@ -82,12 +82,18 @@ class Traffic(NamedTuple):
     reply_bytes: int = 0
 
 
+Difference = Literal["missing", "changed", "stray"]
+"""How a rule, group or meter in a switch differs from what the switch should hold."""
+
+
 class SwitchStatus(NamedTuple):
     ready: bool
-    """Connected, and holding every intended rule. Old paths may still be draining."""
+    """Connected, and holding every intended rule. Old paths may still be there."""
     problem: str | None = None
     limitations: tuple[str, ...] = ()
     """What the switch cannot do, such as fast failover, and what happens instead."""
+    repairs: Mapping[Difference, int] = MappingProxyType({})
+    """The rules, groups and meters that were put right since the controller started."""
 
 
 class UnknownSwitch(NamedTuple):

@@ -1,9 +1,10 @@
 """The present state, and a request's way, as JSON."""
 
 from collections.abc import Iterator
+from typing import get_args
 
 from tollway.admission.engine import Engine
-from tollway.controller.dataplane import Dataplane, TraceHop
+from tollway.controller.dataplane import Dataplane, Difference, TraceHop
 from tollway.controller.records import LIVE_STATES, Json
 from tollway.controller.transactions import TransactionManager
 from tollway.errors import quoted
@@ -100,6 +101,7 @@ def _switches(health: Health, dataplane: Dataplane) -> Iterator[Json]:
             "problem": dead or status.problem or disconnected,
             "health": "dead" if dead else "disconnected" if disconnected else "up",
             "limitations": status.limitations,
+            "repairs": {kind: status.repairs.get(kind, 0) for kind in get_args(Difference)},
         }
 
 

@@ -32,3 +32,5 @@ class Health:
     """Function hosts without their agent. They serve the requests that they have, and no more."""
     hosts: Mapping[str, str] = field(default_factory=dict)
     """By `Inventory.hosts`' names, so a switch's default host goes by the switch's name."""
+    requests: Mapping[str, str] = field(default_factory=dict)
+    """By id: requests whose packets are lost in a switch that does not take their rules."""

@@ -3,7 +3,7 @@
 import math
 import threading
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -20,12 +20,14 @@ from tollway.controller.openflow.instances import Instances
 from tollway.controller.openflow.monitoring.traffic import TrafficCounts
 from tollway.controller.openflow.network import SwitchNetwork
 from tollway.controller.openflow.reconciler import Reconciler
+from tollway.controller.openflow.rules import outages
 from tollway.controller.openflow.rules.allocations import NO_TRAFFIC, Allocation
 from tollway.controller.openflow.rules.desired_state import DesiredState
 from tollway.controller.openflow.rules.icmp_errors import IcmpErrorRelay
 from tollway.controller.openflow.rules.pipeline import Place
 from tollway.controller.openflow.rules.request_rules import CompiledIntent
 from tollway.controller.openflow.scheduler import Scheduler
+from tollway.errors import quoted
 from tollway.topology.health import Health
 from tollway.topology.inventory import Inventory
 
@@ -41,6 +43,7 @@ class Forwarding:
     reconciler: Reconciler
     scheduler: Scheduler
     traffic: TrafficCounts
+    on_activated: Callable[[], None]
     icmp_errors: IcmpErrorRelay = field(default_factory=IcmpErrorRelay)
     health: Health = field(default_factory=Health)
     """As last reported. The rules follow in `follow_health`."""
@@ -62,6 +65,33 @@ class Forwarding:
             self.state.health = health
             self.release_later(self.state.renew_network_rules())
             self.send()
+
+    def cut_off(self, earlier: Mapping[str, tuple[str, str]]) -> dict[str, tuple[str, str]]:
+        """By request: the switch that loses its packets and takes no rules, and the cause.
+
+        One that has been interrupted for that keeps its `earlier` entry until the switch is ready.
+        """
+        state = self.state
+        found = {
+            name: (switch, cause)
+            for name, (switch, cause) in earlier.items()
+            if name in state.live and not state.live[name].paths and not self.are_ready([switch])
+        }
+        for name, old_paths in state.old_paths.items() if self.health.disconnected_switches else ():
+            new = state.live[name]
+            if new.paths and outages.has_failed(old := old_paths[0], self.health, state.detours):
+                for switch in outages.turning_switches(old, new):
+                    if switch in self.health.disconnected_switches:
+                        cause = "disconnected before it had turned the packets onto their new route"
+                        found[name] = switch, f"switch {quoted(switch)} {cause}"
+        for switch, (keys, cause) in self.reconciler.lost.items():
+            for name, request in state.live.items():
+                if outages.needs_any(request, switch, keys):
+                    found[name] = (
+                        switch,
+                        f"one of its rules is lost and cannot be put back: {cause}",
+                    )
+        return found
 
     def release_later(self, places: Sequence[Place]) -> None:
         def release() -> None:
@@ -196,10 +226,12 @@ class OpenFlowChange:
             removed, network_places = forwarding.state.activate(transition)
             forwarding.icmp_errors.update(transition.old.values(), transition.new.values())
             confirmations = forwarding.send()
+        _wait_leniently(confirmations)
+        with forwarding.lock:  # Only now is it known which switches have missed the change.
             forwarding.release_later(network_places)
             self._retire_later()
             self._purge_later(removed)
-        _wait_leniently(confirmations)
+        forwarding.on_activated()
         traffic.forget(self.final_counts)
 
     def _retire_later(self) -> None:
@@ -207,12 +239,12 @@ class OpenFlowChange:
         forwarding = self._forwarding
         groups = defaultdict(list)
         for old, new in self._transition.replaced:
-            turning = _turning_switches(old, new)
+            turning = outages.turning_switches(old, new)
             is_certain = forwarding.are_ready(turning)
             tenths = math.ceil(10 * old.travel_seconds)
             groups[tenths, frozenset(() if is_certain else turning)].append((old, new))
         for (tenths, _), pairs in groups.items():
-            switches = set().union(*(_turning_switches(*pair) for pair in pairs))
+            switches = set().union(*(outages.turning_switches(*pair) for pair in pairs))
             has_turned = partial(forwarding.switches.are_ready_or_dead, switches)
             forwarding.scheduler.after_last_packet(
                 partial(self._retire, pairs), has_turned, tenths / 10
@@ -261,12 +293,6 @@ def _needed_switches(old: Intent | None, new: Intent) -> set[str]:
 
 def _chain_and_ends(intent: Intent) -> object:
     return intent.source, intent.destination, intent.functions, intent.match
-
-
-def _turning_switches(old: CompiledIntent, new: CompiledIntent) -> set[str]:
-    """Those with a rule that led into the old path, and now leads into the new."""
-    before, after = old.entry_rules | old.inner_rules, new.entry_rules | new.inner_rules
-    return {place[0] for place, body in after.items() if before.get(place, body) != body}
 
 
 def _has_new_meters(old: CompiledIntent, new: CompiledIntent) -> bool:

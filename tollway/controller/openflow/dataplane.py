@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 
 from tollway.controller.dataplane import (
     Changes,
@@ -61,6 +62,8 @@ class OpenFlowDataplane:
     ) -> None:
         inventory = Inventory(scenario)
         self._on_health: Callable[[Health], None] = lambda _: None
+        self._cut_off: dict[str, tuple[str, str]] = {}
+        self._has_reported = False
         self._lock = threading.Condition()
         self._state = DesiredState(inventory)
         self._scheduler = Scheduler(self._lock)
@@ -77,7 +80,9 @@ class OpenFlowDataplane:
         self._switches = SwitchNetwork(self._peers, self._lock)
         self._traffic = TrafficCounts(self._switches.counts)
         is_shared = keep_foreign_rules or bool(apps) or HostManager.current is not None
-        self._reconciler = Reconciler(self._switches, self._state, self._scheduler, is_shared)
+        self._reconciler = Reconciler(
+            self._switches, self._state, self._scheduler, is_shared, self._review_requests
+        )
         self._forwarding = Forwarding(
             self._lock,
             self._state,
@@ -86,6 +91,7 @@ class OpenFlowDataplane:
             self._reconciler,
             self._scheduler,
             self._traffic,
+            self._after_change,
         )
         self.address = self._server.address
 
@@ -139,10 +145,19 @@ class OpenFlowDataplane:
     def trace(self, request_id: str) -> list[TraceHop]:
         if not (compiled := self._state.live.get(request_id)):
             return []
-        return trace(compiled, self._forwarding.health, self._state.detours, self._switches.ask)
+        hops = trace(compiled, self._forwarding.health, self._state.detours, self._switches.ask)
+        if any(hop.problem for hop in hops):
+            self._reconciler.audit_soon(
+                name for each in compiled.intent.route or () for name in each
+            )
+        return hops
 
     def switches(self) -> dict[str, SwitchStatus]:
-        return {name: self._peers.status(name) for name in self._peers.inventory.switches}
+        repairs = self._reconciler.repairs
+        return {
+            name: self._peers.status(name)._replace(repairs=repairs.get(name, {}))
+            for name in self._peers.inventory.switches
+        }
 
     def unknown_switches(self) -> list[UnknownSwitch]:
         return self._peers.unknown_switches()
@@ -159,9 +174,25 @@ class OpenFlowDataplane:
         return [*old, *self._reconciler.differences()]
 
     def _take_health(self, health: Health) -> None:
-        self._forwarding.health = health
+        self._forwarding.health, self._has_reported = health, True
         self._scheduler.call_soon(self._forwarding.follow_health)
-        self._on_health(health)
+        self._scheduler.call_soon(self._review_requests)
+        self._report()
+
+    def _report(self) -> None:
+        """On the server's thread, so that reports keep their order."""
+        if self._has_reported:
+            causes = {name: cause for name, (_, cause) in self._cut_off.items()}
+            self._on_health(replace(self._forwarding.health, requests=causes))
+
+    def _after_change(self) -> None:
+        if self._cut_off or self._reconciler.lost or self._forwarding.health.disconnected_switches:
+            self._scheduler.call_soon(self._review_requests)
+
+    def _review_requests(self) -> None:
+        if (cut_off := self._forwarding.cut_off(self._cut_off)) != self._cut_off:
+            self._cut_off = cut_off
+            self._server.call_soon(self._report)
 
     def _relay_icmp_error(self, switch: str, port: int, frame: bytes) -> None:
         if packet := self._forwarding.icmp_errors.relay(self._state.inventory, switch, port, frame):

@@ -30,7 +30,7 @@ class _Refusal(NamedTuple):
 
 
 class Instances:
-    """Works without an agent too. An instance stays live while an old path through it drains.
+    """Works without an agent too. An instance stays live until its old paths are removed.
 
     `on_hosts` gets the agent's hosts if they are known, and why the agent cannot be used if it
     cannot. Any thread may call `status`; the rest need the data plane's lock.

@@ -1,11 +1,14 @@
-"""Keeps every connected switch equal to its intended tables."""
+"""Keeps every connected switch equal to its intended tables, and audits it steadily."""
 
 import logging
+import random
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
+from math import inf
 
-from tollway.controller.dataplane import DataplaneError
+from tollway.controller.dataplane import DataplaneError, Difference
 from tollway.controller.openflow.monitoring.ports import DatapathPort
 from tollway.controller.openflow.network import SwitchNetwork
 from tollway.controller.openflow.protocol import codec, queries
@@ -30,16 +33,18 @@ from tollway.topology.inventory import Endpoint, Inventory
 log = logging.getLogger(__name__)
 
 HEARTBEAT_SECONDS = 2.0
+AUDIT_SECONDS = 4.0
 RETRY_SECONDS = 1.0
 REMOVAL_SECONDS = 15.0
 """How long a switch that has left the scenario keeps its rules, for the packets on their way."""
+_MOST_LOGGED = 5
 
 
 class Reconciler:
-    """A switch is reconciled when it connects, and whenever it may have lost or refused something.
+    """A switch is reconciled when it connects, refuses something, or fails an audit.
 
-    In `shared` switches, rules without our cookie are left alone. `on_counts` gets a switch's name
-    and its replies to each reading, without the lock.
+    In `shared` switches, rules without our cookie are left alone. `on_lost` is called, with the
+    lock, when `lost` has changed.
     """
 
     def __init__(
@@ -48,13 +53,18 @@ class Reconciler:
         state: DesiredState,
         scheduler: Scheduler,
         shared: bool = False,
-        on_counts: Callable[[str, list[bytes]], None] = lambda *_: None,
+        on_lost: Callable[[], None] = lambda: None,
     ) -> None:
+        self.repairs: dict[str, Counter[Difference]] = defaultdict(Counter)
+        """By switch."""
+        self.lost: dict[str, tuple[set[Key], str]] = {}
+        """By switch: the missing and changed entries that could not be put right, and why not."""
+        self._audited: dict[ManagedSwitch, float] = {}
         self._network, self._peers = network, network.peers
         self._state = state
         self._scheduler, self._lock = scheduler, scheduler.lock
         self._is_shared = shared
-        self._on_counts = on_counts
+        self._on_lost = on_lost
         self._peers.manage = self._manage
         self._peers.on_mac = lambda *seen: scheduler.call_soon(partial(self._learn_mac, *seen))
 
@@ -68,9 +78,15 @@ class Reconciler:
                 self._scheduler.add(self._empty_later(switch))
             elif name != earlier_name:
                 switch.session.name = f"switch {quoted(name)}"
+                switch.is_following = False
                 switch.request_resync()
             elif changes := differences.between(earlier_rules, dict(self._control_rules(switch))):
                 self._network.send({name: changes})
+
+    def audit_soon(self, names: Iterable[str]) -> None:
+        for switch in filter(None, map(self._peers.switch, names)):
+            self._audited[switch] = -inf
+        self._scheduler.wake()
 
     def differences(self) -> Iterator[str]:
         with self._lock:
@@ -87,10 +103,8 @@ class Reconciler:
             except DataplaneError as error:
                 yield str(error)
                 continue
-            ours = differences.our_share(held, intended, self._is_shared)
-            yield from (
-                f"switch {quoted(name)} {each}" for each in differences.in_words(ours, intended)
-            )
+            for each in differences.in_words(self._find(held, intended, set())):
+                yield f"switch {quoted(name)} {each}"
 
     def _manage(self, dpid: int, session: Session) -> ManagedSwitch:
         switch = ManagedSwitch(dpid, session, self._scheduler.wake)
@@ -100,11 +114,14 @@ class Reconciler:
 
     def _run(self, switch: ManagedSwitch) -> Task[None]:
         session = switch.session
+        old_paths: set[Key] = set()  # What the switch came with, and packets may still be using.
+        # By turns, since a switch does nothing else while it lists its rules.
+        self._audited[switch] = session.clock() - random.random() * AUDIT_SECONDS
         try:
             while not session.closed.is_set():
                 try:
-                    yield from self._reconcile(switch)
-                    yield from self._watch(switch)
+                    yield from self._reconcile(switch, old_paths)
+                    yield from self._watch(switch, old_paths)
                 except DataplaneError as error:
                     if switch.problem != str(error) and not session.closed.is_set():
                         log.warning("%s", error)
@@ -112,31 +129,60 @@ class Reconciler:
                     yield self._after(RETRY_SECONDS, session.closed.is_set)
         finally:
             session.close()
+            del self._audited[switch]
         self._set_status(switch, False, None)
 
-    def _reconcile(self, switch: ManagedSwitch) -> Task[None]:
+    def _reconcile(self, switch: ManagedSwitch, old_paths: set[Key]) -> Task[None]:
         if not switch.features:
             switch.features = yield from switch.learn_features()
         with self._lock:
+            expected = self._intended(switch) if switch.is_following else None
             switch.is_following = switch.needs_resync = False
             self._set_status(switch, False, switch.problem)
             reading = switch.read()
         yield from switch.await_reading(reading)
-        if (name := self._name(switch)) is not None:
-            self._on_counts(name, reading.wait())
         held = queries.read_entries(reading.wait())
         with self._lock:
-            messages = self._changes(switch, held)
-            sending = switch.send(messages, timeout_for(len(messages)), switch.wake)
+            name = self._take_facts(switch, held)
+            intended = self._intended(switch)
+            ours = differences.our_share(held, intended, self._is_shared)
+            may_stay = is_transit if expected is None else old_paths.__contains__
+            messages, staying = differences.changes(ours, intended, may_stay)
+            self._remove_later(switch, old_paths, staying)
+            if switch.problem:  # No bundle, so that a switch takes what it can.
+                sending = switch.session.request(
+                    codec.in_order(messages), timeout_for(len(messages)), switch.wake
+                )
+            else:
+                sending = switch.send(messages, timeout_for(len(messages)), switch.wake)
             switch.is_following = True
+            found = self._find(held, intended, old_paths)
         yield sending.is_over
-        sending.wait()
+        try:
+            sending.wait()
+        except DataplaneError as error:
+            # After a first refusal the next reading shows how much of it the switch has taken.
+            if switch.problem or switch.session.closed.is_set():
+                self._set_lost(name, found, str(error))
+            raise
         self._set_status(switch, not switch.session.closed.is_set(), None)
+        self._set_lost(name, {}, "")
+        if expected is not None and name is not None:
+            # The rest are changes that were held back during the reading.
+            faults = {
+                key: each for key, each in found.items() if expected.get(key) == intended.get(key)
+            }
+            self._count_repairs(name, faults)
 
-    def _watch(self, switch: ManagedSwitch) -> Task[None]:
-        """Reading the ports' counters also shows that the switch still answers."""
+    def _watch(self, switch: ManagedSwitch, old_paths: set[Key]) -> Task[None]:
+        """Until the switch has to be reconciled. Its ports' counters also show that it answers."""
         session, earlier_time = switch.session, 0.0
         earlier: dict[int, int] = {}
+
+        def is_audit_due() -> bool:
+            is_due = session.clock() >= self._audited[switch] + AUDIT_SECONDS
+            return is_due and self._name(switch) is not None
+
         while not switch.needs_resync:
             timeout = ANSWER_SECONDS + session.backlog_seconds
             heartbeat = session.request(queries.ask_for_port_counts(), timeout, switch.wake)
@@ -149,27 +195,72 @@ class Reconciler:
                 for port in sent.keys() & earlier.keys()
             }
             earlier, earlier_time = sent, now
-            yield self._after(HEARTBEAT_SECONDS, lambda: switch.needs_resync)
+            is_rested = self._after(HEARTBEAT_SECONDS, lambda: switch.needs_resync)
+            while not is_rested():
+                yield lambda: is_rested() or is_audit_due()  # noqa: B023
+                if is_audit_due() and not switch.needs_resync:
+                    yield from self._audit(switch, old_paths)
 
-    def _changes(self, switch: ManagedSwitch, held: HeldTables) -> list[bytes]:
+    def _audit(self, switch: ManagedSwitch, old_paths: set[Key]) -> Task[None]:
+        """Changes go on meanwhile: a switch answers in order, and lists just the earlier ones."""
+        session = switch.session
+        self._audited[switch] = session.clock()
+        with self._lock:
+            intended, staying = self._intended(switch), old_paths.copy()
+            timeout = timeout_for(len(intended)) + session.backlog_seconds
+            reading = switch.read()
+        yield self._after(timeout, reading.is_over)
+        if not reading.done.is_set():
+            raise DataplaneError(f"{session.name} does not answer")
+        if self._find(queries.read_entries(reading.wait()), intended, staying):
+            switch.request_resync()
+
+    def _find(
+        self, held: HeldTables, intended: Mapping[Key, bytes], old_paths: set[Key]
+    ) -> dict[Key, Difference]:
+        found = differences.find(differences.our_share(held, intended, self._is_shared), intended)
+        return {key: each for key, each in found.items() if each != "stray" or key not in old_paths}
+
+    def _take_facts(self, switch: ManagedSwitch, held: HeldTables) -> str | None:
+        """What the switch can do and has learned shapes its rules. Returns its name."""
         if (name := self._name(switch)) is not None and (features := switch.features):
             self._state.set_features(name, features.fast_failover, features.conntrack)
             known = self._peers.macs.get(switch.dpid, {})
             self._note_macs(name, switch.dpid, learned_macs(held.entries) | known)
-        intended = self._intended(switch)
-        ours = differences.our_share(held, intended, self._is_shared)
-        messages, stale = differences.changes(ours, intended, is_transit)
+        return name
 
-        def remove_stale() -> None:
+    def _remove_later(self, switch: ManagedSwitch, old_paths: set[Key], keys: list[Key]) -> None:
+        def remove() -> None:
             if switch.is_following:
-                wanted = self._intended(switch)
-                removals = [codec.delete(key) for key in stale if key not in wanted]
+                removals = list(map(codec.delete, old_paths - self._intended(switch).keys()))
                 switch.send(removals, timeout_for(len(removals)))
+            old_paths.clear()
 
-        if stale:
+        if keys and not old_paths:
             # Until every switch is reconciled, one of them may still be sending packets this way.
-            self._scheduler.after_last_packet(remove_stale, self._network.are_ready_or_dead)
-        return messages
+            self._scheduler.after_last_packet(
+                remove, lambda: switch.session.closed.is_set() or self._network.are_ready_or_dead()
+            )
+        old_paths.update(keys)
+
+    def _count_repairs(self, name: str, faults: Mapping[Key, Difference]) -> None:
+        if words := differences.in_words(faults):
+            self.repairs[name] = self.repairs[name] + Counter(faults.values())
+            more = f"; and {len(words) - _MOST_LOGGED:,} more" * (len(words) > _MOST_LOGGED)
+            listed = "; ".join(words[:_MOST_LOGGED])
+            log.warning(
+                "switch %s is repaired. The audit found that it %s%s", quoted(name), listed, more
+            )
+
+    def _set_lost(self, name: str | None, found: Mapping[Key, Difference], cause: str) -> None:
+        keys = {key for key, each in found.items() if each != "stray"}
+        if name is not None and (keys or name in self.lost):
+            with self._lock:
+                if keys:
+                    self.lost[name] = keys, cause
+                else:
+                    del self.lost[name]
+                self._on_lost()
 
     def _name(self, switch: ManagedSwitch) -> str | None:
         return self._peers.inventory.switch_with_dpid.get(switch.dpid)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 from tollway.controller.dataplane import Changes, DataplaneError, Intent
 from tollway.controller.functions import MAX_REQUEST_NUMBER
+from tollway.controller.openflow.protocol import queries
 from tollway.controller.openflow.rules.allocations import Allocation
 from tollway.controller.openflow.rules.detours import Arc, Detour, plan_detours
 from tollway.controller.openflow.rules.labels import Labels, Pool
@@ -23,7 +24,7 @@ from tollway.topology.health import Health
 from tollway.topology.inventory import Attachment, Endpoint, Inventory, InventoryHost
 
 _OVERRIDES = {(Table.PORT, Priority.BLOCKED), (Table.LINK, Priority.EXCEPTION)}
-"""An outdated rule of these would hide a right one, so it is not kept for the drain."""
+"""An outdated rule of these would hide a right one, so it goes at once."""
 _PARTS, _LEAST_REQUESTS_IN_PART = 8, 100
 """Each part costs every switch a barrier, so there are few, and a small change has one."""
 
@@ -72,7 +73,8 @@ class DesiredState:
         self._sharers: dict[SharedRules, int] = {}
         self._owners: dict[Place, str] = {}
         """The live request that each classifying rule belongs to."""
-        self._draining: dict[str, list[CompiledIntent]] = {}
+        self.old_paths: dict[str, list[CompiledIntent]] = {}
+        """By request: the paths that it has left, and that packets may still be on."""
 
     @property
     def inventory(self) -> Inventory:
@@ -105,7 +107,7 @@ class DesiredState:
         self.activate(transition)
 
     def renew_network_rules(self) -> list[Place]:
-        """Follow the inventory and its `health`. Release the result after a drain."""
+        """Follow the inventory and its `health`. Release the result after the last packet."""
         self.detours = plan_detours(self.inventory, self.health, self.detours)
         return self._hold_network_rules()
 
@@ -113,10 +115,10 @@ class DesiredState:
         rules = self._network.all(self.health, self.detours, self._without_groups)
         self.tables.overwrite(self.tables.hold(rules))
         earlier, self._network_places = self._network_places, list(rules)
-        draining = [each for each in earlier if each not in rules and each[1][:2] not in _OVERRIDES]
-        kept = set(draining)
+        outdated = [each for each in earlier if each not in rules and each[1][:2] not in _OVERRIDES]
+        kept = set(outdated)
         self.tables.release(place for place in earlier if place not in kept)
-        return draining
+        return outdated
 
     def set_features(self, switch: str, has_groups: bool, has_conntrack: bool) -> None:
         """Only this switch's entries change, and it must be reconciled afterwards."""
@@ -140,7 +142,11 @@ class DesiredState:
             return Transition(self.compiler, self._network)
         network = NetworkRules(inventory, self._macs)
         rules = network.all(self.health, {}, ())
-        self.tables.hold(rules)
+        # A rule that exists keeps its body for now, and would vanish with a group that it uses.
+        for switch, key in self.tables.hold(rules):
+            for used in queries.meters_and_groups_of(self.tables[switch][key]):
+                rules[switch, used] = self.tables[switch][used]
+                self.tables.hold({(switch, used): rules[switch, used]})
         return Transition(IntentCompiler(inventory), network, rules)
 
     def add(
@@ -178,17 +184,17 @@ class DesiredState:
     def activate(self, transition: Transition) -> tuple[list[CompiledIntent], list[Place]]:
         """Move the traffic, and remove the ended requests' rules.
 
-        Returns every path that those requests still had, and network rules that must drain.
+        Returns every path that those requests still had, and the network rules that are outdated.
         """
-        draining = []
+        outdated = []
         if transition.compiler is not self.compiler:
             self.compiler, self._network = transition.compiler, transition.network
-            draining = self.renew_network_rules()
+            outdated = self.renew_network_rules()
             self.tables.release(transition.network_rules)
         self.tables.overwrite(transition.taken_over)
         for old, new in transition.replaced:
             self.tables.overwrite(self.tables.hold(new.entry_rules))
-            self._draining.setdefault(old.id, []).append(old)
+            self.old_paths.setdefault(old.id, []).append(old)
         for old in transition.old.values():
             self.tables.release(old.entry_rules)
             for place in old.classified:
@@ -196,21 +202,21 @@ class DesiredState:
         removed = []
         for ended in transition.ended:
             del self.live[ended.id]
-            removed += [ended, *self._draining.pop(ended.id, ())]
+            removed += [ended, *self.old_paths.pop(ended.id, ())]
         for compiled in removed:
             self._release_path(compiled)
         for name, new in transition.new.items():
             self.live[name] = new
             self._owners.update(dict.fromkeys(new.classified, name))
-        return removed, draining
+        return removed, outdated
 
     def retire(self, replaced: Iterable[CompiledIntent]) -> list[CompiledIntent]:
-        """Remove old paths that have drained. Returns those that had not gone with a request."""
-        retired = [each for each in replaced if each in self._draining.get(each.id, ())]
+        """Remove old paths that are empty. Returns those that had not gone with a request."""
+        retired = [each for each in replaced if each in self.old_paths.get(each.id, ())]
         for compiled in retired:
-            self._draining[compiled.id].remove(compiled)
-            if not self._draining[compiled.id]:
-                del self._draining[compiled.id]
+            self.old_paths[compiled.id].remove(compiled)
+            if not self.old_paths[compiled.id]:
+                del self.old_paths[compiled.id]
             self._release_path(compiled)
         return retired
 

@@ -1,12 +1,14 @@
 """What a switch holds, compared with what it should hold. There is no I/O here."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 
+from tollway.controller.dataplane import Difference
 from tollway.controller.openflow.protocol import codec, queries
 from tollway.controller.openflow.protocol.codec import Key
 from tollway.controller.openflow.protocol.queries import HeldTables
 
 _FIRST_RELEASE_DEFAULTS = (0, 0, b""), (1, 0, b"")
+_VERBS = {"missing": "lacks", "changed": "has a wrong", "stray": "has a stray"}
 
 
 def our_share(held: HeldTables, intended: Mapping[Key, bytes], shared: bool) -> HeldTables:
@@ -66,10 +68,15 @@ def between(before: Mapping[Key, bytes], after: Mapping[Key, bytes]) -> list[byt
     return changes(HeldTables(dict(before), set()), after, lambda _: False)[0]
 
 
-def in_words(held: HeldTables, intended: Mapping[Key, bytes]) -> Iterator[str]:
-    differing: Iterable[Key] = {key for key, _ in intended.items() ^ held.entries.items()}
-    for key in sorted({*differing, *held.foreign}):
-        if key not in held.entries:
-            yield f"lacks {codec.describe(key)}"
-        else:
-            yield f"has a {'wrong' if key in intended else 'stray'} {codec.describe(key)}"
+def find(held: HeldTables, intended: Mapping[Key, bytes]) -> dict[Key, Difference]:
+    if held.entries == intended and not held.foreign:
+        return {}
+    differing = {key for key, _ in intended.items() ^ held.entries.items()}
+    return {
+        key: "missing" if key not in held.entries else "changed" if key in intended else "stray"
+        for key in differing | held.foreign
+    }
+
+
+def in_words(found: Mapping[Key, Difference]) -> list[str]:
+    return sorted((f"{_VERBS[kind]} {codec.describe(key)}" for key, kind in found.items()))

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 
 from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.protocol.codec import Key
-from tollway.controller.openflow.rules.pipeline import Place, Rules, is_transit, needs_conntrack
+from tollway.controller.openflow.rules.pipeline import Place, Rules, needs_conntrack
 
 Messages = dict[str, list[bytes]]
 """By switch."""
@@ -16,8 +16,6 @@ class Tables(Mapping[str, Mapping[Key, bytes]]):
 
     So an old and a new path can share entries, and either can go first.
     """
-
-    is_transit = staticmethod(is_transit)
 
     def __init__(self) -> None:
         self._entries: dict[str, dict[Key, bytes]] = defaultdict(dict)
