@@ -59,6 +59,7 @@ class Gauges(Collector):
             yield GaugeMetricFamily(f"tollway_{name}", meaning, value)
         yield from _datacenters(state["datacenters"])
         yield from _links(state["links"])
+        yield _repairs(state["switches"])
         yield from _function_hosts(state["function_hosts"])
 
 
@@ -103,6 +104,15 @@ def _links(links: list[Json]) -> Iterator[Metric]:
             for way, ends in enumerate((link["ends"], link["ends"][::-1]))
         )
         yield _gauge(f"link_{name}", meaning, ["from", "to"], samples)
+
+
+def _repairs(switches: list[Json]) -> Metric:
+    meaning = "The missing, changed and stray rules, groups and meters that were put right."
+    family = CounterMetricFamily("tollway_switch_repairs", meaning, labels=["switch", "found"])
+    for switch in switches:
+        for found, count in switch["repairs"].items():
+            family.add_metric([switch["name"], found], count)
+    return family
 
 
 def _function_hosts(hosts: list[Json]) -> Iterator[Metric]:

@@ -74,7 +74,8 @@ def test_the_last_label_and_a_reused_number_carry_traffic(rig, monkeypatch):
         assert ping(*ends) == 3
 
 
-def test_reconciling_repairs_the_difference_and_leaves_the_rest_untouched(rig, bed):
+def test_reconciling_repairs_the_difference_and_leaves_the_rest_untouched(rig, bed, monkeypatch):
+    monkeypatch.setattr("tollway.controller.openflow.reconciler.AUDIT_SECONDS", 1000)
     ends = rig.hosts("s1", "s3")
     rig.put("r", "s1", "plain@dc2", "s3", protocol="icmp")
     rig.settle()

@@ -113,6 +113,9 @@ class SwitchState(BaseModel):
     problem: str | None
     health: Literal["up", "disconnected", "dead"]
     limitations: list[str] = Field(description="What it cannot do, and what happens instead.")
+    repairs: dict[str, int] = Field(
+        description="The `missing`, `changed` and `stray` rules, groups and meters put right."
+    )
 
 
 class UnknownSwitchState(BaseModel):
