@@ -6,6 +6,7 @@ from itertools import chain
 import numpy as np
 
 from tollway.admission.booking import Booking
+from tollway.admission.capacity import Capacity
 from tollway.admission.requests import NO_DETAILS, NONE, Requests
 from tollway.admission.running import Running
 from tollway.errors import quoted
@@ -44,6 +45,9 @@ class Availability:
         closed = self.failed | self.unmanaged | self.drained | np.isin(homes, list(self._closed))
         down = frozenset(self._failed_links | self._links_at(self._closed))
         self.network = intact.without(down, closed)
+        self.last_repair: tuple[Capacity, set[tuple[str, float, str]]] | None = None
+        """What a repair left, and the id, bandwidth and cause of each request that had no way in
+        that. It stays true if the repair is undone, so all copies of an engine share it."""
 
     def end_fault(self, booking: Booking) -> str | None:
         """Why no new route can start or finish at a request's ends."""

@@ -87,17 +87,9 @@ def _reconnect(
     if broken.any():
         step.ledger = before.interrupt(dict.fromkeys(np.flatnonzero(broken).tolist(), _MAKING_WAY))
     without_routes = step.ledger
-    planner, relocations, causes = Replanner(without_routes, availability), {}, {}
-    for row, booking in _bookings(without_routes, waiting):
-        cause = unsteerable.get(booking.id) or availability.end_fault(booking)
-        if not cause and (relocation := planner.plan(booking)):
-            planner.take(booking, relocation)
-            relocations[row] = relocation
-        elif (cause := cause or _no_way(before, availability, booking)) != before.running.cause[
-            row
-        ]:
-            causes[row] = cause
-
+    planner = Replanner(without_routes, availability)
+    relocations, causes = _plan_waiting(planner, without_routes, waiting, availability, unsteerable)
+    causes = {row: cause for row, cause in causes.items() if cause != before.running.cause[row]}
     if causes:
         step.ledger = step.ledger.interrupt(causes)
         step.revised += step.ledger.running.requests.id[list(causes)].tolist()
@@ -111,6 +103,44 @@ def _reconnect(
         )
     planner.book(step, relocations)
     return not np.array_equal(step.ledger.running.datacenter, before.running.datacenter)
+
+
+def _plan_waiting(
+    planner: Replanner,
+    ledger: Ledger,
+    waiting: Bools,
+    availability: Availability,
+    unsteerable: Mapping[str, str],
+) -> tuple[dict[int, Relocation], dict[int, str]]:
+    """By row, a relocation or a cause for each request that is worth planning.
+
+    One that had no way last time is planned again only if it could use what was freed since.
+    """
+    rows, running = most_valuable_first(ledger, waiting), ledger.running
+    requests, causes_now = running.requests[rows], running.cause[rows].tolist()
+    keys = list(zip(requests.id.tolist(), requests.bandwidth.tolist(), causes_now, strict=True))
+    left_then, had_no_way = availability.last_repair or (planner.left, set())
+    is_new = np.array([key not in had_no_way or key[0] in unsteerable for key in keys])
+    is_worth = is_new | planner.could_use_gains(left_then, requests)
+    relocations: dict[int, Relocation] = {}
+    causes, taken_then = {}, 0
+    for index in np.flatnonzero(is_worth).tolist():
+        if not is_worth[index]:
+            continue
+        booking = running.booking(ledger.network, row := rows.item(index))
+        cause = unsteerable.get(booking.id) or availability.end_fault(booking)
+        if not cause and (relocation := planner.plan(booking)):
+            planner.take(booking, relocation)
+            relocations[row] = relocation
+            continue
+        causes[row] = cause or _no_way(ledger, availability, booking)
+        keys[index] = booking.id, booking.bandwidth, causes[row]
+        if not is_new[index] and len(relocations) > taken_then:  # the gains may be used up
+            is_worth &= is_new | planner.could_use_gains(left_then, requests)
+            taken_then = len(relocations)
+    failed = (key for row, key in zip(rows.tolist(), keys, strict=True) if row not in relocations)
+    availability.last_repair = planner.left, {key for key in failed if key[0] not in unsteerable}
+    return relocations, causes
 
 
 def _drain(step: Step, availability: Availability, unsteerable: Mapping[str, str]) -> bool:

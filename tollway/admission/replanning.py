@@ -10,12 +10,12 @@ import numpy as np
 from tollway.admission.actions import Release
 from tollway.admission.availability import Availability
 from tollway.admission.booking import Booking
-from tollway.admission.capacity import Demand
+from tollway.admission.capacity import Capacity, Demand
 from tollway.admission.events import RequestChange, Step
 from tollway.admission.ledger import Ledger
-from tollway.admission.requests import NONE, padded
+from tollway.admission.requests import NONE, Requests, padded
 from tollway.admission.solvers.routed.paths import find_route
-from tollway.topology.arrays import Floats
+from tollway.topology.arrays import Bools, Floats
 from tollway.topology.network import Route
 from tollway.topology.units import exceeds_delay
 
@@ -52,9 +52,21 @@ class Replanner:
 
     def __init__(self, ledger: Ledger, availability: Availability) -> None:
         self._network, self._slot, self._availability = ledger.network, ledger.slot, availability
-        self._left = ledger.capacity()
+        self.left = ledger.capacity()
         self._released = np.zeros_like(ledger.idle)
         self._distances: dict[str, tuple[bytes, Floats, Floats]] = {}
+
+    def could_use_gains(self, earlier: Capacity, requests: Requests) -> Bools:
+        """Which of some requests that had no way in `earlier` may have one now.
+
+        Any new way passes a link or a data centre that has gained room for the request. So the
+        source must reach one of those, and from there the destination, over links wide enough.
+        """
+        tail, head, has_gained = self.left.gains_since(earlier, requests)
+        if len(tail) and self._network.limits_bandwidth:
+            has_gained &= self.left.can_join(requests, tail, head)
+        could_use: Bools = has_gained.sum(axis=1) > 0
+        return could_use
 
     def plan(self, booking: Booking) -> Relocation | None:
         """Keep the request's instances if any route joins them; else take the cheapest others."""
@@ -68,11 +80,11 @@ class Replanner:
         if NONE in datacenters or self._availability.failed[booking.functions, datacenters].any():
             return None
         demand = Demand.moving(booking, datacenters)
-        if not self._left.fits(demand, releasing=True):
+        if not self.left.fits(demand, releasing=True):
             return None
-        if not (route := find_route(self._left.without_route(booking), booking, datacenters)):
+        if not (route := find_route(self.left.without_route(booking), booking, datacenters)):
             return None
-        return Relocation(tuple(datacenters), self._left.new_instances(demand), route)
+        return Relocation(tuple(datacenters), self.left.new_instances(demand), route)
 
     def search(self, booking: Booking) -> Relocation | None:
         """The cheapest data centres and route for a request's whole chain.
@@ -96,18 +108,18 @@ class Replanner:
     def fits(self, booking: Booking, bandwidth: float) -> bool:
         """Whether the request's present route can carry another bandwidth."""
         wider = Demand.rerouting(booking._replace(bandwidth=bandwidth), booking.route or ())
-        return self._left.without_route(booking).fits(wider)
+        return self.left.without_route(booking).fits(wider)
 
     def give_up_route(self, booking: Booking) -> Booking:
-        self._left = self._left.without_route(booking)
+        self.left = self.left.without_route(booking)
         return booking._replace(route=None)
 
     def take(self, booking: Booking, relocation: Relocation) -> None:
         """Set aside what a relocation needs. Its old instances are free only once it is booked."""
-        self._left = self._left.without_route(booking)
-        self._left.take(Demand.moving(booking, relocation.datacenters, relocation.route))
+        self.left = self.left.without_route(booking)
+        self.left.take(Demand.moving(booking, relocation.datacenters, relocation.route))
         if any(relocation.new):
-            self._released += self._left.make_room()
+            self._released += self.left.make_room()
 
     def book(self, step: Step, relocations: Mapping[int, Relocation]) -> None:
         """Book all that was taken, by row."""
@@ -152,7 +164,7 @@ class Replanner:
             if not frontier:
                 return
             _, _, prefix, spent, waited = heappop(frontier)
-            if not self._left.fits(Demand.moving(booking, prefix), releasing=True):
+            if not self.left.fits(Demand.moving(booking, prefix), releasing=True):
                 continue
             if (position := len(prefix)) == len(stop):
                 yield prefix
@@ -171,12 +183,12 @@ class Replanner:
         """`[position, datacenter]`: what running there costs; infinite where it cannot."""
         network, intact, slots = self._network, self._network.intact, booking.end - self._slot
         stop = np.full((len(booking.functions), len(network.datacenter_names)), np.inf)
-        has_room = self._left.can_create(releasing=True)
+        has_room = self.left.can_create(releasing=True)
         for position, function in enumerate(booking.functions):
             origin = booking.datacenters[position]
             if self._availability.can_move(function, origin):
                 cost = slots * network.processing_cost[function]
-                cost += network.instantiation_cost[function] * (self._left.idle[function] == 0)
+                cost += network.instantiation_cost[function] * (self.left.idle[function] == 0)
                 if origin != NONE:
                     distance = np.nan_to_num(intact.transfer_cost[origin], posinf=0.0)
                     cost += network.scenario.prices.migration * booking.bandwidth * distance
@@ -187,7 +199,7 @@ class Replanner:
 
     def _legs(self, booking: Booking, measure: str, arc_weight: Floats, own_link: Floats) -> _Legs:
         network, homes = self._network, self._network.datacenter_switch
-        is_wide_enough = self._left.without_route(booking).can_carry(booking.bandwidth)
+        is_wide_enough = self.left.without_route(booking).can_carry(booking.bandwidth)
         known = self._distances.get(measure)
         if known is None or known[0] != is_wide_enough.tobytes():
             weight = np.where(is_wide_enough, arc_weight, np.inf)

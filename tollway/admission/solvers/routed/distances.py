@@ -1,4 +1,4 @@
-"""Least distances to many targets at once, which guide the search."""
+"""Shortest and widest paths to many targets at once."""
 
 from tollway.admission.compiled import compiled
 from tollway.topology.arrays import Floats, Ints
@@ -25,3 +25,19 @@ def relax(tail: Ints, head: Ints, weight: Floats, distance: Floats, changed: Int
                     distance[near, target] = through if through < known else known
             if better:
                 changed[near], busy = sweep, True
+
+
+@compiled("i8[::1], i8[::1], i8[::1], i8[:,::1]", allocates=False)
+def widen(tail: Ints, head: Ints, arc_width: Ints, width: Ints) -> None:
+    """As `relax`, for width[u, t] = max over arcs (u, v) of min(arc_width, width[v, t])."""
+    sweep, busy = 0, True
+    while busy:
+        sweep, busy = sweep + 1, False
+        for turn in range(len(tail)):
+            arc = turn if sweep & 1 else len(tail) - 1 - turn
+            near, far, limit, better = tail[arc], head[arc], arc_width[arc], 0
+            for target in range(width.shape[1]):
+                known, through = width[near, target], min(width[far, target], limit)
+                better += through > known
+                width[near, target] = max(through, known)
+            busy = busy or better > 0
