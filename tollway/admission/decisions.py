@@ -30,7 +30,7 @@ class Decision(TypedDict):
     placements: ReadOnly[list[FunctionPlacement]]
     path: ReadOnly[list[str]]
     detail: ReadOnly[NotRequired[str | None]]
-    acceptable_payment: NotRequired[float | None]
+    acceptable_payment: ReadOnly[NotRequired[float | None]]
     slot: ReadOnly[NotRequired[int]]
 
 
