@@ -70,6 +70,29 @@ def test_twenty_migrations_lose_nothing(rig, bed):
     assert set(seen) == {("dc1", "nat")}
 
 
+def test_a_move_back_loses_nothing_while_the_flow_cache_lags(rig, bed):
+    def control(*command):
+        return bed.switch_side.run("ovs-appctl", *command)
+
+    ends = rig.hosts("s1", "s3")
+    rig.put("r", "s1", "plain@dc1", "s3")
+    assert ping(*ends) == 3
+    rig.apply({"r": rig.intent("r", "s1", "plain@dc2", "s3")})
+    rig.settle()
+    for _ in range(2):  # The first may have been under way.
+        control("revalidator/wait")
+    control("revalidator/pause")
+    try:
+        rig.apply({"r": rig.intent("r", "s1", "plain@dc1", "s3")})
+        # The hosts' switches catch up first, and the function's switch does not.
+        for flow in control("dpctl/dump-flows", "-m").splitlines():
+            if "in_port(s1-eth1)" in flow or "in_port(s3-eth1)" in flow:
+                control("dpctl/del-flow", flow.partition(",")[0])
+        assert ping(*ends) == 3
+    finally:
+        control("revalidator/resume")
+
+
 def test_each_function_of_a_chain_sees_each_packet_also_after_one_has_moved(rig):
     source, destination = rig.hosts("s5", "s3")
     for chain in ("firewall@dc1 nat@dc1 ids@dc2", "firewall@dc1 nat@dc2 ids@dc2"):

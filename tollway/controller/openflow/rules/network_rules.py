@@ -35,6 +35,11 @@ WIRE_MACS = ("02:00:00:00:ff:fb", "02:00:00:00:ff:fc")
 
 _GROUPS_PER_PORT = 3
 
+_UNREAD_FIELD = field(Field.CT_MARK, b"\xff" * 4)
+"""When a request's rule goes, Open vSwitch keeps its cached flow for 10 s, changed into a drop.
+If the request moves back, that flow drops packets until the cache has caught up, for which no
+barrier waits. A cached flow is evicted instead if the miss reads a field that the rule did not."""
+
 
 class NetworkRules:
     """The rules of one inventory. `macs` are the learned addresses, and may change."""
@@ -106,6 +111,8 @@ class NetworkRules:
             if attachment.mode != "agent":
                 returned = in_port(port) + IPV4 + NO_VLAN
                 rules[switch, (Table.PORT, Priority.PORT, returned)] = codec.goto(Table.CLASSIFY)
+            table = Table.PORT if attachment.mode == "agent" else Table.CLASSIFY
+            rules[switch, (table, Priority.EVICTION, in_port(port) + _UNREAD_FIELD)] = DROP
         return rules
 
     def _of_arc(self, arc: Arc, detour: Detour | None, is_faulty: bool, has_groups: bool) -> Rules:

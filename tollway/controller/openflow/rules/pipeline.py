@@ -31,6 +31,7 @@ class Table:
 
 class Priority:
     DEFAULT = 0
+    EVICTION = 1
     ORDINARY = 10
     """In table 0, also that of the first release's label rules, which `PORT` has to cover."""
     PORT = 20
@@ -150,7 +151,10 @@ def set_ips(source: str, destination: str) -> bytes:
 
 
 def needs_conntrack(key: Key) -> bool:
-    return key[0] == Table.FRAGMENT or key[:2] == (Table.CLASSIFY, Priority.FRAGMENT)
+    table, priority, _ = key
+    if table in (Table.PORT, Table.CLASSIFY) and priority == Priority.EVICTION:
+        return True
+    return table == Table.FRAGMENT or (table, priority) == (Table.CLASSIFY, Priority.FRAGMENT)
 
 
 def is_transit(key: Key) -> bool:
