@@ -21,15 +21,20 @@ _OPEN, _COMMIT = (
     for step in (_OPEN_REQUEST, _COMMIT_REQUEST)
 )
 _ADD = pack("!III2xH", ONF_ID, _BUNDLE_ADD_MESSAGE, OWN_IDS[0], _ATOMIC_AND_ORDERED)
+MESSAGE_AT = HEADER.size + len(_ADD)
+
+
+def holds_message(part: bytes | bytearray) -> bool:
+    """Whether this adds a message to a bundle. That one then begins at `MESSAGE_AT`."""
+    return part[1] == Type.EXPERIMENTER and part.startswith(_ADD, HEADER.size)
 
 
 def bundle_if_many(changes: Sequence[bytes]) -> bytes:
     """The switch makes a bundle's changes all at once, or none of them."""
     if len(changes) < SMALLEST_BUNDLE:
         return b"".join(changes)
-    size = HEADER.size + len(_ADD)
     parts = [
-        HEADER.pack(VERSION, Type.EXPERIMENTER, size + len(each), 0) + _ADD + each
+        HEADER.pack(VERSION, Type.EXPERIMENTER, MESSAGE_AT + len(each), 0) + _ADD + each
         for each in changes
     ]
     return _OPEN + b"".join(parts) + _COMMIT

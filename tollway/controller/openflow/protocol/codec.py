@@ -19,7 +19,7 @@ WHOLE_PACKET = 0xFFFF
 VLAN_PRESENT = 0x1000
 
 COOKIE = int.from_bytes(b"Tollway\0")
-"""On every rule of ours."""
+"""On every rule of ours. `MeterIds` may put a meter's id in its lower half."""
 OWN_IDS = range(0x5400_0000, 0x5500_0000)
 """For groups and meters, which have no cookie. The requests' meters have `REQUEST_METERS`."""
 REQUEST_METERS = range(1, 1 << 21)
@@ -55,12 +55,22 @@ class Type(IntEnum):
     MULTIPART_REPLY = 19
     BARRIER_REQUEST = 20
     BARRIER_REPLY = 21
+    ROLE_REQUEST = 24
+    ROLE_REPLY = 25
     METER_MOD = 29
+
+
+class Role(IntEnum):
+    NO_CHANGE = 0
+    EQUAL = 1
+    MASTER = 2
+    SLAVE = 3
 
 
 class Multipart(IntEnum):
     DESC = 0
     FLOW = 1
+    AGGREGATE = 2
     PORT_STATS = 4
     GROUP_DESC = 7
     GROUP_FEATURES = 8
@@ -202,7 +212,7 @@ BAND_DROP = 1
 WATCHED_PRIORITY = 60_000
 """A switch reports the loss of a rule with this priority or 0, which shows that it was wiped."""
 
-_ADD, _MODIFY, _DELETE, _DELETE_STRICT = 0, 1, 2, 4
+_ADD, _MODIFY, DELETE, _DELETE_STRICT = 0, 1, 2, 4
 _SEND_FLOW_REM = 1
 _CT_COMMIT = 1
 _NO_BUFFER_PORT_OR_GROUP = pack("!III", NO_BUFFER, ANY, ANY)
@@ -218,6 +228,10 @@ def message(kind: Type, body: bytes = b"", xid: int = 0, version: int = VERSION)
 
 
 BARRIER = message(Type.BARRIER_REQUEST)
+
+
+def is_our_cookie(cookie: int) -> bool:
+    return cookie >> 32 == COOKIE >> 32
 
 
 def experimenter(data: bytes, kind: Experiment = Experiment.CALL) -> bytes:
@@ -351,7 +365,7 @@ def replace(key: Key, body: bytes) -> bytes:
 def delete(key: Key) -> bytes:
     """Deleting a meter or a group also deletes the rules that use it."""
     if key[0] < 0:
-        return _meter_or_group_mod(_DELETE, key, bytes(2))
+        return _meter_or_group_mod(DELETE, key, bytes(2))
     return _flow_mod(_DELETE_STRICT, key, b"", 0)
 
 
@@ -384,7 +398,7 @@ def in_order(
     for change in changes:
         if change[1] == Type.FLOW_MOD:
             rules.append(change)
-        elif change[1] in (Type.METER_MOD, Type.GROUP_MOD) and change[9] == _DELETE:
+        elif change[1] in (Type.METER_MOD, Type.GROUP_MOD) and change[9] == DELETE:
             last.append(change)
         else:
             first.append(change)

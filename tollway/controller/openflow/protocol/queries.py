@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from struct import Struct, pack, unpack_from
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.protocol.codec import (
@@ -17,7 +17,9 @@ from tollway.controller.openflow.protocol.codec import (
 _MULTIPART_BODY = 16
 _FLOW_STATS_MATCH = 48
 _PACKET_IN_MATCH = 24
-_PORT_DESC = Struct("!I12x16s32x")
+_PORT_DESC = Struct("!I4x6s2x16sII24x")
+_PORT_DOWN = _LINK_DOWN = 1
+_LIVE = 4
 _PORT_STATS = Struct("!I20xQQ72x")
 _UNKNOWN_COUNT = (1 << 64) - 1
 _IN_PORT_HEADER = codec.field(Field.IN_PORT, bytes(4))[:4]
@@ -33,6 +35,17 @@ class Features(NamedTuple):
     open_vswitch: bool = False
 
 
+class PortState(NamedTuple):
+    is_up: bool
+    is_live: bool
+    """Fit for a fast-failover group. With BFD, this is its verdict. Not all switches report it."""
+    mac: str
+
+    @classmethod
+    def of(cls, config: int, state: int, mac: str) -> Self:
+        return cls(not (config & _PORT_DOWN or state & _LINK_DOWN), bool(state & _LIVE), mac)
+
+
 class HeldTables(NamedTuple):
     entries: dict[Key, bytes]
     foreign: set[Key]
@@ -44,7 +57,9 @@ def _ask(part: Multipart, body: bytes = b"") -> bytes:
 
 
 def _bodies(replies: Iterable[bytes], part: Multipart) -> Iterator[bytes]:
-    return (reply[_MULTIPART_BODY:] for reply in replies if int.from_bytes(reply[8:10]) == part)
+    for reply in replies:
+        if reply[1] == Type.MULTIPART_REPLY and int.from_bytes(reply[8:10]) == part:
+            yield reply[_MULTIPART_BODY:]
 
 
 def _records(replies: Iterable[bytes], part: Multipart, size_at: int = 0) -> Iterator[bytes]:
@@ -80,6 +95,26 @@ def ask_for_rules(table: int = codec.ALL_TABLES, fields: bytes = b"") -> bytes:
     size = 4 + len(fields)
     selection = pack("!B3xII20xHH", table, codec.ANY, codec.ANY, codec.MATCH_OXM, size)
     return _ask(Multipart.FLOW, selection + fields + bytes(-size % 8))
+
+
+def ask_for_rule_count() -> bytes:
+    return _ask(Multipart.AGGREGATE, ask_for_rules()[_MULTIPART_BODY:])
+
+
+def read_rule_count(replies: Iterable[bytes]) -> int | None:
+    return next(
+        (int.from_bytes(body[16:20]) for body in _bodies(replies, Multipart.AGGREGATE)), None
+    )
+
+
+def ask_for_role(role: codec.Role, generation_id: int) -> bytes:
+    return codec.message(Type.ROLE_REQUEST, pack("!I4xQ", role, generation_id))
+
+
+def read_role(replies: Iterable[bytes]) -> tuple[int, int] | None:
+    """Our role, and the switch's generation id."""
+    found = (each for each in replies if each[1] == Type.ROLE_REPLY)
+    return next(((int.from_bytes(each[8:12]), int.from_bytes(each[16:24])) for each in found), None)
 
 
 def ask_for_entries(*, groups: bool = True) -> bytes:
@@ -143,9 +178,21 @@ def ask_for_ports() -> bytes:
     return _ask(Multipart.PORT_DESC)
 
 
+def read_ports(replies: list[bytes]) -> dict[int, PortState] | None:
+    """None if the switch has not answered the question."""
+    if next(_bodies(replies, Multipart.PORT_DESC), None) is None:
+        return None
+    ports = _fixed_records(replies, Multipart.PORT_DESC, _PORT_DESC)
+    return {
+        number: PortState.of(config, state, mac.hex(":"))
+        for number, mac, _, config, state in ports
+        if number <= codec.MAX_PORT
+    }
+
+
 def read_local_port_name(replies: Iterable[bytes]) -> str | None:
     """In Open vSwitch, this is the bridge's name."""
-    for number, name in _fixed_records(replies, Multipart.PORT_DESC, _PORT_DESC):
+    for number, _, name, *_ in _fixed_records(replies, Multipart.PORT_DESC, _PORT_DESC):
         if number == codec.LOCAL:
             return str(name.partition(b"\0")[0].decode(errors="replace"))
     return None
@@ -175,4 +222,5 @@ def read_packet_in(message: bytes) -> tuple[int, int, bytes]:
         if each.startswith(_IN_PORT_HEADER):
             port = int.from_bytes(each[4:])
             break
+    cookie = codec.COOKIE if codec.is_our_cookie(cookie) else cookie
     return cookie, port, message[end + -match_size % 8 + 2 :]

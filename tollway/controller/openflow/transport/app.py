@@ -7,16 +7,18 @@ answer to Tollway.
 import threading
 from collections.abc import Callable, Mapping
 from functools import cache
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 from tollway.controller.openflow.protocol import bundles, codec
 from tollway.controller.openflow.protocol.codec import Type
+from tollway.controller.openflow.protocol.queries import PortState as PortState
 from tollway.controller.openflow.transport.connection import Connection
 from tollway.controller.openflow.transport.framework import Framework
 from tollway.controller.openflow.transport.session import CLOSING_XID, Session
 
 Handler = Callable[[Any, Any], None]
 
+_AUXILIARY_ID_AT = 21
 _ONF = bundles.ONF_ID.to_bytes(4)
 _REFUSED: dict[int, str] = {
     Type.FLOW_MOD: "a rule",
@@ -24,13 +26,6 @@ _REFUSED: dict[int, str] = {
     Type.GROUP_MOD: "a group",
     Type.EXPERIMENTER: "a bundle of rules",
 }
-
-
-class PortState(NamedTuple):
-    is_up: bool
-    is_live: bool
-    """Fit for a fast-failover group. With BFD, this is its verdict. Not all switches report it."""
-    mac: str
 
 
 class Peers(Protocol):
@@ -67,6 +62,8 @@ def application_class(framework: Framework) -> type:
         """Has no tasks of its own: the server reads and writes for it."""
 
         state: str
+        is_auxiliary = False
+        """A switch may open further connections for its packet-ins. They come and go unnoticed."""
 
         def __init__(self, app: "Application", connection: Connection, session: Session) -> None:
             self.app, self.connection, self.session = app, connection, session
@@ -100,17 +97,22 @@ def application_class(framework: Framework) -> type:
         def close(self) -> None:
             self.is_active = False
             self.session.close()
-            self.set_state(handler.DEAD_DISPATCHER)
+            if not self.is_auxiliary:
+                self.set_state(handler.DEAD_DISPATCHER)
 
         def receive(self, data: bytes) -> None:
             """What is frequent or long skips the framework, which is slow to parse it."""
             version, kind, size, xid = codec.HEADER.unpack_from(data)
             if version != codec.VERSION and kind != Type.HELLO:
                 raise ValueError(f"it sent a message of version {version}")
+            if kind == Type.FEATURES_REPLY and not self.has_joined and data[_AUXILIARY_ID_AT]:
+                self.id, self.state = int.from_bytes(data[8:16]), handler.MAIN_DISPATCHER
+                self.is_auxiliary = True
+                return None
             if self.has_joined:
                 if kind == Type.BARRIER_REPLY and xid <= CLOSING_XID:
                     return self.session.received_barrier() if xid == CLOSING_XID else None
-                if kind == Type.MULTIPART_REPLY and not xid:
+                if kind in (Type.MULTIPART_REPLY, Type.ROLE_REPLY) and not xid:
                     return self.session.received_part(data)
                 if (
                     kind == Type.EXPERIMENTER
@@ -118,7 +120,8 @@ def application_class(framework: Framework) -> type:
                     and data.startswith(_ONF, codec.HEADER.size)
                 ):
                     return None  # A bundle's outcome shows in the errors, or in their absence.
-                if kind == Type.PACKET_IN and self.app.peers.packet_arrived(self.id, data):
+                is_packet = kind == Type.PACKET_IN and self.session.is_heard
+                if is_packet and self.app.peers.packet_arrived(self.id, data):
                     return None
             if message := framework.ofproto_parser.msg(self, version, kind, size, xid, data):
                 self.app.dispatch(events.ofp_msg_to_ev(message), self)
@@ -165,7 +168,7 @@ def application_class(framework: Framework) -> type:
             datapath = event.datapath
             if datapath.has_joined:
                 ports = {
-                    number: _port_state(datapath, port)
+                    number: _port_state(port)
                     for number, port in datapath.ports.items()
                     if number <= codec.MAX_PORT
                 }
@@ -187,24 +190,22 @@ def application_class(framework: Framework) -> type:
 
         @on(events.EventOFPFlowRemoved)
         def tables_wiped(self, event: Any) -> None:
-            if event.msg.cookie == codec.COOKIE:
+            if codec.is_our_cookie(event.msg.cookie):
                 event.msg.datapath.session.request_resync()
 
         @on(events.EventOFPPortStatus)
         def port_changed(self, event: Any) -> None:
             datapath, port = event.msg.datapath, event.msg.desc
             exists = event.msg.reason != datapath.ofproto.OFPPR_DELETE
-            if port.port_no <= codec.MAX_PORT:
-                state = _port_state(datapath, port) if exists else None
+            if port.port_no <= codec.MAX_PORT and datapath.session.is_heard:
+                state = _port_state(port) if exists else None
                 self.peers.port_changed(datapath.id, port.port_no, state)
 
     return Application
 
 
-def _port_state(datapath: Any, port: Any) -> PortState:
-    ofproto = datapath.ofproto
-    is_down = port.state & ofproto.OFPPS_LINK_DOWN or port.config & ofproto.OFPPC_PORT_DOWN
-    return PortState(not is_down, bool(port.state & ofproto.OFPPS_LIVE), port.hw_addr)
+def _port_state(port: Any) -> PortState:
+    return PortState.of(port.config, port.state, port.hw_addr)
 
 
 def _refusal(error: Any) -> str:

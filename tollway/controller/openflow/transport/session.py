@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.openflow.protocol import codec
+from tollway.controller.openflow.protocol.meter_ids import MeterIds
 from tollway.controller.openflow.transport.connection import Connection
 
 CLOSING_XID = 1
@@ -29,6 +30,7 @@ class PendingRequest:
         self.done = threading.Event()
         self.parts: list[bytes] = []
         self.failure: str | None = None
+        self.meter_ids = session.meter_ids
 
     def is_over(self) -> bool:
         """Whether `wait` would return or raise at once."""
@@ -67,6 +69,11 @@ class Session:
         self._report = b""
         self.clock = clock
         self.name = self.address = connection.address
+        self.local_address = connection.socket.getsockname()[:2]
+        self.is_heard = True
+        """Whether its packets and the changes of its ports are passed on."""
+        self.meter_ids: MeterIds | None = None
+        """For a switch that does not take Tollway's own. It applies from the next request on."""
         self.closed = threading.Event()
         self.on_silence: Callable[[], None] = self.close
         self.on_report: Callable[[bytes], None] = lambda _: None
@@ -90,6 +97,8 @@ class Session:
         pending = PendingRequest(self, timeout, on_done)
         with self._ordering:
             self._open.append(pending)
+            if pending.meter_ids:
+                messages = pending.meter_ids.to_switch(messages)
             self._connection.send(messages + _CLOSING_BARRIER)
         if self.closed.is_set():
             pending.finish("has disconnected")
@@ -108,7 +117,11 @@ class Session:
 
     def received_part(self, message: bytes) -> None:
         if self._open:
-            self._open[0].parts.append(message)
+            pending = self._open[0]
+            if pending.meter_ids and message[1] == codec.Type.MULTIPART_REPLY:
+                with self._ordering:
+                    message = pending.meter_ids.from_switch(message)
+            pending.parts.append(message)
 
     def received_failure(self, failure: str) -> None:
         if self._open:
@@ -117,7 +130,11 @@ class Session:
 
     def received_barrier(self) -> None:
         if self._open:
-            self._open.popleft().finish()
+            pending = self._open.popleft()
+            if pending.meter_ids:
+                with self._ordering:
+                    pending.meter_ids.confirmed()
+            pending.finish()
 
     def received_experiment(self, kind: int, data: bytes) -> None:
         if kind == codec.Experiment.CALL:
