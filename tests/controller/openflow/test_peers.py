@@ -9,7 +9,7 @@ from itertools import groupby
 import pytest
 
 from tests.controller.openflow.rig import Rig, make_tls
-from tests.controller.openflow.scripted import ScriptedSwitch
+from tests.controller.openflow.scripted import Hardware, ScriptedSwitch
 from tests.controller.openflow.watch import Watch
 from tests.support import make_scenario
 from tests.testbed.support import free_port, wait_until
@@ -52,7 +52,8 @@ def test_foreign_switches_are_steered_without_an_agent(start_rig, is_shy):
         switch.received.clear()
     rig.put("r", "s1", "firewall@dc1", "s2")
     for switch in switches:
-        kinds = [kind for kind, _ in groupby(switch.received) if kind != Type.MULTIPART_REQUEST]
+        asking = Type.MULTIPART_REQUEST, Type.ROLE_REQUEST
+        kinds = [kind for kind, _ in groupby(switch.received) if kind not in asking]
         start = kinds.index(Type.METER_MOD)
         assert kinds[start : start + 3] == [Type.METER_MOD, Type.BARRIER_REQUEST, Type.FLOW_MOD]
         assert Type.FLOW_MOD not in kinds[:start]
@@ -63,18 +64,18 @@ def test_foreign_switches_are_steered_without_an_agent(start_rig, is_shy):
 def test_what_a_switch_cannot_do_is_named(start_rig, caplog):
     rig = start_rig()
     ScriptedSwitch(socket.create_connection(rig.address), 1)
-    lacking = ScriptedSwitch(socket.create_connection(rig.address), 2, meters=0)
+    lacking = ScriptedSwitch(socket.create_connection(rig.address), 2, hardware=Hardware(0))
     wait_until(lambda: "has no meters" in rig.fabric.switches()["s2"].problem)
     with pytest.raises(DataplaneError, match="switch 's2' has no meters"):
         rig.put("r", "s1", "firewall@dc1", "s2")
     assert Type.FLOW_MOD not in lacking.received
     wait_until(lambda: "has no meters" in rig.health.disconnected_switches["s2"])
-    assert "switch 's2' has no meters" in caplog.text
-    lacking.meters = 10
+    assert "switch 's2' has no meters" in caplog.text and "Open vSwitch" not in caplog.text
+    lacking.hardware.max_meter = 10
     rig.wait_until_ready()
     no_groups, no_tracker = rig.fabric.switches()["s1"].limitations
     assert "no fast-failover groups" in no_groups and "drops IP fragments" in no_tracker
-    assert Type.GROUP_MOD not in lacking.received and Type.SET_CONFIG in lacking.received
+    assert Type.SET_CONFIG in lacking.received
 
 
 def test_the_threads_are_named_and_do_not_grow_with_the_switches(start_rig):

@@ -1,7 +1,7 @@
 """Who is connected: the scenario's switches, the function agent and unknown switches."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 
 from tollway.controller.dataplane import LinkLoad, SwitchStatus, UnknownSwitch
@@ -11,7 +11,7 @@ from tollway.controller.openflow.monitoring.monitor import Monitor
 from tollway.controller.openflow.monitoring.ports import DatapathPort
 from tollway.controller.openflow.monitoring.probing import Prober
 from tollway.controller.openflow.protocol import codec, queries
-from tollway.controller.openflow.transport.app import PortState
+from tollway.controller.openflow.protocol.queries import PortState
 from tollway.controller.openflow.transport.server import OpenFlowServer
 from tollway.controller.openflow.transport.session import Session
 from tollway.controller.openflow.transport.switch import ManagedSwitch
@@ -67,9 +67,7 @@ class NetworkPeers:
         def follow() -> None:
             self.monitor.inventory = inventory
             self.prober.set_inventory(inventory)
-            for dpid, switch in self.prober.switches.items():
-                if dpid in inventory.switch_with_dpid and dpid not in self.managed:
-                    self._adopt(dpid, switch.session)
+            self.server.mastership.poll_all()
             self.review_soon()
 
         self.inventory = inventory
@@ -97,10 +95,11 @@ class NetworkPeers:
     def status(self, name: str) -> SwitchStatus:
         if not (switch := self.switch(name)):
             return SwitchStatus(False, self.absence(name))
+        limitations = (*switch.limitations, *self.server.mastership.warnings(switch.dpid))
         if switch.is_ready and switch in self.monitor.checked:
-            return SwitchStatus(True, None, switch.limitations)
+            return SwitchStatus(True, None, limitations)
         problem = switch.problem or f"{switch.session.name} is getting its rules"
-        return SwitchStatus(False, problem, switch.limitations)
+        return SwitchStatus(False, problem, limitations)
 
     def unknown_switches(self) -> list[UnknownSwitch]:
         known = self.inventory.switch_with_dpid
@@ -133,8 +132,15 @@ class NetworkPeers:
     def _has_mac(self, place: DatapathPort) -> bool:
         return place.port in self.macs.get(place.dpid, {})
 
+    def expected_ports(self, dpid: int) -> Collection[int] | None:
+        inventory = self.monitor.inventory
+        name = inventory.switch_with_dpid.get(dpid)
+        return None if name is None else inventory.ports[name]
+
     def absence(self, name: str) -> str:
         switch = self.inventory.switches.get(name)
+        if switch and (obstacle := self.server.mastership.obstacle(switch.dpid)):
+            return f"switch {quoted(name)} {obstacle}"
         if not switch or switch.dpid not in self._wrong_versions:
             return f"switch {quoted(name)} is not connected"
         bridge = (
@@ -152,13 +158,12 @@ class NetworkPeers:
         if not self.is_switch(dpid):
             self._on_agent(session)
             return
-        if earlier := self.prober.switches.get(dpid):
-            earlier.session.close()
-            self.disconnected(dpid, earlier.session)
         self._wrong_versions.pop(dpid, None)
         self.prober.connected(dpid, session, ports)
-        if dpid in self.monitor.inventory.switch_with_dpid:
-            self._adopt(dpid, session)
+        if (name := self.monitor.inventory.switch_with_dpid.get(dpid)) is not None:
+            session.name = f"switch {quoted(name)}"
+            log.info("%s has connected from %s", session.name, session.address)
+            self.managed[dpid] = self.manage(dpid, session)
         else:
             message = (
                 "the switch at %s gets no rules: its datapath id is %#x, not one in the scenario"
@@ -166,17 +171,12 @@ class NetworkPeers:
             log.warning(message, session.address, dpid)
         self.review_soon()
 
-    def _adopt(self, dpid: int, session: Session) -> None:
-        session.name = f"switch {quoted(self.monitor.inventory.switch_with_dpid[dpid])}"
-        log.info("%s has connected from %s", session.name, session.address)
-        self.managed[dpid] = self.manage(dpid, session)
-
     def disconnected(self, dpid: int, session: Session) -> None:
         if (switch := self.prober.switches.get(dpid)) and switch.session is session:
             self.prober.disconnected(dpid)
             if self.managed.pop(dpid, None):
                 log.info("%s has disconnected", session.name)
-            self.review_soon()
+        self.review_soon()
 
     def port_changed(self, dpid: int, port: int, state: PortState | None) -> None:
         if dpid in self.prober.switches:

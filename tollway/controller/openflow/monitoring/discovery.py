@@ -93,6 +93,9 @@ class Discovery:
     def is_switch(self, dpid: int) -> bool:
         return dpid != AGENT_DATAPATH_ID
 
+    def expected_ports(self, dpid: int) -> None:
+        """Discovery makes itself no switch's master."""
+
     def connected(self, dpid: int, session: Session, ports: Mapping[int, PortState]) -> None:
         if self.is_switch(dpid):
             log.info("switch %#x has connected from %s", dpid, session.address)

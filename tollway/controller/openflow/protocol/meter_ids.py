@@ -36,6 +36,10 @@ class MeterIds:
         self._unconfirmed: deque[list[tuple[int, int | None]]] = deque()
         self._unknown_ids = count(_UNKNOWN_METERS)
 
+    @property
+    def is_full(self) -> bool:
+        return len(self._taken) >= self._max_meter
+
     def to_switch(self, messages: bytes) -> bytes:
         """One request. Call `confirmed` when the switch has finished it."""
         self._unconfirmed.append([])
@@ -52,12 +56,14 @@ class MeterIds:
         kind = message[1]
         if kind == Type.METER_MOD:
             command, flags, ours = unpack_from("!HHI", message, 8)
+            if command == codec.DELETE and ours not in self._theirs:
+                return b""
             theirs = self._their_id(ours)
             if flags & MeterFlag.PKTPS and not self.counts_packets:
                 flags ^= _UNITS
             pack_into("!HI", message, 10, flags, theirs)
-            if command == codec.DELETE and self._theirs.pop(ours, None):
-                self._taken.remove(theirs)
+            if command == codec.DELETE:
+                self._taken.remove(self._theirs.pop(ours))
                 self._unconfirmed[-1].append((theirs, None))
         elif kind == Type.FLOW_MOD:
             for at in _meter_instructions(message):
@@ -75,7 +81,7 @@ class MeterIds:
     def _their_id(self, ours: int) -> int:
         """When none is free, one that the switch will refuse."""
         if ours not in self._theirs:
-            if len(self._taken) >= self._max_meter:
+            if self.is_full:
                 return 0
             self._last_given = self._last_given % self._max_meter + 1
             while self._last_given in self._taken:

@@ -29,7 +29,7 @@ class Features(NamedTuple):
     """What a switch can do, beyond what OpenFlow 1.3 demands of all."""
 
     meters: int = 0
-    """How many it has that can drop by kbit/s."""
+    """How many it has."""
     fast_failover: bool = False
     conntrack: bool = False
     open_vswitch: bool = False
@@ -77,11 +77,10 @@ def ask_for_features() -> bytes:
 
 
 def read_features(replies: list[bytes]) -> Features:
-    """All but `conntrack`, which only a trial shows."""
+    """What the switch claims. It may be able to do more, which only a trial shows."""
     meters, group_types, is_open_vswitch = 0, 0, False
     for body in _bodies(replies, Multipart.METER_FEATURES):
-        most, band_types, flags = unpack_from("!III", body.ljust(12, b"\0"))
-        meters = most if band_types >> codec.BAND_DROP & 1 and flags & codec.MeterFlag.KBPS else 0
+        meters = int.from_bytes(body[:4])
     for body in _bodies(replies, Multipart.GROUP_FEATURES):
         group_types = int.from_bytes(body[:4])
     for body in _bodies(replies, Multipart.DESC):

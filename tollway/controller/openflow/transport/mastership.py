@@ -8,10 +8,10 @@ newcomer watches whether the id moves. See docs/switches.md.
 import logging
 import socket
 import zlib
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple, Self
+from typing import NamedTuple, Protocol, Self
 
 from tollway.controller.openflow.protocol import queries
 from tollway.controller.openflow.protocol.codec import Role
@@ -86,33 +86,28 @@ class _Candidate:
 
     @property
     def owner(self) -> int:
-        return (
-            zlib.crc32(f"{socket.gethostname()} {self.session.local_address}".encode()) % 0xFFFF + 1
-        )
+        place = f"{socket.gethostname()} {self.session.local_address}"
+        return zlib.crc32(place.encode()) % 0xFFFF + 1
+
+
+class Controller(Peers, Protocol):
+    def expected_ports(self, dpid: int) -> Collection[int] | None:
+        """None for a switch that it does not want to control."""
 
 
 class Mastership:
-    """`Peers` that passes one connection of each switch on to `peers`.
+    """`Peers` that passes one connection of each switch on to `controller`.
 
-    `expected_ports` gives the ports of a switch that the controller wants, and otherwise None. A
-    switch that it wants is passed on once it is that switch's master, and any other at once.
-    All calls come on the server's thread, but any thread may read `obstacle` and `warnings`.
+    A switch that the controller wants is passed on once it is that switch's master, and any other
+    at once. Any thread may call `obstacle` and `warnings`; the rest is for the server's thread.
     """
 
-    def __init__(
-        self,
-        peers: Peers,
-        expected_ports: Callable[[int], Collection[int] | None],
-        on_change: Callable[[], None],
-    ) -> None:
-        self._peers = peers
-        self._expected_ports = expected_ports
-        self._on_change = on_change
+    controller: Controller
+
+    def __init__(self) -> None:
         self._candidates: dict[int, list[_Candidate]] = {}
         """By datapath id. The first of each list speaks for the switch."""
         self._deposed: set[int] = set()
-        self.is_switch, self.wrong_version = peers.is_switch, peers.wrong_version
-        self.packet_arrived = peers.packet_arrived
 
     def obstacle(self, dpid: int) -> str | None:
         """Why a switch that is connected has not been passed on."""
@@ -130,9 +125,18 @@ class Mastership:
             if place > 0 and each.is_twin:
                 yield _twins(candidates[0], each)
 
+    def is_switch(self, dpid: int) -> bool:
+        return self.controller.is_switch(dpid)
+
+    def wrong_version(self, dpid: int, address: str, versions: str) -> None:
+        self.controller.wrong_version(dpid, address, versions)
+
+    def packet_arrived(self, dpid: int, message: bytes) -> bool:
+        return self.controller.packet_arrived(dpid, message)
+
     def connected(self, dpid: int, session: Session, ports: Mapping[int, PortState]) -> None:
         if not self.is_switch(dpid):
-            self._peers.connected(dpid, session, ports)
+            self.controller.connected(dpid, session, ports)
             return
         session.is_heard = False
         candidates = self._candidates.setdefault(dpid, [])
@@ -141,20 +145,19 @@ class Mastership:
             self._poll(each)
 
     def disconnected(self, dpid: int, session: Session) -> None:
-        self._peers.disconnected(dpid, session)
+        self.controller.disconnected(dpid, session)
         if rest := [each for each in self._candidates.get(dpid, ()) if each.session is not session]:
             self._candidates[dpid] = rest
             self._poll(rest[0])
         else:
             self._candidates.pop(dpid, None)
-        self._on_change()
 
     def port_changed(self, dpid: int, port: int, state: PortState | None) -> None:
         for first in self._candidates.get(dpid, [])[:1]:
             first.has_newer_ports = True
             first.ports.pop(port, None)
             first.ports |= {port: state} if state else {}
-            self._peers.port_changed(dpid, port, state)
+            self.controller.port_changed(dpid, port, state)
 
     def tick(self, now: float) -> None:
         for candidates in list(self._candidates.values()):
@@ -166,7 +169,7 @@ class Mastership:
             for each in candidates:
                 if now >= each.next_poll:
                     self._poll(each)
-        self._peers.tick(now)
+        self.controller.tick(now)
 
     def poll_all(self) -> None:
         """After a change of `expected_ports`, so that a switch that is now wanted does not wait."""
@@ -178,7 +181,9 @@ class Mastership:
 
     def _wanted_role(self, candidate: _Candidate) -> tuple[Role, int]:
         """And the generation id to ask for it with."""
-        is_wanted = self._is_first(candidate) and self._expected_ports(candidate.dpid) is not None
+        is_wanted = (
+            self._is_first(candidate) and self.controller.expected_ports(candidate.dpid) is not None
+        )
         if not is_wanted or candidate.generation is None:
             return Role.NO_CHANGE, 0
         if candidate.is_in_control:
@@ -210,20 +215,20 @@ class Mastership:
             return  # Closing may happen on any thread.
         candidate.asked_at = None
         self._take_ports(candidate, queries.read_ports(answer.parts))
-        obstacle, was_known = self.obstacle(candidate.dpid), candidate.generation is not None
+        obstacle = self.obstacle(candidate.dpid)
         if candidate.has_roles:
             self._take_role(candidate, asked, answer)
         if not self._is_first(candidate) or candidate.session.closed.is_set():
             return
         self._pass_on(candidate)
         self._judge_twins(candidate, asked_at)
-        if self.obstacle(candidate.dpid) != obstacle:
-            if cause := self.obstacle(candidate.dpid):
-                level = logging.ERROR if candidate.has_live_rival else logging.INFO
-                log.log(level, "%s %s", _name(candidate), cause)
-            self._on_change()
-        is_due = not was_known or self._wanted_role(candidate)[0] != Role.NO_CHANGE
-        if is_due and candidate.has_roles and not candidate.is_in_control:
+        if (cause := self.obstacle(candidate.dpid)) not in (None, obstacle):
+            level = logging.ERROR if candidate.has_live_rival else logging.INFO
+            log.log(level, "%s %s", _name(candidate), cause)
+            candidate.session.is_heard = False
+            self.controller.disconnected(candidate.dpid, candidate.session)
+        is_settled = candidate.is_in_control or not candidate.has_roles
+        if not is_settled and self._wanted_role(candidate)[0] != Role.NO_CHANGE:
             self._poll(candidate)
 
     def _take_ports(self, candidate: _Candidate, ports: dict[int, PortState] | None) -> None:
@@ -232,7 +237,7 @@ class Mastership:
         earlier, candidate.ports = candidate.ports, ports
         for port in earlier.keys() | ports.keys() if candidate.session.is_heard else ():
             if earlier.get(port) != ports.get(port):
-                self._peers.port_changed(candidate.dpid, port, ports.get(port))
+                self.controller.port_changed(candidate.dpid, port, ports.get(port))
 
     def _take_role(self, candidate: _Candidate, asked: Role, answer: PendingRequest) -> None:
         reply, is_stale = queries.read_role(answer.parts), "STALE" in (answer.failure or "")
@@ -257,25 +262,22 @@ class Mastership:
 
     def _pass_on(self, first: _Candidate) -> None:
         dpid, session = first.dpid, first.session
-        is_wanted = self._expected_ports(dpid) is not None
+        is_wanted = self.controller.expected_ports(dpid) is not None
         if first.is_in_control:
             return
         if is_wanted and (first.role == Role.MASTER or not first.has_roles):
             first.is_in_control = session.is_heard = True
             self._deposed.discard(dpid)
-            self._peers.connected(dpid, session, first.ports)
+            self.controller.connected(dpid, session, first.ports)
             if first.was_emptied:
                 log.warning("%s: %s", session.name, _EMPTIED)
-        elif is_wanted and first.role == Role.SLAVE and session.is_heard:
-            session.is_heard = False
-            self._peers.disconnected(dpid, session)
-        elif not is_wanted and not session.is_heard:
+        elif not (is_wanted or session.is_heard or first.role == Role.SLAVE):
             session.is_heard = True
-            self._peers.connected(dpid, session, first.ports)
+            self.controller.connected(dpid, session, first.ports)
 
     def _judge_twins(self, first: _Candidate, asked_at: float) -> None:
         """The first stays, unless another has more of the ports that the scenario names."""
-        expected = set(self._expected_ports(first.dpid) or ())
+        expected = set(self.controller.expected_ports(first.dpid) or ())
         for other in self._candidates[first.dpid][1:]:
             if len(expected & other.ports.keys()) > len(expected & first.ports.keys()):
                 first.session.close()

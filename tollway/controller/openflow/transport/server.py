@@ -16,9 +16,9 @@ from typing import Any
 from tollway.controller.limits import open_files_for_clients
 from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.protocol.codec import Type
-from tollway.controller.openflow.transport.app import Peers
 from tollway.controller.openflow.transport.applications import Applications, HostManager
 from tollway.controller.openflow.transport.connection import Connection
+from tollway.controller.openflow.transport.mastership import Controller, Mastership
 from tollway.controller.openflow.transport.session import Session
 from tollway.controller.openflow.transport.tls import Tls
 from tollway.errors import TollwayError
@@ -65,6 +65,7 @@ class OpenFlowServer:
         self.max_connections = 1000
         self._context = tls.context(server=True) if tls else None
         self._applications = applications
+        self.mastership = Mastership()
         self._open: dict[Connection, _Peer] = {}
         self._calls: deque[Callable[[], object]] = deque()
         self._now = 0.0
@@ -89,8 +90,8 @@ class OpenFlowServer:
         no peer is blamed for that."""
         return self._now
 
-    def start(self, peers: Peers) -> None:
-        self._peers = peers
+    def start(self, controller: Controller) -> None:
+        self.mastership.controller = controller
         self._applications.launch(self._run)
         self._started.result()
 
@@ -116,7 +117,7 @@ class OpenFlowServer:
     def _run(self) -> None:
         try:
             with self._applications.running() as self.application:
-                self.application.peers = self._peers
+                self.application.peers = self.mastership
                 self._started.set_result(None)
                 try:
                     self._serve()
@@ -148,7 +149,7 @@ class OpenFlowServer:
             self._now += min(step, _LONGEST_STEP_SECONDS)
             if self._now >= next_tick:
                 next_tick = self._now + TICK_SECONDS
-                self._calls.extend([self._check_timers, lambda: self._peers.tick(self._now)])
+                self._calls.extend([self._check_timers, lambda: self.mastership.tick(self._now)])
             while self._calls:
                 _guarded(self._calls.popleft())
 
@@ -229,7 +230,7 @@ class OpenFlowServer:
                 send(codec.message(Type.ERROR, _HELLO_FAILED, version=max(versions)))
                 names = ", ".join(f"1.{version - 1}" for version in versions)
                 dpid = int.from_bytes(message[8:16])
-                self._peers.wrong_version(dpid, peer.connection.address, names)
+                self.mastership.wrong_version(dpid, peer.connection.address, names)
                 raise EOFError
         elif message[1] != Type.HELLO:
             raise ValueError("it does not speak OpenFlow")

@@ -6,7 +6,8 @@ from typing import TypeVar
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.openflow.protocol import codec, queries
 from tollway.controller.openflow.protocol.bundles import bundle_if_many
-from tollway.controller.openflow.protocol.codec import EtherType, Field, FragmentMode
+from tollway.controller.openflow.protocol.codec import EtherType, Field, FragmentMode, MeterFlag
+from tollway.controller.openflow.protocol.meter_ids import MeterIds
 from tollway.controller.openflow.protocol.queries import Features
 from tollway.controller.openflow.transport.session import OnDone, PendingRequest, Session
 
@@ -14,11 +15,14 @@ ANSWER_SECONDS = 3.0
 SECONDS_PER_MESSAGE = 0.001
 READ_SECONDS = 30.0
 
-_NO_METERS = (
-    "has no meters, which limit each request's bandwidth. Open vSwitch has them from 2.10 on,"
-    " with Linux 4.15 or the userspace datapath; if it has lost them in a restart, delete its"
-    " datapath with `ovs-dpctl del-dp` and restart it again"
+_METER_ADVICE = (
+    ". Open vSwitch has them from 2.10 on, with Linux 4.15 or the userspace datapath; if it has"
+    " lost them in a restart, delete its datapath with `ovs-dpctl del-dp` and restart it again"
 )
+_TRIAL_ID = codec.OWN_IDS[-1]
+_METER_TRIAL = codec.meter(_TRIAL_ID, 1000, 1000)
+_PACKET_METER_TRIAL = codec.meter(_TRIAL_ID, 100, 100, MeterFlag.PKTPS | MeterFlag.BURST)
+_GROUP_TRIAL = codec.group(_TRIAL_ID, [])
 _NO_PACKET = codec.match(
     codec.field(Field.ETH_TYPE, EtherType.IPV4.to_bytes(2)), codec.field(Field.ETH_SRC, b"\xff" * 6)
 )
@@ -91,15 +95,44 @@ class ManagedSwitch:
 
     def learn_features(self) -> Task[Features]:
         features = queries.read_features((yield from self._ask(queries.ask_for_features())).parts)
-        if not features.meters:
-            raise DataplaneError(f"{self.session.name} {_NO_METERS}")
+        # Some switches get their bitmaps wrong, or do not say, so they are asked to do the thing.
+        features = features._replace(meters=features.meters or len(codec.REQUEST_METERS))
+        yield from self._fit_meters(features)
+        if not features.fast_failover:
+            features = features._replace(fast_failover=not (yield from self._refusal(_GROUP_TRIAL)))
         if features.open_vswitch:
-            trial = codec.add(*_CONNTRACK_TRIAL) + codec.BARRIER + codec.delete(_CONNTRACK_TRIAL[0])
-            features = features._replace(conntrack=not (yield from self._ask(trial)).failure)
+            features = features._replace(conntrack=not (yield from self._refusal(_CONNTRACK_TRIAL)))
         # A later fragment has no ports, so without reassembly it could take another request's path.
         mode = FragmentMode.NORMAL if features.conntrack else FragmentMode.DROP
         yield from self._ask(codec.set_fragment_mode(mode))
         return features
+
+    def _fit_meters(self, features: Features) -> Task[None]:
+        """Only Open vSwitch is known to take any id for a meter, and only in its later versions."""
+        self.session.meter_ids = None
+        if features.open_vswitch and not (
+            (yield from self._refusal(_METER_TRIAL))
+            or (yield from self._refusal(_PACKET_METER_TRIAL))
+        ):
+            return
+        ids = self.session.meter_ids = MeterIds(features.meters)
+        yield from self._ask(queries.ask_for_entries(groups=False))
+        if ids.is_full:
+            return  # It has meters, then, and no room for a trial.
+        if refusal := (yield from self._refusal(_METER_TRIAL)):
+            raise DataplaneError(
+                f"{self.session.name} has no meters, which limit each request's bandwidth"
+                f" (it {refusal}){_METER_ADVICE * features.open_vswitch}"
+            )
+        ids.counts_packets = not (yield from self._refusal(_PACKET_METER_TRIAL))
+
+    def _refusal(self, entry: codec.TableEntry) -> Task[str | None]:
+        """Why the switch does not take this entry. It does not keep it either way."""
+        added = self.session.request(codec.add(*entry), READ_SECONDS)
+        yield from self._ask(codec.delete(entry[0]))
+        # A killed controller may have left the entry, and a full table may have room later.
+        is_able = any(code in (added.failure or "") for code in ("_EXISTS", "OUT_OF_METERS"))
+        return None if is_able else added.failure
 
     def _ask(self, messages: bytes) -> Task[PendingRequest]:
         """For a question that the switch may refuse."""

@@ -1,0 +1,96 @@
+"""The ways in which other switches differ from Open vSwitch."""
+
+import socket
+
+import pytest
+
+from tests.controller.openflow.rig import Rig
+from tests.controller.openflow.scripted import CHANGES, Hardware, ScriptedSwitch, meter_of
+from tests.support import make_scenario
+from tests.testbed.support import wait_until
+from tollway.controller.openflow.protocol import codec
+from tollway.controller.openflow.protocol.codec import MeterFlag, Type
+
+
+@pytest.fixture
+def rig():
+    rig = Rig(make_scenario([("s1", "s2"), ("s2", "s3"), ("s3", "s1")], ["s2"]))
+    yield rig
+    rig.fabric.stop()
+
+
+def connect(rig, hardware):
+    """`hardware` is that of s1."""
+    switches = [
+        ScriptedSwitch(socket.create_connection(rig.address), dpid, hardware=each)
+        for dpid, each in enumerate([hardware, None, None], 1)
+    ]
+    rig.settle()
+    return switches[0]
+
+
+def request(rig, port, source="s1", bandwidth=10):
+    match = {"protocol": "udp", "destination_port": port}
+    return rig.intent("", source, "firewall@dc1", "s3", bandwidth, **match)
+
+
+def meter_with_rate(hardware, kbps):
+    (found,) = (each for each, held in hardware.meters.items() if held[10:14] == kbps.to_bytes(4))
+    return found
+
+
+def test_what_a_bitmap_denies_is_tried(rig):
+    hardware = Hardware(has_groups=True, has_true_bitmaps=False)
+    connect(rig, hardware)
+    rig.apply({"r": request(rig, 1)})
+    rig.settle()
+    assert hardware.groups and not hardware.refusals
+    assert not any("fast-failover" in each for each in rig.fabric.switches()["s1"].limitations)
+
+
+def test_without_packet_rate_meters_the_controller_is_shielded_by_bit_rates(rig):
+    hardware = Hardware(meter_flags=0xF & ~MeterFlag.PKTPS)
+    connect(rig, hardware)
+    rig.apply({"r": request(rig, 1)})
+    rig.settle()
+    to_controller = codec.output(codec.CONTROLLER)
+    shields = {meter_of(body) for _, body in hardware.rules.values() if to_controller in body}
+    assert len(shields - {None}) >= 3
+    assert all(hardware.meters[each][1] & MeterFlag.KBPS for each in shields - {None})
+
+
+def test_meter_ids_stay_within_max_meter_and_survive_a_restart(rig):
+    hardware = Hardware(max_meter=12, has_groups=True)
+    connect(rig, hardware)
+    for port in range(1, 30):
+        rig.apply({f"r{port}": request(rig, port, bandwidth=port), f"r{port - 2}": None})
+    rig.settle()
+    held = dict(hardware.rules), dict(hardware.meters)
+    hardware.packets = {meter_with_rate(hardware, 28_000): 5, meter_with_rate(hardware, 29_000): 7}
+    rig.restart()
+    connect(rig, hardware)
+    assert (hardware.rules, hardware.meters) == held and not hardware.refusals
+    counts = rig.fabric.traffic(["r28", "r29"])
+    assert (counts["r28"].packets, counts["r29"].packets) == (5, 7)
+
+
+def test_a_table_full_of_stray_meters_is_cleared(rig):
+    stray = {each: codec.add(*codec.meter(each, 7, 7))[10:] for each in range(1, 13)}
+    hardware = Hardware(max_meter=12, meters=dict(stray))
+    connect(rig, hardware)
+    assert not stray.items() & hardware.meters.items()
+
+
+def test_an_auxiliary_connection_leaves_the_main_one_alone(rig, caplog):
+    main = connect(rig, Hardware())
+    auxiliary = ScriptedSwitch(socket.create_connection(rig.address), 1, auxiliary_id=1)
+    wait_until(lambda: Type.FEATURES_REQUEST in auxiliary.received)
+    auxiliary.channel.sendall(codec.message(Type.ECHO_REQUEST, xid=9))
+    wait_until(lambda: Type.ECHO_REPLY in auxiliary.received)
+    rig.apply({"r": request(rig, 1)})
+    auxiliary.channel.shutdown()
+    auxiliary.join(30)
+    rig.end_all()
+    rig.settle()
+    assert main.is_alive() and not set(CHANGES) & set(auxiliary.received)
+    assert "two switches" not in caplog.text
