@@ -54,7 +54,7 @@ def draw_scenario(draws, limits):
     )
 
 
-def draw_health(draws, scenario):
+def draw_health(draws, scenario, ids=()):
     def few(names, share):
         return {name: "test" for name in names if draws.random() < share}
 
@@ -65,6 +65,7 @@ def draw_health(draws, scenario):
         disconnected_switches=few(SWITCHES, 0.04),
         functions=few(offers, 0.1),
         hosts=few(SWITCHES, 0.03),
+        requests=few(ids, 0.1),
     )
 
 
@@ -72,7 +73,7 @@ def act(engine, draws, number, limits):
     ids, scenario = engine.ledger.running.requests.id.tolist(), engine.scenario
     choice = draws.choice(["post"] * 6 + ["health"] * 3 + ["tick", "edit", "drain", "other"] * 2)
     if choice == "health":
-        return [engine.set_health(draw_health(draws, scenario))]
+        return [engine.set_health(draw_health(draws, scenario, ids))]
     if choice == "tick":
         return [engine.tick()]
     if choice == "drain":

@@ -213,3 +213,22 @@ def test_a_drain_moves_what_it_can_and_outlasts_the_policy_and_a_restart(tmp_pat
         assert "dc2" in api.read("requests/b")["path"]
         api.delete("/v1/datacenters/dc1/drain")
         assert "dc1" in api.decide(request(**paid))["path"]
+
+
+@pytest.mark.parametrize("address", ["192.0.2.9", "192.0.2.0/25"])
+def test_an_edit_that_gives_one_request_the_traffic_of_another_strands_it(dataplane, address):
+    hosts = [
+        {"name": "ann", "switch": "s1", "ip": "172.20.5.11", "prefixes": ["192.0.2.0/24"]},
+        {"name": "cat", "switch": "s3", "ip": "172.20.5.13"},
+    ]
+    with serving(Scenario.model_validate(edited(hosts=hosts)), dataplane) as api:
+        for name, match in (("own", {}), ("behind", {"source_ip": address}), ("port", None)):
+            assert api.decide(request(name, match=match))["admitted"]
+        hosts[0]["ip"] = "192.0.2.200"
+        assert api.edit(edited(hosts=hosts), dry_run=True).json()["stranded"] == []
+        hosts[0]["ip"] = "192.0.2.9"
+        stranded = [{"id": "own", "cause": "its traffic would belong to request 'behind'"}]
+        assert api.edit(edited(hosts=hosts), dry_run=True).json()["stranded"] == stranded
+        assert api.edit(edited(hosts=hosts)).status_code == 409
+        assert api.edit(edited(hosts=hosts), force=True).json()["stranded"] == stranded
+        assert dataplane.intents.keys() == {"behind", "port"}

@@ -42,7 +42,7 @@ def test_a_failed_link_reroutes_then_moves_then_interrupts(api, dataplane):
     assert after_losing(S1_S2) == "s1 s4 s3 s2 dc1 s2 s3"
     assert after_losing(S1_S2, S2_S3) == "s1 s4 dc2 s4 s3"
     assert after_losing(S1_S2, S2_S3, S4_S1).startswith("interrupted: no path from 's1' to 's3'")
-    assert dataplane.intents["a"].route is None
+    assert dataplane.intents["a"].route == ()
     state = api.read("state")
     assert (state["interrupted"], state["failed_links"][0]) == (1, ["s1", "s2"])
     totals = [api.read("requests", state=each)["total"] for each in ("active", "interrupted")]
@@ -50,6 +50,18 @@ def test_a_failed_link_reroutes_then_moves_then_interrupts(api, dataplane):
     assert api.decide(request())["reason"] == "unreachable"
     assert after_losing() == "s1 s4 dc2 s4 s3"
     assert "cause" not in api.read("requests/a")
+
+
+def test_a_request_whose_rule_cannot_be_put_back_goes_round_the_switch_or_waits(api, dataplane):
+    api.decide(request("a"))
+    api.decide(request("spared"))
+    dataplane.report(disconnected_switches={"s2": "full"}, requests={"a": "s2 lacks its rule"})
+    wait_until(lambda: way(api, "a") == "s1 s4 dc2 s4 s3")
+    dataplane.report(disconnected_switches={"s1": "full"}, requests={"a": "s1 lacks its rule"})
+    wait_until(lambda: way(api, "a") == "interrupted: s1 lacks its rule")
+    assert way(api, "spared") == "s1 s2 dc1 s2 s3"
+    dataplane.report()
+    wait_until(lambda: way(api, "a") == "s1 s4 dc2 s4 s3")
 
 
 def test_a_request_whose_bandwidth_was_taken_is_counted_and_comes_back_when_it_is_freed(dataplane):

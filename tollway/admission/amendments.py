@@ -167,5 +167,5 @@ def _charge(offered: Batch, booking: Booking, slot: int) -> float:
     network, places = offered.network, (booking.functions, booking.datacenters)
     asked, true = offered.processing_cost[places], network.processing_cost[places]
     is_open = np.isfinite(asked) & np.isfinite(true)
-    tolls = booking.bandwidth * offered.arc_price[network.arcs(booking.route or ())].sum()
+    tolls = booking.bandwidth * offered.arc_price[network.arcs(booking.route)].sum()
     return (booking.end - slot) * float((asked[is_open] - true[is_open]).sum() + tolls)

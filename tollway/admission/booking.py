@@ -6,6 +6,8 @@ from tollway.admission.billing import Billing, Usage
 from tollway.admission.requests import NO_DETAILS, Details, Match
 from tollway.topology.network import Route
 
+INTERRUPTED: Route = ()
+
 
 class Booking(NamedTuple):
     """A row of `Running`. Switches, functions and data centres are positions in the scenario."""
@@ -16,8 +18,8 @@ class Booking(NamedTuple):
     functions: tuple[int, ...]
     datacenters: tuple[int, ...]
     """Where each function runs."""
-    route: Route | None
-    """None while the request is interrupted."""
+    route: Route
+    """`INTERRUPTED` while the request has none."""
     bandwidth: float
     max_delay: float
     """Infinite where there is no bound."""

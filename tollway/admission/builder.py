@@ -166,7 +166,7 @@ class AnswerBuilder:
         if given is None:
             chain, bandwidth = tuple(self.chain(row)), requests.bandwidth.item(row)
             booking = Booking(
-                "", source, destination, chain, datacenters, None, bandwidth, max_delay, 0
+                "", source, destination, chain, datacenters, (), bandwidth, max_delay, 0
             )
             return find_route(self._left, booking, datacenters)
         route = tuple(tuple(map(int, segment)) for segment in given)

@@ -283,7 +283,7 @@ class Capacity:
         return bool((self.arc_free < 0).any())
 
     def crosses_overload(self, booking: Booking) -> bool:
-        return bool((self.arc_free[self.network.arcs(booking.route or ())] < 0).any())
+        return bool((self.arc_free[self.network.arcs(booking.route)] < 0).any())
 
     def make_room(self, spare: Ints | None = None) -> Ints:
         """Release idle instances, or only `spare` ones, until no data centre is overfull.

@@ -73,7 +73,6 @@ class Decisions:
         bookings = self.admitted.bookings(network, placement_only=True)
         money = self.profit.tolist(), self.batch.revenue[self.placement.admitted].tolist()
         for booking, earned, revenue, created in zip(bookings, *money, new, strict=True):
-            assert booking.route is not None
             yield {
                 "id": booking.id,
                 "admitted": True,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tollway.admission.booking import Booking
+from tollway.admission.booking import INTERRUPTED, Booking
 from tollway.admission.ledger import Ledger
 from tollway.admission.repair import most_valuable_first
 from tollway.admission.requests import NONE, Match
@@ -132,10 +132,10 @@ class _Translator:
             raise _Gone(f"{prefix} is no longer behind host {quoted(found.name)}")
         return found
 
-    def _route(self, booking: Booking) -> Route | None:
+    def _route(self, booking: Booking) -> Route:
         """The booking's old route in the new positions, if it still joins its stops in time."""
         if not booking.route or NONE in booking.datacenters:
-            return None
+            return INTERRUPTED
         new = self._new
         route = tuple(tuple(self._switch[hop] for hop in segment) for segment in booking.route)
         stops = [
@@ -143,9 +143,7 @@ class _Translator:
             *(self._homes[each] for each in booking.datacenters),
             booking.destination,
         ]
-        if new.route_fault(route, stops, booking.max_delay):
-            return None
-        return route
+        return INTERRUPTED if new.route_fault(route, stops, booking.max_delay) else route
 
 
 def _fit_datacenters(ledger: Ledger, bookings: list[Booking], least_valuable: list[int]) -> Ints:
@@ -165,7 +163,7 @@ def _fit_datacenters(ledger: Ledger, bookings: list[Booking], least_valuable: li
                 break
             places = list(bookings[row].datacenters)
             places[position] = NONE
-            bookings[row] = bookings[row]._replace(datacenters=tuple(places), route=None)
+            bookings[row] = bookings[row]._replace(datacenters=tuple(places), route=INTERRUPTED)
             left.remove_live(bookings[row].functions[position], datacenter)
     return left.idle
 
@@ -176,4 +174,4 @@ def _fit_links(ledger: Ledger, bookings: list[Booking], least_valuable: list[int
     for row in least_valuable if left.is_overloaded else ():
         if left.crosses_overload(bookings[row]):
             left = left.without_route(bookings[row])
-            bookings[row] = bookings[row]._replace(route=None)
+            bookings[row] = bookings[row]._replace(route=INTERRUPTED)

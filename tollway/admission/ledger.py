@@ -11,10 +11,10 @@ from tollway.admission import profit
 from tollway.admission.actions import Action, Create, Migrate, Release
 from tollway.admission.batch import Batch
 from tollway.admission.billing import Accounts, Billing, BillingColumn, settled
-from tollway.admission.booking import Booking
+from tollway.admission.booking import INTERRUPTED, Booking
 from tollway.admission.capacity import Capacity, occupied
 from tollway.admission.requests import NONE, Requests
-from tollway.admission.running import INTERRUPTED, Running, route_column
+from tollway.admission.running import Running, route_column
 from tollway.admission.settings import Settings
 from tollway.errors import AnswerError, quoted
 from tollway.topology.arrays import Bools, Floats, Ints

@@ -133,6 +133,7 @@ def _plan_waiting(
             planner.take(booking, relocation)
             relocations[row] = relocation
             continue
+        cause = availability.health.requests.get(booking.id, cause)
         causes[row] = cause or _no_way(ledger, availability, booking)
         keys[index] = booking.id, booking.bandwidth, causes[row]
         if not is_new[index] and len(relocations) > taken_then:  # the gains may be used up

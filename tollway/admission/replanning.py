@@ -9,7 +9,7 @@ import numpy as np
 
 from tollway.admission.actions import Release
 from tollway.admission.availability import Availability
-from tollway.admission.booking import Booking
+from tollway.admission.booking import INTERRUPTED, Booking
 from tollway.admission.capacity import Capacity, Demand
 from tollway.admission.events import RequestChange, Step
 from tollway.admission.ledger import Ledger
@@ -107,12 +107,12 @@ class Replanner:
 
     def fits(self, booking: Booking, bandwidth: float) -> bool:
         """Whether the request's present route can carry another bandwidth."""
-        wider = Demand.rerouting(booking._replace(bandwidth=bandwidth), booking.route or ())
+        wider = Demand.rerouting(booking._replace(bandwidth=bandwidth), booking.route)
         return self.left.without_route(booking).fits(wider)
 
     def give_up_route(self, booking: Booking) -> Booking:
         self.left = self.left.without_route(booking)
-        return booking._replace(route=None)
+        return booking._replace(route=INTERRUPTED)
 
     def take(self, booking: Booking, relocation: Relocation) -> None:
         """Set aside what a relocation needs. Its old instances are free only once it is booked."""

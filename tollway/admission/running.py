@@ -14,8 +14,6 @@ from tollway.admission.requests import NO_DETAILS, NONE, TERMS, Requests, padded
 from tollway.topology.arrays import Bools, Floats, Ints, Objects
 from tollway.topology.network import Network, Route
 
-INTERRUPTED: Route = ()
-
 
 @dataclass(frozen=True, eq=False)
 class Running:
@@ -50,7 +48,7 @@ class Running:
             padded([booking.datacenters for booking in bookings], requests.chain.shape[1]),
             np.array([booking.end for booking in bookings], np.int64),
             np.array([booking.cost_per_slot for booking in bookings], np.float64),
-            np.fromiter((booking.route or INTERRUPTED for booking in bookings), object),
+            np.fromiter((booking.route for booking in bookings), object),
             np.fromiter(causes, object),
             np.array([booking.billing for booking in bookings], float).reshape(
                 -1, len(Billing._fields)
@@ -113,7 +111,7 @@ class Running:
             chain, places = tuple(chain[:length]), tuple(places[:length])
             if route is None:
                 route = network.cheapest_route(source, places, destination)
-            yield Booking(name, source, destination, chain, places, route or None, *rest)
+            yield Booking(name, source, destination, chain, places, route, *rest)
 
     def _values(self, field: str) -> Iterable[Any]:
         """One field of `Booking` for every row, from the column of that name."""

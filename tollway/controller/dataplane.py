@@ -49,8 +49,8 @@ class Intent(NamedTuple):
     functions: tuple[str, ...]
     datacenters: tuple[str, ...]
     """Where each function runs."""
-    route: tuple[Segment, ...] | None
-    """One segment more than there are functions. None while the request is interrupted."""
+    route: tuple[Segment, ...]
+    """One segment more than there are functions. Empty while the request is interrupted."""
     bandwidth: float
     match: Match
     """`any` with a port means TCP and UDP. No two live requests can match the same packet."""
@@ -66,7 +66,7 @@ class Intent(NamedTuple):
             booking.details.destination_host or inventory.ends[switch_name(booking.destination)],
             tuple([network.function_names[each] for each in booking.functions]),
             tuple([GONE if each == NONE else datacenters[each] for each in booking.datacenters]),
-            tuple([tuple(map(switch_name, segment)) for segment in booking.route or ()]) or None,
+            tuple([tuple(map(switch_name, segment)) for segment in booking.route]),
             booking.bandwidth,
             match,
             booking.details.config or {},

@@ -86,6 +86,9 @@ class ScenarioEditor:
                 connected = replace(health, disconnected_switches={}, unmanaged_functions={})
                 steps.append(working_copy.set_health(connected))
             invalid = _invalid_configs(working_copy, inventory)
+            running = working_copy.ledger.running.requests.id.tolist()
+            valid = (name for name in running if name not in invalid)
+            invalid = invalid | self._transactions.matches.clashes(inventory, valid)
             steps += map(working_copy.end, invalid)
             try:
                 edited = working_copy.edit(inventory.scenario, force)

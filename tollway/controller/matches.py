@@ -1,6 +1,6 @@
 """Which traffic the live requests hold, so that no two of them ask for the same."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import cache, lru_cache
 from ipaddress import IPv4Network
 from itertools import product
@@ -54,13 +54,38 @@ class Matches:
             self.add(request_id, self._free_port(source, destination))
             return
         wanted = MatchReservation(source, destination, match, assigned=False)
-        if holder := next(self._rivals(wanted), None):
-            replies = self._reservations[holder].source != source
+        if owner := self._owner(wanted):
             raise Conflict(
-                f"match: this traffic belongs to {'the replies of ' if replies else ''}"
-                f"request {quoted(holder)}; end that one, or choose other ports or addresses"
+                f"match: this traffic belongs to {owner}; end that one, or choose other ports or "
+                "addresses"
             )
         self.add(request_id, wanted)
+
+    def clashes(self, inventory: Inventory, request_ids: Iterable[str]) -> dict[str, str]:
+        """The requests that would take another's traffic in an edited network, with the cause.
+
+        Of two, the one whose addresses stay the same keeps its traffic, and otherwise the first.
+        """
+        edited = {}
+        for name in request_ids:
+            source, destination, match, assigned = self[name]
+            if source in inventory.ends and destination in inventory.ends:
+                hosts = inventory.host(source), inventory.host(destination)
+                prefixes = zip(hosts, (match.source_ip, match.destination_ip), strict=True)
+                if all(host.holds(prefix) for host, prefix in prefixes if prefix):
+                    edited[name] = MatchReservation(hosts[0].name, hosts[1].name, match, assigned)
+
+        def has_changed(name: str) -> bool:
+            addresses = steered_addresses(self.inventory, self[name])
+            return addresses != steered_addresses(inventory, edited[name])
+
+        after, causes = Matches(inventory), {}
+        for name in sorted(edited, key=has_changed):
+            if has_changed(name) and (owner := after._owner(edited[name])):
+                causes[name] = f"its traffic would belong to {owner}"
+            else:
+                after.add(name, edited[name])
+        return causes
 
     def add(self, request_id: str, reservation: MatchReservation) -> None:
         source, destination, match, assigned = self._reservations[request_id] = reservation
@@ -92,6 +117,13 @@ class Matches:
             f"all {len(ASSIGNED_PORTS):,} ports that the controller assigns between these two "
             "hosts are in use; give a match"
         )
+
+    def _owner(self, wanted: MatchReservation) -> str | None:
+        """In words, whose traffic `wanted` would take."""
+        if (holder := next(self._rivals(wanted), None)) is None:
+            return None
+        replies = "the replies of " if self[holder].source != wanted.source else ""
+        return f"{replies}request {quoted(holder)}"
 
     def _rivals(self, wanted: MatchReservation) -> Iterator[str]:
         """The requests whose traffic, or whose replies, `wanted` would take."""

@@ -70,7 +70,7 @@ def _of_decisions(decisions: "Decisions") -> Measures:
     network, admitted = decisions.batch.network, decisions.admitted
     reasons = decisions.reasons()
     bookings = admitted.bookings(network, placement_only=True) if network.arc_delay.any() else ()
-    delay = sum(network.arc_delay[network.arcs(booking.route or ())].sum() for booking in bookings)
+    delay = sum(network.arc_delay[network.arcs(booking.route)].sum() for booking in bookings)
     return {
         "arrived": len(decisions),
         "admitted": len(admitted),

@@ -14,7 +14,7 @@ REQUESTS = World(
     {
         "wide": intent_for("s1", "ids@dc1", "s3"),
         "narrow": intent_for("s1", "ids@dc2", "s3", destination_port=80),
-        "interrupted": intent_for("s1", "ids@dc2", "s3", destination_port=81)._replace(route=None),
+        "interrupted": intent_for("s1", "ids@dc2", "s3", destination_port=81)._replace(route=()),
         "mirror": intent_for("s3", "ids@dc1", "s3"),
     },
 ).state.live

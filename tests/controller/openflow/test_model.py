@@ -211,7 +211,7 @@ def test_undo_leaves_the_tables_as_they_were(world):
 def test_an_interrupted_request_passes_nothing_until_it_has_a_route_again(world):
     intent = intent_for("s1", "ids@dc2", "s3", destination_port=80)
     world.apply({"r": intent, "wide": intent_for("s1", "ids@dc1", "s3")})
-    world.apply({"r": intent._replace(route=None)})
+    world.apply({"r": intent._replace(route=())})
     for is_fragment in (0, 1):
         assert world.send(intent, ip_frag=is_fragment)[1][:4] == (["s1"], [], [], None)
     world.apply({"r": intent})

@@ -163,7 +163,7 @@ def test_an_edit_can_be_undone_and_can_remove_an_interrupted_requests_host():
     with pytest.raises(DataplaneError, match="request 'r' needs 'ann', which the network does not"):
         world.apply({}, without_ann)
     assert world.intended() == before
-    world.apply({"r": intent._replace(route=None)}, without_ann)
+    world.apply({"r": intent._replace(route=())}, without_ann)
     assert world.intended() == World(without_ann).intended()
     world.apply({}, OWN)
     world.apply({"r": intent})

@@ -90,7 +90,6 @@ def _within_limits(ledger: Ledger, moves: Migrate, margin: Floats) -> Migrate:
     routes: dict[int, Route] = {}
     bookings = ledger.running[moves.row[limited]].bookings(network)
     for index, booking in zip(np.flatnonzero(limited).tolist(), bookings, strict=True):
-        assert booking.route is not None
         datacenters = list(booking.datacenters)
         datacenters[moves.position[index]] = moves.datacenter.item(index)
         available = left.without_route(booking)

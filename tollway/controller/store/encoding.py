@@ -69,8 +69,7 @@ def decode_booking(
             NONE if name == GONE else network.datacenter_index[name]
             for name in stated["datacenters"]
         ),
-        route=stated["route"]
-        and tuple(tuple(switches[name] for name in segment) for segment in stated["route"]),
+        route=tuple(tuple(switches[name] for name in each) for each in stated["route"] or ()),
         match=own,
         details=Details(next(hosts), next(hosts), **_given(stated, _DETAILS)),
     )

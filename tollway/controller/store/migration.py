@@ -19,7 +19,7 @@ import orjson
 from numpy.typing import NDArray
 
 from tollway.admission.billing import Accounts, Billing
-from tollway.admission.booking import Booking
+from tollway.admission.booking import INTERRUPTED, Booking
 from tollway.admission.engine import Snapshot
 from tollway.admission.events import Event
 from tollway.admission.policies.priced.upgrade import upgrade_memory
@@ -178,7 +178,7 @@ class _Version1:
             destination=destination,
             functions=tuple(functions),
             datacenters=tuple(datacenters),
-            route=route and tuple(map(tuple, route)),
+            route=tuple(map(tuple, route or ())),
             cause=None if route else _NO_ROUTE,
             max_delay=math.inf if delay is None else delay,
             cost_per_slot=cost,
@@ -209,7 +209,9 @@ class _History:
             elif kind == "end":
                 self._finish(name)
             elif kind == "interrupt":
-                self.running[name] = self.running[name].settled(self._slot)._replace(route=None)
+                self.running[name] = (
+                    self.running[name].settled(self._slot)._replace(route=INTERRUPTED)
+                )
             elif kind in ("migrate", "reroute"):
                 self.running[name] = self._moved(self.running[name].settled(self._slot), event)
         self._advance(present)
@@ -247,7 +249,7 @@ class _History:
         )
         ends = (network.switch_index[request[key]] for key in ("source", "destination"))
         booking = Booking(
-            name, next(ends), next(ends), functions, datacenters, None, bandwidth, math.inf,
+            name, next(ends), next(ends), functions, datacenters, INTERRUPTED, bandwidth, math.inf,
             decision["end"], duration=duration, payment=request.get("payment"), billing=billing,
         )  # fmt: skip
         self.running[name] = self._routed(booking, decision["path"])

@@ -18,7 +18,7 @@ def needs_any(request: CompiledIntent, switch: str, keys: Collection[Key]) -> bo
 
     A meter or a group is only ever lost together with the rules that use it.
     """
-    if not any(switch in segment for segment in request.intent.route or ()):
+    if not any(switch in segment for segment in request.intent.route):
         return False
     for leg in request.legs:
         own = *leg.places, *(LabelledPath(leg.path, leg.label).rules() if leg.path else ())
@@ -56,7 +56,7 @@ def turning_switches(old: CompiledIntent, new: CompiledIntent) -> set[str]:
 def has_failed(request: CompiledIntent, health: Health, detours: Container[Arc]) -> bool:
     """Whether a request's path passes no packets, although its rules are there."""
     intent = request.intent
-    arcs = [arc for segment in intent.route or () for arc in pairwise(segment)]
+    arcs = [arc for segment in intent.route for arc in pairwise(segment)]
     return (
         not intent.route
         or any(switch in health.dead_switches for arc in arcs for switch in arc)
