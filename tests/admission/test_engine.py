@@ -102,3 +102,10 @@ def test_an_algorithm_that_cannot_serve_the_network_is_refused_at_the_start():
     Engine(scenario).check()
     with pytest.raises(InputError, match="links have capacities, which approx cannot"):
         Engine(scenario, None, "online").check()
+
+
+def test_single_functions_taken_from_a_list_with_chains_can_use_idle_capacity():
+    scenario = make_scenario(LINKS, ["near"], {"firewall": 4.0, "nat": 3.0}, 7, preinstalled=1)
+    records = [request(function=chain, payment=500) for chain in ("nat", "nat", "firewall>nat")]
+    decisions, _ = Engine(scenario).admit(Requests.from_records(scenario, records)[:2])
+    assert [each["admitted"] for each in decisions] == [True, True]

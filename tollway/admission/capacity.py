@@ -241,7 +241,7 @@ class Capacity:
     def take_together(
         self, requests: Requests, datacenter: Ints, new: Bools, routes: Mapping[int, Route]
     ) -> None:
-        network, placed = self.network, datacenter != NONE
+        network, placed = self.network, np.nonzero(datacenter != NONE)  # The chains may be wider.
         pool = requests.chain[placed] * len(self.free) + datacenter[placed]
         counts = np.bincount(2 * pool + new[placed], minlength=2 * self.idle.size)
         reused, created = counts.reshape(*self.idle.shape, 2).transpose(2, 0, 1)
