@@ -5,8 +5,8 @@ import time
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 
+from tollway.testbed.hosts import deepen_queue
 from tollway.testbed.namespaces import entered
-from tollway.testbed.queues import deepen_queue
 
 _ETH_P_ALL, _ETH_P_IP = 3, 0x0800
 

@@ -11,7 +11,7 @@ from tests.testbed.support import wait_until
 from tollway.errors import InputError, TollwayError
 from tollway.testbed.delivery import Delivery, send_traffic
 from tollway.testbed.launch import start_testbed
-from tollway.testbed.paths import OVS_FOLDER, OVS_PID_FILE
+from tollway.testbed.layout import OVS_FOLDER, OVS_PID_FILE
 from tollway.testbed.probes import TcpConversation, UdpStream, ping, tcp_transfer
 from tollway.topology.addressing import host_ip, host_mac
 

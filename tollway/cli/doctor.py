@@ -57,7 +57,7 @@ def doctor(as_json: AsJson = False) -> None:
 
 
 def _try_functions() -> list["Diagnosis"]:
-    from tollway.testbed.functions.trial import try_kinds
+    from tollway.testbed.functions.kinds import try_kinds
     from tollway.testbed.requirements import Diagnosis
 
     failures = [Diagnosis(kind, False, error, _SEE_MANUAL) for kind, error in try_kinds().items()]

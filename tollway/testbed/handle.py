@@ -12,19 +12,17 @@ from tollway.errors import InputError, TollwayError, quoted, unknown
 from tollway.testbed import shaping
 from tollway.testbed.hosts import EmulatedHost, Sandbox
 from tollway.testbed.layout import (
+    AGENT_SOCKET,
+    DESCRIPTION_FILE,
+    OVS_PID_FILE,
+    PROMPT_SOCKET,
+    RELAY_PORT,
     Description,
     FunctionLayout,
     HostLayout,
     LinkLayout,
     NodePort,
     interface_name,
-)
-from tollway.testbed.paths import (
-    AGENT_SOCKET,
-    DESCRIPTION_FILE,
-    OVS_PID_FILE,
-    PROMPT_SOCKET,
-    RELAY_PORT,
 )
 from tollway.topology import addressing
 

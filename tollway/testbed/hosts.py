@@ -13,10 +13,13 @@ from pathlib import Path
 from typing import IO, Any
 
 from tollway.errors import TollwayError
+from tollway.testbed.layout import OVS_ENVIRONMENT
 from tollway.testbed.namespaces import entered
-from tollway.testbed.paths import OVS_ENVIRONMENT
 
 _SENT_BY_KERNEL = 0x80
+_SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
+_RECEIVE_BYTES = 1 << 23
+_SEND_BYTES = 1 << 28
 
 
 @dataclass
@@ -134,3 +137,13 @@ class EmulatedHost:
         rows = (line.replace(":", " ").split() for line in table.splitlines())
         counts = next(row for row in rows if row[0] == self.interface)
         return int(counts[2]), int(counts[10])
+
+
+def deepen_queue(end: socket.socket) -> None:
+    """About 20,000 small packets, so that a slow reader is not taken for a lossy network."""
+    end.setsockopt(socket.SOL_SOCKET, _SO_RCVBUFFORCE, _RECEIVE_BYTES)
+
+
+def deepen_send_queue(end: socket.socket) -> None:
+    """A packet counts against its sender's socket for as long as it waits on a shaped link."""
+    end.setsockopt(socket.SOL_SOCKET, _SO_SNDBUFFORCE, _SEND_BYTES)

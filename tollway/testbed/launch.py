@@ -13,10 +13,9 @@ from tollway.controller.openflow.transport.tls import Tls
 from tollway.errors import InputError, TollwayError, quoted
 from tollway.testbed.functions.kinds import load_kinds
 from tollway.testbed.handle import Testbed
-from tollway.testbed.layout import SandboxInput, lay_out
+from tollway.testbed.layout import SANDBOX_MODULE, SandboxInput, lay_out
 from tollway.testbed.lookup import sandbox_pids
 from tollway.testbed.namespaces import own_namespace
-from tollway.testbed.paths import SANDBOX_MODULE
 from tollway.testbed.requirements import UNSHARE, obstacle, problems, search_path, try_features
 from tollway.topology.inventory import Inventory
 from tollway.topology.scenario import Scenario

@@ -1,9 +1,26 @@
-"""The network to build, as plain data that can cross into the sandbox as JSON."""
+"""What a sandbox and its callers share: its files, and the network to build as plain data."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Literal, TypedDict
 
 from tollway.topology.inventory import Inventory
+
+SANDBOX_MODULE = "tollway.testbed.sandbox"
+
+# These paths are on a file system in memory that only the sandbox has.
+RUN_FOLDER = Path("/run/tollway")
+DESCRIPTION_FILE = RUN_FOLDER / "testbed.json"
+PROMPT_SOCKET = RUN_FOLDER / "prompt.sock"
+AGENT_SOCKET = RUN_FOLDER / "agent.sock"
+TLS_FILES = (RUN_FOLDER / "certificate.pem", RUN_FOLDER / "key.pem", RUN_FOLDER / "authority.pem")
+OVS_FOLDER = Path("/run/openvswitch")
+OVS_PID_FILE = OVS_FOLDER / "ovs-vswitchd.pid"
+OVS_ENVIRONMENT = dict.fromkeys(
+    ("OVS_RUNDIR", "OVS_DBDIR", "OVS_LOGDIR", "OVS_SYSCONFDIR"), str(OVS_FOLDER)
+)
+
+RELAY_PORT = 6653
 
 
 class BridgeLayout(TypedDict):

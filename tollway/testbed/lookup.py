@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tollway.errors import InputError, TollwayError, quoted
 from tollway.testbed.handle import Testbed
-from tollway.testbed.paths import SANDBOX_MODULE
+from tollway.testbed.layout import SANDBOX_MODULE
 from tollway.testbed.requirements import require_root
 
 

@@ -12,8 +12,7 @@ from itertools import pairwise
 from threading import Event, Thread
 from typing import NamedTuple, Self
 
-from tollway.testbed.hosts import EmulatedHost
-from tollway.testbed.queues import deepen_queue
+from tollway.testbed.hosts import EmulatedHost, deepen_queue
 
 _IP_PKTINFO = 8
 _POLL_SECONDS = 0.02

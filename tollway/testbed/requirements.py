@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from tollway.errors import TollwayError
-from tollway.testbed.queues import deepen_queue
+from tollway.testbed.hosts import deepen_queue
 
 UNSHARE = ("unshare", "--net", "--mount", "--pid", "--fork", "--mount-proc", "--kill-child")
 
@@ -111,7 +111,7 @@ def examine_extras() -> list[Diagnosis]:
         for module, use, remedy in _EXTRAS
     ]
     if sys.platform == "linux" and _try("tc qdisc show") is None:
-        works = _try("tc qdisc add dev lo root netem") is None
+        works = has_queue("netem")
         remedy = "run `sudo modprobe sch_netem`, or use a kernel with CONFIG_NET_SCH_NETEM"
         findings.append(Diagnosis("netem", works, "for links' delays", None if works else remedy))
     return findings
@@ -124,6 +124,10 @@ def problems(findings: list[Diagnosis]) -> list[str]:
 def has_kernel_datapath() -> bool:
     """Asking for the datapaths also loads the module, where there is one."""
     return os.environ.get("TOLLWAY_DATAPATH") != "user" and _try("ovs-dpctl dump-dps") is None
+
+
+def has_queue(discipline: str) -> bool:
+    return _try(f"tc qdisc add dev lo root {discipline}") is None
 
 
 def obstacle() -> str | None:

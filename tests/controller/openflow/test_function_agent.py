@@ -16,7 +16,7 @@ from tollway.errors import TollwayError
 from tollway.testbed.functions.agent import FunctionAgent
 from tollway.testbed.functions.function_host import FunctionHost
 from tollway.testbed.functions.kind import Kind
-from tollway.testbed.functions.trial import temporary_node, try_kinds
+from tollway.testbed.functions.kinds import temporary_node, try_kinds
 from tollway.topology.inventory import Inventory
 
 INVENTORY = Inventory(make_scenario([("s1", "s2")], ["s1", "s2"], {"plain": 1.0, "nat": 1.0}))

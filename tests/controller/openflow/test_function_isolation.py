@@ -19,9 +19,9 @@ from tests.controller.openflow.function_support import (
 from tests.controller.openflow.rig import ring_scenario
 from tests.testbed.support import wait_until
 from tollway.controller.functions import TAG_PREFIX, tag
+from tollway.testbed.hosts import deepen_queue
 from tollway.testbed.namespaces import entered
 from tollway.testbed.probes import TcpConversation, UdpStream, ping
-from tollway.testbed.queues import deepen_queue
 from tollway.topology.addressing import FUNCTION_MAC
 from tollway.topology.scenario import BUILT_IN_KINDS
 

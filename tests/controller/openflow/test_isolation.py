@@ -11,9 +11,9 @@ import pytest
 
 from tests.controller.openflow.rig import ring_scenario
 from tests.testbed.support import function_traffic, wait_until
+from tollway.testbed.hosts import deepen_queue
 from tollway.testbed.namespaces import entered
 from tollway.testbed.probes import UdpStream, tcp_transfer
-from tollway.testbed.queues import deepen_queue
 
 pytestmark = pytest.mark.mininet
 

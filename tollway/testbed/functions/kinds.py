@@ -1,12 +1,21 @@
-"""Finding the kind that a scenario names: a built-in one, or a user's `module:Class`."""
+"""Finding the kind that a scenario names, and trying whether this machine can run the built-in."""
 
-from tollway.errors import InputError, quoted
+import subprocess
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from tollway.controller.functions import Instance, tag
+from tollway.errors import InputError, TollwayError, quoted
 from tollway.plugins import look_up
+from tollway.testbed.functions.backends import add_backends
 from tollway.testbed.functions.filters import Firewall, Ids, LoadBalancer, Nat
 from tollway.testbed.functions.kind import Kind
+from tollway.testbed.functions.node import Node, for_each
 from tollway.testbed.functions.programs import program_kind
 from tollway.testbed.functions.proxy import Proxy
+from tollway.testbed.functions.router import Router
 from tollway.testbed.functions.shaper import Shaper
+from tollway.topology.addressing import host_ip
 from tollway.topology.scenario import FORWARDER, Scenario
 
 BUILT_IN: dict[str, type[Kind]] = {
@@ -18,6 +27,7 @@ BUILT_IN: dict[str, type[Kind]] = {
     "proxy": Proxy,
     FORWARDER: Kind,
 }
+_INTERFACE = "trial0"
 
 
 def load_kinds(scenario: Scenario) -> list[type[Kind]]:
@@ -39,3 +49,46 @@ def _load(name: str) -> type[Kind]:
     if not (isinstance(found, type) and issubclass(found, Kind)):
         raise InputError(f"{quoted(name)} is not a subclass of tollway.testbed.functions.Kind")
     return found
+
+
+def try_kinds() -> dict[str, str]:
+    """Why each built-in kind that cannot start, serve and release fails. Needs root."""
+    failures = zip(BUILT_IN, for_each(_try_kind, BUILT_IN), strict=True)
+    return {name: failure for name, failure in failures if failure}
+
+
+def _try_kind(name: str) -> str | None:
+    instances = [
+        Instance(name, "", tag(1, 0), 1.0),
+        Instance(name, "", tag(2, 0), 1.0, aliases=False),
+    ]
+    try:
+        with temporary_node() as node:
+            if BUILT_IN[name] is LoadBalancer:
+                with temporary_node() as end_host:
+                    add_backends(end_host, host_ip(0))
+            router = Router(node, BUILT_IN[name])
+            router.start()
+            try:
+                router.serve(instances)
+                router.counters()
+                router.release(instances)
+            finally:
+                router.stop()
+    except (TollwayError, OSError) as error:
+        return str(error)
+    return None
+
+
+@contextmanager
+def temporary_node() -> Iterator[Node]:
+    """A network namespace with one interface, which leads nowhere."""
+    pipe = subprocess.PIPE
+    command = ["unshare", "--net", "sh", "-c", "echo; exec cat"]
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, text=True) as holder:
+        assert holder.stdout and holder.stderr
+        if not holder.stdout.readline():
+            raise TollwayError(f"cannot make a network namespace: {holder.stderr.read().strip()}")
+        node = Node(holder.pid, _INTERFACE)
+        node.ip([f"link add {_INTERFACE} type veth"])
+        yield node

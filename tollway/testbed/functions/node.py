@@ -3,7 +3,7 @@
 import shlex
 import socket
 import subprocess
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -17,6 +17,8 @@ from tollway.testbed.namespaces import entered
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+NO_IPV6 = {"ipv6/conf/all/disable_ipv6": 1, "ipv6/conf/default/disable_ipv6": 1}
+FORWARDING = {"ipv4/ip_forward": 1, "ipv4/conf/all/rp_filter": 0, "ipv4/conf/default/rp_filter": 0}
 START_SECONDS = 10.0
 _COMMAND_SECONDS = 60
 _MAX_PARALLEL_JOBS = 4
@@ -31,16 +33,7 @@ class Node:
 
     def run(self, *command: str, stdin: str = "") -> str:
         """Run a command to its end and return its output. No shell reads the arguments."""
-        try:
-            done = subprocess.run(
-                [*self._enter, *command],
-                input=stdin, capture_output=True, text=True, timeout=_COMMAND_SECONDS, check=False,
-            )  # fmt: skip
-        except (OSError, subprocess.TimeoutExpired) as error:
-            raise TollwayError(f"`{shlex.join(command)}` failed: {error}") from error
-        if done.returncode:
-            raise TollwayError(f"`{shlex.join(command)}` failed: {done.stderr.strip()[:2000]}")
-        return done.stdout
+        return run(command, stdin, self._enter, _COMMAND_SECONDS)
 
     def spawn(
         self,
@@ -78,6 +71,10 @@ class Node:
     def nft(self, script: str) -> None:
         self.run("nft", "-f", "-", stdin=script + "\n")
 
+    def finish_checksums(self, interface: str) -> None:
+        """A userspace switch passes on unfinished checksums, which the receiver then rejects."""
+        self.run("ethtool", "-K", interface, "tx", "off")
+
     def sysctl(self, settings: Mapping[str, int]) -> None:
         """Set keys under /proc/sys/net. One whose module is not loaded is skipped."""
         with entered(self._namespace):
@@ -92,6 +89,22 @@ class Node:
     @property
     def _namespace(self) -> Path:
         return Path(f"/proc/{self.pid}/ns/net")
+
+
+def run(
+    command: Sequence[str], stdin: str = "", prefix: Sequence[str] = (), seconds: int | None = None
+) -> str:
+    try:
+        done = subprocess.run(
+            [*prefix, *command], input=stdin, capture_output=True, text=True, timeout=seconds
+        )
+    except (OSError, subprocess.TimeoutExpired) as error:
+        reason = str(error)
+    else:
+        if not done.returncode:
+            return done.stdout
+        reason = done.stderr.strip()[:2000] or f"exit code {done.returncode}"
+    raise TollwayError(f"`{shlex.join(command)[:200]}` failed: {reason}")
 
 
 def for_each(job: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:

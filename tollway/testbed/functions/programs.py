@@ -34,7 +34,7 @@ class WireProgram(TapProgram):
         for side, direction in (("left", 0), ("right", REPLY_BIT)):
             peer = f"{side}_peer"
             self.node.ip([f"link add {side} up type veth peer name {peer}", f"link set {peer} up"])
-            self.node.run("ethtool", "-K", peer, "tx", "off")
+            self.node.finish_checksums(peer)
             self.node.nft(f"""
                 table {FRAME_TABLE} {{
                     set served_tags {{ type mark; }}

@@ -18,7 +18,7 @@ from tollway.errors import TollwayError
 from tollway.testbed.functions import conntrack, nftables, ruleset
 from tollway.testbed.functions.kind import TABLE, WAY_OUT, Kind
 from tollway.testbed.functions.netlink import NETLINK_NETFILTER, Attributes, Netlink
-from tollway.testbed.functions.node import Node
+from tollway.testbed.functions.node import FORWARDING, NO_IPV6, Node
 from tollway.testbed.functions.process import Process
 from tollway.testbed.functions.sockets import close_sockets
 from tollway.topology.addressing import FUNCTION_IP, FUNCTION_MAC, GATEWAY_IP, GATEWAY_MAC
@@ -27,11 +27,8 @@ log = logging.getLogger(__name__)
 
 MAX_ZONES = 0xFFFF
 _SETTINGS = {
-    "ipv6/conf/all/disable_ipv6": 1,
-    "ipv6/conf/default/disable_ipv6": 1,
-    "ipv4/ip_forward": 1,
-    "ipv4/conf/all/rp_filter": 0,
-    "ipv4/conf/default/rp_filter": 0,
+    **NO_IPV6,
+    **FORWARDING,
     # An ICMP error gets its packet's tag, and may come from another host with our own address.
     "ipv4/fwmark_reflect": 1,
     "ipv4/conf/all/accept_local": 1,
@@ -228,8 +225,7 @@ def _set_up_interfaces(node: Node) -> None:
             f"route add default via {GATEWAY_IP} dev {WAY_OUT} onlink src {FUNCTION_IP}",
         ]
     )
-    # A userspace switch passes on unfinished checksums, which the receiver then rejects.
-    node.run("ethtool", "-K", node.interface, "tx", "off")
+    node.finish_checksums(node.interface)
     _receive_on_one_cpu(node)
 
 

@@ -13,25 +13,25 @@ import sys
 from collections.abc import Callable
 
 from tollway.errors import TollwayError
-from tollway.testbed.layout import Description, SandboxInput
-from tollway.testbed.namespaces import join
-from tollway.testbed.paths import (
+from tollway.testbed.functions.node import NO_IPV6, Node, run
+from tollway.testbed.layout import (
     AGENT_SOCKET,
     DESCRIPTION_FILE,
     OVS_ENVIRONMENT,
     PROMPT_SOCKET,
     RELAY_PORT,
     RUN_FOLDER,
+    Description,
+    SandboxInput,
 )
+from tollway.testbed.namespaces import join
 from tollway.testbed.sandbox import functions, openvswitch, prompt, relay
 from tollway.testbed.sandbox.hosts import set_up_hosts
 from tollway.testbed.sandbox.network import (
     build_network,
     drop_impossible_shaping,
-    switch_off_ipv6,
     wait_for_bfd,
 )
-from tollway.testbed.sandbox.processes import fork, run
 from tollway.topology.inventory import Inventory
 from tollway.topology.scenario import Scenario
 
@@ -66,7 +66,7 @@ def _fork_essential(job: Callable[[], None]) -> None:
             sys.stderr.flush()
             os.kill(1, signal.SIGTERM)
 
-    fork(run_then_stop)
+    prompt.fork(run_then_stop)
 
 
 def _run_relay(controller: tuple[str, int], outer_namespaces: list[int], connections: int) -> None:
@@ -82,7 +82,7 @@ def _run_network(given: SandboxInput, connections: int) -> None:
     run(["mount", "-n", "-t", "tmpfs", "-o", "mode=700", "tollway", "/run"])
     run(["mount", "-n", "-t", "sysfs", "sysfs", "/sys"])
     RUN_FOLDER.mkdir()
-    switch_off_ipv6()
+    Node(os.getpid(), "lo").sysctl(NO_IPV6)  # Or every switch's interface would solicit routers.
     layout, datapath = given["layout"], openvswitch.choose_datapath()
     notices = drop_impossible_shaping(layout)
     openvswitch.start(given["tls"])

@@ -9,8 +9,7 @@ from tollway.controller.functions import AGENT_PORT_MAC
 from tollway.controller.openflow.transport.tls import Tls
 from tollway.testbed.functions.agent import FunctionAgent
 from tollway.testbed.functions.node import Node
-from tollway.testbed.layout import Description, interface_name
-from tollway.testbed.paths import RELAY_PORT, TLS_FILES
+from tollway.testbed.layout import RELAY_PORT, TLS_FILES, Description, interface_name
 from tollway.topology.inventory import Inventory
 
 

@@ -9,21 +9,15 @@ from functools import partial
 from ipaddress import IPv4Address, IPv4Network
 
 from tollway.controller.functions import TAG_NETWORK
-from tollway.testbed.functions.node import Node, for_each
+from tollway.testbed.functions.node import FORWARDING, NO_IPV6, Node, for_each
 from tollway.testbed.layout import FunctionLayout, HostLayout, Layout, interface_name
 
 ROUTER_IP = "192.0.0.8"
 """The address for a router that has none of its own (RFC 7600)."""
 
 _ON_LINK_BITS = 8
-_NO_IPV6 = {"ipv6/conf/all/disable_ipv6": 1, "ipv6/conf/default/disable_ipv6": 1}
 # As for a router, ARP speaks only of the interface's address and not of those behind it.
 _STRICT_ARP = {"ipv4/conf/all/arp_announce": 2, "ipv4/conf/all/arp_ignore": 1}
-_FORWARDING = {
-    "ipv4/ip_forward": 1,
-    "ipv4/conf/all/rp_filter": 0,
-    "ipv4/conf/default/rp_filter": 0,
-}
 
 
 def set_up_hosts(layout: Layout, pids: Mapping[str, int]) -> None:
@@ -51,7 +45,7 @@ def _set_up_host(node: Node, host: HostLayout, on_link: set[IPv4Network]) -> Non
     arp = "off" if host["number"] else "on"
     others = sorted(each for each in on_link if IPv4Address(ip) not in each)
     bits = min(each.prefixlen for each in on_link if IPv4Address(ip) in each)
-    node.sysctl(_NO_IPV6 | _STRICT_ARP)
+    node.sysctl(NO_IPV6 | _STRICT_ARP)
     node.ip(
         [
             "link set lo up",
@@ -61,20 +55,20 @@ def _set_up_host(node: Node, host: HostLayout, on_link: set[IPv4Network]) -> Non
             *(f"route replace local {prefix} dev lo" for prefix in host["prefixes"]),
         ]
     )
-    _finish_checksums(node, interface)
+    node.finish_checksums(interface)
 
 
 def _set_up_attached(pids: Mapping[str, int], function: FunctionLayout) -> None:
     interfaces = [interface_name(function["node"], each) for each in range(len(function["ports"]))]
     node = Node(pids[function["node"]], interfaces[0])
-    node.sysctl(_NO_IPV6)
+    node.sysctl(NO_IPV6)
     if function["mode"] == "wire":
         node.ip(_bridge("wire", interfaces))
     else:
-        node.sysctl(_FORWARDING)
+        node.sysctl(FORWARDING)
         node.ip(_router(interfaces, function["mac"]))
     for interface in interfaces:
-        _finish_checksums(node, interface)
+        node.finish_checksums(interface)
 
 
 def _bridge(name: str, interfaces: list[str], mac: str | None = None) -> list[str]:
@@ -98,8 +92,3 @@ def _router(interfaces: list[str], mac: str | None) -> list[str]:
     if len(sides) == 2:
         lines += [f"route add default dev {sides[1]} table 1", f"rule add iif {sides[0]} table 1"]
     return lines
-
-
-def _finish_checksums(node: Node, interface: str) -> None:
-    """A userspace switch passes on unfinished checksums, which the receiver then rejects."""
-    node.run("ethtool", "-K", interface, "tx", "off")

@@ -1,7 +1,6 @@
 """Builds a layout with Mininet."""
 
 from contextlib import suppress
-from pathlib import Path
 
 from mininet.link import Intf
 from mininet.net import Mininet
@@ -9,10 +8,10 @@ from mininet.node import OVSSwitch, RemoteController
 
 from tollway.errors import TollwayError, quoted
 from tollway.testbed import shaping
-from tollway.testbed.layout import Layout, NodePort, interface_name
-from tollway.testbed.paths import OVS_FOLDER, RELAY_PORT
+from tollway.testbed.functions.node import run
+from tollway.testbed.layout import OVS_FOLDER, RELAY_PORT, Layout, NodePort, interface_name
+from tollway.testbed.requirements import has_queue
 from tollway.testbed.sandbox.openvswitch import deepen_port_queues
-from tollway.testbed.sandbox.processes import run
 
 _BFD_SECONDS = 20
 _EXPERIMENTAL_FRAME = bytes.fromhex("020000000000 020000000000 88b6").ljust(60, b"\0")
@@ -45,32 +44,18 @@ class _Switch(OVSSwitch):  # type: ignore[misc]
         return str(super().dpctl(*arguments, "-O", "OpenFlow13"))
 
 
-def switch_off_ipv6() -> None:
-    """Or every switch's interface would solicit routers, and the counters would show it."""
-    for path in Path("/proc/sys/net/ipv6/conf").glob("*/disable_ipv6"):
-        path.write_text("1")
-
-
 def drop_impossible_shaping(layout: Layout) -> list[str]:
     """Take from the links what this kernel cannot emulate, and say so."""
     notices, links = [], layout["links"]
-    if any(link["delay"] for link in links) and not _has_queue("netem"):
+    if any(link["delay"] for link in links) and not has_queue("netem"):
         notices.append("This kernel lacks netem (sch_netem), so links have no delay.")
         for link in links:
             link["delay"] = None
-    if any(link["capacity"] is not None for link in links) and not _has_queue("htb"):
+    if any(link["capacity"] is not None for link in links) and not has_queue("htb"):
         notices.append("This kernel lacks HTB (sch_htb), so links have no limit of capacity.")
         for link in links:
             link["capacity"] = None
     return notices
-
-
-def _has_queue(discipline: str) -> bool:
-    try:
-        run(["unshare", "--net", "tc", "qdisc", "add", "dev", "lo", "root", discipline])
-    except TollwayError:
-        return False
-    return True
 
 
 def build_network(layout: Layout, datapath: str, secure: bool) -> Mininet:

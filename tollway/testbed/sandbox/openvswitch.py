@@ -10,10 +10,10 @@ from pathlib import Path
 from select import select
 
 from tollway.errors import TollwayError
-from tollway.testbed.paths import OVS_FOLDER, OVS_PID_FILE, TLS_FILES
-from tollway.testbed.queues import deepen_queue, deepen_send_queue
+from tollway.testbed.functions.node import run
+from tollway.testbed.hosts import deepen_queue, deepen_send_queue
+from tollway.testbed.layout import OVS_FOLDER, OVS_PID_FILE, TLS_FILES
 from tollway.testbed.requirements import has_kernel_datapath
-from tollway.testbed.sandbox.processes import run
 
 _DAEMON = ("--pidfile", "--detach", "--log-file", "-vconsole:err", "-vsyslog:off")
 _NICENESS = "-15"

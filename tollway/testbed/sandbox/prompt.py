@@ -9,6 +9,8 @@ import signal
 import socket
 import sys
 import time
+import traceback
+from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from threading import Thread
@@ -16,8 +18,6 @@ from threading import Thread
 from mininet.cli import CLI
 from mininet.log import error, lg
 from mininet.net import Mininet
-
-from tollway.testbed.sandbox.processes import fork
 
 _LAST_COMMAND_SECONDS = 0.5
 
@@ -36,6 +36,20 @@ def serve(listener: socket.socket, network: Mininet) -> None:
         caller, _ = listener.accept()
         with caller:
             fork(partial(_run_prompt, caller, network))
+
+
+def fork(job: Callable[[], None]) -> None:
+    """Run `job` in a copy of this process."""
+    if os.fork():
+        return
+    try:
+        for number in (signal.SIGCHLD, signal.SIGTERM):
+            signal.signal(number, signal.SIG_DFL)
+        job()
+    except Exception:
+        traceback.print_exc()
+    finally:
+        os._exit(0)
 
 
 def _run_prompt(caller: socket.socket, network: Mininet) -> None:
@@ -65,7 +79,7 @@ def _pass_on_interrupts(caller: socket.socket) -> None:
     with suppress(OSError):
         while caller.recv(1):
             os.killpg(0, signal.SIGINT)
-    # The caller is gone. NodePort the command that it left running, or its node would stay busy.
+    # The caller is gone. End the command that it left running, or its node would stay busy.
     os.killpg(0, signal.SIGINT)
     time.sleep(_LAST_COMMAND_SECONDS)
     os.killpg(0, signal.SIGKILL)
