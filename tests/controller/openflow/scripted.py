@@ -33,6 +33,8 @@ class Hardware:
     has_roles: bool = True
     has_true_bitmaps: bool = True
     """If not, they deny everything."""
+    returns_markers: bool = False
+    """Whether a frame that it is told to send to the controller comes back."""
     ports: dict = field(default_factory=dict)
     """Whether each is up."""
     rules: dict = field(default_factory=dict)
@@ -89,6 +91,10 @@ class ScriptedSwitch(threading.Thread):
                 yield Type.BARRIER_REPLY, b""
             case Type.ROLE_REQUEST:
                 yield Type.ROLE_REPLY, self._change_role(*unpack_from("!I4xQ", message, 8))
+            case Type.PACKET_OUT if self.hardware.returns_markers:
+                if message[24:40] == codec.output(codec.CONTROLLER):
+                    arrival = codec.field(codec.Field.IN_PORT, codec.CONTROLLER.to_bytes(4))
+                    yield Type.PACKET_IN, pack("!16xHH14s", 1, 12, arrival) + message[40:]
             case Type.FLOW_MOD:
                 self._change_rule(message)
             case Type.METER_MOD:

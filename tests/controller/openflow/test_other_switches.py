@@ -3,11 +3,13 @@
 import socket
 
 import pytest
+from os_ken.ofproto.ofproto_v1_3 import OFPET_METER_MOD_FAILED
 
 from tests.controller.openflow.rig import Rig
 from tests.controller.openflow.scripted import CHANGES, Hardware, ScriptedSwitch, meter_of
 from tests.support import make_scenario
 from tests.testbed.support import wait_until
+from tollway.controller.dataplane import DataplaneError
 from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.protocol.codec import MeterFlag, Type
 
@@ -74,6 +76,25 @@ def test_meter_ids_stay_within_max_meter_and_survive_a_restart(rig):
     assert (counts["r28"].packets, counts["r29"].packets) == (5, 7)
 
 
+def test_when_meters_run_out_only_the_requests_that_do_not_fit_are_named(rig):
+    hardware = Hardware(max_meter=12)
+    connect(rig, hardware)
+    small = {f"s{port}": request(rig, port) for port in range(1, 13)}
+    changes = small | {"elsewhere": request(rig, 1, source="s2")}
+    with pytest.raises(DataplaneError, match="switch 's1' has no meter left") as refusal:
+        rig.apply(changes)
+    left_out = refusal.value.requests
+    assert left_out < small.keys()
+    rig.apply({name: each for name, each in changes.items() if name not in left_out})
+    rig.settle()
+    assert len(hardware.meters) == 11
+    rig.apply({"s1": request(rig, 1, bandwidth=20)})
+    rig.apply({"s2": None})
+    rig.apply({"s12": small["s12"]})
+    rig.settle()
+    assert not {code for code in hardware.refusals if code[0] == OFPET_METER_MOD_FAILED}
+
+
 def test_a_table_full_of_stray_meters_is_cleared(rig):
     stray = {each: codec.add(*codec.meter(each, 7, 7))[10:] for each in range(1, 13)}
     hardware = Hardware(max_meter=12, meters=dict(stray))
@@ -94,3 +115,11 @@ def test_an_auxiliary_connection_leaves_the_main_one_alone(rig, caplog):
     rig.settle()
     assert main.is_alive() and not set(CHANGES) & set(auxiliary.received)
     assert "two switches" not in caplog.text
+
+
+def test_a_port_is_followed_although_the_switch_reports_no_change(rig):
+    hardware = Hardware(ports=dict.fromkeys(rig.inventory.ports["s1"], False), returns_markers=True)
+    ScriptedSwitch(socket.create_connection(rig.address), 1, hardware=hardware)
+    wait_until(lambda: rig.health and "down" in rig.health.hosts.get("s1", ""))
+    hardware.ports[rig.inventory.hosts["s1"].port] = True
+    wait_until(lambda: "down" not in rig.health.hosts.get("s1", ""))

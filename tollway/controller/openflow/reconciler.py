@@ -224,7 +224,10 @@ class Reconciler:
     def _take_facts(self, switch: ManagedSwitch, held: HeldTables) -> str | None:
         """What the switch can do and has learned shapes its rules. Returns its name."""
         if (name := self._name(switch)) is not None and (features := switch.features):
-            self._state.set_features(name, features.fast_failover, features.conntrack)
+            # One meter stays free for the trials of the next connection.
+            reserved = 1 + sum(key[0] == codec.METERS for key, _ in self._control_rules(switch))
+            meters = features.meters - reserved
+            self._state.set_features(name, features.fast_failover, features.conntrack, meters)
             known = self._peers.macs.get(switch.dpid, {})
             self._note_macs(name, switch.dpid, learned_macs(held.entries) | known)
         return name

@@ -7,6 +7,7 @@ A transition has up to four steps. `begin` and `add` install what no packet uses
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from math import inf
 
 from tollway.controller.dataplane import Changes, DataplaneError, Intent
 from tollway.controller.functions import MAX_REQUEST_NUMBER
@@ -17,7 +18,7 @@ from tollway.controller.openflow.rules.labels import Labels, Pool
 from tollway.controller.openflow.rules.network_rules import NetworkRules
 from tollway.controller.openflow.rules.pipeline import MAX_LABEL, Place, Priority, Rules, Table
 from tollway.controller.openflow.rules.request_rules import CompiledIntent, IntentCompiler
-from tollway.controller.openflow.rules.shared_rules import SharedRules
+from tollway.controller.openflow.rules.shared_rules import LabelledPath, SharedRules
 from tollway.controller.openflow.rules.tables import Tables
 from tollway.errors import quoted
 from tollway.topology.health import Health
@@ -27,6 +28,10 @@ _OVERRIDES = {(Table.PORT, Priority.BLOCKED), (Table.LINK, Priority.EXCEPTION)}
 """An outdated rule of these would hide a right one, so it goes at once."""
 _PARTS, _LEAST_REQUESTS_IN_PART = 8, 100
 """Each part costs every switch a barrier, so there are few, and a small change has one."""
+
+
+class _OutOfMeters(DataplaneError):
+    pass
 
 
 @dataclass(eq=False)
@@ -120,8 +125,14 @@ class DesiredState:
         self.tables.release(place for place in earlier if place not in kept)
         return outdated
 
-    def set_features(self, switch: str, has_groups: bool, has_conntrack: bool) -> None:
-        """Only this switch's entries change, and it must be reconciled afterwards."""
+    def set_features(
+        self, switch: str, has_groups: bool, has_conntrack: bool, meters: float = inf
+    ) -> None:
+        """Only this switch's entries change, and it must be reconciled afterwards.
+
+        `meters` is how many it has for requests and their ports.
+        """
+        self.tables.meter_limits[switch] = meters
         lacking = self.tables.without_conntrack
         (lacking.discard if has_conntrack else lacking.add)(switch)
         if has_groups == (switch in self._without_groups):
@@ -161,12 +172,18 @@ class DesiredState:
         others = {name: each for name, each in others.items() if name not in changes}
         transition.old |= others
         part = max(len(changes) // _PARTS, _LEAST_REQUESTS_IN_PART)
+        unmetered: dict[str, str] = {}
         for name, intent in (*changes.items(), *((n, each.intent) for n, each in others.items())):
             if intent:
                 old = transition.old.get(name)
-                self._add(transition, name, intent, old.number if old else None)
-                if len(transition.new) % part == 0:
+                try:
+                    self._add(transition, name, intent, old.number if old else None)
+                except _OutOfMeters as error:
+                    unmetered[name] = str(error)
+                if len(transition.new) % part == 0 and not unmetered:
                     on_part()
+        if unmetered:
+            raise DataplaneError(next(iter(unmetered.values())), unmetered)
         self._require_distinct(transition)
         for name, old in others.items():
             if transition.new[name].has_same_rules(old):
@@ -227,6 +244,7 @@ class DesiredState:
             for path in paths:
                 labels.append(self._labels.use(path))
             compiled = transition.compiler.compile(name, intent, own_number, paths, labels)
+            self._require_meters(compiled)
         except DataplaneError:
             for path in paths[: len(labels)]:
                 self._labels.leave(path)
@@ -242,6 +260,16 @@ class DesiredState:
         # A running request gets its new entry rules only once the paths behind them are there.
         if name not in transition.old:
             transition.taken_over |= self.tables.hold(compiled.entry_rules)
+
+    def _require_meters(self, compiled: CompiledIntent) -> None:
+        places = dict.fromkeys(compiled.meters)
+        for shared in compiled.shared:
+            if not isinstance(shared, LabelledPath) and shared not in self._sharers:
+                places |= dict.fromkeys(shared.rules())
+        if (switch := self.tables.short_of_meters(places)) is not None:
+            raise _OutOfMeters(
+                f"switch {quoted(switch)} has no meter left to limit another request's bandwidth"
+            )
 
     def _require_distinct(self, transition: Transition) -> None:
         claimed: dict[Place, str] = {}

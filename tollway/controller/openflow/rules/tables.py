@@ -1,7 +1,8 @@
 """The entries that every switch should hold, and the messages for each change to them."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
+from math import inf
 
 from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.protocol.codec import Key
@@ -22,6 +23,8 @@ class Tables(Mapping[str, Mapping[Key, bytes]]):
         self._further_holders: dict[Place, int] = {}
         self._messages: Messages = defaultdict(list)
         self.without_conntrack: set[str] = set()
+        self.meter_limits: dict[str, float] = {}
+        self._meters: Counter[str] = Counter()
 
     @property
     def intended(self) -> Mapping[str, Mapping[Key, bytes]]:
@@ -39,6 +42,16 @@ class Tables(Mapping[str, Mapping[Key, bytes]]):
     def __len__(self) -> int:
         return len(self._entries)
 
+    def short_of_meters(self, places: Iterable[Place]) -> str | None:
+        """A switch that has no room for the meters among these entries."""
+        added: dict[str, int] = {}
+        for switch, key in places:
+            if key[0] == codec.METERS and key not in self._entries[switch]:
+                added[switch] = added.get(switch, 0) + 1
+                if self._meters[switch] + added[switch] > self.meter_limits.get(switch, inf):
+                    return switch
+        return None
+
     def hold(self, rules: Rules) -> Rules:
         """Add what is missing. Returns the entries that exist with another body, unchanged."""
         differing = {}
@@ -48,6 +61,8 @@ class Tables(Mapping[str, Mapping[Key, bytes]]):
             if (held := entries.get(key)) is None:
                 entries[key] = body
                 self._post(switch, key, codec.add(key, body))
+                if key[0] == codec.METERS:
+                    self._meters[switch] += 1
             else:
                 self._further_holders[place] = self._further_holders.get(place, 0) + 1
                 if held != body:
@@ -69,6 +84,8 @@ class Tables(Mapping[str, Mapping[Key, bytes]]):
                 switch, key = place
                 del self._entries[switch][key]
                 self._post(switch, key, codec.delete(key))
+                if key[0] == codec.METERS:
+                    self._meters[switch] -= 1
 
     def take_messages(self) -> Messages:
         """What brings the switches up to date with the changes since the last call."""
