@@ -6,11 +6,14 @@ from itertools import combinations, permutations, product
 import networkx as nx
 import pytest
 
-from tests.controller.openflow.model import number, packet
+from tests.controller.openflow.model import answer, number, packet
 from tests.controller.openflow.test_model import INVENTORY, random_intents
 from tests.controller.openflow.world import World, placed_at_random, shortest
 from tollway.controller.dataplane import DataplaneError
+from tollway.controller.openflow.protocol import codec
+from tollway.controller.openflow.rules import outages
 from tollway.controller.openflow.rules.detours import plan_detours
+from tollway.controller.openflow.rules.pipeline import Table
 from tollway.topology.health import Health
 from tollway.topology.inventory import Endpoint, Inventory, complete
 from tollway.topology.scenario import Scenario
@@ -155,6 +158,62 @@ def test_random_edits_change_only_the_requests_that_they_affect():
         assert world.intended() == World(new, intents, world.allocations()).intended()
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_old_rules_may_be_released_at_any_moment_of_later_edits_and_faults(seed):
+    """The model switches fail if a group is deleted while a rule uses it."""
+    draws, world, outdated = random.Random(seed), World(OWN), []
+    state = world.state
+
+    def let_time_pass():
+        if draws.random() < 0.3:
+            link = draws.choice(sorted(state.inventory.links))
+            state.health = Health(links=draws.choice([{}, {link: "down"}]))
+            outdated.append(state.renew_network_rules())
+            world.flush()
+        while outdated and draws.random() < 0.5:
+            state.tables.release(outdated.pop(0))
+            world.flush()
+
+    scenarios = [OWN.scenario]
+    for _ in range(15):
+        new = draws.choice([edited(draws, state.inventory.scenario), Inventory(scenarios[-1])])
+        transition = world.prepare({}, new)
+        let_time_pass()
+        if draws.random() < 0.2:
+            state.undo(transition)
+        else:
+            scenarios.append(state.inventory.scenario)
+            outdated.append(state.activate(transition)[1])
+        world.flush()
+        let_time_pass()
+    world.set_health(Health())
+    for places in outdated:
+        state.tables.release(places)
+    world.flush()
+    # A detour that still works is kept, so a fresh start might choose others.
+    state.detours = {}
+    world.set_health(Health())
+    assert world.intended() == World(state.inventory).intended()
+
+
+def test_a_request_needs_every_rule_whose_loss_would_stop_it_and_few_others():
+    draws, needless = random.Random(8), 0
+    for source, destination in draws.sample(list(permutations(OWN.hosts, 2)), 3):
+        intent = shortest(OWN, source, "bridge@dc1 nat@dc2 router@dc1", destination, protocol="udp")
+        intent = placed_at_random(draws, OWN, intent, intent.datacenters)
+        world = World(OWN, {"r": intent})
+        for switch, entries in world.intended().items():
+            for key in [key for key in entries if key[0] in Table.ALL and key[1]]:
+                world.model.obey({switch: [codec.delete(key)]})
+                there = world.send(intent)[1]
+                passes = there.host and world.model.trace(destination, answer(there.fields)).host
+                is_needed = outages.needs_any(world.state.live["r"], switch, {key})
+                assert passes or is_needed, (switch, codec.describe(key))
+                needless += bool(passes and is_needed)
+                world.model.obey({switch: [codec.add(key, entries[key])]})
+    assert needless < 30
+
+
 def test_an_edit_can_be_undone_and_can_remove_an_interrupted_requests_host():
     world, intent = World(OWN), shortest(OWN, "ann", "router@dc1", "gate")
     world.apply({"r": intent})
@@ -245,7 +304,7 @@ def test_a_faulty_function_port_carries_nothing_and_is_not_skipped(function):
     world.state.health = Health()
     world.state.renew_network_rules()
     world.flush()
-    world.check(intent)  # At once, without waiting for a drain.
+    world.check(intent)  # At once, while the outdated rules are still there.
 
 
 def test_a_miscabled_link_carries_nothing_even_without_a_detour():

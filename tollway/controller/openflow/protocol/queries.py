@@ -1,6 +1,7 @@
 """Questions to a switch, as bytes, and what its answers say."""
 
 from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from struct import Struct, pack, unpack_from
 from typing import Any, NamedTuple, Self
 
@@ -16,6 +17,8 @@ from tollway.controller.openflow.protocol.codec import (
 
 _MULTIPART_BODY = 16
 _FLOW_STATS_MATCH = 48
+_FLOW_STATS = Struct("!HB9xH10xQQQ2xH")
+_sorted_match = lru_cache(1 << 17)(codec.match)
 _PACKET_IN_MATCH = 24
 _PORT_DESC = Struct("!I4x6s2x16sII24x")
 _PORT_DOWN = _LINK_DOWN = 1
@@ -121,21 +124,26 @@ def ask_for_entries(*, groups: bool = True) -> bytes:
     return ask_for_rules() + meters + (_ask(Multipart.GROUP_DESC) if groups else b"")
 
 
-def _rules(replies: Iterable[bytes]) -> Iterator[tuple[Key, bytes, bytes]]:
-    """Each rule's key, its instructions and its whole record."""
-    for record in _records(replies, Multipart.FLOW):
-        table, priority, match_size = unpack_from("!2xB9xH36xH", record)
-        end = _FLOW_STATS_MATCH + match_size
-        fields = codec.match(record[_FLOW_STATS_MATCH + 4 : end])
-        yield (table, priority, fields), record[end + -match_size % 8 :], record
+def _rules(replies: Iterable[bytes]) -> Iterator[tuple[Key, bytes, int, int, int]]:
+    """Each rule's key, instructions, cookie, packets and bytes. Every audit passes through here."""
+    for body in _bodies(replies, Multipart.FLOW):
+        start, last = 0, len(body) - _FLOW_STATS.size
+        while start <= last:
+            size, table, priority, cookie, packets, octets, match_size = _FLOW_STATS.unpack_from(
+                body, start
+            )
+            end = start + _FLOW_STATS_MATCH + match_size
+            key = table, priority, _sorted_match(body[start + _FLOW_STATS.size : end])
+            start += size or len(body)
+            yield key, body[end + -match_size % 8 : start], cookie, packets, octets
 
 
 def read_entries(replies: list[bytes]) -> HeldTables:
-    held = HeldTables({}, set())
-    for key, instructions, record in _rules(replies):
-        held.entries[key] = instructions
-        if unpack_from("!24xQ", record)[0] != codec.COOKIE:
-            held.foreign.add(key)
+    held = entries, foreign = HeldTables({}, set())
+    for key, instructions, cookie, _, _ in _rules(replies):
+        entries[key] = instructions
+        if cookie != codec.COOKIE:
+            foreign.add(key)
     for table, part in (codec.METERS, Multipart.METER_CONFIG), (codec.GROUPS, Multipart.GROUP_DESC):
         for record in _records(replies, part):
             held.entries[table, int.from_bytes(record[4:8]), b""] = record[2:4] + record[8:]
@@ -144,7 +152,7 @@ def read_entries(replies: list[bytes]) -> HeldTables:
 
 def read_rule_counts(replies: Iterable[bytes]) -> dict[Key, tuple[int, int]]:
     """By rule: the packets and bytes that it matched."""
-    return {key: unpack_from("!32xQQ", record) for key, _, record in _rules(replies)}
+    return {key: (packets, octets) for key, _, _, packets, octets in _rules(replies)}
 
 
 def meters_and_groups_of(instructions: bytes) -> Iterator[Key]:
