@@ -165,3 +165,17 @@ def test_requests_that_the_switches_have_no_room_for_fail_nobody_else(api, datap
     assert alone.json()["match"]["destination_port"] == 10_000
     assert dataplane.batches == [[], ["d", "a"]]
     assert api.decide(request("b"))["admitted"]
+
+
+def test_faults_that_never_stop_coming_cannot_put_off_an_admission_for_ever(dataplane):
+    plans = []
+
+    def overtaken(batch):
+        plans.append(batch)
+        dataplane.report_links({S2_S3} if len(plans) % 2 else ())
+        return approx(batch)
+
+    with serving(dataplane=dataplane, algorithm=overtaken) as api:
+        assert api.decide(request("a"))["match"]["destination_port"] == 10_000
+        assert len(plans) == 3
+        wait_until(lambda: "s4" in api.read("requests/a")["path"])

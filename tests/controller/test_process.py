@@ -113,7 +113,7 @@ def test_sighup_applies_the_edited_file_unless_it_is_bad(tmp_path):
 
 def test_a_temporary_state_does_not_outlive_kill_9(tmp_path):
     script = (
-        "import os; from tollway.controller.store.temporary import temporary_state\n"
+        "import os; from tollway.controller.store.state_file import temporary_state\n"
         "with temporary_state() as path: path.touch(); os.kill(os.getpid(), 9)"
     )
     done = subprocess.run([sys.executable, "-c", script], env=os.environ | {"TMPDIR": tmp_path})

@@ -15,6 +15,7 @@ from tollway.admission.edits import EditRefused
 from tollway.admission.engine import Engine
 from tollway.admission.moves import MoveRefused
 from tollway.admission.requests import Request
+from tollway.controller.dataplane import DataplaneError
 from tollway.controller.failures import Conflict
 from tollway.controller.records import LIVE_STATES, AmendmentBody
 from tollway.controller.service import Service
@@ -87,6 +88,17 @@ class Run:
         with suppress(InputError):  # An edit may have removed a function.
             self.answers += self.service.submit(requests).result()
 
+    def post_with_room_for_one(self):
+        def refuse(changes):
+            new = [name for name in changes if name not in self.dataplane.intents]
+            if new[1:]:
+                raise DataplaneError("the meters have run out", new[1:])
+
+        before, self.dataplane.before_commit = set(self.dataplane.intents), refuse
+        self.post()
+        self.dataplane.before_commit = lambda changes: None
+        assert len(self.dataplane.intents.keys() - before) <= 1
+
     def tick(self):
         self.service.tick().result()
 
@@ -130,7 +142,7 @@ def play_as_customers(run, quoting):
     """Returns how many slots each request was seen active, and interrupted, when a slot ended."""
     seen, quotes = Counter(), random.Random(0)
     actions = [run.post] * 4 + [run.tick] * 3 + [run.amend] * 3
-    actions += [run.delete, run.migrate, run.fail, run.kill]
+    actions += [run.delete, run.migrate, run.fail, run.kill, *[run.post_with_room_for_one] * 2]
     for _ in range(60):
         if quoting:
             run.service.quote([run.some_request(quotes)]).result()
@@ -220,6 +232,7 @@ def test_after_random_edits_each_request_is_in_its_functions_or_accounted_for(se
         for _ in range(25):
             run.post()
             run.chance.choice([run.tick, run.post, run.post, run.drain, run.kill])()
+            run.post_with_room_for_one()
             data, before = edited_at_random(run.data, run.chance), run.dataplane.intents
             scenario, records = Scenario.model_validate(data), run.shown()
             force = run.chance.random() < 0.5

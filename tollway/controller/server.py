@@ -16,7 +16,7 @@ from tollway.controller.rest.app import build_app
 from tollway.controller.rest.guard import is_loopback
 from tollway.controller.rest.http_server import HttpServer
 from tollway.controller.service import Service
-from tollway.controller.store.temporary import temporary_state
+from tollway.controller.store.state_file import temporary_state
 from tollway.errors import InputError, quoted
 
 log = logging.getLogger(__name__)

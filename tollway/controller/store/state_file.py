@@ -1,8 +1,12 @@
 """A state file from its opening to its closing."""
 
-from contextlib import ExitStack, closing
+import os
+import subprocess
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from tollway.admission.engine import Engine
 from tollway.controller.matches import ASSIGNED_PORTS
@@ -61,3 +65,17 @@ def _create(path: Path, engine: Engine) -> None:
     ):
         database.create_tables(connection)
         writer.write_rows(opening, {}, {})
+
+
+@contextmanager
+def temporary_state() -> Iterator[Path]:
+    """A file that lasts as long as its controller. On disk, since history grows without end."""
+    with ExitStack() as stack:
+        folder = stack.enter_context(TemporaryDirectory(prefix="tollway-"))
+        if os.name == "posix":
+            # The pipe closes however this process ends, also under kill -9.
+            sweeper = ["/bin/sh", "-c", 'read line; rm -rf -- "$0"', folder]
+            stack.enter_context(
+                subprocess.Popen(sweeper, stdin=subprocess.PIPE, start_new_session=True)
+            )
+        yield Path(folder, "state.db")
