@@ -2,7 +2,11 @@
 
 import csv
 import io
+import json
+import sqlite3
+from contextlib import closing
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import pytest
 
@@ -140,3 +144,53 @@ def test_usage_is_filtered_and_exported_with_text_as_text(api, monkeypatch):
     rows = list(csv.DictReader(io.StringIO(text)))
     assert [row["customer"] for row in rows] == ["'=1+1", customers[1], "'=1+1", ""]
     assert (list(rows[0]), rows[0]["packets"]) == (list(schemas.UsageRecord.model_fields), "3")
+
+
+def test_usage_in_a_spreadsheet_has_no_formula_no_noise_and_its_accents(api):
+    api.decide([request(customer="Zoë;=1+1", bandwidth=0.1 * each) for each in range(100, 110)])
+    api.tick()
+    plain, excel = (api.get(f"/v1/usage?format={each}").content for each in ("csv", "excel"))
+    assert excel == b"\xef\xbb\xbf" + plain
+    records = api.read("usage")
+    assert any(len(str(each["earned"])) > 15 for each in records)
+    for row, record in zip(csv.DictReader(io.StringIO(plain.decode())), records, strict=True):
+        assert row["customer"] == "Zoë;'=1+1" and len(row["earned"]) < 14
+        assert float(row["earned"]) == pytest.approx(record["earned"], rel=1e-10)
+
+
+def test_a_customer_is_the_same_however_it_was_typed(api):
+    spellings = ["Zoë", "Zoë ", "\xa0Zoë", "Zoe\u0308"]
+    api.decide([request(customer=each) for each in [*spellings, " "]])
+    for each in spellings:
+        assert [each["customer"] for each in api.read("usage", customer=each)] == ["Zoë"] * 4
+
+
+def test_ids_that_no_url_can_name_are_refused(api):
+    for name in (".", ".."):
+        for path in ("/v1/requests", "/v1/quotes"):
+            answer = api.post(path, json=request(name))
+            assert answer.status_code == 422 and "cannot stand in a URL" in answer.text
+    assert api.decide(request("..."))["id"] == api.read("requests/...")["id"]
+
+
+def test_stored_dots_and_spaces_stay_reachable(tmp_path):
+    fixtures, state = Path(__file__).parent / "fixtures", tmp_path / "state.db"
+    with closing(sqlite3.connect(state)) as file, file:
+        file.executescript((fixtures / "state-v2.sql").read_text("utf-8"))
+        file.execute(
+            "UPDATE requests SET id = '..', customer = 'Bo ', "
+            "request = json_set(request, '$.id', '..', '$.customer', 'Bo '), "
+            "decision = json_set(decision, '$.id', '..') WHERE id = 'ended'"
+        )
+        (posted,) = file.execute("SELECT request FROM requests WHERE id = '..'").fetchone()
+    scenario = json.loads((fixtures / "state-v2.json").read_text("utf-8"))["scenario"]
+    with serving(Scenario.model_validate(scenario), state=state) as api:
+        assert api.read("requests/%2E%2E")["state"] == api.decide(json.loads(posted))["state"]
+        assert [each["id"] for each in api.read("usage", customer="Bo")] == [".."]
+
+
+def test_a_request_may_name_its_fields_as_a_file_does(api):
+    body = {"id": "r", "src": "s1", "dst": "s3", "chain": ["firewall"], "bw": 10, "Duration": 3}
+    assert api.decide(body) == api.decide(request("r", function=["firewall"]))
+    for wrong in (request(chain="nat"), body | {"bw": None, "bandwidth (Gbps)": 1}):
+        assert api.submit(wrong).status_code == 422

@@ -150,7 +150,7 @@ def test_a_quote_a_change_and_the_usage(page):
         expect(page.locator("#usage td").nth(1)).to_have_text(f"={TAG}")
         with page.expect_download() as download:
             page.get_by_role("button", name="Download CSV").click()
-        assert download.value.path().read_bytes() == api.get("/v1/usage?format=csv").content
+        assert download.value.path().read_bytes() == api.get("/v1/usage?format=excel").content
         assert page.locator("#injected").count() == 0
 
 

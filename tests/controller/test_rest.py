@@ -89,7 +89,7 @@ def test_a_generated_id_is_never_a_callers(api):
 
 
 def test_ids_are_free_text(api):
-    names = ["a/b", "a", "a\n", "/", "..", "x/migrate", "50% ?#", "Zürich 東京", "'; --", "a\0b"]
+    names = ["a/b", "a", "a\n", "/", "...", "x/migrate", "50% ?#", "Zürich 東京", "'; --", "a\0b"]
     with Client(str(api.base_url)) as client:
         for name in names:
             client.post(request(name))

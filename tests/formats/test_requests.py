@@ -29,7 +29,7 @@ from tollway.formats.requests import (
     writing,
 )
 from tollway.formats.requests.convert import to_requests
-from tollway.formats.spreadsheet import as_text_cell
+from tollway.formats.spreadsheet import as_text_cell, from_text_cell
 from tollway.topology.scenario import Scenario
 
 SWITCHES = ["Zürich", "New York", "7", "Łódź", "=cmd", 'a,"b"']
@@ -216,7 +216,7 @@ def test_saved_requests_come_back_exactly(load, tmp_path, records):
         assert contents(load((tmp_path / name).read_bytes())) == contents(requests)
 
 
-@pytest.mark.parametrize("text", ["=1+1", "+1", "-1", "@SUM(A1)", "\t=1", " =1", "'=1"])
+@pytest.mark.parametrize("text", ["=1+1", "+1", "-1", "@SUM(A1)", "\t1", " =1", "'=1"])
 def test_text_cannot_become_a_formula(tmp_path, text):
     save_requests(
         Requests.from_records(SCENARIO, [RECORDS[0] | {"id": text}]), SCENARIO, tmp_path / "o"
@@ -224,6 +224,33 @@ def test_text_cannot_become_a_formula(tmp_path, text):
     assert list(csv.reader(io.StringIO((tmp_path / "o").read_text())))[1][0] == f"'{text}"
     assert as_text_cell(text) == f"'{text}"
     assert load_requests(tmp_path / "o", SCENARIO).id[0] == text
+
+
+@given(st.text("a;,\t\n '\"=-", min_size=1, max_size=8))
+def test_text_is_no_formula_wherever_a_spreadsheet_splits(text):
+    line = io.StringIO()
+    csv.writer(line).writerow(["r1", as_text_cell(text), "active"])
+    for separator in ",;\t":
+        cells = [
+            cell
+            for row in csv.reader(line.getvalue().splitlines(True), delimiter=separator)
+            for cell in row
+        ]
+        assert not any(cell.lstrip(' "').startswith(("=", "-")) for cell in cells)
+    assert from_text_cell(as_text_cell(text)) == text
+
+
+@pytest.mark.parametrize("name", ["out.csv", "out.excel.csv"])
+def test_marks_for_spreadsheets_come_off_again(tmp_path, name):
+    function = RECORDS[0]["function"]
+    config = {function if isinstance(function, str) else function[0]: {"patterns": ["';'--"]}}
+    for record in [{"id": "a;=1", "customer": "Zoë;+2"}, {"id": "b", "config": config}]:
+        requests = Requests.from_records(SCENARIO, [RECORDS[0] | record])
+        save_requests(requests, SCENARIO, tmp_path / name)
+        text = (tmp_path / name).read_text("utf-8")
+        assert not re.search(";[-=+]", text) and text.startswith("\ufeff") == ("excel" in name)
+        loaded = load_requests(tmp_path / name, SCENARIO)
+        assert (loaded.id[0], loaded.details[0]) == (record["id"], requests.details[0])
 
 
 @pytest.mark.parametrize("text", [CLEAN, GERMAN, SAVED["tabs"], SAVED["title"], JSON_LINES])

@@ -7,6 +7,7 @@ from functools import cached_property
 from ipaddress import IPv4Network
 from operator import attrgetter
 from typing import Annotated, Any, Literal, NamedTuple, Self
+from unicodedata import normalize
 
 import numpy as np
 from pydantic import Field, JsonValue, field_validator, model_validator
@@ -49,6 +50,11 @@ class Match(Record):
         return self
 
 
+def customer_name(typed: str) -> str:
+    """Spaces at the ends, or another Unicode form of an accent, do not make another customer."""
+    return normalize("NFC", typed.strip())
+
+
 class Request(Record):
     """One request, by names."""
 
@@ -69,6 +75,11 @@ class Request(Record):
     @classmethod
     def _accept_whole_floats(cls, value: object) -> object:
         return int(value) if isinstance(value, float) and value.is_integer() else value
+
+    @field_validator("customer")
+    @classmethod
+    def _tidy_customer(cls, name: str | None) -> str | None:
+        return customer_name(name or "") or None
 
     @property
     def chain(self) -> list[str]:

@@ -193,6 +193,10 @@ class _Batch:
         for row, (name, request) in enumerate(zip(ids, requests, strict=True)):
             if record := self._known.get(name):
                 earlier = Request.model_validate(record.request)
+            elif name in (".", ".."):  # One that an earlier release has stored stays reachable.
+                raise InputError(
+                    f"request {row + 1}: id: {quoted(name)} cannot stand in a URL; choose another"
+                )
             else:
                 earlier = requests[first.setdefault(name, row)]
             if name in self._fresh or not _are_equal(earlier, request):

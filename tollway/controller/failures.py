@@ -11,6 +11,10 @@ class Conflict(TollwayError):
     """The call is well formed, but clashes with what was decided before."""
 
 
+class Outdated(TollwayError):
+    """What the caller wants to change is no longer as the caller has seen it."""
+
+
 class TooLarge(TollwayError):
     """The call is past a limit on size."""
 

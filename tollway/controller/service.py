@@ -37,6 +37,8 @@ _REDIAL_SECONDS = 10
 _RETRY_SECONDS = 1.0
 _STOP_SECONDS = 0.3
 Result = TypeVar("Result")
+Precondition = Callable[[], None] | None
+"""Raises to refuse a change. It runs in the change's turn, so no other caller comes between."""
 
 
 class Service:
@@ -95,25 +97,34 @@ class Service:
 
         return self.worker.call(tick)
 
-    def end(self, request_id: str) -> Future[RequestRecord]:
-        return self.worker.call(partial(operations.end, self.transactions, request_id))
+    def end(self, request_id: str, only_if: Precondition = None) -> Future[RequestRecord]:
+        return self._change(partial(operations.end, self.transactions, request_id), only_if)
 
     def migrate(
-        self, request_id: str, datacenter: str, function: str | None, position: int | None
+        self,
+        request_id: str,
+        datacenter: str,
+        function: str | None,
+        position: int | None,
+        only_if: Precondition = None,
     ) -> Future[RequestRecord]:
         move = request_id, datacenter, function, position
-        return self.worker.call(partial(operations.migrate, self.transactions, *move))
+        return self._change(partial(operations.migrate, self.transactions, *move), only_if)
 
-    def amend(self, request_id: str, body: AmendmentBody) -> Future[RequestRecord]:
-        return self.worker.call(partial(operations.amend, self.transactions, request_id, body))
+    def amend(
+        self, request_id: str, body: AmendmentBody, only_if: Precondition = None
+    ) -> Future[RequestRecord]:
+        return self._change(partial(operations.amend, self.transactions, request_id, body), only_if)
 
     def drain(self, datacenter: str, drained: bool) -> Future[Json]:
         return self.worker.call(partial(operations.drain, self.transactions, datacenter, drained))
 
-    def edit(self, scenario: Scenario, *, dry_run: bool, force: bool) -> Future[Json]:
+    def edit(
+        self, scenario: Scenario, *, dry_run: bool, force: bool, only_if: Precondition = None
+    ) -> Future[Json]:
         """Apply a scenario that has come over REST."""
         apply = partial(self._editor.apply_sent, scenario, dry_run=dry_run, force=force)
-        return self.worker.call(apply)
+        return self._change(apply, only_if)
 
     def reload(self, scenario: Scenario) -> Future[Json]:
         """Apply the scenario file."""
@@ -159,6 +170,14 @@ class Service:
         for thread in (self.worker.thread, self._repairer.thread):
             thread.join(max(deadline - monotonic(), 0))
         self._file.close()
+
+    def _change(self, change: Callable[[], Result], only_if: Precondition) -> Future[Result]:
+        def checked() -> Result:
+            if only_if:
+                only_if()
+            return change()
+
+        return self.worker.call(checked)
 
     def _start(self, from_file: Scenario, force: bool) -> None:
         """The file wins if it has changed since it was last applied; else the stored one does."""

@@ -10,7 +10,7 @@ import orjson
 from tollway.controller.records import LIVE_STATES, USAGE_COLUMNS, Json
 from tollway.controller.store.reader import UsageFilter
 from tollway.controller.transactions import TransactionManager
-from tollway.formats.spreadsheet import as_text_cell
+from tollway.formats.spreadsheet import as_cell
 
 _PAGE = 2_000
 
@@ -41,8 +41,8 @@ def as_json(pages: Iterable[list[Json]]) -> Iterator[bytes]:
     yield b"]"
 
 
-def as_csv(pages: Iterable[list[Json]]) -> Iterator[str]:
-    yield ",".join(USAGE_COLUMNS) + "\r\n"
+def as_csv(pages: Iterable[list[Json]], for_excel: bool) -> Iterator[str]:
+    yield "\ufeff" * for_excel + ",".join(USAGE_COLUMNS) + "\r\n"
     for page in pages:
         text = io.StringIO()
         csv.writer(text).writerows([_cell(each[key]) for key in USAGE_COLUMNS] for each in page)
@@ -50,4 +50,5 @@ def as_csv(pages: Iterable[list[Json]]) -> Iterator[str]:
 
 
 def _cell(value: object) -> object:
-    return as_text_cell(value) if isinstance(value, str) else value
+    """A difference of two amounts can be nothing but noise, such as -1e-15."""
+    return as_cell(round(value, 10) + 0.0 if isinstance(value, float) else value)

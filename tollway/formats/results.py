@@ -15,7 +15,7 @@ import orjson
 from tollway.admission.decisions import Decision
 from tollway.errors import InputError
 from tollway.formats.files import atomic_writer
-from tollway.formats.spreadsheet import as_text_cell
+from tollway.formats.spreadsheet import as_cell, byte_order_mark
 from tollway.topology.scenario import CHAIN_SEPARATOR
 
 if TYPE_CHECKING:
@@ -105,16 +105,9 @@ def csv_writer(
     path: Path, columns: Sequence[str]
 ) -> Iterator[Callable[[Iterable[object]], object]]:
     with atomic_writer(path) as file:
+        file.write(byte_order_mark(path))
         text = io.TextIOWrapper(file, encoding="utf-8", newline="")
         table = csv.writer(text)
-        table.writerow(map(as_text_cell, columns))
-        yield lambda row: table.writerow(map(_as_cell, row))
+        table.writerow(map(as_cell, columns))
+        yield lambda row: table.writerow(map(as_cell, row))
         text.detach()
-
-
-def _as_cell(value: object) -> object:
-    if isinstance(value, str):
-        return as_text_cell(value)
-    if isinstance(value, bool):
-        return str(value).lower()
-    return value if value == value else None

@@ -16,7 +16,7 @@ from tollway.admission.moves import MoveRefused
 from tollway.controller.dashboard import mount_dashboard
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.edits import as_problems
-from tollway.controller.failures import Busy, Conflict, NotFound, TooLarge, Unavailable
+from tollway.controller.failures import Busy, Conflict, NotFound, Outdated, TooLarge, Unavailable
 from tollway.controller.records import Json
 from tollway.controller.rest import network_routes, request_routes
 from tollway.controller.rest.bodies import JsonResponse
@@ -33,6 +33,7 @@ _STATUSES: dict[type[Exception], int] = {
     MoveRefused: 409,
     AmendmentRefused: 409,
     EditRefused: 409,
+    Outdated: 412,
     TooLarge: 413,
     InputError: 422,
     Busy: 429,

@@ -19,6 +19,7 @@ from tollway.controller.failures import TooLarge
 from tollway.controller.limits import MAX_BATCH, MAX_BODY_BYTES, MAX_NESTING
 from tollway.controller.service import Service
 from tollway.errors import InputError
+from tollway.formats.requests.headers import field_named
 from tollway.formats.scenarios import parse_scenario
 from tollway.topology.scenario import Scenario
 from tollway.validation import validated
@@ -27,6 +28,7 @@ _ITEMS_AT_ONCE = 200
 _PARSED_ON_THE_SPOT = 2**14
 _MAX_BRACKETS = 16 * MAX_BATCH
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+_REQUEST_KEYS = frozenset(Request.model_fields)
 LARGEST_NUMBER = 2**53
 RequestId = Annotated[str, Path(alias="id")]
 
@@ -104,9 +106,22 @@ def _parse_requests(body: bytes) -> tuple[list[Request], bool]:
     if len(records) > MAX_BATCH:
         raise TooLarge(f"{len(records):,} requests in one call; the limit is {MAX_BATCH:,}")
     requests = [
-        validated(Request, record, f"request {number}") for number, record in enumerate(records, 1)
+        validated(Request, _with_usual_keys(record), f"request {number}")
+        for number, record in enumerate(records, 1)
     ]
     return requests, records is posted
+
+
+def _with_usual_keys(record: object) -> object:
+    """A request may name its fields as a file does, such as `chain` for `function`."""
+    if not isinstance(record, dict) or record.keys() <= _REQUEST_KEYS or len(record) > 100:
+        return record
+    renamed = {}
+    for key, value in record.items():
+        field, unit = field_named(key)
+        is_free = field in _REQUEST_KEYS and field not in record and field not in renamed
+        renamed[field if is_free and not unit else key] = value
+    return renamed
 
 
 def _limit_structure(body: bytes) -> None:

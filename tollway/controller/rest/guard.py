@@ -11,6 +11,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from tollway.errors import quoted
 
 _WITHOUT_DATA = ("/", "/docs", "/openapi.json", "/healthz", "/favicon.ico")
+_WITH_ETAG = ("/v1/topology", "/v1/requests/", "/static/")
 
 
 def is_loopback(host: str) -> bool:
@@ -44,6 +45,9 @@ class Guard:
             ):
                 detail = "send this controller's token as 'Authorization: Bearer TOKEN'"
                 return JSONResponse({"detail": detail}, 401, {"WWW-Authenticate": "Bearer"})
+        if headers.get("if-match", "*") != "*" and not path.startswith(_WITH_ETAG):
+            detail = "If-Match cannot hold here: only the topology and each request have an ETag"
+            return JSONResponse({"detail": detail}, 412)
         return None
 
 

@@ -20,6 +20,7 @@ from tollway.controller.rest.bodies import (
 )
 from tollway.controller.rest.schemas import failures
 from tollway.controller.rest.streams import live_events, stored_events
+from tollway.controller.rest.versions import if_topology_matches, require_match, tagged
 
 router = APIRouter(responses=failures(401, 403))
 
@@ -43,14 +44,16 @@ def read_state(call: Call) -> Response:
 )
 def read_topology(call: Call) -> Response:
     """The network, in the form of a scenario file, with every id and port spelled out."""
-    return JsonResponse(describe_topology(service_of(call).scenario))
+    shown = describe_topology(service_of(call).scenario)
+    require_match(call, shown, "the topology")
+    return tagged(shown)
 
 
 @router.put(
     "/v1/topology",
     response_model=schemas.TopologyChange,
     responses={409: {"model": schemas.StrandedFailure, "description": "It would strand requests."}}
-    | failures(413, 422, 429, 503),
+    | failures(412, 413, 422, 429, 503),
     openapi_extra=schemas.SCENARIO_BODY,
 )
 async def put_topology(
@@ -60,7 +63,9 @@ async def put_topology(
 ) -> Response:
     """Replace the scenario, given as JSON or YAML, while requests go on running."""
     scenario = await run_in_threadpool(parse_topology, await read_body(call))
-    editing = service_of(call).edit(scenario, dry_run=dry_run, force=force)
+    editing = service_of(call).edit(
+        scenario, dry_run=dry_run, force=force, only_if=if_topology_matches(call)
+    )
     return JsonResponse(await wrap_future(editing))
 
 

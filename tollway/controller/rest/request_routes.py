@@ -9,6 +9,7 @@ from fastapi import APIRouter, Query
 from fastapi import Request as Call
 from starlette.responses import Response, StreamingResponse
 
+from tollway.admission.requests import customer_name
 from tollway.controller.limits import MAX_PAGE
 from tollway.controller.records import AmendmentBody, State, timestamp
 from tollway.controller.rest import schemas
@@ -23,9 +24,11 @@ from tollway.controller.rest.bodies import (
     service_of,
 )
 from tollway.controller.rest.schemas import failures
+from tollway.controller.rest.versions import if_request_matches, require_match, tagged
 from tollway.controller.store.reader import UsageFilter
 from tollway.controller.usage import as_csv, as_json, usage_pages
 from tollway.controller.views import describe_trace
+from tollway.errors import quoted
 from tollway.validation import validated
 
 router = APIRouter(responses=failures(401, 403))
@@ -46,7 +49,7 @@ async def post_requests(call: Call) -> Response:
     """Decide one request, or a list as one batch. The same id and body give the same decision."""
     requests, is_list = await read_requests(call)
     decisions = await wrap_future(service_of(call).submit(requests))
-    return await list_response(decisions) if is_list else JsonResponse(decisions[0], 201)
+    return await list_response(decisions) if is_list else tagged(decisions[0], 201)
 
 
 @router.post(
@@ -83,47 +86,55 @@ def list_requests(
     return JsonResponse({"total": total, "offset": offset, "limit": limit, "requests": requests})
 
 
-@router.get(_ONE, response_model=schemas.Decision, responses=failures(404, 422))
+@router.get(_ONE, response_model=schemas.Decision, responses=failures(404, 412, 422))
 def read_request(call: Call, request_id: RequestId) -> Response:
     """One request as it is now, with its packet and byte counts while switches carry it."""
     transactions = service_of(call).transactions
     shown = transactions.reader.get(request_id).as_it_is()
+    require_match(call, shown, f"request {quoted(request_id)}")
     if counts := transactions.dataplane.traffic([request_id]).get(request_id):
-        shown["traffic"] = counts._asdict()
-    return JsonResponse(shown)
+        return tagged(shown, traffic=counts._asdict())
+    return tagged(shown)
 
 
 @router.patch(
     _ONE,
     response_model=schemas.Decision,
     responses={409: {"model": schemas.AmendmentFailure, "description": "It goes on as it was."}}
-    | failures(404, 413, 422, 429, 503),
+    | failures(404, 412, 413, 422, 429, 503),
     openapi_extra=schemas.AMENDMENT_BODY,
 )
 async def amend_request(call: Call, request_id: RequestId) -> Response:
     """Renew, shorten, resize or reconfigure a running request. A retry changes nothing more."""
     amendment = validated(AmendmentBody, parse_json(await read_body(call)), "body")
-    amending = service_of(call).amend(request_id, amendment)
-    return JsonResponse((await wrap_future(amending)).as_it_is())
+    amending = service_of(call).amend(request_id, amendment, if_request_matches(call, request_id))
+    return tagged((await wrap_future(amending)).as_it_is())
 
 
-@router.delete(_ONE, response_model=schemas.Decision, responses=failures(404, 422, 429, 503))
+@router.delete(_ONE, response_model=schemas.Decision, responses=failures(404, 412, 422, 429, 503))
 async def end_request(call: Call, request_id: RequestId) -> Response:
     """End a request early. Its booked profit stays, but it earns nothing more."""
-    return JsonResponse((await wrap_future(service_of(call).end(request_id))).as_it_is())
+    ending = service_of(call).end(request_id, if_request_matches(call, request_id))
+    return tagged((await wrap_future(ending)).as_it_is())
 
 
 @router.post(
     f"{_ONE}/migrate",
     response_model=schemas.Decision,
-    responses=failures(404, 409, 413, 422, 429, 503),
+    responses=failures(404, 409, 412, 413, 422, 429, 503),
     openapi_extra=schemas.MIGRATION_BODY,
 )
 async def migrate_request(call: Call, request_id: RequestId) -> Response:
     """Move a request, or one function of its chain, to another data centre now."""
     move = validated(schemas.Migration, parse_json(await read_body(call)), "body")
-    moving = service_of(call).migrate(request_id, move.datacenter, move.function, move.position)
-    return JsonResponse((await wrap_future(moving)).as_it_is())
+    moving = service_of(call).migrate(
+        request_id,
+        move.datacenter,
+        move.function,
+        move.position,
+        if_request_matches(call, request_id),
+    )
+    return tagged((await wrap_future(moving)).as_it_is())
 
 
 @router.get("/v1/traces/{id:free_text}", response_model=schemas.Trace, responses=failures(404, 422))
@@ -145,14 +156,17 @@ def list_usage(
     order: Literal["oldest", "newest"] = "oldest",
     limit: Annotated[int | None, Query(ge=1, le=LARGEST_NUMBER)] = None,
     file_format: Annotated[
-        Literal["json", "csv"] | None, Query(alias="format", description="Or send `Accept`.")
+        Literal["json", "csv", "excel"] | None,
+        Query(alias="format", description="`excel` is CSV with a byte-order mark."),
     ] = None,
 ) -> Response:
     """A usage record for each admitted request, running or not. Times without a zone are UTC."""
+    customer = customer and customer_name(customer)
     wanted = UsageFilter(customer, *(timestamp(each) if each else None for each in (since, until)))
     pages = usage_pages(service_of(call).transactions, wanted, order == "newest", limit)
     pages = chain([next(pages)], pages)  # A failure here can still have its status.
-    if file_format == "csv" or (not file_format and "text/csv" in call.headers.get("accept", "")):
+    accepted = "csv" if "text/csv" in call.headers.get("accept", "") else "json"
+    if (file_format or accepted) != "json":
         headers = {"Content-Disposition": 'attachment; filename="usage.csv"'}
-        return StreamingResponse(as_csv(pages), 200, headers, "text/csv")
+        return StreamingResponse(as_csv(pages, file_format == "excel"), 200, headers, "text/csv")
     return StreamingResponse(as_json(pages), 200, None, "application/json")

@@ -17,6 +17,7 @@ _FAILURES = {
     403: "The Host or the Origin is foreign.",
     404: "No request or data centre has this name.",
     409: "It clashes with what was decided before.",
+    412: "`If-Match` is not the present ETag.",
     413: "The body or the list is too large.",
     422: "The input is invalid.",
     429: "The queue is full.",

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from pathlib import Path
 
+from tollway.admission.requests import customer_name
 from tollway.controller.store import database
 from tollway.controller.store.encoding import to_json
 from tollway.controller.store.recovery import read_stored
@@ -20,6 +21,7 @@ def upgrade_version_2(path: Path) -> None:
     with upgrading(path, 2) as (_, connection):
         database.create_tables(connection)
         _move_counts_out_of_allocations(connection)
+        _tidy_customers(connection)
         query = "SELECT json_extract(value, '$.policy') FROM facts WHERE name = 'progress'"
         (policy,) = connection.execute(query).fetchone()
         read_stored(connection, policy)  # A damaged file must stay as it is.
@@ -34,6 +36,15 @@ def _move_counts_out_of_allocations(connection: sqlite3.Connection) -> None:
         connection.execute("INSERT INTO counts VALUES (?, ?, '[]')", [name, to_json(totals)])
         shorter = " ".join(["1", number, *rest[4:]])
         connection.execute("REPLACE INTO allocations VALUES (?, ?)", [name, shorter])
+
+
+def _tidy_customers(connection: sqlite3.Connection) -> None:
+    """Usage goes by this column. The requests themselves stay as they were posted."""
+    query = "SELECT DISTINCT customer FROM requests WHERE customer IS NOT NULL"
+    for (typed,) in connection.execute(query).fetchall():
+        if (name := customer_name(typed)) != typed:
+            renaming = "UPDATE requests SET customer = ? WHERE customer = ?"
+            connection.execute(renaming, [name or None, typed])
 
 
 @contextmanager

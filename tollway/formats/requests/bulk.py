@@ -144,7 +144,8 @@ def _ids(series: pl.Series) -> Column:
     names = series.cast(pl.String)
     is_clean = (
         not names.has_nulls()
-        and names.str.contains(r"^[^\s'\x1c-\x1f](?:.*[^\s\x1c-\x1f])?$").all()
+        and names.str.contains(r"^[^\s\x1c-\x1f](?:.*[^\s\x1c-\x1f])?$").all()
+        and not names.str.contains("'", literal=True).any()
         and (names.str.len_bytes() <= MAX_NAME).all()
         and names.hash().n_unique() == len(names)
     )

@@ -12,7 +12,7 @@ from tollway.errors import InputError, quoted
 from tollway.formats.files import MEGABYTE, naming, too_large_to_read, write_atomically
 from tollway.formats.requests.headers import ADDRESSES
 from tollway.formats.requests.table import MAX_BYTES, MAX_JSON_VALUES, MAX_REQUESTS
-from tollway.formats.spreadsheet import RISKY_START
+from tollway.formats.spreadsheet import MAY_BE_RISKY, as_text_cell, byte_order_mark
 from tollway.topology.scenario import CHAIN_SEPARATOR, Scenario
 
 _MATCH = {"protocol": pl.String, "source_port": pl.Int64, "destination_port": pl.Int64}
@@ -33,7 +33,11 @@ def write_requests(requests: Requests, scenario: Scenario, path: str | Path) -> 
         with naming(f"{path}: not written"):
             for end in sorted({*frame["source"], *frame["destination"]} - scenario.ends().keys()):
                 scenario.host_named(end)  # raises, and says why it names no host
-    content = _as_json(frame, as_list=suffix == ".json") if as_json else _as_csv(frame)
+    content = (
+        _as_json(frame, as_list=suffix == ".json")
+        if as_json
+        else byte_order_mark(path) + _as_csv(frame)
+    )
     if len(content) > MAX_BYTES:
         raise too_large_to_read(path, f"{MAX_BYTES // MEGABYTE:,} MB")
     if as_json and sum(map(content.count, b",[{")) > MAX_JSON_VALUES:
@@ -44,8 +48,16 @@ def write_requests(requests: Requests, scenario: Scenario, path: str | Path) -> 
 def _as_csv(frame: pl.DataFrame) -> bytes:
     """No text in it can become a formula."""
     buffer = BytesIO()
-    frame.with_columns(pl.col(pl.String).str.replace(RISKY_START, "'${1}")).write_csv(buffer)
+    frame.with_columns(map(_as_text_cells, frame.select(pl.col(pl.String)))).write_csv(buffer)
     return buffer.getvalue()
+
+
+def _as_text_cells(column: pl.Series) -> pl.Series:
+    risky = column.filter(column.str.contains(MAY_BE_RISKY)).unique()
+    cells = {text: cell for text in risky if (cell := as_text_cell(text)) != text}
+    if column.name == "config":  # JSON has an escape of its own, which every reader undoes.
+        cells = {text: text.replace(";", "\\u003b") for text in cells}
+    return column.replace(cells) if cells else column
 
 
 def _as_json(frame: pl.DataFrame, as_list: bool) -> bytes:

@@ -38,7 +38,7 @@ export const refresh = () => isOpen("usage") && reload();
 export function start(onChange) {
   byId("customer").addEventListener("input", onChange);
   byId("export").addEventListener("click", () =>
-    download(path({ format: "csv" }), "usage.csv").catch((error) =>
+    download(path({ format: "excel" }), "usage.csv").catch((error) =>
       setText(byId("usage-more"), error.message),
     ),
   );
