@@ -4,7 +4,7 @@
 #   make test          lint, check types and run every test
 #   make test-kernel   run the tests of real packets on the kernel datapath, under QEMU
 #   make install       install only; the command is then .venv/bin/tollway
-#   make ryu           add Ryu 4.34, for --framework ryu
+#   make ryu           add Ryu 4.34, for ryu-manager and --framework ryu
 
 VENV ?= .venv
 PYTHON ?= >=3.11,<3.14
@@ -84,4 +84,7 @@ $(VENV)/.test-installed: $(VENV)/.installed
 
 $(VENV)/.ryu-installed: $(VENV)/.installed
 	$(INSTALL) --build-constraints scripts/ryu-build-constraints.txt --editable '.[ryu]'
+	@# As Ryu ships it, this command stops with an ImportError.
+	@sed -i.orig 's/ryu\.cmd\.manager/tollway.ryu_manager/' $(BIN)/ryu-manager
+	@rm $(BIN)/ryu-manager.orig
 	@touch $@

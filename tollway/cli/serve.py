@@ -97,6 +97,13 @@ class ServeOptions:
             help="Run another Ryu or os-ken application beside Tollway. Repeat it for more.",
         ),
     ] = None
+    app_option: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="OPTION",
+            help="An option of ryu-manager's for them, as in --app-option=--observe-links.",
+        ),
+    ] = None
     app_port: Annotated[
         int, typer.Option(min=0, max=65535, help="The loopback port of such an application's API.")
     ] = 8081
@@ -245,13 +252,16 @@ def _dataplane(scenario: "Scenario", options: ServeOptions) -> "Dataplane":
             raise InputError("--app needs switches, so it cannot go with --dry-run")
         return DryRun()
     from tollway.controller.openflow.dataplane import OpenFlowDataplane
-    from tollway.controller.openflow.transport.applications import framework_for
+    from tollway.controller.openflow.transport.applications import framework_for, set_options
 
+    framework = options.framework or framework_for(options.app or ())
+    if options.app_option:
+        set_options(framework, options.app or (), options.app_option)
     dataplane = OpenFlowDataplane(
         scenario,
         options.openflow_address,
         options.openflow_tls,
-        options.framework or framework_for(options.app or ()),
+        framework,
         apps=options.app or (),
         apps_address=("127.0.0.1", options.app_port),
         keep_foreign_rules=options.keep_foreign_rules,

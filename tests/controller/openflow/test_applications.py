@@ -4,6 +4,7 @@ import os
 import socket
 import subprocess
 import sys
+from contextlib import suppress
 
 import httpx
 import pytest
@@ -100,6 +101,53 @@ AppManager.run_apps(["tollway.{package}_app", {source!r}])
     finally:
         manager.kill()
         manager.wait()
+
+
+@pytest.mark.mininet
+@pytest.mark.parametrize("starter", ["ryu-manager", "serve"])
+def test_ryus_topology_application_lists_the_links_while_traffic_passes(starter, tmp_path):
+    rest, openflow, web = free_port(), free_port(), free_port()
+    save_scenario(SCENARIO, tmp_path / "net.yaml")
+    arguments = f"net.yaml --port {rest} --policy online --algorithm greedy"
+    command = {
+        "ryu-manager": f"tollway.ryu_manager --wsapi-port {web} --ofp-tcp-listen-port {openflow}"
+        " --observe-links tollway.ryu_app ryu.app.rest_topology",
+        "serve": f"tollway serve {arguments} --openflow {openflow} --app-port {web}"
+        " --app ryu.app.rest_topology --app-option=--observe-links",
+    }[starter]
+    environment = os.environ | {"TOLLWAY_SERVE": arguments, "NUMBA_DISABLE_JIT": "1"}
+    controller = subprocess.Popen(
+        [sys.executable, "-m", *command.split()], cwd=tmp_path, env=environment
+    )
+
+    def get(port, path):
+        assert controller.poll() is None
+        with suppress(httpx.TransportError):
+            return httpx.get(f"http://127.0.0.1:{port}/{path}", timeout=60).json()
+
+    try:
+        with start_testbed(SCENARIO, ("127.0.0.1", openflow)) as bed:
+            wait_until(lambda: get(rest, "v1/state"), seconds=200)
+            request = {"source": "s1", "destination": "s2", "function": "firewall"}
+            request |= {"bandwidth": 1, "duration": 9, "payment": 999, "match": {"protocol": "any"}}
+            url = f"http://127.0.0.1:{rest}/v1/requests"
+            wait_until(lambda: httpx.post(url, json=request, timeout=60).status_code == 201)
+            wait_until(lambda: len(get(web, "v1.0/topology/links")) == 2)
+            links = get(web, "v1.0/topology/links")
+            ends = {(int(each["src"]["dpid"]), int(each["dst"]["dpid"])) for each in links}
+            assert ends == {(1, 2), (2, 1)}
+            assert " 0% packet loss" in bed.host("s1").run("ping", "-c3", "-i.1", "10.0.0.2")
+            controller.terminate()
+            assert controller.wait(30) == 0
+    finally:
+        controller.kill()
+        controller.wait()
+
+
+def test_ryu_manager_ends_and_says_why_if_there_is_no_scenario(tmp_path):
+    command = [sys.executable, "-m", "tollway.ryu_manager", "tollway.ryu_app"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    assert result.returncode == 1 and "there is no net.yaml in this folder" in result.stderr
 
 
 def test_a_bad_application_is_explained():

@@ -4,9 +4,10 @@ import logging
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, redirect_stderr, suppress
 from importlib import import_module
 from importlib.util import find_spec
+from io import StringIO
 from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
@@ -18,6 +19,8 @@ log = logging.getLogger(__name__)
 
 _WEB_LIMITS = {"max_size": 64, "socket_timeout": 20}
 """Connections and seconds of silence, for the applications' own API."""
+
+_STOP_SECONDS = 5.0
 
 _REGISTRY_LOCK = threading.Lock()
 """A framework keeps one registry of applications for the whole process."""
@@ -41,6 +44,25 @@ def framework_for(modules: Sequence[str]) -> str:
             if b"from ryu" in source or b"import ryu" in source:
                 return "ryu"
     return "os-ken"
+
+
+def set_options(framework_name: str, modules: Sequence[str], options: Sequence[str]) -> None:
+    """Give applications the options that they would get from the framework's own manager."""
+    framework = load_framework(framework_name)
+    # Importing a module declares its options. The managers always import this one.
+    import_module(f"{framework.package}.topology.switches")
+    for name in modules:
+        _check_module(framework, framework.app_manager.AppManager(), name)
+    configuration = import_module(f"{framework.package}.cfg")
+    complaint = StringIO()
+    try:
+        with redirect_stderr(complaint):
+            configuration.CONF(list(options), project=framework.package, default_config_files=[])
+    except SystemExit:
+        cause = complaint.getvalue().strip().rpartition("error: ")[2]
+        raise InputError(f"--app-option: {cause}") from None
+    except import_module("oslo_config.cfg").Error as error:
+        raise InputError(f"--app-option: {error}") from None
 
 
 class Applications:
@@ -127,13 +149,18 @@ class HostManager:
 
     def run_beside(self, controller: threading.Thread) -> None:
         """Start the controller, and run its OpenFlow server as the calling task."""
-        HostManager.current = self
+        HostManager.current, self._controller = self, controller
         controller.start()
         while controller.is_alive():
             if self._launched:
                 self._launched.pop()()
             self.framework.hub.sleep(0.05)
         HostManager.current = None
+
+    def stop(self) -> None:
+        """From another thread. Returns when the controller has stopped, or has had its time."""
+        self._application.stop()
+        self._controller.join(_STOP_SECONDS)
 
     @contextmanager
     def running(self) -> Iterator[Any]:
