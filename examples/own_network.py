@@ -6,7 +6,7 @@ from mininet.node import RemoteController
 
 net = Mininet(controller=None)
 net.addController("c0", RemoteController, ip="127.0.0.1", port=6653)
-options = {"protocols": "OpenFlow13", "datapath": "user"}
+options = {"protocols": "OpenFlow13", "datapath": "user", "failMode": "secure"}
 west, north, east, south = (
     net.addSwitch(name, dpid=dpid, **options)
     for name, dpid in [("west", "a1"), ("north", "b7"), ("east", "c3"), ("south", "d9")]
