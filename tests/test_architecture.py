@@ -65,6 +65,78 @@ def test_admission_has_no_clock_and_no_files():
         assert not used & {"time", "datetime", "pathlib", "socket", "sqlite3", "random"}, path
 
 
+CAPACITY = re.compile(r"\.(free|arc_free|arc_capacity)$|network\.(size|capacity)$")
+PASSES_ON = re.compile(r"int|float|sum|min|max|np\.(m..imum|where|clip|append|(as)?array)")
+OWNS_CAPACITY = (
+    "admission/capacity.py",
+    "admission/solvers/assignment/",  # compiled kernels and their tables
+    "admission/solvers/routed/",
+    "simulation/series.py",  # only measures, on the links that have a capacity
+)
+
+
+def capacity_arithmetic(source):
+    """The lines that compare, subtract or count down sizes and capacities, or copies of them."""
+    tree, aliases = ast.parse(source), set()
+    tree.body = [node for node in tree.body if getattr(node, "name", "") != "Bins"]  # the kernels'
+
+    def is_capacity(node):
+        if isinstance(node, ast.Call):
+            owner = [node.func.value] if isinstance(node.func, ast.Attribute) else []
+            passes_on = PASSES_ON.fullmatch(ast.unparse(node.func))
+            return any(map(is_capacity, node.args if passes_on else owner))
+        if isinstance(node, ast.Subscript | ast.UnaryOp):
+            return is_capacity(getattr(node, "value", None) or node.operand)
+        if isinstance(node, ast.BinOp):  # a product or a ratio is a price or a share
+            is_amount = isinstance(node.op, ast.Add | ast.Sub | ast.MatMult)
+            return is_amount and (is_capacity(node.left) or is_capacity(node.right))
+        return ast.unparse(node) in aliases or bool(CAPACITY.search(ast.unparse(node)))
+
+    def operands(node):
+        if isinstance(node, ast.Compare):
+            return [node.left, *node.comparators]
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Sub | ast.FloorDiv):
+            return [node.left, node.right]
+        if isinstance(node, ast.AugAssign):
+            return [node.target, node.value]
+        is_at = isinstance(node, ast.Call) and ast.unparse(node.func).endswith(".at")
+        return node.args if is_at else []
+
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Assign):
+            pairs = [(node.targets[0], node.value)]
+            if all(isinstance(each, ast.Tuple) for each in pairs[0]):
+                pairs = zip(node.targets[0].elts, node.value.elts, strict=False)
+            aliases.update(ast.unparse(name) for name, value in pairs if is_capacity(value))
+    return sorted({node.lineno for node in ast.walk(tree) if any(map(is_capacity, operands(node)))})
+
+
+def test_only_one_type_says_whether_something_fits():
+    found = [
+        f"{name}:{line}"
+        for path in SOURCES
+        if not (name := path.relative_to(ROOT / "tollway").as_posix()).startswith(OWNS_CAPACITY)
+        and name.startswith(("admission", "simulation", "controller", "gym"))
+        and not name.startswith(("controller/openflow", "controller/store"))  # free tags, free disk
+        for line in capacity_arithmetic(path.read_text("utf-8"))
+    ]
+    assert not found, "ask a Capacity"
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "if needed > ledger.free[target]: pass",
+        "size, left = network.size, batch.idle\nfits = size @ count <= room",
+        "self._left = ledger.free.copy()\nself._left[target] -= 1",
+        "np.subtract.at(batch.arc_free, arcs, bits)",
+        "excess = ledger.used - ledger.network.capacity",
+    ],
+)
+def test_the_search_for_capacity_arithmetic_finds_it(source):
+    assert capacity_arithmetic(source) == [source.count("\n") + 1]
+
+
 def test_the_public_surface():
     """A name that has been released stays for good."""
     assert set(tollway.__all__) >= {

@@ -6,6 +6,12 @@ from pydantic import Field
 
 from tollway.topology.scenario import Record
 
+# The kinds of number that the tuning parameters of solvers and policies are.
+Share = Annotated[float, Field(gt=0, le=1)]
+Factor = Annotated[float, Field(gt=0)]
+Count = Annotated[int, Field(ge=1)]
+CountOrZero = Annotated[int, Field(ge=0)]
+
 
 class Settings(Record):
     threshold: Annotated[float, Field(ge=0)] = 300

@@ -52,6 +52,9 @@ def write_program(problem: "LpProblem", path: Path) -> None:
         else:
             problem.writeMPS(str(draft), with_objsense=True)
         with draft.open("rb") as written:
+            if suffix == ".mps":  # PuLP puts OBJSENSE's two lines before NAME, which CBC refuses
+                *sense, name = islice(written, 3)
+                out.writelines([name, *sense])
             copyfileobj(written, out)
 
 

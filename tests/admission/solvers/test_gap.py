@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support import public_data
+from tollway.admission.solvers.assignment.approx import Bin, local_ratio
 from tollway.admission.solvers.assignment.configuration import best_configuration
-from tollway.admission.solvers.assignment.gap import Bin, local_ratio
 from tollway.admission.solvers.assignment.knapsack import knapsack
 
 EPSILONS = st.sampled_from([0.01, 0.05, 0.3, 1.0])

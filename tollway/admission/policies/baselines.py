@@ -12,6 +12,7 @@ import numpy as np
 
 from tollway.admission.actions import Action, Release
 from tollway.admission.batch import Batch
+from tollway.admission.capacity import Capacity
 from tollway.admission.ledger import Ledger
 from tollway.admission.policies.base import Policy
 from tollway.admission.requests import NONE, Requests
@@ -83,14 +84,8 @@ class _ResourcePricing(Policy):
         self.memory["totals"] = self.memory["totals"] + amounts[:, profit > 0].sum(axis=1)
 
     def _on_empty_network(self, ledger: Ledger, requests: Requests) -> Batch:
-        network = ledger.network
-        return replace(
-            ledger.batch(requests, self.settings),
-            idle=np.zeros_like(ledger.idle),
-            free=network.capacity,
-            arc_free=network.arc_capacity,
-            instantiation_cost=np.zeros(ledger.idle.shape),
-        )
+        batch = ledger.batch(requests, self.settings).within(Capacity.whole(ledger.network))
+        return replace(batch, instantiation_cost=np.zeros(ledger.idle.shape))
 
 
 class ExpCost(_ResourcePricing):

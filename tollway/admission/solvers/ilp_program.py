@@ -95,7 +95,8 @@ class IntegerProgram:
             self._add_request(row)
         self._limit_links()
         self._limit_datacenters()
-        self.problem.setObjective(LpAffineExpression(self._money, name="profit"))
+        self.problem.setObjective(LpAffineExpression(self._money))
+        self.problem.objective.name = "profit"
 
     def answer(self) -> Answer:
         """What the variables' values say. Idle instances are used first."""

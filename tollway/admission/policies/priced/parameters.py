@@ -3,7 +3,7 @@
 Time is counted in periods, whose length follows from the demand (`history.period_length`).
 """
 
-from tollway.admission.solvers.parameters import Count, Factor, Share
+from tollway.admission.settings import Count, Factor, Share
 from tollway.topology.scenario import Record
 
 

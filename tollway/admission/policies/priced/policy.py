@@ -93,9 +93,9 @@ class Priced(Policy):
         if is_due and is_large:
             self._update_prices(ledger, len(requests))
 
-        network = ledger.network
-        most_needed = float(network.size.max()) * requests.chain.size
-        if ledger.free.min() >= most_needed or not (spare := self.spare_instances(ledger)).any():
+        if not ledger.capacity().could_run_short(requests).any():
+            return []
+        if not (spare := self.spare_instances(ledger)).any():
             return []
         released = instances_to_release(self.price(ledger.batch(requests, self.settings)), spare)
         return [Release(released)] if released.any() else []

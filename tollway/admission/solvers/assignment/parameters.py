@@ -1,6 +1,6 @@
 """The tuning of the auction for single functions."""
 
-from tollway.admission.solvers.parameters import Count, Factor, Share
+from tollway.admission.settings import Count, Factor, Share
 from tollway.topology.scenario import Record
 
 

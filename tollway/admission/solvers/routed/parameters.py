@@ -1,6 +1,6 @@
 """The tuning of column generation. Effort is counted in steps, so answers are repeatable."""
 
-from tollway.admission.solvers.parameters import Count, CountOrZero, Factor, Share
+from tollway.admission.settings import Count, CountOrZero, Factor, Share
 from tollway.topology.scenario import Record
 
 
