@@ -1,14 +1,21 @@
 """Failures, drains and edits, one case at a time."""
 
+import random
+from collections import Counter
+from copy import copy
+
 import pytest
 from pytest import approx
 
+import tollway
 from tests.admission.cases import request
 from tests.support import make_scenario
 from tollway import Requests, Scenario
+from tollway.admission.amendments import Amendment
 from tollway.admission.edits import EditRefused
 from tollway.admission.engine import Engine
 from tollway.admission.moves import MoveRefused
+from tollway.admission.replanning import Replanner
 from tollway.topology.health import Health, link_name
 
 # A triangle; dc1 hangs off b, and dc2 off c by a dear link.
@@ -165,3 +172,36 @@ def test_a_smaller_capacity_takes_idle_instances_first_and_then_the_least_valuab
     engine.edit(edited(engine, lambda data: data["datacenters"][0].update(capacity=4)))
     assert [engine.booking(name).datacenters for name in ("r1", "r2")] == [(1,), (0,)]
     assert not engine.ledger.idle.any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_request_recovers_just_as_if_all_were_planned_after_every_call(seed, monkeypatch):
+    draws, plans, plan = random.Random(seed), Counter(), Replanner.plan
+    limits = tollway.ScenarioSettings(
+        capacity=(80, 160), preinstalled=0, link_capacity=900, link_delay=(1, 5)
+    )
+    scenario = tollway.generate(30, seed=seed, settings=limits)
+    load = tollway.WorkloadSettings(chain_length=(1, 3), delay_slack=(1, 4), bandwidth=(5, 20))
+    engine = Engine(scenario, "auction", "online")
+    engine.admit(tollway.make_workload(scenario, requests=80, seed=seed, settings=load))
+    engine.edit(edited(engine, lambda it: [each.update(capacity=30) for each in it["links"]]), True)
+    thorough, recovered = engine.copy(), 0
+    thorough.availability = copy(engine.availability)
+
+    def counted(planner, booking):
+        plans[planner._availability is engine.availability] += 1
+        return plan(planner, booking)
+
+    monkeypatch.setattr(Replanner, "plan", counted)
+    while (waiting := engine.ledger.running.interrupted.sum()) and len(engine.ledger.running):
+        name = draws.choice(engine.ledger.running.requests.id)
+        narrower = Amendment(bandwidth=engine.booking(name).bandwidth / 2, payment=1e6)
+        method, *arguments = draws.choices(
+            [("end", name), ("amend", name, narrower), ("tick",)], [5, 5, 1]
+        )[0]
+        events = list(getattr(engine, method)(*arguments).events())
+        with monkeypatch.context() as patch:
+            patch.setattr(Replanner, "could_use_gains", lambda _, left, rows: rows.end > 0)
+            assert events == list(getattr(thorough, method)(*arguments).events())
+        recovered += method != "tick" and engine.ledger.running.interrupted.sum() < waiting
+    assert recovered >= 3 and plans[True] < plans[False] / 2, plans

@@ -187,9 +187,8 @@ class Capacity:
         free = self.free[datacenter] - (_same_before(datacenter) * needed[:, None]).sum(axis=2)
         return new & (free < needed), free * self.network.size_unit
 
-    def gains_since(self, earlier: Self, requests: Requests) -> tuple[Ints, Ints, Bools]:
-        """The arcs and data centres where some request fits in a way that it did not before: the
-        switches at which each begins and ends, and a table `[request, gain]`."""
+    def has_gained(self, earlier: Self, requests: Requests) -> Bools:
+        """`[request]`: whether a link or a data centre holds more of it than it did `earlier`."""
         network, asked = self.network, requests.chain != NONE
         arcs = np.flatnonzero(self.arc_free > earlier.arc_free)
         bits = np.maximum(bandwidth_units(requests.bandwidth), 1)[:, None]
@@ -197,28 +196,26 @@ class Capacity:
         crossings = np.minimum(self.arc_free[arcs] // bits, asked.sum(axis=1, keepdims=True) + 1)
         on_arcs = crossings > earlier.arc_free[arcs] // bits
         room, room_then = (each.free + occupied(network, each.idle) for each in (self, earlier))
-        grown = np.flatnonzero(room > room_then)
         whole_chain = (network.size[requests.chain] * asked).sum(axis=1, keepdims=True)
-        smallest = np.where(asked, network.size[requests.chain], whole_chain).min(axis=1)
-        in_datacenters = (room_then[grown] < whole_chain) & (room[grown] >= smallest[:, None])
-        has_gained, homes = np.hstack([on_arcs, in_datacenters]), network.datacenter_switch[grown]
-        tail, head = (np.append(ends[arcs], homes) for ends in (network.arc_tail, network.arc_head))
-        matters = has_gained.any(axis=0)
-        return tail[matters], head[matters], has_gained[:, matters]
+        in_datacenters = room_then[room > room_then] < whole_chain
+        has_gained: Bools = np.hstack([on_arcs, in_datacenters]).sum(axis=1) > 0
+        return has_gained
 
-    def can_join(self, requests: Requests, tail: Ints, head: Ints) -> Bools:
-        """`[request, i]`: whether links that are wide enough lead from the request's source to the
-        switch `tail[i]`, and from `head[i]` to its destination."""
-        from tollway.admission.solvers.routed.distances import widen  # only limited links need it
+    def can_join(self, requests: Requests, places: Bools) -> Bools:
+        """`[request]`: whether links with room for one crossing join its ends by way of one of
+        `places[request, position, datacenter]` for each function."""
+        from tollway.admission.solvers.routed.distances import join_chains, widen
 
         network, bits = self.network, bandwidth_units(requests.bandwidth)
         arcs = np.flatnonzero(network.arc_up & (self.arc_free >= bits.min()))
-        to_tail, from_head = np.zeros((2, len(network.switch_names), len(tail)), np.int64)
-        to_tail[tail, np.arange(len(tail))] = from_head[head, np.arange(len(head))] = UNLIMITED
-        widen(network.arc_tail[arcs], network.arc_head[arcs], self.arc_free[arcs], to_tail)
-        widen(network.arc_head[arcs], network.arc_tail[arcs], self.arc_free[arcs], from_head)
-        width = np.minimum(to_tail[requests.source], from_head[requests.destination])
-        return width >= bits[:, None]
+        homes = network.datacenter_switch
+        inward, outward = widths = np.zeros((2, len(network.switch_names), len(homes)), np.int64)
+        widths[:, homes, np.arange(len(homes))] = UNLIMITED
+        widen(network.arc_tail[arcs], network.arc_head[arcs], self.arc_free[arcs], inward)
+        widen(network.arc_head[arcs], network.arc_tail[arcs], self.arc_free[arcs], outward)
+        first, last = inward[requests.source], outward[requests.destination]
+        lengths = (requests.chain != NONE).sum(axis=1)
+        return join_chains(first, inward[homes], last, places, lengths, bits)
 
     # Many requests together
 

@@ -116,18 +116,19 @@ def _plan_waiting(
 
     One that had no way last time is planned again only if it could use what was freed since.
     """
-    rows, running = most_valuable_first(ledger, waiting), ledger.running
-    requests, causes_now = running.requests[rows], running.cause[rows].tolist()
-    keys = list(zip(requests.id.tolist(), requests.bandwidth.tolist(), causes_now, strict=True))
+    rows = most_valuable_first(ledger, waiting)
+    running = ledger.running[rows]
+    columns = running.requests.id, running.requests.bandwidth, running.cause
+    keys = list(zip(*(each.tolist() for each in columns), strict=True))
     left_then, had_no_way = availability.last_repair or (planner.left, set())
     is_new = np.array([key not in had_no_way or key[0] in unsteerable for key in keys])
-    is_worth = is_new | planner.could_use_gains(left_then, requests)
+    is_worth = is_new | planner.could_use_gains(left_then, running)
     relocations: dict[int, Relocation] = {}
     causes, taken_then = {}, 0
     for index in np.flatnonzero(is_worth).tolist():
         if not is_worth[index]:
             continue
-        booking = running.booking(ledger.network, row := rows.item(index))
+        row, booking = rows.item(index), running.booking(ledger.network, index)
         cause = unsteerable.get(booking.id) or availability.end_fault(booking)
         if not cause and (relocation := planner.plan(booking)):
             planner.take(booking, relocation)
@@ -137,7 +138,7 @@ def _plan_waiting(
         causes[row] = cause or _no_way(ledger, availability, booking)
         keys[index] = booking.id, booking.bandwidth, causes[row]
         if not is_new[index] and len(relocations) > taken_then:  # the gains may be used up
-            is_worth &= is_new | planner.could_use_gains(left_then, requests)
+            is_worth &= is_new | planner.could_use_gains(left_then, running)
             taken_then = len(relocations)
     failed = (key for row, key in zip(rows.tolist(), keys, strict=True) if row not in relocations)
     availability.last_repair = planner.left, {key for key in failed if key[0] not in unsteerable}

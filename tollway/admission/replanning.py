@@ -13,7 +13,8 @@ from tollway.admission.booking import INTERRUPTED, Booking
 from tollway.admission.capacity import Capacity, Demand
 from tollway.admission.events import RequestChange, Step
 from tollway.admission.ledger import Ledger
-from tollway.admission.requests import NONE, Requests, padded
+from tollway.admission.requests import NONE, padded
+from tollway.admission.running import Running
 from tollway.admission.solvers.routed.paths import find_route
 from tollway.topology.arrays import Bools, Floats
 from tollway.topology.network import Route
@@ -56,16 +57,22 @@ class Replanner:
         self._released = np.zeros_like(ledger.idle)
         self._distances: dict[str, tuple[bytes, Floats, Floats]] = {}
 
-    def could_use_gains(self, earlier: Capacity, requests: Requests) -> Bools:
+    def could_use_gains(self, earlier: Capacity, waiting: Running) -> Bools:
         """Which of some requests that had no way in `earlier` may have one now.
 
-        Any new way passes a link or a data centre that has gained room for the request. So the
-        source must reach one of those, and from there the destination, over links wide enough.
+        Something must have gained room for the request. And links that are wide enough must lead
+        from its source to its destination, past a place for each of its functions.
         """
-        tail, head, has_gained = self.left.gains_since(earlier, requests)
-        if len(tail) and self._network.limits_bandwidth:
-            has_gained &= self.left.can_join(requests, tail, head)
-        could_use: Bools = has_gained.sum(axis=1) > 0
+        could_use = self.left.has_gained(earlier, waiting.requests)
+        if not could_use.any() or not self._network.limits_bandwidth:
+            return could_use
+        network, failed, waiting = self._network, self._availability.failed, waiting[could_use]
+        chain, origin = waiting.requests.chain, waiting.datacenter
+        is_gone = (origin == NONE) | failed[chain, origin]
+        is_open = self.left.can_create(releasing=True) & np.isfinite(network.processing_cost)
+        places = is_open[chain] & (network.migratable[chain] | is_gone)[:, :, None]
+        places[*np.nonzero(~is_gone), origin[~is_gone]] = True
+        could_use[could_use] = self.left.can_join(waiting.requests, places)
         return could_use
 
     def plan(self, booking: Booking) -> Relocation | None:

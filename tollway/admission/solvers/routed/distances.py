@@ -1,7 +1,9 @@
 """Shortest and widest paths to many targets at once."""
 
+import numpy as np
+
 from tollway.admission.compiled import compiled
-from tollway.topology.arrays import Floats, Ints
+from tollway.topology.arrays import Bools, Floats, Ints
 
 
 @compiled("i8[::1], i8[::1], f8[::1], f8[:,::1], i8[::1]", allocates=False)
@@ -41,3 +43,22 @@ def widen(tail: Ints, head: Ints, arc_width: Ints, width: Ints) -> None:
                 better += through > known
                 width[near, target] = max(through, known)
             busy = busy or better > 0
+
+
+@compiled("i8[:,::1], i8[:,::1], i8[:,::1], b1[:,:,::1], i8[::1], i8[::1]")
+def join_chains(
+    first: Ints, between: Ints, last: Ints, places: Bools, lengths: Ints, needed: Ints
+) -> Bools:
+    """Whether each row has one of `places[row, position]` for each position, with every leg as
+    wide as `needed`. `first` and `last` are `[row, place]`, and `between` is `[place, place]`."""
+    is_joined = np.zeros(len(needed), np.bool_)
+    for row in range(len(needed)):
+        reached = places[row, 0] & (first[row] >= needed[row])
+        for position in range(1, lengths[row]):
+            onward = np.zeros(len(between), np.bool_)
+            for place in np.flatnonzero(reached):
+                for target in range(len(between)):
+                    onward[target] |= between[place, target] >= needed[row]
+            reached = onward & places[row, position]
+        is_joined[row] = (reached & (last[row] >= needed[row])).any()
+    return is_joined
