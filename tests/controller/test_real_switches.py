@@ -210,7 +210,7 @@ def test_changes_under_traffic_lose_no_packet_and_usage_counts_them_all(network)
         edited["links"] = [link for link in edited["links"] if link["ends"] != ["s3", "s4"]]
         assert api.edit(edited).json()["moved"] == ["a"]
         wait_for_tables(api, dataplane)
-        assert api.read("traces/a")["summary"] == "Packets pass every hop."
+        assert api.read("traces/a")["summary"].startswith("Packets go out to the destination")
     assert stream.counts.sent > 0 == stream.counts.lost
     api.delete("/v1/requests/a")
     assert api.read("usage", customer="Ann")[0]["packets"] == counted + stream.counts.sent

@@ -158,6 +158,26 @@ def test_state_metrics_and_status_show_every_part(defaults, dataplane):
         assert said in shown
 
 
+def test_a_trace_says_what_the_hosts_did():
+    dataplane = FakeDataplane()
+    with serving(dataplane=dataplane) as api:
+        api.decide([request("a")])
+        for sent, replies, unmatched, summary in [
+            (9, 9, None, "Packets pass every hop."),
+            (9, 0, 0, "no reply comes back: it sent nothing"),
+            (9, 0, 7, "no reply comes back: it sent only packets outside the request's match (7"),
+            (0, 0, 0, "the source sent nothing"),
+            (0, 0, 7, "the source sent only packets outside the request's match (7"),
+            (None, 0, None, "did not give its counts"),
+        ]:
+            hops = [
+                TraceHop("forward", "host", "s1", sent, unmatched=unmatched),
+                TraceHop("reply", "host", "s3", replies, unmatched=unmatched),
+            ]
+            dataplane.trace = lambda _, hops=hops: hops
+            assert summary in api.read("traces/a")["summary"]
+
+
 def test_a_trace_says_where_packets_stop():
     dataplane = FakeDataplane()
     dataplane.trace = lambda name: [

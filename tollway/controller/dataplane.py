@@ -127,6 +127,8 @@ class TraceHop(NamedTuple):
     """How many passed during the trace, where that is counted. Segments are shared by requests."""
     problem: str | None = None
     """Why packets stop here."""
+    unmatched: int | None = None
+    """For a host that sent nothing for this request: how many other packets it sent."""
 
 
 Changes = Mapping[str, Intent | None]

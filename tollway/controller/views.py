@@ -144,6 +144,19 @@ def _summarize_trace(shown: Json, hops: list[TraceHop], stop: TraceHop | None) -
         return f"{packets} stop at {stop.kind} {stop.name}: {stop.problem}."
     if not hops:
         return "No switches carry this request, so there is nothing to trace."
-    if not hops[0].packets:
-        return "No fault was found on the way, but the source sent nothing during the trace."
+    source = hops[0]
+    destination = next((hop for hop in hops if hop.direction == "reply"), None)
+    if source.packets is None or (destination and destination.packets is None):
+        return "No fault was found on the way, but the switch of a host did not give its counts."
+    if not source.packets:
+        return f"No fault was found on the way, but the source {_idleness(source)}."
+    if destination and not destination.packets:
+        idleness = _idleness(destination)
+        return f"Packets go out to the destination, but no reply comes back: it {idleness}."
     return "Packets pass every hop."
+
+
+def _idleness(host: TraceHop) -> str:
+    if host.unmatched:
+        return f"sent only packets outside the request's match ({host.unmatched:,} in the trace)"
+    return "sent nothing from its own addresses during the trace"

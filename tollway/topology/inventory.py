@@ -16,6 +16,8 @@ from tollway.topology.health import AttachmentName, LinkName
 from tollway.topology.identifiers import MAX_PORT
 from tollway.topology.scenario import Datacenter, Link, Offer, Rewrites, Scenario, Switch
 
+ETHERNET_MTU = 1500
+
 Key = TypeVar("Key", bound=Hashable)
 
 
@@ -83,6 +85,7 @@ class Inventory:
         self.switch_with_dpid = {switch.dpid: name for name, switch in self.switches.items()}
         self.hosts = {host.name: host for host in _hosts(scenario)}
         self.ends = scenario.ends()
+        self.mtu = scenario.mtu or ETHERNET_MTU
         self.attachments = {(each.datacenter, each.function): each for each in _offers(scenario)}
         self.links: dict[LinkName, InventoryLink] = {}
         self.port_towards: dict[tuple[str, str], int] = {}

@@ -185,6 +185,8 @@ class Scenario(Record):
     demands: tuple[Demand, ...] = ()
     hosts: Annotated[tuple[Host, ...], Field(max_length=MAX_HOSTS)] | None = None
     """Without them, each switch has one default host, which goes by the switch's name."""
+    mtu: Annotated[int | None, Field(ge=576, le=9216, strict=True)] = None
+    """The size of packet that every link and wire has to pass. Without it, 1,500 bytes."""
 
     def ends(self) -> dict[str, str]:
         """Each name that a request may give as an end, with the name of the host that it means."""

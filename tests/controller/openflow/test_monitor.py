@@ -5,6 +5,7 @@ import signal
 import socket
 import subprocess
 import time
+from contextlib import suppress
 
 import pytest
 
@@ -18,6 +19,7 @@ from tollway.controller.openflow.monitoring.cabling import AgentHost
 from tollway.controller.openflow.protocol import codec, ethernet
 from tollway.controller.openflow.protocol.bundles import SMALLEST_BUNDLE
 from tollway.controller.openflow.protocol.codec import Field
+from tollway.controller.openflow.protocol.ethernet import UNUSED_ADDRESS
 from tollway.controller.openflow.protocol.queries import Features
 from tollway.controller.openflow.rules import control_rules
 from tollway.formats.scenarios import load_scenario
@@ -90,16 +92,20 @@ def matched(bed, switch, fields):
     return sum(map(int, re.findall(r"n_packets=(\d+)", bed.ofctl("dump-flows", switch, fields))))
 
 
+def arp_socket(host):
+    with entered(host.sandbox.path(f"/proc/{host.pid}/ns/net")):
+        raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
+        raw.bind((host.interface, codec.EtherType.ARP))
+    return raw
+
+
 def send_arp(host, operation, mac, sender, target, count=1):
     """Returns the answers that come before the one to a later question."""
     question = ethernet.Arp(operation, ethernet.mac_bytes(mac), sender, target)
     last = ethernet.Arp(
         ethernet.ARP_REQUEST, ethernet.mac_bytes(mac_of(host)), host.ip, "198.51.100.1"
     )
-    with entered(host.sandbox.path(f"/proc/{host.pid}/ns/net")):
-        raw = socket.socket(socket.AF_PACKET, socket.SOCK_RAW)
-        raw.bind((host.interface, codec.EtherType.ARP))
-    with raw:
+    with arp_socket(host) as raw:
         raw.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 22)
         raw.settimeout(0.2)
         for _ in range(count):
@@ -178,7 +184,7 @@ def test_addresses_are_learned_and_outlast_the_controller(watch, bed):
 
 def test_arp_is_answered_at_a_bounded_rate_and_claims_nothing(watch, bed):
     ann, bob = bed.host("ann"), bed.host("bob")
-    mac, learned, heard_by_bob = mac_of(ann), dict(watch.macs), bob.packets()[0]
+    mac, learned, overheard = mac_of(ann), dict(watch.macs), arp_socket(bob)
     answer = ethernet.Arp(ethernet.ARP_REPLY, ethernet.GATEWAY_MAC, BOB_IP, ANN_IP)
     assert send_arp(ann, ethernet.ARP_REQUEST, mac, ANN_IP, BOB_IP) == [answer]
     assert send_arp(ann, ethernet.ARP_REQUEST, mac, ANN_IP, ANN_IP) == []
@@ -188,7 +194,10 @@ def test_arp_is_answered_at_a_bounded_rate_and_claims_nothing(watch, bed):
     start = time.monotonic()
     answers = send_arp(ann, ethernet.ARP_REQUEST, mac, ANN_IP, BOB_IP, count=3000)
     assert 0 < len(answers) <= control_rules.PACKETS_PER_SECOND * (1.1 + time.monotonic() - start)
-    assert (watch.macs, watch.reports, bob.packets()[0]) == (learned, [Health()], heard_by_bob)
+    assert (watch.macs, watch.reports) == (learned, [Health()])
+    with overheard, suppress(BlockingIOError):
+        while arp := ethernet.read_arp(overheard.recv(100, socket.MSG_DONTWAIT)):
+            assert arp == (ethernet.ARP_REQUEST, ethernet.GATEWAY_MAC, UNUSED_ADDRESS, BOB_IP)
 
 
 def test_a_host_refreshes_its_cache_with_no_controller(watch, bed):
@@ -200,6 +209,38 @@ def test_a_host_refreshes_its_cache_with_no_controller(watch, bed):
         wait_until(lambda: "REACHABLE" in bob.run("ip", "neighbor", "show", ANN_IP), 10)
     finally:
         watch.start()
+
+
+def test_quiet_hosts_and_routers_are_followed_to_a_new_mac_address(watch, bed):
+    ann, gateway = bed.host("ann"), bed.function_host("dc1", "gateway")
+    # With this, and no default route, ann ignores a question from outside her subnet.
+    ann.run("sysctl", "-w", "net.ipv4.conf.all.rp_filter=1")
+    ann.run("ip", "link", "set", ann.interface, "address", "02:aa:00:00:00:01")
+    gateway.run("ip", "link", "set", gateway.interface, "address", "02:aa:00:00:00:02")
+    try:
+        wait_until(lambda: watch.macs["west", 10] == "02:aa:00:00:00:01")
+        wait_until(lambda: watch.macs["west", 23] == "02:aa:00:00:00:02")
+        watch.wait_until_healthy()
+    finally:
+        ann.run("sysctl", "-w", "net.ipv4.conf.all.rp_filter=0")
+    assert not any(report.hosts for report in watch.reports)
+
+
+def test_a_link_or_a_wire_that_drops_full_size_packets_is_named(watch, bed):
+    def set_mtu(mtu):
+        bed.switch_side.run("ip", "link", "set", "s1-eth47", "mtu", mtu)
+        bed.function_host("dc1", "wire").run("ip", "link", "set", "f2-eth1", "mtu", mtu)
+
+    set_mtu(1450)
+    try:
+        wait_until(lambda: watch.health.links and watch.health.functions)
+        assert watch.health.links.keys() == {("east", "west")}
+        for cause in watch.health.links["east", "west"], watch.health.functions["dc1", "wire"]:
+            # Linux takes in four bytes more than it sends, for a VLAN tag.
+            assert re.search("MTU is too small: .* 1,45[04] bytes pass, but not .* 1,500", cause)
+    finally:
+        set_mtu(1500)
+    watch.wait_until_healthy()
 
 
 def swap_link_ports(data):
@@ -408,6 +449,7 @@ def test_discover_writes_the_network_and_leaves_no_rule(watch, bed, tmp_path):
     try:
         for switch in ("west", "east", "north"):
             bed.ofctl("del-flows", switch)
+        bed.host("cy").run("sysctl", "-w", "net.ipv4.conf.all.rp_filter=1")
         command = ["discover", "-o", tmp_path / "net.yaml", "--openflow", str(watch.address[1])]
         with subprocess.Popen(
             [*TOLLWAY, *command, "--seconds", "120"], stderr=subprocess.PIPE, stdout=subprocess.PIPE

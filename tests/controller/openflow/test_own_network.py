@@ -8,8 +8,8 @@ import pytest
 from tests.controller.openflow.test_model_networks import own_network
 from tests.testbed.support import function_traffic, wait_until
 from tollway.controller.dataplane import DataplaneError
-from tollway.controller.openflow.dataplane import OpenFlowDataplane
-from tollway.controller.openflow.protocol.queries import Features
+from tollway.controller.openflow.protocol import queries
+from tollway.controller.openflow.rules.desired_state import DesiredState
 from tollway.testbed.probes import TcpConversation, UdpStream, ping, tcp_transfer
 from tollway.topology.inventory import Inventory, complete
 
@@ -132,13 +132,13 @@ def test_switches_fail_over_without_a_controller_and_the_later_move_loses_nothin
 
 
 def test_a_switch_without_groups_or_conntrack_still_gets_round_a_link(rig, bed, monkeypatch):
-    ends, take_features = rig.hosts("ann", "gate"), OpenFlowDataplane._take_features
+    ends, set_features = rig.hosts("ann", "gate"), DesiredState.set_features
     rig.put("r", "ann", "ids@dc2", "gate", destination_port=5231)
     with monkeypatch.context() as patch:
         patch.setattr(
-            OpenFlowDataplane,
-            "_take_features",
-            lambda self, switch, _: take_features(self, switch, Features()),
+            DesiredState,
+            "set_features",
+            lambda self, switch, *_: set_features(self, switch, False, False),
         )
         rig.restart()
         rig.settle()
@@ -151,6 +151,32 @@ def test_a_switch_without_groups_or_conntrack_still_gets_round_a_link(rig, bed, 
         bed.restore("west", "south")
     rig.restart()
     wait_until(lambda: rig.down == set())
+
+
+@pytest.mark.parametrize("is_open_vswitch", [True, False])
+def test_hosts_with_empty_arp_caches_need_no_controller(rig, bed, monkeypatch, is_open_vswitch):
+    ann, bob, gate = rig.hosts("ann", "bob", "gate")
+    router, read_features = bed.function_host("dc1", "router"), queries.read_features
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            queries,
+            "read_features",
+            lambda replies: read_features(replies)._replace(open_vswitch=is_open_vswitch),
+        )
+        rig.restart()
+        rig.settle()
+        rig.put("r", "ann", "router@dc1", "gate", protocol="icmp")
+        rig.settle()
+        assert ("move:" in "".join(bed.flows("west"))) == is_open_vswitch
+        rig.fabric.stop()
+    try:
+        for each in (ann, bob, gate, router):
+            each.run("ip", "neighbor", "flush", "all")
+        assert ping(ann, gate) == 3
+        assert ping(bob, gate) == 0
+    finally:
+        rig.start()
+    rig.settle()
 
 
 def test_a_change_needs_only_the_switches_whose_rules_change(rig, bed):
@@ -192,3 +218,6 @@ def test_a_trace_names_the_hop_at_which_packets_stop(rig, bed):
     stops = [(hop.direction, hop.name, hop.packets) for hop in broken if hop.problem]
     assert stops == [("forward", "router in dc2", 0)]
     assert rig.fabric.trace("gone") == []
+    with UdpStream(*rig.hosts("ann", "gate"), 5242, rate=100, wait=0):
+        source = rig.fabric.trace("whole")[0]
+    assert source.packets == 0 and source.unmatched > 10

@@ -45,8 +45,6 @@ class Forwarding:
     traffic: TrafficCounts
     on_activated: Callable[[], None]
     icmp_errors: IcmpErrorRelay = field(default_factory=IcmpErrorRelay)
-    health: Health = field(default_factory=Health)
-    """As last reported. The rules follow in `follow_health`."""
     unconfirmed_numbers: dict[frozenset[str], list[int]] = field(
         default_factory=lambda: defaultdict(list)
     )
@@ -58,6 +56,12 @@ class Forwarding:
 
     def are_ready(self, switches: Iterable[str]) -> bool:
         return self.switches.are_ready(self.state.inventory.switches.keys() & switches)
+
+    @property
+    def health(self) -> Health:
+        """As last reported. The rules follow in `follow_health`."""
+        monitor = self.switches.peers.monitor
+        return monitor.health if monitor.has_reported else self.state.health
 
     def follow_health(self) -> None:
         health = self.health

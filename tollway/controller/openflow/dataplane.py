@@ -63,7 +63,6 @@ class OpenFlowDataplane:
         inventory = Inventory(scenario)
         self._on_health: Callable[[Health], None] = lambda _: None
         self._cut_off: dict[str, tuple[str, str]] = {}
-        self._has_reported = False
         self._lock = threading.Condition()
         self._state = DesiredState(inventory)
         self._scheduler = Scheduler(self._lock)
@@ -173,15 +172,14 @@ class OpenFlowDataplane:
         old = ["old paths are still being removed"] if self._scheduler.pending_removals else []
         return [*old, *self._reconciler.differences()]
 
-    def _take_health(self, health: Health) -> None:
-        self._forwarding.health, self._has_reported = health, True
+    def _take_health(self, _: Health) -> None:
         self._scheduler.call_soon(self._forwarding.follow_health)
         self._scheduler.call_soon(self._review_requests)
         self._report()
 
     def _report(self) -> None:
         """On the server's thread, so that reports keep their order."""
-        if self._has_reported:
+        if self._peers.monitor.has_reported:
             causes = {name: cause for name, (_, cause) in self._cut_off.items()}
             self._on_health(replace(self._forwarding.health, requests=causes))
 

@@ -1,7 +1,7 @@
 """Who is connected: the scenario's switches, the function agent and unknown switches."""
 
 import logging
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 
 from tollway.controller.dataplane import LinkLoad, SwitchStatus, UnknownSwitch
@@ -9,12 +9,13 @@ from tollway.controller.openflow.driver import AGENT_DATAPATH_ID
 from tollway.controller.openflow.monitoring.cabling import AgentHost
 from tollway.controller.openflow.monitoring.monitor import Monitor
 from tollway.controller.openflow.monitoring.ports import DatapathPort
-from tollway.controller.openflow.monitoring.probing import Prober
+from tollway.controller.openflow.monitoring.probing import Outgoing
 from tollway.controller.openflow.protocol import codec, queries
 from tollway.controller.openflow.protocol.queries import PortState
+from tollway.controller.openflow.rules.control_rules import Neighbour
 from tollway.controller.openflow.transport.server import OpenFlowServer
-from tollway.controller.openflow.transport.session import Session
-from tollway.controller.openflow.transport.switch import ManagedSwitch
+from tollway.controller.openflow.transport.session import PendingRequest, Session
+from tollway.controller.openflow.transport.switch import ANSWER_SECONDS, ManagedSwitch
 from tollway.errors import quoted
 from tollway.topology import addressing
 from tollway.topology.health import AttachmentName, Health, LinkName
@@ -32,7 +33,7 @@ class NetworkPeers:
     """
 
     manage: Callable[[int, Session], ManagedSwitch]
-    on_mac: Callable[[DatapathPort, bytes], None]
+    on_neighbour: Callable[[DatapathPort, Neighbour], None]
     """The reconciler sets these two."""
 
     def __init__(
@@ -46,27 +47,25 @@ class NetworkPeers:
     ) -> None:
         self.managed: dict[int, ManagedSwitch] = {}
         """By datapath id. It includes a switch that has left the scenario while connected."""
-        self.macs: dict[int, dict[int, bytes]] = {}
-        """By datapath id and port: the learned addresses that the rules have."""
+        self._sessions: dict[int, Session] = {}
+        """Of all connected switches, also the unknown ones."""
+        self._reported: frozenset[ManagedSwitch] = frozenset()
+        """Those whose cabling check has reached `on_health`."""
+        self._on_health = on_health
         self.server = server
         self._on_agent = on_agent
         self._on_packet = on_packet
         self._wrong_versions: dict[int, str] = {}
         self._is_review_due = False
         self.inventory = inventory
-        self.prober = Prober(
-            inventory, server.clock, self.review_soon, lambda *seen: self.on_mac(*seen)
-        )
-        self.monitor = Monitor(
-            inventory, self.managed, self.absence, self._has_mac, self.prober, on_health
-        )
+        self.monitor = Monitor(inventory, self.managed, self.absence)
+        self.prober = self.monitor.prober
 
     def set_inventory(self, inventory: Inventory) -> None:
-        """The monitor and the prober follow on the server's thread."""
+        """The monitor follows on the server's thread."""
 
         def follow() -> None:
-            self.monitor.inventory = inventory
-            self.prober.set_inventory(inventory)
+            self.monitor.set_inventory(inventory, self.server.clock())
             self.server.mastership.poll_all()
             self.review_soon()
 
@@ -83,7 +82,7 @@ class NetworkPeers:
             if hosts is not None:
                 self.monitor.agent_hosts = hosts
             self.monitor.agent_loss = lost
-            self.monitor.review()
+            self.review_soon()
 
         self.server.call_soon(note)
 
@@ -96,19 +95,15 @@ class NetworkPeers:
         if not (switch := self.switch(name)):
             return SwitchStatus(False, self.absence(name))
         limitations = (*switch.limitations, *self.server.mastership.warnings(switch.dpid))
-        if switch.is_ready and switch in self.monitor.checked:
+        if switch.is_ready and switch in self._reported:
             return SwitchStatus(True, None, limitations)
         problem = switch.problem or f"{switch.session.name} is getting its rules"
         return SwitchStatus(False, problem, limitations)
 
     def unknown_switches(self) -> list[UnknownSwitch]:
         known = self.inventory.switch_with_dpid
-        connected = sorted(self.prober.switches.copy().items())
-        return [
-            UnknownSwitch(dpid, each.session.address)
-            for dpid, each in connected
-            if dpid not in known
-        ]
+        connected = sorted(self._sessions.copy().items())
+        return [UnknownSwitch(dpid, each.address) for dpid, each in connected if dpid not in known]
 
     def link_loads(self) -> dict[LinkName, LinkLoad]:
         loads = {}
@@ -127,10 +122,23 @@ class NetworkPeers:
 
     def _review(self) -> None:
         self._is_review_due = False
-        self.monitor.review()
+        if self.monitor.review(self.server.clock()):
+            self._on_health(self.monitor.health)
+        self._reported = self.monitor.checked
 
-    def _has_mac(self, place: DatapathPort) -> bool:
-        return place.port in self.macs.get(place.dpid, {})
+    def _send(self, outgoing: Iterable[Outgoing]) -> None:
+        for dpid, messages, is_question in outgoing:
+            session = self._sessions[dpid]
+            if is_question:
+                session.request(
+                    messages, ANSWER_SECONDS, partial(self._take_replies, dpid, session)
+                )
+            else:
+                session.send(messages)
+
+    def _take_replies(self, dpid: int, session: Session, answer: PendingRequest) -> None:
+        if not session.closed.is_set():
+            self.prober.replies_arrived(dpid, answer.parts, self.server.clock())
 
     def expected_ports(self, dpid: int) -> Collection[int] | None:
         inventory = self.monitor.inventory
@@ -159,7 +167,8 @@ class NetworkPeers:
             self._on_agent(session)
             return
         self._wrong_versions.pop(dpid, None)
-        self.prober.connected(dpid, session, ports)
+        self._sessions[dpid] = session
+        self.prober.connected(dpid, ports, self.server.clock())
         if (name := self.monitor.inventory.switch_with_dpid.get(dpid)) is not None:
             session.name = f"switch {quoted(name)}"
             log.info("%s has connected from %s", session.name, session.address)
@@ -172,7 +181,8 @@ class NetworkPeers:
         self.review_soon()
 
     def disconnected(self, dpid: int, session: Session) -> None:
-        if (switch := self.prober.switches.get(dpid)) and switch.session is session:
+        if self._sessions.get(dpid) is session:
+            del self._sessions[dpid]
             self.prober.disconnected(dpid)
             if self.managed.pop(dpid, None):
                 log.info("%s has disconnected", session.name)
@@ -180,7 +190,7 @@ class NetworkPeers:
 
     def port_changed(self, dpid: int, port: int, state: PortState | None) -> None:
         if dpid in self.prober.switches:
-            self.prober.port_changed(DatapathPort(dpid, port), state)
+            self.prober.port_changed(DatapathPort(dpid, port), state, self.server.clock())
             self.review_soon()
 
     def packet_arrived(self, dpid: int, message: bytes) -> bool:
@@ -189,7 +199,13 @@ class NetworkPeers:
             cookie != codec.COOKIE and port != codec.CONTROLLER
         ):
             return False
-        if self.prober.frame_arrived(DatapathPort(dpid, port), frame):
+        answers = self.prober.frame_arrived(DatapathPort(dpid, port), frame, self.server.clock())
+        while self.prober.neighbours.news:
+            self.on_neighbour(*self.prober.neighbours.news.popitem())
+        if self.prober.has_news:
+            self.review_soon()
+        if answers is not None:
+            self._send(answers)
             return True
         name = self.monitor.inventory.switch_with_dpid.get(dpid)
         if cookie == codec.COOKIE and name is not None:
@@ -207,4 +223,6 @@ class NetworkPeers:
             self.review_soon()
 
     def tick(self, now: float) -> None:
-        self.monitor.tick(now)
+        self._send(self.monitor.probes(now))
+        if self.monitor.needs_review(now):
+            self.review_soon()

@@ -15,7 +15,11 @@ from tollway.controller.openflow.protocol import codec, queries
 from tollway.controller.openflow.protocol.codec import Key
 from tollway.controller.openflow.protocol.queries import HeldTables
 from tollway.controller.openflow.rules import differences
-from tollway.controller.openflow.rules.control_rules import control_rules, learned_macs
+from tollway.controller.openflow.rules.control_rules import (
+    Neighbour,
+    control_rules,
+    learned_neighbours,
+)
 from tollway.controller.openflow.rules.desired_state import DesiredState
 from tollway.controller.openflow.rules.pipeline import is_transit
 from tollway.controller.openflow.scheduler import Scheduler
@@ -66,7 +70,8 @@ class Reconciler:
         self._is_shared = shared
         self._on_lost = on_lost
         self._peers.manage = self._manage
-        self._peers.on_mac = lambda *seen: scheduler.call_soon(partial(self._learn_mac, *seen))
+        self._peers.on_neighbour = lambda *seen: scheduler.call_soon(partial(self._learn, *seen))
+        self._neighbours = self._peers.prober.neighbours.in_rules
 
     def set_inventory(self, inventory: Inventory) -> None:
         """Needs the lock."""
@@ -228,8 +233,8 @@ class Reconciler:
             reserved = 1 + sum(key[0] == codec.METERS for key, _ in self._control_rules(switch))
             meters = features.meters - reserved
             self._state.set_features(name, features.fast_failover, features.conntrack, meters)
-            known = self._peers.macs.get(switch.dpid, {})
-            self._note_macs(name, switch.dpid, learned_macs(held.entries) | known)
+            known = self._neighbours.get(switch.dpid, {})
+            self._note_neighbours(name, switch.dpid, learned_neighbours(held.entries) | known)
         return name
 
     def _remove_later(self, switch: ManagedSwitch, old_paths: set[Key], keys: list[Key]) -> None:
@@ -271,8 +276,8 @@ class Reconciler:
     def _control_rules(self, switch: ManagedSwitch) -> Iterable[codec.TableEntry]:
         if (name := self._name(switch)) is None or not switch.features:
             return ()
-        macs = self._peers.macs.get(switch.dpid, {})
-        return control_rules(self._peers.inventory, name, macs, switch.features.open_vswitch)
+        neighbours = self._neighbours.get(switch.dpid, {})
+        return control_rules(self._peers.inventory, name, neighbours, switch.features)
 
     def _intended(self, switch: ManagedSwitch) -> dict[Key, bytes]:
         if (name := self._name(switch)) is None:
@@ -295,18 +300,18 @@ class Reconciler:
         if self._name(switch) is None:
             switch.request_resync()
 
-    def _note_macs(self, name: str, dpid: int, macs: dict[int, bytes]) -> None:
+    def _note_neighbours(self, name: str, dpid: int, neighbours: dict[int, Neighbour]) -> None:
         """The caller sends the switch what this changes."""
-        self._peers.macs[dpid] = self._peers.macs.get(dpid, {}) | macs
-        for port, mac in macs.items():
-            self._state.learn_mac(Endpoint(name, port), mac.hex(":"))
+        self._neighbours[dpid] = self._neighbours.get(dpid, {}) | neighbours
+        for port, neighbour in neighbours.items():
+            self._state.learn_mac(Endpoint(name, port), neighbour.mac.hex(":"))
         self._state.tables.take_messages()
 
-    def _learn_mac(self, place: DatapathPort, mac: bytes) -> None:
+    def _learn(self, place: DatapathPort, neighbour: Neighbour) -> None:
         switch = self._peers.managed.get(place.dpid)
         if (name := self._peers.inventory.switch_with_dpid.get(place.dpid)) is not None:
             before = self._intended(switch) if switch else {}
-            self._note_macs(name, place.dpid, {place.port: mac})
+            self._note_neighbours(name, place.dpid, {place.port: neighbour})
             if switch and (changes := differences.between(before, self._intended(switch))):
                 self._network.send({name: changes})
         self._peers.server.call_soon(self._peers.review_soon)

@@ -230,6 +230,9 @@ class Hop(BaseModel):
     name: str
     packets: int | None = Field(description="How many passed during the trace, where counted.")
     problem: str | None = Field(description="Why packets stop here.")
+    unmatched: int | None = Field(
+        description="For a host that sent nothing for this request: the other packets that it sent."
+    )
 
 
 class Trace(BaseModel):

@@ -1,10 +1,11 @@
 """Compares what the probes found with the inventory, and puts each fault into words."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from enum import Enum
 from typing import NamedTuple
 
 from tollway.controller.functions import AGENT_PORT_MAC
+from tollway.controller.openflow.monitoring.neighbours import Neighbours
 from tollway.controller.openflow.monitoring.ports import DatapathPort, Port, ProbedSwitch
 from tollway.errors import quoted
 from tollway.topology.inventory import (
@@ -44,13 +45,13 @@ class CablingCheck:
         self,
         inventory: Inventory,
         switches: Mapping[int, ProbedSwitch],
-        has_mac: Callable[[DatapathPort], bool],
+        neighbours: Neighbours,
         now: float,
     ) -> None:
         self._inventory = inventory
         # A switch that lists no port at all, as some emulators do, has to be believed.
         self._switches = {dpid: each for dpid, each in switches.items() if each.ports}
-        self._has_mac = has_mac
+        self._neighbours = neighbours
         self._now = now
         self._found: dict[DatapathPort, set[DatapathPort]] = {}
         for switch in switches.values():
@@ -69,13 +70,19 @@ class CablingCheck:
                 return fault
         if silent := next((port.place for port in ports if port.is_silent), None):
             expected = self._name(far if silent == near else near)
-            return f"{self._name(silent)} is silent: expected {expected}, but no probe gets there"
+            return self._swallowed(silent) or (
+                f"{self._name(silent)} is silent: expected {expected}, but no probe gets there"
+            )
+        if fault := self._too_narrow(ports):
+            return fault
         for port in ports:
             since = port.not_live_since
             if since is not None and self._switches[port.place.dpid].reports_liveness:
                 is_late = self._now > since + BFD_SECONDS and port.has_answered
                 problem = f"{self._name(port.place)} is not live: check BFD at both ends"
                 return problem if is_late else CheckState.CHECKING
+        if ports and not any(port.mtu.is_known for port in ports):
+            return CheckState.CHECKING
         return _progress(ports)
 
     def host(self, host: InventoryHost) -> Verdict:
@@ -88,13 +95,13 @@ class CablingCheck:
             return fault
         if not ports:
             return CheckState.UNKNOWN
-        if ports[0].is_silent and ports[0].stranger:
-            return self._unexpected(place, f"the host {expected}", ports[0].stranger)
-        if self._has_mac(place) if ports[0].has_answered else host.mac and ports[0].is_silent:
-            return CheckState.WORKS
-        if ports[0].is_silent:
-            return self._unexpected(place, f"the host {expected}", "nothing that answers ARP")
-        return CheckState.CHECKING
+        if not (port := ports[0]).is_silent:
+            is_reached = port.has_answered and self._neighbours.is_in_rules(place)
+            return CheckState.WORKS if is_reached else CheckState.CHECKING
+        if host.mac and not port.stranger and not self._neighbours.has_spoken(place, host):
+            return CheckState.WORKS  # It may not use ARP at all.
+        found = port.stranger or "nothing that answers ARP"
+        return self._unexpected(place, f"the host {expected}", found)
 
     def attachment(self, attachment: Attachment) -> Verdict:
         places = [self._place(Endpoint(attachment.switch, port)) for port in attachment.ports]
@@ -114,10 +121,11 @@ class CablingCheck:
         for port in ports:
             if port.is_silent:
                 found = port.stranger or "nothing that passes a probe"
-                if attachment.mode == "router" and not (attachment.mac or self._has_mac(places[0])):
+                has_mac = attachment.mac or self._neighbours.at(places[0])
+                if attachment.mode == "router" and not has_mac:
                     found = "no MAC address to send to; state it as attach.mac"
-                return self._unexpected(port.place, expected, found)
-        return _progress(ports)
+                return self._swallowed(port.place) or self._unexpected(port.place, expected, found)
+        return self._too_narrow(ports) or _progress(ports)
 
     def needs_agent(self, attachment: Attachment) -> bool:
         """Whether the port's own address says that an agent runs the host behind it."""
@@ -162,6 +170,23 @@ class CablingCheck:
     ) -> str | None:
         wrong = self._found.get(place, set()).difference(right)
         return self._unexpected(place, expected, self._name(min(wrong))) if wrong else None
+
+    def _swallowed(self, place: DatapathPort) -> str | None:
+        if not self._switches[place.dpid].swallows_probes:
+            return None
+        return (
+            f"{self._name(place)} cannot be checked: its switch hands no probe (frame type 0x88b5)"
+            " back to the controller"
+        )
+
+    def _too_narrow(self, ports: Iterable[Port]) -> str | None:
+        for port in ports:
+            if (mtu := port.mtu.too_small) is not None:
+                return (
+                    f"its MTU is too small: from {self._name(port.place)}, packets of {mtu:,} bytes"
+                    f" pass, but not those of {self._inventory.mtu:,}"
+                )
+        return None
 
     def _unexpected(self, place: DatapathPort, expected: str, found: str) -> str:
         return f"on {self._name(place)}, expected {expected}, but found {found}"

@@ -8,7 +8,7 @@ from typing import Any
 
 from tollway.controller.openflow.monitoring.discovery import Discovery
 from tollway.controller.openflow.monitoring.ports import DatapathPort
-from tollway.controller.openflow.monitoring.probing import DUMMY_ADDRESS
+from tollway.controller.openflow.protocol.ethernet import DUMMY_ADDRESS
 from tollway.errors import InputError, quoted
 from tollway.topology.scenario import Host, Scenario
 from tollway.validation import validated
@@ -35,7 +35,7 @@ def discovered_scenario(found: Discovery) -> tuple[Scenario, list[str]]:
     cabled = {end for cable in found.cables for end in cable}
     hosts = list(_hosts(found, names, cabled, notes))
     for dpid, switch in sorted(found.switches.items()):
-        places = (DatapathPort(dpid, port) for port in sorted(switch.ports))
+        places = sorted(found.ports_up(dpid))
         if quiet := [
             each.port for each in places if each not in cabled and each not in found.hosts
         ]:

@@ -9,9 +9,10 @@ from ipaddress import IPv4Network
 
 from tollway.controller.openflow.driver import AGENT_DATAPATH_ID
 from tollway.controller.openflow.monitoring.ports import DatapathPort
-from tollway.controller.openflow.monitoring.probing import DUMMY_ADDRESS
+from tollway.controller.openflow.monitoring.probing import Prober
 from tollway.controller.openflow.protocol import codec, ethernet, queries
-from tollway.controller.openflow.rules import control_rules
+from tollway.controller.openflow.protocol.ethernet import DUMMY_ADDRESS, NO_ADDRESS, UNUSED_ADDRESS
+from tollway.controller.openflow.rules import control_rules, pipeline
 from tollway.controller.openflow.transport.app import PortState
 from tollway.controller.openflow.transport.applications import Applications, OtherApps
 from tollway.controller.openflow.transport.server import OpenFlowServer
@@ -25,12 +26,13 @@ MAX_ADDRESSES = 1 << 16
 ROUND_SECONDS = 0.5
 QUESTIONS_PER_TICK = 64
 
+_NOBODYS = NO_ADDRESS, UNUSED_ADDRESS
 _TO_US = codec.field(codec.Field.ETH_DST, ethernet.GATEWAY_MAC)
 _RULES = (
     (0, control_rules.DISCOVERY_PRIORITY, control_rules.PROBE),
     (0, control_rules.DISCOVERY_PRIORITY, codec.match(control_rules.ARP, _TO_US)),
     (0, control_rules.UNCLAIMED_PRIORITY, control_rules.ARP),
-    (0, control_rules.UNCLAIMED_PRIORITY, control_rules.IPV4),
+    (0, control_rules.UNCLAIMED_PRIORITY, pipeline.IPV4),
 )
 
 
@@ -38,8 +40,6 @@ _RULES = (
 class SeenSwitch:
     session: Session
     description: PendingRequest
-    ports: set[int]
-    """Those that are up."""
     unasked: deque[str] = field(default_factory=deque)
 
     @property
@@ -72,8 +72,7 @@ class Discovery:
             [DUMMY_ADDRESS, *(str(each) for prefix in scan for each in prefix.hosts())]
         )
         self._neighbourhoods: set[IPv4Network] = set()
-        self._senders: dict[bytes, DatapathPort] = {}
-        self._tokens: dict[DatapathPort, bytes] = {}
+        self._prober = Prober()
         self._next_round = 0.0
         self._server = OpenFlowServer(listen, tls, Applications("os-ken", OtherApps()))
         self._server.max_connections = 20_000
@@ -90,6 +89,10 @@ class Discovery:
             pending.parts_so_far()
         self._server.stop()
 
+    def ports_up(self, dpid: int) -> list[DatapathPort]:
+        ports = self._prober.switches[dpid].ports.values()
+        return [port.place for port in ports if port.state.is_up]
+
     def is_switch(self, dpid: int) -> bool:
         return dpid != AGENT_DATAPATH_ID
 
@@ -102,8 +105,8 @@ class Discovery:
             rules = b"".join(codec.add(key, control_rules.TO_CONTROLLER) for key in _RULES)
             questions = queries.ask_for_features() + queries.ask_for_ports()
             description = session.request(rules + questions, ANSWER_SECONDS)
-            up = {number for number, state in ports.items() if state.is_up}
-            self.switches[dpid] = SeenSwitch(session, description, up)
+            self.switches[dpid] = SeenSwitch(session, description)
+            self._prober.connected(dpid, ports, self._server.clock())
             self.wrong_versions.pop(dpid, None)
             self.has_switch.set()
 
@@ -111,8 +114,8 @@ class Discovery:
         pass
 
     def port_changed(self, dpid: int, port: int, state: PortState | None) -> None:
-        if switch := self.switches.get(dpid):
-            (switch.ports.add if state and state.is_up else switch.ports.discard)(port)
+        if dpid in self.switches:
+            self._prober.port_changed(DatapathPort(dpid, port), state, self._server.clock())
 
     def wrong_version(self, dpid: int, address: str, versions: str) -> None:
         self.wrong_versions[dpid] = versions
@@ -126,34 +129,29 @@ class Discovery:
         for dpid, switch in self.switches.items():
             if not switch.description.done.is_set():
                 continue
-            places = [DatapathPort(dpid, port) for port in switch.ports]
-            unexplained = [each for each in places if each not in cabled and each not in self.hosts]
+            for outgoing in self._prober.round(dpid, now):
+                switch.session.send(outgoing.messages)
             if is_round:
                 switch.unasked = switch.unasked or deque(self._addresses)
-                switch.session.send(
-                    b"".join(self._probes(each) for each in places if each not in cabled)
-                )
+            places = self.ports_up(dpid)
+            unexplained = [each for each in places if each not in cabled and each not in self.hosts]
             outputs = b"".join(codec.output(each.port) for each in unexplained[:1000])
             for _ in range(min(QUESTIONS_PER_TICK, len(switch.unasked)) if outputs else 0):
-                question = ethernet.arp_question(switch.unasked.popleft())
-                switch.session.send(codec.packet_out(outputs, question))
-
-    def _probes(self, place: DatapathPort) -> bytes:
-        token = self._tokens.setdefault(place, ethernet.new_token())
-        self._senders[token] = place
-        probes = ethernet.probe(token), ethernet.arp_question(ethernet.UNUSED_ADDRESS, token)
-        return b"".join(codec.packet_out(codec.output(place.port), frame) for frame in probes)
+                questions = _questions(switch.unasked.popleft())
+                switch.session.send(b"".join(codec.packet_out(outputs, each) for each in questions))
 
     def packet_arrived(self, dpid: int, message: bytes) -> bool:
         _, port, frame = queries.read_packet_in(message)
         place = DatapathPort(dpid, port)
-        if sender := self._senders.get(ethernet.source_mac(frame)):
-            if sender != place:
-                self.cables.add((min(sender, place), max(sender, place)))
-        elif (arp := ethernet.read_arp(frame)) and arp.sender_ip != ethernet.NO_ADDRESS:
+        if dpid in self.switches:
+            self._prober.frame_arrived(place, frame, self._server.clock())
+        if sender := self._prober.sender_of(frame):
+            if sender.place != place:
+                self.cables.add((min(sender.place, place), max(sender.place, place)))
+        elif (arp := ethernet.read_arp(frame)) and _is_from_host(arp):
             if len(seen := self.hosts.setdefault(place, {})) < 16:
                 seen[arp.sender_ip] = arp.sender_mac.hex(":")
-            self._scan_around(arp.sender_ip, arp.target_ip)
+            self._scan_around(arp.sender_ip, *([arp.target_ip] if arp.is_question else []))
         elif packet := ethernet.read_ipv4(frame):
             self._scan_around(*packet[1:])
         return True
@@ -162,10 +160,18 @@ class Discovery:
         for address in addresses:
             near = IPv4Network(f"{address}/24", strict=False)
             is_new = near not in self._neighbourhoods and len(self._neighbourhoods) < 16
-            if (
-                is_new
-                and not near.is_multicast
-                and address not in (ethernet.NO_ADDRESS, DUMMY_ADDRESS)
-            ):
+            if is_new and not near.is_multicast and address not in (*_NOBODYS, DUMMY_ADDRESS):
                 self._neighbourhoods.add(near)
                 self._addresses |= dict.fromkeys(map(str, near.hosts()))
+
+
+def _is_from_host(arp: ethernet.Arp) -> bool:
+    return arp.sender_ip not in _NOBODYS and arp.sender_mac != ethernet.GATEWAY_MAC
+
+
+def _questions(address: str) -> list[bytes]:
+    """A host may ignore a sender to which it has no route. The first and the last address of its
+    /24 are near it, and are hardly any host's own."""
+    start = address.rpartition(".")[0]
+    senders = UNUSED_ADDRESS, f"{start}.0", f"{start}.255"
+    return [ethernet.arp_question(address, sender) for sender in senders if sender != address]

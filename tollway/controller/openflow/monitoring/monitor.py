@@ -12,8 +12,7 @@ from tollway.controller.openflow.monitoring.cabling import (
     Verdict,
 )
 from tollway.controller.openflow.monitoring.damping import FlapDamping
-from tollway.controller.openflow.monitoring.ports import DatapathPort
-from tollway.controller.openflow.monitoring.probing import Prober
+from tollway.controller.openflow.monitoring.probing import Outgoing, Prober
 from tollway.controller.openflow.transport.switch import ManagedSwitch
 from tollway.errors import quoted
 from tollway.topology.health import AttachmentName, Health, LinkName
@@ -33,31 +32,26 @@ Name = TypeVar("Name")
 
 
 class Monitor:
-    """All calls come on the server's thread. A part keeps its verdict until there is a new one."""
+    """A part keeps its verdict until there is a new one."""
 
     def __init__(
         self,
         inventory: Inventory,
         managed: Mapping[int, ManagedSwitch],
         absence: Callable[[str], str],
-        has_mac: Callable[[DatapathPort], bool],
-        prober: Prober,
-        on_health: Callable[[Health], None],
     ) -> None:
         """`absence` says why a switch is not among the `managed`, which are by datapath id."""
-        self.inventory = inventory
+        self.prober = Prober()
+        self.set_inventory(inventory, 0.0)
         self.health = Health(
             disconnected_switches={name: absence(name) for name in inventory.switches}
         )
         self.checked: frozenset[ManagedSwitch] = frozenset()
-        """The connections whose cabling has been checked, and reported."""
+        """The connections whose cabling has been checked."""
         self.agent_hosts: Mapping[AttachmentName, AgentHost] | None = None
         self.agent_loss: str | None = None
         self._managed = managed
         self._absence = absence
-        self._has_mac = has_mac
-        self._prober = prober
-        self._on_health = on_health
         self._damping = FlapDamping()
         self._links: dict[LinkName, Verdict] = {}
         self._hosts: dict[str, Verdict] = {}
@@ -66,16 +60,21 @@ class Monitor:
         self._seen: set[int] = set()
         self._first_arrival = self._arriving_since = inf
         self._next_review = self._now = 0.0
-        self._has_reported = False
+        self.has_reported = False
 
-    def tick(self, now: float) -> None:
+    def set_inventory(self, inventory: Inventory, now: float) -> None:
+        self.inventory = inventory
+        self.prober.set_inventory(inventory, now)
+
+    def probes(self, now: float) -> Iterator[Outgoing]:
         self._now = now
-        for dpid in self._prober.switches:
+        for dpid in self.prober.switches:
             switch = self._managed.get(dpid)
             if not switch or switch.is_ready:
-                self._prober.send_round(dpid, self._should_answer)
-        if self._damping.release(now) or now >= self._next_review:
-            self.review()
+                yield from self.prober.round(dpid, now, self._should_answer)
+
+    def needs_review(self, now: float) -> bool:
+        return self._damping.release(now) or self.prober.has_news or now >= self._next_review
 
     def _should_answer(self, link: InventoryLink) -> bool:
         """Not while an end is getting its rules, or may be about to connect for the first time."""
@@ -88,8 +87,9 @@ class Monitor:
                 return False
         return True
 
-    def review(self) -> None:
-        self._next_review = inf
+    def review(self, now: float) -> bool:
+        """Returns whether `health` is to be reported."""
+        self._now, self._next_review, self.prober.has_news = now, inf, False
         self._seen.update(self._managed)
         if self._seen:
             self._first_arrival = min(self._first_arrival, self._now)
@@ -97,10 +97,10 @@ class Monitor:
         inventory = self.inventory
         witnesses = {
             dpid: switch
-            for dpid, switch in self._prober.switches.items()
+            for dpid, switch in self.prober.switches.items()
             if inventory.switch_with_dpid.get(dpid) not in absent
         }
-        check = CablingCheck(inventory, witnesses, self._has_mac, self._now)
+        check = CablingCheck(inventory, witnesses, self.prober.neighbours, now)
         links = {name: check.link(link) for name, link in inventory.links.items()}
         hosts = {name: check.host(host) for name, host in inventory.hosts.items()}
         attachments = {name: check.attachment(each) for name, each in inventory.attachments.items()}
@@ -122,9 +122,9 @@ class Monitor:
         checked = frozenset(self._checked_switches(waiting))
         if self._are_switches_arriving(absent, checked):
             self._next_review = self._now + _REVIEW_SECONDS
-            return
-        self._report(self._health(check, absent, checked))
+            return False
         self.checked = checked
+        return self._take(self._health(check, absent, checked))
 
     def _are_switches_arriving(
         self, absent: Collection[str], checked: Collection[ManagedSwitch]
@@ -192,17 +192,17 @@ class Monitor:
                     self._next_review = min(self._next_review, overdue_at)
         return Health(links, dead, disconnected, functions, unmanaged, _faults(self._hosts))
 
-    def _report(self, health: Health) -> None:
-        if health == self.health and self._has_reported:
-            return
+    def _take(self, health: Health) -> bool:
+        if health == self.health and self.has_reported:
+            return False
         before, after = dict(_in_words(self.health)), dict(_in_words(health))
-        self.health, self._has_reported = health, True
-        self._on_health(health)
+        self.health, self.has_reported = health, True
         for part, cause in after.items():
             if before.get(part) != cause:
                 log.warning("%s is out of use: %s", part, cause)
         for part in before.keys() - after.keys():
             log.info("%s is no longer faulty", part)
+        return True
 
 
 def _updated(earlier: Mapping[Name, Verdict], new: Mapping[Name, Verdict]) -> dict[Name, Verdict]:

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from tollway.controller.dataplane import TraceHop
 from tollway.controller.openflow.protocol import codec, queries
 from tollway.controller.openflow.rules.detours import Arc, Detour
-from tollway.controller.openflow.rules.pipeline import Place
+from tollway.controller.openflow.rules.pipeline import IPV4, Place, Priority, Table, in_port
 from tollway.controller.openflow.rules.request_rules import CompiledIntent, Leg, Stop
 from tollway.controller.openflow.rules.shared_rules import LabelledPath
 from tollway.errors import quoted
@@ -31,6 +31,8 @@ class _Point(NamedTuple):
     name: str
     fault: str | None
     places: Sequence[Place] = ()
+    sent: Place | None = None
+    """For a host, what the rules that let its packets in have in common."""
 
 
 def trace(
@@ -45,6 +47,7 @@ def trace(
         for is_reply in (False, True)
     ]
     places = {place for way in ways for point in way for place in point.places}
+    places |= {way[0].sent for way in ways if way[0].sent}
     first = _read(places, ask)
     time.sleep(WATCH_SECONDS)
     second = _read(places, ask)
@@ -76,7 +79,8 @@ def _points(legs: Sequence[Leg], health: Health, detours: Mapping[Arc, Detour]) 
 
 def _stop(stop: Stop, health: Health, places: Sequence[Place]) -> _Point:
     if isinstance(stop, InventoryHost):
-        return _Point("host", stop.name, health.hosts.get(stop.name), places)
+        sent = stop.switch, (Table.PORT, Priority.PORT, in_port(stop.port) + IPV4)
+        return _Point("host", stop.name, health.hosts.get(stop.name), places, sent)
     fault = health.functions.get((stop.datacenter, stop.function))
     return _Point("function", f"{stop.function} in {stop.datacenter}", fault, places)
 
@@ -114,7 +118,8 @@ def _judge(
             problem = f"switch {quoted(switch)} lacks the rule for what comes from here"
         if not problem and entered and packets == 0:
             problem = "packets go in here, and none come out"
-        yield TraceHop(direction, point.kind, point.name, packets, problem)
+        unmatched = _sent(point, first, second) if point is way[0] and is_idle else None
+        yield TraceHop(direction, point.kind, point.name, packets, problem, unmatched)
         if problem:
             return
 
@@ -126,6 +131,15 @@ def _passed(places: Sequence[Place], before: _Reading, after: _Reading) -> int |
         if key in before.get(switch, ()) and key in after.get(switch, ())
     ]
     return max(sum(differences), 0) if differences else None
+
+
+def _sent(host: _Point, before: _Reading, after: _Reading) -> int | None:
+    """All that a host has sent from its own addresses."""
+    if not host.sent:
+        return None
+    switch, (table, priority, fields) = host.sent
+    keys = [key for key in after.get(switch, ()) if key[:2] == (table, priority)]
+    return _passed([(switch, key) for key in keys if key[2].startswith(fields)], before, after)
 
 
 def _lacking(places: Sequence[Place], reading: _Reading) -> str | None:

@@ -17,8 +17,14 @@ PROBE_MAC = bytes.fromhex("035457000001")
 BROADCAST_MAC = b"\xff" * 6
 NO_ADDRESS = "0.0.0.0"
 UNUSED_ADDRESS = "192.0.2.253"
+DUMMY_ADDRESS = "192.0.0.8"
+"""What RFC 7600 gives a router without an address of its own."""
+SMALLEST_PACKET = 46
+"""What the shortest frame holds behind its header."""
 
-_SHORTEST_FRAME = 60
+_HEADER_SIZE = 14
+_PROBE_START = EtherType.LOCAL_EXPERIMENTAL.to_bytes(2) + b"Tollway probe"
+_PROBE_SIZE = Struct("!H?")
 _ARP_FOR_IPV4 = pack("!HHHBB", EtherType.ARP, 1, EtherType.IPV4, 6, 4)
 _ARP = Struct("!12x8sH6s4s6x4s")
 _IPV4_HEADER = Struct("!BxH4xBBH4s4s")
@@ -44,7 +50,7 @@ def is_host_mac(mac: bytes) -> bool:
 
 
 def _frame(destination: bytes, source: bytes, rest: bytes) -> bytes:
-    return (destination + source + rest).ljust(_SHORTEST_FRAME, b"\0")
+    return (destination + source + rest).ljust(_HEADER_SIZE + SMALLEST_PACKET, b"\0")
 
 
 class Arp(NamedTuple):
@@ -76,9 +82,9 @@ def read_arp(frame: bytes) -> Arp | None:
     return Arp(operation, mac, inet_ntoa(sender), inet_ntoa(target))
 
 
-def arp_question(address: str, sender: bytes = GATEWAY_MAC) -> bytes:
-    """From no address, as in RFC 5227, so that it leaves no entry in the host's cache."""
-    return Arp(ARP_REQUEST, sender, NO_ADDRESS, address).to_frame()
+def arp_question(address: str, sender_ip: str = UNUSED_ADDRESS) -> bytes:
+    """Never from 0.0.0.0: by RFC 5227, a host that is starting takes that for a rival's claim."""
+    return Arp(ARP_REQUEST, GATEWAY_MAC, sender_ip, address).to_frame()
 
 
 def arp_answer(question: Arp) -> bytes:
@@ -91,8 +97,31 @@ def new_token() -> bytes:
     return b"\x12" + secrets.token_bytes(5)
 
 
-def probe(token: bytes, destination: bytes = PROBE_MAC) -> bytes:
-    return _frame(destination, token, EtherType.LOCAL_EXPERIMENTAL.to_bytes(2) + b"Tollway probe")
+class ProbeSize(NamedTuple):
+    """A probe states its size, since a switch may hand over only the start of a frame."""
+
+    size: int = 0
+    """Of the packet in the frame, as an MTU counts. 0 for a probe that does not test this."""
+    is_last: bool = False
+
+
+def probe(token: bytes, destination: bytes = PROBE_MAC, size: ProbeSize | None = None) -> bytes:
+    size = size or ProbeSize()
+    frame = _frame(destination, token, _PROBE_START + _PROBE_SIZE.pack(*size))
+    return frame.ljust(_HEADER_SIZE + size.size, b"\0")
+
+
+def read_probe_size(frame: bytes) -> ProbeSize | None:
+    start = 12 + len(_PROBE_START)
+    if frame[12:start] != _PROBE_START or len(frame) < start + _PROBE_SIZE.size:
+        return None
+    size = ProbeSize(*_PROBE_SIZE.unpack_from(frame, start))
+    return size if size.size else None
+
+
+def arp_probe(token: bytes) -> bytes:
+    """For a transparent firewall, which may pass nothing but IP and ARP. Nobody answers it."""
+    return Arp(ARP_REQUEST, token, UNUSED_ADDRESS, "192.0.2.252").to_frame()
 
 
 def echo_mac(dpid: int, port: int) -> bytes:
@@ -111,7 +140,7 @@ def router_probe(router: bytes, source: str, destination: str, time_to_live: int
 
 def read_ipv4(frame: bytes) -> tuple[int, str, str] | None:
     """The protocol, source and destination."""
-    if ether_type(frame) != EtherType.IPV4 or len(frame) < 14 + _IPV4_HEADER.size:
+    if ether_type(frame) != EtherType.IPV4 or len(frame) < _HEADER_SIZE + _IPV4_HEADER.size:
         return None
-    *_, protocol, _, source, destination = _IPV4_HEADER.unpack_from(frame, 14)
+    *_, protocol, _, source, destination = _IPV4_HEADER.unpack_from(frame, _HEADER_SIZE)
     return protocol, inet_ntoa(source), inet_ntoa(destination)

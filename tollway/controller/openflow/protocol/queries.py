@@ -36,6 +36,8 @@ class Features(NamedTuple):
     fast_failover: bool = False
     conntrack: bool = False
     open_vswitch: bool = False
+    rewrites_arp: bool = False
+    """Whether it can set ARP's fields. Open vSwitch is not asked, since it can copy them too."""
 
 
 class PortState(NamedTuple):

@@ -1,6 +1,8 @@
-"""The rules that bring ARP and probes to the controller. See docs/switches.md."""
+"""The rules for ARP and probes. See docs/switches.md."""
 
 from collections.abc import Iterator, Mapping
+from socket import inet_aton, inet_ntoa
+from typing import NamedTuple
 
 from tollway.controller.openflow.protocol import codec, ethernet
 from tollway.controller.openflow.protocol.codec import (
@@ -11,7 +13,16 @@ from tollway.controller.openflow.protocol.codec import (
     NxmField,
     field,
 )
-from tollway.topology.inventory import Attachment, Inventory, InventoryLink
+from tollway.controller.openflow.protocol.queries import Features
+from tollway.controller.openflow.rules.pipeline import (
+    IPV4,
+    Priority,
+    Table,
+    address_field,
+    addresses,
+    in_port,
+)
+from tollway.topology.inventory import Attachment, Inventory, InventoryHost, InventoryLink
 
 PACKETS_PER_SECOND = 200
 """What one port may send to the controller. Ports that are not in the scenario share one limit."""
@@ -19,23 +30,28 @@ PACKETS_PER_SECOND = 200
 UNCLAIMED_PRIORITY = 1
 ANY_PORT_PRIORITY = codec.WATCHED_PRIORITY
 PORT_PRIORITY = 60_001
-LEARNED_MAC_PRIORITY = 60_002
+LEARNED_PRIORITY = 60_002
 ANSWER_PRIORITY = 60_003
-DISCOVERY_PRIORITY = 60_004
+OWN_ADDRESS_PRIORITY = 60_004
+DISCOVERY_PRIORITY = 60_005
+HOST_TARGET_PRIORITY, NEXT_HOP_PRIORITY = 2, 3
 
 PROBE = field(Field.ETH_TYPE, EtherType.LOCAL_EXPERIMENTAL.to_bytes(2))
 ARP = field(Field.ETH_TYPE, EtherType.ARP.to_bytes(2))
-IPV4 = field(Field.ETH_TYPE, EtherType.IPV4.to_bytes(2))
 TO_CONTROLLER = codec.apply(codec.output(codec.CONTROLLER))
 
 _ROUTER_PROBE = IPV4 + field(Field.IP_PROTO, bytes([ethernet.PROBE_PROTOCOL]))
 _SEND_BACK = codec.apply(
     codec.set_field(Field.ETH_DST, ethernet.PROBE_MAC) + codec.output(codec.IN_PORT)
 )
-_ARP_REFRESH = codec.match(
-    ARP,
-    field(Field.ETH_DST, ethernet.GATEWAY_MAC),
-    field(Field.ARP_OP, ethernet.ARP_REQUEST.to_bytes(2)),
+_ARP_REQUEST = ARP + field(Field.ARP_OP, ethernet.ARP_REQUEST.to_bytes(2))
+_TO_GATEWAY = field(Field.ETH_DST, ethernet.GATEWAY_MAC)
+_TO_ALL = field(Field.ETH_DST, ethernet.BROADCAST_MAC)
+_SEND_ARP_REPLY = (
+    codec.set_field(Field.ETH_SRC, ethernet.GATEWAY_MAC)
+    + codec.set_field(Field.ARP_SHA, ethernet.GATEWAY_MAC)
+    + codec.set_field(Field.ARP_OP, ethernet.ARP_REPLY.to_bytes(2))
+    + codec.output(codec.IN_PORT)
 )
 _ANSWER_ARP = codec.apply(
     codec.move(NxmField.ETH_SRC, NxmField.ETH_DST)
@@ -43,11 +59,17 @@ _ANSWER_ARP = codec.apply(
     + codec.move(NxmField.ARP_TPA, NxmField.REG0)
     + codec.move(NxmField.ARP_SPA, NxmField.ARP_TPA)
     + codec.move(NxmField.REG0, NxmField.ARP_SPA)
-    + codec.set_field(Field.ETH_SRC, ethernet.GATEWAY_MAC)
-    + codec.set_field(Field.ARP_SHA, ethernet.GATEWAY_MAC)
-    + codec.set_field(Field.ARP_OP, ethernet.ARP_REPLY.to_bytes(2))
-    + codec.output(codec.IN_PORT)
+    + _SEND_ARP_REPLY
 )
+
+
+class Neighbour(NamedTuple):
+    """A host or a router, as its own frames show it."""
+
+    mac: bytes
+    ip: str | None = None
+    next_hops: tuple[str, ...] = ()
+    """The addresses that it has asked for and that no host has, such as its default gateway."""
 
 
 def rate_limit(port: int = 0) -> tuple[codec.TableEntry, bytes]:
@@ -58,12 +80,13 @@ def rate_limit(port: int = 0) -> tuple[codec.TableEntry, bytes]:
 
 
 def control_rules(
-    inventory: Inventory, switch: str, macs: Mapping[int, bytes], is_open_vswitch: bool
+    inventory: Inventory, switch: str, neighbours: Mapping[int, Neighbour], features: Features
 ) -> Iterator[codec.TableEntry]:
-    """`macs` are those learned so far, by port."""
+    """`neighbours` are those learned so far, by port."""
     meter, limited_together = rate_limit()
     yield meter
     yield (0, ANY_PORT_PRIORITY, PROBE), limited_together + TO_CONTROLLER
+    needs_targets = False
     for port, plugged in inventory.ports[switch].items():
         mode = plugged.mode if isinstance(plugged, Attachment) else None
         if isinstance(plugged, InventoryLink):
@@ -78,25 +101,83 @@ def control_rules(
             if mode == "router":
                 yield _key(PORT_PRIORITY, port, _ROUTER_PROBE), limited + TO_CONTROLLER
                 yield _key(UNCLAIMED_PRIORITY, port), limited_together + TO_CONTROLLER
-            if mode != "wire" and is_open_vswitch:
-                # A host that cannot refresh its cache stops sending, also with no controller.
-                yield _key(ANSWER_PRIORITY, port, _ARP_REFRESH), limited + _ANSWER_ARP
-            if mode != "wire" and port in macs:
-                # Steers nothing anew, but tells the address to the next controller.
-                sender = field(Field.ETH_SRC, macs[port])
-                yield _key(LEARNED_MAC_PRIORITY, port, sender, ARP), limited + TO_CONTROLLER
+            if mode != "wire":
+                needs_targets = features.rewrites_arp
+                yield from _neighbour_rules(port, plugged, neighbours.get(port), limited, features)
+    if needs_targets:
+        yield (Table.CLASSIFY, UNCLAIMED_PRIORITY, ARP), TO_CONTROLLER
+        for host in inventory.hosts.values():
+            key = Table.CLASSIFY, HOST_TARGET_PRIORITY, ARP + _address(Field.ARP_TPA, host.ip)
+            yield key, _answer_as(host.ip)
 
 
-def learned_macs(held: Mapping[Key, bytes]) -> dict[int, bytes]:
+def _neighbour_rules(
+    port: int,
+    plugged: InventoryHost | Attachment,
+    learned: Neighbour | None,
+    limited: bytes,
+    features: Features,
+) -> Iterator[codec.TableEntry]:
+    """The switch answers ARP by itself, so that hosts can send while there is no controller."""
+    mac, ip = learned[:2] if learned else (None, None)
+    if learned:
+        # These steer nothing anew on Open vSwitch, but tell the next controller what is known.
+        sender = field(Field.ETH_SRC, learned.mac) + (_address(Field.ARP_SPA, ip) if ip else b"")
+        yield _key(LEARNED_PRIORITY, port, sender, ARP), limited + TO_CONTROLLER
+        for hop in learned.next_hops:
+            key = _key(
+                NEXT_HOP_PRIORITY, port, ARP, _address(Field.ARP_TPA, hop), table=Table.CLASSIFY
+            )
+            yield key, _answer_as(hop) if features.rewrites_arp else TO_CONTROLLER
+    if features.open_vswitch:
+        yield _key(ANSWER_PRIORITY, port, _ARP_REQUEST, _TO_GATEWAY), limited + _ANSWER_ARP
+    behind: tuple[str, ...] = ()
+    if isinstance(plugged, InventoryHost):
+        if plugged.mac and plugged.number is None:
+            mac = ethernet.mac_bytes(plugged.mac)
+        ip, behind = plugged.ip, plugged.prefixes
+    if not (mac and ip and (features.open_vswitch or features.rewrites_arp)):
+        return
+    # An answer to an announcement would tell the host that its address is taken.
+    for own in (ip, *behind):
+        announcement = _key(OWN_ADDRESS_PRIORITY, port, _ARP_REQUEST, _address(Field.ARP_TPA, own))
+        yield announcement, limited + TO_CONTROLLER
+    question = _ARP_REQUEST + field(Field.ETH_SRC, mac) + _address(Field.ARP_SPA, ip)
+    if features.open_vswitch:
+        yield _key(ANSWER_PRIORITY, port, question, _TO_ALL), limited + _ANSWER_ARP
+    else:
+        # OpenFlow 1.3 cannot copy a field, so one table knows the targets and another the askers.
+        yield _key(ANSWER_PRIORITY, port, question), limited + codec.goto(Table.CLASSIFY)
+        yield _key(Priority.ORDINARY, port, ARP, table=Table.EXIT), _reply_to(mac, ip)
+
+
+def _answer_as(target: str) -> bytes:
+    return codec.apply(codec.set_field(Field.ARP_SPA, inet_aton(target))) + codec.goto(Table.EXIT)
+
+
+def _reply_to(mac: bytes, ip: str) -> bytes:
+    macs = codec.set_field(Field.ETH_DST, mac) + codec.set_field(Field.ARP_THA, mac)
+    return codec.apply(macs + codec.set_field(Field.ARP_TPA, inet_aton(ip)) + _SEND_ARP_REPLY)
+
+
+def learned_neighbours(held: Mapping[Key, bytes]) -> dict[int, Neighbour]:
     """By port: what an earlier controller had learned."""
-    macs = {}
-    for table, priority, fields in held:
-        if (table, priority) == (0, LEARNED_MAC_PRIORITY) and fields.endswith(ARP):
-            values = [each[4:] for each in codec.split_fields(fields)]
-            if list(map(len, values)) == [4, 6, 2]:
-                macs[int.from_bytes(values[0])] = values[1]
-    return macs
+    found: dict[int, Neighbour] = {}
+    kinds = (0, LEARNED_PRIORITY), (Table.CLASSIFY, NEXT_HOP_PRIORITY)
+    for table, _, fields in sorted(key for key in held if key[:2] in kinds and ARP in key[2]):
+        values = [each[4:] for each in codec.split_fields(fields)]
+        port, sizes = int.from_bytes(values[0]), list(map(len, values))
+        if table == 0 and sizes in ([4, 6, 2], [4, 6, 2, 4]):
+            found[port] = Neighbour(values[1], inet_ntoa(values[3]) if values[3:] else None)
+        elif table and sizes == [4, 2, 4] and port in found:
+            hops = (*found[port].next_hops, inet_ntoa(values[2]))
+            found[port] = found[port]._replace(next_hops=hops)
+    return found
 
 
-def _key(priority: int, port: int, *fields: bytes) -> Key:
-    return 0, priority, codec.match(field(Field.IN_PORT, port.to_bytes(4)), *fields)
+def _address(name: Field, prefix: str) -> bytes:
+    return address_field(name, addresses(prefix))
+
+
+def _key(priority: int, port: int, *fields: bytes, table: int = 0) -> Key:
+    return table, priority, codec.match(in_port(port), *fields)

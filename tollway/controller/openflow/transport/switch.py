@@ -27,6 +27,22 @@ _NO_PACKET = codec.match(
     codec.field(Field.ETH_TYPE, EtherType.IPV4.to_bytes(2)), codec.field(Field.ETH_SRC, b"\xff" * 6)
 )
 _CONNTRACK_TRIAL = (0, 0xFFFF, _NO_PACKET), codec.apply(codec.conntrack())
+_ARP_FIELDS = {
+    Field.ARP_OP: 2,
+    Field.ARP_SPA: 4,
+    Field.ARP_TPA: 4,
+    Field.ARP_SHA: 6,
+    Field.ARP_THA: 6,
+}
+_NO_ARP = codec.match(
+    codec.field(Field.ETH_TYPE, EtherType.ARP.to_bytes(2)),
+    codec.field(Field.ETH_SRC, b"\xff" * 6),
+    *(codec.field(name, bytes(size)) for name, size in _ARP_FIELDS.items() if size < 6),
+)
+_ARP_TRIAL = (
+    (0, 0xFFFF, _NO_ARP),
+    codec.apply(b"".join(codec.set_field(name, bytes(size)) for name, size in _ARP_FIELDS.items())),
+)
 
 Result = TypeVar("Result")
 Condition = Callable[[], bool]
@@ -69,6 +85,8 @@ class ManagedSwitch:
             )
         if self.features and not self.features.conntrack:
             lacks.append("it has no connection tracker, so it drops IP fragments")
+        if self.features and not (self.features.open_vswitch or self.features.rewrites_arp):
+            lacks.append("it cannot answer ARP, so its hosts need the controller to start sending")
         return tuple(lacks)
 
     def request_resync(self) -> None:
@@ -102,6 +120,8 @@ class ManagedSwitch:
             features = features._replace(fast_failover=not (yield from self._refusal(_GROUP_TRIAL)))
         if features.open_vswitch:
             features = features._replace(conntrack=not (yield from self._refusal(_CONNTRACK_TRIAL)))
+        else:
+            features = features._replace(rewrites_arp=not (yield from self._refusal(_ARP_TRIAL)))
         # A later fragment has no ports, so without reassembly it could take another request's path.
         mode = FragmentMode.NORMAL if features.conntrack else FragmentMode.DROP
         yield from self._ask(codec.set_fragment_mode(mode))
