@@ -63,7 +63,7 @@ class Server:
             "serving %s: %s",
             self.url,
             "slot {slot}, {active} active; policy {policy}, algorithm {algorithm}, "
-            "data plane {dataplane}".format_map(self.service.state()),
+            "data plane {dataplane_kind}".format_map(self.service.state()),
         )
         if not is_loopback(self.access.host) and not self.access.certificate:
             log.warning("the token crosses the network unencrypted; see --tls-cert")

@@ -33,6 +33,7 @@ def describe_state(transactions: TransactionManager, slot_seconds: float) -> Jso
         "last_event": totals.events,
         "topology_version": totals.topologies,
         "dataplane": dataplane.name,
+        "dataplane_kind": "dry-run" if dataplane.name == "dry-run" else "openflow",
         "openflow_port": getattr(dataplane, "address", (None, None))[1],
         "algorithm": engine.algorithm_name,
         "policy": engine.policy_name,

@@ -163,7 +163,8 @@ class ControllerState(BaseModel):
     migrations: int
     last_event: int
     topology_version: int = Field(description="Rises whenever `/v1/topology` changes.")
-    dataplane: str
+    dataplane: str = Field(description='"mininet" for any real network. See `dataplane_kind`.')
+    dataplane_kind: Literal["openflow", "dry-run"]
     openflow_port: int | None
     algorithm: str
     policy: str

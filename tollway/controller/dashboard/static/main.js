@@ -45,7 +45,7 @@ async function refreshState() {
   for (const key of ["slot", "active", "admitted", "refused", "migrations"]) {
     setText(byId(`total-${key}`), count(state[key]));
   }
-  setText(byId("setup"), `${state.policy} · ${state.algorithm} · ${state.dataplane}`);
+  setText(byId("setup"), `${state.policy} · ${state.algorithm} · ${state.dataplane_kind}`);
   health.show(state);
   const measured = datacenters.measure(state, topology);
   datacenters.show(measured);
