@@ -12,9 +12,8 @@ import pytest
 
 from tests.controller.running import FakeDataplane, example_with, request, serving
 from tests.support import make_scenario
-from tollway.controller import usage
 from tollway.controller.dataplane import Traffic
-from tollway.controller.rest import schemas
+from tollway.controller.rest import schemas, streams
 from tollway.topology.scenario import Scenario
 
 RATE, COST = 1.8 * 4 + 0.9 * 10, 1 + 10 * 0.4
@@ -130,7 +129,7 @@ def test_usage_is_filtered_and_exported_with_text_as_text(api, monkeypatch):
     def ids(**query):
         return "".join(each["id"] for each in api.read("usage", **query))
 
-    monkeypatch.setattr(usage, "_PAGE", 2)
+    monkeypatch.setattr(streams, "_PAGE", 2)
     customers = ["=1+1", 'Ann, "A"\nLtd', "=1+1", None]
     api.decide([request(name, customer=each) for name, each in zip("abcd", customers, strict=True)])
     api.delete("/v1/requests/b")

@@ -8,10 +8,9 @@ from typing import NotRequired
 import numpy as np
 from typing_extensions import ReadOnly, TypedDict
 
-from tollway.admission.batch import Batch
+from tollway.admission.batch import Batch, Placement
 from tollway.admission.events import FunctionPlacement, placements
 from tollway.admission.offers import Quoter
-from tollway.admission.placement import Placement
 from tollway.admission.refusals import count_reasons, explain_refusals
 from tollway.admission.running import Running
 from tollway.topology.arrays import Floats

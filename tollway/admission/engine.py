@@ -12,7 +12,7 @@ import numpy as np
 from tollway import plugins
 from tollway.admission import amendments, catalogue, moves
 from tollway.admission.availability import Availability
-from tollway.admission.batch import Algorithm, Answer
+from tollway.admission.batch import Algorithm, Answer, Placement, normalize_answer
 from tollway.admission.billing import Accounts, BillingColumn
 from tollway.admission.booking import Booking
 from tollway.admission.decisions import Decision, Decisions
@@ -20,7 +20,6 @@ from tollway.admission.edits import EditRefused, carry_over
 from tollway.admission.events import RequestChange, Step
 from tollway.admission.ledger import Ledger
 from tollway.admission.offers import Offer, Quoter, copy_policy, verify
-from tollway.admission.placement import Placement, normalize_answer
 from tollway.admission.policies.base import Memory, Policy
 from tollway.admission.repair import change_availability, repair, withdraw_routes
 from tollway.admission.requests import NONE, Requests

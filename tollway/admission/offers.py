@@ -8,10 +8,9 @@ from typing import TYPE_CHECKING, NamedTuple, Self
 import numpy as np
 
 from tollway.admission import profit
-from tollway.admission.batch import Batch
+from tollway.admission.batch import Batch, Placement
 from tollway.admission.events import Step
 from tollway.admission.ledger import Ledger
-from tollway.admission.placement import Placement
 from tollway.admission.policies.base import Policy
 from tollway.admission.requests import NONE, Requests
 from tollway.admission.settings import Settings

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tollway.admission.batch import Answer, Batch
+from tollway.admission.batch import Answer, Batch, Placement, normalize_answer
 from tollway.admission.capacity import Demand
-from tollway.admission.placement import Placement, normalize_answer
 from tollway.admission.profit import sum_over_chain
 from tollway.admission.requests import NONE
 from tollway.admission.solvers.auction import auction

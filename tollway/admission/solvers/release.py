@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from tollway.admission.batch import Batch
-from tollway.admission.placement import Placement, normalize_answer
+from tollway.admission.batch import Batch, Placement, normalize_answer
 from tollway.admission.requests import NONE
 from tollway.admission.solvers.assignment.auction import pack_by_auction
 from tollway.admission.solvers.auction import auction

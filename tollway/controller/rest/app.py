@@ -8,7 +8,6 @@ from fastapi.exceptions import RequestValidationError
 from starlette.requests import ClientDisconnect
 from starlette.responses import Response
 from starlette.routing import Match
-from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from tollway.admission.amendments import AmendmentRefused
 from tollway.admission.edits import EditRefused
@@ -20,7 +19,7 @@ from tollway.controller.failures import Busy, Conflict, NotFound, Outdated, TooL
 from tollway.controller.records import Json
 from tollway.controller.rest import network_routes, request_routes
 from tollway.controller.rest.bodies import JsonResponse
-from tollway.controller.rest.guard import Guard
+from tollway.controller.rest.guard import Guard, HeadAsGet
 from tollway.controller.rest.schemas import posted_models
 from tollway.controller.service import Service
 from tollway.errors import InputError, TollwayError, quoted
@@ -51,24 +50,6 @@ class _Api(FastAPI):
         return document
 
 
-class _HeadAsGet:
-    """HEAD gets the status and the headers of GET, and ends there, also on an endless stream."""
-
-    def __init__(self, app: ASGIApp) -> None:
-        self._app = app
-
-    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        async def send_headers(message: Message) -> None:
-            if message["type"] == "http.response.start":
-                await send(message)
-                await send({"type": "http.response.body"})
-
-        if scope.get("method") == "HEAD":
-            await self._app({**scope, "method": "GET"}, receive, send_headers)
-        else:
-            await self._app(scope, receive, send)
-
-
 def build_app(service: Service, token: str | None) -> FastAPI:
     app = _Api(
         title="Tollway",
@@ -82,7 +63,7 @@ def build_app(service: Service, token: str | None) -> FastAPI:
     app.include_router(request_routes.router)
     app.include_router(network_routes.router)
     mount_dashboard(app)
-    app.add_middleware(_HeadAsGet)
+    app.add_middleware(HeadAsGet)
     app.add_middleware(Guard, token=token)
     app.add_exception_handler(405, _explain_method)
     app.add_exception_handler(TollwayError, _explain)

@@ -1,10 +1,13 @@
 """What routes take from a call and give back.
 
-A body is JSON whatever its content type, so that plain `curl -d` works.
+A body is JSON whatever its content type, so that plain `curl -d` works. An ETag, with which two
+operators cannot overwrite each other's changes, is a digest of what is shown. It therefore outlasts
+a restart, and needs no storage.
 """
 
 import asyncio
 from codecs import BOM_UTF8
+from hashlib import blake2b
 from typing import Annotated, Any
 
 import orjson
@@ -15,10 +18,12 @@ from starlette.requests import Request as Call
 from starlette.responses import JSONResponse, Response
 
 from tollway.admission.requests import Request
-from tollway.controller.failures import TooLarge
+from tollway.controller.edits import describe_topology
+from tollway.controller.failures import Outdated, TooLarge
 from tollway.controller.limits import MAX_BATCH, MAX_BODY_BYTES, MAX_NESTING
-from tollway.controller.service import Service
-from tollway.errors import InputError
+from tollway.controller.records import Json
+from tollway.controller.service import Precondition, Service
+from tollway.errors import InputError, quoted
 from tollway.formats.requests.headers import field_named
 from tollway.formats.scenarios import parse_scenario
 from tollway.topology.scenario import Scenario
@@ -143,3 +148,38 @@ def _limit_structure(body: bytes) -> None:
             )
         if depth < 0:
             return
+
+
+def tagged(shown: Json, status: int = 200, **counts: object) -> JsonResponse:
+    """`counts` are shown too, but a packet that passes does not outdate the tag."""
+    return JsonResponse(shown | counts, status, {"ETag": _etag(shown)})
+
+
+def require_match(call: Call, shown: Json, what: str) -> None:
+    if "if-match" in call.headers:
+        given = {each.strip() for each in ",".join(call.headers.getlist("if-match")).split(",")}
+        if given.isdisjoint(("*", _etag(shown))):
+            raise Outdated(
+                f"{what} has changed since it was read, or If-Match is not its ETag with the "
+                "quotes; read it again"
+            )
+
+
+def if_request_matches(call: Call, request_id: str) -> Precondition:
+    def check() -> None:
+        record = service_of(call).transactions.reader.get(request_id)
+        require_match(call, record.as_it_is(), f"request {quoted(request_id)}")
+
+    return check if "if-match" in call.headers else None
+
+
+def if_topology_matches(call: Call) -> Precondition:
+    def check() -> None:
+        require_match(call, describe_topology(service_of(call).scenario), "the topology")
+
+    return check if "if-match" in call.headers else None
+
+
+def _etag(shown: Json) -> str:
+    text = orjson.dumps(shown, option=orjson.OPT_SORT_KEYS | orjson.OPT_SERIALIZE_NUMPY)
+    return f'"{blake2b(text, digest_size=12).hexdigest()}"'

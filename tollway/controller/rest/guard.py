@@ -1,4 +1,4 @@
-"""Who may call: the bearer token, and the checks that keep foreign web pages out."""
+"""What a call passes before its route: the token, checks that keep web pages out, and HEAD."""
 
 from hmac import compare_digest
 from ipaddress import ip_address
@@ -6,7 +6,7 @@ from urllib.parse import urlsplit
 
 from starlette.datastructures import Headers
 from starlette.responses import JSONResponse
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from tollway.errors import quoted
 
@@ -49,6 +49,24 @@ class Guard:
             detail = "If-Match cannot hold here: only the topology and each request have an ETag"
             return JSONResponse({"detail": detail}, 412)
         return None
+
+
+class HeadAsGet:
+    """HEAD gets the status and the headers of GET, and ends there, also on an endless stream."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def send_headers(message: Message) -> None:
+            if message["type"] == "http.response.start":
+                await send(message)
+                await send({"type": "http.response.body"})
+
+        if scope.get("method") == "HEAD":
+            await self._app({**scope, "method": "GET"}, receive, send_headers)
+        else:
+            await self._app(scope, receive, send)
 
 
 def _host_name(host: str) -> str:

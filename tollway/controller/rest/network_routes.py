@@ -14,13 +14,15 @@ from tollway.controller.rest import schemas
 from tollway.controller.rest.bodies import (
     LARGEST_NUMBER,
     JsonResponse,
+    if_topology_matches,
     parse_topology,
     read_body,
+    require_match,
     service_of,
+    tagged,
 )
 from tollway.controller.rest.schemas import failures
 from tollway.controller.rest.streams import live_events, stored_events
-from tollway.controller.rest.versions import if_topology_matches, require_match, tagged
 
 router = APIRouter(responses=failures(401, 403))
 

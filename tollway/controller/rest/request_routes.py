@@ -17,16 +17,18 @@ from tollway.controller.rest.bodies import (
     LARGEST_NUMBER,
     JsonResponse,
     RequestId,
+    if_request_matches,
     list_response,
     parse_json,
     read_body,
     read_requests,
+    require_match,
     service_of,
+    tagged,
 )
 from tollway.controller.rest.schemas import failures
-from tollway.controller.rest.versions import if_request_matches, require_match, tagged
+from tollway.controller.rest.streams import as_csv, as_json, usage_pages
 from tollway.controller.store.reader import UsageFilter
-from tollway.controller.usage import as_csv, as_json, usage_pages
 from tollway.controller.views import describe_trace
 from tollway.errors import quoted
 from tollway.validation import validated

@@ -1,14 +1,23 @@
-"""Events over HTTP. They are read from the state file, so a slow reader costs no memory."""
+"""Events and usage records over HTTP. They come in parts, so a long history costs no memory."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterator
+import csv
+import io
+import math
+from collections.abc import AsyncIterator, Iterable, Iterator
 from contextlib import suppress
 
+import orjson
 from starlette.concurrency import run_in_threadpool
 
+from tollway.controller.records import LIVE_STATES, USAGE_COLUMNS, Json
 from tollway.controller.service import Service
+from tollway.controller.store.reader import UsageFilter
+from tollway.controller.transactions import TransactionManager
+from tollway.formats.spreadsheet import as_cell
 
 _HEARTBEAT_SECONDS = 15
+_PAGE = 2_000
 
 
 def stored_events(service: Service, after: int) -> Iterator[str]:
@@ -44,3 +53,42 @@ async def live_events(service: Service, after: int) -> AsyncIterator[str]:
                 await asyncio.wait_for(changed.wait(), _HEARTBEAT_SECONDS)
     finally:
         transactions.watchers.discard(wake)
+
+
+def usage_pages(
+    transactions: TransactionManager, wanted: UsageFilter, newest_first: bool, limit: int | None
+) -> Iterator[list[Json]]:
+    """At least one page, which may be empty. Running requests have their counts of this moment."""
+    left, last = limit or math.inf, None
+    while True:
+        page = transactions.reader.usage(wanted, newest_first, last, int(min(left, _PAGE)))
+        live = {each["id"]: each for each in page.values() if each["state"] in LIVE_STATES}
+        for name, counts in transactions.dataplane.traffic(list(live)).items():
+            live[name] |= counts._asdict()
+        yield list(page.values())
+        left -= len(page)
+        if len(page) < _PAGE or not left:
+            return
+        last = next(reversed(page))
+
+
+def as_json(pages: Iterable[list[Json]]) -> Iterator[bytes]:
+    separator = b""
+    yield b"["
+    for page in filter(None, pages):
+        yield separator + orjson.dumps(page)[1:-1]
+        separator = b","
+    yield b"]"
+
+
+def as_csv(pages: Iterable[list[Json]], for_excel: bool) -> Iterator[str]:
+    yield "\ufeff" * for_excel + ",".join(USAGE_COLUMNS) + "\r\n"
+    for page in pages:
+        text = io.StringIO()
+        csv.writer(text).writerows([_cell(each[key]) for key in USAGE_COLUMNS] for each in page)
+        yield text.getvalue()
+
+
+def _cell(value: object) -> object:
+    """A difference of two amounts can be nothing but noise, such as -1e-15."""
+    return as_cell(round(value, 10) + 0.0 if isinstance(value, float) else value)
