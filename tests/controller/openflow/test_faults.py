@@ -26,7 +26,7 @@ def all_flows(bed):
     return [bed.flows(switch) for switch in SWITCHES]
 
 
-@pytest.mark.parametrize("moment", ["before_commit", "after_commit", "draining"])
+@pytest.mark.parametrize("moment", ["before_commit", "after_commit", "old path kept"])
 def test_a_controller_that_dies_in_mid_migration_loses_no_packet(rig, bed, moment):
     ends = rig.hosts("s1", "s3")
     rig.put("r", "s1", "nat@dc1", "s3")
@@ -40,7 +40,7 @@ def test_a_controller_that_dies_in_mid_migration_loses_no_packet(rig, bed, momen
     with TcpConversation(*ends, 5100) as talk, stream:
         wait_until(lambda: stream.counts.echoed)
         with pytest.raises(SystemExit):
-            rig.apply(move, **({} if moment == "draining" else {moment: die}))
+            rig.apply(move, **({} if moment == "old path kept" else {moment: die}))
             die()
         with TcpConversation(*ends, 5101) as begun_meanwhile:
             rig.start()
@@ -99,6 +99,28 @@ def test_reconciling_repairs_the_difference_and_leaves_the_rest_untouched(rig, b
     rig.settle()
     assert all_flows(bed) == intended
     wait_until(lambda: "n_packets=3," in bed.ofctl("dump-flows", "s1", "table=2,ip,in_port=1"))
+
+
+def test_the_audit_puts_back_groups_meters_and_rules_or_says_who_is_cut_off(rig, bed):
+    rig.put("r", "s1", "plain@dc2", "s3", protocol="icmp")
+    rig.put("spared", "s1", "plain@dc1", "s2", protocol="tcp")
+    rig.settle()
+    intended = all_flows(bed)
+    bed.ofctl("del-groups", "s1")
+    bed.ofctl("del-meter", "s3", f"meter={2 * int(rig.allocations['r'].split()[1])}")
+    bed.ofctl("add-flow", "s4", "table=3,priority=500,actions=drop")
+    wait_until(lambda: all_flows(bed) == intended)
+    wait_until(lambda: ping(*rig.hosts("s1", "s3"), wait=0.2) == 3)
+    assert rig.fabric.switches()["s4"].repairs["stray"] >= 1
+    table = "--id=@t create Flow_Table flow_limit=1 overflow_policy=refuse"
+    bed.vsctl("--", *table.split(), "--", "set", "bridge", "s1", "flow_tables=2=@t")
+    try:
+        bed.ofctl("del-flows", "s1", "table=2,icmp")
+        wait_until(lambda: rig.health.requests)
+        assert list(rig.health.requests) == ["r"] and "TABLE_FULL" in rig.health.requests["r"]
+    finally:
+        bed.vsctl("clear", "bridge", "s1", "flow_tables")
+    wait_until(lambda: all_flows(bed) == intended and not rig.health.requests)
 
 
 @pytest.mark.parametrize("mishap", ["restart", "wipe"])

@@ -99,7 +99,7 @@ class Mastership:
     """`Peers` that passes one connection of each switch on to `controller`.
 
     A switch that the controller wants is passed on once it is that switch's master, and any other
-    at once. Any thread may call `obstacle` and `warnings`; the rest is for the server's thread.
+    at once. Any thread may call the methods before `connected`; the rest are the server's.
     """
 
     controller: Controller
@@ -115,6 +115,14 @@ class Mastership:
             if first.role == Role.SLAVE and not first.is_in_control:
                 return _OTHER_MASTER if first.has_live_rival else _EARLIER_MASTER
         return None
+
+    def left_behind(self) -> Iterator[Session]:
+        """The switches that are not wanted, and whose last master was this controller."""
+        for dpid, (first, *_) in self._candidates.copy().items():
+            if first.session.is_heard and self.controller.expected_ports(dpid) is None:
+                owner = Generation.parse(first.generation or 0).owner
+                if owner == first.owner or not first.has_roles:
+                    yield first.session
 
     def warnings(self, dpid: int) -> Iterator[str]:
         for place, each in enumerate(candidates := list(self._candidates.get(dpid, ()))):
