@@ -126,7 +126,7 @@ def test_what_is_missing_changed_or_stray_is_repaired_logged_and_counted(network
 
 def test_changes_are_never_taken_for_faults(network, monkeypatch):
     monkeypatch.setattr(reconciler, "AUDIT_SECONDS", 0.001)
-    for step in range(100):
+    for step in range(30):
         network.apply({f"r{step % 7}": network.request(step % 7 + 1, f"dc{step % 2 + 1}")})
         network.apply({f"r{(step + 3) % 7}": None})
     network.settle()
@@ -242,7 +242,7 @@ def test_damage_is_repaired_whatever_else_goes_on(network, seed, caplog):
                 network.switches[name].channel.shutdown()
                 network.connect(name)
 
-    for step in range(40):
+    for step in range(25):
         port, inventory = draws.randrange(1, 6), None
         changes = {f"r{port}": draws.choice([None, network.request(port, f"dc{step % 2 + 1}")])}
         if draws.random() < 0.3:

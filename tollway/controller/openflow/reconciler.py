@@ -1,7 +1,6 @@
 """Keeps every connected switch equal to its intended tables, and audits it steadily."""
 
 import logging
-import random
 import time
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -26,6 +25,7 @@ from tollway.controller.openflow.scheduler import Scheduler
 from tollway.controller.openflow.transport.session import Session
 from tollway.controller.openflow.transport.switch import (
     ANSWER_SECONDS,
+    READ_SECONDS,
     Condition,
     ManagedSwitch,
     Task,
@@ -42,6 +42,8 @@ RETRY_SECONDS = 1.0
 REMOVAL_SECONDS = 15.0
 """How long a switch that has left the scenario keeps its rules, for the packets on their way."""
 _MOST_LOGGED = 5
+_GOLDEN_RATIO = 1.618034
+"""Its multiples spread evenly between whole numbers."""
 
 
 class Reconciler:
@@ -72,6 +74,7 @@ class Reconciler:
         self._peers.manage = self._manage
         self._peers.on_neighbour = lambda *seen: scheduler.call_soon(partial(self._learn, *seen))
         self._neighbours = self._peers.prober.neighbours.in_rules
+        scheduler.add(self._empty_removed_switches())
 
     def set_inventory(self, inventory: Inventory) -> None:
         """Needs the lock."""
@@ -80,8 +83,8 @@ class Reconciler:
         self._peers.set_inventory(inventory)
         for switch, (earlier_name, earlier_rules) in zip(switches, before, strict=True):
             if (name := self._name(switch)) is None:
-                self._scheduler.add(self._empty_later(switch))
-            elif name != earlier_name:
+                continue
+            if name != earlier_name:
                 switch.session.name = f"switch {quoted(name)}"
                 switch.is_following = False
                 switch.request_resync()
@@ -120,8 +123,7 @@ class Reconciler:
     def _run(self, switch: ManagedSwitch) -> Task[None]:
         session = switch.session
         old_paths: set[Key] = set()  # What the switch came with, and packets may still be using.
-        # By turns, since a switch does nothing else while it lists its rules.
-        self._audited[switch] = session.clock() - random.random() * AUDIT_SECONDS
+        self._audited[switch] = session.clock()
         try:
             while not session.closed.is_set():
                 try:
@@ -208,8 +210,10 @@ class Reconciler:
 
     def _audit(self, switch: ManagedSwitch, old_paths: set[Key]) -> Task[None]:
         """Changes go on meanwhile: a switch answers in order, and lists just the earlier ones."""
-        session = switch.session
-        self._audited[switch] = session.clock()
+        session, now = switch.session, switch.session.clock()
+        # Each has its own moment in the period, so that the work comes in small pieces.
+        offset = switch.dpid % 0xFFFF * _GOLDEN_RATIO * AUDIT_SECONDS
+        self._audited[switch] = now - (now + offset) % AUDIT_SECONDS
         with self._lock:
             intended, staying = self._intended(switch), old_paths.copy()
             timeout = timeout_for(len(intended)) + session.backlog_seconds
@@ -295,10 +299,28 @@ class Reconciler:
         deadline = clock() + seconds
         return lambda: sooner() or clock() >= deadline
 
-    def _empty_later(self, switch: ManagedSwitch) -> Task[None]:
-        yield self._after(REMOVAL_SECONDS)
-        if self._name(switch) is None:
-            switch.request_resync()
+    def _empty_removed_switches(self) -> Task[None]:
+        """The switches themselves show what is owed, also after a restart or an absence."""
+        since: dict[Session, float] = {}
+        while True:
+            yield self._after(RETRY_SECONDS)
+            now = self._peers.server.clock()
+            since = {each: since.get(each, now) for each in self._left_behind()}
+            for session in [each for each in since if now >= since[each] + REMOVAL_SECONDS]:
+                since[session] = inf
+                self._scheduler.add(self._empty(session))
+
+    def _left_behind(self) -> list[Session]:
+        return list(self._peers.server.mastership.last_ours(self._peers.inventory.switch_with_dpid))
+
+    def _empty(self, session: Session) -> Task[None]:
+        reading = session.request(queries.ask_for_entries(), READ_SECONDS)
+        yield reading.is_over
+        ours = differences.our_share(queries.read_entries(reading.parts), {}, shared=True).entries
+        with self._lock:  # An edit may be putting the switch back.
+            if ours and session in self._left_behind():
+                log.info("%s is no longer in the scenario, and loses its rules", session.name)
+                session.request(codec.in_order(map(codec.delete, ours)), READ_SECONDS)
 
     def _note_neighbours(self, name: str, dpid: int, neighbours: dict[int, Neighbour]) -> None:
         """The caller sends the switch what this changes."""

@@ -144,7 +144,7 @@ def read_entries(replies: list[bytes]) -> HeldTables:
     held = entries, foreign = HeldTables({}, set())
     for key, instructions, cookie, _, _ in _rules(replies):
         entries[key] = instructions
-        if cookie != codec.COOKIE:
+        if cookie != codec.COOKIE and not codec.is_our_cookie(cookie):
             foreign.add(key)
     for table, part in (codec.METERS, Multipart.METER_CONFIG), (codec.GROUPS, Multipart.GROUP_DESC):
         for record in _records(replies, part):

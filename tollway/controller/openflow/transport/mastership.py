@@ -8,7 +8,7 @@ newcomer watches whether the id moves. See docs/switches.md.
 import logging
 import socket
 import zlib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Container, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Protocol, Self
@@ -116,10 +116,10 @@ class Mastership:
                 return _OTHER_MASTER if first.has_live_rival else _EARLIER_MASTER
         return None
 
-    def left_behind(self) -> Iterator[Session]:
-        """The switches that are not wanted, and whose last master was this controller."""
+    def last_ours(self, apart_from: Container[int]) -> Iterator[Session]:
+        """The switches whose last master was this controller, or that cannot say."""
         for dpid, (first, *_) in self._candidates.copy().items():
-            if first.session.is_heard and self.controller.expected_ports(dpid) is None:
+            if first.session.is_heard and dpid not in apart_from:
                 owner = Generation.parse(first.generation or 0).owner
                 if owner == first.owner or not first.has_roles:
                     yield first.session
