@@ -33,6 +33,9 @@ class Hardware:
     has_roles: bool = True
     has_true_bitmaps: bool = True
     """If not, they deny everything."""
+    description: bytes = b""
+    greeting: bytes = b""
+    """What it sends right after its hello."""
     returns_markers: bool = False
     """Whether a frame that it is told to send to the controller comes back."""
     ports: dict = field(default_factory=dict)
@@ -66,7 +69,7 @@ class ScriptedSwitch(threading.Thread):
         with closing(self.channel), suppress(OSError):
             if self.is_shy:
                 self.channel.peek()
-            self.channel.sendall(codec.message(Type.HELLO))
+            self.channel.sendall(codec.message(Type.HELLO) + self.hardware.greeting)
             while (message := self.channel.read_message()) and self.may_read.wait():
                 _, kind, _, xid = codec.HEADER.unpack_from(message)
                 self.received.append(kind)
@@ -157,6 +160,8 @@ class ScriptedSwitch(threading.Thread):
         if part in (Multipart.GROUP_FEATURES, Multipart.GROUP_DESC) and not hardware.has_groups:
             raise Refused(*BAD_MULTIPART)
         match part:
+            case Multipart.DESC:
+                return [hardware.description.ljust(1056, b"\0")]
             case Multipart.METER_FEATURES:
                 bitmaps = (2, hardware.meter_flags) if hardware.has_true_bitmaps else (0, 0)
                 return [pack("!III4x", hardware.max_meter, *bitmaps)]

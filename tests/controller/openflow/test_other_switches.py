@@ -95,6 +95,21 @@ def test_when_meters_run_out_only_the_requests_that_do_not_fit_are_named(rig):
     assert not {code for code in hardware.refusals if code[0] == OFPET_METER_MOD_FAILED}
 
 
+def test_a_switch_that_cannot_split_a_reply_gets_no_more_rules_than_fit_in_one(rig):
+    hardware = Hardware(description=b"OpenFlow 1.3 Reference Userspace Switch")
+    connect(rig, hardware)
+    changes = {f"r{port}": request(rig, port) for port in range(1, 500)}
+    with pytest.raises(DataplaneError, match="switch 's1' is full") as refusal:
+        rig.apply(changes)
+    rig.apply({name: changes[name] for name in changes.keys() - refusal.value.requests})
+    listed = sum(48 + len(key[2] + body) for key, (_, body) in hardware.rules.items())
+    assert 55_000 < listed < 65_000
+
+
+def test_a_ports_status_during_the_handshake_does_no_harm(rig):
+    connect(rig, Hardware(greeting=codec.message(Type.PORT_STATUS, bytes(72))))
+
+
 def test_a_table_full_of_stray_meters_is_cleared(rig):
     stray = {each: codec.add(*codec.meter(each, 7, 7))[10:] for each in range(1, 13)}
     hardware = Hardware(max_meter=12, meters=dict(stray))

@@ -21,6 +21,7 @@ from tollway.controller.openflow.rules.control_rules import (
 )
 from tollway.controller.openflow.rules.desired_state import DesiredState
 from tollway.controller.openflow.rules.pipeline import is_transit
+from tollway.controller.openflow.rules.tables import Room
 from tollway.controller.openflow.scheduler import Scheduler
 from tollway.controller.openflow.transport.session import Session
 from tollway.controller.openflow.transport.switch import (
@@ -233,10 +234,8 @@ class Reconciler:
     def _take_facts(self, switch: ManagedSwitch, held: HeldTables) -> str | None:
         """What the switch can do and has learned shapes its rules. Returns its name."""
         if (name := self._name(switch)) is not None and (features := switch.features):
-            # One meter stays free for the trials of the next connection.
-            reserved = 1 + sum(key[0] == codec.METERS for key, _ in self._control_rules(switch))
-            meters = features.meters - reserved
-            self._state.set_features(name, features.fast_failover, features.conntrack, meters)
+            room = Room.beside(list(self._control_rules(switch)), features)
+            self._state.set_features(name, features.fast_failover, features.conntrack, room)
             known = self._neighbours.get(switch.dpid, {})
             self._note_neighbours(name, switch.dpid, learned_neighbours(held.entries) | known)
         return name

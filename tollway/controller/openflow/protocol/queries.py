@@ -38,6 +38,8 @@ class Features(NamedTuple):
     open_vswitch: bool = False
     rewrites_arp: bool = False
     """Whether it can set ARP's fields. Open vSwitch is not asked, since it can copy them too."""
+    splits_replies: bool = True
+    """BOFUSS does not, and garbles a list of rules that is longer than one message."""
 
 
 class PortState(NamedTuple):
@@ -83,15 +85,28 @@ def ask_for_features() -> bytes:
 
 def read_features(replies: list[bytes]) -> Features:
     """What the switch claims. It may be able to do more, which only a trial shows."""
-    meters, group_types, is_open_vswitch = 0, 0, False
+    meters, group_types = 0, 0
     for body in _bodies(replies, Multipart.METER_FEATURES):
         meters = int.from_bytes(body[:4])
     for body in _bodies(replies, Multipart.GROUP_FEATURES):
         group_types = int.from_bytes(body[:4])
-    for body in _bodies(replies, Multipart.DESC):
-        is_open_vswitch = b"Nicira" in body or b"Open vSwitch" in body
+    description = b"".join(_bodies(replies, Multipart.DESC))
     has_failover = bool(group_types >> codec.GroupType.FAST_FAILOVER & 1)
-    return Features(meters, has_failover, open_vswitch=is_open_vswitch)
+    return Features(
+        meters,
+        has_failover,
+        open_vswitch=b"Nicira" in description or b"Open vSwitch" in description,
+        splits_replies=b"Reference Userspace Switch" not in description,
+    )
+
+
+def listed_size(entries: Iterable[codec.TableEntry]) -> int:
+    """The bytes that the rules among these take in a switch's list."""
+    return sum(
+        _FLOW_STATS_MATCH + (len(fields) + 11) // 8 * 8 + len(instructions)
+        for (table, _, fields), instructions in entries
+        if table >= 0
+    )
 
 
 def ask_for_rules(table: int = codec.ALL_TABLES, fields: bytes = b"") -> bytes:

@@ -7,7 +7,6 @@ A transition has up to four steps. `begin` and `add` install what no packet uses
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
-from math import inf
 
 from tollway.controller.dataplane import Changes, DataplaneError, Intent
 from tollway.controller.functions import MAX_REQUEST_NUMBER
@@ -18,8 +17,8 @@ from tollway.controller.openflow.rules.labels import Labels, Pool
 from tollway.controller.openflow.rules.network_rules import NetworkRules
 from tollway.controller.openflow.rules.pipeline import MAX_LABEL, Place, Priority, Rules, Table
 from tollway.controller.openflow.rules.request_rules import CompiledIntent, IntentCompiler
-from tollway.controller.openflow.rules.shared_rules import LabelledPath, SharedRules
-from tollway.controller.openflow.rules.tables import Tables
+from tollway.controller.openflow.rules.shared_rules import SharedRules
+from tollway.controller.openflow.rules.tables import Room, Tables
 from tollway.errors import quoted
 from tollway.topology.health import Health
 from tollway.topology.inventory import Attachment, Endpoint, Inventory, InventoryHost
@@ -30,7 +29,7 @@ _PARTS, _LEAST_REQUESTS_IN_PART = 8, 100
 """Each part costs every switch a barrier, so there are few, and a small change has one."""
 
 
-class _OutOfMeters(DataplaneError):
+class _NoRoom(DataplaneError):
     pass
 
 
@@ -44,6 +43,7 @@ class Transition:
     new: dict[str, CompiledIntent] = field(default_factory=dict)
     taken_over: Rules = field(default_factory=dict)
     """Entries that exist already, with the bodies that they get on activation."""
+    checks_room: bool = False
 
     @property
     def ended(self) -> list[CompiledIntent]:
@@ -126,13 +126,11 @@ class DesiredState:
         return outdated
 
     def set_features(
-        self, switch: str, has_groups: bool, has_conntrack: bool, meters: float = inf
+        self, switch: str, has_groups: bool, has_conntrack: bool, room: Room | None = None
     ) -> None:
-        """Only this switch's entries change, and it must be reconciled afterwards.
-
-        `meters` is how many it has for requests and their ports.
-        """
-        self.tables.meter_limits[switch] = meters
+        """Only this switch's entries change, and it must be reconciled afterwards."""
+        if room:
+            self.tables.room[switch] = room
         lacking = self.tables.without_conntrack
         (lacking.discard if has_conntrack else lacking.add)(switch)
         if has_groups == (switch in self._without_groups):
@@ -172,18 +170,19 @@ class DesiredState:
         others = {name: each for name, each in others.items() if name not in changes}
         transition.old |= others
         part = max(len(changes) // _PARTS, _LEAST_REQUESTS_IN_PART)
-        unmetered: dict[str, str] = {}
+        transition.checks_room = self.tables.may_fill_up(len(changes) + len(others))
+        left_out: dict[str, str] = {}
         for name, intent in (*changes.items(), *((n, each.intent) for n, each in others.items())):
             if intent:
                 old = transition.old.get(name)
                 try:
                     self._add(transition, name, intent, old.number if old else None)
-                except _OutOfMeters as error:
-                    unmetered[name] = str(error)
-                if len(transition.new) % part == 0 and not unmetered:
+                except _NoRoom as error:
+                    left_out[name] = str(error)
+                if len(transition.new) % part == 0 and not left_out:
                     on_part()
-        if unmetered:
-            raise DataplaneError(next(iter(unmetered.values())), unmetered)
+        if left_out:
+            raise DataplaneError(next(iter(left_out.values())), left_out)
         self._require_distinct(transition)
         for name, old in others.items():
             if transition.new[name].has_same_rules(old):
@@ -244,7 +243,8 @@ class DesiredState:
             for path in paths:
                 labels.append(self._labels.use(path))
             compiled = transition.compiler.compile(name, intent, own_number, paths, labels)
-            self._require_meters(compiled)
+            if transition.checks_room:
+                self._require_room(compiled)
         except DataplaneError:
             for path in paths[: len(labels)]:
                 self._labels.leave(path)
@@ -261,15 +261,13 @@ class DesiredState:
         if name not in transition.old:
             transition.taken_over |= self.tables.hold(compiled.entry_rules)
 
-    def _require_meters(self, compiled: CompiledIntent) -> None:
-        places = dict.fromkeys(compiled.meters)
+    def _require_room(self, compiled: CompiledIntent) -> None:
+        rules = compiled.entry_rules | compiled.inner_rules
         for shared in compiled.shared:
-            if not isinstance(shared, LabelledPath) and shared not in self._sharers:
-                places |= dict.fromkeys(shared.rules())
-        if (switch := self.tables.short_of_meters(places)) is not None:
-            raise _OutOfMeters(
-                f"switch {quoted(switch)} has no meter left to limit another request's bandwidth"
-            )
+            if shared not in self._sharers:
+                rules |= shared.rules()
+        if cause := self.tables.shortage(rules):
+            raise _NoRoom(cause)
 
     def _require_distinct(self, transition: Transition) -> None:
         claimed: dict[Place, str] = {}

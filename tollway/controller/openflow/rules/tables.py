@@ -1,15 +1,37 @@
 """The entries that every switch should hold, and the messages for each change to them."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from math import inf
+from typing import NamedTuple, Self
 
 from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.protocol.codec import Key
+from tollway.controller.openflow.protocol.queries import Features, listed_size
 from tollway.controller.openflow.rules.pipeline import Place, Rules, needs_conntrack
+from tollway.errors import quoted
 
 Messages = dict[str, list[bytes]]
 """By switch."""
+
+
+_LISTED_BYTES = 60_000
+"""Less than one message holds, because detours and learned addresses add rules later."""
+_MOST_METERS_OF_REQUEST = 40
+"""Two of its own, and one for each port that its chain is the first to use."""
+
+
+class Room(NamedTuple):
+    """What a switch can hold of these tables."""
+
+    meters: int
+    listed_bytes: float
+
+    @classmethod
+    def beside(cls, others: Sequence[codec.TableEntry], features: Features) -> Self:
+        """One meter stays free, for the trials of the switch's next connection."""
+        meters = features.meters - 1 - sum(key[0] == codec.METERS for key, _ in others)
+        return cls(meters, inf if features.splits_replies else _LISTED_BYTES - listed_size(others))
 
 
 class Tables(Mapping[str, Mapping[Key, bytes]]):
@@ -23,7 +45,7 @@ class Tables(Mapping[str, Mapping[Key, bytes]]):
         self._further_holders: dict[Place, int] = {}
         self._messages: Messages = defaultdict(list)
         self.without_conntrack: set[str] = set()
-        self.meter_limits: dict[str, float] = {}
+        self.room: dict[str, Room] = {}
         self._meters: Counter[str] = Counter()
 
     @property
@@ -42,15 +64,30 @@ class Tables(Mapping[str, Mapping[Key, bytes]]):
     def __len__(self) -> int:
         return len(self._entries)
 
-    def short_of_meters(self, places: Iterable[Place]) -> str | None:
-        """A switch that has no room for the meters among these entries."""
-        added: dict[str, int] = {}
-        for switch, key in places:
-            if key[0] == codec.METERS and key not in self._entries[switch]:
-                added[switch] = added.get(switch, 0) + 1
-                if self._meters[switch] + added[switch] > self.meter_limits.get(switch, inf):
-                    return switch
+    def shortage(self, rules: Rules) -> str | None:
+        """Why a switch has no room for these entries too."""
+        added: dict[str, dict[Key, bytes]] = {}
+        for (switch, key), body in rules.items():
+            if switch in self.room and key not in self._entries[switch]:
+                added.setdefault(switch, {})[key] = body
+        for switch, entries in added.items():
+            meters, listed_bytes = self.room[switch]
+            needed = sum(key[0] == codec.METERS for key in entries)
+            if needed and self._meters[switch] + needed > meters:
+                return f"switch {quoted(switch)} has no meter left for another request"
+            if (
+                listed_bytes < inf
+                and listed_size([*self[switch].items(), *entries.items()]) > listed_bytes
+            ):
+                return f"switch {quoted(switch)} is full: it cannot list more than 64 kB of rules"
         return None
+
+    def may_fill_up(self, requests: int) -> bool:
+        """Whether so many more requests could be too much for a switch."""
+        return any(
+            listed_bytes < inf or self._meters[switch] + requests * _MOST_METERS_OF_REQUEST > meters
+            for switch, (meters, listed_bytes) in self.room.items()
+        )
 
     def hold(self, rules: Rules) -> Rules:
         """Add what is missing. Returns the entries that exist with another body, unchanged."""

@@ -109,6 +109,8 @@ def application_class(framework: Framework) -> type:
                 self.id, self.state = int.from_bytes(data[8:16]), handler.MAIN_DISPATCHER
                 self.is_auxiliary = True
                 return None
+            if kind == Type.PORT_STATUS and (self.is_auxiliary or not self.has_joined):
+                return None  # The framework has no list of ports yet. They are read later.
             if self.has_joined:
                 if kind == Type.BARRIER_REPLY and xid <= CLOSING_XID:
                     return self.session.received_barrier() if xid == CLOSING_XID else None
