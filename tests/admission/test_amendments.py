@@ -1,15 +1,21 @@
 """Changing a running request, and asking for a price."""
 
+from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
 import pytest
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
 from pytest import approx
 
 from tests.admission.cases import request
 from tests.support import make_scenario
-from tollway import Policy, Requests
+from tollway import Policy, Requests, Scenario
 from tollway.admission.amendments import Amendment, AmendmentRefused
 from tollway.admission.engine import Engine
+from tollway.admission.tariffs import MOST_STEPS
+from tollway.topology.scenario import MAX_NUMBER
 
 LINKS = [("a", "b", {"capacity": 15}), ("a", "c", {"capacity": 30}), ("c", "b")]
 SCENARIO = make_scenario(LINKS, ["b"], preinstalled=1)
@@ -90,3 +96,90 @@ def test_a_quote_is_the_decision_and_leaves_no_trace():
     for payment, is_admitted in ((least, True), (least - 0.02, False)):
         assert engine.quote(replace(asked, payment=[payment]))[0]["admitted"] == is_admitted
     assert list(engine.admit(asked)[0]) == [quote]
+
+
+WIDE = make_scenario([("a", "b", {"capacity": 1000})], ["b"], preinstalled=1)
+
+
+def with_costs(scenario, factor):
+    data = scenario.model_dump(mode="json")
+    data["links"][0]["cost"] *= factor
+    data["datacenters"][0]["functions"]["firewall"]["processing_cost"] *= factor
+    return Scenario.model_validate(data)
+
+
+def change_for_the_least(engine, duration, bandwidth):
+    try:
+        engine.amend("r1", Amendment(duration, bandwidth, 0))
+    except AmendmentRefused as refusal:
+        if refusal.acceptable_payment is None:
+            raise
+        engine.amend("r1", Amendment(duration, bandwidth, refusal.acceptable_payment))
+    return engine.booking("r1").billing.revenue
+
+
+def test_what_is_added_costs_and_is_booked_at_todays_costs():
+    engine = Engine(WIDE)
+    engine.admit(Requests.from_records(WIDE, [request(duration=2)]))
+    engine.edit(with_costs(WIDE, 20))  # a slot now costs 20 + 10 × (2 + 0.1), and was booked at 3
+    with pytest.raises(AmendmentRefused, match="It would pay 18000"):
+        engine.amend("r1", Amendment(duration=1000))
+    assert change_for_the_least(engine, 1000, None) == approx(2 * 18 + 998 * 41)
+    assert engine.ledger.profit == approx(2 * 15)
+    list(engine.advance(1000))
+    assert engine.ledger.earned == approx(2 * 15)
+
+
+def test_a_change_that_is_taken_back_returns_what_it_cost():
+    engine = after_one_slot(payment=400)
+    for payment in (500, 5000):
+        engine.amend("r1", Amendment(9, 12, payment))
+        engine.amend("r1", Amendment(4, 10))
+        assert engine.booking("r1").billing.revenue == approx(400)
+
+
+DURATIONS = st.sampled_from([2, 3, 4, 5, 9, 1000, 1_000_000]) | st.integers(2, 40)
+BANDWIDTHS = st.sampled_from([5e-324, 1e-20, 1, 10, 900]) | st.floats(0.1, 30)
+PAYMENTS = st.sampled_from(["least", "least", None, 100, 1e6, MAX_NUMBER])
+
+
+@settings(max_examples=150, derandomize=True, deadline=None)
+@given(
+    policy=st.sampled_from(["online", "priced", "exp-cost", "dual-descent"]),
+    payment=st.sampled_from([None, 30, 1e6, MAX_NUMBER]),
+    factor=st.sampled_from([1, 20, 0.1]),
+    detour=st.lists(st.tuples(DURATIONS, BANDWIDTHS, PAYMENTS), min_size=1, max_size=4),
+    target=st.tuples(DURATIONS, BANDWIDTHS),
+)
+@example("online", None, 1, [(1000, 10, "least")], (4, 10))
+@example("online", None, 1, [(2, 10, "least")], (4, 10))
+@example("online", None, 1, [(4, 1e-20, "least")], (1000, 900))
+@example("online", MAX_NUMBER, 1, [(1000, 10, None)], (4, 10))
+@example("online", 1e3, 1, [(n, n, 1e4 * n * n) for n in range(11, 60)], (4, 10))
+@example("online", 1e3, 1, [(60, 60, 1e6)] + [(n, n, "least") for n in range(59, 2, -1)], (4, 10))
+def test_no_detour_is_cheaper_than_the_direct_change(policy, payment, factor, detour, target):
+    engine = Engine(WIDE, "auction", policy)
+    others = [request(id=f"o{n}", bandwidth=8, duration=2, payment=40 + n) for n in range(8)]
+    engine.admit(Requests.from_records(WIDE, [request(duration=4, payment=payment), *others]))
+    engine.tick()
+    engine.edit(with_costs(WIDE, factor))
+    direct = engine.copy()
+    for duration, bandwidth, paid in detour:
+        with suppress(AmendmentRefused):
+            if paid == "least":
+                change_for_the_least(engine, duration, bandwidth)
+            else:
+                engine.amend("r1", Amendment(duration, bandwidth, paid))
+        engine.ledger.running.requests.checked(WIDE)
+        booking = engine.booking("r1")
+        assert np.isfinite([*booking.billing, booking.cost_per_slot, engine.ledger.profit]).all()
+        assert np.size((booking.details.tariff or [0])[-1]) <= MOST_STEPS * (MOST_STEPS + 1)
+    totals = []
+    for each in (direct, engine):
+        try:
+            totals.append(change_for_the_least(each, *target))
+        except AmendmentRefused:
+            totals.append(np.inf)
+    largest = max(paid for *_, paid in [*detour, [payment], [0]] if paid not in (None, "least"))
+    # A payment is rounded to hundredths, and a huge one also to the precision of a float.
+    assert totals[1] >= totals[0] * (1 - 1e-12) - 0.0101 - 1e-14 * largest

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from tollway.topology.arrays import Bools, Ints
 from tollway.topology.network import Route
 
@@ -33,6 +35,15 @@ class Migrate:
     new: Bools
     routes: Mapping[int, Route] = field(default_factory=dict)
     """By index into these arrays. A request that is left out takes cheapest paths."""
+
+    def only(self, moves: Ints) -> "Migrate":
+        routes = {
+            at: self.routes[old] for at, old in enumerate(moves.tolist()) if old in self.routes
+        }
+        row, position, datacenter, new = np.broadcast_arrays(
+            self.row, self.position, self.datacenter, self.new
+        )
+        return Migrate(row[moves], position[moves], datacenter[moves], new[moves], routes)
 
 
 Action = Create | Release | Migrate

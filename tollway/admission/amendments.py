@@ -1,11 +1,11 @@
 """Renewing, shortening, resizing and reconfiguring a running request.
 
-A change is split in two. What the request *keeps* is the smaller of the old and the new duration
-and bandwidth, and stays at its agreed rate. What it *adds* is priced like an admission:
+Each part of a request's slots and bandwidth has the price that was agreed for it (`Tariff`):
 
-    new total ≥ revenue of past slots + revenue of what is kept + cost of what is added,
+    new total ≥ old total − agreed price of what is given up + price of what is added.
 
-with that cost at the policy's prices. What is kept may not be cut down to a loss.
+What is added costs today's costs and the policy's charges, and at least what was once agreed for
+it. So a detour over other terms never pays. What is kept may not be cut down to a loss.
 """
 
 import math
@@ -19,8 +19,11 @@ from tollway.admission.booking import Booking
 from tollway.admission.events import RequestChange, Step
 from tollway.admission.replanning import Replanner
 from tollway.admission.requests import Config
+from tollway.admission.tariffs import Tariff
 from tollway.errors import TollwayError, quoted
+from tollway.topology.arrays import Floats
 from tollway.topology.network import Network
+from tollway.topology.scenario import MAX_NUMBER
 
 _ROUNDING = 1e-9
 
@@ -51,22 +54,15 @@ def amend(
     old = opening.running.booking(step.network, row)
     duration, bandwidth = amendment.duration or old.duration, amendment.bandwidth or old.bandwidth
     config = {**(old.details.config or {}), **(amendment.config or {})} or None
-    slots_left = old.start + duration - slot
-    if slots_left < 1:
+    if old.start + duration <= slot:
         raise AmendmentRefused(
             "elapsed",
             f"It began in slot {old.start} and this is slot {slot}, so its duration is at least "
             f"{slot - old.start + 1}. Delete it to end it now.",
         )
     _require_open(step.network, availability, old, duration, bandwidth)
-    kept = old._replace(
-        end=min(old.end, slot + slots_left), bandwidth=min(old.bandwidth, bandwidth)
-    )
-    rate = old.billing.revenue_per_slot
-    past_revenue = old.billing.revenue - rate * (old.end - slot)
-    kept_revenue, usual_revenue = _revenues(step.network, old, kept, slot, slots_left, bandwidth)
-    revenue = past_revenue + usual_revenue if amendment.payment is None else amendment.payment
-    is_repriced = not math.isclose(revenue, old.billing.revenue, rel_tol=_ROUNDING)
+    payment = old.billing.revenue if amendment.payment is None else amendment.payment
+    is_repriced = not math.isclose(payment, old.billing.revenue, rel_tol=_ROUNDING)
     asked = duration, bandwidth, config
     if asked == (old.duration, old.bandwidth, old.details.config or None) and not is_repriced:
         return
@@ -76,33 +72,124 @@ def amend(
     routed = step.ledger.running.booking(step.network, row).settled(slot)
     new = routed._replace(
         duration=duration,
-        end=slot + slots_left,
+        end=old.start + duration,
         bandwidth=bandwidth,
-        cost_per_slot=_cost_per_slot(routed, bandwidth),
-        payment=None if amendment.payment is None and old.payment is None else revenue,
         details=old.details._replace(config=config),
-        billing=routed.billing._replace(
-            revenue=revenue, revenue_per_slot=(revenue - past_revenue) / slots_left
+    )
+    costs = _Costs.of(offered.network.intact, routed, new, slot)
+    new = _with_payment(old, costs.booked(new, slot), slot, costs, offered, amendment.payment)
+    step.ledger = step.ledger.amend(row, new)
+    step.changes.append(RequestChange("amend", step.ledger.running[np.array([row])]))
+
+
+def as_served(booking: Booking, slot: int) -> list[Booking]:
+    """What a request that ends now has turned out to be. It is nothing if no slot is over."""
+    payment = booking.payment and max(_past_revenue(booking, slot), 0.0)
+    served = booking._replace(duration=slot - booking.start, end=slot, payment=payment)
+    return [served] if served.duration else []
+
+
+class _Costs(NamedTuple):
+    """Of a change. Each is a pair: for the instances, and for the bandwidth."""
+
+    today: Floats
+    """For one slot, and one Mbps."""
+    kept: Floats
+    """For all that is kept, as it was booked."""
+    kept_today: Floats
+    added: Floats
+
+    @classmethod
+    def of(cls, network: Network, old: Booking, new: Booking, slot: int) -> "_Costs":
+        slots, bandwidth = min(old.end, new.end) - slot, min(old.bandwidth, new.bandwidth)
+        processing = old.billing.processing_per_slot
+        carrying = (old.cost_per_slot - processing) * (bandwidth / old.bandwidth)
+        kept = slots * np.array([processing, carrying])
+        if not old.route:  # then nothing is added
+            return cls(np.zeros(2), kept, kept, np.zeros(2))
+        processing = network.processing_cost[old.functions, old.datacenters].sum()
+        today = np.array([processing, network.route_cost(old.route, old.datacenters)])
+        kept_today = slots * today * [1, bandwidth]
+        added = (new.end - slot) * today * [1, new.bandwidth] - kept_today
+        return cls(today, kept, kept_today, added)
+
+    def booked(self, booking: Booking, slot: int) -> Booking:
+        processing, carrying = ((self.kept + self.added) / (booking.end - slot)).tolist()
+        billing = booking.billing._replace(processing_per_slot=processing)
+        return booking._replace(cost_per_slot=processing + carrying, billing=billing)
+
+
+def _with_payment(
+    old: Booking, new: Booking, slot: int, costs: _Costs, offered: Batch, payment: float | None
+) -> Booking:
+    """`new` with its revenue and its tariff, if the payment is enough."""
+    rate, past = old.billing.revenue_per_slot, _past_revenue(old, slot)
+    listed, own_rate = _list_prices(offered.network, old)
+    if old.details.tariff:
+        tariff = Tariff.from_lists(old.details.tariff)
+    else:
+        tariff = Tariff.flat(slot, old.end, old.bandwidth, own_rate)
+    tariff = tariff.split(slot, new.end, new.bandwidth)
+    area, agreed = tariff.area, tariff.price
+    was_held, is_held = (tariff.within(each.end, each.bandwidth) for each in (old, new))
+    is_added = is_held & ~was_held
+    at_cost, asked, usual = (
+        np.where(is_added, np.maximum(agreed, tariff.by_column(each)), agreed)
+        for each in (
+            costs.today,
+            costs.today + _charges(offered, new),
+            listed if old.payment is None and listed.any() else own_rate,
+        )
+    )
+
+    def total(price: Floats) -> float:
+        refund = (agreed * area)[was_held & ~is_held].sum()
+        return old.billing.revenue + float((price * area)[is_added].sum() - refund)
+
+    created = new.billing.instantiation_cost - old.billing.instantiation_cost
+    moving = created + new.billing.migration_cost - old.billing.migration_cost
+    kept_cost = float(np.minimum(costs.kept, costs.kept_today).sum())
+    if new.route == old.route:  # a request that already runs at a loss need not make up for it
+        kept_cost = min(kept_cost, rate * (min(old.end, new.end) - slot))
+    without_loss = past + kept_cost + float(costs.added.sum()) + moving
+    least_at_cost, least = (max(total(each) + created, without_loss) for each in (at_cost, asked))
+
+    # The total is billed evenly, so past slots may have paid towards a part that is now given up.
+    prepaid = max(float((agreed * area)[was_held].sum()) - rate * (old.end - slot), 0.0)
+    revenue = max(total(usual), min(total(usual) + prepaid, past + kept_cost))
+    revenue = revenue if payment is None else payment
+    has_own_payment = payment is not None or old.payment is not None
+    _require_enough(revenue, least_at_cost, least, has_own_payment)
+
+    # What is paid beyond the least goes to the added parts, so that giving them up returns it.
+    shares = (np.maximum(usual - asked, 0), is_added * tariff.by_column(listed), is_held * asked)
+    share = next((each for each in shares if (each * area).any()), is_held)
+    beyond = max(revenue - created - total(asked), 0.0)
+    with np.errstate(over="ignore"):
+        raised = np.fmin(share * beyond / (share * area).sum(), MAX_NUMBER)
+    tariff = tariff._replace(price=asked + raised).compact(new.end, new.bandwidth)
+    return new._replace(
+        payment=revenue if has_own_payment else None,
+        details=new.details._replace(tariff=tariff.as_lists()),
+        billing=new.billing._replace(
+            revenue=revenue, revenue_per_slot=max(revenue - past, 0.0) / (new.end - slot)
         ),
     )
 
-    kept_cost = (kept.end - slot) * _cost_per_slot(old, kept.bandwidth)
-    kept_revenue = max(kept_revenue, min(kept_cost, rate * (kept.end - slot)))
-    moving_cost = opening.earned - step.ledger.earned
-    at_cost = past_revenue + kept_revenue + slots_left * new.cost_per_slot + moving_cost - kept_cost
-    at_cost = max(at_cost, past_revenue + kept_revenue)
-    least = at_cost + max(_charge(offered, new, slot) - _charge(offered, kept, slot), 0.0)
-    if revenue < least * (1 - _ROUNDING):
-        is_loss = revenue < at_cost * (1 - _ROUNDING)
-        acceptable = math.ceil(least * (1 - _ROUNDING / 2) * 100) / 100
+
+def _require_enough(revenue: float, at_cost: float, least: float, has_own_payment: bool) -> None:
+    slack = min(least * _ROUNDING, 1e-6) + 2 * math.ulp(least)
+    acceptable = math.ceil((least - slack / 2) * 100) / 100 if least <= MAX_NUMBER else None
+    if has_own_payment and revenue > MAX_NUMBER:
+        detail = f"It would pay {revenue:.6g} in all, and a payment is at most {MAX_NUMBER:,.0f}."
+        raise AmendmentRefused("too_large", detail, acceptable)
+    if revenue < least - slack:
         raise AmendmentRefused(
-            "unprofitable" if is_loss else "below_price",
+            "unprofitable" if revenue < at_cost - slack else "below_price",
             f"It would pay {revenue:.2f} in all. What it keeps and the cost of what it adds come "
             f"to {at_cost:.2f}, and the capacity that it adds is priced at {least - at_cost:.2f}.",
             acceptable,
         )
-    step.ledger = step.ledger.amend(row, new)
-    step.changes.append(RequestChange("amend", step.ledger.running[np.array([row])]))
 
 
 def _require_open(
@@ -119,23 +206,20 @@ def _require_open(
             raise AmendmentRefused("no_capacity", f"It cannot grow in {place}: {closure}.")
 
 
-def _revenues(
-    network: Network, old: Booking, kept: Booking, slot: int, slots_left: int, bandwidth: float
-) -> tuple[float, float]:
-    """From this slot on: what the kept part pays, and what all pays if no payment is named.
+def _past_revenue(booking: Booking, slot: int) -> float:
+    return booking.billing.revenue - booking.billing.revenue_per_slot * (booking.end - slot)
 
-    A request at list prices adds at today's; one with its own payment, in proportion to that.
-    """
-    prices, rate = network.scenario.prices, old.billing.revenue_per_slot
-    compute = prices.compute * float(network.size_ghz[list(old.functions)].sum())
-    listed, listed_kept, listed_new = (
-        compute + prices.bandwidth * each for each in (old.bandwidth, kept.bandwidth, bandwidth)
-    )
-    if not listed:
-        return rate * (kept.end - slot), rate * slots_left
-    kept_revenue = rate * (listed_kept / listed) * (kept.end - slot)
-    added = listed_new * slots_left - listed_kept * (kept.end - slot)
-    return kept_revenue, kept_revenue + added * (1.0 if old.payment is None else rate / listed)
+
+def _list_prices(network: Network, booking: Booking) -> tuple[Floats, Floats]:
+    """For one slot of the instances and of one Mbps: today's, and the request's own rate split in
+    the same proportion."""
+    prices, rate = network.scenario.prices, booking.billing.revenue_per_slot
+    compute = prices.compute * float(network.size_ghz[list(booking.functions)].sum())
+    listed = np.array([compute, prices.bandwidth], float)
+    if not (whole := compute + prices.bandwidth * booking.bandwidth):
+        return listed, np.array([rate, 0.0])
+    with np.errstate(over="ignore"):  # on a tiny bandwidth
+        return listed, np.minimum(listed * rate / whole, [np.inf, MAX_NUMBER])
 
 
 def _make_room(
@@ -146,7 +230,8 @@ def _make_room(
     if planner.fits(booking, bandwidth):
         return
     wider = planner.give_up_route(booking)._replace(bandwidth=bandwidth)
-    relocation = planner.plan(wider)
+    is_pinned = booking.details.pinned
+    relocation = planner.through(wider, wider.datacenters) if is_pinned else planner.plan(wider)
     if relocation is None:
         bound = f" within {booking.max_delay:g} ms" if booking.max_delay < np.inf else ""
         raise AmendmentRefused("no_bandwidth", f"No route has {bandwidth:g} Mbps free{bound}.")
@@ -154,18 +239,10 @@ def _make_room(
     planner.book(step, {row: relocation})
 
 
-def _cost_per_slot(booking: Booking, bandwidth: float) -> float:
-    """At the costs that the request was booked with."""
-    if bandwidth == booking.bandwidth:
-        return booking.cost_per_slot
-    processing = booking.billing.processing_per_slot
-    return processing + (booking.cost_per_slot - processing) * bandwidth / booking.bandwidth
-
-
-def _charge(offered: Batch, booking: Booking, slot: int) -> float:
-    """What the policy asks for the capacity that a request holds, on top of the true costs."""
+def _charges(offered: Batch, booking: Booking) -> Floats:
+    """What the policy asks on top of the true costs: for the instances, and for one Mbps."""
     network, places = offered.network, (booking.functions, booking.datacenters)
     asked, true = offered.processing_cost[places], network.processing_cost[places]
     is_open = np.isfinite(asked) & np.isfinite(true)
-    tolls = booking.bandwidth * offered.arc_price[network.arcs(booking.route)].sum()
-    return (booking.end - slot) * float((asked[is_open] - true[is_open]).sum() + tolls)
+    tolls = offered.arc_price[network.arcs(booking.route or ())].sum()
+    return np.maximum([(asked[is_open] - true[is_open]).sum(), tolls], 0.0)

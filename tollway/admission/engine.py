@@ -223,22 +223,36 @@ class Engine:
 
     def end(self, request_id: str) -> Step:
         """End a running request early. Its profit stands, but it earns no more."""
+        booking = self.booking(request_id)
         step = self._ending(np.arange(len(self.ledger.running)) == self._row(request_id))
+        self._tell(self.policy, booking, amendments.as_served(booking, step.slot))
         self._repair(step)
         return self._commit(step)
 
-    def migrate(self, request_id: str, datacenter: int, position: int | Sequence[int] = 0) -> Step:
+    def migrate(
+        self,
+        request_id: str,
+        datacenter: int,
+        position: int | Sequence[int] = 0,
+        pin: bool | None = None,
+    ) -> Step:
         """Move one or several functions of a running request now, or raise `MoveRefused`."""
         step, positions = Step(self.ledger), np.atleast_1d(position).tolist()
-        moves.move(step, self.availability, self._row(request_id), positions, datacenter)
+        moves.move(step, self.availability, self._row(request_id), positions, datacenter, pin)
         self._repair(step)
         return self._commit(step)
 
     def amend(self, request_id: str, amendment: amendments.Amendment) -> Step:
-        """Change a running request, or raise `AmendmentRefused`. The policy learns nothing."""
-        step, row = Step(self.ledger), self._row(request_id)
-        offered = self.offer(self.ledger.running.requests[row : row + 1]).priced
+        """Change a running request, or raise `AmendmentRefused`."""
+        step, row, old = Step(self.ledger), self._row(request_id), self.booking(request_id)
+        # It meets the prices that would hold without it, so that its own terms cannot move them.
+        without, running = self.copy(), self.ledger.running
+        without.ledger = self.ledger.stop(np.arange(len(running)) == row)
+        self._tell(without.policy, old, [])
+        offered = without.offer(running.requests[row : row + 1]).priced
         amendments.amend(step, self.availability, row, amendment, offered)
+        if step.changes:
+            self._tell(self.policy, old, [step.ledger.running.booking(step.network, row)])
         self._repair(step)
         return self._commit(step)
 
@@ -343,6 +357,11 @@ class Engine:
         if ending.any():
             step.changes.append(RequestChange("end", step.stop(ending)))
         return step
+
+    def _tell(self, policy: Policy, old: Booking, new: Sequence[Booking]) -> None:
+        before, after = (Running.from_bookings(each).requests for each in ([old], new))
+        with self._reporting_crashes():
+            policy.observe_change(self.ledger, before, after)
 
     def _reporting_crashes(self) -> AbstractContextManager[None]:
         if self._is_built_in:

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from typing_extensions import TypedDict
 
-from tollway.admission.actions import Action, Create, Migrate
+from tollway.admission.actions import Action, Create, Migrate, Release
 from tollway.admission.billing import BillingColumn
 from tollway.admission.booking import Booking
 from tollway.admission.ledger import Ledger
@@ -113,6 +113,7 @@ class Step:
     """The requests that expired or were ended."""
     revised: list[str] = field(default_factory=list)
     """Ids of requests that changed in a way that has no event, such as the cause of a wait."""
+    _has_left_out_moves: bool = False
 
     @property
     def network(self) -> Network:
@@ -127,7 +128,14 @@ class Step:
         return [] if self.finished is None else self.finished.requests.id.tolist()
 
     def apply(self, action: Action) -> None:
-        """Do what a policy asks, and record it."""
+        """Do what a policy asks, and record it. Its moves of pinned requests are left out."""
+        if (
+            isinstance(action, Migrate)
+            and (stays := self.ledger.running.are_pinned(action.row)).any()
+        ):
+            action, self._has_left_out_moves = action.only(np.flatnonzero(~stays)), True
+        elif isinstance(action, Release) and self._has_left_out_moves:
+            action = Release(np.minimum(action.count, self.ledger.idle))  # they vacated nothing
         before, self.ledger = self.ledger, self.ledger.apply(action)
         if not isinstance(action, Migrate):
             is_creation = isinstance(action, Create)

@@ -17,15 +17,27 @@ class MoveRefused(TollwayError):
 
 
 def move(
-    step: Step, availability: Availability, row: int, positions: Sequence[int], target: int
+    step: Step,
+    availability: Availability,
+    row: int,
+    positions: Sequence[int],
+    target: int,
+    pin: bool | None,
 ) -> None:
     """Move the functions at `positions` of one request to `target`, all in one step.
 
-    As in a drain, idle instances there are released if the move needs their capacity.
+    As in a drain, idle instances there are released if the move needs their capacity. `pin` sets or
+    clears the request's pin, also if it runs there already.
     """
     ledger, network = step.ledger, step.network
     booking, place = ledger.running.booking(network, row), quoted(network.datacenter_names[target])
     moving = [position for position in positions if booking.datacenters[position] != target]
+    if pin is not None:
+        pinned = booking._replace(details=booking.details._replace(pinned=pin))
+        step.ledger = ledger = ledger.amend(row, pinned)
+        step.revised.append(booking.id)
+        if not moving:
+            return
     if not moving:
         name = quoted(network.function_names[booking.functions[positions[0]]])
         raise MoveRefused(f"{name} already runs in {place}")

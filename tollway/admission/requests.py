@@ -98,6 +98,10 @@ class Details(NamedTuple):
     destination_host: str | None = None
     customer: str | None = None
     config: Config | None = None
+    pinned: bool = False
+    """Whether an operator has told policies not to move the running request."""
+    tariff: list[Any] | None = None
+    """A `Tariff` as lists, once the running request has been changed."""
 
 
 NO_DETAILS = Details()

@@ -89,6 +89,10 @@ class Running:
         rows = np.flatnonzero(self.requests.id == np.array(request_id, object))
         return rows.item(0) if len(rows) else None
 
+    def are_pinned(self, rows: Ints) -> Bools:
+        details = self.requests.details[rows].tolist()
+        return np.array([bool(each and each.pinned) for each in details], np.bool_)
+
     def pinned(self, network: Network) -> Self:
         """With every route spelled out, so that it stays as it is when cheapest paths change."""
         rows = np.flatnonzero(np.equal(self.route, np.array(None)))

@@ -33,6 +33,10 @@ class Policy:
     def observe(self, ledger: Ledger) -> None:
         """A slot is over; its requests have not expired yet."""
 
+    def observe_change(self, ledger: Ledger, before: Requests, after: Requests) -> None:
+        """The one running request of `before` is changed or deleted. `after` has it as it is now,
+        or as far as it was served, and is empty if it was deleted in its first slot."""
+
     def adjust(self, ledger: Ledger) -> Iterable[Action] | None:
         """A slot begins. Return actions to apply in order, or None to make no adjustment."""
         return None

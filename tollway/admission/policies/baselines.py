@@ -50,6 +50,12 @@ class _ResourcePricing(Policy):
         released = instances_to_release(offered, ledger.idle)
         return [Release(released)] if released.any() else []
 
+    def observe_change(self, ledger: Ledger, before: Requests, after: Requests) -> None:
+        if self.memory:
+            totals = self.memory["totals"] - self._totals(ledger, before)
+            totals += self._totals(ledger, after) if len(after) else 0.0
+            self.memory["totals"] = np.where(totals > 1e-9 * self.memory["totals"], totals, 0.0)
+
     def spare_instances(self, ledger: Ledger) -> Ints:
         return ledger.idle
 
@@ -74,14 +80,18 @@ class _ResourcePricing(Policy):
         raise NotImplementedError
 
     def _learn(self, ledger: Ledger, requests: Requests) -> None:
-        """Add up the profit, GHz-slots and Mbps-slots of the requests that could earn something."""
+        self.memory["totals"] = self.memory["totals"] + self._totals(ledger, requests)
+
+    def _totals(self, ledger: Ledger, requests: Requests) -> Floats:
+        """The profit, GHz-slots and Mbps-slots of the requests that could earn something."""
         batch = self._on_empty_network(ledger, requests)
         profit = batch.revenue - cheapest_alone(batch).cost
         size = np.append(ledger.network.size_ghz, 0.0)[requests.chain].sum(axis=1)
         amounts = np.array(
             [profit, size * requests.duration, requests.bandwidth * requests.duration]
         )
-        self.memory["totals"] = self.memory["totals"] + amounts[:, profit > 0].sum(axis=1)
+        totals: Floats = amounts[:, profit > 0].sum(axis=1)
+        return totals
 
     def _on_empty_network(self, ledger: Ledger, requests: Requests) -> Batch:
         batch = ledger.batch(requests, self.settings).within(Capacity.whole(ledger.network))

@@ -44,7 +44,8 @@ def gainful_moves(
     if least_saving is not None:
         origin = running.datacenter[rows, position[rows]]
         gain -= ((running.end[rows] - ledger.slot) * least_saving[function[rows], origin])[:, None]
-    can_gain = (gain > _ROUNDING).any(axis=1)
+    can_gain = np.flatnonzero((gain > _ROUNDING).any(axis=1))
+    can_gain = can_gain[~running.are_pinned(rows[can_gain])]
     rows, gain = rows[can_gain], gain[can_gain]
     bins = Bins(gain, function[rows], network.size, ledger.idle, ledger.free, instantiation_cost)
     target, new = pack(bins)

@@ -104,7 +104,7 @@ def requests_frame(requests: Requests, scenario: Scenario, nested: bool = False)
 
 
 def _detail_columns(details: list[Details], ends: dict[str, pl.Series]) -> dict[str, pl.Series]:
-    sources, destinations, customers, configs = zip(*details, strict=True)
+    sources, destinations, customers, configs, *_ = zip(*details, strict=True)
     texts = [None if each is None else json.dumps(each, ensure_ascii=False) for each in configs]
     columns = {
         "source": pl.Series(sources, dtype=pl.String).fill_null(ends["source"]),

@@ -29,6 +29,7 @@ ROW = np.dtype(
 )
 Rows = NDArray[Any]
 NO_ROWS: Rows = np.empty(0, ROW)
+_TERMS = "payment", "max_delay", "bandwidth", "duration", "source", "destination"
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -50,6 +51,11 @@ class Tally(NamedTuple):
             requests=self.requests + requests, batches=self.batches + 1, total=total
         )
 
+    def without_one(self) -> "Tally":
+        """A request of the latest slot was taken back."""
+        requests = max(self.requests - 1, 1)
+        return self._replace(requests=requests, batches=min(self.batches, requests))
+
     @property
     def progress(self) -> float:
         """How much of the slot seems to be over. The engine has no clock to ask."""
@@ -68,18 +74,41 @@ def as_rows(requests: Requests, tally: Tally) -> Rows:
     weight = max(len(requests) / PARAMETERS.newest_rows, 1)
     if weight > 1:
         requests, rank = requests[rank * weight < 1], rank[rank * weight < 1]
+    rows = _as_rows(requests)
+    rows["slot"], rows["weight"], rows["rank"] = tally.slot, weight, rank
+    return rows
+
+
+def as_revision(before: Requests, after: Requests) -> Rows:
+    """Two rows: a request as it was, and as it is. The second has no duration if it is gone."""
+    return joined(_as_rows(before), _as_rows(after) if len(after) else np.zeros(1, ROW))
+
+
+def revised(rows: Rows, revisions: Rows) -> Rows:
+    """Apply each `as_revision` to one row that is just like its request, if the sample has any."""
+    rows, slots = rows.copy(), rows["slot"].copy()
+    for old, new in revisions.reshape(-1, 2):
+        near = rows[slice(*slots.searchsorted([old["slot"], old["slot"] + 1]))]
+        is_same = (near["chain"] == old["chain"]).all(axis=1)
+        for name in _TERMS:
+            is_same &= (near[name] == old[name]) | (np.isnan(near[name]) & np.isnan(old[name]))
+        for name in _TERMS if is_same.any() else ():
+            near[name][is_same.argmax()] = new[name]
+    return subset(rows, rows["duration"] > 0)
+
+
+def _as_rows(requests: Requests) -> Rows:
     rows = np.zeros(len(requests), ROW)
-    for name in ("payment", "max_delay", "bandwidth", "duration", "source", "destination"):
+    for name in (*_TERMS, "slot"):
         rows[name] = getattr(requests, name)
-    rows["slot"], rows["weight"], rows["rank"], rows["chain"] = tally.slot, weight, rank, NONE
+    rows["chain"] = NONE
     rows["chain"][:, : requests.chain.shape[1]] = requests.chain
     return rows
 
 
 def as_requests(rows: Rows) -> Requests:
     width = max(int((rows["chain"] != NONE).any(axis=0).sum()), 1)
-    names = "payment", "max_delay", "bandwidth", "duration", "source", "destination"
-    columns: dict[str, Any] = {name: rows[name] for name in names}
+    columns: dict[str, Any] = {name: rows[name] for name in _TERMS}
     return Requests.from_columns(id="", chain=rows["chain"][:, :width], **columns)
 
 

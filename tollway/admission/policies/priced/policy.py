@@ -16,6 +16,7 @@ from tollway.admission.policies.priced.history import NO_ROWS, Rows, Tally
 from tollway.admission.policies.priced.parameters import PARAMETERS
 from tollway.admission.policies.priced.prices import BidPrices, PricedBatch, Timing, compute_prices
 from tollway.admission.policies.priced.steady_state import SteadyState
+from tollway.admission.profit import revenue
 from tollway.admission.requests import NONE, Requests
 from tollway.admission.solvers.assignment.auction import pack_by_auction
 from tollway.admission.solvers.release import instances_to_release
@@ -51,6 +52,19 @@ class Priced(Policy):
     def observe(self, ledger: Ledger) -> None:
         if self._slots_until_stale(ledger) == 0:
             self._update_prices(ledger)
+
+    def observe_change(self, ledger: Ledger, before: Requests, after: Requests) -> None:
+        if not self.memory:
+            return
+        memory, slot = self.memory, before.slot.item(0)
+        revision = history.as_revision(before, after)
+        memory["revisions"] = history.joined(memory.get("revisions", NO_ROWS), revision)
+        if not len(after) and slot == self._tally().slot:
+            memory["tally"] = np.array(self._tally().without_one())
+        if "basis" in memory and slot <= self._basis().slot:
+            lost = revenue(ledger.network, before).sum() - revenue(ledger.network, after).sum()
+            memory["withdrawn"] = np.array(memory.get("withdrawn", 0.0) + lost)
+        self._remember(ledger, NO_ROWS)
 
     def adjust(self, ledger: Ledger) -> Iterable[Action] | None:
         if self._is_settled(ledger):
@@ -120,6 +134,7 @@ class Priced(Policy):
         """Keep the requests. The next arrival or slot has the prices computed again."""
         if self.memory:
             rows = history.joined(self.memory["history"], self.memory["pending"])
+            rows = history.revised(rows, self.memory.get("revisions", NO_ROWS))
             rows = history.renumbered(rows, renumbering)
             self.memory = {"history": rows, "pending": NO_ROWS, "tally": self.memory["tally"]}
 
@@ -135,14 +150,27 @@ class Priced(Policy):
     def _remember(self, ledger: Ledger, rows: Rows) -> None:
         """New rows wait in a short array, so that one request does not rewrite the long one."""
         self.memory["pending"] = history.joined(self.memory["pending"], rows)
-        if len(self.memory["pending"]) > PARAMETERS.pending_rows:
+        waiting = len(self.memory["pending"]) + len(self.memory.get("revisions", NO_ROWS)) // 2
+        if waiting > PARAMETERS.pending_rows:
             self.memory |= {"history": self._history(ledger), "pending": NO_ROWS}
+            self.memory.pop("revisions", None)
 
     def _history(self, ledger: Ledger) -> Rows:
-        if not len(self.memory["pending"]):
-            return self.memory["history"]
-        new = history.worth_remembering(ledger.network.intact, self.memory["pending"])
-        return history.thinned(history.joined(self.memory["history"], new), ledger.slot)
+        old, new = self.memory["history"], self.memory["pending"]
+        if "revisions" in self.memory:
+            old, new = NO_ROWS, history.revised(history.joined(old, new), self.memory["revisions"])
+        if not len(new):
+            return old
+        new = history.worth_remembering(ledger.network.intact, new)
+        return history.thinned(history.joined(old, new), ledger.slot)
+
+    def _is_misled(self) -> bool:
+        """Whether the prices rest on much demand that was taken back since."""
+        if "withdrawn" not in self.memory:
+            return False
+        rows = self.memory["history"]
+        demand = (rows["margin"] * rows["duration"]) @ rows["weight"]
+        return bool(self.memory["withdrawn"] > PARAMETERS.update_load * demand)
 
     def _are_prices_due(self, ledger: Ledger, tally: Tally, batch_size: int) -> bool:
         """Within a slot, only a large batch or a change of the network makes them so."""
@@ -170,7 +198,7 @@ class Priced(Policy):
         basis, prices = self._basis(), self._prices()
         if not (prices.charge.any() or prices.arc_charge.any()):
             return np.inf
-        if basis.for_one_batch:
+        if basis.for_one_batch or self._is_misled():
             return 0
         rate = max(float(self.memory["arrival_rate"]), 1 / basis.period)
         silence = max(basis.period, int(PARAMETERS.missed_arrivals / rate))
@@ -192,13 +220,15 @@ class Priced(Policy):
         basis = _Basis(ledger.slot, 1, 0, _usable(ledger), False)
         if len(rows) and rows["slot"][0] < rows["slot"][-1]:  # one slot shows no rate of arrivals
             forecast = Forecast(rows, present)
-            last = SteadyState._make(self.memory.get(*each) for each in steady._asdict().items())
+            known = {} if self._is_misled() else self.memory
+            last = SteadyState._make(known.get(*each) for each in steady._asdict().items())
             steady, prices, rate = compute_prices(ledger, self.settings, forecast, last)
             basis = basis._replace(
                 period=forecast.period,
                 arrivals=tally.total,
                 for_one_batch=forecast.is_unprecedented,
             )
+        self.memory.pop("withdrawn", None)
         self.memory |= steady._asdict() | prices._asdict()
         self.memory |= {
             "basis": np.array(basis),
