@@ -32,7 +32,7 @@ def change_availability(
 
     `displaced` marks requests that were active until an edit took their routes.
     """
-    running = step.ledger.running.pinned(step.network)
+    running = step.ledger.running.with_routes(step.network)
     step.ledger = replace(step.ledger, network=availability.network, running=running)
     broken = availability.broken(running)
     repair(step, availability, unsteerable, broken if displaced is None else broken | displaced)

@@ -93,7 +93,7 @@ class Running:
         details = self.requests.details[rows].tolist()
         return np.array([bool(each and each.pinned) for each in details], np.bool_)
 
-    def pinned(self, network: Network) -> Self:
+    def with_routes(self, network: Network) -> Self:
         """With every route spelled out, so that it stays as it is when cheapest paths change."""
         rows = np.flatnonzero(np.equal(self.route, np.array(None)))
         if not len(rows):
