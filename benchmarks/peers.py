@@ -56,7 +56,7 @@ def min_cost_flow(item, place, profit, size, capacity):
 
 
 def ilp_alone(scenario, requests, gap, time_limit):
-    """The integer program of `ilp`, with no help from the auction."""
+    """The paper's integer program given straight to HiGHS, with no help from the auction."""
     from tollway.admission.solvers.assignment.integer_program import solve_program
 
     bins, started = bins_of(scenario, requests), thread_time()

@@ -87,7 +87,7 @@ def act(engine, draws, number, limits):
             lambda: engine.end(name),
             lambda: engine.amend(name, change),
             lambda: engine.amend(name, change),
-            lambda: engine.migrate(name, target, range(len(engine.booking(name).functions))),
+            lambda: migrate(engine, name, target),
         ]
         return [draws.choice(calls)()]
     record = {
@@ -100,6 +100,18 @@ def act(engine, draws, number, limits):
         "max_delay": draws.choice([None, 3]) if limits else None,
     }
     return [engine.admit(Requests.from_records(scenario, [record]))[1]]
+
+
+def migrate(engine, name, target):
+    """A move is refused for GHz only if running requests leave too few."""
+    audit, datacenter = Audit(engine), engine.scenario.datacenters[target]
+    try:
+        return engine.migrate(name, target, range(len(audit.stops[name])))
+    except MoveRefused as refusal:
+        needed = sum(SIZES[each] for home, each in audit.stops[name] if home != datacenter.name)
+        is_full = audit.used[datacenter.name] + needed > datacenter.capacity
+        assert is_full or "GHz" not in str(refusal)
+        raise
 
 
 def hops_of(path):

@@ -67,14 +67,8 @@ class AnswerBuilder:
 
     def links(self) -> Links:
         network, up = self.batch.network, self.batch.network.arc_up
-        cost = network.arc_cost + self.batch.arc_price
-        columns = (
-            network.arc_tail,
-            network.arc_head,
-            cost,
-            network.arc_delay,
-            self._left.megabits_free,
-        )
+        cost, free = network.arc_cost + self.batch.arc_price, self._left.megabits_free
+        columns = network.arc_tail, network.arc_head, cost, network.arc_delay, free
         return Links._make(column[up] for column in columns)
 
     def chain(self, row: int) -> list[int]:
@@ -89,14 +83,13 @@ class AnswerBuilder:
         chain, start = self.chain(row), self._datacenters(start)
         if len(start) >= len(chain):
             return self.fit(row, start)
-        is_allowed = np.ones(self.idle.shape, np.bool_)
-        is_allowed[chain[: len(start)]] = False
-        is_allowed[chain[: len(start)], list(start)] = True
-        is_allowed[chain[len(start) :]] = True
-        alone = replace(
-            self.batch.only(np.array([row])).within(self._left),
-            processing_cost=np.where(is_allowed, self.batch.processing_cost, inf),
-        )
+        alone = self.batch.only(np.array([row])).within(self._left)
+        if start:
+            is_allowed = np.ones(self.idle.shape, np.bool_)
+            is_allowed[chain[: len(start)]] = False
+            is_allowed[chain[: len(start)], list(start)] = True
+            is_allowed[chain[len(start) :]] = True
+            alone = replace(alone, processing_cost=np.where(is_allowed, alone.processing_cost, inf))
         found = cheapest_alone(alone)
         if found.cost[0] == inf:
             return None

@@ -7,6 +7,7 @@ their own compiled forms of these limits, and the checker has its own on purpose
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -114,18 +115,18 @@ class Capacity:
 
     def new_instances(self, demand: Demand) -> tuple[bool, ...]:
         """For each position, whether its instance must be created. Idle ones are used first."""
-        instances = demand.instances
-        return tuple(
-            each[1] != NONE and instances[:position].count(each) >= self.idle.item(each)
-            for position, each in enumerate(instances)
-        )
+        return tuple([self._is_new(demand.instances, at) for at in range(len(demand.instances))])
+
+    def _is_new(self, instances: list[tuple[int, int]], position: int) -> bool:
+        each = instances[position]
+        return each[1] != NONE and instances[:position].count(each) >= self.idle.item(each)
 
     def instance_shortage(self, demand: Demand, releasing: bool = False) -> Shortage | None:
         """The first function for which those before it leave no room."""
-        network, left = self.network, dict[int, int]()
-        is_new = () if releasing else self.new_instances(demand)
-        for position, (function, datacenter) in enumerate(demand.instances):
-            if datacenter == NONE or not (releasing or is_new[position]):
+        network, instances = self.network, demand.instances
+        left: dict[int, int] = {}
+        for position, (function, datacenter) in enumerate(instances):
+            if datacenter == NONE or not (releasing or self._is_new(instances, position)):
                 continue
             if datacenter not in left:
                 left[datacenter] = self.free.item(datacenter)
@@ -138,7 +139,7 @@ class Capacity:
 
     def tightest_link(self, demand: Demand) -> Shortage:
         """The arc that lacks the most for the route, which may cross it several times."""
-        bits, free = int(bandwidth_units(np.array(demand.bandwidth))), self.arc_free.item
+        bits, free = _bits(demand.bandwidth), self.arc_free.item
         crossings = Counter(self.network.arcs(demand.route))
         arc = max(crossings, key=lambda each: crossings[each] * bits - free(each), default=NONE)
         return Shortage(arc, crossings[arc] * bits, free(arc) if crossings else 0)
@@ -154,7 +155,7 @@ class Capacity:
 
     def can_carry(self, bandwidth: float) -> Bools:
         """`[arc]`: where one more crossing fits."""
-        return self.arc_free >= bandwidth_units(np.array(bandwidth))
+        return self.arc_free >= _bits(bandwidth)
 
     def take(self, demand: Demand) -> None:
         for function, datacenter in demand.instances:
@@ -163,7 +164,7 @@ class Capacity:
             elif datacenter != NONE:
                 self.free[datacenter] -= self.network.size[function]
         if demand.route and self.network.limits_bandwidth:
-            self.arc_free -= self.network.load(demand.route, demand.bandwidth)
+            np.subtract.at(self.arc_free, self.network.arcs(demand.route), _bits(demand.bandwidth))
 
     def without_route(self, booking: Booking) -> Self:
         """The same instances, shared with this object, and the request's bandwidth given back."""
@@ -303,6 +304,12 @@ class Capacity:
 
     def remove_live(self, function: int, datacenter: int) -> None:
         self.free[datacenter] += self.network.size[function]
+
+
+@lru_cache(maxsize=1024)
+def _bits(bandwidth: float) -> int:
+    """A search asks about one request many times, and NumPy is slow for a single number."""
+    return int(bandwidth_units(np.array(bandwidth)))
 
 
 def _same_before(table: Ints) -> Bools:

@@ -25,18 +25,13 @@ class Embedding(NamedTuple):
     route: Route
 
 
-def as_answer(
-    embeddings: Mapping[int, Embedding],
-    shape: tuple[int, ...],
-    bound: float | None = None,
-    optimal: bool | None = None,
-) -> Answer:
+def as_answer(embeddings: Mapping[int, Embedding], shape: tuple[int, ...], bound: float) -> Answer:
     """`embeddings` are by row, and `shape` is that of the requests' `chain`."""
     datacenter = np.full(shape, NONE)
     for row, (datacenters, _) in embeddings.items():
         datacenter[row, : len(datacenters)] = datacenters
     routes = {row: each.route for row, each in embeddings.items()}
-    return Answer(datacenter, None, routes, bound, optimal)
+    return Answer(datacenter, None, routes, bound)
 
 
 class Columns(NamedTuple):
