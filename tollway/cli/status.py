@@ -76,6 +76,11 @@ def _network_lines(state: dict[str, Any]) -> list[str]:
         for each in state["unknown_switches"]
     ]
     remarks += [f"{each['name']}: {limit}" for each in switches for limit in each["limitations"]]
+    remarks += [
+        f"{each['name']}: rules, groups or meters repaired so far: {count:,}"
+        for each in switches
+        if (count := sum(each.get("repairs", {}).values()))
+    ]
     lines = [ready, *_indented(remarks)]
     for title, parts in (
         ("Links", state["links"]),
