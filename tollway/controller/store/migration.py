@@ -5,13 +5,11 @@ A copy is made first, and the upgrade is one transaction. Usage is worked out fr
 
 import hashlib
 import json
-import logging
 import math
 import sqlite3
 from collections import defaultdict
 from collections.abc import Iterator
-from contextlib import closing
-from itertools import count, pairwise
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -36,14 +34,13 @@ from tollway.controller.store.encoding import (
     usage_figures,
 )
 from tollway.controller.store.recovery import checked_reader, read_arrays
-from tollway.controller.store.writer import StateWriter, Update
-from tollway.errors import InputError, TollwayError, quoted
+from tollway.controller.store.upgrade import upgrading
+from tollway.controller.store.writer import Update
+from tollway.errors import InputError, quoted
 from tollway.topology.health import Health
 from tollway.topology.inventory import Inventory
 from tollway.topology.network import Network, Route
 from tollway.topology.scenario import Scenario
-
-log = logging.getLogger(__name__)
 
 _NO_ROUTE = "failed links leave it no route"
 _SOME_ROUTE: Route = ((),)
@@ -78,36 +75,11 @@ def migrate_version_1(path: Path, scenario: Scenario) -> None:
         )
     with checked_reader(path) as reader:
         old = _Version1(reader, facts, scenario)
-    backup = _back_up(path)
-    try:
-        with (
-            closing(StateWriter(database.open_writer(path), None)) as writer,
-            writer.transaction() as connection,
-        ):
-            for statement in _RESHAPE:
-                connection.execute(statement)
-            database.create_tables(connection)
-            writer.write_rows(old.convert(connection), {}, {})
-    except (ValueError, LookupError, TypeError) as error:
-        backup.unlink()
-        raise database.unusable(path, f"in its history: {error!r}") from None
-    log.warning("%s now has format version 2; the earlier file is kept as %s", path, backup)
-
-
-def _back_up(path: Path) -> Path:
-    names = (f"{path.name}.v1-backup{f'-{number}' if number else ''}" for number in count())
-    backup = next(each for each in map(path.with_name, names) if not each.exists())
-    try:
-        backup.touch(path.stat().st_mode & 0o777)
-        with (
-            closing(database.open_reader(path)) as source,
-            closing(sqlite3.connect(backup)) as copy,
-        ):
-            source.backup(copy)
-    except (sqlite3.Error, OSError) as error:
-        backup.unlink(missing_ok=True)
-        raise TollwayError(f"{backup}: cannot keep a copy before the upgrade: {error}") from None
-    return backup
+    with upgrading(path, 1) as (writer, connection):
+        for statement in _RESHAPE:
+            connection.execute(statement)
+        database.create_tables(connection)
+        writer.write_rows(old.convert(connection), {}, {})
 
 
 class _Version1:
