@@ -99,7 +99,7 @@ class Terminal:
     """A server runs until the next one starts, unless that is a testbed for its `--controller`."""
 
     def __init__(self, machine):
-        self._machine, self._servers = machine, []
+        self._machine, self._servers, self._exports = machine, [], []
         self._environment = as_checkout(machine.folder)
 
     def type(self, commands, may_be_refused=False):
@@ -110,6 +110,8 @@ class Terminal:
             if ready and not command.endswith("--help"):
                 self._run(script, may_be_refused)
                 script, output = [], self._start(command.removesuffix("&"), ready)
+            elif command.startswith("export "):
+                self._exports.append(command)
             else:
                 script.append(command)
         return self._run(script, may_be_refused) if script else output
@@ -123,7 +125,9 @@ class Terminal:
         if "--controller" not in command:
             self.stop_servers()
         self._servers.append(
-            self._machine.start(*_SHELL, f"exec env {command}", env=self._environment)
+            self._machine.start(
+                *_SHELL, "\n".join([*self._exports, f"exec env {command}"]), env=self._environment
+            )
         )
         return self._servers[-1].wait_for(ready).output
 
@@ -131,7 +135,7 @@ class Terminal:
         """Into a file, since a command in the background would keep a pipe open."""
         screen = self._machine.folder / "screen"
         screen.unlink(missing_ok=True)
-        script = "\n".join(["exec >screen 2>&1", *commands])
+        script = "\n".join(["exec >screen 2>&1", *self._exports, *commands])
         flags = {"CURL_FAILS": "" if may_be_refused else "--fail-with-body"}
         done = self._machine.run(*_SHELL, script, env=self._environment | flags, expect=None)
         output = screen.read_text()

@@ -71,6 +71,10 @@ nx.write_graphml(lab, 'lab.graphml')" """
     "docs/testbed.md": ["tollway testbed up examples/network.yaml"],
 }
 """Stand-ins for what a page takes its reader to have, and a sweep that takes seconds."""
+WITH_SWITCHES = {
+    "--app ryu.app.ofctl_rest": "tollway testbed up net.yaml --controller 127.0.0.1:6653"
+}
+"""What to start after a controller whose page takes its reader to have switches."""
 
 
 def examples(page):
@@ -116,7 +120,12 @@ def test_the_commands_give_what_the_page_shows(page, machine):
 
 
 def follow(terminal, example):
-    commands = list(commands_in(example.code))
+    commands = []
+    for command in commands_in(example.code):
+        commands += [
+            command,
+            *(more for end, more in WITH_SWITCHES.items() if command.endswith(end)),
+        ]
     left_out = [each.partition(" #")[0] for each in commands if not is_run(each)]
     terminal.type([f"{each} --help" for each in left_out if each.startswith("tollway ")])
     output = terminal.type(filter(is_run, commands), may_be_refused='"detail"' in example.shown)
