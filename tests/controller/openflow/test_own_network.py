@@ -218,6 +218,7 @@ def test_a_trace_names_the_hop_at_which_packets_stop(rig, bed):
     stops = [(hop.direction, hop.name, hop.packets) for hop in broken if hop.problem]
     assert stops == [("forward", "router in dc2", 0)]
     assert rig.fabric.trace("gone") == []
+    rig.put("idle", "ann", "ids@dc1", "gate", destination_port=5243)
     with UdpStream(*rig.hosts("ann", "gate"), 5242, rate=100, wait=0):
-        source = rig.fabric.trace("whole")[0]
+        source = rig.fabric.trace("idle")[0]
     assert source.packets == 0 and source.unmatched > 10

@@ -19,6 +19,7 @@ from tests.testbed.chaos.ways import Faults, Network
 from tests.testbed.support import free_port
 from tollway.formats.scenarios import save_scenario
 from tollway.testbed.launch import start_testbed
+from tollway.testbed.layout import interface_name
 from tollway.topology.scenario import Scenario
 
 SEEDS = list(map(int, os.environ.get("TOLLWAY_CHAOS_SEEDS", "1").split()))
@@ -82,6 +83,20 @@ class Chaos:
     def silence_link(self, unobserved):
         return self.cut_link(unobserved, "silence")
 
+    def narrow_link(self, unobserved):
+        """It still passes small packets, but must not be used."""
+        choices = [each for each in LINKS if not self.faults.breaks(each)]
+        ends = self.random.choice([each for each in choices if unobserved.isdisjoint(each)])
+        device = interface_name(**self.bed._find_link(*ends)["ends"][0])
+
+        def set_mtu(mtu, record):
+            self.note("MTU", mtu, *ends)
+            record(frozenset(ends))
+            self.bed.switch_side.run("ip", "link", "set", device, "mtu", mtu)
+
+        set_mtu(1450, self.faults.links.add)
+        return partial(set_mtu, 1500, self.faults.links.discard)
+
     def stop_switch(self, unobserved):
         near = {end for ends in LINKS if unobserved & set(ends) for end in ends}
         name = self.random.choice([each for each in SWITCHES if each not in near])
@@ -92,8 +107,26 @@ class Chaos:
         return self._fail(away, name, "disconnect_switch", "start_switch", name)
 
     def stop_host(self, unobserved):
-        name = self.random.choice([each for each, at in self.hosts.items() if at not in unobserved])
+        name = self._working_host(unobserved)
         return self._fail(self.faults.hosts, name, "stop_host", "start_host", name)
+
+    def mute_host(self, unobserved):
+        """Its port stays up. That shows only for a host that uses ARP."""
+        if "hosts" not in self.original:
+            return self.stop_host(unobserved)
+        host = self.bed.host(name := self._working_host(unobserved))
+
+        def set_arp(state, record):
+            self.note("ARP", state, name)
+            record(name)
+            host.run("ip", "link", "set", host.interface, "arp", state)
+
+        set_arp("off", self.faults.hosts.add)
+        return partial(set_arp, "on", self.faults.hosts.discard)
+
+    def _working_host(self, unobserved):
+        seen = [name for name, switch in self.hosts.items() if switch not in unobserved]
+        return self.random.choice([name for name in seen if name not in self.faults.hosts])
 
     def stop_function(self, unobserved):
         places = [
@@ -190,6 +223,27 @@ class Chaos:
         self.settle()
         assert not self.api.get(f"/v1/events?follow=false&after={last_event}").text
 
+    def change_mac(self):
+        """And back again, for the tables to end as they began."""
+        if "hosts" in self.original:
+            host = self.bed.host(name := self._working_host(self.faults.disconnected_switches))
+            own = host.run("ip", "-brief", "link").split("@")[1].split()[2]
+            for mac in ("02:aa:00:00:00:01", own):
+                self.note("MAC address", mac, name)
+                host.run("ip", "link", "set", host.interface, "address", mac)
+                self.settle()
+
+    def flush_arp_without_controller(self):
+        active = [each for each in self.requests() if each["state"] == "active"]
+
+        def flush():
+            self.note("flush all ARP caches")
+            for name in self.hosts:
+                self.bed.host(name).run("ip", "neighbor", "flush", "all")
+            self.settle(lambda: self._undelivered(active))
+
+        self.restart_controller(flush)
+
     def cut_link_without_controller(self, unobserved):
         ends = self.random.choice([each for each in LINKS if not self.faults.breaks(each)])
         undo = []
@@ -275,6 +329,7 @@ class Chaos:
                 *self.bed.ofctl("dump-groups", switch).splitlines()[1:],
                 *self.bed.ofctl("dump-meters", switch).splitlines()[1:],
             )
+            if "table=2, priority=3,arp" not in line  # A host's next hops are learned for good.
         }
 
     def run(self):
@@ -282,10 +337,12 @@ class Chaos:
         failures = [
             self.cut_link, self.silence_link, self.stop_switch, self.disconnect_switch,
             self.stop_host, self.stop_function, self.stop_agent, self.cut_link_without_controller,
+            self.narrow_link, self.mute_host,
         ]  # fmt: skip
         events = [
             self.admit, self.migrate, self.migrate, self.edit, self.edit, self.drain,
-            self.kill_programs, self.restart_controller_idly,
+            self.kill_programs, self.restart_controller_idly, self.change_mac,
+            self.flush_arp_without_controller,
         ]  # fmt: skip
         self.random.shuffle(failures)
         self.random.shuffle(events)
