@@ -106,6 +106,8 @@ class Details(NamedTuple):
 
 NO_DETAILS = Details()
 _STATED_DETAILS = [name for name in Details._fields if name in Request.model_fields]
+_stated_details = attrgetter(*_STATED_DETAILS)
+_NONE_STATED = _stated_details(NO_DETAILS)
 _ABOVE_ZERO = 5e-324
 
 
@@ -351,10 +353,11 @@ class RequestParser:
         if source_host is not None and source_host == destination_host:
             _require_two_prefixes(self._inventory.hosts[source_host], match)
         self._check_chain(chain, request.config or {})
-        stated = {name: getattr(request, name) for name in _STATED_DETAILS}
-        details = Details(source_host, destination_host, **stated)
-        functions = [self._functions[name] for name in chain]
-        return source, destination, functions, None if details == NO_DETAILS else details
+        stated, details = _stated_details(request), None
+        if source_host or destination_host or stated != _NONE_STATED:
+            named = dict(zip(_STATED_DETAILS, stated, strict=True))
+            details = Details(source_host, destination_host, **named)
+        return source, destination, [self._functions[name] for name in chain], details
 
     @cached_property
     def _inventory(self) -> Inventory:

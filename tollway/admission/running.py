@@ -1,9 +1,10 @@
 """The admitted requests that are still running, as columns."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, Self
 
 import numpy as np
@@ -108,30 +109,33 @@ class Running:
 
     def bookings(self, network: Network, placement_only: bool = False) -> Iterator[Booking]:
         """`placement_only` is quicker, and leaves the fields from `duration` on at defaults."""
-        wanted = Booking._fields[: Booking._fields.index("duration") if placement_only else None]
-        values = map(self._values, wanted)
-        for name, source, destination, chain, places, route, *rest in zip(*values, strict=True):
+        columns = (_placement_columns if placement_only else _all_columns)(self)
+        values: dict[str, Any] = dict(
+            zip(Booking._fields, map(np.ndarray.tolist, columns), strict=False)
+        )
+        if not placement_only:
+            values["billing"] = map(Billing._make, values["billing"])
+            values["details"] = [each or NO_DETAILS for each in values["details"]]
+            for term in _NAN_IF_UNSET:
+                values[term] = [None if math.isnan(each) else each for each in values[term]]
+        rows = zip(*values.values(), strict=True)
+        for name, source, destination, chain, places, route, *rest in rows:
             length = len(chain) - chain.count(NONE)
             chain, places = tuple(chain[:length]), tuple(places[:length])
             if route is None:
                 route = network.cheapest_route(source, places, destination)
             yield Booking(name, source, destination, chain, places, route, *rest)
 
-    def _values(self, field: str) -> Iterable[Any]:
-        """One field of `Booking` for every row, from the column of that name."""
-        name = _COLUMN_OF.get(field, field)
-        values: list[Any] = getattr(self if name in _OWN_COLUMNS else self.requests, name).tolist()
-        if name == "billing":
-            return map(Billing._make, values)
-        if name == "details":
-            return [each or NO_DETAILS for each in values]
-        if name in TERMS and TERMS[name].unset is math.nan:
-            return [None if math.isnan(each) else each for each in values]
-        return values
-
 
 _OWN_COLUMNS = [column.name for column in fields(Running)][1:]
-_COLUMN_OF = {"functions": "chain", "datacenters": "datacenter"}
+_RENAMED = {"functions": "requests.chain", "datacenters": "datacenter"}
+_COLUMNS = [
+    name if name in _OWN_COLUMNS else _RENAMED.get(name, f"requests.{name}")
+    for name in Booking._fields
+]
+_all_columns = attrgetter(*_COLUMNS)
+_placement_columns = attrgetter(*_COLUMNS[: Booking._fields.index("duration")])
+_NAN_IF_UNSET = [name for name, term in TERMS.items() if term.unset is math.nan]
 
 
 def route_column(length: int, routes: Mapping[int, Route]) -> Objects:
