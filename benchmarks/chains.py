@@ -18,7 +18,7 @@ from tollway.admission.solvers.routed.paths import find_route
 from tollway.simulation.run import solve
 from tollway.simulation.simulator import rows_by_slot
 from tollway.simulation.workload import make_workload
-from tollway.simulation.workload_settings import WorkloadSettings
+from tollway.simulation.workload_draws import WorkloadSettings
 from tollway.topology.generate import ScenarioSettings, generate
 
 DELAYS = {"none": None, "1 to 2 × fastest": (1, 2)}

@@ -13,9 +13,9 @@ from tempfile import TemporaryDirectory
 from benchmarks.report import table
 from tests.controller.running import Controller
 from tollway.admission.engine import Engine
-from tollway.cli.replaying import as_bodies
 from tollway.controller.dataplane import DryRun
 from tollway.controller.service import Service
+from tollway.formats.requests.writing import as_bodies
 from tollway.formats.scenarios import save_scenario
 from tollway.simulation.simulator import rows_by_slot
 from tollway.simulation.workload import WorkloadSettings, make_workload

@@ -15,7 +15,7 @@ from tempfile import TemporaryDirectory
 from benchmarks.report import table
 from tests.controller.running import Controller
 from tests.testbed.support import free_port, wait_until
-from tollway.cli.replaying import as_bodies
+from tollway.formats.requests.writing import as_bodies
 from tollway.formats.scenarios import save_scenario
 from tollway.simulation.workload import WorkloadSettings, make_workload
 from tollway.testbed.launch import start_testbed

@@ -159,3 +159,14 @@ def test_replay_earns_what_simulate_does_and_status_shows_it(tmp_path):
         assert "401" in run_tollway("status", "--token", "wrong", env=env, expect=1).stderr
     nobody = f"127.0.0.1:{free_port()}"
     assert "no answer" in run_tollway("status", "--url", nobody, expect=1).stderr
+
+
+def test_replay_sends_every_field_of_a_request(tmp_path):
+    given = {"customer": "Ann", "config": {"firewall": {"deny_ports": [7000]}}, "payment": 90}
+    (file := tmp_path / "requests.json").write_text(
+        json.dumps([request("a", **given), request("b")])
+    )
+    with serving() as api:
+        run_tollway("replay", file, "--url", api.base_url)
+        assert api.read("requests/a").items() >= given.items()
+        assert given.keys().isdisjoint(api.read("requests/b"))

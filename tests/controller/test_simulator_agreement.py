@@ -7,8 +7,8 @@ import pytest
 from tests.controller.running import serving
 from tollway.admission.catalogue import POLICIES
 from tollway.admission.settings import Settings
-from tollway.cli.replaying import as_bodies
 from tollway.client import Client
+from tollway.formats.requests.writing import as_bodies
 from tollway.simulation.run import simulate
 from tollway.simulation.workload import WorkloadSettings, make_workload
 from tollway.topology.generate import generate

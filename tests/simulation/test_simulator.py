@@ -19,8 +19,8 @@ from examples.agent import act, agent
 from examples.spread_chains import spread_chains
 from tests.controller.running import serving
 from tests.support import ROOT, make_scenario
-from tollway.cli.replaying import as_bodies
 from tollway.client import Client
+from tollway.formats.requests.writing import as_bodies
 from tollway.gym import AdmissionEnv
 from tollway.simulation.series import COUNTS, MONEY, REASONS, totals
 

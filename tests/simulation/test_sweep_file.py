@@ -4,10 +4,9 @@ import pytest
 
 from tests.support import ROOT
 from tollway.errors import InputError
-from tollway.simulation.sweep.checkpoint import Checkpoint
 from tollway.simulation.sweep.grid import load_grid
 from tollway.simulation.sweep.provenance import trial_key
-from tollway.simulation.sweep.runner import Runner
+from tollway.simulation.sweep.runner import Checkpoint, Runner
 
 SPREAD = "examples.spread_chains:spread_chains"
 USUAL = {"version": "1", "workload": "{requests: 10}", "algorithms": "approx", "seeds": "1"}

@@ -2,6 +2,7 @@
 
 import sys
 from collections import Counter
+from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -14,6 +15,8 @@ from tollway.cli.testbed import TestbedChoice
 from tollway.errors import InputError, quoted
 
 if TYPE_CHECKING:
+    from tollway.admission.requests import Requests
+    from tollway.client import Client
     from tollway.testbed.handle import Testbed
 
 _EXAMPLES = """\b
@@ -54,7 +57,6 @@ def replay(
     The file's slot 0 is the controller's present slot. With --slot-seconds 0 on a fresh
     controller, the result is that of `tollway simulate`.
     """
-    from tollway.cli.replaying import replay_slots
     from tollway.client import Client
     from tollway.formats.requests import load_requests
 
@@ -67,7 +69,7 @@ def replay(
             raise InputError(f"--traffic: the controller at {url} is a dry run")
         if before["slot_seconds"]:
             _note("The controller's own clock also advances slots; --slot-seconds 0 stops it.")
-        for slot, decisions in replay_slots(client, requests, prefix):
+        for slot, decisions in _replay_slots(client, requests, prefix):
             admitted = sum(decision["admitted"] for decision in decisions)
             totals.update(requests=len(decisions), admitted=admitted)
             _note(f"slot {slot}: {admitted:,} of {len(decisions):,} admitted")
@@ -82,6 +84,28 @@ def replay(
         print_json(summary)
     else:
         _print_summary(summary)
+
+
+def _replay_slots(
+    client: "Client", requests: "Requests", prefix: str
+) -> Iterator[tuple[int, list[Any]]]:
+    """Yields each slot that has arrivals, with its decisions, before the next tick."""
+    import numpy as np
+
+    from tollway.controller.limits import MAX_BATCH
+    from tollway.formats.requests.writing import as_bodies
+
+    scenario, order = client.scenario(), np.argsort(requests.slot, kind="stable")
+    slots, starts = np.unique(requests.slot[order], return_index=True)
+    present = 0
+    for slot, rows in zip(slots.tolist(), np.split(order, starts[1:]), strict=False):
+        for _ in range(slot - present):
+            client.tick()
+        present, decisions = slot, []
+        for start in range(0, len(rows), MAX_BATCH):
+            batch = requests[rows[start : start + MAX_BATCH]]
+            decisions += client.post(as_bodies(batch, scenario, prefix))
+        yield slot, decisions
 
 
 def _find_testbed(choice: str | None) -> "Testbed":

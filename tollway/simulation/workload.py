@@ -11,9 +11,8 @@ from tollway.admission.requests import MAX_SLOT, NONE, Requests
 from tollway.errors import InputError, unknown
 from tollway.formats.demand_matrices import DemandMatrix, load_demand_matrices
 from tollway.formats.requests.table import MAX_REQUESTS
-from tollway.simulation.workload_draws import WorkloadDraws
+from tollway.simulation.workload_draws import WorkloadDraws, WorkloadSettings
 from tollway.simulation.workload_endpoints import Endpoints
-from tollway.simulation.workload_settings import WorkloadSettings
 from tollway.topology.arrays import Floats, Ints
 from tollway.topology.network import Network
 from tollway.topology.scenario import MAX_NUMBER, Scenario

@@ -3,6 +3,7 @@
 import json
 from io import BytesIO
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -43,6 +44,17 @@ def write_requests(requests: Requests, scenario: Scenario, path: str | Path) -> 
     if as_json and sum(map(content.count, b",[{")) > MAX_JSON_VALUES:
         raise too_large_to_read(path, f"{MAX_JSON_VALUES:,} values")
     write_atomically(path, content)
+
+
+def as_bodies(requests: Requests, scenario: Scenario, prefix: str = "") -> list[dict[str, Any]]:
+    """Requests as the REST API takes them, with `prefix` before each id."""
+    frame = requests_frame(requests, scenario, nested=True).drop("slot", strict=False)
+    rows = json.loads(_as_json(frame, as_list=True))
+    for row in rows:
+        row["id"] = prefix + row["id"]
+        if isinstance(row["function"], list) and len(row["function"]) == 1:
+            (row["function"],) = row["function"]
+    return [{key: value for key, value in row.items() if value is not None} for row in rows]
 
 
 def _as_csv(frame: pl.DataFrame) -> bytes:

@@ -15,8 +15,7 @@ from tollway.formats.documents import load_document
 from tollway.formats.files import naming
 from tollway.formats.requests import load_requests
 from tollway.formats.scenarios import load_scenario
-from tollway.simulation.sweep.axes import MAX_RUNS, as_cell, as_list, distinct
-from tollway.simulation.sweep.methods import Method, list_methods
+from tollway.simulation.sweep.axes import MAX_RUNS, Method, as_cell, as_list, distinct, list_methods
 from tollway.simulation.sweep.trial import (
     BATCH_RESULTS,
     MEASURES,

@@ -26,7 +26,7 @@ from tollway.admission.solvers.routed.parameters import QUICK, PricingParameters
 from tollway.errors import AnswerError, InputError
 from tollway.simulation.run import solve
 from tollway.simulation.workload import make_workload
-from tollway.simulation.workload_settings import WorkloadSettings
+from tollway.simulation.workload_draws import WorkloadSettings
 from tollway.topology.generate import ScenarioSettings, generate
 
 SEEDS = st.integers(0, 2**32)
