@@ -14,13 +14,22 @@ from prometheus_client.parser import text_string_to_metric_families
 from tests.support import ROOT, TOLLWAY
 from tests.testbed.support import wait_until
 from tollway.admission.engine import Engine
-from tollway.controller.dataplane import DataplaneError, DryRun, SwitchStatus, Traffic
+from tollway.controller.dataplane import (
+    COUNT_NAMES,
+    Count,
+    DataplaneError,
+    DryRun,
+    SwitchStatus,
+    Traffic,
+)
 from tollway.controller.server import Access, open_server
 from tollway.formats.scenarios import load_scenario
 from tollway.topology.health import Health
 
 EXAMPLE_FILE = ROOT / "examples" / "network.yaml"
 EXAMPLE = load_scenario(EXAMPLE_FILE)
+COUNTS = dict(zip(COUNT_NAMES, (3, 300, 2, 200, 1, 100, 0, 0), strict=True))
+"""What `FakeDataplane` counts for every request."""
 
 
 def example_with(**datacenter_keys):
@@ -130,6 +139,7 @@ class FakeDataplane:
 
     def prepare(self, changes, instances, inventory=None):
         def activate():
+            self.traffic([name for name, intent in changes.items() if not intent])
             self.batches.append(list(changes))
             self.instances, self.inventory = instances, inventory or self.inventory
             self.intents = {name: each for name, each in (self.intents | changes).items() if each}
@@ -137,13 +147,18 @@ class FakeDataplane:
         self.before_commit(changes)
         return SimpleNamespace(
             allocations={name: intent and f"label of {name}" for name, intent in changes.items()},
-            final_counts=self.traffic([name for name, intent in changes.items() if not intent]),
             activate=activate,
             abort=lambda: None,
         )
 
+    def keep_counts(self, stored, save):
+        self.counts, self._save_counts = stored, save
+
     def traffic(self, ids):
-        return {name: Traffic(3, 300, 2, 200) for name in ids if name in self.intents}
+        live = [name for name in ids if name in self.intents]
+        if live:
+            self._save_counts(dict.fromkeys(live, Count([*COUNTS.values()], None)))
+        return dict.fromkeys(live, Traffic(3, 300, 2, 200))
 
     def switches(self):
         return dict.fromkeys(self.inventory.switches, SwitchStatus(True)) | self.statuses

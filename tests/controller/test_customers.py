@@ -10,9 +10,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.controller.running import FakeDataplane, example_with, request, serving
+from tests.controller.running import COUNTS, FakeDataplane, example_with, request, serving
 from tests.support import make_scenario
-from tollway.controller.dataplane import Traffic
 from tollway.controller.rest import schemas, streams
 from tollway.topology.scenario import Scenario
 
@@ -109,20 +108,8 @@ def test_only_slots_that_were_served_are_earned(api, dataplane):
     money = {"revenue": 2 * RATE, "costs": 2 * COST, "earned": 2 * (RATE - COST)}
     slots = {"slots_served": 2, "slots_interrupted": 0}
     names = {"id": "long", "customer": "Ann", "state": "ended"}
-    assert long == pytest.approx(names | slots | money | Traffic(3, 300, 2, 200)._asdict())
+    assert long == pytest.approx(names | slots | money | COUNTS)
     assert (unlucky["slots_served"], unlucky["slots_interrupted"]) == (1, 2)
-
-
-def test_packets_that_pass_while_a_request_ends_are_counted(api, dataplane):
-    def prepare(*arguments, first=dataplane.prepare):
-        pending = first(*arguments)
-        pending.activate = lambda: pending.final_counts.update(a=Traffic(4, 400, 2, 200))
-        return pending
-
-    api.decide(request("a"))
-    dataplane.prepare = prepare
-    api.delete("/v1/requests/a")
-    assert api.read("usage")[0]["bytes"] == 400
 
 
 def test_usage_is_filtered_and_exported_with_text_as_text(api, monkeypatch):

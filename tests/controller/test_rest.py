@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from tests.controller.running import EXAMPLE, request, serving
+from tests.controller.running import COUNTS, EXAMPLE, request, serving
 from tests.testbed.support import wait_until
 from tollway.client import Client
 from tollway.controller.rest import schemas
@@ -36,8 +36,7 @@ def test_one_request_gets_201_and_its_decision(api, dataplane):
         **request(),
     }
     assert dataplane.intents["r1"].match.destination_port == 10000
-    counts = {"packets": 3, "bytes": 300, "reply_packets": 2, "reply_bytes": 200}
-    assert api.read("requests/r1") == answer.json() | {"traffic": counts}
+    assert api.read("requests/r1") == answer.json() | {"traffic": COUNTS}
 
 
 def test_a_refusal_says_why_and_what_would_do(api):

@@ -86,6 +86,22 @@ Difference = Literal["missing", "changed", "stray"]
 """How a rule, group or meter in a switch differs from what the switch should hold."""
 
 
+COUNT_NAMES = (*Traffic._fields, *(f"dropped_{name}" for name in Traffic._fields))
+"""What a request's meters let through, and what they dropped for exceeding its bandwidth."""
+
+
+class Count(NamedTuple):
+    """One request's counts, as they are stored."""
+
+    totals: Sequence[int | None]
+    """In the order of `COUNT_NAMES`. None where no switch has given that count."""
+    meters: Sequence[Any] | None
+    """What the data plane needs to go on counting after a restart. None once the count is final."""
+
+
+SaveCounts = Callable[[Mapping[str, Count]], None]
+
+
 class SwitchStatus(NamedTuple):
     ready: bool
     """Connected, and holding every intended rule. Old paths may still be there."""
@@ -151,10 +167,6 @@ class PendingChange(Protocol):
     def allocations(self) -> LabelAllocations:
         """To be stored together with the change. None deletes a request's allocation."""
 
-    @property
-    def final_counts(self) -> Mapping[str, Traffic]:
-        """Of the requests that end, as last read. `activate` adds what passed since `prepare`."""
-
     def activate(self) -> None:
         """Move the traffic. It does not fail: a switch that misses this is reconciled later."""
 
@@ -166,6 +178,9 @@ class Dataplane(Protocol):
     """One thread at a time starts it or makes a change; any thread may call the rest."""
 
     name: str
+
+    def keep_counts(self, stored: Mapping[str, Count], save: SaveCounts) -> None:
+        """Before `start`: go on from these counts, and `save` those that change, on any thread."""
 
     def start(
         self,
@@ -193,7 +208,10 @@ class Dataplane(Protocol):
         """
 
     def traffic(self, ids: Sequence[str]) -> dict[str, Traffic]:
-        """Counts since admission, for those that are live and whose edge switches answer."""
+        """Read these requests' meters now, and save all counts.
+
+        Gives what has passed since admission, for those that are live and whose switches answer.
+        """
 
     def trace(self, request_id: str) -> list[TraceHop]:
         """Watch a live request's way for a moment. Empty if there is nothing to watch."""
@@ -216,7 +234,6 @@ class Dataplane(Protocol):
 @dataclass(frozen=True)
 class _NoChange:
     allocations: LabelAllocations = field(default_factory=dict)
-    final_counts: Mapping[str, Traffic] = field(default_factory=dict)
 
     def activate(self) -> None:
         pass
@@ -230,6 +247,9 @@ class DryRun:
     """Accepts every change and steers nothing."""
 
     name: str = field(default="dry-run", init=False)
+
+    def keep_counts(self, stored: Mapping[str, Count], save: SaveCounts) -> None:
+        pass
 
     def start(
         self,

@@ -11,6 +11,7 @@ from typing_extensions import ReadOnly, TypedDict
 from tollway.admission.decisions import Decision
 from tollway.admission.events import FunctionPlacement
 from tollway.admission.requests import MAX_BANDWIDTH, MAX_DURATION, Config
+from tollway.controller.dataplane import COUNT_NAMES
 from tollway.topology.scenario import Amount, Record, Scenario
 
 State = Literal["active", "interrupted", "expired", "ended", "refused"]
@@ -19,7 +20,7 @@ Json = dict[str, Any]
 
 USAGE_COLUMNS = (
     "id", "customer", "state", "start", "end", "slots_served", "slots_interrupted",
-    "revenue", "costs", "earned", "packets", "bytes", "reply_packets", "reply_bytes",
+    "revenue", "costs", "earned", *COUNT_NAMES,
 )  # fmt: skip
 
 _SEPARATOR = "\x1f"

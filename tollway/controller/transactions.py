@@ -24,9 +24,7 @@ from tollway.controller.dataplane import (
     DataplaneError,
     InstanceCounts,
     Intent,
-    Traffic,
 )
-from tollway.controller.failures import Unavailable
 from tollway.controller.matches import Matches, MatchReservation, describe_match
 from tollway.controller.metrics import Metrics
 from tollway.controller.records import RequestRecord, Revision, ScenarioOrigin, Totals, timestamp
@@ -131,6 +129,7 @@ class TransactionManager:
         self.watchers: set[Callable[[], None]] = set()
         self._allocations, self._writer = stored.allocations, file.writer
         self._committing = RLock()
+        dataplane.keep_counts(stored.counts, file.writer.write_counts)
 
     def start(self) -> None:
         """Have the data plane hold the stored state."""
@@ -202,8 +201,7 @@ class TransactionManager:
 
             # 3. Store the change. From here on a restart finishes it.
             try:
-                counts = dict(pending.final_counts)
-                self._writer.write(update, pending.allocations, counts)
+                self._writer.write(update, pending.allocations)
             except BaseException:
                 pending.abort()
                 raise
@@ -211,7 +209,6 @@ class TransactionManager:
             # 4. Publish it, and move the traffic.
             self._publish(after, update)
             pending.activate()
-            self._store_late_counts(counts, pending.final_counts)
         return result
 
     def _set_aside(self, error: DataplaneError, result: OperationResult, changes: Changes) -> None:
@@ -331,16 +328,6 @@ class TransactionManager:
                 self.matches.add(name, _reservation(booking, update.intents[name]))
         for kind, count in Counter(event["event"] for event in update.events).items():
             self.metrics.events.labels(kind).inc(count)
-
-    def _store_late_counts(
-        self, stored: Mapping[str, Traffic], final: Mapping[str, Traffic]
-    ) -> None:
-        """Packets passed while the end was being stored."""
-        if late := {name: counts for name, counts in final.items() if counts != stored.get(name)}:
-            try:
-                self._writer.write_counts(late)
-            except Unavailable as error:
-                log.warning("the last packets of %d requests are not counted: %s", len(late), error)
 
 
 def _reservation(booking: Booking, intent: Intent) -> MatchReservation:

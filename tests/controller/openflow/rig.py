@@ -34,6 +34,7 @@ class Rig:
         self.inventory = Inventory(scenario)
         self.options = options
         self.intents, self.allocations, self.final_counts = {}, {}, {}
+        self.stored_counts = {}
         self.health = self.bed = None
         self.address = address
         self.start()
@@ -43,6 +44,10 @@ class Rig:
         self.fabric = OpenFlowDataplane(self.inventory.scenario, self.address, **self.options)
         self.address = self.fabric.address
         stored = dict(self.intents), dict(self.allocations), self.counts(self.intents)
+        growing = {
+            name: each for name, each in self.stored_counts.items() if each.meters is not None
+        }
+        self.fabric.keep_counts(growing, self.stored_counts.update)
         self.fabric.start(self.inventory, *stored, self._on_health)
 
     def restart(self):
@@ -86,10 +91,10 @@ class Rig:
         allocations = self.allocations | pending.allocations
         self.allocations = {name: each for name, each in allocations.items() if each}
         self.intents = {name: each for name, each in merged.items() if each}
-        self.final_counts |= pending.final_counts
         self.inventory = inventory or self.inventory
         after_commit()
         pending.activate()
+        self.final_counts |= pending.final_counts
 
     def _apply_at_once(self, changes):
         self.apply(changes)

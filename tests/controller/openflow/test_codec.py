@@ -160,7 +160,10 @@ def test_many_rules_go_as_a_bundle(datapath):
 def test_the_other_messages(datapath):
     ofproto, parser = datapath.ofproto, datapath.ofproto_parser
     assert packed(parser.OFPBarrierRequest(datapath)) == codec.BARRIER
-    assert queries.ask_for_meter_counts(9) == packed(parser.OFPMeterStatsRequest(datapath, 0, 9))
+    assert queries.ask_for_meters(9) == packed(
+        parser.OFPMeterConfigStatsRequest(datapath, 0, 9),
+        parser.OFPMeterStatsRequest(datapath, 0, 9),
+    )
     assert queries.ask_for_port_counts() == packed(parser.OFPPortStatsRequest(datapath))
     assert queries.ask_for_entries() == packed(
         parser.OFPFlowStatsRequest(datapath),

@@ -17,16 +17,17 @@ from tollway.controller.dataplane import (
 )
 from tollway.controller.functions import Confirmation, Instance
 from tollway.controller.openflow.instances import Instances
-from tollway.controller.openflow.monitoring.traffic import TrafficCounts
+from tollway.controller.openflow.monitoring.traffic import TrafficCounts, passed
 from tollway.controller.openflow.network import SwitchNetwork
 from tollway.controller.openflow.reconciler import Reconciler
 from tollway.controller.openflow.rules import outages
-from tollway.controller.openflow.rules.allocations import NO_TRAFFIC, Allocation
+from tollway.controller.openflow.rules.allocations import Allocation
 from tollway.controller.openflow.rules.desired_state import DesiredState
 from tollway.controller.openflow.rules.icmp_errors import IcmpErrorRelay
 from tollway.controller.openflow.rules.pipeline import Place
 from tollway.controller.openflow.rules.request_rules import CompiledIntent
 from tollway.controller.openflow.scheduler import Scheduler
+from tollway.controller.openflow.transport.session import PendingRequest
 from tollway.errors import quoted
 from tollway.topology.health import Health
 from tollway.topology.inventory import Inventory
@@ -45,6 +46,8 @@ class Forwarding:
     traffic: TrafficCounts
     on_activated: Callable[[], None]
     icmp_errors: IcmpErrorRelay = field(default_factory=IcmpErrorRelay)
+    unsaved_allocations: set[str] = field(default_factory=set)
+    """The requests that got new numbers at the start. The next change stores them."""
     unconfirmed_numbers: dict[frozenset[str], list[int]] = field(
         default_factory=lambda: defaultdict(list)
     )
@@ -141,11 +144,13 @@ class OpenFlowChange:
         except BaseException:
             self.abort()
             raise
-        transition, traffic = self._transition, forwarding.traffic
-        self._remetered = [pair for pair in transition.replaced if _has_new_meters(*pair)]
-        traffic.read([*transition.ended, *(old for old, _ in self._remetered)])
-        self.final_counts = {each.id: traffic.total(each.id) for each in transition.ended}
+        self._final_totals = forwarding.traffic.totals(each.id for each in self._transition.ended)
         self.allocations = self._allocations(changes)
+
+    @property
+    def final_counts(self) -> dict[str, Traffic]:
+        """Of the requests that end, as last read. `activate` adds what has passed since."""
+        return {name: passed(totals) for name, totals in self._final_totals.items()}
 
     def _make(self, changes: Changes) -> None:
         """Install the new paths and instances beside the old ones."""
@@ -200,14 +205,11 @@ class OpenFlowChange:
             raise DataplaneError(error, concerned) from None
 
     def _allocations(self, changes: Changes) -> dict[str, str | None]:
-        state, traffic = self._forwarding.state, self._forwarding.traffic
-        self._saved = traffic.unsaved.copy()
-        requests = {name: state.live[name] for name in self._saved if name in state.live}
-        earlier: dict[str, Traffic] = {old.id: traffic.total(old.id) for old, _ in self._remetered}
-        allocations: dict[str, str | None] = {}
-        for name, each in (requests | self._transition.new).items():
-            counted = earlier.get(name) or traffic.earlier.get(name, NO_TRAFFIC)
-            allocations[name] = str(Allocation(each.number, each.labels, counted))
+        live, unsaved = self._forwarding.state.live, self._forwarding.unsaved_allocations
+        requests = {name: live[name] for name in unsaved if name in live} | self._transition.new
+        allocations = {
+            name: str(Allocation(each.number, each.labels)) for name, each in requests.items()
+        }
         return allocations | {name: None for name, intent in changes.items() if not intent}
 
     def abort(self) -> None:
@@ -224,11 +226,11 @@ class OpenFlowChange:
 
     def activate(self) -> None:
         forwarding, transition = self._forwarding, self._transition
-        traffic = forwarding.traffic
-        traffic.unsaved -= self._saved
-        with traffic.replacing_meters(self._remetered), forwarding.lock:
+        forwarding.unsaved_allocations.clear()
+        with forwarding.lock:
             removed, network_places = forwarding.state.activate(transition)
             forwarding.icmp_errors.update(transition.old.values(), transition.new.values())
+            readings = self._read_outgoing_meters()
             confirmations = forwarding.send()
         _wait_leniently(confirmations)
         with forwarding.lock:  # Only now is it known which switches have missed the change.
@@ -236,7 +238,22 @@ class OpenFlowChange:
             self._retire_later()
             self._purge_later(removed)
         forwarding.on_activated()
-        traffic.forget(self.final_counts)
+        for reading in readings:
+            reading.parts_so_far()
+        if any(map(any, self._final_totals.values())):
+            forwarding.traffic.save()
+
+    def _read_outgoing_meters(self) -> Iterable[PendingRequest]:
+        """Each question goes just ahead of the message that deletes or changes its meter."""
+        transition, state, traffic = (
+            self._transition,
+            self._forwarding.state,
+            self._forwarding.traffic,
+        )
+        running = state.live if self._has_inventory else transition.new
+        traffic.follow(running.values(), self._final_totals, state.inventory)
+        changed = (old.id for old, new in transition.replaced if _has_new_meters(old, new))
+        return traffic.ask([*self._final_totals, *changed]).values()
 
     def _retire_later(self) -> None:
         """Each old path stays until the switches that led into it have turned, and it is empty."""

@@ -6,12 +6,14 @@ from dataclasses import replace
 
 from tollway.controller.dataplane import (
     Changes,
+    Count,
     FunctionStatus,
     InstanceCounts,
     Intent,
     LabelAllocations,
     LinkLoad,
     PendingChange,
+    SaveCounts,
     SwitchStatus,
     TraceHop,
     Traffic,
@@ -77,11 +79,12 @@ class OpenFlowDataplane:
         )
         self._instances = Instances(inventory, self._peers.set_agent_hosts)
         self._switches = SwitchNetwork(self._peers, self._lock)
-        self._traffic = TrafficCounts(self._switches.counts)
+        self._traffic = TrafficCounts(self._switches)
         is_shared = keep_foreign_rules or bool(apps) or HostManager.current is not None
         self._reconciler = Reconciler(
             self._switches, self._state, self._scheduler, is_shared, self._review_requests
         )
+        self._reconciler.on_reading = self._traffic.ask_switch
         self._forwarding = Forwarding(
             self._lock,
             self._state,
@@ -93,6 +96,9 @@ class OpenFlowDataplane:
             self._after_change,
         )
         self.address = self._server.address
+
+    def keep_counts(self, stored: Mapping[str, Count], save: SaveCounts) -> None:
+        self._traffic.restore(stored, save)
 
     def start(
         self,
@@ -118,14 +124,14 @@ class OpenFlowDataplane:
             )
         for each in live:
             allocation = stored.get(each.id)
-            if allocation and any(allocation.earlier_traffic):
-                self._traffic.earlier[each.id] = allocation.earlier_traffic
             if not allocation or allocation[:2] != (each.number, each.labels):
-                self._traffic.unsaved.add(each.id)
+                self._forwarding.unsaved_allocations.add(each.id)
+        self._traffic.start(live, inventory)
         self._server.start(self._peers)
         self._scheduler.start()
 
     def stop(self) -> None:
+        self._traffic.stop()
         self._scheduler.stop()
         self._server.stop()
 
@@ -137,9 +143,7 @@ class OpenFlowDataplane:
         return change
 
     def traffic(self, ids: Sequence[str]) -> dict[str, Traffic]:
-        live = [each for name in ids if (each := self._state.live.get(name))]
-        answered = self._traffic.read(live)
-        return {name: self._traffic.total(name) for name in ids if name in answered}
+        return self._traffic.read(ids)
 
     def trace(self, request_id: str) -> list[TraceHop]:
         if not (compiled := self._state.live.get(request_id)):

@@ -5,13 +5,12 @@ from collections.abc import Collection, Iterable, Mapping, Sequence
 
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.openflow.peers import NetworkPeers
-from tollway.controller.openflow.protocol import codec, queries
+from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.transport.session import PendingRequest
 from tollway.controller.openflow.transport.switch import ANSWER_SECONDS, timeout_for
 from tollway.errors import quoted
 
 COUNT_SECONDS = 1.0
-_MOST_METERS_ASKED_SINGLY = 32
 
 
 class SwitchNetwork:
@@ -84,12 +83,3 @@ class SwitchNetwork:
             if (switch := self.peers.switch(name)) and switch.is_ready
         }
         return {name: pending.parts_so_far() for name, pending in requests.items()}
-
-    def counts(self, meters: Mapping[str, Collection[int]]) -> dict[int, tuple[int, int]]:
-        """What passed these meters, given by switch. Switches that cannot say are left out."""
-        questions = {}
-        for name, ids in meters.items():
-            asked = ids if len(ids) <= _MOST_METERS_ASKED_SINGLY else [codec.ALL]
-            questions[name] = b"".join(map(queries.ask_for_meter_counts, asked))
-        replies = self.ask(questions).values()
-        return queries.read_meter_counts(part for parts in replies for part in parts)

@@ -66,6 +66,8 @@ class Reconciler:
         """By switch."""
         self.lost: dict[str, tuple[set[Key], str]] = {}
         """By switch: the missing and changed entries that could not be put right, and why not."""
+        self.on_reading: Callable[[ManagedSwitch], object] = lambda _: None
+        """What this asks a switch is answered before any repair is made."""
         self._audited: dict[ManagedSwitch, float] = {}
         self._network, self._peers = network, network.peers
         self._state = state
@@ -148,6 +150,7 @@ class Reconciler:
             switch.is_following = switch.needs_resync = False
             self._set_status(switch, False, switch.problem)
             reading = switch.read()
+            self.on_reading(switch)
         yield from switch.await_reading(reading)
         held = queries.read_entries(reading.wait())
         with self._lock:
@@ -219,6 +222,7 @@ class Reconciler:
             intended, staying = self._intended(switch), old_paths.copy()
             timeout = timeout_for(len(intended)) + session.backlog_seconds
             reading = switch.read()
+            self.on_reading(switch)
         yield self._after(timeout, reading.is_over)
         if not reading.done.is_set():
             raise DataplaneError(f"{session.name} does not answer")

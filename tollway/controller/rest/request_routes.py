@@ -11,7 +11,7 @@ from starlette.responses import Response, StreamingResponse
 
 from tollway.admission.requests import customer_name
 from tollway.controller.limits import MAX_PAGE
-from tollway.controller.records import AmendmentBody, State, timestamp
+from tollway.controller.records import LIVE_STATES, AmendmentBody, State, timestamp
 from tollway.controller.rest import schemas
 from tollway.controller.rest.bodies import (
     LARGEST_NUMBER,
@@ -27,7 +27,7 @@ from tollway.controller.rest.bodies import (
     tagged,
 )
 from tollway.controller.rest.schemas import failures
-from tollway.controller.rest.streams import as_csv, as_json, usage_pages
+from tollway.controller.rest.streams import as_csv, as_json, present_counts, usage_pages
 from tollway.controller.store.reader import UsageFilter
 from tollway.controller.views import describe_trace
 from tollway.errors import quoted
@@ -94,8 +94,8 @@ def read_request(call: Call, request_id: RequestId) -> Response:
     transactions = service_of(call).transactions
     shown = transactions.reader.get(request_id).as_it_is()
     require_match(call, shown, f"request {quoted(request_id)}")
-    if counts := transactions.dataplane.traffic([request_id]).get(request_id):
-        return tagged(shown, traffic=counts._asdict())
+    if shown["state"] in LIVE_STATES and (counts := present_counts(transactions, [request_id])):
+        return tagged(shown, traffic=counts[request_id])
     return tagged(shown)
 
 

@@ -46,10 +46,16 @@ class Failure(BaseModel):
 
 
 class CountedTraffic(BaseModel):
-    packets: int
-    bytes: int
-    reply_packets: int
-    reply_bytes: int
+    """What the first switch in each direction let through, and dropped as above the bandwidth."""
+
+    packets: int | None = Field(description="Each count is null if the switch has not given it.")
+    bytes: int | None
+    reply_packets: int | None
+    reply_bytes: int | None
+    dropped_packets: int | None
+    dropped_bytes: int | None
+    dropped_reply_packets: int | None
+    dropped_reply_bytes: int | None
 
 
 def _answer_fields() -> Json:
@@ -79,9 +85,7 @@ class Page(BaseModel):
     requests: list[Decision]
 
 
-class UsageRecord(BaseModel):
-    """What one admitted request has used and earned so far."""
-
+class _Earnings(BaseModel):
     id: str
     customer: str | None
     state: State
@@ -92,10 +96,10 @@ class UsageRecord(BaseModel):
     revenue: float = Field(description="Of the slots served.")
     costs: float
     earned: float = Field(description="Revenue less costs.")
-    packets: int | None = Field(description="Null if the switches gave no count.")
-    bytes: int | None
-    reply_packets: int | None
-    reply_bytes: int | None
+
+
+class UsageRecord(CountedTraffic, _Earnings):
+    """What one admitted request has used and earned so far."""
 
 
 class DatacenterState(BaseModel):

@@ -4,13 +4,13 @@ import asyncio
 import csv
 import io
 import math
-from collections.abc import AsyncIterator, Iterable, Iterator
+from collections.abc import AsyncIterator, Iterable, Iterator, Sequence
 from contextlib import suppress
 
 import orjson
 from starlette.concurrency import run_in_threadpool
 
-from tollway.controller.records import LIVE_STATES, USAGE_COLUMNS, Json
+from tollway.controller.records import USAGE_COLUMNS, Json
 from tollway.controller.service import Service
 from tollway.controller.store.reader import UsageFilter
 from tollway.controller.transactions import TransactionManager
@@ -55,6 +55,12 @@ async def live_events(service: Service, after: int) -> AsyncIterator[str]:
         transactions.watchers.discard(wake)
 
 
+def present_counts(transactions: TransactionManager, ids: Sequence[str]) -> dict[str, Json]:
+    """Only what is stored is shown, so that no restart can take a count back."""
+    transactions.dataplane.traffic(ids)
+    return transactions.reader.counts(ids)
+
+
 def usage_pages(
     transactions: TransactionManager, wanted: UsageFilter, newest_first: bool, limit: int | None
 ) -> Iterator[list[Json]]:
@@ -62,9 +68,9 @@ def usage_pages(
     left, last = limit or math.inf, None
     while True:
         page = transactions.reader.usage(wanted, newest_first, last, int(min(left, _PAGE)))
-        live = {each["id"]: each for each in page.values() if each["state"] in LIVE_STATES}
-        for name, counts in transactions.dataplane.traffic(list(live)).items():
-            live[name] |= counts._asdict()
+        records = {each["id"]: each for each in page.values()}
+        for name, counts in present_counts(transactions, list(records)).items():
+            records[name] |= counts
         yield list(page.values())
         left -= len(page)
         if len(page) < _PAGE or not left:

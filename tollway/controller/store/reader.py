@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
+from tollway.controller.dataplane import COUNT_NAMES
 from tollway.controller.failures import NotFound, Unavailable
 from tollway.controller.records import (
     LIVE_STATES,
@@ -21,7 +22,7 @@ from tollway.controller.records import (
     searchable,
 )
 from tollway.controller.store.database import open_reader
-from tollway.controller.store.encoding import decode_usage
+from tollway.controller.store.encoding import decode_usage, to_json
 from tollway.errors import quoted
 
 _STATE = "coalesce(flows.state, last_state)"
@@ -115,6 +116,21 @@ class StateReader:
                 | (decode_usage(booking, slot) if booking else orjson.loads(figures))
                 for number, *head, booking, figures in rows.fetchall()
             }
+
+    def counts(self, ids: Iterable[str]) -> dict[str, Json]:
+        """The packets and bytes of those requests that a switch has counted anything for."""
+        query = (
+            "SELECT json_group_object(id, totals) FROM counts "
+            "WHERE id IN (SELECT value FROM json_each(?))"
+        )
+        with self._reader() as reader:
+            (text,) = reader.execute(query, [to_json(list(ids))]).fetchone()
+            found = {name: orjson.loads(totals) for name, totals in orjson.loads(text).items()}
+        return {
+            name: dict(zip(COUNT_NAMES, totals, strict=True))
+            for name, totals in found.items()
+            if any(count is not None for count in totals)
+        }
 
     def events(self, after: int) -> list[str]:
         """Some of the JSON lines that follow event number `after`; none at the end."""

@@ -2,7 +2,7 @@
 
 import logging
 import sqlite3
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from tollway.admission.billing import Accounts
 from tollway.admission.booking import Booking
 from tollway.admission.engine import Snapshot
-from tollway.controller.dataplane import Intent, LabelAllocations
+from tollway.controller.dataplane import Count, Intent, LabelAllocations
 from tollway.controller.records import ScenarioOrigin, Totals
 from tollway.controller.store import encoding
 from tollway.controller.store.database import open_reader, unusable
@@ -44,6 +44,8 @@ class StoredState:
     next_port: int
     requests: list[tuple[Booking, Intent]]
     allocations: LabelAllocations
+    counts: Mapping[str, Count]
+    """Those that may still grow."""
 
 
 @contextmanager
@@ -93,7 +95,13 @@ def read_stored(reader: sqlite3.Connection, policy: str) -> StoredState:
         progress["next_port"],
         requests,
         dict(reader.execute("SELECT * FROM allocations")),
+        _read_counts(reader),
     )
+
+
+def _read_counts(reader: sqlite3.Connection) -> dict[str, Count]:
+    rows = reader.execute("SELECT * FROM counts WHERE meters IS NOT NULL")
+    return {name: Count(*map(orjson.loads, texts)) for name, *texts in rows}
 
 
 def read_arrays(reader: sqlite3.Connection) -> dict[str, NDArray[Any]]:

@@ -64,7 +64,7 @@ def _create(path: Path, engine: Engine) -> None:
         writer.transaction() as connection,
     ):
         database.create_tables(connection)
-        writer.write_rows(opening, {}, {})
+        writer.write_rows(opening, {})
 
 
 @contextmanager

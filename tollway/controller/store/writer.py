@@ -13,7 +13,7 @@ from tollway.admission.billing import Usage
 from tollway.admission.booking import Booking
 from tollway.admission.engine import Snapshot
 from tollway.admission.events import Event
-from tollway.controller.dataplane import Intent, LabelAllocations, Traffic
+from tollway.controller.dataplane import Count, Intent, LabelAllocations
 from tollway.controller.failures import Unavailable
 from tollway.controller.records import RequestRecord, ScenarioOrigin, Totals
 from tollway.controller.store import encoding
@@ -55,23 +55,19 @@ class StateWriter:
         self._has_written = False
         self._writing = Lock()
 
-    def write(
-        self, update: Update, allocations: LabelAllocations, counts: Mapping[str, Traffic]
-    ) -> None:
+    def write(self, update: Update, allocations: LabelAllocations) -> None:
         """On return the update is on the disk. If this raises, none of it is."""
         with self.transaction():
-            self.write_rows(update, allocations, counts)
+            self.write_rows(update, allocations)
         self._written, self._has_written = update.snapshot, True
 
-    def write_counts(self, counts: Mapping[str, Traffic]) -> None:
-        """Correct the usage records of requests that have ended."""
+    def write_counts(self, counts: Mapping[str, Count]) -> None:
+        rows = [
+            (name, to_json(totals), None if meters is None else to_json(meters))
+            for name, (totals, meters) in counts.items()
+        ]
         with self.transaction():
-            self._connection.executemany(
-                "UPDATE usage SET figures = json_set(figures, '$.packets', ?, '$.bytes', ?, "
-                "'$.reply_packets', ?, '$.reply_bytes', ?) "
-                "WHERE number = (SELECT number FROM requests WHERE id = ?)",
-                [(*traffic, name) for name, traffic in counts.items()],
-            )
+            self._with_values("REPLACE INTO counts", rows)
 
     def close(self) -> None:
         with self._writing:
@@ -86,15 +82,13 @@ class StateWriter:
         except sqlite3.Error as error:
             raise Unavailable(f"the state file cannot be written: {error}") from error
 
-    def write_rows(
-        self, update: Update, allocations: LabelAllocations, counts: Mapping[str, Traffic]
-    ) -> None:
+    def write_rows(self, update: Update, allocations: LabelAllocations, *_: object) -> None:
         """`write`, inside a `transaction` that the caller has begun."""
         self._write_progress(update)
         self._write_instances(update.snapshot)
         self._write_memory(update.snapshot)
         self._write_requests(update)
-        self._write_ends(update, counts)
+        self._write_ends(update)
         self._write_bookings(update, allocations)
 
     def _write_progress(self, update: Update) -> None:
@@ -184,7 +178,7 @@ class StateWriter:
             [(each.words(), to_json(each.changes), each.number) for each in update.revised],
         )
 
-    def _write_ends(self, update: Update, counts: Mapping[str, Traffic]) -> None:
+    def _write_ends(self, update: Update) -> None:
         if not update.ended:
             return
         self._each(
@@ -192,8 +186,6 @@ class StateWriter:
             [(event["request"],) for event in update.events if event["event"] == "end"],
         )
         figures = {name: usage_figures(usage) for name, usage in update.ended.items()}
-        for name in figures.keys() & counts.keys():
-            figures[name] |= counts[name]._asdict()
         self._with_values(
             "INSERT INTO usage SELECT number, column2, column3 FROM (",
             [(name, update.time, to_json(each)) for name, each in figures.items()],

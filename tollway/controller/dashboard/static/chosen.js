@@ -13,7 +13,10 @@ let topology = null;
 let chosen = null;
 
 const isLive = (request) => ["active", "interrupted"].includes(request?.state);
-const volume = (packets, bytes) => `${counted(packets, "packet")}, ${counted(bytes, "byte")}`;
+const volume = (packets, bytes) =>
+  [packets !== null && counted(packets, "packet"), bytes !== null && counted(bytes, "byte")]
+    .filter(Boolean)
+    .join(", ") || "not counted";
 
 function describeMatch(match) {
   const address = (host, port) => (port ? `${host}:${port}` : host);
@@ -34,6 +37,7 @@ function facts(request) {
       Reason: request.detail ?? request.reason,
     };
   }
+  const dropped = traffic && traffic.dropped_packets + traffic.dropped_reply_packets;
   return {
     Interrupted: request.cause,
     Asked: asked,
@@ -45,6 +49,7 @@ function facts(request) {
     Match: request.match && describeMatch(request.match),
     Traffic: traffic ? volume(traffic.packets, traffic.bytes) : "not counted",
     Replies: traffic && volume(traffic.reply_packets, traffic.reply_bytes),
+    Dropped: dropped && `${counted(dropped, "packet")} above the bandwidth`,
   };
 }
 

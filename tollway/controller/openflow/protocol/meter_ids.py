@@ -16,6 +16,7 @@ from tollway.controller.openflow.protocol.codec import Instruction, MeterFlag, M
 _UNKNOWN_METERS = codec.OWN_IDS[0x800000]
 """From here on are the ids for meters that were found in the switch, and that no cookie names."""
 _UNITS = MeterFlag.KBPS | MeterFlag.PKTPS
+_ABOUT_METERS = Multipart.METER, Multipart.METER_CONFIG
 _MULTIPART_BODY = 16
 _RULE_MATCH = 48
 """Where the match begins, both in a flow mod and in a record of flow statistics."""
@@ -69,7 +70,7 @@ class MeterIds:
             for at in _meter_instructions(message):
                 pack_into("!4s", message, 12, ours_packed := bytes(message[at : at + 4]))
                 pack_into("!I", message, at, self._their_id(int.from_bytes(ours_packed)))
-        elif kind == Type.MULTIPART_REQUEST and message[9] == Multipart.METER:
+        elif kind == Type.MULTIPART_REQUEST and message[9] in _ABOUT_METERS:
             if (ours := unpack_from("!I", message, _MULTIPART_BODY)[0]) != codec.ALL:
                 if ours not in self._theirs:
                     return b""

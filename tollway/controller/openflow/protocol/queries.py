@@ -25,6 +25,7 @@ _PORT_DOWN = _LINK_DOWN = 1
 _LIVE = 4
 _PORT_STATS = Struct("!I20xQQ72x")
 _UNKNOWN_COUNT = (1 << 64) - 1
+_METER_STATS = Struct("!16xQQI4xQQ")
 _IN_PORT_HEADER = codec.field(Field.IN_PORT, bytes(4))[:4]
 
 
@@ -51,6 +52,26 @@ class PortState(NamedTuple):
     @classmethod
     def of(cls, config: int, state: int, mac: str) -> Self:
         return cls(not (config & _PORT_DOWN or state & _LINK_DOWN), bool(state & _LIVE), mac)
+
+
+class MeterReading(NamedTuple):
+    """None stands for a counter that the switch does not keep."""
+
+    rate: int
+    packets: int | None
+    """All that came to the meter, as `bytes` is."""
+    bytes: int | None
+    dropped_packets: int | None
+    dropped_bytes: int | None
+    age: int | None
+    """In seconds."""
+
+    @property
+    def counts(self) -> tuple[int | None, ...]:
+        """The packets and bytes that it let through, and those that it dropped."""
+        dropped = self.dropped_packets, self.dropped_bytes
+        pairs = zip((self.packets, self.bytes), dropped, strict=True)
+        return *(came and came - (lost or 0) for came, lost in pairs), *dropped
 
 
 class HeldTables(NamedTuple):
@@ -184,18 +205,31 @@ def meters_and_groups_of(instructions: bytes) -> Iterator[Key]:
                     yield codec.GROUPS, int.from_bytes(action[4:8]), b""
 
 
-def ask_for_meter_counts(meter_id: int) -> bytes:
-    return _ask(Multipart.METER, pack("!I4x", meter_id))
+def ask_for_meters(meter_id: int = codec.ALL) -> bytes:
+    body = pack("!I4x", meter_id)
+    return _ask(Multipart.METER_CONFIG, body) + _ask(Multipart.METER, body)
 
 
-def read_meter_counts(replies: Iterable[bytes]) -> dict[int, tuple[int, int]]:
-    """By meter: the packets and bytes that it let through."""
-    counts = {}
-    for record in _records(replies, Multipart.METER, size_at=4):
-        meter_id, packets, size = unpack_from("!I12xQQ", record)
-        dropped, dropped_size = unpack_from("!QQ", record.ljust(56, b"\0"), 40)
-        counts[meter_id] = packets - dropped, size - dropped_size
-    return counts
+def read_meters(replies: list[bytes]) -> dict[int, MeterReading]:
+    """By id, every meter that the switch lists. One without statistics has no counts."""
+    statistics = {
+        int.from_bytes(record[:4]): _METER_STATS.unpack_from(record.ljust(56, b"\xff"))
+        for record in _records(replies, Multipart.METER, size_at=4)
+    }
+    meters = {}
+    for record in _records(replies, Multipart.METER_CONFIG):
+        meter_id, rate = int.from_bytes(record[4:8]), int.from_bytes(record[12:16])
+        if meter_id in statistics:
+            packets, size, age, *dropped = statistics[meter_id]
+            meters[meter_id] = MeterReading(rate, *map(_known, (packets, size, *dropped, age)))
+        else:
+            meters[meter_id] = MeterReading(rate, None, None, None, None, None)
+    return meters
+
+
+def _known(count: int) -> int | None:
+    """A counter that a switch does not keep has all its bits set."""
+    return None if count >> 63 else count
 
 
 def ask_for_ports() -> bytes:
