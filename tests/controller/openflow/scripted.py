@@ -9,7 +9,7 @@ from os_ken.ofproto import ofproto_v1_3 as ofproto
 
 from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.protocol.codec import Multipart, Role, Type
-from tollway.controller.openflow.transport.channel import Channel
+from tollway.controller.openflow.transport.connection import Channel
 
 BAD_MULTIPART = ofproto.OFPET_BAD_REQUEST, ofproto.OFPBRC_BAD_MULTIPART
 BAD_TYPE = ofproto.OFPET_BAD_REQUEST, ofproto.OFPBRC_BAD_TYPE

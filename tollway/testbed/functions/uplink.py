@@ -13,7 +13,7 @@ from tollway.controller.functions import HostReport
 from tollway.controller.openflow.driver import AGENT_DATAPATH_ID
 from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.protocol.codec import Type
-from tollway.controller.openflow.transport.channel import Channel
+from tollway.controller.openflow.transport.connection import Channel
 from tollway.controller.openflow.transport.tls import Tls
 from tollway.errors import InputError, quoted
 

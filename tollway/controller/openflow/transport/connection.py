@@ -1,8 +1,10 @@
-"""The controller's end of one OpenFlow connection. No call on it ever waits."""
+"""The two ends of an OpenFlow connection, with or without TLS."""
 
+import select
 import socket
 import ssl
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
@@ -11,10 +13,11 @@ from tollway.controller.openflow.protocol import codec
 WOULD_BLOCK = BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError
 READ_SIZE = 1 << 18
 """More than a TLS record, so that none waits where the selector cannot see it."""
+WRITE_SECONDS = 5.0
 
 
 class Connection:
-    """The server's thread reads it; any thread may send on it or shut it down."""
+    """No call on it waits. One thread reads it; any thread may send on it or shut it down."""
 
     def __init__(
         self, stream: socket.socket, address: str, on_backlog: Callable[["Connection"], None]
@@ -82,3 +85,40 @@ class Connection:
         self.shutdown()
         with self._lock:
             self.socket.close()
+
+
+class Channel:
+    """A connection whose calls wait, for a peer that dials the controller."""
+
+    def __init__(self, stream: socket.socket) -> None:
+        stream.setblocking(False)
+        self._descriptor = stream.fileno()
+        self._connection = Connection(stream, "the controller", lambda _: None)
+        self._unread: deque[bytes] = deque()
+        self.shutdown, self.close = self._connection.shutdown, self._connection.close
+
+    def peek(self) -> bytes:
+        """The next whole message, left unread; empty once the connection has ended."""
+        while not self._unread:
+            self._wait_for(select.POLLIN, None)
+            try:
+                self._unread.extend(self._connection.receive())
+            except (EOFError, OSError):
+                return b""
+        return self._unread[0]
+
+    def read_message(self) -> bytes:
+        return self.peek() and self._unread.popleft()
+
+    def sendall(self, data: bytes) -> None:
+        self._connection.send(data)
+        while not self._connection.flush():
+            if not self._wait_for(select.POLLOUT, WRITE_SECONDS * 1000):
+                self.shutdown()
+        if not self._connection.is_open:
+            raise BrokenPipeError("the controller has gone, or has stopped reading")
+
+    def _wait_for(self, event: int, milliseconds: float | None) -> bool:
+        poller = select.poll()
+        poller.register(self._descriptor, event)
+        return bool(poller.poll(milliseconds))
