@@ -59,6 +59,13 @@ def test_no_two_packages_beside_each_other_import_in_a_circle():
     assert not graph.subgraph(families).edges
 
 
+def test_monitoring_imports_none_of_the_files_that_make_a_change():
+    folder = ROOT / "tollway" / "controller" / "openflow"
+    beside = tuple(f"tollway.controller.openflow.{path.stem}." for path in folder.glob("*.py"))
+    for path in (folder / "monitoring").glob("*.py"):
+        assert not [name for name in imports_of(path) if f"{name}.".startswith(beside)], path
+
+
 def test_admission_has_no_clock_and_no_files():
     for path in (ROOT / "tollway" / "admission").rglob("*.py"):
         used = {name.split(".")[0] for name in imports_of(path)}

@@ -13,7 +13,6 @@ from tests.controller.openflow.scripted import ScriptedSwitch
 from tests.controller.openflow.watch import Watch
 from tests.support import make_scenario
 from tests.testbed.support import free_port, wait_until
-from tollway.controller.openflow.driver import AGENT_DATAPATH_ID
 from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.transport.applications import framework_for
 from tollway.errors import InputError, TollwayError
@@ -62,7 +61,7 @@ def test_another_application_hears_of_the_switches_and_gets_only_its_own_answers
     assert framework_for([source]) == framework
     watch = Watch(SCENARIO, framework=framework, apps=[source])
     try:
-        _, first, _ = connect(watch.address, AGENT_DATAPATH_ID, 1, 2)
+        _, first, _ = connect(watch.address, codec.AGENT_DATAPATH_ID, 1, 2)
         watch.wait_until_ready()
         wait_until(lambda: len(notes()) == 4)
         first.channel.shutdown()

@@ -13,7 +13,6 @@ from tollway.topology.health import AttachmentName
 
 log = logging.getLogger(__name__)
 
-AGENT_DATAPATH_ID = int.from_bytes(b"Tollway\x01")
 AGENT_SECONDS = 20.0
 HEARTBEAT_SECONDS = 0.1
 MAX_MISSED_HEARTBEATS = 7

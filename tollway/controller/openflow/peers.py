@@ -5,7 +5,6 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from functools import partial
 
 from tollway.controller.dataplane import LinkLoad, SwitchStatus, UnknownSwitch
-from tollway.controller.openflow.driver import AGENT_DATAPATH_ID
 from tollway.controller.openflow.monitoring.cabling import AgentHost
 from tollway.controller.openflow.monitoring.monitor import Monitor
 from tollway.controller.openflow.monitoring.ports import DatapathPort
@@ -160,7 +159,7 @@ class NetworkPeers:
         )
 
     def is_switch(self, dpid: int) -> bool:
-        return dpid != AGENT_DATAPATH_ID
+        return dpid != codec.AGENT_DATAPATH_ID
 
     def connected(self, dpid: int, session: Session, ports: Mapping[int, PortState]) -> None:
         if not self.is_switch(dpid):

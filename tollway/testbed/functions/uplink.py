@@ -10,7 +10,6 @@ from struct import pack
 from typing import Any
 
 from tollway.controller.functions import HostReport
-from tollway.controller.openflow.driver import AGENT_DATAPATH_ID
 from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.protocol.codec import Type
 from tollway.controller.openflow.transport.connection import Channel
@@ -22,7 +21,7 @@ log = logging.getLogger(__name__)
 REDIAL_SECONDS = 0.1
 _CONNECT_SECONDS = 5
 _ANSWERS = {
-    Type.FEATURES_REQUEST: (Type.FEATURES_REPLY, pack("!Q16x", AGENT_DATAPATH_ID)),
+    Type.FEATURES_REQUEST: (Type.FEATURES_REPLY, pack("!Q16x", codec.AGENT_DATAPATH_ID)),
     Type.MULTIPART_REQUEST: (Type.MULTIPART_REPLY, pack("!H6x", codec.Multipart.PORT_DESC)),
     Type.ECHO_REQUEST: (Type.ECHO_REPLY, b""),
     Type.BARRIER_REQUEST: (Type.BARRIER_REPLY, b""),

@@ -7,7 +7,6 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from ipaddress import IPv4Network
 
-from tollway.controller.openflow.driver import AGENT_DATAPATH_ID
 from tollway.controller.openflow.monitoring.ports import DatapathPort
 from tollway.controller.openflow.monitoring.probing import Prober
 from tollway.controller.openflow.protocol import codec, ethernet, queries
@@ -94,7 +93,7 @@ class Discovery:
         return [port.place for port in ports if port.state.is_up]
 
     def is_switch(self, dpid: int) -> bool:
-        return dpid != AGENT_DATAPATH_ID
+        return dpid != codec.AGENT_DATAPATH_ID
 
     def expected_ports(self, dpid: int) -> None:
         """Discovery makes itself no switch's master."""

@@ -23,6 +23,8 @@ COOKIE = int.from_bytes(b"Tollway\0")
 OWN_IDS = range(0x5400_0000, 0x5500_0000)
 """For groups and meters, which have no cookie. The requests' meters have `REQUEST_METERS`."""
 REQUEST_METERS = range(1, 1 << 21)
+AGENT_DATAPATH_ID = int.from_bytes(b"Tollway\x01")
+"""The function agent dials in as if it were this switch."""
 EXPERIMENTER_ID = 0x00065457
 """Marks the messages to and from the function agent. It is in the locally administered range."""
 NICIRA_ID = 0x00002320
