@@ -9,8 +9,8 @@ from tests.controller.openflow.model import ModelNetwork, answer, packet
 from tollway.admission.requests import Match
 from tollway.controller.dataplane import Intent
 from tollway.controller.functions import aliased_hosts
-from tollway.controller.openflow.rules.allocations import Allocation
 from tollway.controller.openflow.rules.desired_state import DesiredState
+from tollway.controller.openflow.rules.labels import Allocation
 from tollway.controller.openflow.rules.shared_rules import mirror_ips
 
 RING = [("s1", "s2"), ("s2", "s3"), ("s3", "s4"), ("s4", "s5"), ("s5", "s1"), ("s2", "s5")]

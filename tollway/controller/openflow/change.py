@@ -21,9 +21,9 @@ from tollway.controller.openflow.monitoring.traffic import TrafficCounts, passed
 from tollway.controller.openflow.network import SwitchNetwork
 from tollway.controller.openflow.reconciler import Reconciler
 from tollway.controller.openflow.rules import outages
-from tollway.controller.openflow.rules.allocations import Allocation
 from tollway.controller.openflow.rules.desired_state import DesiredState
 from tollway.controller.openflow.rules.icmp_errors import IcmpErrorRelay
+from tollway.controller.openflow.rules.labels import Allocation
 from tollway.controller.openflow.rules.pipeline import Place
 from tollway.controller.openflow.rules.request_rules import CompiledIntent
 from tollway.controller.openflow.scheduler import Scheduler

@@ -27,8 +27,8 @@ from tollway.controller.openflow.monitoring.traffic import TrafficCounts
 from tollway.controller.openflow.network import SwitchNetwork
 from tollway.controller.openflow.peers import NetworkPeers
 from tollway.controller.openflow.reconciler import Reconciler
-from tollway.controller.openflow.rules.allocations import Allocation
 from tollway.controller.openflow.rules.desired_state import DesiredState
+from tollway.controller.openflow.rules.labels import Allocation
 from tollway.controller.openflow.scheduler import Scheduler
 from tollway.controller.openflow.transport.applications import Applications, HostManager, OtherApps
 from tollway.controller.openflow.transport.server import OpenFlowServer

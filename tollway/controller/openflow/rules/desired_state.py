@@ -11,9 +11,8 @@ from dataclasses import dataclass, field
 from tollway.controller.dataplane import Changes, DataplaneError, Intent
 from tollway.controller.functions import MAX_REQUEST_NUMBER
 from tollway.controller.openflow.protocol import queries
-from tollway.controller.openflow.rules.allocations import Allocation
 from tollway.controller.openflow.rules.detours import Arc, Detour, plan_detours
-from tollway.controller.openflow.rules.labels import Labels, Pool
+from tollway.controller.openflow.rules.labels import Allocation, Labels, Pool
 from tollway.controller.openflow.rules.network_rules import NetworkRules
 from tollway.controller.openflow.rules.pipeline import MAX_LABEL, Place, Priority, Rules, Table
 from tollway.controller.openflow.rules.request_rules import CompiledIntent, IntentCompiler
