@@ -7,6 +7,7 @@ from contextlib import suppress
 from copy import deepcopy
 from itertools import count, pairwise
 
+import numpy as np
 import pytest
 
 from tests.controller.running import FakeDataplane, example_with
@@ -100,7 +101,18 @@ class Run:
         assert len(self.dataplane.intents.keys() - before) <= 1
 
     def tick(self):
+        def pinned():
+            running = self.service.transactions.committed.engine.ledger.running
+            rows = running.are_pinned(np.arange(len(running))) & ~running.interrupted
+            return dict(
+                zip(running.requests.id[rows], running.datacenter[rows].tolist(), strict=True)
+            )
+
+        before = pinned()
+        assert all(self.shown()[0][name]["pinned"] for name in before)
         self.service.tick().result()
+        if not self.service.transactions.committed.engine.availability.drained_names:
+            assert all(before.get(name, places) == places for name, places in pinned().items())
 
     def _with_live_request(self, call):
         if live := sorted(self.dataplane.intents):
@@ -120,7 +132,8 @@ class Run:
 
     def migrate(self):
         target = self.chance.choice(self.data["datacenters"])["name"]
-        self._with_live_request(lambda name: self.service.migrate(name, target, None, None))
+        pin = self.chance.choice([None, True, False])
+        self._with_live_request(lambda name: self.service.migrate(name, target, None, None, pin))
 
     def drain(self):
         target = self.chance.choice(self.data["datacenters"])["name"]

@@ -68,8 +68,13 @@ class ServeOptions:
         ),
     ] = False
     slot_seconds: Annotated[
-        float, typer.Option(min=0, help="The length of a slot; 0 advances only on /v1/tick.")
-    ] = 60
+        float | None,
+        typer.Option(
+            min=0,
+            help="The length of a slot; 0 advances only on /v1/tick. "
+            "[default: as stored in --state, or 60]",
+        ),
+    ] = None
     algorithm: shared.PolicyAlgorithmName = None
     policy: shared.PolicyName = DEFAULT_POLICY
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Decide without switches.")] = False

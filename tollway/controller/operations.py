@@ -56,6 +56,7 @@ def migrate(
     datacenter: str,
     function: str | None,
     position: int | None,
+    pin: bool | None,
 ) -> RequestRecord:
     """Move a request in one step: the whole of it, or the function with this name or position."""
     record = transactions.reader.get(request_id)
@@ -66,11 +67,13 @@ def migrate(
     positions = _positions_to_move(record, function, position)
 
     def operation(working_copy: Engine) -> OperationResult:
-        step = working_copy.migrate(request_id, datacenters[datacenter], positions)
-        return OperationResult([step], subjects={request_id: {}})
+        step = working_copy.migrate(request_id, datacenters[datacenter], positions, pin)
+        revision = Revision() if pin is None else Revision(pinned=pin)
+        return OperationResult([step], subjects={request_id: revision})
 
     transactions.run("migrate", operation)
-    log.info("request %s moved to %s", quoted(request_id), quoted(datacenter))
+    outcome = {None: "moved to", True: "is pinned in", False: "is not pinned, and runs in"}[pin]
+    log.info("request %s %s %s", quoted(request_id), outcome, quoted(datacenter))
     return transactions.reader.get(request_id)
 
 

@@ -77,6 +77,7 @@ class Revision(TypedDict, total=False):
     bandwidth: float
     payment: float
     config: Config | None
+    pinned: bool
 
 
 class RequestRecord(NamedTuple):

@@ -75,7 +75,7 @@ def open_server(
     dataplane: Dataplane,
     access: Access,
     state: Path | None,
-    slot_seconds: float,
+    slot_seconds: float | None,
     warm: bool = True,
     force: bool = False,
 ) -> Iterator[Server]:
@@ -86,7 +86,7 @@ def open_server(
     """
     with ExitStack() as stack:
         stack.callback(dataplane.stop)
-        if not 0 <= slot_seconds <= _MAX_SLOT_SECONDS:
+        if not 0 <= (slot_seconds or 0) <= _MAX_SLOT_SECONDS:
             raise InputError(f"--slot-seconds: takes 0 to {_MAX_SLOT_SECONDS:,.0f}")
         raise_open_file_limit()
         http = HttpServer(access.host, access.port, access.certificate, access.key)

@@ -32,6 +32,7 @@ from tollway.topology.scenario import Scenario
 log = logging.getLogger(__name__)
 
 
+_DEFAULT_SLOT_SECONDS = 60.0
 _REDIAL_SECONDS = 10
 """Open vSwitch tries to connect again at least every 8 s."""
 _RETRY_SECONDS = 1.0
@@ -49,13 +50,16 @@ class Service:
         engine: Engine,
         state: Path,
         dataplane: Dataplane,
-        slot_seconds: float = 0,
+        slot_seconds: float | None = 0,
         *,
         force: bool = False,
         is_temporary: bool = False,
     ) -> None:
-        """`engine` is a fresh one on the scenario file; `force` is for an edit of that file."""
-        self.slot_seconds, self.stopping = slot_seconds, Event()
+        """`engine` is a fresh one on the scenario file; `force` is for an edit of that file.
+
+        Without `slot_seconds`, a slot lasts as long as it did before in this state.
+        """
+        self.stopping = Event()
         self._clock_is_held_up = False
         self._dead_threads: list[str] = []
         from_file, self._file = engine.ledger.network.scenario, StateFile(state, engine)
@@ -64,6 +68,7 @@ class Service:
             self._editor = ScenarioEditor(self.transactions, None if is_temporary else state)
             self._repairer = Repairer(self.transactions, self.stopping)
             self._start(from_file, force)
+            self.slot_seconds = self._settle_slot_length(slot_seconds)
         except BaseException:
             self._file.close()
             raise
@@ -106,9 +111,10 @@ class Service:
         datacenter: str,
         function: str | None,
         position: int | None,
+        pin: bool | None = None,
         only_if: Precondition = None,
     ) -> Future[RequestRecord]:
-        move = request_id, datacenter, function, position
+        move = request_id, datacenter, function, position, pin
         return self._change(partial(operations.migrate, self.transactions, *move), only_if)
 
     def amend(
@@ -203,6 +209,19 @@ class Service:
                 self.wait_for_switches(_REDIAL_SECONDS)
             # A request that needs a switch which is not back yet waits for it, interrupted.
             editor.apply_file(from_file, force=True)
+
+    def _settle_slot_length(self, given: float | None) -> float:
+        """Durations are sold in slots, so their length changes only when somebody says so."""
+        stored = self._file.slot_seconds
+        seconds = next(each for each in (given, stored, _DEFAULT_SLOT_SECONDS) if each is not None)
+        if seconds != stored:
+            self._file.writer.write_slot_seconds(seconds)
+            if running := len(self.transactions.committed.engine.ledger.running):
+                log.warning(
+                    "a slot now lasts %g s, also for the %d running requests; before, %s",
+                    seconds, running, "it was not stored" if stored is None else f"{stored:g} s",
+                )  # fmt: skip
+        return seconds
 
     def _tick_at(self, due: float) -> None:
         def tick() -> None:

@@ -134,6 +134,7 @@ async def migrate_request(call: Call, request_id: RequestId) -> Response:
         move.datacenter,
         move.function,
         move.position,
+        move.pin,
         if_request_matches(call, request_id),
     )
     return tagged((await wrap_future(moving)).as_it_is())

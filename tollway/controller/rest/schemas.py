@@ -39,6 +39,9 @@ class Migration(Record):
     datacenter: Name
     function: Name | None = None
     position: Annotated[int, Field(ge=0, lt=MAX_CHAIN, strict=True)] | None = None
+    pin: Annotated[bool, Field(strict=True)] | None = Field(
+        None, description="True keeps policies from moving the request, and false lets them again."
+    )
 
 
 class Failure(BaseModel):
@@ -75,6 +78,7 @@ class Decision(Quote):  # type: ignore[misc]
     id: str
     state: State
     cause: str | None = Field(None, description="Why it is interrupted.")
+    pinned: bool = Field(False, description="Whether policies must leave it where it is.")
     traffic: CountedTraffic | None = Field(None, description="When one live request is read.")
 
 

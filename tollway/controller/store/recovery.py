@@ -44,6 +44,7 @@ class StoredState:
     next_port: int
     requests: list[tuple[Booking, Intent]]
     allocations: LabelAllocations
+    slot_seconds: float | None
     counts: Mapping[str, Count]
     """Those that may still grow."""
 
@@ -95,6 +96,7 @@ def read_stored(reader: sqlite3.Connection, policy: str) -> StoredState:
         progress["next_port"],
         requests,
         dict(reader.execute("SELECT * FROM allocations")),
+        facts.get("slot_seconds"),
         _read_counts(reader),
     )
 

@@ -43,7 +43,7 @@ class StateFile:
             writer = StateWriter(database.open_writer(path), stored.snapshot)
             self.writer = stack.enter_context(closing(writer))
             self.reader = stack.enter_context(closing(StateReader(path)))
-            self._stored = [stored]
+            self._stored, self.slot_seconds = [stored], stored.slot_seconds
             self._resources = stack.pop_all()
 
     def take_stored(self) -> StoredState:

@@ -69,6 +69,10 @@ class StateWriter:
         with self.transaction():
             self._with_values("REPLACE INTO counts", rows)
 
+    def write_slot_seconds(self, seconds: float) -> None:
+        with self.transaction():
+            self._write_fact("slot_seconds", seconds)
+
     def close(self) -> None:
         with self._writing:
             self._connection.close()

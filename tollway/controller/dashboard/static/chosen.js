@@ -45,6 +45,7 @@ function facts(request) {
     Pays: `${money(request.revenue)}, for a profit of ${money(request.profit)}`,
     Settings: request.config && JSON.stringify(request.config),
     "Runs in": placements.map((each) => `${each.datacenter} (${each.instance})`).join(" › "),
+    Pinned: request.pinned && "no policy moves it",
     Route: request.path.join(" → ") || "none at present",
     Match: request.match && describeMatch(request.match),
     Traffic: traffic ? volume(traffic.packets, traffic.bytes) : "not counted",
