@@ -239,6 +239,8 @@ class Engine:
         """Move one or several functions of a running request now, or raise `MoveRefused`."""
         step, positions = Step(self.ledger), np.atleast_1d(position).tolist()
         moves.move(step, self.availability, self._row(request_id), positions, datacenter, pin)
+        if pin is False:  # a policy that has found nothing to move should look again
+            self._tell(self.policy, self.booking(request_id), [self.booking(request_id)])
         self._repair(step)
         return self._commit(step)
 

@@ -57,6 +57,7 @@ class Priced(Policy):
         if not self.memory:
             return
         memory, slot = self.memory, before.slot.item(0)
+        memory.pop("settled", None)
         revision = history.as_revision(before, after)
         memory["revisions"] = history.joined(memory.get("revisions", NO_ROWS), revision)
         if not len(after) and slot == self._tally().slot:
