@@ -1,6 +1,8 @@
 """The ways in which other switches differ from Open vSwitch."""
 
+import random
 import socket
+from contextlib import suppress
 
 import pytest
 from os_ken.ofproto.ofproto_v1_3 import OFPET_METER_MOD_FAILED
@@ -108,6 +110,31 @@ def test_a_switch_that_cannot_split_a_reply_gets_no_more_rules_than_fit_in_one(r
 
 def test_a_ports_status_during_the_handshake_does_no_harm(rig):
     connect(rig, Hardware(greeting=codec.message(Type.PORT_STATUS, bytes(72))))
+
+
+def test_each_request_keeps_its_own_meter_through_a_random_history_on_a_small_switch(rig):
+    draws, hardware = random.Random(1), Hardware(max_meter=10)
+    connect(rig, hardware)
+    fullest = 0
+    for step in range(1, 121):
+        port, move = draws.randint(1, 9), draws.random()
+        if step % 40 == 0:
+            rig.restart()
+            connect(rig, hardware)
+        elif move < 0.25:
+            rig.apply({f"r{port}": None})
+        elif move < 0.35 and f"r{port}" in rig.intents:
+            rig.reroute(f"r{port}", None)
+        else:
+            with suppress(DataplaneError):
+                rig.apply({f"r{port}": request(rig, port, bandwidth=step)})
+        (rig.settle if step % 20 == 19 else rig.wait_until_ready)()
+        fullest = max(fullest, len(hardware.meters))
+        for intent in (each for each in rig.intents.values() if each.route):
+            field = codec.field(codec.Field.UDP_DST, intent.match.destination_port.to_bytes(2))
+            used = {meter_of(rule[1]) for key, rule in hardware.rules.items() if field in key[2]}
+            assert used - {None} == {meter_with_rate(hardware, intent.bandwidth * 1000)}
+    assert fullest >= 9
 
 
 def test_a_table_full_of_stray_meters_is_cleared(rig):
