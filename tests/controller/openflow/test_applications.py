@@ -196,7 +196,7 @@ def test_ofctl_rest_works_beside_us_and_its_entries_are_left_alone():
             assert "group_id=3" in bed.ofctl("dump-groups", "s1")
             assert list(watch.reconciler.differences()) == []
 
-            watch.options = {}
+            watch.shared = False
             watch.restart()
             watch.wait_until_healthy()
             assert bed.flows("s1") == ours
