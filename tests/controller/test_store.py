@@ -183,12 +183,15 @@ def version_2(state):
 def test_a_file_of_format_version_2_opens_whole_and_is_backed_up(state, version_2):
     (scenario, expected), original = version_2, dump(state)
     for _ in range(2):
-        with serving(scenario, dataplane := FakeDataplane(), state) as api:
+        dataplane = FakeDataplane()
+        dataplane.traffic = lambda _: {}
+        with serving(scenario, dataplane, state) as api:
             parts = [expected["state"], {"requests": expected["requests"]}, expected["history"]]
             assert contains(api.everything(), [*parts, expected["events"]])
             ended = [each for each in api.read("usage") if each["end"]]
             assert contains(ended, expected["usage"])
             assert dataplane.allocations["moved"] == "1 1 3 4 5 6"
+            assert dataplane.counts == {"moved": ([100, 9800, 90, 8820, *[None] * 4], [])}
     (backup,) = state.parent.glob("*.v2-backup")
     assert (dump(backup), dump(state)[1]) == (original, (3,))
 

@@ -2,6 +2,7 @@
 
 import socket
 from contextlib import contextmanager
+from functools import partial
 from random import Random
 from struct import pack
 
@@ -15,13 +16,14 @@ from tests.testbed.support import wait_until
 from tollway.controller.failures import Unavailable
 from tollway.controller.openflow import reconciler
 from tollway.controller.openflow.dataplane import OpenFlowDataplane
-from tollway.controller.openflow.monitoring import traffic
+from tollway.controller.openflow.monitoring import monitor, traffic
 from tollway.controller.openflow.protocol.codec import Multipart
 from tollway.controller.rest import schemas
 
 SCENARIO = make_scenario([("s1", "s2")], ["s1"])
 BODY = request("r", destination="s1", duration=2, payment=10_000)
 ALL_ONES = (1 << 64) - 1
+new_hardware = partial(Hardware, returns_markers=True, has_roles=False)
 
 
 class CountingSwitch(ScriptedSwitch):
@@ -30,7 +32,9 @@ class CountingSwitch(ScriptedSwitch):
     def __init__(self, address, hardware, report=None, description=b""):
         self.report = report or (lambda packets: (packets, 100 * packets, 0, 0, 0))
         self.description = description
-        super().__init__(socket.create_connection(address), 1, hardware=hardware)
+        connection = socket.create_connection(address)
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+        super().__init__(connection, 1, hardware=hardware)
 
     def _records(self, part, question):
         records = super()._records(part, question)
@@ -74,6 +78,11 @@ def controller(state, hardware=None, **options):
         yield api
 
 
+@pytest.fixture(autouse=True)
+def without_waiting_for_the_second_switch(monkeypatch):
+    monkeypatch.setattr(monitor, "ARRIVAL_SECONDS", 0)
+
+
 @pytest.fixture
 def rig():
     rig = Rig(SCENARIO)
@@ -91,7 +100,7 @@ def stored(rig):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_count_never_falls_and_lacks_only_what_a_meter_took_with_it(rig, seed):
-    draws, hardware = Random(seed), Hardware()
+    draws, hardware = Random(seed), new_hardware()
     switch = connect(rig.fabric, hardware)
     resize(rig, 1)
     carried = unread = lost = shown = 0
@@ -104,7 +113,7 @@ def test_a_count_never_falls_and_lacks_only_what_a_meter_took_with_it(rig, seed)
         if move == "restart":
             switch = rig.restart()
         elif move == "reboot":
-            hardware, lost, unread = Hardware(), lost + unread, 0
+            hardware, lost, unread = new_hardware(), lost + unread, 0
         elif move == "delete meter":
             hardware.rules.clear(), hardware.meters.clear(), hardware.packets.clear()
             lost, unread = lost + unread, 0
@@ -120,7 +129,7 @@ def test_a_count_never_falls_and_lacks_only_what_a_meter_took_with_it(rig, seed)
 def test_counts_are_stored_without_anybody_asking(rig, monkeypatch):
     monkeypatch.setattr(reconciler, "AUDIT_SECONDS", 0.1)
     monkeypatch.setattr(traffic, "SAVE_SECONDS", 0.1)
-    connect(rig.fabric, hardware := Hardware())
+    connect(rig.fabric, hardware := new_hardware())
     resize(rig, 1)
     carry(hardware, 100)
     wait_until(lambda: stored(rig) == 100)
@@ -128,7 +137,7 @@ def test_counts_are_stored_without_anybody_asking(rig, monkeypatch):
 
 @pytest.mark.parametrize(("description", "keeps_counts"), [(b"Open vSwitch", False), (b"", True)])
 def test_a_crash_just_after_a_new_rate_neither_loses_nor_doubles(rig, description, keeps_counts):
-    connect(rig.fabric, hardware := Hardware(), description=description)
+    connect(rig.fabric, hardware := new_hardware(), description=description)
     resize(rig, 1)
     carry(hardware, 100)
     rig.fabric.traffic(["r"])
@@ -143,7 +152,7 @@ def test_a_crash_just_after_a_new_rate_neither_loses_nor_doubles(rig, descriptio
 
 
 def test_a_younger_meter_is_a_new_one_however_much_it_has_counted(rig):
-    switch = connect(rig.fabric, hardware := Hardware())
+    switch = connect(rig.fabric, hardware := new_hardware())
     resize(rig, 1)
     for packets, age in ((100, 60), (500, 2)):
         hardware.packets.clear()
@@ -154,7 +163,7 @@ def test_a_younger_meter_is_a_new_one_however_much_it_has_counted(rig):
 
 
 def test_a_request_that_ends_while_its_switch_is_away_gets_its_last_packets_later(tmp_path):
-    state, hardware = tmp_path / "state.db", Hardware()
+    state, hardware = tmp_path / "state.db", new_hardware()
     with controller(state, hardware) as api:
         api.decide(BODY)
         carry(hardware, 10)
@@ -173,7 +182,7 @@ def test_a_count_that_cannot_be_stored_is_not_shown_until_it_is(tmp_path, monkey
     def refuse(_):
         raise Unavailable("the disk is full")
 
-    with controller(tmp_path / "state.db", hardware := Hardware()) as api:
+    with controller(tmp_path / "state.db", hardware := new_hardware()) as api:
         api.decide(BODY)
         carry(hardware, 10)
         assert api.read("usage")[0]["packets"] == 10
@@ -201,7 +210,7 @@ def refuse_statistics(_):
 def test_drops_are_shown_and_what_a_switch_does_not_count_is_null(tmp_path, counters, expected):
     names = "packets", "bytes", "dropped_packets", "dropped_bytes"
     report = (lambda _: counters) if counters else refuse_statistics
-    with controller(tmp_path / "state.db", Hardware(), report=report) as api:
+    with controller(tmp_path / "state.db", new_hardware(), report=report) as api:
         api.decide(BODY)
         shown = schemas.Decision.model_validate(api.read("requests/r")).traffic
         assert tuple(getattr(shown, name, None) for name in names) == expected

@@ -79,7 +79,7 @@ def migrate_version_1(path: Path, scenario: Scenario) -> None:
         for statement in _RESHAPE:
             connection.execute(statement)
         database.create_tables(connection)
-        writer.write_rows(old.convert(connection), {}, {})
+        writer.write_rows(old.convert(connection), {})
 
 
 class _Version1:
