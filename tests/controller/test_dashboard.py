@@ -65,6 +65,7 @@ def test_post_migrate_and_end_a_request(page):
         form.get_by_role("button", name="Post").click()
         expect(chosen).to_contain_text(f"s1 → {TAG} → dc1 → {TAG}")
         expect(chosen).to_contain_text("3 packets, 300 bytes")
+        expect(chosen).to_contain_text("1 packet above the bandwidth")
         expect(page.locator("#requests td").first).to_have_text("<b>a/b?</b>")
         expect(page.locator("#total-profit")).to_have_text(f"{api.read('state')['profit']:.2f}")
         expect(page.locator("summary.datacenter").first.locator("> span")).to_have_text(

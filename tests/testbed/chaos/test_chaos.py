@@ -5,6 +5,7 @@
 
 import os
 import time
+from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
 from functools import partial
 from itertools import pairwise
@@ -14,9 +15,10 @@ import pytest
 
 from tests.controller.running import Controller
 from tests.support import make_scenario
+from tests.testbed.chaos.invariants import SETTLE_SECONDS, TEN_SECONDS, Invariants
 from tests.testbed.chaos.traffic import MarkedTraffic
 from tests.testbed.chaos.ways import Faults, Network
-from tests.testbed.support import free_port
+from tests.testbed.support import free_port, wait_until
 from tollway.formats.scenarios import save_scenario
 from tollway.testbed.launch import start_testbed
 from tollway.testbed.layout import interface_name
@@ -26,9 +28,14 @@ SEEDS = list(map(int, os.environ.get("TOLLWAY_CHAOS_SEEDS", "1").split()))
 SWITCHES = ["s1", "s2", "s3", "s4", "s5"]
 LINKS = [*pairwise(SWITCHES), ("s5", "s1"), ("s2", "s5")]
 CHAINS = ["firewall", "nat", "proxy", "firewall>nat", "wire>firewall", "nat>wire", "proxy>firewall"]
+TAMPERINGS = [
+    ("del-flows", "table=2,udp"),
+    ("del-groups",),
+    ("del-meters",),
+    ("add-flow", "table=2,priority=5000,udp,actions=drop"),
+    ("mod-flows", "table=5,ip,actions=drop"),
+]
 REQUESTS = 10
-SETTLE_SECONDS = 90
-ROUNDS_CHECKED = 3
 # A stall of Open vSwitch for three intervals is a failure of every link, so leave it room.
 BFD_MS = 200
 
@@ -48,24 +55,10 @@ def chaos_scenario(has_hosts):
     return Scenario.model_validate(data)
 
 
-class Chaos:
-    def __init__(self, random, controller, testbed, traffic):
-        self.random, self.controller, self.bed, self.traffic = random, controller, testbed, traffic
-        self.faults, self.chains, self.story = Faults(), {}, []
-        self.hosts = {host["name"]: host["switch"] for host in testbed.layout["hosts"]}
-        self.original = self.api.read("topology")
-        self.states_seen = set()
-
-    @property
-    def api(self):
-        return self.controller.api
-
-    def requests(self):
-        return [self.api.read(f"requests/{name}") for name in self.chains]
-
-    def note(self, *words):
-        self.story.append(" ".join(map(str, words)))
-        print(time.strftime("%X"), self.story[-1])
+class Chaos(Invariants):
+    def __init__(self, random, controller, testbed, traffic, folder):
+        super().__init__(controller, testbed, traffic)
+        self.random, self.folder = random, folder
 
     # Each failure gives back what undoes it. It avoids the switches in `unobserved`, since nobody
     # can know of a failure there.
@@ -100,6 +93,7 @@ class Chaos:
     def stop_switch(self, unobserved):
         near = {end for ends in LINKS if unobserved & set(ends) for end in ends}
         name = self.random.choice([each for each in SWITCHES if each not in near])
+        self.wipes += 1
         return self._fail(self.faults.stopped_switches, name, "stop_switch", "start_switch", name)
 
     def disconnect_switch(self, unobserved):
@@ -251,74 +245,72 @@ class Chaos:
         self.restart_controller(lambda: undo.append(cut()))
         return undo[0]
 
-    # What must hold once the network has settled.
+    def resize(self):
+        """And back again. Each change makes Open vSwitch count from zero."""
+        for bandwidth in (5, 10):
+            for name in self.chains:
+                answer = self.api.amend(name, bandwidth=bandwidth)
+                self.note("resize", name, bandwidth, answer.status_code)
+                assert answer.status_code != 500, answer.text
 
-    def settle(self, find_problems=None):
-        deadline = time.monotonic() + SETTLE_SECONDS
-        while problem := next((find_problems or self._problems)(), None):
-            story = "\n".join([problem, *self.story, "".join(self.controller.log[-40:])])
-            assert time.monotonic() < deadline, story
-            time.sleep(0.1)
-
-    def _problems(self):
-        yield from self._wrong_health()
-        requests = self.requests()
-        network = Network(self.api.read("topology"), self.faults, requests)
-        for request in requests:
-            if request["state"] == "active":
-                yield from self._wrong_route(network, request)
-            elif request["state"] != "interrupted" or not request["cause"]:
-                yield f"neither active, nor interrupted with a cause: {request}"
-            elif way := network.find_way(request):
-                yield f"interrupted, although it has the way {way}: {request}"
-        yield from self._undelivered([each for each in requests if each["state"] == "active"])
-        self.states_seen |= {request["state"] for request in requests}
-
-    def _wrong_health(self):
-        state, faults = self.api.read("state"), self.faults
-        away = faults.stopped_switches | faults.disconnected_switches
-        for link in state["links"]:
-            if link["up"] == faults.breaks(link["ends"]):
-                yield f"wrong health: {link}"
-        for switch in state["switches"]:
-            if (switch["ready"] and switch["health"] == "up") == (switch["name"] in away):
-                yield f"wrong health: {switch}"
-        places = {each["name"]: each["switch"] for each in self.original["datacenters"]}
-        for host in state["function_hosts"]:
-            is_down = (host["datacenter"], host["function"]) in faults.functions
-            is_unmanaged = faults.is_agent_stopped and host["mode"] == "agent"
-            expected = "down" if is_down else "unmanaged" if is_unmanaged else "up"
-            if places[host["datacenter"]] not in away and host["health"] != expected:
-                yield f"wrong health: {host}"
-        failed = {host["name"] for host in state["failed_hosts"]}
-        if any(self.hosts[name] not in away for name in failed ^ faults.hosts):
-            yield f"wrong health: {state['failed_hosts']}"
-
-    def _wrong_route(self, network, request):
-        walk = network.switches_on(request)
-        if any(self.faults.breaks(ends) for ends in pairwise(walk)):
-            yield f"active on a failed link: {request}"
-        if not network.keeps_its_limits(request):
-            yield f"past a capacity or its delay bound: {request}"
-
-    def _undelivered(self, requests):
-        first = self.traffic.round + 1
-        expected = {
-            (request["id"], number, direction): {
-                (each["datacenter"], each["function"]) for each in request["placements"]
-            }
-            for request in requests
-            for number in range(first, first + ROUNDS_CHECKED)
-            for direction in ("forward", "reply")
-        }
-        while not expected.keys() <= (arrivals := self.traffic.arrivals()).keys():
-            if self.traffic.round > first + 5 * ROUNDS_CHECKED:
+    def remove_link_and_put_it_back(self):
+        """The second edit comes just as the first one's old rules go."""
+        scenario = self.api.read("topology")
+        for removed in self.random.sample(scenario["links"], len(scenario["links"])):
+            links = [link for link in scenario["links"] if link is not removed]
+            if self.api.edit(scenario | {"links": links}).is_success:
+                self.note("remove and put back", *removed["ends"])
+                time.sleep(self.random.uniform(0.2, 0.35))
+                self.api.edit(scenario).raise_for_status()
                 break
-            time.sleep(0.05)
-        for packet, places in expected.items():
-            if arrivals.get(packet) != places:
-                [request] = [each for each in requests if each["id"] == packet[0]]
-                yield f"{packet} came through {arrivals.get(packet)}: {request}"
+
+    def _connected_source(self):
+        """If possible, a switch at which an active request enters."""
+        away = self.faults.stopped_switches | self.faults.disconnected_switches
+        sources = [each["path"][0] for each in self.requests() if each["state"] == "active"]
+        choices = [each for each in sources if each not in away]
+        return self.random.choice(choices or sorted(set(SWITCHES) - away))
+
+    def tamper(self, command, *arguments):
+        self.note(command, switch := self._connected_source(), *arguments)
+        self.wipes += command == "del-meters"
+        self.bed.ofctl(command, switch, *arguments)
+        time.sleep(0.1)  # For the flow cache, or the check would pass on cached flows.
+
+    def restart_switch(self, without_controller=False):
+        if not self.faults.disconnected_switches:  # Its neighbours could not be heard.
+            self.note("restart", switch := self._connected_source())
+            self.wipes += 1
+            restart = partial(self.bed.restart_switch, switch)
+            self.restart_controller(restart) if without_controller else restart()
+
+    def disconnect_in_mid_migration(self):
+        """A switch that misses its turn goes on using the old path, which has to stay."""
+        switch, away = self._connected_source(), self.faults.disconnected_switches
+        delay = self.random.uniform(0, 0.1)
+        with ThreadPoolExecutor(1) as pool:
+            away.add(switch)
+            migrating = pool.submit(self.migrate)
+            time.sleep(delay)
+            undo = self._fail(away, switch, "disconnect_switch", "start_switch", switch)
+            migrating.result()
+        end = self.traffic.round + TEN_SECONDS // 5
+        self.settle(lambda: iter(["it is too early to tell"] * (self.traffic.round < end)))
+        undo()
+
+    def add_second_controller(self):
+        self.note("a second controller on", switch := self._connected_source())
+        bridge, port = self.bed.bridge(switch), 6700
+        beside_switches = "nsenter", f"--net=/proc/{self.bed.sandbox.pid}/ns/net"
+        options = {"scenario": "chaos.yaml", "prefix": beside_switches}
+        with Controller(self.folder, "--openflow", port, **options) as second:
+            create = "--id=@new", "create", "Controller", f'target="tcp:127.0.0.1:{port}"'
+            added = self.bed.vsctl(
+                "--", *create, "--", "add", "Bridge", bridge, "controller", "@new"
+            )
+            wait_until(lambda: "another Tollway" in "".join(second.log), seconds=SETTLE_SECONDS)
+            self.settle()
+            self.bed.vsctl("remove", "Bridge", bridge, "controller", added.strip())
 
     def tables(self):
         return {
@@ -342,22 +334,30 @@ class Chaos:
         events = [
             self.admit, self.migrate, self.migrate, self.edit, self.edit, self.drain,
             self.kill_programs, self.restart_controller_idly, self.change_mac,
-            self.flush_arp_without_controller,
+            self.flush_arp_without_controller, self.resize, self.remove_link_and_put_it_back,
+            self.restart_switch, partial(self.restart_switch, without_controller=True),
+            self.disconnect_in_mid_migration, self.add_second_controller,
+            *(partial(self.tamper, *each) for each in TAMPERINGS),
         ]  # fmt: skip
         self.random.shuffle(failures)
         self.random.shuffle(events)
+        parts = len(failures)
+        shares = [events[start::parts] for start in range(parts)]
         while failures:
             pair = sorted([failures.pop(), failures.pop()], key=self._order_in_pair)
             undoings = []
             for fail in pair:
                 undoings.append(fail(self.faults.disconnected_switches))
                 self.settle()
-            events.pop()()
-            self.settle()
+            self._let_happen(shares.pop())
             for undo in undoings:
                 undo()
             self.settle()
-            events.pop()()
+            self._let_happen(shares.pop())
+
+    def _let_happen(self, events):
+        for event in events:
+            event()
             self.settle()
 
     def _order_in_pair(self, failure):
@@ -366,7 +366,11 @@ class Chaos:
     def end_all(self):
         self.note("end all")
         for name in self.chains:
+            delivered = self.traffic.delivered[name]
             self.api.delete(f"/v1/requests/{name}").raise_for_status()
+            (record,) = (each for each in self.api.read("usage") if each["id"] == name)
+            self.check_count(name, record)
+            assert record["packets"] >= delivered - self.wipes * TEN_SECONDS
         self.api.put("/v1/topology", json=self.original).raise_for_status()
 
 
@@ -382,7 +386,7 @@ def test_requests_deliver_or_truly_have_no_way(seed, tmp_path):
         Controller(tmp_path, *options, scenario="chaos.yaml") as controller,
         MarkedTraffic(testbed) as traffic,
     ):
-        chaos = Chaos(Random(seed), controller, testbed, traffic)
+        chaos = Chaos(Random(seed), controller, testbed, traffic, tmp_path)
         chaos.settle()
         baseline = chaos.tables()
         for _ in range(REQUESTS):

@@ -3,7 +3,7 @@
 import re
 import selectors
 import socket
-from collections import defaultdict
+from collections import Counter, defaultdict
 from contextlib import ExitStack, suppress
 from threading import Event, Lock, Thread
 
@@ -24,6 +24,10 @@ class MarkedTraffic:
 
     def __init__(self, testbed):
         self.round = 0
+        self.sent, self.delivered = Counter(), Counter()
+        """Forward packets, by request."""
+        self.last_answered = Counter()
+        """The round in which a request last had a reply."""
         self._testbed = testbed
         self._senders = {}
         self._arrived = set()
@@ -79,6 +83,7 @@ class MarkedTraffic:
                             self._visited[packet].add(place)
                 self.round += 1
                 for name, (sender, address) in self._senders.items():
+                    self.sent[name] += 1
                     _send(sender, (name, self.round, "forward"), address)
 
     def _receive(self, end):
@@ -87,7 +92,10 @@ class MarkedTraffic:
                 data, sender = end.recvfrom(2048)
                 self._arrived.add(packet := _read(data))
                 if packet[2] == "forward":
+                    self.delivered[packet[0]] += 1
                     _send(end, (*packet[:2], "reply"), sender)
+                else:
+                    self.last_answered[packet[0]] = self.round
 
 
 def _read(data):

@@ -86,7 +86,7 @@ class StateWriter:
         except sqlite3.Error as error:
             raise Unavailable(f"the state file cannot be written: {error}") from error
 
-    def write_rows(self, update: Update, allocations: LabelAllocations, *_: object) -> None:
+    def write_rows(self, update: Update, allocations: LabelAllocations) -> None:
         """`write`, inside a `transaction` that the caller has begun."""
         self._write_progress(update)
         self._write_instances(update.snapshot)
