@@ -22,7 +22,7 @@ from tollway.controller.records import (
     searchable,
 )
 from tollway.controller.store.database import open_reader
-from tollway.controller.store.encoding import decode_usage, to_json
+from tollway.controller.store.encoding import decode_usage
 from tollway.errors import quoted
 
 _STATE = "coalesce(flows.state, last_state)"
@@ -119,13 +119,18 @@ class StateReader:
 
     def counts(self, ids: Iterable[str]) -> dict[str, Json]:
         """The packets and bytes of those requests that a switch has counted anything for."""
-        query = (
-            "SELECT json_group_object(id, totals) FROM counts "
-            "WHERE id IN (SELECT value FROM json_each(?))"
-        )
+        wanted, found = list(ids), dict[str, list[int | None]]()
         with self._reader() as reader:
-            (text,) = reader.execute(query, [to_json(list(ids))]).fetchone()
-            found = {name: orjson.loads(totals) for name, totals in orjson.loads(text).items()}
+            for start in range(0, len(wanted), _IDS_AT_ONCE):
+                some = wanted[start : start + _IDS_AT_ONCE]
+                # As one text, as in `_records`. SQLite's JSON would cut an id short at a NUL.
+                (text,) = reader.execute(
+                    "SELECT group_concat(printf('[\"%s\",%s]', hex(id), totals)) FROM counts "
+                    f"WHERE id IN ({','.join('?' * len(some))})",
+                    some,
+                ).fetchone()
+                rows = orjson.loads(f"[{text or ''}]")
+                found.update((bytes.fromhex(name).decode(), totals) for name, totals in rows)
         return {
             name: dict(zip(COUNT_NAMES, totals, strict=True))
             for name, totals in found.items()
