@@ -37,6 +37,10 @@ def draw_intents(rig, count):
     return intents
 
 
+def is_rule(entry):
+    return not isinstance(entry[0], codec.MeterOrGroup)
+
+
 def seconds(job):
     start = time.perf_counter()
     job()
@@ -137,8 +141,10 @@ class Contest:
 
     def run(self, entries):
         """Median seconds for us, for `send_msg` and for `ovs-ofctl`. Meters go in beforehand."""
-        rules = {name: [each for each in held if each[0][0] >= 0] for name, held in entries.items()}
-        others = {name: [each for each in held if each[0][0] < 0] for name, held in entries.items()}
+        rules = {name: [each for each in held if is_rule(each)] for name, held in entries.items()}
+        others = {
+            name: [each for each in held if not is_rule(each)] for name, held in entries.items()
+        }
         self.empty(entries)
         self.send(others, codec.add)
         # The framework cannot pack a few of Open vSwitch's extensions, so all leave those out.
@@ -183,9 +189,9 @@ def main():
     state = DesiredState(rig.inventory)
     state.restore(rig.inventory, intents, {})
     entries = {name: list(held.items()) for name, held in state.tables.intended.items()}
-    together = sorted({key: body for held in entries.values() for key, body in held}.items())
-    rules = [each for each in together if each[0][0] >= 0][:RULES_ON_ONE_SWITCH]
-    together = [each for each in together if each[0][0] < 0] + rules
+    together = {key: body for held in entries.values() for key, body in held}.items()
+    rules = sorted(filter(is_rule, together))[:RULES_ON_ONE_SWITCH]
+    together = [each for each in together if not is_rule(each)] + rules
     gc.freeze()  # As `tollway serve` does.
     with start_testbed(scenario, rig.address) as rig.bed:
         rig.settle()

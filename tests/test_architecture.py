@@ -59,11 +59,22 @@ def test_no_two_packages_beside_each_other_import_in_a_circle():
     assert not graph.subgraph(families).edges
 
 
-def test_monitoring_imports_none_of_the_files_that_make_a_change():
-    folder = ROOT / "tollway" / "controller" / "openflow"
-    beside = tuple(f"tollway.controller.openflow.{path.stem}." for path in folder.glob("*.py"))
-    for path in (folder / "monitoring").glob("*.py"):
-        assert not [name for name in imports_of(path) if f"{name}.".startswith(beside)], path
+@pytest.mark.parametrize(
+    ("folder", "below"),
+    [
+        ("protocol", set()),
+        ("rules", {"protocol"}),
+        ("transport", {"protocol"}),
+        ("monitoring", {"protocol", "rules", "transport"}),
+    ],
+)
+def test_the_openflow_folders_do_not_import_the_files_that_make_a_change(folder, below):
+    paths = list((ROOT / "tollway" / "controller" / "openflow" / folder).glob("*.py"))
+    assert paths
+    for path in paths:
+        names = (name.split(".") for name in imports_of(path))
+        used = {name[3] for name in names if name[:3] == ["tollway", "controller", "openflow"]}
+        assert used <= below | {folder}, path
 
 
 def test_admission_has_no_clock_and_no_files():

@@ -134,7 +134,7 @@ def test_meters_and_groups(datapath):
 def test_barriers_stand_between_rules_and_their_meters_and_groups():
     meter, group = codec.add(*codec.meter(1, 1, 1)), codec.add(*codec.group(2, []))
     rule, old_rule = codec.add((0, 1, IPV4), b""), codec.delete((0, 2, IPV4))
-    old_meter = codec.delete((codec.METERS, 3, b""))
+    old_meter = codec.delete(codec.MeterOrGroup("meter", 3))
     assert codec.in_order([rule, old_meter, meter, old_rule, group]) == codec.BARRIER.join(
         [meter + group, rule + old_rule, old_meter]
     )

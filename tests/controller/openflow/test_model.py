@@ -10,6 +10,7 @@ from tests.controller.openflow.model import packet
 from tests.controller.openflow.world import RING, World, placed_at_random, shortest
 from tests.support import make_scenario
 from tollway.controller.dataplane import DataplaneError
+from tollway.controller.openflow.protocol.codec import rules_among
 from tollway.controller.openflow.rules.labels import REST_SECONDS
 from tollway.controller.openflow.rules.pipeline import MAX_LABEL
 from tollway.topology.inventory import Inventory
@@ -142,7 +143,8 @@ def test_a_narrow_match_goes_before_a_wide_one_in_both_directions(world, is_frag
 
 def test_a_switch_without_conntrack_gets_no_rule_that_needs_it(world):
     def tables_of_s1():
-        return {table for table, _, fields in world.intended()["s1"] if b"\x00\x01\xd3" in fields}
+        rules = rules_among(world.intended()["s1"])
+        return {table for table, _, fields in rules if b"\x00\x01\xd3" in fields}
 
     world.state.set_features("s1", has_groups=True, has_conntrack=False)
     intent = intent_for("s1", "ids@dc1", "s3", destination_port=80)

@@ -321,7 +321,7 @@ class Reconciler:
         yield reading.is_over
         ours = differences.our_share(queries.read_entries(reading.parts), {}, shared=True).entries
         with self._lock:  # An edit may be putting the switch back.
-            if ours and session in self._left_behind():
+            if codec.rules_among(ours) and session in self._left_behind():
                 log.info("%s is no longer in the scenario, and loses its rules", session.name)
                 session.request(codec.in_order(map(codec.delete, ours)), READ_SECONDS)
 

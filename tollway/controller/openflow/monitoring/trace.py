@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 from tollway.controller.dataplane import TraceHop
 from tollway.controller.openflow.protocol import codec, queries
 from tollway.controller.openflow.rules.detours import Arc, Detour
-from tollway.controller.openflow.rules.pipeline import IPV4, Place, Priority, Table, in_port
+from tollway.controller.openflow.rules.pipeline import IPV4, Priority, RulePlace, Table, in_port
 from tollway.controller.openflow.rules.request_rules import CompiledIntent, Leg, Stop
 from tollway.controller.openflow.rules.shared_rules import LabelledPath
 from tollway.errors import quoted
@@ -30,8 +30,8 @@ class _Point(NamedTuple):
     kind: Literal["host", "switch", "link", "function"]
     name: str
     fault: str | None
-    places: Sequence[Place] = ()
-    sent: Place | None = None
+    places: Sequence[RulePlace] = ()
+    sent: RulePlace | None = None
     """For a host, what the rules that let its packets in have in common."""
 
 
@@ -63,7 +63,7 @@ def _points(legs: Sequence[Leg], health: Health, detours: Mapping[Arc, Detour]) 
     for leg in legs:
         yield _stop(leg.sender, health, leg.places)
         yield switch(leg.sender.switch)
-        counters = list(LabelledPath(leg.path, leg.label).rules()) if leg.path else []
+        counters = LabelledPath(leg.path, leg.label).places()
         for near, far, place in zip(leg.path[::2], leg.path[1::2], counters, strict=False):
             name, fault = f"{near.switch} – {far.switch}", None
             if near.switch in health.dead_switches or far.switch in health.dead_switches:
@@ -77,7 +77,7 @@ def _points(legs: Sequence[Leg], health: Health, detours: Mapping[Arc, Detour]) 
     yield _stop(legs[-1].receiver, health, ())
 
 
-def _stop(stop: Stop, health: Health, places: Sequence[Place]) -> _Point:
+def _stop(stop: Stop, health: Health, places: Sequence[RulePlace]) -> _Point:
     if isinstance(stop, InventoryHost):
         sent = stop.switch, (Table.PORT, Priority.PORT, in_port(stop.port) + IPV4)
         return _Point("host", stop.name, health.hosts.get(stop.name), places, sent)
@@ -88,7 +88,7 @@ def _stop(stop: Stop, health: Health, places: Sequence[Place]) -> _Point:
 _Reading = Mapping[str, Mapping[tuple[int, int, bytes], tuple[int, int]]]
 
 
-def _read(places: set[Place], ask: Ask) -> _Reading:
+def _read(places: set[RulePlace], ask: Ask) -> _Reading:
     questions: dict[str, bytes] = defaultdict(bytes)
     for switch, (table, _, fields) in places:
         # A switch without the fields of a fragment's rule would refuse the whole question.
@@ -124,7 +124,7 @@ def _judge(
             return
 
 
-def _passed(places: Sequence[Place], before: _Reading, after: _Reading) -> int | None:
+def _passed(places: Sequence[RulePlace], before: _Reading, after: _Reading) -> int | None:
     differences = [
         after[switch][key][0] - before[switch][key][0]
         for switch, key in places
@@ -142,7 +142,7 @@ def _sent(host: _Point, before: _Reading, after: _Reading) -> int | None:
     return _passed([(switch, key) for key in keys if key[2].startswith(fields)], before, after)
 
 
-def _lacking(places: Sequence[Place], reading: _Reading) -> str | None:
+def _lacking(places: Sequence[RulePlace], reading: _Reading) -> str | None:
     """The switch, if it answered and has none of these rules."""
     if places and all(switch in reading and key not in reading[switch] for switch, key in places):
         return places[0][0]

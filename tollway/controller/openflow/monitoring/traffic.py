@@ -96,7 +96,7 @@ class TrafficCounts:
             for each in running:
                 account = self._leave_meters(each.id)
                 account.has_ended = False
-                for side, (switch, (_, meter_id, _)) in enumerate(each.meters):
+                for side, (switch, (_, meter_id)) in enumerate(each.meters):
                     dpid = inventory.switches[switch].dpid
                     meter = account.meters.setdefault((dpid, meter_id), _Meter(each.id, side))
                     meter.is_leaving = False

@@ -8,6 +8,7 @@ be compared with what it should hold. Tests hold these bytes equal to the framew
 from collections.abc import Callable, Iterable, Iterator
 from enum import IntEnum, IntFlag
 from struct import Struct, pack
+from typing import Literal, NamedTuple
 
 VERSION = 4
 IN_PORT, CONTROLLER, LOCAL = 0xFFFFFFF8, 0xFFFFFFFD, 0xFFFFFFFE
@@ -30,11 +31,17 @@ EXPERIMENTER_ID = 0x00065457
 NICIRA_ID = 0x00002320
 """Marks Open vSwitch's extensions."""
 
-METERS, GROUPS = -1, -2
-"""Stand for the table in the key of a meter or group, whose id takes the priority's place."""
 
-Key = tuple[int, int, bytes]
-"""What identifies a rule in its switch: table, priority, and fields in the order of `match`."""
+class MeterOrGroup(NamedTuple):
+    kind: Literal["meter", "group"]
+    id: int
+
+
+RuleKey = tuple[int, int, bytes]
+"""Table, priority, and fields in the order of `match`."""
+
+Key = RuleKey | MeterOrGroup
+"""What identifies an entry in its switch."""
 
 TableEntry = tuple[Key, bytes]
 """A rule with its instructions, a meter with its flags and bands, or a group with its buckets."""
@@ -221,7 +228,7 @@ _CT_COMMIT = 1
 _NO_BUFFER_PORT_OR_GROUP = pack("!III", NO_BUFFER, ANY, ANY)
 _FLOW_MOD = Struct("!BBH4xQ8xBB4xH12sH2xHH")
 _METER_OR_GROUP_MOD = Struct("!BBH4xH2sI")
-_MOD_TYPES = {METERS: Type.METER_MOD, GROUPS: Type.GROUP_MOD}
+_MOD_TYPES = {"meter": Type.METER_MOD, "group": Type.GROUP_MOD}
 _REQUEST_METER_FLAGS = MeterFlag.KBPS | MeterFlag.BURST | MeterFlag.STATS
 _FIELD_NAMES = {name ^ _BASIC_CLASS << 7: name.name.lower() for name in Field}
 
@@ -340,9 +347,9 @@ def goto(table: int) -> bytes:
 
 def meter(
     meter_id: int, rate: int, burst: int, flags: MeterFlag = _REQUEST_METER_FLAGS
-) -> TableEntry:
+) -> tuple[MeterOrGroup, bytes]:
     """A meter that drops what exceeds the rate: in kbit/s and kbit, unless the flags differ."""
-    return (METERS, meter_id, b""), pack("!HHHII4x", flags, BAND_DROP, 16, rate, burst)
+    return MeterOrGroup("meter", meter_id), pack("!HHHII4x", flags, BAND_DROP, 16, rate, burst)
 
 
 def bucket(actions: bytes, watch_port: int = ANY, watch_group: int = ANY) -> bytes:
@@ -352,27 +359,29 @@ def bucket(actions: bytes, watch_port: int = ANY, watch_group: int = ANY) -> byt
 def group(
     group_id: int, buckets: Iterable[bytes], kind: GroupType = GroupType.FAST_FAILOVER
 ) -> TableEntry:
-    return (GROUPS, group_id, b""), pack("!Bx", kind) + b"".join(buckets)
+    return MeterOrGroup("group", group_id), pack("!Bx", kind) + b"".join(buckets)
 
 
 def add(key: Key, body: bytes) -> bytes:
-    if key[0] < 0:
+    if isinstance(key, MeterOrGroup):
         return _meter_or_group_mod(_ADD, key, body)
     return _flow_mod(_ADD, key, body, _SEND_FLOW_REM * (key[1] in (0, WATCHED_PRIORITY)))
 
 
 def replace(key: Key, body: bytes) -> bytes:
-    return _meter_or_group_mod(_MODIFY, key, body) if key[0] < 0 else add(key, body)
+    if isinstance(key, MeterOrGroup):
+        return _meter_or_group_mod(_MODIFY, key, body)
+    return add(key, body)
 
 
 def delete(key: Key) -> bytes:
     """Deleting a meter or a group also deletes the rules that use it."""
-    if key[0] < 0:
+    if isinstance(key, MeterOrGroup):
         return _meter_or_group_mod(DELETE, key, bytes(2))
     return _flow_mod(_DELETE_STRICT, key, b"", 0)
 
 
-def _flow_mod(command: int, key: Key, instructions: bytes, flags: int) -> bytes:
+def _flow_mod(command: int, key: RuleKey, instructions: bytes, flags: int) -> bytes:
     table, priority, fields = key
     match_size = 4 + len(fields)
     rest = fields + bytes(-match_size % 8) + instructions
@@ -383,10 +392,10 @@ def _flow_mod(command: int, key: Key, instructions: bytes, flags: int) -> bytes:
     return start + rest
 
 
-def _meter_or_group_mod(command: int, key: Key, body: bytes) -> bytes:
+def _meter_or_group_mod(command: int, key: MeterOrGroup, body: bytes) -> bytes:
     """Both are a command, two bytes of flags or type, an id, and then bands or buckets."""
     size = _METER_OR_GROUP_MOD.size + len(body) - 2
-    start = _METER_OR_GROUP_MOD.pack(VERSION, _MOD_TYPES[key[0]], size, command, body[:2], key[1])
+    start = _METER_OR_GROUP_MOD.pack(VERSION, _MOD_TYPES[key.kind], size, command, body[:2], key.id)
     return start + body[2:]
 
 
@@ -416,10 +425,18 @@ def records(data: bytes, start: int, size_at: int) -> Iterator[bytes]:
         start += size
 
 
+def is_meter(key: Key) -> bool:
+    return key[0] == "meter"
+
+
+def rules_among(keys: Iterable[Key]) -> list[RuleKey]:
+    return [key for key in keys if not isinstance(key, MeterOrGroup)]
+
+
 def describe(key: Key) -> str:
+    if isinstance(key, MeterOrGroup):
+        return f"{key.kind} {key.id}"
     table, priority, fields = key
-    if table < 0:
-        return f"{'meter' if table == METERS else 'group'} {priority}"
     texts = (
         f"{_FIELD_NAMES.get(int.from_bytes(each[:3]) >> 1, '?')}={each[4:].hex()}"
         for each in split_fields(fields)

@@ -11,7 +11,9 @@ from tollway.controller.openflow.protocol.codec import (
     Field,
     Instruction,
     Key,
+    MeterOrGroup,
     Multipart,
+    RuleKey,
     Type,
 )
 
@@ -124,9 +126,9 @@ def read_features(replies: list[bytes]) -> Features:
 def listed_size(entries: Iterable[codec.TableEntry]) -> int:
     """The bytes that the rules among these take in a switch's list."""
     return sum(
-        _FLOW_STATS_MATCH + (len(fields) + 11) // 8 * 8 + len(instructions)
-        for (table, _, fields), instructions in entries
-        if table >= 0
+        _FLOW_STATS_MATCH + (len(key[2]) + 11) // 8 * 8 + len(instructions)
+        for key, instructions in entries
+        if not isinstance(key, MeterOrGroup)
     )
 
 
@@ -162,7 +164,7 @@ def ask_for_entries(*, groups: bool = True) -> bytes:
     return ask_for_rules() + meters + (_ask(Multipart.GROUP_DESC) if groups else b"")
 
 
-def _rules(replies: Iterable[bytes]) -> Iterator[tuple[Key, bytes, int, int, int]]:
+def _rules(replies: Iterable[bytes]) -> Iterator[tuple[RuleKey, bytes, int, int, int]]:
     """Each rule's key, instructions, cookie, packets and bytes. Every audit passes through here."""
     for body in _bodies(replies, Multipart.FLOW):
         start, last = 0, len(body) - _FLOW_STATS.size
@@ -182,13 +184,14 @@ def read_entries(replies: list[bytes]) -> HeldTables:
         entries[key] = instructions
         if cookie != codec.COOKIE and not codec.is_our_cookie(cookie):
             foreign.add(key)
-    for table, part in (codec.METERS, Multipart.METER_CONFIG), (codec.GROUPS, Multipart.GROUP_DESC):
-        for record in _records(replies, part):
-            held.entries[table, int.from_bytes(record[4:8]), b""] = record[2:4] + record[8:]
+    for record in _records(replies, Multipart.METER_CONFIG):
+        entries[MeterOrGroup("meter", int.from_bytes(record[4:8]))] = record[2:4] + record[8:]
+    for record in _records(replies, Multipart.GROUP_DESC):
+        entries[MeterOrGroup("group", int.from_bytes(record[4:8]))] = record[2:4] + record[8:]
     return held
 
 
-def read_rule_counts(replies: Iterable[bytes]) -> dict[Key, tuple[int, int]]:
+def read_rule_counts(replies: Iterable[bytes]) -> dict[RuleKey, tuple[int, int]]:
     """By rule: the packets and bytes that it matched."""
     return {key: (packets, octets) for key, _, _, packets, octets in _rules(replies)}
 
@@ -198,11 +201,11 @@ def meters_and_groups_of(instructions: bytes) -> Iterator[Key]:
     for instruction in codec.records(instructions, 0, size_at=2):
         kind = int.from_bytes(instruction[:2])
         if kind == Instruction.METER:
-            yield codec.METERS, int.from_bytes(instruction[4:8]), b""
+            yield MeterOrGroup("meter", int.from_bytes(instruction[4:8]))
         elif kind == Instruction.APPLY_ACTIONS:
             for action in codec.records(instruction, 8, size_at=2):
                 if int.from_bytes(action[:2]) == Action.GROUP:
-                    yield codec.GROUPS, int.from_bytes(action[4:8]), b""
+                    yield MeterOrGroup("group", int.from_bytes(action[4:8]))
 
 
 def ask_for_meters(meter_id: int = codec.ALL) -> bytes:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from tollway.admission.requests import Match
 from tollway.controller.dataplane import Intent
 from tollway.controller.functions import request_prefix
-from tollway.controller.openflow.protocol.codec import Field, Key, field
+from tollway.controller.openflow.protocol.codec import Field, RuleKey, field
 from tollway.controller.openflow.rules.pipeline import (
     IPV4,
     Addresses,
@@ -90,14 +90,14 @@ class Classifier(NamedTuple):
     destination: Side
     priority: int
 
-    def rule_keys(self) -> list[Key]:
+    def rule_keys(self) -> list[RuleKey]:
         """Rules for whole packets, and then any rule for the fragments of UDP."""
         port, protocol, (source, source_port), (destination, destination_port), priority = self
         start = in_port(port) + IPV4
         ends = address_field(Field.IPV4_SRC, source) + address_field(Field.IPV4_DST, destination)
         if not source_port and not destination_port:
             return [(Table.CLASSIFY, priority, start + _PROTOCOL_FIELDS[protocol] + ends)]
-        keys: list[Key] = []
+        keys: list[RuleKey] = []
         for each in (protocol,) if protocol else _PORT_FIELDS:
             fields = start + _PROTOCOL_FIELDS[each] + ends
             source_field, destination_field = _PORT_FIELDS[each]

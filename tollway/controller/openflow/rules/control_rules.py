@@ -164,7 +164,9 @@ def learned_neighbours(held: Mapping[Key, bytes]) -> dict[int, Neighbour]:
     """By port: what an earlier controller had learned."""
     found: dict[int, Neighbour] = {}
     kinds = (0, LEARNED_PRIORITY), (Table.CLASSIFY, NEXT_HOP_PRIORITY)
-    for table, _, fields in sorted(key for key in held if key[:2] in kinds and ARP in key[2]):
+    for table, _, fields in sorted(
+        key for key in codec.rules_among(held) if key[:2] in kinds and ARP in key[2]
+    ):
         values = [each[4:] for each in codec.split_fields(fields)]
         port, sizes = int.from_bytes(values[0]), list(map(len, values))
         if table == 0 and sizes in ([4, 6, 2], [4, 6, 2, 4]):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 
 from tollway.controller.dataplane import Difference
 from tollway.controller.openflow.protocol import codec, queries
-from tollway.controller.openflow.protocol.codec import Key
+from tollway.controller.openflow.protocol.codec import Key, MeterOrGroup, RuleKey
 from tollway.controller.openflow.protocol.queries import HeldTables
 
 _FIRST_RELEASE_DEFAULTS = (0, 0, b""), (1, 0, b"")
@@ -27,9 +27,9 @@ def our_share(held: HeldTables, intended: Mapping[Key, bytes], shared: bool) -> 
             del entries[key]
         elif not key[1]:
             entries[key] = intended[key]  # Their table-miss rule does as well as ours.
-    for key in [key for key in entries if key[0] < 0 and key not in intended]:
-        is_request_meter = key[0] == codec.METERS and key[1] in codec.REQUEST_METERS
-        if not is_request_meter and key[1] not in codec.OWN_IDS:
+    for key in entries.keys() - intended.keys():
+        is_ours = key[1] in codec.OWN_IDS or (key[0] == "meter" and key[1] in codec.REQUEST_METERS)
+        if isinstance(key, MeterOrGroup) and not is_ours:
             del entries[key]
     return HeldTables(entries, {key for key in held.foreign if key in intended and key[1]})
 
@@ -37,12 +37,12 @@ def our_share(held: HeldTables, intended: Mapping[Key, bytes], shared: bool) -> 
 def _is_from_first_release(held: HeldTables) -> bool:
     """It set no cookie, owned the whole switch, and ended two tables with a drop."""
     has_defaults = all(held.entries.get(key) == b"" for key in _FIRST_RELEASE_DEFAULTS)
-    is_all_foreign = len(held.foreign) == sum(key[0] >= 0 for key in held.entries)
+    is_all_foreign = len(held.foreign) == len(codec.rules_among(held.entries))
     return has_defaults and is_all_foreign and any(key[:2] == (1, 10) for key in held.foreign)
 
 
 def changes(
-    held: HeldTables, intended: Mapping[Key, bytes], is_transit: Callable[[Key], bool]
+    held: HeldTables, intended: Mapping[Key, bytes], is_transit: Callable[[RuleKey], bool]
 ) -> tuple[list[bytes], list[Key]]:
     """Messages that put a switch right, and the stale entries that may still carry traffic.
 
@@ -50,12 +50,12 @@ def changes(
     """
     entries, foreign = held
     wrong = [key for key, body in intended.items() if entries.get(key) != body or key in foreign]
-    wrong.sort(key=lambda key: -key[0])
+    wrong.sort(key=lambda key: 0 if isinstance(key, MeterOrGroup) else -key[0])
     messages = [
         (codec.replace if key in entries else codec.add)(key, intended[key]) for key in wrong
     ]
     stale = [key for key in entries if key not in intended]
-    in_transit = dict.fromkeys(key for key in stale if key[0] >= 0 and is_transit(key))
+    in_transit: dict[Key, None] = {key: None for key in codec.rules_among(stale) if is_transit(key)}
     for key in list(in_transit):
         used = queries.meters_and_groups_of(entries[key])
         in_transit |= dict.fromkeys(each for each in used if each not in intended)

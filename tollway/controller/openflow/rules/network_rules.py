@@ -87,7 +87,8 @@ class NetworkRules:
         return rules
 
     def of_attachment(self, attachment: Attachment, health: Health) -> Rules:
-        switch, rules = attachment.switch, {}
+        switch = attachment.switch
+        rules: Rules = {}
         is_faulty = (attachment.datacenter, attachment.function) in health.functions
         for side, port in enumerate(attachment.ports):
             if attachment.mode == "wire":
@@ -119,7 +120,7 @@ class NetworkRules:
         """Take packets in from the neighbour, and send packets to it."""
         switch, port = arc[0], self.inventory.port_towards[arc]
         arrival = DROP if is_faulty else _to_label_table(port)
-        rules = {(switch, (Table.PORT, Priority.PORT, in_port(port) + NO_VLAN)): arrival}
+        rules: Rules = {(switch, (Table.PORT, Priority.PORT, in_port(port) + NO_VLAN)): arrival}
         detour_port = None
         if detour:
             detour_port = self.inventory.port_towards[switch, detour.switches[1]]
@@ -146,7 +147,8 @@ class NetworkRules:
 
     def _along(self, detour: Detour, arc: Arc) -> Rules:
         """A packet on a detour takes no second one, so that two failures cannot make a loop."""
-        ports, rules = self.inventory.port_towards, {}
+        ports = self.inventory.port_towards
+        rules: Rules = {}
         tagged = field(Field.VLAN_VID, (codec.VLAN_PRESENT | detour.vlan).to_bytes(2))
         following: Iterable[str | None] = (*detour.switches[2:], None)
         for (before, switch), after in zip(pairwise(detour.switches), following, strict=True):
@@ -160,7 +162,7 @@ class NetworkRules:
 
 
 def _default_rules(switch: str) -> Rules:
-    rules = {(switch, (table, Priority.DEFAULT, b"")): DROP for table in Table.ALL}
+    rules: Rules = {(switch, (table, Priority.DEFAULT, b"")): DROP for table in Table.ALL}
     from_controller = in_port(codec.CONTROLLER) + pipeline.label_field(NO_LABEL)
     rules[switch, (Table.PORT, Priority.PORT, from_controller)] = codec.goto(Table.EXIT)
     return rules

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Container, Iterator
 from itertools import pairwise
 
-from tollway.controller.openflow.protocol.codec import Key
+from tollway.controller.openflow.protocol.codec import Key, rules_among
 from tollway.controller.openflow.rules import pipeline
 from tollway.controller.openflow.rules.detours import Arc
 from tollway.controller.openflow.rules.pipeline import Priority, Table
@@ -20,12 +20,13 @@ def needs_any(request: CompiledIntent, switch: str, keys: Collection[Key]) -> bo
     """
     if not any(switch in segment for segment in request.intent.route):
         return False
+    rules = rules_among(keys)
     for leg in request.legs:
-        own = *leg.places, *(LabelledPath(leg.path, leg.label).rules() if leg.path else ())
+        own = *leg.places, *LabelledPath(leg.path, leg.label).places()
         if any(name == switch and key in keys for name, key in own):
             return True
         for rank, port_field in _port_rules(leg, switch):
-            if any(key[:2] == rank and port_field in key[2] for key in keys):
+            if any(key[:2] == rank and port_field in key[2] for key in rules):
                 return True
     return False
 

@@ -7,7 +7,7 @@ from ipaddress import IPv4Network
 from typing import NamedTuple, Self
 
 from tollway.controller.openflow.protocol import codec
-from tollway.controller.openflow.protocol.codec import EtherType, Field, Key, field
+from tollway.controller.openflow.protocol.codec import EtherType, Field, Key, RuleKey, field
 from tollway.topology import addressing
 
 
@@ -51,6 +51,7 @@ class IpProtocol(IntEnum):
 
 Place = tuple[str, Key]
 """A switch, and a rule, meter or group in it."""
+RulePlace = tuple[str, RuleKey]
 
 Rules = dict[Place, bytes]
 
@@ -151,17 +152,17 @@ def set_ips(source: str, destination: str) -> bytes:
 
 
 def needs_conntrack(key: Key) -> bool:
-    table, priority, _ = key
+    table, priority = key[:2]
     if table in (Table.PORT, Table.CLASSIFY) and priority == Priority.EVICTION:
         return True
     return table == Table.FRAGMENT or (table, priority) == (Table.CLASSIFY, Priority.FRAGMENT)
 
 
-def is_transit(key: Key) -> bool:
-    """Whether an entry only passes on packets that another rule has let into the network."""
+def is_transit(key: RuleKey) -> bool:
+    """Whether a rule only passes on packets that another rule has let into the network."""
     table, priority, _ = key
     if table == Table.PORT:
         return priority in (Priority.ORDINARY, Priority.EXCEPTION)
     if table == _FIRST_RELEASE_EXIT_TABLE:
         return priority == Priority.ORDINARY
-    return table in (Table.LABEL, Table.LINK, codec.GROUPS)
+    return table in (Table.LABEL, Table.LINK)

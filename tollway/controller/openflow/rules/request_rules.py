@@ -11,7 +11,7 @@ from typing import NamedTuple
 from tollway.controller.dataplane import DataplaneError, Intent, Segment
 from tollway.controller.functions import REPLY_BIT, TAG_PREFIX, Instance, aliased_hosts, tag
 from tollway.controller.openflow.protocol import codec
-from tollway.controller.openflow.protocol.codec import Field
+from tollway.controller.openflow.protocol.codec import Field, MeterOrGroup
 from tollway.controller.openflow.rules import pipeline
 from tollway.controller.openflow.rules.classifiers import Classifier, Sides, classifiers, sides_of
 from tollway.controller.openflow.rules.pipeline import (
@@ -19,6 +19,7 @@ from tollway.controller.openflow.rules.pipeline import (
     MIRROR_EXIT,
     Place,
     Priority,
+    RulePlace,
     Rules,
     Table,
 )
@@ -61,7 +62,7 @@ class Leg(NamedTuple):
     """The host whose addresses are changed here, for a request from it to itself."""
     classifiers: Sequence[Classifier]
     """None are needed behind a function that keeps the tag."""
-    places: Sequence[Place]
+    places: Sequence[RulePlace]
 
 
 @dataclass(eq=False)
@@ -74,7 +75,7 @@ class CompiledIntent:
     paths: Sequence[Path]
     labels: Sequence[int]
     legs: list[Leg] = field(default_factory=list)
-    meters: list[Place] = field(default_factory=list)
+    meters: list[tuple[str, MeterOrGroup]] = field(default_factory=list)
     """At the source's switch, and at the destination's."""
     entry_rules: Rules = field(default_factory=dict)
     """These let packets in from the two hosts."""

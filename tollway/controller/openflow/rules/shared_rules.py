@@ -10,6 +10,7 @@ from tollway.controller.openflow.rules.pipeline import (
     MIRROR_EXIT,
     IpProtocol,
     Priority,
+    RulePlace,
     Rules,
     Table,
     address_field,
@@ -40,15 +41,17 @@ class LabelledPath(NamedTuple):
     path: Path
     label: int
 
-    def rules(self) -> Rules:
+    def places(self) -> list[RulePlace]:
+        """At the far end of each link."""
         labelled = pipeline.label_field(self.label)
-        onward = [end.port for end in self.path[2::2]]
-        return {
-            (switch, (Table.LABEL, Priority.ORDINARY, pipeline.metadata(port) + labelled)): (
-                pipeline.go_on(next_port)
-            )
-            for (switch, port), next_port in zip(self.path[1::2], [*onward, None], strict=True)
-        }
+        return [
+            (switch, (Table.LABEL, Priority.ORDINARY, pipeline.metadata(port) + labelled))
+            for switch, port in self.path[1::2]
+        ]
+
+    def rules(self) -> Rules:
+        onward = [*(end.port for end in self.path[2::2]), None]
+        return dict(zip(self.places(), map(pipeline.go_on, onward), strict=True))
 
 
 class PortGuard(NamedTuple):
@@ -94,7 +97,7 @@ def mirror_exit_fields(host: InventoryHost) -> bytes:
 def _errors_to_controller(end: Endpoint, table: int, fields: bytes) -> Rules:
     meter_id, rate = _ICMP_METERS[end.port], ICMP_ERRORS_PER_SECOND
     meter_key, bands = codec.meter(meter_id, rate, rate, MeterFlag.PKTPS | MeterFlag.BURST)
-    rules = {(end.switch, meter_key): bands}
+    rules: Rules = {(end.switch, meter_key): bands}
     send = codec.through_meter(meter_id) + codec.apply(codec.output(codec.CONTROLLER))
     for icmp_type in ICMP_ERROR_TYPES:
         error = protocol_field(IpProtocol.ICMP) + field(Field.ICMPV4_TYPE, bytes([icmp_type]))

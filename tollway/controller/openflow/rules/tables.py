@@ -30,7 +30,7 @@ class Room(NamedTuple):
     @classmethod
     def beside(cls, others: Sequence[codec.TableEntry], features: Features) -> Self:
         """One meter stays free, for the trials of the switch's next connection."""
-        meters = features.meters - 1 - sum(key[0] == codec.METERS for key, _ in others)
+        meters = features.meters - 1 - sum(codec.is_meter(key) for key, _ in others)
         return cls(meters, inf if features.splits_replies else _LISTED_BYTES - listed_size(others))
 
 
@@ -72,7 +72,7 @@ class Tables(Mapping[str, Mapping[Key, bytes]]):
                 added.setdefault(switch, {})[key] = body
         for switch, entries in added.items():
             meters, listed_bytes = self.room[switch]
-            needed = sum(key[0] == codec.METERS for key in entries)
+            needed = sum(codec.is_meter(key) for key in entries)
             if needed and self._meters[switch] + needed > meters:
                 return f"switch {quoted(switch)} has no meter left for another request"
             if (
@@ -98,7 +98,7 @@ class Tables(Mapping[str, Mapping[Key, bytes]]):
             if (held := entries.get(key)) is None:
                 entries[key] = body
                 self._post(switch, key, codec.add(key, body))
-                if key[0] == codec.METERS:
+                if codec.is_meter(key):
                     self._meters[switch] += 1
             else:
                 self._further_holders[place] = self._further_holders.get(place, 0) + 1
@@ -121,7 +121,7 @@ class Tables(Mapping[str, Mapping[Key, bytes]]):
                 switch, key = place
                 del self._entries[switch][key]
                 self._post(switch, key, codec.delete(key))
-                if key[0] == codec.METERS:
+                if codec.is_meter(key):
                     self._meters[switch] -= 1
 
     def take_messages(self) -> Messages:
