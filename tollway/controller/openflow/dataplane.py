@@ -79,7 +79,7 @@ class OpenFlowDataplane:
         )
         self._instances = Instances(inventory, self._peers.set_agent_hosts)
         self._switches = SwitchNetwork(self._peers, self._lock)
-        self._traffic = TrafficCounts(self._switches)
+        self._traffic = TrafficCounts(self._peers.managed)
         is_shared = keep_foreign_rules or bool(apps) or HostManager.current is not None
         self._reconciler = Reconciler(
             self._switches, self._state, self._scheduler, is_shared, self._review_requests

@@ -13,7 +13,6 @@ from functools import partial
 from weakref import WeakSet
 
 from tollway.controller.dataplane import Count, SaveCounts, Traffic
-from tollway.controller.openflow.network import COUNT_SECONDS, SwitchNetwork
 from tollway.controller.openflow.protocol import codec, queries
 from tollway.controller.openflow.protocol.queries import MeterReading
 from tollway.controller.openflow.rules.request_rules import CompiledIntent
@@ -25,6 +24,7 @@ from tollway.topology.inventory import Inventory
 log = logging.getLogger(__name__)
 
 SAVE_SECONDS = 1.0
+_WAIT_SECONDS = 1.0
 _MOST_METERS_ASKED_SINGLY = 32
 _COLUMNS = (0, 1, 4, 5), (2, 3, 6, 7)
 """Where the four counts of the source's meter, and of the destination's, are in `Count.totals`."""
@@ -53,8 +53,9 @@ class _Account:
 class TrafficCounts:
     """Any thread may call it. Only `read` and `save` wait for anything."""
 
-    def __init__(self, network: SwitchNetwork) -> None:
-        self._network = network
+    def __init__(self, switches: Mapping[int, ManagedSwitch]) -> None:
+        """`switches` are the connected ones, by datapath id."""
+        self._switches = switches
         self._save: SaveCounts = lambda _: None
         self._accounts: dict[str, _Account] = {}
         self._watched: dict[int, dict[int, _Meter]] = defaultdict(dict)
@@ -115,7 +116,7 @@ class TrafficCounts:
             for account in filter(None, map(self._accounts.get, request_ids)):
                 for dpid, meter_id in self._watched_of(account):
                     wanted[dpid].append(meter_id)
-        switches = (self._network.peers.managed.get(dpid) for dpid in wanted)
+        switches = (self._switches.get(dpid) for dpid in wanted)
         return {
             switch.dpid: question
             for switch in switches
@@ -130,7 +131,7 @@ class TrafficCounts:
         is_whole = not 0 < len(ids) <= _MOST_METERS_ASKED_SINGLY
         question = b"".join(map(queries.ask_for_meters, [codec.ALL] if is_whole else ids))
         return switch.session.request(
-            question, COUNT_SECONDS, partial(self._take, switch, is_whole)
+            question, _WAIT_SECONDS, partial(self._take, switch, is_whole)
         )
 
     def read(self, request_ids: Collection[str]) -> dict[str, Traffic]:
