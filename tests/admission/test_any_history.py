@@ -87,7 +87,7 @@ def act(engine, draws, number, limits):
             lambda: engine.end(name),
             lambda: engine.amend(name, change),
             lambda: engine.amend(name, change),
-            lambda: migrate(engine, name, target),
+            lambda: migrate(engine, name, target, [None, True, False][number % 3]),
         ]
         return [draws.choice(calls)()]
     record = {
@@ -102,11 +102,11 @@ def act(engine, draws, number, limits):
     return [engine.admit(Requests.from_records(scenario, [record]))[1]]
 
 
-def migrate(engine, name, target):
+def migrate(engine, name, target, pin):
     """A move is refused for GHz only if running requests leave too few."""
     audit, datacenter = Audit(engine), engine.scenario.datacenters[target]
     try:
-        return engine.migrate(name, target, range(len(audit.stops[name])))
+        return engine.migrate(name, target, range(len(audit.stops[name])), pin)
     except MoveRefused as refusal:
         needed = sum(SIZES[each] for home, each in audit.stops[name] if home != datacenter.name)
         is_full = audit.used[datacenter.name] + needed > datacenter.capacity

@@ -10,6 +10,7 @@ import tollway
 from tests.admission.cases import request
 from tests.support import ROOT, make_scenario
 from tollway import Requests, Scenario, ScenarioSettings, WorkloadSettings
+from tollway.admission.amendments import Amendment
 from tollway.admission.catalogue import POLICIES
 from tollway.admission.engine import Engine
 from tollway.admission.profit import revenue
@@ -247,3 +248,44 @@ def test_an_edit_keeps_what_was_learned():
     post(engine, probe), post(changed, probe)
     assert engine.datacenter_prices().min() > 0
     assert changed.datacenter_prices()[::-1] == approx(engine.datacenter_prices(), rel=0.1)
+
+
+def delete(engine, name):
+    engine.end(name)
+
+
+def cut_down_and_delete(engine, name):
+    engine.amend(name, Amendment(duration=1, bandwidth=1))
+    engine.end(name)
+
+
+@pytest.mark.parametrize(
+    ("policy", "count", "together", "take_back"),
+    [
+        ("priced", 10, False, delete),
+        ("priced", 10, True, cut_down_and_delete),
+        ("priced", 20, True, delete),
+        ("priced", 80, False, delete),
+        ("exp-cost", 10, False, delete),
+        ("dual-descent", 10, True, cut_down_and_delete),
+    ],
+)
+def test_rich_offers_that_are_taken_back_at_once_teach_nothing(policy, count, together, take_back):
+    scenario, requests = problem(slots=30, arrivals=(20, 30))
+    start, rest = engine_after(scenario, requests[requests.slot < 8], policy), requests.slot >= 8
+    start.tick()
+    names = np.array([f"rich{number}" for number in range(count)], object)
+    rich = replace(requests[:count], id=names, payment=np.full(count, 1e6))
+
+    def later_profit(engine):
+        opening = engine.ledger.profit
+        for slot, rows in rows_by_slot(requests[rest]):
+            list(engine.advance(slot))
+            engine.admit(requests[rest][rows])
+        return engine.ledger.profit - opening
+
+    teased = start.copy()
+    for batch in [rich] if together else (rich[row : row + 1] for row in range(count)):
+        for name in teased.admit(batch)[0].admitted.requests.id:
+            take_back(teased, name)
+    assert later_profit(teased) > 0.97 * later_profit(start)
