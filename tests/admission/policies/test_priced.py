@@ -265,6 +265,7 @@ def cut_down_and_delete(engine, name):
         ("priced", 10, False, delete),
         ("priced", 10, True, cut_down_and_delete),
         ("priced", 20, True, delete),
+        ("priced", 200, True, delete),  # most find no room, and cannot be deleted
         ("priced", 80, False, delete),
         ("exp-cost", 10, False, delete),
         ("dual-descent", 10, True, cut_down_and_delete),

@@ -54,7 +54,8 @@ class _ResourcePricing(Policy):
         if self.memory:
             totals = self.memory["totals"] - self._totals(ledger, before)
             totals += self._totals(ledger, after) if len(after) else 0.0
-            self.memory["totals"] = np.where(totals > 1e-9 * self.memory["totals"], totals, 0.0)
+            is_any_left = totals[1] > 1e-9 * self.memory["totals"][1]  # else only rounding is
+            self.memory["totals"] = np.maximum(totals, 0.0) * is_any_left
 
     def spare_instances(self, ledger: Ledger) -> Ints:
         return ledger.idle

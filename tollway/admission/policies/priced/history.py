@@ -97,6 +97,17 @@ def revised(rows: Rows, revisions: Rows) -> Rows:
     return subset(rows, rows["duration"] > 0)
 
 
+def without_suspects(rows: Rows, revisions: Rows) -> Rows:
+    """A refused offer cannot be deleted. So where an offer was taken back in its first slot, the
+    extreme offers of that slot are forgotten with it."""
+    old, new = revisions.reshape(-1, 2).T
+    is_near = np.isin(rows["slot"], old["slot"][new["duration"] == 0])
+    if is_near.all():
+        return rows
+    usual = np.median(rows["margin"][~is_near])
+    return subset(rows, ~is_near | (rows["margin"] <= PARAMETERS.suspect_margin * usual))
+
+
 def _as_rows(requests: Requests) -> Rows:
     rows = np.zeros(len(requests), ROW)
     for name in (*_TERMS, "slot"):

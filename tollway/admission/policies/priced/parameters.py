@@ -21,6 +21,8 @@ class PricedParameters(Record):
     """Rows that gather before the long history is rewritten."""
     outliers: Share = 0.01
     """The largest durations and profits, which count only as much as the next largest."""
+    suspect_margin: Factor = 10
+    """Times the median. Beside an offer that was taken back, a richer one is not believed."""
     fewest_in_batch: Count = 16
     """Fewer requests than this do not move the prices of their own slot."""
 

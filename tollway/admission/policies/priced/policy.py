@@ -163,6 +163,8 @@ class Priced(Policy):
         if not len(new):
             return old
         new = history.worth_remembering(ledger.network.intact, new)
+        if "revisions" in self.memory:
+            new = history.without_suspects(new, self.memory["revisions"])
         return history.thinned(history.joined(old, new), ledger.slot)
 
     def _is_misled(self) -> bool:
