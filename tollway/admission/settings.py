@@ -32,3 +32,5 @@ class Settings(Record):
     """`dual-descent`: its step size, as a multiple of the mean profit that a resource yields."""
     instance_share: Annotated[float, Field(ge=0, le=1)] = 0.25
     """`exp-cost` and `dual-descent`: the part of a new instance's cost that a request pays."""
+    seed: CountOrZero = 0
+    """For an algorithm or a policy that draws at random. A sweep gives each run its own."""

@@ -19,6 +19,9 @@ DecisionsFile = Annotated[
     Path | None,
     typer.Option("--output", "-o", help="Write every decision here: CSV, or JSON Lines (.jsonl)."),
 ]
+MethodSeed = Annotated[
+    int, typer.Option(min=0, help="For an algorithm or a policy that draws at random.")
+]
 _DECISIONS_SHOWN = 20
 _SOLVE_EXAMPLES = """\b
 Examples:
@@ -58,6 +61,7 @@ def solve(
         Path | None,
         typer.Option(metavar="FILE", help="First write the integer program here, as .lp or .mps."),
     ] = None,
+    seed: MethodSeed = 0,
     output: DecisionsFile = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -71,7 +75,9 @@ def solve(
         if getattr(context.get_parameter_source("algorithm"), "name", "") != "DEFAULT":
             raise InputError(f"--solver is for --algorithm ilp, not for {quoted(algorithm)}")
         algorithm = "ilp"
-    settings = options.engine_settings(epsilon=epsilon, time_limit=time_limit, solver=solver)
+    settings = options.engine_settings(
+        epsilon=epsilon, time_limit=time_limit, solver=solver, seed=seed
+    )
     scenario = load_scenario(scenario_file)
     requests = load_requests(requests_file, scenario)
     if write_model:
@@ -120,6 +126,7 @@ def simulate(
     series: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write a CSV row for each slot here.")
     ] = None,
+    seed: MethodSeed = 0,
     output: DecisionsFile = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -139,6 +146,7 @@ def simulate(
         exp_scale=exp_scale,
         dual_step=dual_step,
         instance_share=instance_share,
+        seed=seed,
     )
     scenario = load_scenario(scenario_file)
     requests = load_requests(requests_file, scenario)

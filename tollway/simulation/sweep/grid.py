@@ -88,6 +88,8 @@ def expand(document: SweepFile, folder: Path = Path()) -> Grid:
     """Check every setting and list every run. Files are sought from `folder`."""
     scenarios = _axes("scenario", document.scenario, GeneratedScenario)
     workloads = _axes("workload", document.workload, GeneratedWorkload)
+    if "seed" in document.settings:
+        raise InputError("settings.seed: each run gets its seed from `seeds`")
     settings = _axes("settings", document.settings, Settings)
     _check_kind(document, scenarios, workloads)
     seeds = _seeds(document.seeds)
@@ -115,7 +117,7 @@ def expand(document: SweepFile, folder: Path = Path()) -> Grid:
             trial = Trial(
                 inputs,
                 seed,
-                engine,
+                engine.model_copy(update={"seed": seed}),
                 algorithm=algorithm.name,
                 policy=policy.name,
                 bound=document.bound,
