@@ -29,20 +29,25 @@ def relax(tail: Ints, head: Ints, weight: Floats, distance: Floats, changed: Int
                 changed[near], busy = sweep, True
 
 
-@compiled("i8[::1], i8[::1], i8[::1], i8[:,::1]", allocates=False)
+@compiled("i8[::1], i8[::1], i8[::1], i8[:,::1]")
 def widen(tail: Ints, head: Ints, arc_width: Ints, width: Ints) -> None:
     """As `relax`, for width[u, t] = max over arcs (u, v) of min(arc_width, width[v, t])."""
+    changed, seen, clock = np.ones(len(width), np.int64), np.zeros(len(tail), np.int64), 1
     sweep, busy = 0, True
     while busy:
         sweep, busy = sweep + 1, False
         for turn in range(len(tail)):
             arc = turn if sweep & 1 else len(tail) - 1 - turn
-            near, far, limit, better = tail[arc], head[arc], arc_width[arc], 0
-            for target in range(width.shape[1]):
-                known, through = width[near, target], min(width[far, target], limit)
-                better += through > known
-                width[near, target] = max(through, known)
-            busy = busy or better > 0
+            if changed[head[arc]] <= seen[arc]:
+                continue
+            near, far, limit, better = width[tail[arc]], width[head[arc]], arc_width[arc], 0
+            for target in range(len(near)):
+                through = min(far[target], limit)
+                better += through > near[target]
+                near[target] = max(through, near[target])
+            seen[arc], clock = clock, clock + 1
+            if better:
+                changed[tail[arc]], busy = clock, True
 
 
 @compiled("i8[:,::1], i8[:,::1], i8[:,::1], b1[:,:,::1], i8[::1], i8[::1]")
