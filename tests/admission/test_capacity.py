@@ -27,7 +27,8 @@ def capacities(draw):
         return np.array(draw(st.lists(st.integers(0, most), min_size=count, max_size=count)))
 
     free = amounts(2, 9) * round(1 / NETWORK.size_unit)
-    return Capacity(NETWORK, amounts(6, 2).reshape(3, 2), free, amounts(2, 10) * 10**6)
+    idle = amounts(6, 2).reshape(3, 2)
+    return Capacity(NETWORK, idle, np.zeros_like(idle), free[None], amounts(2, 10) * 10**6)
 
 
 def ghz(instances):
@@ -55,12 +56,13 @@ def test_one_request_fits_exactly_if_its_new_instances_do(left, places):
     is_new = left.new_instances_alone(requests, datacenter)
     assert tuple(is_new[0]) == left.new_instances(demand) and is_new.sum() == new.sum()
     assert (left.new_instances_together(requests, datacenter, np.zeros(1)) == is_new).all()
-    lacks, free = left.shortages_alone(requests, datacenter)
+    dimension, free = left.shortages_alone(requests, datacenter)
+    lacks = dimension >= 0
     assert lacks.any() != fits
     if shortage := left.instance_shortage(demand):
         assert (shortage.at, shortage.available) == (lacks.argmax(), free[0, lacks.argmax()])
 
-    together = Capacity(NETWORK, left.idle.copy(), left.free.copy(), left.arc_free)
+    together = Capacity(NETWORK, left.idle.copy(), left.headroom, left.room.copy(), left.arc_free)
     together.take_together(requests, datacenter, is_new, {})
     left.take(demand)
     assert (left.idle == together.idle).all() and (left.free == together.free).all()

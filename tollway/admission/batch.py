@@ -3,18 +3,21 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tollway.admission import profit
-from tollway.admission.capacity import Capacity
+from tollway.admission.capacity import Capacity, Counts
 from tollway.admission.requests import NONE, Requests
 from tollway.admission.settings import Settings
 from tollway.errors import AnswerError, InputError, quoted
 from tollway.topology.arrays import Bools, Floats, Ints
 from tollway.topology.network import Network, Route
+
+_UNSET = cast(Ints, None)
+_PAPERS_LIMITS = "idle", "free", "arc_free"
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +27,8 @@ class Answer:
     datacenter: ArrayLike
     """`[request]`, or `[request, position]` for chains: a data centre's number, -1 to refuse."""
     new: ArrayLike | None = None
-    """Same shape: whether the instance is created. By default idle ones are used up first."""
+    """Same shape: whether the instance is created. By default idle ones are used up first, and
+    for a shared function they always are."""
     routes: Mapping[int, Route] = field(default_factory=dict)
     """By request row. A request that is left out takes cheapest paths."""
     bound: float | None = None
@@ -122,9 +126,25 @@ class Batch:
     """`[arc]`: a policy's charge for each Mbps and slot, on top of the link's cost."""
     settings: Settings
     rebate: Floats | None = None
-    """`[function, datacenter]`: a part of a policy's charges that is given back, once."""
+    """`[function, datacenter]`: a part of a policy's charges that is given back, once for
+    each whole share."""
     thorough: bool = True
     """False where a batch is one of many, so that the last fraction is not worth a search."""
+    headroom: Ints = field(default=_UNSET, kw_only=True)
+    """`[function, datacenter]`: bits a second that the live instances of a shared one have left."""
+    resource_free: Ints = field(default=_UNSET, kw_only=True)
+    """`[resource, datacenter]`: as `free`, for each of `network.resource_names`."""
+    access_free: Ints = field(default=_UNSET, kw_only=True)
+    """As `arc_free`, for the channels after the arcs: data centres' links and hosts' ports."""
+    access_price: Floats = field(default=cast(Floats, None), kw_only=True)
+    """As `arc_price`, for those channels."""
+
+    def __post_init__(self) -> None:
+        if self.headroom is _UNSET:
+            whole = Capacity.whole(self.network)
+            vars(self).update(_left(whole) | {name: vars(self)[name] for name in _PAPERS_LIMITS})
+        if self.access_price is None:
+            vars(self)["access_price"] = np.zeros(len(self.access_free))
 
     @cached_property
     def revenue(self) -> Floats:
@@ -136,28 +156,71 @@ class Batch:
 
         It takes cheapest paths, and is minus infinity where the request cannot run.
         """
-        requests = self.requests
+        requests, network = self.requests, self.network
+        function, processing, share = requests.function, self.processing_cost, np.ones((1, 1))
+        if network.shares_instances:
+            share = network.shares(requests.chain[:, :1], requests.bandwidth)
+            function, processing = np.arange(len(requests)), processing[function] * share
         table = np.empty((len(requests), len(self.free)))
         profit.fill_profits(
             self.revenue,
             requests.duration,
-            requests.bandwidth,
-            requests.function,
+            requests.traffic,
+            function,
             requests.source,
             requests.destination,
-            self.network.access_cost_from(requests.source, requests.destination),
-            self.processing_cost,
+            network.access_cost_from(requests.source, requests.destination),
+            processing,
             table,
         )
         if self.rebate is not None:
-            table += self.rebate[requests.function]
+            table += self.rebate[requests.function] * share
         return table
+
+    @cached_property
+    def beyond_paper(self) -> dict[str, str]:
+        """By key of the scenario or of a request: a clause for each such limit that counts here."""
+        network, requests, found = self.network, self.requests, {}
+        names, scenario = network.function_names, network.scenario
+        if network.shares_instances:
+            name = quoted(names[network.is_shared.argmax()])
+            found["throughput"] = f"function {name} has a throughput"
+        if network.resource_names:
+            found["resources"] = (
+                f"the data centres limit {quoted(network.resource_names[0])} under resources"
+            )
+        for name, _ in network.access_links[:1] + network.access_links[-1:]:
+            if any(
+                each.name == name and each.link_capacity is not None
+                for each in scenario.datacenters
+            ):
+                found["link_capacity"] = f"data centre {quoted(name)} has a link_capacity"
+            else:
+                found["capacity"] = f"host {quoted(name)} has a capacity"
+        if network.limits_bandwidth and (replies := requests.reply_bandwidth > 0).any():
+            name = quoted(requests.id[replies][0])
+            found["reply_bandwidth"] = f"request {name} has a reply_bandwidth"
+        if requests.has_chains and (apart := requests.apart & (requests.chain[:, 1] != NONE)).any():
+            found["apart"] = f"request {quoted(requests.id[apart][0])} is to be kept apart"
+        if network.function_delay.any() and np.isfinite(requests.max_delay).any():
+            found["delay"] = (
+                f"function {quoted(names[network.function_delay.argmax()])} has a delay"
+            )
+        return found
+
+    def require_only(self, algorithm: str, *understood: str) -> None:
+        """Raise an error that names `algorithm`, if `beyond_paper` has any other key."""
+        for key, clause in self.beyond_paper.items():
+            if key not in understood:
+                raise InputError(f"{clause}, which {algorithm} cannot take into account")
 
     @cached_property
     def needs_routing(self) -> str | None:
         """The first thing here that `bins` cannot express, if there is any."""
-        requests = self.requests
-        if self.network.limits_bandwidth:
+        requests, network = self.requests, self.network
+        if network.shares_instances or network.resource_names or network.access_links:
+            return next(iter(self.beyond_paper.values()))
+        if network.limits_bandwidth:
             return "the scenario's links have capacities"
         if requests.has_chains:
             return f"request {quoted(requests.id[requests.chain[:, 1] != NONE][0])} is a chain"
@@ -170,14 +233,30 @@ class Batch:
 
     def capacity(self) -> Capacity:
         """What is left for the requests, as a copy to plan in."""
-        return Capacity(self.network, self.idle.copy(), self.free.copy(), self.arc_free.copy())
+        room = np.concatenate([self.free[None], self.resource_free])
+        channel_free = np.concatenate([self.arc_free, self.access_free])
+        return Capacity(self.network, self.idle.copy(), self.headroom.copy(), room, channel_free)
 
     def within(self, left: Capacity) -> Self:
-        return replace(self, idle=left.idle, free=left.free, arc_free=left.arc_free)
+        return replace(self, **_left(left))
+
+    @classmethod
+    def at_true_costs(cls, requests: Requests, left: Capacity, settings: Settings) -> Self:
+        network = left.network
+        return cls(
+            network,
+            requests,
+            processing_cost=network.processing_cost,
+            instantiation_cost=network.instantiation_cost,
+            arc_price=np.zeros(len(network.arc_tail)),
+            settings=settings,
+            **_left(left),
+        )
 
     def scratch_copy(self) -> Self:
         """For users' algorithms, which may well count down `idle` and `free` in place."""
-        tables = "idle", "free", "arc_free", "processing_cost", "instantiation_cost"
+        limits = *_PAPERS_LIMITS, "headroom", "resource_free", "access_free"
+        tables = *limits, "processing_cost", "instantiation_cost"
         return replace(self, **{name: getattr(self, name).copy() for name in tables})
 
     def bins(self, algorithm: str) -> Bins:
@@ -195,6 +274,18 @@ class Batch:
         return Bins(self.profit, function, size, self.idle, self.free, self.instantiation_cost)
 
 
+def _left(left: Capacity) -> dict[str, Any]:
+    """The fields of a `Batch` that say what is left."""
+    return {
+        "idle": left.idle,
+        "free": left.free,
+        "arc_free": left.arc_free,
+        "headroom": left.headroom,
+        "resource_free": left.room[1:],
+        "access_free": left.access_free,
+    }
+
+
 Algorithm = Callable[[Batch], Answer]
 
 
@@ -204,7 +295,8 @@ class Placement:
 
     datacenter: Ints
     """`[request, position]`; -1 for a refused request and past the end of a chain."""
-    new: Bools
+    new: Counts
+    """How many instances each function creates."""
     routes: dict[int, Route]
     """By row. Complete if the batch has chains, link capacities or delay bounds."""
 
@@ -230,10 +322,18 @@ def normalize_answer(batch: Batch, answer: Answer) -> Placement:
         new = _create_where_needed(batch, datacenter)
     else:
         new = _table(batch, answer.new, "new", "b").astype(np.bool_) & (datacenter != NONE)
+    if batch.network.shares_instances:
+        new = shared_in_order(batch.capacity(), batch.requests, datacenter, new)
     routes = {int(row): _as_route(route) for row, route in answer.routes.items()}
     if batch.needs_routing:
         _add_cheapest_routes(batch, datacenter, routes)
     return Placement(datacenter, new, routes)
+
+
+def shared_in_order(left: Capacity, requests: Requests, datacenter: Ints, new: Counts) -> Counts:
+    """`new`, but a shared function has the instances that its requests call for, one by one."""
+    needed = left.new_instances_together(requests, datacenter, np.zeros(len(requests)))
+    return np.where(left.network.is_shared[requests.chain[:, : new.shape[1]]], needed, new)
 
 
 def _as_route(route: Route) -> Route:
@@ -259,7 +359,7 @@ def _table(batch: Batch, values: object, name: str, kinds: str) -> Ints:
     return table
 
 
-def _create_where_needed(batch: Batch, datacenter: Ints) -> Bools:
+def _create_where_needed(batch: Batch, datacenter: Ints) -> Counts:
     """Give the idle instances to the requests that could least afford a new one."""
     requests = batch.requests
     running = profit.cost_per_slot(batch.network, requests, datacenter, {})

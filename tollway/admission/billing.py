@@ -19,6 +19,7 @@ class Accounts(NamedTuple):
     bandwidth_cost: float = 0.0
     instantiation_cost: float = 0.0
     migration_cost: float = 0.0
+    idle_cost: float = 0.0
 
     def plus(self, **amounts: float) -> "Accounts":
         return self._replace(

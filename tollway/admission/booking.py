@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from tollway.admission.billing import Billing, Usage
 from tollway.admission.requests import NO_DETAILS, Details, Match
-from tollway.topology.network import Route
+from tollway.topology.network import Ends, Route
 
 INTERRUPTED: Route = ()
 
@@ -35,6 +35,18 @@ class Booking(NamedTuple):
     cause: str | None = None
     """Why the request is interrupted."""
     billing: Billing = Billing()
+    reply_bandwidth: float = 0.0
+    apart: bool = False
+
+    @property
+    def traffic(self) -> float:
+        """The Mbps that are charged on each link: both directions together."""
+        return self.bandwidth + self.reply_bandwidth
+
+    @property
+    def ends(self) -> Ends:
+        details = self.details
+        return details.source_host or self.source, details.destination_host or self.destination
 
     @property
     def start(self) -> int:

@@ -118,7 +118,7 @@ class AnswerBuilder:
             return None
         if (route := self._route(row, datacenters, route)) is None:
             return None
-        arcs, new = network.arcs(route), self._left.new_instances(demand)
+        arcs, new = network.arcs(route), tuple(map(bool, self._left.new_instances(demand)))
         per_megabit = network.route_cost(route, datacenters) + batch.arc_price[arcs].sum()
         cost = requests.duration[row] * (processing + requests.bandwidth[row] * per_megabit)
         for place, is_new in zip(demand.instances, new, strict=True):

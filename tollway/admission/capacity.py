@@ -4,61 +4,39 @@ The ledger, `AnswerBuilder`, repairs, migrations and edits all ask a `Capacity`.
 their own compiled forms of these limits, and the checker has its own on purpose.
 """
 
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tollway.admission.booking import Booking
+from tollway.admission.demand import Demand as Demand
+from tollway.admission.demand import bits
 from tollway.admission.requests import MAX_CHAIN, NONE, Requests
 from tollway.errors import AnswerError, quoted
 from tollway.topology.arrays import Bools, Floats, Ints
 from tollway.topology.network import Network, Route
 from tollway.topology.units import UNLIMITED, bandwidth_units, to_megabits
 
+Counts = NDArray[Any]
+"""Numbers of new instances. They may be booleans where no function is shared."""
+
 _IS_BEFORE = np.tri(MAX_CHAIN, k=-1, dtype=np.bool_)
-
-
-class Demand(NamedTuple):
-    """What one request would take. Without a route, only its instances count."""
-
-    instances: list[tuple[int, int]]
-    """A function and a data centre for each position; the data centre is -1 if none is taken."""
-    route: Route
-    bandwidth: float
-
-    @classmethod
-    def arriving(
-        cls, requests: Requests, row: int, datacenters: Sequence[int], route: Route = ()
-    ) -> Self:
-        instances = list(zip(requests.chain[row].tolist(), datacenters, strict=False))
-        return cls(instances, route, requests.bandwidth.item(row))
-
-    @classmethod
-    def moving(cls, booking: Booking, datacenters: Sequence[int], route: Route = ()) -> Self:
-        """A running request's first functions in `datacenters`. Those that stay take nothing."""
-        stops = zip(booking.functions, booking.datacenters, datacenters, strict=False)
-        instances = [(function, NONE if new == old else new) for function, old, new in stops]
-        return cls(instances, route, booking.bandwidth)
-
-    @classmethod
-    def rerouting(cls, booking: Booking, route: Route) -> Self:
-        return cls([], route, booking.bandwidth)
 
 
 class Shortage(NamedTuple):
     at: int
-    """A position in the chain, with amounts in GHz; or an arc, with amounts in bits a second."""
+    """A position in the chain, with amounts of `dimension`; or a channel, with bits a second."""
     needed: float
     available: float
+    dimension: int = 0
 
 
 def occupied(network: Network, instances: Ints) -> Ints:
-    """`[datacenter]`: the capacity that `instances[function, datacenter]` take up."""
-    amount: Ints = network.size @ instances
+    """`[dimension, datacenter]`: the room that `instances[function, datacenter]` take up."""
+    amount: Ints = network.footprint @ instances
     return amount
 
 
@@ -66,32 +44,49 @@ def occupied(network: Network, instances: Ints) -> Ints:
 class Capacity:
     """What is left of a network. It is a working copy, which `take` and `make_room` change.
 
-    Where a method is `releasing`, idle instances of any function count as free capacity. Taking
-    such a demand can overfill a data centre, until `make_room` has released them.
+    A request's share of a function goes first into the headroom, then onto idle instances, and
+    then onto new ones. Where a method is `releasing`, idle instances of any function count as free
+    room. Taking such a demand can overfill a data centre, until `make_room` has released them.
     """
 
     network: Network
     idle: Ints
     """`[function, datacenter]`: instances that exist and serve nobody."""
-    free: Ints
-    """`[datacenter]`: capacity for new instances, in the unit of `network.size`."""
-    arc_free: Ints
-    """`[arc]`: bits a second."""
-
-    @classmethod
-    def left(
-        cls, network: Network, idle: Ints, used: Ints, arc_load: Ints, may_overfill: bool = False
-    ) -> Self:
-        """Sizes are rounded up, so an excess means "full", unless a capacity may have shrunk."""
-        free = network.capacity - used
-        free = free if may_overfill else np.maximum(free, 0)
-        return cls(network, idle.copy(), free, network.arc_capacity - arc_load)
+    headroom: Ints
+    """`[function, datacenter]`: bits a second that the live instances of a shared one have left."""
+    room: Ints
+    """`[dimension, datacenter]`: for new instances, in the units of `network.footprint`."""
+    channel_free: Ints
+    """`[channel]`: bits a second."""
 
     @classmethod
     def whole(cls, network: Network) -> Self:
         """A network with no instance and no traffic."""
-        idle = np.zeros_like(network.preinstalled)
-        return cls(network, idle, network.capacity.copy(), network.arc_capacity.copy())
+        idle, headroom = np.zeros((2, *network.preinstalled.shape), np.int64)
+        return cls(network, idle, headroom, network.room.copy(), network.channel_capacity.copy())
+
+    @property
+    def free(self) -> Ints:
+        """`[datacenter]`: the room's first dimension, in the unit of `network.size`."""
+        free: Ints = self.room[0]
+        return free
+
+    @property
+    def arc_free(self) -> Ints:
+        return self.channel_free[: len(self.network.arc_tail)]
+
+    @property
+    def access_free(self) -> Ints:
+        return self.channel_free[len(self.network.arc_tail) :]
+
+    @property
+    def spare_load(self) -> Ints:
+        """`[function, datacenter]`: what fits on existing instances, as `network.loads`."""
+        if not self.network.shares_instances:
+            return self.idle
+        each = self.network.instance_load[:, None]
+        spare: Ints = np.minimum(self.idle, UNLIMITED // each) * each + self.headroom
+        return spare
 
     @property
     def ghz_free(self) -> Floats:
@@ -106,87 +101,136 @@ class Capacity:
     # One request
 
     def fits(self, demand: Demand, releasing: bool = False) -> bool:
-        if demand.instances and self.instance_shortage(demand, releasing):
+        if demand.breaks_apart or (demand.instances and self.instance_shortage(demand, releasing)):
             return False
         if not demand.route or not self.network.limits_bandwidth:
             return True
-        _, needed, available = self.tightest_link(demand)
-        return needed <= available
+        shortage = self.tightest_link(demand)
+        return shortage.needed <= shortage.available
 
-    def new_instances(self, demand: Demand) -> tuple[bool, ...]:
-        """For each position, whether its instance must be created. Idle ones are used first."""
-        return tuple([self._is_new(demand.instances, at) for at in range(len(demand.instances))])
-
-    def _is_new(self, instances: list[tuple[int, int]], position: int) -> bool:
-        each = instances[position]
-        return each[1] != NONE and instances[:position].count(each) >= self.idle.item(each)
+    def new_instances(self, demand: Demand, releasing: bool = False) -> tuple[int, ...]:
+        """For each position, how many instances must be created."""
+        network, instances, counts = self.network, demand.instances, []
+        for position, pool in enumerate(instances):
+            if pool[1] == NONE:
+                counts.append(0)
+                continue
+            earlier, idle = instances[:position].count(pool), self.idle.item(pool) * (not releasing)
+            if not network.shares_instances:
+                counts.append(int(earlier >= idle))
+                continue
+            load, each = demand.load(network, pool[0]), network.instance_load.item(pool[0])
+            spare = idle * each + self.headroom.item(pool) - earlier * load
+            counts.append(min(spare // each, 0) - min((spare - load) // each, 0))
+        return tuple(counts)
 
     def instance_shortage(self, demand: Demand, releasing: bool = False) -> Shortage | None:
         """The first function for which those before it leave no room."""
-        network, instances = self.network, demand.instances
-        left: dict[int, int] = {}
-        for position, (function, datacenter) in enumerate(instances):
-            if datacenter == NONE or not (releasing or self._is_new(instances, position)):
+        network = self.network
+        left: dict[int, list[int]] = {}
+        for position, count in enumerate(self.new_instances(demand, releasing)):
+            if not count:
                 continue
+            function, datacenter = demand.instances[position]
             if datacenter not in left:
-                left[datacenter] = self.free.item(datacenter)
-                left[datacenter] += int(network.size @ self.idle[:, datacenter]) if releasing else 0
-            if (size := network.size.item(function)) > left[datacenter]:
-                needed = network.size_ghz.item(function)
-                return Shortage(position, needed, left[datacenter] * network.size_unit)
-            left[datacenter] -= size
+                room = self.room[:, datacenter]
+                room = room + occupied(network, self.idle[:, datacenter]) if releasing else room
+                left[datacenter] = room.tolist()
+            for dimension, free in enumerate(left[datacenter]):
+                if (size := count * network.footprint.item(dimension, function)) > max(free, 0):
+                    needed = count * network.stated_footprint.item(dimension, function)
+                    available = free * network.room_unit.item(dimension)
+                    return Shortage(position, needed, available, dimension)
+                left[datacenter][dimension] -= size
         return None
 
     def tightest_link(self, demand: Demand) -> Shortage:
-        """The arc that lacks the most for the route, which may cross it several times."""
-        bits, free = _bits(demand.bandwidth), self.arc_free.item
-        crossings = Counter(self.network.arcs(demand.route))
-        arc = max(crossings, key=lambda each: crossings[each] * bits - free(each), default=NONE)
-        return Shortage(arc, crossings[arc] * bits, free(arc) if crossings else 0)
+        """The channel that lacks the most for the route."""
+        traffic, free = demand.traffic(self.network), self.channel_free.item
+        channel = max(traffic, key=lambda each: traffic[each] - free(each), default=NONE)
+        return (
+            Shortage(channel, traffic[channel], free(channel)) if traffic else Shortage(NONE, 0, 0)
+        )
 
     def can_create(self, releasing: bool = False) -> Bools:
         """`[function, datacenter]`: where one more instance fits."""
-        free = self.free + occupied(self.network, self.idle) if releasing else self.free
-        return self.network.size[:, None] <= free
+        return self.most_new(releasing) > 0
 
-    def most_new(self) -> Ints:
+    def most_new(self, releasing: bool = False) -> Ints:
         """`[function, datacenter]`: how many more instances fit, if no other function gets any."""
-        return self.free // self.network.size[:, None]
+        room = self.room + occupied(self.network, self.idle) if releasing else self.room
+        size = self.network.footprint[:, :, None]
+        most: Ints = np.where(size > 0, room[:, None] // np.maximum(size, 1), UNLIMITED).min(axis=0)
+        return most
 
-    def can_carry(self, bandwidth: float) -> Bools:
+    def instances_for(self, function: int, bandwidth: float) -> Ints:
+        """`[datacenter]`: how many instances a share takes beyond the headroom, idle or new."""
+        load = Demand([], (), bandwidth).load(self.network, function)
+        count: Ints = -((self.headroom[function] - load) // self.network.instance_load[function])
+        return count
+
+    def can_carry(self, bandwidth: float, reply_bandwidth: float = 0.0) -> Bools:
         """`[arc]`: where one more crossing fits."""
-        return self.arc_free >= _bits(bandwidth)
+        fits: Bools = self.arc_free >= bits(bandwidth)
+        if reply_bandwidth:
+            fits &= self.arc_free.reshape(-1, 2)[:, ::-1].ravel() >= bits(reply_bandwidth)
+        return fits
 
     def take(self, demand: Demand) -> None:
         for function, datacenter in demand.instances:
-            if datacenter != NONE and self.idle[function, datacenter]:
-                self.idle[function, datacenter] -= 1
-            elif datacenter != NONE:
-                self.free[datacenter] -= self.network.size[function]
+            if datacenter != NONE:
+                pool, count = (function, datacenter), self._add_load(demand, function, datacenter)
+                reused = min(count, self.idle.item(pool))
+                self.idle[pool] -= reused
+                if count > reused:
+                    self.room[:, datacenter] -= (count - reused) * self.network.footprint[
+                        :, function
+                    ]
         if demand.route and self.network.limits_bandwidth:
-            np.subtract.at(self.arc_free, self.network.arcs(demand.route), _bits(demand.bandwidth))
+            for channel, amount in demand.traffic(self.network).items():
+                self.channel_free[channel] -= amount
+
+    def _add_load(self, demand: Demand, function: int, datacenter: int, sign: int = 1) -> int:
+        """Returns by how many the live instances grow."""
+        network, pool = self.network, (function, datacenter)
+        left = self.headroom.item(pool) - sign * demand.load(network, function)
+        fewer, self.headroom[pool] = divmod(left, network.instance_load.item(function))
+        return -int(fewer)
 
     def without_route(self, booking: Booking) -> Self:
         """The same instances, shared with this object, and the request's bandwidth given back."""
         if not booking.route or not self.network.limits_bandwidth:
             return self
-        arc_free = self.arc_free + self.network.load(booking.route, booking.bandwidth)
-        return type(self)(self.network, self.idle, self.free, arc_free)
+        channel_free = self.channel_free.copy()
+        for channel, amount in (
+            Demand.rerouting(booking, booking.route).traffic(self.network).items()
+        ):
+            channel_free[channel] += amount
+        return type(self)(self.network, self.idle, self.headroom, self.room, channel_free)
 
     # Many requests, each as if it came alone. Tables are `[request, position]`.
 
-    def new_instances_alone(self, requests: Requests, datacenter: Ints) -> Bools:
-        chain = requests.chain
+    def new_instances_alone(self, requests: Requests, datacenter: Ints) -> Counts:
+        network, chain = self.network, requests.chain
         taken = _same_before(chain * len(self.free) + datacenter).sum(axis=2)
-        new: Bools = (datacenter != NONE) & (taken >= self.idle[chain, datacenter])
-        return new
+        if not network.shares_instances:
+            return np.asarray((datacenter != NONE) & (taken >= self.idle[chain, datacenter]))
+        load = network.loads(chain, requests.bandwidth) * (datacenter != NONE)
+        spare = self.spare_load[chain, datacenter] - taken * load
+        return _new_instances(spare, load, network.instance_load[chain])
 
-    def shortages_alone(self, requests: Requests, datacenter: Ints) -> tuple[Bools, Floats]:
-        """Where a new instance lacks room, and the GHz that the functions before it leave."""
-        new = self.new_instances_alone(requests, datacenter)
-        needed = new * self.network.size[requests.chain]
-        free = self.free[datacenter] - (_same_before(datacenter) * needed[:, None]).sum(axis=2)
-        return new & (free < needed), free * self.network.size_unit
+    def shortages_alone(self, requests: Requests, datacenter: Ints) -> tuple[Ints, Floats]:
+        """The first dimension in which new instances lack room, or -1; and how much of it the
+        functions before them leave."""
+        network, new = self.network, self.new_instances_alone(requests, datacenter)
+        lacking, available = np.full(new.shape, NONE), np.zeros(new.shape)
+        for dimension in reversed(range(len(self.room))):
+            needed = new * network.footprint[dimension, requests.chain].astype(np.float64)
+            before = (_same_before(datacenter) * needed[:, None]).sum(axis=2)
+            free = self.room[dimension, datacenter] - before
+            lacks = (needed > 0) & (free < needed)
+            lacking[lacks], available[lacks] = dimension, free[lacks] * network.room_unit[dimension]
+        return lacking, available
 
     def has_gained(self, earlier: Self, requests: Requests) -> Bools:
         """`[request]`: whether a link or a data centre holds more of it than it did `earlier`."""
@@ -196,11 +240,22 @@ class Capacity:
         # A route crosses an arc at most once in each of its segments.
         crossings = np.minimum(self.arc_free[arcs] // bits, asked.sum(axis=1, keepdims=True) + 1)
         on_arcs = crossings > earlier.arc_free[arcs] // bits
-        room, room_then = (each.free + occupied(network, each.idle) for each in (self, earlier))
-        whole_chain = (network.size[requests.chain] * asked).sum(axis=1, keepdims=True)
-        in_datacenters = room_then[room > room_then] < whole_chain
+        on_arcs |= requests.reply_bandwidth[:, None] > 0
+        room, room_then = (each.room + occupied(network, each.idle) for each in (self, earlier))
+        dimensions, datacenters = np.nonzero(room > room_then)
+        whole_chain = self._most_taken(requests)[:, dimensions]
+        in_datacenters = room_then[dimensions, datacenters] < whole_chain
         has_gained: Bools = np.hstack([on_arcs, in_datacenters]).sum(axis=1) > 0
+        has_gained |= (self.headroom > earlier.headroom).sum(axis=1)[requests.chain].any(axis=1)
+        has_gained |= (self.access_free > earlier.access_free).any()
         return has_gained
+
+    def _most_taken(self, requests: Requests) -> Floats:
+        """`[request, dimension]`: the room that its instances take, if all are new."""
+        network, chain = self.network, requests.chain
+        counts = -(-network.loads(chain, requests.bandwidth) // network.instance_load[chain])
+        taken: Floats = (network.footprint.T[chain] * counts[:, :, None].astype(float)).sum(axis=1)
+        return taken
 
     def can_join(self, requests: Requests, places: Bools) -> Bools:
         """`[request]`: whether links with room for one crossing join its ends by way of one of
@@ -222,50 +277,62 @@ class Capacity:
 
     def could_run_short(self, requests: Requests) -> Bools:
         """`[datacenter]`: where new instances for all of the requests would not fit."""
-        chain = requests.chain
-        is_short: Bools = self.free < self.network.size[chain[chain != NONE]].sum(dtype=np.float64)
+        is_short: Bools = (self.room < self._most_taken(requests).sum(axis=0)[:, None]).any(axis=0)
         return is_short
 
-    def new_instances_together(self, requests: Requests, datacenter: Ints, turn: Floats) -> Bools:
-        """The idle instances go to the requests with the lowest `turn`."""
-        rows, positions = np.nonzero(datacenter != NONE)
+    def new_instances_together(self, requests: Requests, datacenter: Ints, turn: Floats) -> Counts:
+        """The existing instances go to the requests with the lowest `turn`."""
+        network, (rows, positions) = self.network, np.nonzero(datacenter != NONE)
         pool = requests.chain[rows, positions] * len(self.free) + datacenter[rows, positions]
         order = np.lexsort((turn[rows], pool))
-        rank = np.arange(len(order)) - np.searchsorted(pool[order], pool[order])
-        new = np.zeros(datacenter.shape, np.bool_)
-        new[rows[order], positions[order]] = rank >= self.idle.ravel()[pool[order]]
+        places, pool = (rows[order], positions[order]), pool[order]
+        first, spare = np.searchsorted(pool, pool), self.spare_load.ravel()[pool]
+        new: Counts = np.zeros(datacenter.shape, np.int64 if network.shares_instances else np.bool_)
+        if not network.shares_instances:
+            new[places] = np.arange(len(order)) - first >= spare
+            return new
+        load = network.loads(requests.chain, requests.bandwidth)[places]
+        before = load.cumsum() - load
+        each = network.instance_load[requests.chain[places]]
+        new[places] = _new_instances(spare - (before - before[first]), load, each)
         return new
 
     def take_together(
-        self, requests: Requests, datacenter: Ints, new: Bools, routes: Mapping[int, Route]
+        self, requests: Requests, datacenter: Ints, new: Counts, routes: Mapping[int, Route]
     ) -> None:
         network, placed = self.network, np.nonzero(datacenter != NONE)  # The chains may be wider.
-        pool = requests.chain[placed] * len(self.free) + datacenter[placed]
-        counts = np.bincount(2 * pool + new[placed], minlength=2 * self.idle.size)
-        reused, created = counts.reshape(*self.idle.shape, 2).transpose(2, 0, 1)
-        self.idle -= reused
-        self.free -= occupied(network, created)
-        if network.limits_bandwidth:
-            bits = bandwidth_units(requests.bandwidth)
-            for row, route in routes.items():
-                np.subtract.at(self.arc_free, network.arcs(route), bits[row])
+        pools = requests.chain[placed], datacenter[placed]
+        created = tally(network, *pools, new[placed])
+        loads = network.loads(requests.chain, requests.bandwidth)[placed]
+        self.idle += created - self.add_loads(tally(network, *pools, loads))
+        self.room -= occupied(network, created)
+        for row, route in routes.items() if network.limits_bandwidth else ():
+            demand = Demand.arriving(requests, row, datacenter[row].tolist(), route)
+            self.take(demand._replace(instances=[]))
+
+    def add_loads(self, load: Ints) -> Ints:
+        """Put `load[function, datacenter]`, which may be negative, into the headroom. Returns by
+        how many the live instances grow."""
+        fewer, self.headroom = np.divmod(self.headroom - load, self.network.instance_load[:, None])
+        return np.asarray(-fewer)
 
     def require_room(self, count: Ints) -> None:
         """Raise `AnswerError` unless `count[function, datacenter]` new instances fit."""
         network = self.network
-        needed = network.size.astype(np.float64) @ count  # floats cannot wrap around
-        if (over := needed > self.free).any():
-            datacenter = int(over.argmax())
+        needed = network.footprint.astype(np.float64) @ count  # floats cannot wrap around
+        if (over := needed > self.room).any():
+            place = dimension, datacenter = np.argwhere(over)[0]
             raise AnswerError(
                 f"new instances in {quoted(network.datacenter_names[datacenter])} need "
-                f"{needed[datacenter] * network.size_unit:.12g} GHz, "
-                f"and {self.free[datacenter] * network.size_unit:.12g} GHz are free"
+                f"{network.stated_footprint[dimension] @ count[:, datacenter]:.12g} "
+                f"{(unit := network.dimension_name(dimension))}, and "
+                f"{self.room[*place] * network.room_unit[dimension]:.12g} {unit} are free"
             )
 
     def require_bandwidth(self, added: Ints) -> None:
-        """Raise `AnswerError` unless each arc can carry `added[arc]` more bits a second."""
-        if (over := (added > self.arc_free) & (added > 0)).any():
-            ends = self.network.scenario.links[int(over.argmax()) // 2].ends
+        """Raise `AnswerError` unless each channel can carry `added[channel]` more bits a second."""
+        if (over := (added > self.channel_free) & (added > 0)).any():
+            ends = self.network.channel_ends(int(over.argmax()) & ~1)
             raise AnswerError(f"the link {quoted(ends[0])} – {quoted(ends[1])} is overloaded")
 
     # When more is taken than there is
@@ -273,15 +340,17 @@ class Capacity:
     @property
     def overfull(self) -> Bools:
         """`[datacenter]`."""
-        return self.free < 0
+        overfull: Bools = self.room.min(axis=0) < 0
+        return overfull
 
     @property
     def is_overloaded(self) -> bool:
         """Whether any link is."""
-        return bool((self.arc_free < 0).any())
+        return bool((self.channel_free < 0).any())
 
     def crosses_overload(self, booking: Booking) -> bool:
-        return bool((self.arc_free[self.network.arcs(booking.route)] < 0).any())
+        channels = Demand.rerouting(booking, booking.route).traffic(self.network)
+        return bool((self.channel_free[list(channels)] < 0).any())
 
     def make_room(self, spare: Ints | None = None) -> Ints:
         """Release idle instances, or only `spare` ones, until no data centre is overfull.
@@ -289,27 +358,41 @@ class Capacity:
         The function with the most of them gives first. Returns how many went.
         """
         spare = self.idle if spare is None else np.minimum(spare, self.idle)
-        released, size = np.zeros_like(self.idle), self.network.size
+        released = np.zeros_like(self.idle)
         for datacenter in np.flatnonzero(self.overfull).tolist():
             for function in np.argsort(-spare[:, datacenter], kind="stable").tolist():
-                needed = max(-(self.free[datacenter] // size[function]), 0)
+                size, room = self.network.footprint[:, function], self.room[:, datacenter]
+                needed = (-(room[size > 0] // size[size > 0])).max(initial=0)
                 released[function, datacenter] = count = min(needed, spare[function, datacenter])
-                self.free[datacenter] += count * size[function]
+                room += count * size
         self.idle -= released
         return released
 
     def count_as_free(self, instances: Ints) -> None:
         """Give back the capacity of `instances[function, datacenter]`."""
-        self.free += occupied(self.network, instances)
+        self.room += occupied(self.network, instances)
 
-    def remove_live(self, function: int, datacenter: int) -> None:
-        self.free[datacenter] += self.network.size[function]
+    def remove_live(self, booking: Booking, position: int) -> None:
+        """Take one function of a request away, with the instances that only it kept live."""
+        function, datacenter = booking.functions[position], booking.datacenters[position]
+        count = self._add_load(Demand([], (), booking.bandwidth), function, datacenter, sign=-1)
+        self.room[:, datacenter] -= count * self.network.footprint[:, function]
 
 
-@lru_cache(maxsize=1024)
-def _bits(bandwidth: float) -> int:
-    """A search asks about one request many times, and NumPy is slow for a single number."""
-    return int(bandwidth_units(np.array(bandwidth)))
+def tally(network: Network, function: Ints, datacenter: Ints, amounts: Counts) -> Ints:
+    """Add up `amounts` into a `[function, datacenter]` table, skipping data centres marked -1."""
+    table, placed = np.zeros_like(network.preinstalled), datacenter != NONE
+    pools = (function * table.shape[1] + datacenter)[placed]
+    np.add.at(table.reshape(-1), pools, amounts[placed].astype(np.int64, copy=False))
+    return table
+
+
+def _new_instances(spare: Ints, load: Ints, instance_load: Ints) -> Ints:
+    """How many `load` adds to those that a negative `spare` has already called for."""
+    new: Ints = np.minimum(spare // instance_load, 0) - np.minimum(
+        (spare - load) // instance_load, 0
+    )
+    return new
 
 
 def _same_before(table: Ints) -> Bools:

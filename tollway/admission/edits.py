@@ -143,7 +143,8 @@ class _Translator:
             *(self._homes[each] for each in booking.datacenters),
             booking.destination,
         ]
-        return INTERRUPTED if new.route_fault(route, stops, booking.max_delay) else route
+        fault = new.route_fault(route, stops, booking.max_delay, booking.functions)
+        return INTERRUPTED if fault else route
 
 
 def _fit_datacenters(ledger: Ledger, bookings: list[Booking], least_valuable: list[int]) -> Ints:
@@ -161,10 +162,10 @@ def _fit_datacenters(ledger: Ledger, bookings: list[Booking], least_valuable: li
         for row, position in instances:
             if not left.overfull[datacenter]:
                 break
+            left.remove_live(bookings[row], position)
             places = list(bookings[row].datacenters)
             places[position] = NONE
             bookings[row] = bookings[row]._replace(datacenters=tuple(places), route=INTERRUPTED)
-            left.remove_live(bookings[row].functions[position], datacenter)
     return left.idle
 
 

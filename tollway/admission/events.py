@@ -10,6 +10,7 @@ from typing_extensions import TypedDict
 from tollway.admission.actions import Action, Create, Migrate, Release
 from tollway.admission.billing import BillingColumn
 from tollway.admission.booking import Booking
+from tollway.admission.capacity import Counts
 from tollway.admission.ledger import Ledger
 from tollway.admission.running import Running
 from tollway.topology.arrays import Bools, Ints
@@ -61,7 +62,7 @@ class RequestChange:
     kind: Literal["admit", "migrate", "reroute", "interrupt", "amend", "end"]
     requests: Running
     """As they are after the change."""
-    new: Bools | None = None
+    new: Counts | None = None
     """`[request, position]`, for an admission or a migration."""
     moved: Bools | None = None
     """`[request, position]`, for a migration."""

@@ -9,17 +9,17 @@ import numpy as np
 
 from tollway.admission import profit
 from tollway.admission.actions import Action, Create, Migrate, Release
-from tollway.admission.batch import Batch
+from tollway.admission.batch import Batch, shared_in_order
 from tollway.admission.billing import Accounts, Billing, BillingColumn, settled
 from tollway.admission.booking import INTERRUPTED, Booking
-from tollway.admission.capacity import Capacity, occupied
+from tollway.admission.capacity import Capacity, Counts, occupied, tally
 from tollway.admission.requests import NONE, Requests
 from tollway.admission.running import Running, route_column
 from tollway.admission.settings import Settings
 from tollway.errors import AnswerError, quoted
 from tollway.topology.arrays import Bools, Floats, Ints
 from tollway.topology.network import Network, Route
-from tollway.topology.units import bandwidth_units
+from tollway.topology.units import bandwidth_units, reply_units
 
 _NOTHING = Running.from_bookings([])
 
@@ -35,8 +35,10 @@ class Ledger:
     live: Ints
     """`[function, datacenter]`: instances that serve a request."""
     idle: Ints
-    arc_load: Ints
-    """`[arc]`: bits a second. Kept only if some link has a capacity."""
+    headroom: Ints
+    """Bits a second that the live instances of a shared function have left."""
+    channel_load: Ints
+    """`[channel]`: bits a second. Kept only if some channel has a capacity."""
     running: Running
     earned: float = 0.0
     """The sum of all requests' usage. Instances made ahead of demand belong to none."""
@@ -44,24 +46,48 @@ class Ledger:
 
     @classmethod
     def opening(cls, network: Network) -> Self:
-        idle, load = network.preinstalled, np.zeros_like(network.arc_capacity)
-        return cls(network, 0, 0.0, np.zeros_like(idle), idle, load, _NOTHING)
+        none, load = np.zeros_like(network.preinstalled), np.zeros_like(network.channel_capacity)
+        return cls(network, 0, 0.0, none, network.preinstalled, none, load, _NOTHING)
 
     def holding(self, network: Network, idle: Ints, bookings: Sequence[Booking]) -> Self:
         """The same slot and money, with other instances and requests. Checks no limit."""
-        running = Running.from_bookings(bookings)
-        load = arc_load(network, running if network.limits_bandwidth else _NOTHING)
-        ledger = replace(self, network=network, idle=idle, arc_load=load, running=running)
-        return replace(ledger, live=ledger.count(running.requests.chain, running.datacenter))
+        running, left = Running.from_bookings(bookings), Capacity.whole(network)
+        load = channel_load(network, running if network.limits_bandwidth else _NOTHING)
+        ledger = replace(self, network=network, idle=idle, channel_load=load, running=running)
+        live = left.add_loads(ledger.loads(running.requests, running.datacenter))
+        return replace(ledger, live=live, headroom=left.headroom)
 
     @cached_property
-    def used(self) -> Ints:
-        """`[datacenter]`, in the unit of `network.size`."""
+    def room_used(self) -> Ints:
+        """`[dimension, datacenter]`, in the units of `network.footprint`."""
         return occupied(self.network, self.live + self.idle)
 
+    @property
+    def used(self) -> Ints:
+        """`[datacenter]`, in the unit of `network.size`."""
+        used: Ints = self.room_used[0]
+        return used
+
+    @property
+    def shares(self) -> Floats:
+        """`[function, datacenter]`: the sum of the requests' shares, which is at most `live`."""
+        shares: Floats = self.live - self.headroom / self.network.instance_load[:, None]
+        return shares
+
+    @property
+    def arc_load(self) -> Ints:
+        return self.channel_load[: len(self.network.arc_tail)]
+
     def capacity(self, may_overfill: bool = False) -> Capacity:
-        """What is left, as a copy to plan in."""
-        return Capacity.left(self.network, self.idle, self.used, self.arc_load, may_overfill)
+        """What is left, as a copy to plan in.
+
+        Sizes are rounded up, so an excess means "full", unless a capacity may have shrunk.
+        """
+        network = self.network
+        room = network.room - self.room_used
+        room = room if may_overfill else np.maximum(room, 0)
+        channel_free = network.channel_capacity - self.channel_load
+        return Capacity(network, self.idle.copy(), self.headroom.copy(), room, channel_free)
 
     @property
     def free(self) -> Ints:
@@ -78,28 +104,34 @@ class Ledger:
             return self.arc_load
         network, running = self.network, self.running
         is_cheapest = np.equal(running.route, np.array(None))
-        load, rest = arc_load(network, running[~is_cheapest]), running[is_cheapest]
+        load, rest = channel_load(network, running[~is_cheapest]), running[is_cheapest]
         # The rest have one function, and share few paths between an end and a data centre.
-        bits, count = bandwidth_units(rest.requests.bandwidth), len(network.capacity)
-        for direction, ends in enumerate((rest.requests.source, rest.requests.destination)):
+        requests, count = rest.requests, len(network.capacity)
+        bits = bandwidth_units(requests.bandwidth), reply_units(requests.reply_bandwidth)
+        for direction, ends in enumerate((requests.source, requests.destination)):
             pairs, pair_of = np.unique(ends * count + rest.datacenter[:, 0], return_inverse=True)
-            totals = np.bincount(pair_of, bits).tolist()
-            for pair, total in zip(pairs.tolist(), totals, strict=True):
+            totals = (np.bincount(pair_of, each).tolist() for each in bits)
+            for pair, forward, replies in zip(pairs.tolist(), *totals, strict=True):
                 for arc in network.arcs((network.cheapest_segment(*divmod(pair, count)),)):
-                    load[arc ^ direction] += round(total)
-        return load
+                    load[arc ^ direction] += round(forward)
+                    load[arc ^ direction ^ 1] += round(replies)
+        return load[: len(network.arc_tail)]
 
     def batch(self, requests: Requests, settings: Settings) -> Batch:
         """The requests at true costs, with what is left for them."""
-        network, capacity = self.network, self.capacity()
-        costs = network.processing_cost, network.instantiation_cost
-        left = capacity.idle, capacity.free, capacity.arc_free
-        return Batch(network, requests, *left, *costs, np.zeros(len(self.arc_load)), settings)
+        return Batch.at_true_costs(requests, self.capacity(), settings)
 
     def count(self, function: Ints, datacenter: Ints) -> Ints:
         """Tally pairs into a `[function, datacenter]` table, skipping data centres marked -1."""
         pools = (function * self.idle.shape[1] + datacenter)[datacenter != NONE]
         return np.bincount(pools, minlength=self.idle.size).reshape(self.idle.shape)
+
+    def loads(self, requests: Requests, datacenter: Ints) -> Ints:
+        """`[function, datacenter]`: the sum of `network.loads`, skipping places marked -1."""
+        network, chain = self.network, requests.chain
+        if not network.shares_instances:
+            return self.count(chain, datacenter)
+        return tally(network, chain, datacenter, network.loads(chain, requests.bandwidth))
 
     def apply(self, action: Action) -> Self:
         """Do what a policy asks."""
@@ -134,46 +166,54 @@ class Ledger:
         return replace(self, idle=self.idle - count)
 
     def arrivals(
-        self, requests: Requests, datacenter: Ints, new: Bools, routes: Mapping[int, Route]
+        self, requests: Requests, datacenter: Ints, new: Counts, routes: Mapping[int, Route]
     ) -> Running:
         """Requests as they would run from this slot on, at true costs."""
         network, chain, column = self.network, requests.chain, BillingColumn
         billing = np.zeros((len(requests), len(Billing._fields)))
         billing[:, column.REVENUE] = revenue = profit.revenue(network, requests)
         billing[:, column.REVENUE_PER_SLOT] = revenue / requests.duration
-        billing[:, column.PROCESSING_PER_SLOT] = self._processing(chain, datacenter)
-        billing[:, column.INSTANTIATION_COST] = self._instantiation(chain, datacenter, new)
+        billing[:, column.PROCESSING_PER_SLOT] = self._processing(requests, datacenter)
+        cost_per_slot = profit.cost_per_slot(network, requests, datacenter, routes)
+        margin = revenue - requests.duration * cost_per_slot
+        billing[:, column.INSTANTIATION_COST] = self._instantiation(chain, datacenter, new, margin)
         billing[:, column.SINCE] = self.slot
         return Running(
             requests,
             datacenter,
             self.slot + requests.duration,
-            profit.cost_per_slot(network, requests, datacenter, routes),
+            cost_per_slot,
             route_column(len(requests), routes),
             np.empty(len(requests), object),
             billing,
         )
 
-    def start(self, arrivals: Running, new: Bools) -> Self:
+    def start(self, arrivals: Running, new: Counts) -> Self:
         """Take on requests, and book their whole duration."""
-        chain, datacenter = arrivals.requests.chain, arrivals.datacenter
-        taken = self.count(chain, datacenter)
-        self._require_offered(taken)
-        ledger = self.create(self.count(chain[new], datacenter[new]))._occupy(taken)
+        ledger = self._take(arrivals.requests, arrivals.datacenter, new)
+        _require_apart(arrivals.requests, arrivals.datacenter)
         return ledger._rebook(_NOTHING, arrivals, self.running + arrivals)
 
     def advance(self, slots: int) -> Self:
         """Let slots pass, none of them beyond a running request's end."""
         served = self.running.profit_per_slot[~self.running.interrupted]
         earned = self.earned + slots * float(served.sum())
-        return replace(self, slot=self.slot + slots, earned=earned)
+        return replace(self.paying_idle_costs(slots), slot=self.slot + slots, earned=earned)
+
+    def paying_idle_costs(self, slots: int) -> Self:
+        """The same moment, with `slots` slots paid for on the instances less the shares."""
+        if not self.network.has_idle_costs:
+            return self
+        unused = self.idle + self.headroom / self.network.instance_load[:, None]
+        cost = slots * float((unused * self.network.idle_cost).sum())
+        return replace(self, profit=self.profit - cost, accounts=self.accounts.plus(idle_cost=cost))
 
     def stop(self, ending: Bools) -> Self:
         """End requests. Their instances become idle, and their profit stands."""
         ended = self.running[ending]
         return replace(
-            self._occupy(-self.count(ended.requests.chain, ended.datacenter)),
-            arc_load=self._load_after(ended, _NOTHING),
+            self._occupy(-self.loads(ended.requests, ended.datacenter)),
+            channel_load=self._load_after(ended, _NOTHING),
             running=self.running[~ending],
         )
 
@@ -192,14 +232,22 @@ class Ledger:
             raise AnswerError("a migration goes to a data centre that cannot be reached")
         if running.interrupted[moves.row].any() or not all(moves.routes.values()):
             raise AnswerError("a migration moves an interrupted request, or gives an empty route")
-        places = np.arange(len(moves.row)), moves.position
         datacenter = running.datacenter[moves.row]
-        new = np.zeros(datacenter.shape, np.bool_)
-        datacenter[places], new[places] = moves.datacenter, moves.new
-        return self.relocate(moves.row, datacenter, new, moves.routes)
+        datacenter[np.arange(len(moves.row)), moves.position] = moves.datacenter
+        return self.relocate(moves.row, datacenter, self.created_by(moves), moves.routes)
+
+    def created_by(self, moves: Migrate) -> Counts:
+        """`[move, position]`: the new instances. Shared functions get as many as they need."""
+        places = np.arange(len(moves.row)), moves.position
+        target = np.full((len(moves.row), self.running.datacenter.shape[1]), NONE)
+        new = np.zeros(target.shape, np.bool_)
+        target[places], new[places] = moves.datacenter, moves.new
+        if not self.network.shares_instances:
+            return new
+        return shared_in_order(self.capacity(), self.running.requests[moves.row], target, new)
 
     def relocate(
-        self, rows: Ints, datacenter: Ints, new: Bools, routes: Mapping[int, Route]
+        self, rows: Ints, datacenter: Ints, new: Counts, routes: Mapping[int, Route]
     ) -> Self:
         """Give requests other data centres and routes, and book the change for the slots left.
 
@@ -209,10 +257,9 @@ class Ledger:
         network, before = self.network, self.running[rows]
         chain, origin, column = before.requests.chain, before.datacenter, BillingColumn
         moved = datacenter != origin
-        arriving = self.count(chain[moved], datacenter[moved])
-        self._require_offered(arriving)
-        ledger = self.create(self.count(chain[new], datacenter[new]))._occupy(arriving)
-        ledger = ledger._occupy(-self.count(chain[moved], origin[moved]))
+        _require_apart(before.requests, datacenter)
+        ledger = self._take(before.requests, np.where(moved, datacenter, NONE), new)
+        ledger = ledger._occupy(-self.loads(before.requests, np.where(moved, origin, NONE)))
 
         # An instance that an edit has removed, or has parted from the rest, sends no state.
         distance = network.intact.transfer_cost[origin, datacenter]
@@ -221,8 +268,10 @@ class Ledger:
         migration_cost = price * float(before.requests.bandwidth @ distance)
 
         billing = settled(before.billing, self.slot, before.cost_per_slot, before.interrupted)
-        billing[:, column.PROCESSING_PER_SLOT] = self._processing(chain, datacenter)
-        billing[:, column.INSTANTIATION_COST] += self._instantiation(chain, datacenter, new)
+        billing[:, column.PROCESSING_PER_SLOT] = self._processing(before.requests, datacenter)
+        billing[:, column.INSTANTIATION_COST] += self._instantiation(
+            chain, np.where(moved, datacenter, NONE), new, before.requests.bandwidth
+        )
         billing[:, column.MIGRATION_COST] += price * before.requests.bandwidth * distance
         routes = self._checked_routes(before.requests, datacenter, routes)
         running = self.running.updated(
@@ -251,7 +300,7 @@ class Ledger:
             cause=np.fromiter(causes.values(), object),
             billing=settled(before.billing, self.slot, before.cost_per_slot, before.interrupted),
         )
-        return replace(self, arc_load=self._load_after(before, _NOTHING), running=running)
+        return replace(self, channel_load=self._load_after(before, _NOTHING), running=running)
 
     def amend(self, row: int, booking: Booking) -> Self:
         """Replace a request by itself with other terms, and book the difference."""
@@ -271,7 +320,7 @@ class Ledger:
             accounts=self.accounts.plus(
                 revenue=revenue, processing_cost=processing, bandwidth_cost=bandwidth
             ),
-            arc_load=self._load_after(before, after),
+            channel_load=self._load_after(before, after),
             running=running,
         )
 
@@ -299,28 +348,40 @@ class Ledger:
             route = given.get(index) or network.cheapest_route(source, places, destination)
             routes[index] = route = tuple(map(tuple, route))
             stops = [source, *(homes[place] for place in places), destination]
-            if fault := network.route_fault(route, stops, requests.max_delay.item(index)):
+            functions = requests.chain[index, : len(places)].tolist()
+            if fault := network.route_fault(route, stops, requests.max_delay[index], functions):
                 raise AnswerError(f"the route of {quoted(requests.id[index])} {fault}")
         return routes
 
-    def _processing(self, chain: Ints, datacenter: Ints) -> Floats:
-        return profit.sum_over_chain(self.network.intact.processing_cost, chain, datacenter)
+    def _processing(self, requests: Requests, datacenter: Ints) -> Floats:
+        network = self.network.intact
+        return profit.sum_by_share(network, network.processing_cost, requests, datacenter)
 
-    def _instantiation(self, chain: Ints, datacenter: Ints, new: Bools) -> Floats:
-        created = np.where(new, datacenter, NONE)
-        return profit.sum_over_chain(self.network.instantiation_cost, chain, created)
+    def _instantiation(self, chain: Ints, datacenter: Ints, new: Counts, margin: Floats) -> Floats:
+        table = self.network.instantiation_cost
+        return profit.creation_costs(self.network, table, chain, datacenter, new, margin)
 
-    def _occupy(self, count: Ints) -> Self:
+    def _take(self, requests: Requests, datacenter: Ints, new: Counts) -> Self:
+        """Create the `new` instances, and put the requests' shares on the data centres."""
+        loads = self.loads(requests, datacenter)
+        self._require_offered(loads)
+        return self.create(tally(self.network, requests.chain, datacenter, new))._occupy(loads)
+
+    def _occupy(self, loads: Ints) -> Self:
+        count, headroom = loads, self.headroom
+        if self.network.shares_instances:
+            left = self.capacity()
+            count, headroom = left.add_loads(loads), left.headroom
         self._require(count <= self.idle, "more instances are taken than are idle")
-        return replace(self, live=self.live + count, idle=self.idle - count)
+        return replace(self, live=self.live + count, idle=self.idle - count, headroom=headroom)
 
     def _load_after(self, leaving: Running, arriving: Running) -> Ints:
         network = self.network
         if not network.limits_bandwidth:
-            return self.arc_load
-        added = arc_load(network, arriving) - arc_load(network, leaving)
+            return self.channel_load
+        added = channel_load(network, arriving) - channel_load(network, leaving)
         self.capacity().require_bandwidth(added)
-        return self.arc_load + added
+        return self.channel_load + added
 
     def _require_offered(self, count: Ints) -> None:
         is_offered = np.isfinite(self.network.processing_cost)
@@ -334,13 +395,31 @@ class Ledger:
             raise AnswerError(f"{quoted(function)} in {quoted(datacenter)}: {otherwise}")
 
 
-def arc_load(network: Network, running: Running) -> Ints:
-    """Bits a second on each arc, from requests whose routes are spelled out."""
-    load = np.zeros(len(network.arc_capacity), np.int64)
+def _require_apart(requests: Requests, datacenter: Ints) -> None:
+    if requests.apart.any():
+        places = np.sort(datacenter, axis=1)
+        together = ((places[:, 1:] == places[:, :-1]) & (places[:, 1:] != NONE)).any(axis=1)
+        for name in requests.id[together & requests.apart]:
+            raise AnswerError(
+                f"request {quoted(name)} is to be kept apart, "
+                "but two of its functions are in one data centre"
+            )
+
+
+def channel_load(network: Network, running: Running) -> Ints:
+    """Bits a second on each channel, from requests whose routes are spelled out."""
+    load, requests = np.zeros_like(network.channel_capacity), running.requests
     if not len(running):
         return load
-    crossings = [network.arcs(route) for route in running.route.tolist()]
-    lengths = np.array([len(arcs) for arcs in crossings], np.int64)
-    arcs = np.array([arc for arcs in crossings for arc in arcs], np.int64)
-    np.add.at(load, arcs, np.repeat(bandwidth_units(running.requests.bandwidth), lengths))
+    routes = running.route.tolist()
+    if network.access_links:
+        ends = map(requests.ends, range(len(routes)))
+        crossings = list(map(network.channels, routes, running.datacenter.tolist(), ends))
+    else:
+        crossings = list(map(network.arcs, routes))
+    lengths = np.array([len(each) for each in crossings], np.int64)
+    channels = np.array([channel for each in crossings for channel in each], np.int64)
+    np.add.at(load, channels, np.repeat(bandwidth_units(requests.bandwidth), lengths))
+    if requests.reply_bandwidth.any():
+        np.add.at(load, channels ^ 1, np.repeat(reply_units(requests.reply_bandwidth), lengths))
     return load

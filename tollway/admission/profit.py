@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from tollway.admission.capacity import Counts
 from tollway.admission.compiled import compiled
 from tollway.admission.requests import NONE, Requests
 from tollway.topology.arrays import Floats, Ints
@@ -13,14 +14,45 @@ from tollway.topology.network import Network, Route
 def revenue(network: Network, requests: Requests) -> Floats:
     prices = network.scenario.prices
     sizes = network.size_ghz[requests.chain]
+    if network.shares_instances:
+        sizes = sizes * network.shares(requests.chain, requests.bandwidth)
     sizes = sizes[:, 0] if sizes.shape[1] == 1 else (sizes * (requests.chain != NONE)).sum(axis=1)
-    listed = requests.duration * (prices.compute * sizes + prices.bandwidth * requests.bandwidth)
+    listed = requests.duration * (prices.compute * sizes + prices.bandwidth * requests.traffic)
     return np.where(np.isnan(requests.payment), listed, requests.payment)
 
 
 def sum_over_chain(table: Floats, chain: Ints, datacenter: Ints) -> Floats:
     """Add up `table[function, datacenter]` for each request, skipping places marked -1."""
     total: Floats = np.where(datacenter != NONE, table[chain, datacenter], 0.0).sum(axis=1)
+    return total
+
+
+def sum_by_share(network: Network, table: Floats, requests: Requests, datacenter: Ints) -> Floats:
+    """As `sum_over_chain`, with each entry multiplied by the request's share of the function."""
+    if not network.shares_instances:
+        return sum_over_chain(table, requests.chain, datacenter)
+    entries = np.where(datacenter != NONE, table[requests.chain, datacenter], 0.0)
+    total: Floats = (entries * network.shares(requests.chain, requests.bandwidth)).sum(axis=1)
+    return total
+
+
+def creation_costs(
+    network: Network, table: Floats, chain: Ints, datacenter: Ints, new: Counts, margin: Floats
+) -> Floats:
+    """`[request]`: what each bears of the new instances, which cost `table[function, datacenter]`.
+
+    New instances of a shared function serve all who arrive there together. Their cost is split in
+    proportion to `margin`, which is what each request earns before it.
+    """
+    costs = np.where(new, table[chain, datacenter], 0.0) * new
+    if network.shares_instances:
+        shared = network.is_shared[chain] & (datacenter != NONE)
+        pools = (chain * table.shape[1] + datacenter)[shared]
+        own = np.maximum(margin - np.where(shared, 0.0, costs).sum(axis=1), 1e-12)
+        weight = (own / np.maximum(shared.sum(axis=1), 1))[np.nonzero(shared)[0]]
+        part = weight / np.bincount(pools, weight)[pools]
+        costs[shared] = np.bincount(pools, costs[shared])[pools] * part
+    total: Floats = costs.sum(axis=1)
     return total
 
 
@@ -44,8 +76,8 @@ def cost_per_slot(
     path = np.empty(len(routes)) if all_routed else _cheapest_paths(network, requests, datacenter)
     for row, route in routes.items():
         path[row] = network.route_cost(route, datacenter[row, : len(route) - 1].tolist())
-    processing = sum_over_chain(network.processing_cost, requests.chain, datacenter)
-    return processing + requests.bandwidth * path
+    processing = sum_by_share(network, network.processing_cost, requests, datacenter)
+    return processing + requests.traffic * path
 
 
 @compiled("f8[::1], i8[::1], f8[::1], i8[::1], i8[::1], i8[::1], f8[:,::1], f8[:,::1], f8[:,::1]")

@@ -68,7 +68,11 @@ class _Explainer:
         yield self._left.cost < pays, "below_price", self._below_price
         yield self._any_link.cost < pays, "no_bandwidth", self._no_bandwidth
         pays_when_idle = self._any_instance.cost < pays
-        yield pays_when_idle & self._shortages[0].any(axis=1), "no_capacity", self._no_capacity
+        yield (
+            pays_when_idle & (self._shortages[0] >= 0).any(axis=1),
+            "no_capacity",
+            self._no_capacity,
+        )
         yield pays_when_idle, "unprofitable", self._new_instances_too_dear
         yield np.isinf(self._any_delay.cost), "unreachable", self._unreachable
         yield np.isinf(self._any_instance.cost), "delay", self._too_slow
@@ -110,7 +114,7 @@ class _Explainer:
         return replace(self._without_limits, requests=replace(requests, **columns))
 
     @cached_property
-    def _shortages(self) -> tuple[Bools, Floats]:
+    def _shortages(self) -> tuple[Ints, Floats]:
         return self._capacity.shortages_alone(self._requests, self._any_instance.datacenter)
 
     def _at(self, way: Cheapest, rows: Ints) -> Objects:
@@ -139,7 +143,7 @@ class _Explainer:
         network, links = self._network, []
         for row in rows.tolist():
             demand = Demand.arriving(self._requests, row, (), self._any_link.route(row))
-            arc, needed, free = self._capacity.tightest_link(demand)
+            arc, needed, free, _ = self._capacity.tightest_link(demand)
             links.append(
                 f"{network.switch_names[network.arc_tail[arc]]} to "
                 f"{network.switch_names[network.arc_head[arc]]} has "
@@ -154,7 +158,7 @@ class _Explainer:
 
     def _no_capacity(self, rows: Ints) -> list[str]:
         network, (lacks, free) = self._network, self._shortages
-        place = rows, lacks[rows].argmax(axis=1)
+        place = rows, (lacks[rows] >= 0).argmax(axis=1)
         function = self._requests.chain[place]
         return _fill(
             "It would earn %.2f at %s, but %s has no idle %s for it and %s of the %s GHz "

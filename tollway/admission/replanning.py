@@ -27,7 +27,7 @@ _MOST_PREFIXES = 20_000
 
 class Relocation(NamedTuple):
     datacenters: tuple[int, ...]
-    new: tuple[bool, ...]
+    new: tuple[int, ...]
     route: Route
 
 
@@ -137,7 +137,7 @@ class Replanner:
         rows, chosen = np.fromiter(relocations, np.int64), relocations.values()
         origin = step.ledger.running.datacenter[rows]
         datacenter = padded([each.datacenters for each in chosen], origin.shape[1])
-        new = padded([each.new for each in chosen], origin.shape[1], False).astype(np.bool_)
+        new = padded([each.new for each in chosen], origin.shape[1], 0)
         routes = {index: each.route for index, each in enumerate(chosen)}
         step.ledger = step.ledger.relocate(rows, datacenter, new, routes)
         moved = datacenter != origin

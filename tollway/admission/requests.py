@@ -16,13 +16,21 @@ from tollway.errors import InputError, quoted, unknown
 from tollway.topology.arrays import Bools, Floats, Ints, Objects
 from tollway.topology.identifiers import Prefix
 from tollway.topology.inventory import Inventory, InventoryHost
-from tollway.topology.scenario import CHAIN_SEPARATOR, MAX_NUMBER, Amount, Name, Record, Scenario
+from tollway.topology.scenario import (
+    CHAIN_SEPARATOR,
+    MAX_NUMBER,
+    Amount,
+    Attributes,
+    Name,
+    Record,
+    Scenario,
+)
+from tollway.topology.scenario import MAX_BANDWIDTH as MAX_BANDWIDTH
 from tollway.validation import validated
 
 MAX_CHAIN = 6
 MAX_DURATION = 1_000_000
 MAX_SLOT = 1_000_000
-MAX_BANDWIDTH = 1e9
 NONE = -1
 """Pads a short chain, and stands for the data centre of a refused request."""
 
@@ -70,6 +78,11 @@ class Request(Record):
     match: Match | None = None
     customer: Name | None = None
     config: Config | None = None
+    reply_bandwidth: Annotated[float, Field(ge=0, le=MAX_BANDWIDTH, strict=True)] | None = None
+    """Mbps that are reserved, charged and metered for the replies."""
+    apart: Annotated[bool, Field(strict=True)] | None = None
+    """No two functions of the chain ever run in one data centre."""
+    attributes: Attributes | None = None
 
     @field_validator("duration", "slot", mode="before")
     @classmethod
@@ -102,6 +115,7 @@ class Details(NamedTuple):
     """Whether an operator has told policies not to move the running request."""
     tariff: list[Any] | None = None
     """A `Tariff` as lists, once the running request has been changed."""
+    attributes: Attributes | None = None
 
 
 NO_DETAILS = Details()
@@ -127,6 +141,8 @@ TERMS = {
     "payment": Term(np.float64, math.nan, (0, MAX_NUMBER)),
     "max_delay": Term(np.float64, math.inf, (0, math.inf)),
     "match": Term(object),
+    "reply_bandwidth": Term(np.float64, 0.0, (0, MAX_BANDWIDTH)),
+    "apart": Term(np.bool_, False),
 }
 """What a `Request`, `Requests` and a `Booking` all have under one name. Conversions follow this."""
 
@@ -150,10 +166,17 @@ class Requests:
     match: Objects
     details: Objects = field(default_factory=lambda: np.empty(0, object))
     """`Details`, or None."""
+    reply_bandwidth: Floats = field(default_factory=lambda: np.empty(0))
+    """0 where nothing is reserved for replies."""
+    apart: Bools = field(default_factory=lambda: np.empty(0, np.bool_))
 
     def __post_init__(self) -> None:
         if not len(self.details):
             object.__setattr__(self, "details", np.empty(len(self.source), object))
+        if not len(self.reply_bandwidth):
+            object.__setattr__(self, "reply_bandwidth", np.zeros(len(self.source)))
+        if not len(self.apart):
+            object.__setattr__(self, "apart", np.zeros(len(self.source), np.bool_))
 
     @classmethod
     def from_columns(
@@ -236,6 +259,7 @@ class Requests:
                 span = "above 0 and up" if least == _ABOVE_ZERO else f"from {least}"
                 self._refuse(is_valid, name, f"should be {kind} {span} to {most:,.0f}")
             columns[name] = np.ascontiguousarray(column, dtype)
+        columns["apart"] = np.ascontiguousarray(columns["apart"], np.bool_)
         is_function = columns["chain"] != NONE
         if not 1 <= is_function.shape[1] <= MAX_CHAIN:
             raise InputError(f"requests: a chain has 1 to {MAX_CHAIN} functions")
@@ -263,6 +287,22 @@ class Requests:
     def function(self) -> Ints:
         """Each request's first function: its only one, unless it is a chain."""
         return np.ascontiguousarray(self.chain[:, 0])
+
+    @property
+    def traffic(self) -> Floats:
+        """The Mbps that are charged on each link: both directions together."""
+        return self.bandwidth + self.reply_bandwidth
+
+    @property
+    def attributes(self) -> list[Attributes]:
+        """Each request's own, as they were given."""
+        return [(each and each.attributes) or {} for each in self.details.tolist()]
+
+    def ends(self, row: int) -> tuple[int | str, int | str]:
+        """One request's `Ends`."""
+        details = self.details[row] or NO_DETAILS
+        source, destination = self.source.item(row), self.destination.item(row)
+        return details.source_host or source, details.destination_host or destination
 
     @property
     def has_chains(self) -> bool:

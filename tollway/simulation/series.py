@@ -32,7 +32,8 @@ MEANS = ("acceptance", "delay")
 """Over the slot's requests; NaN if it has none."""
 LEVELS = ("running", "live_instances", "idle_instances", "utilisation", "link_utilisation")
 """As they are at the end of the slot."""
-COLUMNS = ("slot", *MONEY, *COUNTS, *MEANS, *LEVELS)
+COLUMNS = ("slot", *MONEY[:-1], *COUNTS, *MEANS, *LEVELS, "idle_cost")
+"""Later columns go at the end, for programs that read them by position."""
 _WHOLE = ("slot", *COUNTS, *LEVELS[:3])
 
 

@@ -47,6 +47,7 @@ class Simulation:
     migration_cost: float = 0.0
     series: Series | None = field(default=None, repr=False, compare=False)
     """None if it was not asked for."""
+    idle_cost: float = 0.0
 
 
 class SlotResult:
@@ -180,11 +181,14 @@ class Simulator:
             decisions, step = engine.admit(self.arrivals, answer)
             self._steps.append(step)
             self._totals["arrive"] += len(self._waiting.popleft()[1])
-        result = SlotResult(self._before, self.ledger, self._steps, decisions)
+        after = self.ledger.paying_idle_costs(1)  # the engine pays them as the next slot begins
+        result = SlotResult(self._before, after, self._steps, decisions)
         for kind in ("admit", "migrate", "release"):
             self._totals[kind] += sum(step.total(kind) for step in self._steps)
         self._totals["adjust"] = engine.adjustments
-        self._before, self._steps, self.done = self.ledger, [], not self._waiting
+        self._before, self._steps, self.done = after, [], not self._waiting
+        if self._rows is not None and after.network.has_idle_costs:
+            skip = False  # every slot has money in its row
         if not self.done:
             ticks = engine.advance(self._waiting[0][0] if skip else self.slot + 1)
             self._steps += islice(ticks, 1)

@@ -25,6 +25,9 @@ Segment = tuple[int, ...]
 Route = tuple[Segment, ...]
 """One segment more than the request has functions: source, each function, destination."""
 
+Ends = tuple[int | str, int | str]
+"""A request's two hosts: each a name, or the position of a switch for its only host."""
+
 
 class Network:
     """Switches, functions, data centres and links are numbered in the scenario's order.
@@ -32,6 +35,10 @@ class Network:
     Link `e` has two arcs: `2e` from its first end to its second, and `2e + 1` back. Tables of
     functions and data centres are indexed `[function, datacenter]`. Sizes and capacities are
     whole multiples of `size_unit` GHz. The links in `down` carry nothing.
+
+    A channel is one direction of anything that carries bandwidth. The arcs come first. Access
+    channels follow, two for each data centre with a `link_capacity` and each host with a
+    `capacity`: towards its switch, and back. So `channel ^ 1` is always the other direction.
     """
 
     def __init__(self, scenario: Scenario) -> None:
@@ -46,7 +53,10 @@ class Network:
         self.function_index = {name: index for index, name in enumerate(self.function_names)}
         self.datacenter_index = {name: index for index, name in enumerate(self.datacenter_names)}
         self._tabulate_datacenters()
+        self._tabulate_sharing()
+        self._tabulate_resources()
         self._tabulate_links()
+        self._tabulate_channels()
         self._find_paths()
 
     def without(self, down: frozenset[int], closed: Bools) -> "Network":
@@ -110,6 +120,42 @@ class Network:
         self.preinstalled: Ints = np.array(
             [offer.preinstalled if offer else 0 for offer in offers]
         ).reshape(shape)
+        self.idle_cost: Floats = np.array(
+            [(offer and offer.idle_cost) or 0.0 for offer in offers]
+        ).reshape(shape)
+        self.has_idle_costs = bool(self.idle_cost.any())
+
+    def _tabulate_sharing(self) -> None:
+        functions = self.scenario.functions
+        self.function_delay: Floats = np.array([each.delay or 0.0 for each in functions])
+        self.has_delays = any(each.delay is not None for each in functions) or any(
+            each.delay is not None for each in self.scenario.links
+        )
+        self.throughput: Floats = np.array([each.throughput or np.inf for each in functions])
+        self.is_shared: Bools = np.isfinite(self.throughput)
+        self.shares_instances = bool(self.is_shared.any())
+        self.instance_load: Ints = np.where(self.is_shared, link_capacity_units(self.throughput), 1)
+        """`[function]`: what one instance serves: bits a second if shared, else one request."""
+
+    def _tabulate_resources(self) -> None:
+        functions, datacenters = self.scenario.functions, self.scenario.datacenters
+        needed = {name for each in functions for name, n in (each.resources or {}).items() if n}
+        stated = dict.fromkeys(name for each in datacenters for name in each.resources or ())
+        self.resource_names = [name for name in stated if name in needed]
+        """Those besides GHz that a function needs and a data centre limits."""
+        amounts, rows = [self.size_ghz.tolist()], [(self.size, self.capacity, self.size_unit)]
+        for name in self.resource_names:
+            amounts.append([(each.resources or {}).get(name, 0.0) for each in functions])
+            limits = [(each.resources or {}).get(name, np.inf) for each in datacenters]
+            rows.append(size_units(amounts[-1], limits))
+        footprint, room, unit = map(np.array, zip(*rows, strict=True))
+        self.footprint: Ints = footprint
+        """`[dimension, function]`: what one instance takes: `size`, then each resource."""
+        self.room: Ints = room
+        """`[dimension, datacenter]`: `capacity`, then each resource, which may be `UNLIMITED`."""
+        self.room_unit: Floats = unit
+        self.stated_footprint: Floats = np.array(amounts)
+        """`footprint` in the scenario's units."""
 
     def _tabulate_links(self) -> None:
         links = self.scenario.links
@@ -121,8 +167,61 @@ class Network:
         capacities = [np.inf if link.capacity is None else link.capacity for link in links]
         self.arc_capacity: Ints = link_capacity_units(np.repeat(capacities, 2))
         """Bits a second."""
-        self.limits_bandwidth = bool((self.arc_capacity < UNLIMITED).any())
         self.arc_up: Bools = np.ones(len(ends), np.bool_)
+
+    def _tabulate_channels(self) -> None:
+        scenario, first = self.scenario, len(self.arc_tail)
+        datacenters = [each for each in scenario.datacenters if each.link_capacity is not None]
+        hosts = [each for each in scenario.hosts or () if each.capacity is not None]
+        self.access_links = [(each.name, each.switch) for each in datacenters]
+        """The two ends of each pair of access channels."""
+        self.access_links += [(each.name, each.switch) for each in hosts]
+        limits = [each.link_capacity for each in datacenters] + [each.capacity for each in hosts]
+        self.access_capacity: Ints = link_capacity_units(np.repeat(np.array(limits, float), 2))
+        self.channel_capacity: Ints = np.concatenate([self.arc_capacity, self.access_capacity])
+        self.limits_bandwidth = bool((self.channel_capacity < UNLIMITED).any())
+        self.datacenter_channel: Ints = np.full(len(scenario.datacenters), -1)
+        """`[datacenter]`: the first of its two channels, or -1 if its link has no capacity."""
+        for number, each in enumerate(datacenters):
+            self.datacenter_channel[self.datacenter_index[each.name]] = first + 2 * number
+        by_host = {each.name: first + 2 * n for n, each in enumerate(hosts, len(datacenters))}
+        self.host_channel: dict[int | str, int] = {}
+        """By each of `Ends`: the channel on which it sends, if its port has a capacity."""
+        for end, host in scenario.ends().items() if hosts else ():
+            if host in by_host:
+                self.host_channel[end] = by_host[host]
+                self.host_channel[self.switch_index.get(end, end)] = by_host[host]
+
+    def channel_ends(self, channel: int) -> tuple[str, str]:
+        """The names of what sends on it and of what receives."""
+        links, link = self.scenario.links, channel // 2
+        one, other = links[link].ends if link < len(links) else self.access_links[link - len(links)]
+        return (other, one) if channel % 2 else (one, other)
+
+    def dimension_name(self, dimension: int) -> str:
+        """What follows an amount in a sentence."""
+        name = self.resource_names[dimension - 1] if dimension else None
+        return {None: "GHz", "memory": "GB of memory"}.get(name, f"units of {name}")
+
+    def shares(self, chain: Ints, bandwidth: Floats) -> Floats:
+        """`[request, position]`: how many instances each function takes; 0 past a chain's end."""
+        shared = bandwidth[:, None] / self.throughput[chain]
+        return np.where(chain < 0, 0.0, np.where(self.is_shared[chain], shared, 1.0))
+
+    def loads(self, chain: Ints, bandwidth: Floats) -> Ints:
+        """`shares` as whole numbers, in the unit of `instance_load`."""
+        bits = bandwidth_units(bandwidth)[:, None]
+        return np.where(chain < 0, 0, np.where(self.is_shared[chain], bits, 1))
+
+    def chain_delay(self, chain: Ints) -> Floats:
+        """`[request]`: the milliseconds that the functions take, wherever they run."""
+        delay: Floats = (self.function_delay[chain] * (chain >= 0)).sum(axis=1)
+        return delay
+
+    def delay(self, route: Route, functions: Sequence[int]) -> float:
+        """Milliseconds from the source to the destination."""
+        on_links = self.arc_delay[self.arcs(route)].sum()
+        return float(on_links) + sum(map(self.function_delay.item, functions))
 
     def distances(self, arc_weight: Floats, origins: Ints) -> tuple[Floats, Ints]:
         """`[origin, switch]`: the least weight over arcs that are up, and the next hop back."""
@@ -172,19 +271,27 @@ class Network:
         """Every crossing of a link, in order. An arc crossed twice is listed twice."""
         return [self.arc_index[pair] for segment in route for pair in pairwise(segment)]
 
-    def load(self, route: Route, bandwidth: float) -> Ints:
-        """`[arc]`: the bits a second that one request puts on each."""
-        crossings = np.bincount(np.array(self.arcs(route), np.int64), minlength=len(self.arc_up))
-        return crossings * bandwidth_units(np.array(bandwidth))
+    def channels(self, route: Route, datacenters: Sequence[int], ends: Ends | None) -> list[int]:
+        """Every crossing of a channel by forward packets. Replies cross each the other way."""
+        channels = self.arcs(route)
+        if not self.access_links or not route:
+            return channels
+        for before, datacenter in pairwise([-1, *datacenters]):
+            if datacenter not in (before, -1) and (own := self.datacenter_channel[datacenter]) >= 0:
+                channels += int(own), int(own) + 1
+        hosts = enumerate(map(self.host_channel.get, ends or ()))
+        return channels + [own + receives for receives, own in hosts if own is not None]
 
-    def route_fault(self, route: Route, stops: Sequence[int], max_delay: float) -> str | None:
-        """What keeps `route` from being a way through the switches `stops`."""
+    def route_fault(
+        self, route: Route, stops: Sequence[int], max_delay: float, functions: Sequence[int] = ()
+    ) -> str | None:
+        """What keeps `route` from being a way through `functions` at the switches `stops`."""
         if [(*segment[:1], *segment[-1:]) for segment in route] != list(pairwise(stops)):
             return "does not join its stops in order"
         arcs = [self.arc_index.get(hop, -1) for segment in route for hop in pairwise(segment)]
         if any(arc < 0 or arc // 2 in self.down for arc in arcs):
             return "crosses a link that is missing or down"
-        if max_delay < np.inf and exceeds_delay(self.arc_delay[arcs].sum(), max_delay):
+        if max_delay < np.inf and exceeds_delay(self.delay(route, functions), max_delay):
             return "exceeds its max_delay"
         return None
 

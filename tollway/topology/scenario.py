@@ -6,7 +6,7 @@ from fractions import Fraction
 from ipaddress import IPv4Network
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, model_validator
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, model_validator
 
 from tollway.errors import InputError, quoted, unknown
 from tollway.topology.identifiers import (
@@ -25,6 +25,8 @@ MAX_DATACENTERS = 2_000
 MAX_FUNCTIONS = 64
 MAX_NAME = 200
 MAX_NUMBER = 1e15
+MAX_BANDWIDTH = 1e9
+MAX_RESOURCES = 16
 
 BUILT_IN_KINDS = ("firewall", "nat", "load-balancer", "ids", "shaper", "proxy")
 FORWARDER = "forwarder"
@@ -34,6 +36,9 @@ CHAIN_SEPARATOR = ">"
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME)]
 Amount = Annotated[float, Field(ge=0, le=MAX_NUMBER, strict=True)]
 Argument = Annotated[str, Field(max_length=4096, pattern=r"^[^\x00]*$")]
+Resources = Annotated[dict[Name, Amount], Field(max_length=MAX_RESOURCES)]
+Attributes = Annotated[dict[Name, JsonValue], Field(max_length=256)]
+"""Free values, which reach plug-ins and results unchanged."""
 
 
 class Record(BaseModel):
@@ -68,6 +73,12 @@ class Function(Record):
     kind: Name | None = None
     migratable: bool | None = None
     program: Program | None = None
+    resources: Resources | None = None
+    """What one instance takes besides its `size`."""
+    throughput: Annotated[float, Field(ge=0.001, le=MAX_BANDWIDTH, strict=True)] | None = None
+    """Mbps for one instance. With it, requests share instances."""
+    delay: Amount | None = None
+    attributes: Attributes | None = None
 
     @model_validator(mode="after")
     def _check_kind(self) -> Self:
@@ -98,6 +109,7 @@ class Switch(Record):
     """Gives the default host its addresses, and the testbed its node names."""
     host_port: SwitchPort | None = None
     """The default host's port."""
+    attributes: Attributes | None = None
 
 
 class Link(Record):
@@ -106,6 +118,7 @@ class Link(Record):
     capacity: Amount | None = None
     delay: Amount | None = None
     ports: tuple[SwitchPort, SwitchPort] | None = None
+    attributes: Attributes | None = None
 
 
 class Host(Record):
@@ -116,6 +129,8 @@ class Host(Record):
     mac: MacAddress | None = None
     prefixes: Annotated[tuple[Prefix, ...], Field(max_length=256)] | None = None
     """Networks behind the host, for which it is the router."""
+    capacity: Amount | None = None
+    """Of its port, in Mbps in each direction."""
 
 
 class Rewrites(Record):
@@ -151,6 +166,8 @@ class Offer(Record):
     port: SwitchPort | None = None
     """Of a function host that Tollway's agent runs."""
     attach: Attach | None = None
+    idle_cost: Amount | None = None
+    """For one slot of an instance that serves nobody, and in part for one that is partly used."""
 
     @model_validator(mode="after")
     def _check_ports(self) -> Self:
@@ -165,6 +182,11 @@ class Datacenter(Record):
     link_cost: Amount
     capacity: Amount
     functions: dict[Name, Offer]
+    resources: Resources | None = None
+    """One that is not stated has no limit here."""
+    link_capacity: Amount | None = None
+    """Mbps in each direction."""
+    attributes: Attributes | None = None
 
 
 class Demand(Record):
@@ -208,6 +230,21 @@ class Scenario(Record):
         if there := [host.name for host in self.hosts if host.switch == end]:
             raise InputError(f"switch {quoted(end)} has several hosts; name one of {quoted(there)}")
         raise InputError(f"switch {quoted(end)} has no host")
+
+    def unlimited_resources(self) -> Iterator[str]:
+        """A warning for each resource that a function needs and no data centre states."""
+        stated = {name: None for each in self.datacenters for name in each.resources or ()}
+        needed = {
+            name: index
+            for index, function in reversed(list(enumerate(self.functions)))
+            for name in function.resources or ()
+        }
+        for name in sorted(needed.keys() - stated.keys()):
+            known = f" They state {quoted(list(stated))}." if stated else ""
+            yield (
+                f"functions[{needed[name]}].resources: no data centre states {quoted(name)}, "
+                f"so it has no limit. Is it mistyped?{known}"
+            )
 
     @model_validator(mode="after")
     def _check_references(self) -> Self:
@@ -294,15 +331,20 @@ class Scenario(Record):
         for name in datacenter.functions:
             if name not in sizes:
                 raise ValueError(f"{place}.functions: {unknown('function', name, sizes)}")
-        used = sum(
-            Fraction(repr(sizes[name])) * offer.preinstalled
-            for name, offer in datacenter.functions.items()
-        )
-        if used > Fraction(repr(datacenter.capacity)):
-            raise ValueError(
-                f"{place}.capacity: the pre-installed instances need {float(used):.15g}, "
-                f"more than the capacity of {datacenter.capacity:.15g}"
+        limits = [("capacity", datacenter.capacity, sizes)]
+        for resource, limit in (datacenter.resources or {}).items():
+            needs = {each.name: (each.resources or {}).get(resource, 0) for each in self.functions}
+            limits.append((f"resources.{resource}", limit, needs))
+        for key, limit, needs in limits:
+            used = sum(
+                Fraction(repr(needs[name])) * offer.preinstalled
+                for name, offer in datacenter.functions.items()
             )
+            if used > Fraction(repr(limit)):
+                raise ValueError(
+                    f"{place}.{key}: the pre-installed instances need {float(used):.15g}, "
+                    f"more than the capacity of {limit:.15g}"
+                )
 
 
 def _places(section: str, names: Iterable[str]) -> dict[str, str]:
