@@ -76,6 +76,11 @@ class LinkCosts(StrEnum):
     LENGTH = "length"
 
 
+class LinkDelays(StrEnum):
+    DRAWN = "drawn"
+    DISTANCE = "distance"
+
+
 def generate(
     nodes: Annotated[int, typer.Option(help="Switches and data centres together.")],
     output: Output,
@@ -99,6 +104,9 @@ def import_topology(
         typer.Option(metavar="SWITCH", help="Put a data centre here. Repeat it for more."),
     ] = None,
     costs: Annotated[LinkCosts, typer.Option(help="Where link costs come from.")] = LinkCosts.DRAWN,
+    delays: Annotated[
+        LinkDelays, typer.Option(help="Where link delays come from: --link-delay, or coordinates.")
+    ] = LinkDelays.DRAWN,
     scale_costs: Annotated[
         bool,
         typer.Option(
@@ -129,6 +137,7 @@ def import_topology(
         settings=settings,
         datacenters=datacenter or (),
         costs=costs.value,
+        delays=delays.value,
         scale_costs=scale_costs,
         demands=demands,
         ignore_capacities=ignore_capacities,

@@ -32,7 +32,7 @@ def make_workload(
     pattern: str = "steady",
     seed: int = 0,
     settings: WorkloadSettings | None = None,
-    matrices: str | Path | None = None,
+    matrices: str | Path | list[DemandMatrix] | None = None,
 ) -> Requests:
     """One batch of `requests` requests, or the arrivals of `slots` slots.
 
@@ -45,8 +45,11 @@ def make_workload(
     """
     _check_arguments(requests, slots, pattern, seed)
     draws = WorkloadDraws(settings or WorkloadSettings(), pattern, seed)
-    needed = -(-(slots or 1) // draws.settings.matrix_slots)
-    series = [] if matrices is None else load_demand_matrices(matrices, scenario, needed)
+    if isinstance(matrices, list):
+        series, matrices = matrices, "matrices"
+    else:
+        needed = matrices_needed(slots, draws.settings)
+        series = [] if matrices is None else load_demand_matrices(matrices, scenario, needed)
     endpoints = Endpoints(scenario, draws)
     series = [endpoints.between_hosts(matrix) for matrix in series]
     if series and not any(len(matrix.values) for matrix in series):
@@ -68,6 +71,10 @@ def make_workload(
         max_delay=_delay_bounds(scenario, draws, source, destination, chain),
     )
     return _with_payments(scenario, draws, drawn)
+
+
+def matrices_needed(slots: int | None, settings: WorkloadSettings) -> int:
+    return -(-(slots or 1) // settings.matrix_slots)
 
 
 def _check_arguments(requests: int | None, slots: int | None, pattern: str, seed: int) -> None:

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from math import isclose
 from os import PathLike
 from pathlib import Path
 from statistics import fmean
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,13 @@ from tollway.formats.files import naming
 from tollway.formats.text import log
 from tollway.formats.topologies import Topology, read_topology
 from tollway.formats.topologies.node_link import read_networkx
-from tollway.formats.topologies.normalize import normalize
+from tollway.formats.topologies.normalize import (
+    Ends,
+    counted,
+    kilometres_between,
+    listed,
+    normalize,
+)
 from tollway.formats.topologies.raw_graph import components
 from tollway.formats.topologies.summary import summarise
 from tollway.topology import link_costs
@@ -23,6 +30,15 @@ from tollway.topology.scenario import Scenario
 from tollway.topology.settings import ScenarioSettings
 
 _UNPROFITABLE_SHARE_TO_WARN = 0.25
+_FIBRE_KM_PER_MS = 200
+
+
+class LoadedTopology(NamedTuple):
+    """What `import_topology` reads from files. A sweep reads it once, and imports it many times."""
+
+    name: str
+    topology: Topology
+    notes: list[str]
 
 
 def import_topology(
@@ -32,6 +48,7 @@ def import_topology(
     settings: ScenarioSettings | None = None,
     datacenters: Sequence[str] = (),
     costs: Literal["drawn", "length"] = "drawn",
+    delays: Literal["drawn", "distance"] = "drawn",
     scale_costs: bool = False,
     demands: str | Path | None = None,
     ignore_capacities: bool = False,
@@ -49,16 +66,15 @@ def import_topology(
     """
     if costs not in ("drawn", "length"):
         raise InputError(f"costs: should be 'drawn' or 'length', not {quoted(costs)}")
-    name, topology = _load(source)
-    notes = [f"{name}: {note}" for note in summarise(topology).notes]
-    if topology.demands and not topology.links:
-        raise InputError(f"{name}: holds only demands; import a topology, with it as --demands")
-    if demands:
-        matrix = read_topology(demands)
-        notes += [f"{demands}: {note}" for note in (*matrix.attribute_notes, *matrix.notes)]
-        with naming(demands):
-            topology = with_demands(topology, matrix)
+    if delays not in ("drawn", "distance"):
+        raise InputError(f"delays: should be 'drawn' or 'distance', not {quoted(delays)}")
+    loaded = source if isinstance(source, LoadedTopology) else load_topology(source, demands)
+    name, topology, notes = loaded.name, loaded.topology, list(loaded.notes)
     with naming(name):
+        if delays == "distance":
+            is_drawn = settings is not None and settings.link_delay is not None
+            topology, remark = _with_delays_from_distance(topology, is_drawn)
+            notes += [f"{name}: {remark}"] * bool(remark)
         scenario = scenario_on(
             without_capacities(topology) if ignore_capacities else topology,
             seed=seed,
@@ -70,6 +86,19 @@ def import_topology(
     for note in notes + [f"{name}: {remark}"] * bool(remark):
         (on_note or (log.warning if ": warning: " in note else log.info))(note)
     return scenario
+
+
+def load_topology(source: Any, demands: str | Path | None = None) -> LoadedTopology:
+    name, topology = _load(source)
+    notes = [f"{name}: {note}" for note in summarise(topology).notes]
+    if topology.demands and not topology.links:
+        raise InputError(f"{name}: holds only demands; import a topology, with it as --demands")
+    if demands:
+        matrix = read_topology(demands)
+        notes += [f"{demands}: {note}" for note in (*matrix.attribute_notes, *matrix.notes)]
+        with naming(demands):
+            topology = with_demands(topology, matrix)
+    return LoadedTopology(name, topology, notes)
 
 
 def _load(source: Any) -> tuple[str, Topology]:
@@ -179,3 +208,42 @@ def _costs_from_length(topology: Topology, settings: ScenarioSettings) -> list[f
         raise InputError("has no lengths or coordinates to take link costs from")
     middle = fmean(settings.link_cost)
     return [float(f"{middle * (1 if length is None else length / mean):.4g}") for length in lengths]
+
+
+def _with_delays_from_distance(topology: Topology, rest_is_drawn: bool) -> tuple[Topology, str]:
+    """Links that state no delay get that of light in fibre, and the user may get a warning."""
+    spans = _kilometres(topology)
+    lacking = [ends for ends, measures in topology.links.items() if measures.delay is None]
+    if lacking and not spans:
+        raise InputError(
+            "has no longitudes and latitudes to take delays from; --link-delay draws delays"
+        )
+    links = dict(topology.links)
+    mean = fmean(spans.values() or [0])
+    for ends in lacking:
+        if ends in spans or not rest_is_drawn:
+            delay = spans.get(ends, mean) / _FIBRE_KM_PER_MS
+            links[ends] = links[ends]._replace(delay=float(f"{delay:.4g}"))
+    remark = ""
+    if unplaced := [" – ".join(ends) for ends in lacking if ends not in spans]:
+        given = "drew a delay for" if rest_is_drawn else "gave the mean delay to"
+        count = counted(len(unplaced), "link")
+        remark = f"warning: {given} {count} with an end that has no coordinates: {listed(unplaced)}"
+    return replace(topology, links=links), remark
+
+
+def _kilometres(topology: Topology) -> dict[Ends, float]:
+    """The great circle of each link whose ends are known to be places on the earth."""
+    points = {name: point for name, point in topology.switches.items() if point}
+    if any(abs(east) > 360 or abs(north) > 90 for east, north in points.values()):
+        return {}
+    spans = {
+        (near, far): kilometres_between(points[near], points[far])
+        for near, far in topology.links
+        if near in points and far in points
+    }
+    # TopoHub does not call its positions degrees, but its lengths are their distances in km.
+    stated = sum(topology.links[ends].length or 0 for ends in spans)
+    return (
+        spans if topology.geographic or isclose(stated, sum(spans.values()), rel_tol=0.02) else {}
+    )
