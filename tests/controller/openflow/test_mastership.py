@@ -99,6 +99,9 @@ def test_a_controller_that_was_taken_for_dead_stays_out(start_rig, caplog):
         each.may_read.set()
         each.join(30)
     assert "another controller has taken over" in caplog.text
+    # Its rules are gone, so its requests must not stay active.
+    wait_until(lambda: len(first.health.dead_switches) == len(hardware))
+    assert all("another Tollway" in cause for cause in first.health.dead_switches.values())
     connect(first, hardware)
     wait_until(lambda: "is controlled by another Tollway" in status(first).problem)
     second.settle()

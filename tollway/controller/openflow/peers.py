@@ -57,7 +57,7 @@ class NetworkPeers:
         self._wrong_versions: dict[int, str] = {}
         self._is_review_due = False
         self.inventory = inventory
-        self.monitor = Monitor(inventory, self.managed, self.absence)
+        self.monitor = Monitor(inventory, self.managed, self.absence, server.mastership.is_taken)
         self.prober = self.monitor.prober
 
     def set_inventory(self, inventory: Inventory) -> None:

@@ -39,8 +39,12 @@ class Monitor:
         inventory: Inventory,
         managed: Mapping[int, ManagedSwitch],
         absence: Callable[[str], str],
+        is_taken: Callable[[int], bool] = lambda _: False,
     ) -> None:
-        """`absence` says why a switch is not among the `managed`, which are by datapath id."""
+        """`absence` says why a switch is not among the `managed`, which are by datapath id.
+
+        A switch that `is_taken` by another controller carries none of this one's requests.
+        """
         self.prober = Prober()
         self.set_inventory(inventory, 0.0)
         self.health = Health(
@@ -51,7 +55,7 @@ class Monitor:
         self.agent_hosts: Mapping[AttachmentName, AgentHost] | None = None
         self.agent_loss: str | None = None
         self._managed = managed
-        self._absence = absence
+        self._absence, self._is_taken = absence, is_taken
         self._damping = FlapDamping()
         self._links: dict[LinkName, Verdict] = {}
         self._hosts: dict[str, Verdict] = {}
@@ -170,6 +174,11 @@ class Monitor:
         dead = {
             name: f"{absent[name]}, and none of its links works"
             for name in dead_switches(inventory, absent, links)
+        }
+        dead |= {
+            name: cause
+            for name, cause in absent.items()
+            if self._is_taken(inventory.switches[name].dpid)
         }
         disconnected = {
             name: absent.get(name, f"switch {quoted(name)} is getting its rules")

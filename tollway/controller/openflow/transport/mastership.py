@@ -110,11 +110,20 @@ class Mastership:
         self._deposed: set[int] = set()
 
     def obstacle(self, dpid: int) -> str | None:
-        """Why a switch that is connected has not been passed on."""
+        """Why a switch has not been passed on, if it is connected or was taken from us."""
+        if self.is_taken(dpid):
+            return _OTHER_MASTER
         for first in self._candidates.get(dpid, [])[:1]:
             if first.role == Role.SLAVE and not first.is_in_control:
-                return _OTHER_MASTER if first.has_live_rival else _EARLIER_MASTER
+                return _EARLIER_MASTER
         return None
+
+    def is_taken(self, dpid: int) -> bool:
+        """Whether another controller is its master, so that it holds that one's rules."""
+        return dpid in self._deposed or any(
+            first.has_live_rival and first.role == Role.SLAVE and not first.is_in_control
+            for first in self._candidates.get(dpid, [])[:1]
+        )
 
     def last_ours(self, apart_from: Container[int]) -> Iterator[Session]:
         """The switches whose last master was this controller, or that cannot say."""
