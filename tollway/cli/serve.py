@@ -91,6 +91,9 @@ class ServeOptions:
     openflow_cert: Annotated[Path | None, _file("Speak OpenFlow over TLS with this.")] = None
     openflow_key: Annotated[Path | None, _file("Its private key.")] = None
     openflow_ca: Annotated[Path | None, _file("Take only switches signed by this.")] = None
+    agent_secrets: Annotated[
+        Path | None, _file("Lines `DATACENTER: SECRET`, for those that `tollway agent` runs.")
+    ] = None
     framework: Annotated[
         Literal["os-ken", "ryu"] | None,
         typer.Option(help="What speaks OpenFlow. [default: os-ken, or the one that --app needs]"),
@@ -270,6 +273,7 @@ def _dataplane(scenario: "Scenario", options: ServeOptions) -> "Dataplane":
         apps=options.app or (),
         apps_address=("127.0.0.1", options.app_port),
         keep_foreign_rules=options.keep_foreign_rules,
+        agent_secrets=options.agent_secrets,
     )
     log.info("switches connect to %s, port %d", *dataplane.address)
     return dataplane

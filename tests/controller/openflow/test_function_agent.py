@@ -131,7 +131,7 @@ class FakeSession:
     def __init__(self, failure=None):
         self.calls, self.closed, self._failure = [], threading.Event(), failure
 
-    def request(self, message, _seconds):
+    def request(self, message, _seconds, _on_done):
         self.calls.append(json.loads(message[codec.EXPERIMENTER_BODY :]))
         return self
 
@@ -144,7 +144,7 @@ class FakeSession:
 def attach():
     def attached(session):
         sessions.append(session)
-        instances = Instances(INVENTORY, lambda _, lost: losses.append(lost))
+        instances = Instances(INVENTORY, lambda _, lost, _agent: losses.append(lost))
         instances.create({}, [NAT])
         instances.attach(AgentDriver(session))
         return instances, losses

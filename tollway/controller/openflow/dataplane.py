@@ -1,9 +1,13 @@
 """The data plane of real switches and function hosts."""
 
+import logging
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
+from tollway.controller.agent_secrets import read_identities
 from tollway.controller.dataplane import (
     Changes,
     Count,
@@ -20,12 +24,13 @@ from tollway.controller.dataplane import (
     UnknownSwitch,
 )
 from tollway.controller.openflow.change import Forwarding, OpenFlowChange
-from tollway.controller.openflow.driver import AgentDriver
+from tollway.controller.openflow.driver import AgentDriver, identify
 from tollway.controller.openflow.instances import Instances
 from tollway.controller.openflow.monitoring.trace import trace
 from tollway.controller.openflow.monitoring.traffic import TrafficCounts
 from tollway.controller.openflow.network import SwitchNetwork
 from tollway.controller.openflow.peers import NetworkPeers
+from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.reconciler import Reconciler
 from tollway.controller.openflow.rules.desired_state import DesiredState
 from tollway.controller.openflow.rules.labels import Allocation
@@ -34,9 +39,12 @@ from tollway.controller.openflow.transport.applications import Applications, Hos
 from tollway.controller.openflow.transport.server import OpenFlowServer
 from tollway.controller.openflow.transport.session import Session
 from tollway.controller.openflow.transport.tls import Tls
+from tollway.errors import InputError, quoted
 from tollway.topology.health import AttachmentName, Health, LinkName
 from tollway.topology.inventory import Inventory
 from tollway.topology.scenario import Scenario
+
+log = logging.getLogger(__name__)
 
 DEFAULT_ADDRESS = ("127.0.0.1", 6653)
 
@@ -46,7 +54,7 @@ class OpenFlowDataplane:
 
     `apps` are other applications of the framework, to run beside it, and `apps_address` is where
     they serve HTTP. With any of those, or with `keep_foreign_rules`, rules without Tollway's cookie
-    are left alone.
+    are left alone. The data centres in the file `agent_secrets` have agents of their own.
     """
 
     name = "mininet"
@@ -61,7 +69,10 @@ class OpenFlowDataplane:
         apps: Sequence[str] = (),
         apps_address: tuple[str, int] = OtherApps().web_address,
         keep_foreign_rules: bool = False,
+        agent_secrets: Path | None = None,
     ) -> None:
+        self._agent_secrets = agent_secrets
+        self._identities = read_identities(agent_secrets) if agent_secrets else {}
         inventory = Inventory(scenario)
         self._on_health: Callable[[Health], None] = lambda _: None
         self._cut_off: dict[str, tuple[str, str]] = {}
@@ -74,7 +85,7 @@ class OpenFlowDataplane:
             inventory,
             self._server,
             on_health=self._take_health,
-            on_agent=lambda session: self._scheduler.call_soon(lambda: self._attach_agent(session)),
+            on_agent=lambda *peer: self._scheduler.call_soon(partial(self._greet_agent, *peer)),
             on_packet=self._relay_icmp_error,
         )
         self._instances = Instances(inventory, self._peers.set_agent_hosts)
@@ -111,7 +122,12 @@ class OpenFlowDataplane:
         parsed = ((name, Allocation.parse(text or "")) for name, text in allocations.items())
         stored = {name: allocation for name, allocation in parsed if allocation}
         self._on_health = on_health
+        for name in self._identities.keys() - {
+            each.name for each in inventory.scenario.datacenters
+        }:
+            log.warning("%s: the scenario has no data centre %s", self._agent_secrets, quoted(name))
         with self._lock:
+            self._instances.expect_agents(self._identities)
             self._state.restore(inventory, intents, stored)
             self._state.tables.take_messages()  # Each switch is reconciled when it connects.
             self._reconciler.set_inventory(inventory)
@@ -200,8 +216,22 @@ class OpenFlowDataplane:
         if packet := self._forwarding.icmp_errors.relay(self._state.inventory, switch, port, frame):
             self._switches.packet_out(switch, *packet)
 
-    def _attach_agent(self, session: Session) -> None:
-        self._instances.attach(AgentDriver(session))
-        self._scheduler.after_last_packet(
-            self._instances.release_stale, self._switches.are_ready_or_dead
+    def _greet_agent(self, dpid: int, session: Session) -> None:
+        if dpid == codec.AGENT_DATAPATH_ID:
+            self._attach_agent(AgentDriver(session))
+            return
+        try:  # Read again, so that a new data centre or a new secret needs no restart.
+            self._identities = read_identities(self._agent_secrets) if self._agent_secrets else {}
+        except InputError as error:
+            log.error("the agents' secrets stay as they were: %s", error)
+        self._instances.expect_agents(self._identities)
+        identify(
+            session,
+            self._identities,
+            lambda driver: self._scheduler.call_soon(partial(self._attach_agent, driver)),
         )
+
+    def _attach_agent(self, driver: AgentDriver) -> None:
+        self._instances.attach(driver)
+        release_stale = partial(self._instances.release_stale, driver.datacenter)
+        self._scheduler.after_last_packet(release_stale, self._switches.are_ready_or_dead)

@@ -1,8 +1,10 @@
-"""The instances that the function hosts should hold, and keeping an agent to them."""
+"""The instances that the function hosts should hold, and keeping the agents to them."""
 
 import threading
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 from tollway.controller.dataplane import DataplaneError, FunctionStatus, InstanceCounts
 from tollway.controller.functions import (
@@ -20,31 +22,38 @@ from tollway.topology.health import AttachmentName
 from tollway.topology.inventory import Inventory
 
 AgentHosts = Mapping[AttachmentName, AgentHost]
+Row = TypeVar("Row", Count, Instance)
+
+_NOT_CONNECTED = "the function agent has not connected"
 
 
 class _Refusal(NamedTuple):
-    reason: str
+    causes: Mapping[str, str]
+    """By request."""
 
     def wait(self) -> None:
-        raise DataplaneError(self.reason)
+        raise DataplaneError(next(iter(self.causes.values())), self.causes)
 
 
 class Instances:
     """Works without an agent too. An instance stays live until its old paths are removed.
 
-    `on_hosts` gets the agent's hosts if they are known, and why the agent cannot be used if it
-    cannot. Any thread may call `status`; the rest need the data plane's lock.
+    Agents go by their data centre. None stands for the testbed's, which serves every data centre
+    that has no agent of its own. `on_hosts` gets an agent's hosts if they are known, why the agent
+    cannot be used if it cannot, and which agent it is. Any thread may call `status`; the rest need
+    the data plane's lock.
     """
 
     def __init__(
         self,
         inventory: Inventory,
-        on_hosts: Callable[[AgentHosts | None, str | None], None] = lambda *_: None,
+        on_hosts: Callable[[AgentHosts | None, str | None, str | None], None] = lambda *_: None,
     ) -> None:
-        self._driver: AgentDriver | None = None
+        self._drivers: Mapping[str | None, AgentDriver | None] = {None: None}
+        """Replaced, never changed, so that any thread may read it."""
         self._on_hosts = on_hosts
         self._publishing = threading.Lock()
-        self._published: tuple[AgentHosts | None, str | None] = None, None
+        self._published: dict[str | None, tuple[AgentHosts | None, str | None]] = {}
         self._uses: dict[tuple[str, str, int], list[Instance]] = {}
         """By data centre, function and tag. The last of each list is the one in force."""
         self.counts: InstanceCounts = {}
@@ -52,16 +61,29 @@ class Instances:
 
     def set_inventory(self, inventory: Inventory) -> None:
         self._kinds = {each.name: describe_kind(each) for each in inventory.scenario.functions}
-        self._publish()
+        for agent in self._drivers:
+            self._publish(agent)
+
+    def expect_agents(self, datacenters: Iterable[str]) -> None:
+        """From now on these are served by agents of their own, and by no other."""
+        for name in set(datacenters).difference(self._drivers):
+            self._drivers = {**self._drivers, name: None}
+            self._publish(name)
 
     def attach(self, driver: AgentDriver) -> None:
-        self._driver = driver
-        driver.watch(self._publish)
-        driver.create(self._counts_at(self.counts), self._live())
+        agent = driver.datacenter
+        if agent and (earlier := self._drivers.get(agent)):
+            if earlier.is_available and not earlier.problem:
+                driver.dismiss(f"{quoted(agent)} has an agent already")
+                return
+            earlier.close()
+        self._drivers = {**self._drivers, agent: driver}
+        driver.watch(partial(self._publish, agent))
+        driver.create(self._by_agent(self._counts_at(self.counts))[agent], self._live(agent))
 
-    def release_stale(self) -> None:
-        if driver := self._available_driver():
-            driver.retain(self._live())
+    def release_stale(self, agent: str | None = None) -> None:
+        if driver := self._available_driver(agent):
+            driver.retain(self._live(agent))
 
     def create(self, counts: InstanceCounts, instances: Iterable[Instance]) -> list[Confirmation]:
         """Count one more use of each. A new bandwidth or new settings take effect at once."""
@@ -73,17 +95,30 @@ class Instances:
             if uses[-1:] != [instance]:
                 fresh.append(instance)
             uses.append(instance)
-        confirmations = []
-        if (changed or fresh) and (driver := self._available_driver()):
-            confirmations.append(driver.create(self._counts_at(changed), fresh))
-        if self._driver and self._driver.problem:
-            return [_Refusal(self._driver.problem)] if fresh else []
-        return confirmations
+        confirmations: list[Confirmation] = []
+        refused: dict[str, str] = {}
+        new_counts, new_instances = self._by_agent(self._counts_at(changed)), self._by_agent(fresh)
+        for agent in {*new_counts, *new_instances}:
+            if problem := self._agent_problem(agent):
+                refused |= {each.request: problem for each in new_instances[agent]}
+            if driver := self._available_driver(agent):
+                creation = driver.create(new_counts[agent], new_instances[agent])
+                confirmations += [] if problem else [creation]
+        return [_Refusal(refused)] if refused else confirmations
 
     def move(self, pairs: Iterable[tuple[Instance, Instance]]) -> list[Confirmation]:
-        moves = [Move(old.function, old.datacenter, new.datacenter, old.tag) for old, new in pairs]
-        driver = self._available_driver()
-        return [driver.move(moves)] if driver and moves else []
+        grouped = defaultdict(list)
+        for old, new in pairs:
+            move = Move(old.function, old.datacenter, new.datacenter, old.tag)
+            grouped[self._agent_of(move.origin), self._agent_of(move.target)].append(move)
+        copies = []
+        for agents, moves in grouped.items():
+            origin, target = map(self._available_driver, agents)
+            if origin and origin is target:
+                copies.append(origin.move(moves))
+            elif origin and target and not origin.problem:
+                copies.append(origin.move_to(target, moves))
+        return copies
 
     def release(self, instances: Iterable[Instance]) -> None:
         """Count one use fewer. If that was the one in force, the one before it returns."""
@@ -100,42 +135,63 @@ class Instances:
                 ended.append(instance)
             elif uses[-1] != in_force:
                 restored[key] = uses[-1]
-        if driver := self._available_driver():
-            if restored:
-                driver.create([], list(restored.values()))
-            if ended:
-                driver.release(ended)
+        for agent, own in self._by_agent(restored.values()).items():
+            if driver := self._available_driver(agent):
+                driver.create([], own)
+        for agent, own in self._by_agent(ended).items():
+            if driver := self._available_driver(agent):
+                driver.release(own)
 
     def status(self) -> dict[AttachmentName, FunctionStatus]:
-        """As the agent last reported it."""
-        hosts = (self._driver and self._driver.hosts) or {}
+        """As the agents last reported it."""
         return {
             key: FunctionStatus(host.instances, host.live, host.counters)
-            for key, host in hosts.items()
+            for agent in self._drivers
+            for key, host in (self._reports(agent) or {}).items()
         }
 
-    def _available_driver(self) -> AgentDriver | None:
-        return self._driver if self._driver and self._driver.is_available else None
+    def _agent_of(self, datacenter: str) -> str | None:
+        return datacenter if datacenter in self._drivers else None
 
-    def _live(self) -> list[Instance]:
-        return [uses[-1] for uses in self._uses.values()]
+    def _by_agent(self, rows: Iterable[Row]) -> defaultdict[str | None, list[Row]]:
+        grouped = defaultdict(list)
+        for row in rows:
+            grouped[self._agent_of(row.datacenter)].append(row)
+        return grouped
+
+    def _available_driver(self, agent: str | None) -> AgentDriver | None:
+        driver = self._drivers[agent]
+        return driver if driver and driver.is_available else None
+
+    def _agent_problem(self, agent: str | None) -> str | None:
+        if driver := self._drivers[agent]:
+            return driver.problem
+        return _NOT_CONNECTED if agent else None
+
+    def _reports(self, agent: str | None) -> dict[AttachmentName, HostReport] | None:
+        """An agent's word counts only for the data centres that it serves."""
+        driver = self._drivers[agent]
+        if not driver or (hosts := driver.hosts) is None:
+            return None
+        return {key: host for key, host in hosts.items() if self._agent_of(key[0]) == agent}
+
+    def _live(self, agent: str | None) -> list[Instance]:
+        return self._by_agent(uses[-1] for uses in self._uses.values())[agent]
 
     def _counts_at(self, hosts: Iterable[AttachmentName]) -> list[Count]:
         return [Count(key[1], key[0], self.counts.get(key, 0)) for key in hosts]
 
-    def _publish(self) -> None:
+    def _publish(self, agent: str | None) -> None:
         with self._publishing:
-            if not (driver := self._driver):
-                return
-            hosts = None
-            if (reports := driver.hosts) is not None:
+            hosts, problem = None, self._agent_problem(agent)
+            if (reports := self._reports(agent)) is not None:
                 hosts = {
                     key: AgentHost(host.dpid, host.port, self._problem(host))
                     for key, host in reports.items()
                 }
-            if (hosts, driver.problem) != self._published:
-                self._published = hosts, driver.problem
-                self._on_hosts(*self._published)
+            if (hosts, problem) != self._published.get(agent, (None, None)):
+                self._published[agent] = hosts, problem
+                self._on_hosts(hosts, problem, agent)
 
     def _problem(self, host: HostReport) -> str | None:
         if (expected := self._kinds.get(host.function, host.kind)) != host.kind:

@@ -1,4 +1,4 @@
-"""Who is connected: the scenario's switches, the function agent and unknown switches."""
+"""Who is connected: the scenario's switches, the function agents and unknown switches."""
 
 import logging
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -41,7 +41,7 @@ class NetworkPeers:
         server: OpenFlowServer,
         *,
         on_health: Callable[[Health], None],
-        on_agent: Callable[[Session], None] = lambda _: None,
+        on_agent: Callable[[int, Session], None] = lambda *_: None,
         on_packet: Callable[[str, int, bytes], None] = lambda *_: None,
     ) -> None:
         self.managed: dict[int, ManagedSwitch] = {}
@@ -73,14 +73,15 @@ class NetworkPeers:
         self.server.call_soon(follow)
 
     def set_agent_hosts(
-        self, hosts: Mapping[AttachmentName, AgentHost] | None, lost: str | None = None
+        self,
+        hosts: Mapping[AttachmentName, AgentHost] | None,
+        lost: str | None = None,
+        datacenter: str | None = None,
     ) -> None:
-        """What the agent runs, or why it is `lost`. In that case its last report still holds."""
+        """What an agent runs, or why it is `lost`. In that case its last report still holds."""
 
         def note() -> None:
-            if hosts is not None:
-                self.monitor.agent_hosts = hosts
-            self.monitor.agent_loss = lost
+            self.monitor.note_agent(datacenter, hosts, lost, self.server.clock())
             self.review_soon()
 
         self.server.call_soon(note)
@@ -159,11 +160,11 @@ class NetworkPeers:
         )
 
     def is_switch(self, dpid: int) -> bool:
-        return dpid != codec.AGENT_DATAPATH_ID
+        return dpid not in codec.AGENT_DATAPATH_IDS
 
     def connected(self, dpid: int, session: Session, ports: Mapping[int, PortState]) -> None:
         if not self.is_switch(dpid):
-            self._on_agent(session)
+            self._on_agent(dpid, session)
             return
         self._wrong_versions.pop(dpid, None)
         self._sessions[dpid] = session

@@ -7,6 +7,7 @@ from contextlib import suppress
 from itertools import count
 from typing import Any, NamedTuple
 
+from tollway.controller.agent_secrets import Identity
 from tollway.controller.functions import (
     Count,
     HostReport,
@@ -18,6 +19,7 @@ from tollway.controller.functions import (
 from tollway.controller.openflow.driver import HEARTBEAT_SECONDS
 from tollway.controller.openflow.transport.tls import Tls
 from tollway.errors import TollwayError, quoted
+from tollway.testbed.functions import netlink
 from tollway.testbed.functions.backends import add_backends, forget_connections
 from tollway.testbed.functions.filters import LoadBalancer
 from tollway.testbed.functions.function_host import FunctionHost
@@ -43,9 +45,10 @@ class HostStatus(NamedTuple):
 
 
 class FunctionAgent:
-    """`controller` is `tcp:HOST:PORT` or `ssl:HOST:PORT`.
+    """`controller` is `tcp:HOST:PORT` or `ssl:HOST:PORT`, or several of these.
 
-    `nodes` and `end_hosts` go by their names in `inventory`, and are cabled as it says.
+    `nodes` and `end_hosts` go by their names in `inventory`, and are cabled as it says. With an
+    `identity` it is one data centre's own agent, and the end hosts are not its to set up.
     """
 
     def __init__(
@@ -53,11 +56,12 @@ class FunctionAgent:
         inventory: Inventory,
         nodes: Mapping[AttachmentName, Node],
         end_hosts: Mapping[str, Node],
-        controller: str,
+        controller: str | Sequence[str],
         tls: Tls | None = None,
+        identity: Identity | None = None,
     ) -> None:
         self._scenario = scenario = inventory.scenario
-        self._uplink = Uplink(controller, tls, self._execute_call)
+        self._uplink = Uplink(controller, tls, self._execute_call, identity)
         self._stopping = threading.Event()
         self._hosts: dict[AttachmentName, FunctionHost] = {}
         self._reports: dict[AttachmentName, HostReport] = {}
@@ -72,7 +76,8 @@ class FunctionAgent:
                     (port,) = inventory.attachments[key].ports
                     self._reports[key] = HostReport(*key, describe_kind(function), dpid, port, {})
         self._balancers = [each for each in self._hosts.values() if each.kind is LoadBalancer]
-        balanced = aliased_hosts(inventory) if self._balancers else ()
+        self._has_default_backends = not identity
+        balanced = aliased_hosts(inventory) if self._balancers and not identity else ()
         self._end_hosts = {inventory.hosts[name].ip: end_hosts[name] for name in balanced}
 
     @property
@@ -92,6 +97,9 @@ class FunctionAgent:
 
     def stop(self) -> None:
         self._stopping.set()
+        if self._uplink.identity:  # So that the controller need not wait to move the requests.
+            stopped = "its agent has been stopped"
+            self._uplink.report(each._replace(problem=stopped) for each in self._reports.values())
         self._uplink.stop()
         for host in self._hosts.values():
             host.stop()
@@ -120,18 +128,23 @@ class FunctionAgent:
             if self._stopping.wait(HEARTBEAT_SECONDS):
                 return
 
-    def _execute_call(self, call: Sequence[Any]) -> None:
+    def _execute_call(self, call: Sequence[Any]) -> object:
         match call:
             case ["create", counts, live]:
                 self._create([Count(*self._named(row)) for row in counts], self._instances(live))
             case ["move", moves]:
                 self._move(Move(*self._named(row, datacenters=2)) for row in moves)
+            case ["read_connections", moves]:
+                return self._read_connections(Move(*row) for row in moves)
+            case ["add_connections", copies]:
+                self._add_connections(copies)
             case ["release", ended]:
                 self._release(self._instances(ended))
             case ["retain", live]:
                 self._retain(self._instances(live))
             case _:
                 raise TollwayError(f"unknown call {quoted(call)}")
+        return None
 
     def _create(self, counts: Iterable[Count], live: Sequence[Instance]) -> None:
         """Hosts that are not here are skipped. The controller knows of them from the reports."""
@@ -147,6 +160,22 @@ class FunctionAgent:
             if (origin, function) in self._hosts and (target, function) in self._hosts:
                 tags[self._hosts[origin, function], self._hosts[target, function]].add(tag)
         for_each(lambda pair: pair[1].add_connections(pair[0].connections(tags[pair])), tags)
+
+    def _read_connections(self, moves: Iterable[Move]) -> list[tuple[str, str, list[str]]]:
+        """For `_add_connections` at another agent: each target, its function and its entries."""
+        tags = defaultdict(set)
+        for function, origin, target, tag in moves:
+            if host := self._hosts.get((origin, function)):
+                tags[host, target, function].add(tag)
+        return [
+            (target, function, [netlink.pack(entry).hex() for entry in host.connections(own)])
+            for (host, target, function), own in tags.items()
+        ]
+
+    def _add_connections(self, copies: Iterable[tuple[str, str, list[str]]]) -> None:
+        for target, function, entries in copies:
+            if host := self._hosts.get((target, function)):
+                host.add_connections([netlink.unpack(bytes.fromhex(each)) for each in entries])
 
     def _release(self, ended: Sequence[Instance]) -> None:
         by_host = self._by_host(ended)
@@ -189,7 +218,10 @@ class FunctionAgent:
         grouped = defaultdict(list)
         for instance in instances:
             if host := self._hosts.get((instance.datacenter, instance.function)):
-                grouped[host].append(instance)
+                has_no_backends = host in self._balancers and not self._has_default_backends
+                grouped[host].append(
+                    instance._replace(aliases=False) if has_no_backends else instance
+                )
         return grouped
 
     def _instances(self, rows: Iterable[Sequence[Any]]) -> list[Instance]:

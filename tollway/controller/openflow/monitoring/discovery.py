@@ -93,7 +93,7 @@ class Discovery:
         return [port.place for port in ports if port.state.is_up]
 
     def is_switch(self, dpid: int) -> bool:
-        return dpid != codec.AGENT_DATAPATH_ID
+        return dpid not in codec.AGENT_DATAPATH_IDS
 
     def expected_ports(self, dpid: int) -> None:
         """Discovery makes itself no switch's master."""

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Collection, Iterator, Mapping
 from math import inf
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 from tollway.controller.openflow.monitoring.cabling import (
     AgentHost,
@@ -26,9 +26,18 @@ CHECK_SECONDS = 8.0
 """The longest that the cabling check holds a new connection back."""
 ARRIVAL_SECONDS = 3.0
 """How long the first report waits for missing switches, and the agent has to connect."""
+AGENT_ABSENCE_SECONDS = 10.0
+"""How long a data centre's own agent may be away. Its function hosts end with it, unseen."""
 _REVIEW_SECONDS = 0.5
 
 Name = TypeVar("Name")
+
+
+class _Agent(NamedTuple):
+    hosts: Mapping[AttachmentName, AgentHost] | None = None
+    """As last reported."""
+    loss: str | None = None
+    lost_at: float = inf
 
 
 class Monitor:
@@ -52,8 +61,8 @@ class Monitor:
         )
         self.checked: frozenset[ManagedSwitch] = frozenset()
         """The connections whose cabling has been checked."""
-        self.agent_hosts: Mapping[AttachmentName, AgentHost] | None = None
-        self.agent_loss: str | None = None
+        self._agents: dict[str | None, _Agent] = {None: _Agent()}
+        """By data centre. None is the testbed's, for those without one of their own."""
         self._managed = managed
         self._absence, self._is_taken = absence, is_taken
         self._damping = FlapDamping()
@@ -69,6 +78,17 @@ class Monitor:
     def set_inventory(self, inventory: Inventory, now: float) -> None:
         self.inventory = inventory
         self.prober.set_inventory(inventory, now)
+
+    def note_agent(
+        self,
+        datacenter: str | None,
+        hosts: Mapping[AttachmentName, AgentHost] | None,
+        loss: str | None,
+        now: float,
+    ) -> None:
+        earlier = self._agents.get(datacenter, _Agent())
+        lost_at = min(earlier.lost_at, now) if loss else inf
+        self._agents[datacenter] = _Agent(earlier.hosts if hosts is None else hosts, loss, lost_at)
 
     def probes(self, now: float) -> Iterator[Outgoing]:
         self._now = now
@@ -189,17 +209,29 @@ class Monitor:
         for name, attachment in inventory.attachments.items():
             if attachment.mode != "agent":
                 continue
-            hosts = self.agent_hosts
+            own_agent = self._agents.get(attachment.datacenter)
+            hosts, loss, lost_at = own_agent or self._agents[None]
             if hosts is not None and (fault := check.agent_host(attachment, hosts.get(name))):
                 functions.setdefault(name, fault)
-            if self.agent_loss:
-                unmanaged[name] = self.agent_loss
-            elif hosts is None and check.needs_agent(attachment):
-                if self._now >= (overdue_at := self._first_arrival + ARRIVAL_SECONDS):
-                    unmanaged[name] = "the function agent has not connected"
-                else:
-                    self._next_review = min(self._next_review, overdue_at)
+            if loss:
+                unmanaged[name] = loss
+                away_since = max(lost_at, self._first_arrival)
+                if own_agent and self._is_past(away_since + AGENT_ABSENCE_SECONDS):
+                    cause = f"its agent has been away for over {AGENT_ABSENCE_SECONDS:g} s"
+                    functions.setdefault(name, cause)
+            elif (
+                hosts is None
+                and check.needs_agent(attachment)
+                and self._is_past(self._first_arrival + ARRIVAL_SECONDS)
+            ):
+                unmanaged[name] = "the function agent has not connected"
         return Health(links, dead, disconnected, functions, unmanaged, _faults(self._hosts))
+
+    def _is_past(self, moment: float) -> bool:
+        """If it is not, a review follows at that moment."""
+        if self._now < moment:
+            self._next_review = min(self._next_review, moment)
+        return self._now >= moment
 
     def _take(self, health: Health) -> bool:
         if health == self.health and self.has_reported:

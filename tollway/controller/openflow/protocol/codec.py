@@ -25,7 +25,10 @@ OWN_IDS = range(0x5400_0000, 0x5500_0000)
 """For groups and meters, which have no cookie. The requests' meters have `REQUEST_METERS`."""
 REQUEST_METERS = range(1, 1 << 21)
 AGENT_DATAPATH_ID = int.from_bytes(b"Tollway\x01")
-"""The function agent dials in as if it were this switch."""
+"""The testbed's function agent dials in as if it were this switch."""
+DATACENTER_AGENT_DATAPATH_ID = AGENT_DATAPATH_ID + 1
+"""The same for the agent of one data centre, which then has to prove who it is."""
+AGENT_DATAPATH_IDS = AGENT_DATAPATH_ID, DATACENTER_AGENT_DATAPATH_ID
 EXPERIMENTER_ID = 0x00065457
 """Marks the messages to and from the function agent. It is in the locally administered range."""
 NICIRA_ID = 0x00002320
@@ -98,6 +101,8 @@ class Experiment(IntEnum):
     REPORT = 1
     CONTINUED = 2
     """A piece of a report that does not fit in one message. The last piece is a `REPORT`."""
+    RESULT = 3
+    """From the agent, a piece of what a call returns."""
 
 
 _BASIC_CLASS = 0x8000

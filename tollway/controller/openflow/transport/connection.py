@@ -107,6 +107,10 @@ class Channel:
                 return b""
         return self._unread[0]
 
+    def has_news(self, seconds: float) -> bool:
+        """Whether anything arrives, or the connection ends, within this time."""
+        return bool(self._unread) or self._wait_for(select.POLLIN, seconds * 1000)
+
     def read_message(self) -> bytes:
         return self.peek() and self._unread.popleft()
 

@@ -139,6 +139,8 @@ class Session:
     def received_experiment(self, kind: int, data: bytes) -> None:
         if kind == codec.Experiment.CALL:
             self.received_failure(f"failed: {data.decode(errors='replace')}")
+        elif kind == codec.Experiment.RESULT and self._open:
+            self._open[0].parts.append(data)
         elif kind == codec.Experiment.CONTINUED:
             self._report += data
         elif kind == codec.Experiment.REPORT:
