@@ -111,7 +111,7 @@ class Availability:
                     or bool(self._host_fault(source, details.source_host))
                     or bool(self._host_fault(destination, details.destination_host))
                 )
-        if lost := self.health.requests:
+        if lost := {*self.health.requests, *self.health.instances}:
             broken |= np.array([name in lost for name in requests.id.tolist()], np.bool_)
         if self._failed_links:
             routes, arcs = running.route.tolist(), self._intact.arcs

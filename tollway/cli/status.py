@@ -34,7 +34,7 @@ def status(
     token: Token = None,
     authority: Authority = None,
     everything: Annotated[
-        bool, typer.Option("--all", help=f"List all links and function hosts, not {_MOST_ROWS}.")
+        bool, typer.Option("--all", help=f"List all rows of each table, not {_MOST_ROWS}.")
     ] = False,
     as_json: AsJson = False,
 ) -> None:
@@ -61,6 +61,7 @@ def status(
         *_datacenter_lines(state["datacenters"]),
         *_link_lines(state["links"], everything),
         *_function_host_lines(state["function_hosts"], everything),
+        *_instance_lines(state.get("instances", []), everything),
     ):
         print(printable(line))
 
@@ -89,6 +90,9 @@ def _network_lines(state: dict[str, Any]) -> list[str]:
     ):
         faults = [f"{_name(part)}: {part['problem']}" for part in parts if part["problem"]]
         lines += [f"{title:<12}{len(faults) or 'none'} faulty", *_indented(faults)]
+    if failed := [each for each in state.get("instances", ()) if each["problem"]]:
+        faults = [f"{_name(each)}, number {each['number']}: {each['problem']}" for each in failed]
+        lines += [f"Instances   {len(failed)} faulty", *_indented(faults)]
     return lines
 
 
@@ -133,6 +137,25 @@ def _function_host_lines(hosts: list[dict[str, Any]], everything: bool) -> list[
         for host in sorted(hosts, key=lambda host: -sum(host["counters"].values()))
     ]
     heading = ["Function host", "Health", *(key.replace("_", " ").capitalize() for key in counters)]
+    return _first_rows(heading, rows, everything)
+
+
+def _instance_lines(instances: list[dict[str, Any]], everything: bool) -> list[str]:
+    def amount(value: float | None, unit: float) -> str:
+        return "-" if value is None else f"{value / unit:,.1f}"
+
+    rows = [
+        [
+            _name(each),
+            str(each["number"]),
+            "failed" if each["problem"] else each["state"] if each["pid"] else "starting",
+            each["request"] or "-",
+            *(amount(each[key], 0.01) for key in ("cpu", "cpu_limit")),
+            *(amount(each[key], 1e6) for key in ("memory_bytes", "memory_limit_bytes")),
+        ]
+        for each in sorted(instances, key=lambda each: (each["state"] == "idle", -each["cpu"]))
+    ]
+    heading = ["Instance of", "Number", "State", "Request", "CPU %", "Limit", "Memory MB", "Limit"]
     return _first_rows(heading, rows, everything)
 
 

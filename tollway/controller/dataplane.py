@@ -9,6 +9,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol, Self
 
 from tollway.admission.requests import NONE, Match
+from tollway.controller.functions import InstanceReport
 from tollway.errors import TollwayError
 from tollway.topology.health import AttachmentName, Health, LinkName
 from tollway.topology.inventory import Inventory
@@ -131,6 +132,8 @@ class FunctionStatus(NamedTuple):
     instances: int
     live: int
     counters: Mapping[str, int]
+    processes: Sequence[InstanceReport] = ()
+    """The instances of a `per_instance` program."""
 
 
 class TraceHop(NamedTuple):

@@ -3,6 +3,7 @@
 The built-in kinds' models are here so that a controller can check them without a testbed.
 """
 
+import json
 import re
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
@@ -14,7 +15,7 @@ from tollway.errors import InputError, quoted, unknown
 from tollway.plugins import look_up
 from tollway.topology.identifiers import HostAddress, Prefix
 from tollway.topology.inventory import Inventory
-from tollway.topology.scenario import Function
+from tollway.topology.scenario import CONFIG_FILE, Function
 from tollway.validation import validated
 
 MAX_PORTS = 1000
@@ -22,6 +23,7 @@ MAX_RULES = 100
 MAX_BACKENDS = 32
 MAX_PATTERNS = 50
 MAX_PATTERN_BYTES = 64
+MAX_FILE_BYTES = 65_536
 
 
 class FunctionConfig(BaseModel):
@@ -111,6 +113,18 @@ class IdsConfig(FunctionConfig):
     """What raises an alert at the start of a payload."""
 
 
+class ProgramConfig(FunctionConfig):
+    """Whatever the request says. The program reads it as a file, and checks it itself."""
+
+    model_config = ConfigDict(extra="allow")
+
+    @model_validator(mode="after")
+    def _check_size(self) -> Self:
+        if len(json.dumps(self.model_extra, allow_nan=False)) > MAX_FILE_BYTES:
+            raise ValueError(f"should have at most {MAX_FILE_BYTES:,} bytes as JSON")
+        return self
+
+
 _BUILT_IN: dict[str, type[FunctionConfig]] = {
     "firewall": FirewallConfig,
     "load-balancer": LoadBalancerConfig,
@@ -143,6 +157,13 @@ def _model(inventory: Inventory, function: Function, place: str) -> type[BaseMod
     if modes - {"agent"}:
         raise InputError(
             f"{place}: a function with `attach` is set up by its owner, not by Tollway"
+        )
+    if program := function.program:
+        if program.per_instance and any(CONFIG_FILE in each for each in program.command):
+            return ProgramConfig
+        raise InputError(
+            f"{place}: this program has no settings; only one with `per_instance`, and with "
+            f"{CONFIG_FILE} in its command, takes any"
         )
     kind = function.effective_kind
     model: type[BaseModel] | None = _BUILT_IN.get(kind)

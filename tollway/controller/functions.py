@@ -3,11 +3,12 @@
 import shlex
 from collections.abc import Sequence
 from ipaddress import IPv4Address, IPv4Network
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
+from tollway.topology.health import AttachmentName
 from tollway.topology.identifiers import TRANSLATED_ADDRESSES
 from tollway.topology.inventory import Inventory
-from tollway.topology.scenario import Function
+from tollway.topology.scenario import CORE_SPEED, Function, Scenario
 
 TAG_BITS = 24
 REPLY_BIT = 0x1
@@ -21,6 +22,8 @@ AGENT_PORT_MAC = "02:00:00:00:ff:fc"
 
 TAG_NETWORK = TRANSLATED_ADDRESSES
 """Holds an address for each tag. No real network uses it (RFC 1112), so no host is in the way."""
+
+NO_SETTINGS = "{}"
 
 _ALIAS_NETWORK = IPv4Network("10.0.0.0/8")
 _ALIASED_NETWORK = IPv4Network("10.0.0.0/16")
@@ -74,7 +77,7 @@ class Instance(NamedTuple):
     bandwidth: float
     request: str = ""
     """Tells a changed request from another one that has been given the same tag."""
-    config: str = "{}"
+    config: str = NO_SETTINGS
     """The request's settings for this function, as JSON."""
     aliases: bool = True
     """Whether both ends are `aliased_hosts`. If not, the only new source is `tag_address`."""
@@ -95,6 +98,43 @@ class Move(NamedTuple):
     tag: int
 
 
+class Limits(NamedTuple):
+    """What one instance of a `per_instance` program may use."""
+
+    cores: float
+    memory_bytes: int | None
+
+
+def instance_limits(scenario: Scenario) -> dict[AttachmentName, Limits]:
+    """For each function host whose instances are processes."""
+    limits = {}
+    for datacenter, function in scenario.real_instances():
+        memory = (function.resources or {}).get("memory")
+        cores = function.size / (datacenter.core_speed or CORE_SPEED)
+        limits[datacenter.name, function.name] = Limits(
+            cores, round(memory * 1e9) if memory else None
+        )
+    return limits
+
+
+class InstanceReport(NamedTuple):
+    """What an agent says about one instance of a `per_instance` program."""
+
+    number: int
+    """0 for a request that has been given no instance."""
+    request: str | None
+    problem: str | None
+    pid: int | None = None
+    """None until it is ready."""
+    restarts: int = 0
+    cpu: float = 0.0
+    """In cores, over the last second."""
+    cpu_seconds: float = 0.0
+    memory_bytes: int = 0
+    cpu_limit: float | None = None
+    memory_limit_bytes: int | None = None
+
+
 class HostReport(NamedTuple):
     """What an agent says about one of its function hosts."""
 
@@ -108,13 +148,19 @@ class HostReport(NamedTuple):
     problem: str | None = None
     instances: int = 0
     live: int = 0
+    processes: Sequence[Sequence[Any]] = ()
+    """The fields of an `InstanceReport` for each."""
+
+    def instance_reports(self) -> list[InstanceReport]:
+        return [InstanceReport(*row[: len(InstanceReport._fields)]) for row in self.processes]
 
 
 def describe_kind(function: Function) -> str:
     """What a function does to packets. A controller and an agent must agree on it."""
     if program := function.program:
         port = f" on port {program.port}" if program.port else ""
-        return f"{shlex.join(program.command)} ({program.mode}{port})"
+        each = ", for each instance" if program.per_instance else ""
+        return f"{shlex.join(program.command)} ({program.mode}{port}{each})"
     return function.effective_kind
 
 

@@ -61,6 +61,7 @@ class Gauges(Collector):
         yield from _links(state["links"])
         yield _repairs(state["switches"])
         yield from _function_hosts(state["function_hosts"])
+        yield from _instances(state["instances"])
 
 
 def _gauge(name: str, meaning: str, labels: list[str], samples: _Samples) -> Metric:
@@ -113,6 +114,24 @@ def _repairs(switches: list[Json]) -> Metric:
         for found, count in switch["repairs"].items():
             family.add_metric([switch["name"], found], count)
     return family
+
+
+def _instances(instances: list[Json]) -> Iterator[Metric]:
+    labels = ["datacenter", "function", "number", "state", "request"]
+    rows = [
+        ([str(each[key] or "") for key in labels], each | {"up": each["pid"] is not None})
+        for each in instances
+    ]
+    for key, name, meaning in (
+        ("up", "up", "1 while the process of an instance is ready."),
+        ("cpu", "cpu_cores", "The CPU that it used in the last second."),
+        ("cpu_limit", "cpu_limit_cores", "The most CPU that it may use."),
+        ("memory_bytes", "memory_bytes", "The memory that it uses."),
+        ("memory_limit_bytes", "memory_limit_bytes", "The most memory that it may use."),
+        ("restarts", "restarts", "How often it was started again after a failure."),
+    ):
+        samples = ((values, each[key]) for values, each in rows)
+        yield _gauge(f"instance_{name}", meaning, labels, samples)
 
 
 def _function_hosts(hosts: list[Json]) -> Iterator[Metric]:

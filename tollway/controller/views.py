@@ -1,6 +1,7 @@
 """The present state, and a request's way, as JSON."""
 
 from collections.abc import Iterator
+from operator import itemgetter
 from typing import get_args
 
 from tollway.admission.engine import Engine
@@ -47,6 +48,7 @@ def describe_state(transactions: TransactionManager, slot_seconds: float) -> Jso
             for switch in dataplane.unknown_switches()
         ],
         "function_hosts": list(_function_hosts(committed.inventory, health, dataplane)),
+        "instances": describe_instances(transactions),
         "failed_hosts": [
             {"name": name, "problem": cause}
             for name, cause in health.hosts.items()
@@ -120,6 +122,21 @@ def _function_hosts(inventory: Inventory, health: Health, dataplane: Dataplane) 
             "problem": down or unmanaged,
             "counters": dict(statuses[name].counters) if name in statuses else {},
         }
+
+
+def describe_instances(transactions: TransactionManager) -> list[Json]:
+    """An instance keeps an ended or moved request for its last packets, but counts as idle."""
+    shown = []
+    for place, status in transactions.dataplane.function_status().items():
+        for each in sorted((each for each in status.processes if each.number), key=itemgetter(0)):
+            intent = transactions.intents.get(each.request or "")
+            is_live = intent and place in zip(intent.datacenters, intent.functions, strict=False)
+            shown.append(
+                {"datacenter": place[0], "function": place[1]}
+                | {"state": "live" if is_live else "idle", **each._asdict()}
+                | {"request": each.request if is_live else None}
+            )
+    return shown
 
 
 def describe_trace(transactions: TransactionManager, request_id: str) -> Json:

@@ -4,13 +4,14 @@ import json
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext, suppress
 from tempfile import TemporaryFile
 from typing import IO
 
 from tollway.controller.openflow.transport.tls import Tls
 from tollway.errors import InputError, TollwayError, quoted
+from tollway.testbed.functions.cgroups import NOWHERE, own_subtree
 from tollway.testbed.functions.kinds import load_kinds
 from tollway.testbed.handle import Testbed
 from tollway.testbed.layout import SANDBOX_MODULE, SandboxInput, lay_out
@@ -75,9 +76,15 @@ def start_testbed(
         layout=lay_out(inventory, shape, _usual_bfd_ms(scenario) if bfd_ms is None else bfd_ms),
         scenario=inventory.scenario.model_dump_json(),
         tls=[path.read_text() for path in files],
+        cgroups=NOWHERE,
     )
-    with TemporaryFile() as errors, _unshare(errors) as process:
-        if not _build(process, given):
+    with (
+        # From outside, since nothing in the sandbox lives to clean up after it.
+        own_subtree() if scenario.real_instances() else nullcontext(NOWHERE) as cgroups,
+        TemporaryFile() as errors,
+        _unshare(errors, cgroups.folders.values()) as process,
+    ):
+        if not _build(process, {**given, "cgroups": cgroups}):
             errors.seek(0)
             reason = errors.read().decode(errors="replace").strip()
             lines = [f"the testbed could not start: {reason}", *problems(try_features())]
@@ -95,7 +102,7 @@ def _usual_bfd_ms(scenario: Scenario) -> int:
 
 
 @contextmanager
-def _unshare(errors: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
+def _unshare(errors: IO[bytes], files: Iterable[int]) -> Iterator["subprocess.Popen[bytes]"]:
     with own_namespace("net").open("rb") as network, own_namespace("mnt").open("rb") as mounts:
         outer = [network.fileno(), mounts.fileno()]
         process = subprocess.Popen(
@@ -104,7 +111,7 @@ def _unshare(errors: IO[bytes]) -> Iterator["subprocess.Popen[bytes]"]:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=errors,
-            pass_fds=outer,
+            pass_fds=[*outer, *files],
             env={**os.environ, "PATH": search_path()},
             start_new_session=True,  # Ctrl-C is for the owner, which then closes the input.
         )

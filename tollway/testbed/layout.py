@@ -1,6 +1,6 @@
 """What a sandbox and its callers share: its files, and the network to build as plain data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Literal, TypedDict
 
@@ -85,6 +85,8 @@ class SandboxInput(TypedDict):
     scenario: str
     tls: list[str]
     """The contents of `TLS_FILES`, or nothing for plain TCP."""
+    cgroups: tuple[Mapping[str, int], str | None]
+    """The fields of a `Subtree`."""
 
 
 class Description(TypedDict):

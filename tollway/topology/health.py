@@ -34,3 +34,5 @@ class Health:
     """By `Inventory.hosts`' names, so a switch's default host goes by the switch's name."""
     requests: Mapping[str, str] = field(default_factory=dict)
     """By id: requests whose packets are lost in a switch that does not take their rules."""
+    instances: Mapping[str, str] = field(default_factory=dict)
+    """By id: requests whose own instance of a program has failed, and is being started again."""

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 from fractions import Fraction
 from ipaddress import IPv4Network
-from typing import Annotated, Literal, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, model_validator
 
@@ -27,6 +27,12 @@ MAX_NAME = 200
 MAX_NUMBER = 1e15
 MAX_BANDWIDTH = 1e9
 MAX_RESOURCES = 16
+MAX_INSTANCES = 1_000
+"""Of `per_instance` programs, on one machine."""
+
+CORE_SPEED = 2.5
+CONFIG_FILE = "{config}"
+"""In a `per_instance` program's command, it stands for the file with the request's settings."""
 
 BUILT_IN_KINDS = ("firewall", "nat", "load-balancer", "ids", "shaper", "proxy")
 FORWARDER = "forwarder"
@@ -59,6 +65,7 @@ class Program(Record):
     mode: Literal["proxy", "queue", "tap", "wire"]
     command: Annotated[tuple[Argument, ...], Field(min_length=1, max_length=256)]
     port: Annotated[int, Field(ge=1, le=65535, strict=True)] | None = None
+    per_instance: ClassVar[bool] = False
 
     @model_validator(mode="after")
     def _check_port(self) -> Self:
@@ -84,6 +91,11 @@ class Function(Record):
     def _check_kind(self) -> Self:
         if self.program and self.kind not in (None, PROGRAM):
             raise ValueError("give a kind or a program, not both")
+        if self.program and self.program.per_instance and self.throughput:
+            raise ValueError(
+                "an instance of a `per_instance` program serves one request, so it cannot have "
+                "`throughput`"
+            )
         return self
 
     @property
@@ -186,6 +198,8 @@ class Datacenter(Record):
     """One that is not stated has no limit here."""
     link_capacity: Amount | None = None
     """Mbps in each direction."""
+    core_speed: Annotated[Amount, Field(gt=0)] | None = None
+    """The GHz that one real core stands for. Without it, `CORE_SPEED`."""
     attributes: Attributes | None = None
 
 
@@ -230,6 +244,16 @@ class Scenario(Record):
         if there := [host.name for host in self.hosts if host.switch == end]:
             raise InputError(f"switch {quoted(end)} has several hosts; name one of {quoted(there)}")
         raise InputError(f"switch {quoted(end)} has no host")
+
+    def real_instances(self) -> list[tuple[Datacenter, Function]]:
+        """The offers whose instances are processes of their own."""
+        programs = [each for each in self.functions if each.program and each.program.per_instance]
+        return [
+            (datacenter, function)
+            for datacenter in self.datacenters
+            for function in programs
+            if (offer := datacenter.functions.get(function.name)) and not offer.attach
+        ]
 
     def unlimited_resources(self) -> Iterator[str]:
         """A warning for each resource that a function needs and no data centre states."""

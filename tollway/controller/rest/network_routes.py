@@ -23,6 +23,7 @@ from tollway.controller.rest.bodies import (
 )
 from tollway.controller.rest.schemas import failures
 from tollway.controller.rest.streams import live_events, stored_events
+from tollway.controller.views import describe_instances
 
 router = APIRouter(responses=failures(401, 403))
 
@@ -39,6 +40,12 @@ async def tick(call: Call) -> Response:
 def read_state(call: Call) -> Response:
     """The slot, the profit, each data centre's use and price, and the health of the network."""
     return JsonResponse(service_of(call).state())
+
+
+@router.get("/v1/instances", response_model=list[schemas.InstanceState])
+def read_instances(call: Call) -> Response:
+    """Each instance of a `per_instance` program, with its request and its use of CPU and memory."""
+    return JsonResponse(describe_instances(service_of(call).transactions))
 
 
 @router.get(

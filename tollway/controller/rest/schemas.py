@@ -155,6 +155,22 @@ class FunctionHostState(BaseModel):
     counters: dict[str, int] = Field(description="As last reported, drops and alerts included.")
 
 
+class InstanceState(BaseModel):
+    datacenter: str
+    function: str
+    state: Literal["live", "idle"]
+    number: int = Field(description="A new one for each instance that its agent starts.")
+    request: str | None
+    problem: str | None = Field(description="Why it has failed, until it is ready again.")
+    pid: int | None = Field(description="As its agent sees it. Null while it is not ready.")
+    restarts: int
+    cpu: float = Field(description="In cores, over the last second.")
+    cpu_seconds: float = Field(description="Since its process started.")
+    memory_bytes: int
+    cpu_limit: float | None = Field(description="In cores. Null where cgroups cannot be used.")
+    memory_limit_bytes: int | None
+
+
 class FailedHost(BaseModel):
     name: str
     problem: str
@@ -183,6 +199,7 @@ class ControllerState(BaseModel):
     switches: list[SwitchState]
     unknown_switches: list[UnknownSwitchState]
     function_hosts: list[FunctionHostState]
+    instances: list[InstanceState]
     failed_hosts: list[FailedHost]
 
 

@@ -7,11 +7,14 @@ from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
 from contextlib import suppress
 
-from tollway.controller.functions import Instance
+from tollway.controller.functions import Instance, InstanceReport, Limits
 from tollway.errors import TollwayError
+from tollway.testbed.functions.cgroups import NOWHERE, Subtree
 from tollway.testbed.functions.kind import Kind
 from tollway.testbed.functions.netlink import Attributes
 from tollway.testbed.functions.node import Node
+from tollway.testbed.functions.pool import InstancePool
+from tollway.testbed.functions.programs import TapProgram
 from tollway.testbed.functions.router import Router, reset
 
 log = logging.getLogger(__name__)
@@ -28,16 +31,26 @@ class FunctionHost:
     `_starting` is held through a start or a stop, and comes before `_lock`.
     """
 
-    def __init__(self, name: str, node: Node, kind: type[Kind], instances: int) -> None:
+    def __init__(
+        self,
+        name: str,
+        node: Node,
+        kind: type[Kind],
+        instances: int,
+        limits: Limits | None = None,
+        cgroups: Subtree = NOWHERE,
+    ) -> None:
+        """With `limits`, each instance is a process of its own."""
         self.name = name
         self.instances = instances
+        self.limits, self._cgroups = limits, cgroups
         self.live: dict[int, Instance] = {}
         """By tag."""
         self._node = node
         self.kind = kind
         self._lock = threading.Lock()
         self._starting = threading.Lock()
-        self._router: Router | None = None
+        self._router: Router | InstancePool | None = None
         self._down_because = "it has not started"
         self._should_run = False
         self._started_at = self._restart_delay = 0.0
@@ -54,10 +67,25 @@ class FunctionHost:
     def output(self) -> str:
         return router.output if (router := self._router) else ""
 
+    def processes(self) -> list[InstanceReport]:
+        return pool.reports() if (pool := self._pool()) else []
+
+    def _pool(self) -> InstancePool | None:
+        """If it has one, which is hereby told the present number of instances and their limits."""
+        if not (isinstance(pool := self._router, InstancePool) and self.limits):
+            return None
+        pool.size, pool.limits = self.instances, self.limits
+        return pool
+
     def start(self) -> None:
         with self._starting:
             self._start_router()
             self._should_run = True
+        if pool := self._pool():
+            try:
+                pool.wait_for_idle()
+            except TollwayError as error:
+                raise TollwayError(f"{self.name} cannot start: {error}") from error
 
     def stop(self) -> None:
         with self._starting:
@@ -68,7 +96,7 @@ class FunctionHost:
         """Notice a failure, and restart in the background. Returns at once."""
         if not self._should_run or not self._starting.acquire(blocking=False):
             return
-        router, failure = self._router, None
+        router, failure = self._pool() or self._router, None
         if router:
             failure = router.failure() if self._node.exists else "its host has died"
         is_due = time.monotonic() > self._started_at + self._restart_delay
@@ -95,11 +123,14 @@ class FunctionHost:
             self._starting.release()
 
     def _start_router(self) -> None:
-        router = None
+        router: Router | InstancePool | None = None
         try:
             if self._started_at:
                 reset(self._node)
-            router = Router(self._node, self.kind)
+            if self.limits and issubclass(self.kind, TapProgram):
+                router = InstancePool(self.name, self._node, self.kind, self._cgroups, self.limits)
+            else:
+                router = Router(self._node, self.kind)
             router.start()
             with self._lock:
                 if self.live:
@@ -125,7 +156,9 @@ class FunctionHost:
                 reset(self._node)
 
     def create(self, instances: Sequence[Instance]) -> None:
+        """Processes may still be starting afterwards; see `wait_for`."""
         with self._lock:
+            self._pool()
             # After a controller's restart, a tag may come back for another request.
             held = [(self.live[new.tag], new) for new in instances if new.tag in self.live]
             self._release([old for old, new in held if not _is_same_request(old, new)])
@@ -137,6 +170,11 @@ class FunctionHost:
             if fresh and self._router:
                 self._router.serve(fresh)
             self.live.update((instance.tag, instance) for instance in fresh)
+
+    def wait_for(self, instances: Sequence[Instance]) -> None:
+        """Until the process of each is ready, or `processes` says why it is not."""
+        if pool := self._pool():
+            pool.wait_for(instances)
 
     def restore(self, instances: Sequence[Instance]) -> None:
         """Create what has been admitted already. No admission can fail now, so the host does."""

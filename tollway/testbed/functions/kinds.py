@@ -1,6 +1,5 @@
 """Finding the kind that a scenario names, and trying whether this machine can run the built-in."""
 
-import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -10,7 +9,7 @@ from tollway.plugins import look_up
 from tollway.testbed.functions.backends import add_backends
 from tollway.testbed.functions.filters import Firewall, Ids, LoadBalancer, Nat
 from tollway.testbed.functions.kind import Kind
-from tollway.testbed.functions.node import Node, for_each
+from tollway.testbed.functions.node import Node, for_each, new_node
 from tollway.testbed.functions.programs import program_kind
 from tollway.testbed.functions.proxy import Proxy
 from tollway.testbed.functions.router import Router
@@ -83,12 +82,6 @@ def _try_kind(name: str) -> str | None:
 @contextmanager
 def temporary_node() -> Iterator[Node]:
     """A network namespace with one interface, which leads nowhere."""
-    pipe = subprocess.PIPE
-    command = ["unshare", "--net", "sh", "-c", "echo; exec cat"]
-    with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, text=True) as holder:
-        assert holder.stdout and holder.stderr
-        if not holder.stdout.readline():
-            raise TollwayError(f"cannot make a network namespace: {holder.stderr.read().strip()}")
-        node = Node(holder.pid, _INTERFACE)
+    with new_node(_INTERFACE) as node:
         node.ip([f"link add {_INTERFACE} type veth"])
         yield node

@@ -44,11 +44,14 @@ class Set(NamedTuple):
     name: str
 
 
-def add_tags(kernel: Netlink, target: Set, zones: Mapping[int, int | None]) -> None:
-    """Add both marks of each tag. For a map, each comes with its conntrack zone."""
+def add_tags(
+    kernel: Netlink, target: Set, values: Mapping[int, int | None], value_bytes: int = 2
+) -> None:
+    """Add both marks of each tag. In a map each has a value, such as a conntrack zone."""
     elements = [
-        _value(_KEY, key) + (_value(_DATA, zone.to_bytes(2, sys.byteorder)) if zone else b"")
-        for tag, zone in zones.items()
+        _value(_KEY, key)
+        + (_value(_DATA, value.to_bytes(value_bytes, sys.byteorder)) if value else b"")
+        for tag, value in values.items()
         for key in _keys(tag)
     ]
     _change(kernel, _NEWSETELEM, target, elements)

@@ -3,9 +3,9 @@
 import shlex
 import socket
 import subprocess
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TypeVar
@@ -33,7 +33,7 @@ class Node:
 
     def run(self, *command: str, stdin: str = "") -> str:
         """Run a command to its end and return its output. No shell reads the arguments."""
-        return run(command, stdin, self._enter, _COMMAND_SECONDS)
+        return run(command, stdin, self.prefix, _COMMAND_SECONDS)
 
     def spawn(
         self,
@@ -45,7 +45,7 @@ class Node:
 
         If it ends first, or takes more than `seconds`, the error shows what it has printed.
         """
-        process = Process(self._enter, command, is_ready)
+        process = Process(self.prefix, command, is_ready)
         process.wait_until_ready(seconds)
         self.processes[:] = [each for each in self.processes if each.popen.poll() is None]
         self.processes.append(process)
@@ -59,10 +59,10 @@ class Node:
 
     @property
     def exists(self) -> bool:
-        return self._namespace.exists()
+        return self.namespace.exists()
 
     def socket(self, family: int, kind: int, protocol: int = 0) -> socket.socket:
-        with entered(self._namespace):
+        with entered(self.namespace):
             return socket.socket(family, kind, protocol)
 
     def ip(self, lines: Iterable[str]) -> None:
@@ -77,18 +77,33 @@ class Node:
 
     def sysctl(self, settings: Mapping[str, int]) -> None:
         """Set keys under /proc/sys/net. One whose module is not loaded is skipped."""
-        with entered(self._namespace):
+        with entered(self.namespace):
             for key, value in settings.items():
                 with suppress(FileNotFoundError):
                     Path("/proc/sys/net", key).write_text(str(value))
 
     @property
-    def _enter(self) -> list[str]:
-        return ["nsenter", f"--net={self._namespace}"]
+    def prefix(self) -> list[str]:
+        """A command that enters the node, and then becomes the command after it."""
+        return ["nsenter", f"--net={self.namespace}"]
 
     @property
-    def _namespace(self) -> Path:
+    def namespace(self) -> Path:
         return Path(f"/proc/{self.pid}/ns/net")
+
+
+@contextmanager
+def new_node(interface: str, keep_open: Sequence[int] = ()) -> Iterator[Node]:
+    """An empty network namespace. The process that holds it also holds the files `keep_open`."""
+    pipe = subprocess.PIPE
+    command = ["unshare", "--net", "sh", "-c", "echo; exec cat"]
+    with subprocess.Popen(
+        command, stdin=pipe, stdout=pipe, stderr=pipe, text=True, pass_fds=keep_open
+    ) as holder:
+        assert holder.stdout and holder.stderr
+        if not holder.stdout.readline():
+            raise TollwayError(f"cannot make a network namespace: {holder.stderr.read().strip()}")
+        yield Node(holder.pid, interface)
 
 
 def run(

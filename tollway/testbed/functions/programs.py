@@ -21,10 +21,12 @@ class TapProgram(Kind):
     program: ClassVar[Program]
 
     def start(self) -> None:
-        self.node.spawn(*self.program.command, is_ready=self._is_ready)
+        if not self.program.per_instance:  # An instance starts the program itself, in its cgroup.
+            self.node.spawn(*self.program.command, is_ready=self.is_ready)
 
-    def _is_ready(self) -> bool:
-        return len(self.node.read("packet").splitlines()) > 1
+    def is_ready(self) -> bool:
+        """A packet socket gets frames only once it has a protocol, which its column `R` shows."""
+        return any(row.split()[5] == "1" for row in self.node.read("packet").splitlines())
 
 
 class WireProgram(TapProgram):
@@ -62,7 +64,7 @@ class QueueProgram(TapProgram):
             self.node.run("iptables-nft", "--append", "FORWARD", "--jump", "NFQUEUE")
         super().start()
 
-    def _is_ready(self) -> bool:
+    def is_ready(self) -> bool:
         queues = self.node.read("netfilter/nfnetlink_queue").splitlines()
         return any(queue.split()[0] == "0" for queue in queues)
 
@@ -115,7 +117,7 @@ class ProxyProgram(TapProgram):
     def release(self, instances: Sequence[Instance]) -> None:
         self._requests -= {instance.tag & ~POSITION_MASK for instance in instances}
 
-    def _is_ready(self) -> bool:
+    def is_ready(self) -> bool:
         rows = (
             row.split() for name in ("tcp", "tcp6") for row in self.node.read(name).splitlines()
         )

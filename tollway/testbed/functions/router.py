@@ -86,11 +86,7 @@ class Router:
 
     @property
     def has_link(self) -> bool:
-        request = _INTERFACE_FLAGS.pack(self._node.interface.encode(), 0)
-        with suppress(OSError, ValueError):
-            _, flags = _INTERFACE_FLAGS.unpack(fcntl.ioctl(self._probe, _SIOCGIFFLAGS, request))
-            return bool(flags & _IFF_UP and flags & _IFF_RUNNING)
-        return False
+        return has_link(self._probe, self._node.interface)
 
     @property
     def output(self) -> str:
@@ -226,10 +222,19 @@ def _set_up_interfaces(node: Node) -> None:
         ]
     )
     node.finish_checksums(node.interface)
-    _receive_on_one_cpu(node)
+    receive_on_one_cpu(node)
 
 
-def _receive_on_one_cpu(node: Node) -> None:
+def has_link(probe: socket.socket, interface: str) -> bool:
+    """`probe` is any socket in the interface's namespace."""
+    request = _INTERFACE_FLAGS.pack(interface.encode(), 0)
+    with suppress(OSError, ValueError):
+        _, flags = _INTERFACE_FLAGS.unpack(fcntl.ioctl(probe, _SIOCGIFFLAGS, request))
+        return bool(flags & _IFF_UP and flags & _IFF_RUNNING)
+    return False
+
+
+def receive_on_one_cpu(node: Node) -> None:
     """On two CPUs a connection's first packets race to be tracked, and the loser is dropped."""
     allowed = [cpu for cpu in sorted(os.sched_getaffinity(0)) if cpu < 32] or [0]
     queues = Path(f"/proc/{node.pid}/root/sys/class/net", node.interface, "queues")

@@ -13,6 +13,7 @@ import sys
 from collections.abc import Callable
 
 from tollway.errors import TollwayError
+from tollway.testbed.functions.cgroups import Subtree
 from tollway.testbed.functions.node import NO_IPV6, Node, run
 from tollway.testbed.layout import (
     AGENT_SOCKET,
@@ -84,7 +85,7 @@ def _run_network(given: SandboxInput, connections: int) -> None:
     RUN_FOLDER.mkdir()
     Node(os.getpid(), "lo").sysctl(NO_IPV6)  # Or every switch's interface would solicit routers.
     layout, datapath = given["layout"], openvswitch.choose_datapath()
-    notices = drop_impossible_shaping(layout)
+    notices = [*drop_impossible_shaping(layout), *filter(None, [given["cgroups"][1]])]
     openvswitch.start(given["tls"])
     network = build_network(layout, datapath, secure=bool(given["tls"]))
     _fork_essential(lambda: openvswitch.keep_redialling_quick(connections))
@@ -111,7 +112,9 @@ def _run_functions(given: SandboxInput, description: Description) -> None:
     inventory = Inventory(scenario)
     layout, pids = description["layout"], description["pids"]
     set_up_hosts(layout, pids)
-    agent = functions.start_agent(inventory, description, secure=bool(given["tls"]))
+    agent = functions.start_agent(
+        inventory, description, bool(given["tls"]), Subtree(*given["cgroups"])
+    )
     wait_for_bfd(description["layout"])
     description["agent_pid"] = os.getpid()
     listener = socket.create_server(str(AGENT_SOCKET), family=socket.AF_UNIX)

@@ -8,12 +8,15 @@ from contextlib import suppress
 from tollway.controller.functions import AGENT_PORT_MAC
 from tollway.controller.openflow.transport.tls import Tls
 from tollway.testbed.functions.agent import FunctionAgent
+from tollway.testbed.functions.cgroups import Subtree
 from tollway.testbed.functions.node import Node
 from tollway.testbed.layout import RELAY_PORT, TLS_FILES, Description, interface_name
 from tollway.topology.inventory import Inventory
 
 
-def start_agent(inventory: Inventory, description: Description, secure: bool) -> FunctionAgent:
+def start_agent(
+    inventory: Inventory, description: Description, secure: bool, cgroups: Subtree
+) -> FunctionAgent:
     def node(name: str) -> Node:
         return Node(description["pids"][name], interface_name(name))
 
