@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from tollway.errors import AnswerError as AnswerError
     from tollway.errors import InputError as InputError
     from tollway.errors import TollwayError as TollwayError
+    from tollway.formats.faults import load_faults as load_faults
     from tollway.formats.frames import to_pandas as to_pandas
     from tollway.formats.frames import to_polars as to_polars
     from tollway.formats.requests import load_requests as load_requests
@@ -35,6 +36,8 @@ if TYPE_CHECKING:
     from tollway.formats.scenarios import load_scenario as load_scenario
     from tollway.formats.scenarios import save_scenario as save_scenario
     from tollway.formats.topologies.importing import import_topology as import_topology
+    from tollway.simulation.faults import FaultSettings as FaultSettings
+    from tollway.simulation.faults import make_faults as make_faults
     from tollway.simulation.ilp_model import ilp_model as ilp_model
     from tollway.simulation.run import Solution as Solution
     from tollway.simulation.run import simulate as simulate
@@ -58,9 +61,11 @@ _NAMES_BY_MODULE = {
     "admission.requests": ("Requests",),
     "admission.settings": ("Settings",),
     "errors": ("AnswerError", "InputError", "TollwayError"),
+    "formats.faults": ("load_faults",),
     "formats.frames": ("to_pandas", "to_polars"),
     "formats.requests": ("load_requests", "save_requests"),
     "formats.topologies.importing": ("import_topology",),
+    "simulation.faults": ("FaultSettings", "make_faults"),
     "simulation.ilp_model": ("ilp_model",),
     "simulation.run": ("Solution", "simulate", "solve"),
     "simulation.simulator": ("Simulation", "Simulator"),

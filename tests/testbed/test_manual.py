@@ -149,6 +149,9 @@ def test_the_files_and_bodies_are_taken(page, tmp_path, monkeypatch):
             start = "version: 1\nscenario: {nodes: 10}\nworkload: {slots: 5}\n"
             file.write_text(start * ("version:" not in example.code) + example.code)
             load_grid(file)
+        elif example.language == "yaml" and "\nfaults:\n  -" in example.code:
+            file.write_text(example.code)
+            assert tollway.load_faults(file, EXAMPLE)
         elif example.language == "yaml":
             load_as_part(told := yaml.safe_load(example.code), scenario)
             scenario = told if "version" in told else scenario

@@ -35,6 +35,7 @@ Examples:
   tollway simulate net.yaml drift.csv
   tollway simulate net.yaml drift.csv --policy online --events events.jsonl
   tollway simulate net.yaml drift.csv --series slots.csv
+  tollway simulate net.yaml drift.csv --faults faults.json
 """
 
 
@@ -119,6 +120,9 @@ def simulate(
         float | None,
         typer.Option(help="exp-cost, dual-descent: a request's share of a new instance's cost."),
     ] = None,
+    faults: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Parts that fail and recover, by slot.")
+    ] = None,
     bound: Annotated[bool, typer.Option(help="Also compute the hindsight bound.")] = True,
     events: Annotated[
         Path | None, typer.Option(help="Write the events here, as JSON Lines.")
@@ -131,6 +135,7 @@ def simulate(
     as_json: options.AsJson = False,
 ) -> None:
     """Run a file of requests slot by slot under a policy."""
+    from tollway.formats.faults import load_faults
     from tollway.formats.requests import load_requests
     from tollway.formats.results import csv_writer, decision_writer, json_lines_writer
     from tollway.formats.scenarios import load_scenario
@@ -160,6 +165,7 @@ def simulate(
             settings=settings,
             bound=bound,
             series=bool(series),
+            faults=load_faults(faults, scenario) if faults else (),
             on_event=files.enter_context(json_lines_writer(events)) if events else None,
             on_decision=files.enter_context(decision_writer(output, with_slot=True))
             if output
@@ -171,11 +177,17 @@ def simulate(
     if as_json:
         options.print_json({key: value for key, value in vars(result).items() if key != "series"})
         return
+    outages = f"{result.interruptions:,} times, for {result.interrupted_slots:,} slots in all"
     _show(
         policy=f"{result.policy}, with {result.algorithm}",
         profit=f"{result.profit:,.2f}",
-        bound=_against(result.profit, result.bound, " with hindsight"),
+        earned=f"{result.earned:,.2f} in the slots that were served" if faults else "",
+        bound=_against(result.earned, result.bound, " with hindsight and no faults", "earned")
+        if faults
+        else _against(result.profit, result.bound, " with hindsight"),
         admitted=f"{result.admitted:,} of {result.requests:,} in {result.slots:,} slots",
+        interrupted=outages if faults else "",
+        reroutes=f"{result.reroutes:,}" if faults else "",
         migrations=f"{result.migrations:,}",
         releases=f"{result.releases:,} instances",
         adjustments=f"{result.adjustments:,}",
@@ -202,10 +214,10 @@ def _show_solution(solution: "Solution") -> None:
     )
 
 
-def _against(profit: float, bound: float | None, note: str = "") -> str:
+def _against(profit: float, bound: float | None, note: str = "", what: str = "the profit") -> str:
     if not bound:
         return ""
-    return f"{bound:,.2f}{note}; the profit is {profit / bound:.3%} of it"
+    return f"{bound:,.2f}{note}; {what} is {profit / bound:.3%} of it"
 
 
 def _show(**lines: str) -> None:

@@ -1,4 +1,4 @@
-"""`tollway workload`: random requests for a scenario."""
+"""`tollway workload` and `faults`: random requests and failures for a scenario."""
 
 import sys
 from pathlib import Path
@@ -19,10 +19,18 @@ Examples:
   tollway workload abilene.yaml --slots 288 --matrices abilene-5min.tgz -o day.csv
   tollway workload net.yaml --requests 1500 --chain-length 2:4 --delay-slack 1:1.5 -o chains.csv
 """
+_FAULTS_EXAMPLES = """\b
+Times are means, in slots. Each part fails and recovers independently of the others.
+
+\b
+Examples:
+  tollway faults net.yaml --slots 100 --link-mttf 200 --link-mttr 5 -o faults.json
+"""
 
 
 def register(app: typer.Typer) -> None:
     app.command(epilog=_EXAMPLES)(workload)
+    app.command(epilog=_FAULTS_EXAMPLES)(faults)
 
 
 def _setting(metavar: str, meaning: str) -> Any:
@@ -129,3 +137,45 @@ def workload(
     save_requests(drawn, scenario, output)
     span = "one batch" if slots is None else f"{slots:,} slots"
     print(f"{output}: {len(drawn):,} requests in {span}", file=sys.stderr)
+
+
+def faults(
+    context: typer.Context,
+    scenario_file: ScenarioFile,
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE", help="A .json or .yaml file.")
+    ],
+    slots: Annotated[int, _setting("T", "The faults that begin in this many slots.")],
+    seed: Seed = 0,
+    link_mttf: Annotated[float | None, _setting("SLOTS", "Until a link fails.")] = None,
+    link_mttr: Annotated[float | None, _setting("SLOTS", "Until it is repaired (1).")] = None,
+    switch_mttf: Annotated[float | None, _setting("SLOTS", "Until a switch fails.")] = None,
+    switch_mttr: Annotated[float | None, _setting("SLOTS", "Until it is repaired (1).")] = None,
+    datacenter_mttf: Annotated[
+        float | None, _setting("SLOTS", "Until a whole data centre fails.")
+    ] = None,
+    datacenter_mttr: Annotated[float | None, _setting("SLOTS", "Until it is repaired (1).")] = None,
+    function_mttf: Annotated[
+        float | None, _setting("SLOTS", "Until one function of a data centre fails.")
+    ] = None,
+    function_mttr: Annotated[float | None, _setting("SLOTS", "Until it is repaired (1).")] = None,
+) -> None:
+    """Draw failures for `simulate --faults`, from mean times to failure and repair."""
+    from tollway.errors import InputError
+    from tollway.formats.faults import save_faults
+    from tollway.formats.scenarios import load_scenario
+    from tollway.simulation.faults import FaultSettings, make_faults
+    from tollway.validation import validated
+
+    given = {name: context.params[name] for name in FaultSettings.model_fields}
+    stated = {name: value for name, value in given.items() if value is not None}
+    for name in stated or ["link_mttf"]:
+        if (kind := name.partition("_")[0]) + "_mttf" not in stated:
+            raise InputError(f"give a mean time to failure, such as --{kind}-mttf 200")
+    settings = validated(FaultSettings, stated, "options")
+    scenario = load_scenario(scenario_file)
+    if output.exists() and output.samefile(scenario_file):
+        raise InputError(f"{output}: this is the scenario; write the faults to another file")
+    drawn = make_faults(scenario, slots=slots, settings=settings, seed=seed)
+    save_faults(drawn, output)
+    print(f"{output}: {len(drawn):,} faults in {slots:,} slots", file=sys.stderr)

@@ -14,6 +14,7 @@ from tollway.admission.policies.base import Policy
 from tollway.admission.requests import Requests
 from tollway.admission.settings import Settings
 from tollway.errors import AnswerError
+from tollway.formats.faults import Faults
 from tollway.simulation.simulator import Simulation, Simulator, SlotResult, clocks, warm_engine
 from tollway.topology.scenario import Scenario
 
@@ -91,12 +92,19 @@ def simulate(
     settings: Settings | None = None,
     bound: bool = True,
     series: bool = False,
+    faults: Faults = (),
     on_event: Callable[[Event], object] | None = None,
     on_decision: Callable[[Decision], object] | None = None,
 ) -> Simulation:
-    """Run from slot 0 to the last arrival. `seconds` leaves out the callbacks and the series."""
+    """Run a `Simulator` to its end. `seconds` leaves out the callbacks and the series."""
     simulator = Simulator(
-        scenario, requests, policy, algorithm=algorithm, settings=settings, series=series
+        scenario,
+        requests,
+        policy,
+        algorithm=algorithm,
+        settings=settings,
+        series=series,
+        faults=faults,
     )
     for slot in simulator.run():
         if on_event:

@@ -3,7 +3,7 @@
 Money counts in the slot in which it is booked, which for a request is that of its admission.
 """
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -29,16 +29,19 @@ MONEY = ("profit", *Accounts._fields)
 REFUSALS = tuple(f"refused_{reason}" for reason in REASONS)
 COUNTS = ("arrived", "admitted", *REFUSALS, "migrations", "releases")
 MEANS = ("acceptance", "delay")
-"""Over the slot's requests; NaN if it has none."""
+"""Over the slot's requests; NaN if it has none, or if no delay is known."""
 LEVELS = ("running", "live_instances", "idle_instances", "utilisation", "link_utilisation")
 """As they are at the end of the slot."""
-COLUMNS = ("slot", *MONEY[:-1], *COUNTS, *MEANS, *LEVELS, "idle_cost")
+OUTAGES = ("reroutes", "interruptions", "interrupted_slots", "lost_profit")
+"""What faults cause. The last two hold for each slot until the next event."""
+COLUMNS = ("slot", *MONEY[:-1], *COUNTS, *MEANS, *LEVELS, "idle_cost", *OUTAGES)
 """Later columns go at the end, for programs that read them by position."""
-_WHOLE = ("slot", *COUNTS, *LEVELS[:3])
+_WHOLE = ("slot", *COUNTS, *LEVELS[:3], *OUTAGES[:3])
+_LASTING = (*LEVELS, *OUTAGES[2:])
 
 
 def measure_slot(
-    before: "Ledger", after: "Ledger", steps: "Iterable[Step]", decisions: "Decisions | None"
+    before: "Ledger", after: "Ledger", steps: "Sequence[Step]", decisions: "Decisions | None"
 ) -> Measures:
     """`before` is the ledger as the previous slot left it."""
     money = np.subtract((after.profit, *after.accounts), (before.profit, *before.accounts))
@@ -47,10 +50,23 @@ def measure_slot(
     for step in steps:
         measures["migrations"] += step.total("migrate")
         measures["releases"] += step.total("release")
+    measures |= measure_outages(before, after, steps)
     if decisions:
         measures |= _of_decisions(decisions)
     measures["slot"] = after.slot
     return {name: int(value) if name in _WHOLE else value for name, value in measures.items()}
+
+
+def measure_outages(before: "Ledger", after: "Ledger", steps: "Sequence[Step]") -> Measures:
+    """A request that is repaired within its slot is served in it, and so is not interrupted."""
+    measures = dict.fromkeys(OUTAGES, 0.0)
+    measures["reroutes"] = sum(step.total("reroute") for step in steps)
+    if (waiting := after.running.interrupted).any():
+        earlier = before.running.requests.id[before.running.interrupted]
+        measures["interruptions"] = len(set(after.running.requests.id[waiting]) - set(earlier))
+        measures["interrupted_slots"] = int(waiting.sum())
+        measures["lost_profit"] = float(after.running.profit_per_slot[waiting].sum())
+    return measures
 
 
 def _levels(ledger: "Ledger") -> Measures:
@@ -70,13 +86,13 @@ def _levels(ledger: "Ledger") -> Measures:
 def _of_decisions(decisions: "Decisions") -> Measures:
     network, admitted = decisions.batch.network, decisions.admitted
     reasons = decisions.reasons()
-    bookings = admitted.bookings(network, placement_only=True) if network.arc_delay.any() else ()
-    delay = sum(network.arc_delay[network.arcs(booking.route)].sum() for booking in bookings)
+    bookings = admitted.bookings(network, placement_only=True) if network.has_delays else ()
+    delays = [network.delay(booking.route, booking.functions) for booking in bookings]
     return {
         "arrived": len(decisions),
         "admitted": len(admitted),
         "acceptance": len(admitted) / len(decisions),
-        "delay": float(delay) / len(admitted) if len(admitted) else np.nan,
+        "delay": sum(delays) / len(delays) if delays else np.nan,
         **{f"refused_{reason}": reasons[reason] for reason in REASONS},
     }
 
@@ -90,15 +106,18 @@ def as_series(rows: list[Measures], slots: int) -> Series:
     for name in COLUMNS[1:]:
         values = np.array([row[name] for row in rows], np.int64 if name in _WHOLE else np.float64)
         otherwise = np.nan if name in MEANS else 0
-        series[name] = np.where(has_row | (name in LEVELS), values[latest], otherwise)
+        series[name] = np.where(has_row | (name in _LASTING), values[latest], otherwise)
     return series
 
 
 def totals(series: Series) -> dict[str, float | None]:
     """A run as a whole: sums of money and counts, and means over requests or over slots."""
-    values = {name: series[name].sum().item() for name in (*MONEY, *COUNTS)}
-    values |= {name: series[name].mean().item() for name in LEVELS}
+    values = {name: series[name].sum().item() for name in (*MONEY, *COUNTS, *OUTAGES)}
+    values["earned"] = values["profit"] - values["lost_profit"]
+    # Faults make a run go on after its last arrival. The emptying network would lower the means.
+    slots = np.flatnonzero(series["arrived"]).max(initial=0) + 1
+    values |= {name: series[name][:slots].mean().item() for name in LEVELS}
     delays = np.nansum(series["delay"] * series["admitted"]).item()
     values["acceptance"] = values["admitted"] / values["arrived"] if values["arrived"] else None
-    values["delay"] = delays / values["admitted"] if values["admitted"] else None
+    values["delay"] = None if np.isnan(series["delay"]).all() else delays / values["admitted"]
     return {name: value if value == value else None for name, value in values.items()}

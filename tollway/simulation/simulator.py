@@ -2,7 +2,7 @@
 
 from collections import Counter, deque
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
 from time import perf_counter, thread_time
@@ -18,7 +18,9 @@ from tollway.admission.ledger import Ledger
 from tollway.admission.requests import Requests
 from tollway.admission.settings import Settings
 from tollway.errors import InputError
-from tollway.simulation.series import Measures, Series, as_series, measure_slot
+from tollway.formats.faults import Faults, checked_faults
+from tollway.simulation.faults import FaultSchedule
+from tollway.simulation.series import Measures, Series, as_series, measure_outages, measure_slot
 from tollway.topology.arrays import Floats, Ints
 from tollway.topology.scenario import Scenario
 
@@ -48,6 +50,11 @@ class Simulation:
     series: Series | None = field(default=None, repr=False, compare=False)
     """None if it was not asked for."""
     idle_cost: float = 0.0
+    earned: float = 0.0
+    """The profit, less that of the slots in which requests were interrupted."""
+    reroutes: int = 0
+    interruptions: int = 0
+    interrupted_slots: int = 0
 
 
 class SlotResult:
@@ -76,7 +83,10 @@ class SlotResult:
 
 class Simulator:
     """Runs from slot 0 to the last arrival. Between steps, a slot has begun: its requests have
-    expired, the policy has adjusted, and its arrivals wait.
+    expired, the policy has adjusted, its faults have struck, and its arrivals wait.
+
+    After the last arrival it goes on for as long as `faults` can affect a running request. Only
+    repairs happen then, so that the totals compare with those of a run without faults.
 
     >>> import tollway
     >>> scenario = tollway.generate(10, seed=1)
@@ -97,8 +107,10 @@ class Simulator:
         algorithm: str | Algorithm | None = None,
         settings: Settings | None = None,
         series: bool = False,
+        faults: Faults = (),
     ) -> None:
         self._requests = requests.checked(scenario)
+        self._faults = FaultSchedule(checked_faults(faults, scenario), scenario)
         self._engine, self._elapsed = warm_engine(
             scenario, self._requests, algorithm, policy, settings
         )
@@ -107,7 +119,9 @@ class Simulator:
         self._steps: list[Step] = []
         self._totals: Counter[str] = Counter()
         self._rows: list[Measures] | None = [] if series else None
+        self._lost_profit = 0.0
         self.done = False
+        self._apply_faults()
 
     @property
     def ledger(self) -> Ledger:
@@ -127,8 +141,14 @@ class Simulator:
         return bool(self._waiting) and self._waiting[0][0] == self.slot
 
     def batch(self) -> Batch:
-        """The arrivals as an algorithm would get them from the policy. It changes nothing."""
-        if not len(arrivals := self.arrivals):
+        """The arrivals as an algorithm would get them from the policy. It changes nothing.
+
+        Those with an end that has failed are left out, since they are refused anyway.
+        """
+        arrivals = self.arrivals
+        if cut_off := self._engine.availability.end_faults(arrivals):
+            arrivals = arrivals[np.delete(np.arange(len(arrivals)), list(cut_off))]
+        if not len(arrivals):
             return self.ledger.batch(arrivals, self._engine.settings).scratch_copy()
         return self._engine.offer(arrivals).priced.scratch_copy()
 
@@ -164,6 +184,10 @@ class Simulator:
             migrations=self._totals["migrate"],
             releases=self._totals["release"],
             adjustments=self._totals["adjust"],
+            earned=ledger.profit - self._lost_profit,
+            reroutes=self._totals["reroute"],
+            interruptions=self._totals["interruptions"],
+            interrupted_slots=self._totals["interrupted_slots"],
             series=None if self._rows is None else as_series(self._rows, slots),
             **ledger.accounts._asdict(),
         )
@@ -171,31 +195,63 @@ class Simulator:
     def _hindsight_bound(self) -> float:
         from tollway.simulation.hindsight import hindsight_bound  # slow to load
 
-        return hindsight_bound(self.ledger.network, self._requests)
+        return hindsight_bound(self.ledger.network.intact, self._requests)
 
     def _finish_slot(self, answer: Answer | None, skip: bool) -> SlotResult:
         if self.done:
             raise InputError("the simulation is over")
         started, engine, decisions = clocks(), self._engine, None
+        is_past_arrivals = bool(self._totals["arrive"]) and not self._waiting
         if self._has_arrivals:
             decisions, step = engine.admit(self.arrivals, answer)
             self._steps.append(step)
             self._totals["arrive"] += len(self._waiting.popleft()[1])
         after = self.ledger.paying_idle_costs(1)  # the engine pays them as the next slot begins
+        if is_past_arrivals:  # a run without faults would have ended, and would pay no more
+            paid = self._before.accounts.idle_cost
+            profit = after.profit + (after.accounts.idle_cost - paid)
+            after = replace(after, profit=profit, accounts=after.accounts._replace(idle_cost=paid))
+        outages = measure_outages(self._before, after, self._steps)
         result = SlotResult(self._before, after, self._steps, decisions)
-        for kind in ("admit", "migrate", "release"):
+        for kind in ("admit", "migrate", "release", "reroute"):
             self._totals[kind] += sum(step.total(kind) for step in self._steps)
         self._totals["adjust"] = engine.adjustments
-        self._before, self._steps, self.done = after, [], not self._waiting
+        self._before, self._steps, self.done = after, [], not self._goes_on()
         if self._rows is not None and after.network.has_idle_costs:
             skip = False  # every slot has money in its row
         if not self.done:
-            ticks = engine.advance(self._waiting[0][0] if skip else self.slot + 1)
-            self._steps += islice(ticks, 1)
+            self._begin_slot(skip)
+        slots = self.slot + self.done - after.slot
+        self._totals["interruptions"] += int(outages["interruptions"])
+        self._totals["interrupted_slots"] += slots * int(outages["interrupted_slots"])
+        self._lost_profit += slots * outages["lost_profit"]
         self._elapsed += clocks() - started
         if self._rows is not None:
             self._rows.append(result.measures)
         return result
+
+    def _goes_on(self) -> bool:
+        if self._waiting:
+            return True
+        running = self.ledger.running
+        end = int(running.end.max(initial=0))
+        is_affected = bool(running.interrupted.any()) or self._faults.next_change(end) < end
+        return is_affected and self.slot + 1 < end
+
+    def _begin_slot(self, skip: bool) -> None:
+        engine = self._engine
+        due = self._waiting[0][0] if self._waiting else int(self.ledger.running.end.min())
+        slot = self._faults.next_change(due) if skip else self.slot + 1
+        if self._waiting:
+            self._steps += islice(engine.advance(slot), 1)
+        else:
+            engine.ledger = self.ledger.advance(slot - 1 - self.slot)
+            self._steps.append(engine.tick(adjust=False))
+        self._apply_faults()
+
+    def _apply_faults(self) -> None:
+        if health := self._faults.change_in(self.slot):
+            self._steps.append(self._engine.set_health(health))
 
 
 def warm_engine(
