@@ -59,7 +59,9 @@ def aliased_hosts(inventory: Inventory) -> frozenset[str]:
     """
     hosts = inventory.hosts.values()
     owned = (IPv4Network(each) for host in hosts for each in (host.ip, *host.prefixes))
-    if any(net.overlaps(_ALIAS_NETWORK) and not net.subnet_of(_ALIASED_NETWORK) for net in owned):
+    pools = (IPv4Network(each.pool) for each in inventory.scenario.functions if each.pool)
+    taken = (*owned, *pools)
+    if any(net.overlaps(_ALIAS_NETWORK) and not net.subnet_of(_ALIASED_NETWORK) for net in taken):
         return frozenset()
     return frozenset(
         host.name
@@ -161,7 +163,7 @@ def describe_kind(function: Function) -> str:
         port = f" on port {program.port}" if program.port else ""
         each = ", for each instance" if program.per_instance else ""
         return f"{shlex.join(program.command)} ({program.mode}{port}{each})"
-    return function.effective_kind
+    return function.effective_kind + (" with a pool" if function.pool else "")
 
 
 class Confirmation(Protocol):

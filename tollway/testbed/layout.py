@@ -142,6 +142,7 @@ def _hosts(inventory: Inventory) -> Iterator[HostLayout]:
 
 
 def _functions(inventory: Inventory) -> Iterator[FunctionLayout]:
+    pools = {each.name: each.pool for each in inventory.scenario.functions}
     for position, attachment in enumerate(inventory.attachments.values(), 1):
         yield FunctionLayout(
             node=f"f{position}",
@@ -150,7 +151,9 @@ def _functions(inventory: Inventory) -> Iterator[FunctionLayout]:
             mode=attachment.mode,
             ports=[_port(inventory, attachment.switch, port) for port in attachment.ports],
             mac=attachment.mac,
-            new_source=attachment.rewrites.source if attachment.rewrites else None,
+            new_source=rewrites.source
+            if (rewrites := attachment.rewrites)
+            else pools[attachment.function],
         )
 
 

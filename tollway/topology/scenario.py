@@ -39,6 +39,9 @@ FORWARDER = "forwarder"
 PROGRAM = "program"
 CHAIN_SEPARATOR = ">"
 
+_NOT_FOR_POOLS = tuple(map(IPv4Network, ("0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/3")))
+_DEFAULT_HOSTS = IPv4Network("10.0.0.0/8")
+
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME)]
 Amount = Annotated[float, Field(ge=0, le=MAX_NUMBER, strict=True)]
 Argument = Annotated[str, Field(max_length=4096, pattern=r"^[^\x00]*$")]
@@ -80,6 +83,8 @@ class Function(Record):
     kind: Name | None = None
     migratable: bool | None = None
     program: Program | None = None
+    pool: Prefix | None = None
+    """The addresses to which the built-in NAT translates, one for each request."""
     resources: Resources | None = None
     """What one instance takes besides its `size`."""
     throughput: Annotated[float, Field(ge=0.001, le=MAX_BANDWIDTH, strict=True)] | None = None
@@ -91,6 +96,8 @@ class Function(Record):
     def _check_kind(self) -> Self:
         if self.program and self.kind not in (None, PROGRAM):
             raise ValueError("give a kind or a program, not both")
+        if self.pool and self.effective_kind != "nat":
+            raise ValueError("only the kind nat has a pool")
         if self.program and self.program.per_instance and self.throughput:
             raise ValueError(
                 "an instance of a `per_instance` program serves one request, so it cannot have "
@@ -284,6 +291,7 @@ class Scenario(Record):
         for index, demand in enumerate(self.demands):
             _require_switches(f"demands[{index}]", (demand.source, demand.destination), switches)
         self._check_hosts(switches)
+        self._check_pools()
         _require_distinct(self._stated_identifiers())
         return self
 
@@ -312,6 +320,23 @@ class Scenario(Record):
             elif index != owner:
                 shown = str(prefix).removesuffix("/32")
                 raise ValueError(f"hosts[{index}]: {shown} already belongs to hosts[{owner}]")
+
+    def _check_pools(self) -> None:
+        """A pool may lie inside a host's prefix, but it holds nothing that is somebody else's."""
+        pools = [
+            (at, IPv4Network(each.pool)) for at, each in enumerate(self.functions) if each.pool
+        ]
+        for index, pool in pools:
+            place = f"functions[{index}].pool: {pool}"
+            for reserved in _NOT_FOR_POOLS:
+                if pool.overlaps(reserved):
+                    raise ValueError(f"{place} overlaps {reserved}, which no NAT can use")
+            if self.hosts is None and pool.overlaps(_DEFAULT_HOSTS):
+                raise ValueError(f"{place} overlaps {_DEFAULT_HOSTS}, where the default hosts are")
+            for host in self.hosts or ():
+                for own in filter(None, (host.ip, *(host.prefixes or ()))):
+                    if IPv4Network(own).subnet_of(pool):
+                        raise ValueError(f"{place} holds {own} of host {quoted(host.name)}")
 
     def _stated_identifiers(self) -> Iterator[tuple[str, str, Hashable]]:
         """The place of each, what it is, and a value that no other of its sort may have."""

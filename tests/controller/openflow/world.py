@@ -65,7 +65,7 @@ class World:
 
     def allocations(self):
         live = self.state.live
-        return {name: str(Allocation(each.number, each.labels)) for name, each in live.items()}
+        return {name: str(each.allocation) for name, each in live.items()}
 
     def prepare(self, changes, inventory=None):
         transition = self.state.begin(inventory)

@@ -23,7 +23,6 @@ from tollway.controller.openflow.reconciler import Reconciler
 from tollway.controller.openflow.rules import outages
 from tollway.controller.openflow.rules.desired_state import DesiredState
 from tollway.controller.openflow.rules.icmp_errors import IcmpErrorRelay
-from tollway.controller.openflow.rules.labels import Allocation
 from tollway.controller.openflow.rules.pipeline import Place
 from tollway.controller.openflow.rules.request_rules import CompiledIntent
 from tollway.controller.openflow.scheduler import Scheduler
@@ -207,9 +206,7 @@ class OpenFlowChange:
     def _allocations(self, changes: Changes) -> dict[str, str | None]:
         live, unsaved = self._forwarding.state.live, self._forwarding.unsaved_allocations
         requests = {name: live[name] for name in unsaved if name in live} | self._transition.new
-        allocations = {
-            name: str(Allocation(each.number, each.labels)) for name, each in requests.items()
-        }
+        allocations = {name: str(each.allocation) for name, each in requests.items()}
         return allocations | {name: None for name, intent in changes.items() if not intent}
 
     def abort(self) -> None:

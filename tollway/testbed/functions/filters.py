@@ -3,6 +3,7 @@
 A request's settings reach these rules only as numbers, addresses and hexadecimal digits.
 """
 
+import json
 from collections.abc import Iterable, Iterator, Sequence
 from ipaddress import IPv4Address, IPv4Network
 
@@ -104,6 +105,8 @@ class Nat(Kind):
         }}"""
 
     def request_rules(self, instance: Instance) -> Sequence[str]:
+        if lent := json.loads(instance.config).get("address"):
+            return [f"counter name translated snat to {IPv4Address(lent)}"]
         if instance.aliases:
             return ()
         return [f"counter name translated snat to {tag_address(instance.tag)}"]

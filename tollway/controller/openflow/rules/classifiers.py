@@ -61,6 +61,10 @@ class Sides(NamedTuple):
             _replaced(self.destinations, rewrites.destination),
         )
 
+    def after_pool(self, address: str) -> "Sides":
+        """Behind a NAT that has lent the request this address."""
+        return self._replace(sources=_joined(self.sources, Side(addresses(address), ANY_PORT)))
+
     def after_kind(
         self, kind: str, intent: Intent, function: str, number: int, has_aliases: bool
     ) -> "Sides":

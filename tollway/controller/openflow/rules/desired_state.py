@@ -12,7 +12,7 @@ from tollway.controller.dataplane import Changes, DataplaneError, Intent
 from tollway.controller.functions import MAX_REQUEST_NUMBER
 from tollway.controller.openflow.protocol import queries
 from tollway.controller.openflow.rules.detours import Arc, Detour, plan_detours
-from tollway.controller.openflow.rules.labels import Allocation, Labels, Pool
+from tollway.controller.openflow.rules.labels import Allocation, Labels, Pool, PoolAddresses
 from tollway.controller.openflow.rules.network_rules import NetworkRules
 from tollway.controller.openflow.rules.pipeline import MAX_LABEL, Place, Priority, Rules, Table
 from tollway.controller.openflow.rules.request_rules import CompiledIntent, IntentCompiler
@@ -74,6 +74,7 @@ class DesiredState:
         self._network = NetworkRules(inventory, self._macs)
         self._network_places: list[Place] = []
         self._labels = Labels(Pool("path labels", labels, clock))
+        self._addresses = PoolAddresses()
         self._sharers: dict[SharedRules, int] = {}
         self._owners: dict[Place, str] = {}
         """The live request that each classifying rule belongs to."""
@@ -94,10 +95,10 @@ class DesiredState:
         self.compiler = IntentCompiler(inventory)
         self._network = NetworkRules(inventory, self._macs)
         self.tables.release(self.renew_network_rules())
-        numbers = {}
+        kept = {}
         for name, allocation in stored.items():
             if name in intents and self.numbers.claim(allocation.number):
-                numbers[name] = allocation.number
+                kept[name] = allocation
                 paths = self.compiler.paths(name, intents[name])
                 for path, label in zip(paths, allocation.labels, strict=False):
                     self._labels.restore(path, label)
@@ -106,8 +107,8 @@ class DesiredState:
         if (pool := self._labels.pool).held:
             pool.last_fresh = max(pool.held) + pool.size // 2
         transition = self.begin()
-        for name in sorted(intents):
-            self._add(transition, name, intents[name], numbers.get(name))
+        for name in sorted(intents, key=lambda name: (name not in kept, name)):
+            self._add(transition, name, intents[name], kept.get(name))
         self.activate(transition)
 
     def renew_network_rules(self) -> list[Place]:
@@ -175,7 +176,7 @@ class DesiredState:
             if intent:
                 old = transition.old.get(name)
                 try:
-                    self._add(transition, name, intent, old.number if old else None)
+                    self._add(transition, name, intent, old.allocation if old else None)
                 except _NoRoom as error:
                     left_out[name] = str(error)
                 if len(transition.new) % part == 0 and not left_out:
@@ -235,19 +236,32 @@ class DesiredState:
             self._release_path(compiled)
         return retired
 
-    def _add(self, transition: Transition, name: str, intent: Intent, number: int | None) -> None:
+    def _add(
+        self, transition: Transition, name: str, intent: Intent, earlier: Allocation | None
+    ) -> None:
         paths, labels = transition.compiler.paths(name, intent), []
-        own_number = number or self.numbers.take()
+        own_number = earlier.number if earlier else self.numbers.take()
+        addresses: dict[int, str] = {}
         try:
+            for position, function in enumerate(intent.functions):
+                if pool := transition.compiler.pools.get(function):
+                    kept = earlier.addresses.get(position) if earlier else None
+                    if not (address := self._addresses.use(pool, kept)):
+                        raise _NoRoom(f"all addresses of the pool {pool} are in use")
+                    addresses[position] = address
             for path in paths:
                 labels.append(self._labels.use(path))
-            compiled = transition.compiler.compile(name, intent, own_number, paths, labels)
+            compiled = transition.compiler.compile(
+                name, intent, own_number, paths, labels, addresses
+            )
             if transition.checks_room:
                 self._require_room(compiled)
         except DataplaneError:
             for path in paths[: len(labels)]:
                 self._labels.leave(path)
-            if not number:
+            for address in addresses.values():
+                self._addresses.leave(address)
+            if not earlier:
                 self.numbers.give_back(own_number)
             raise
         transition.new[name] = compiled
@@ -297,3 +311,5 @@ class DesiredState:
                 self.tables.release(reversed(shared.rules()))
         for path in compiled.paths:
             self._labels.leave(path)
+        for address in compiled.addresses.values():
+            self._addresses.leave(address)

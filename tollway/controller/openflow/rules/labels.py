@@ -1,9 +1,12 @@
-"""The numbers that rules carry: one for each request, and a shared label for each path."""
+"""The numbers that rules carry: one for each request, a shared label for each path, and
+the addresses that a NAT lends from its pool."""
 
+import re
 import time
 from collections import Counter, deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from heapq import heappop, heappush
+from ipaddress import IPv4Address, IPv4Network
 from typing import NamedTuple, Self
 
 from tollway.controller.dataplane import DataplaneError
@@ -12,6 +15,7 @@ from tollway.controller.openflow.rules.shared_rules import Path
 
 REST_SECONDS = 30.0
 """How long a freed number or label stays unused, so that no late packet meets a new meaning."""
+_LENT = re.compile(r" (\d)=(\d+\.\d+\.\d+\.\d+)")
 
 
 class Pool:
@@ -84,27 +88,62 @@ class Labels:
                 self.pool.give_back(self._label.pop(path), rest=True)
 
 
+class PoolAddresses:
+    """Each address serves one request, since switches have nothing else to tell its replies by.
+
+    Addresses are lent by turns, so that a freed one stays unused for as long as it can.
+    """
+
+    def __init__(self) -> None:
+        self._users: Counter[str] = Counter()
+        self._last_lent: dict[str, int] = {}
+
+    def use(self, pool: str, earlier: str | None) -> str | None:
+        """A request keeps its `earlier` address while the pool has that. None if all are in use."""
+        network = IPv4Network(pool)
+        margin = network.num_addresses > 2  # The first and the last address are not a host's.
+        usable = range(int(network[0]) + margin, int(network[-1]) + 1 - margin)
+        if not earlier or int(IPv4Address(earlier)) not in usable:
+            after = self._last_lent.get(pool, -1) + 1
+            turns = ((after + step) % len(usable) for step in range(len(usable)))
+            free = (turn for turn in turns if str(IPv4Address(usable[turn])) not in self._users)
+            if (turn := next(free, None)) is None:
+                return None
+            self._last_lent[pool], earlier = turn, str(IPv4Address(usable[turn]))
+        self._users[earlier] += 1
+        return earlier
+
+    def leave(self, address: str) -> None:
+        self._users[address] -= 1
+        if not self._users[address]:
+            del self._users[address]
+
+
 class Allocation(NamedTuple):
-    """As text it is `1 NUMBER LABEL…`."""
+    """As text it is `1 NUMBER LABEL… POSITION=ADDRESS…`."""
 
     number: int
     labels: Sequence[int]
     """One for each segment that forward packets take, then for each that replies take."""
+    addresses: Mapping[int, str] = {}
+    """From a NAT's pool, by its position in the chain."""
 
     def __str__(self) -> str:
-        return " ".join(map(str, [1, self.number, *self.labels]))
+        lent = (f"{position}={address}" for position, address in self.addresses.items())
+        return " ".join(map(str, [1, self.number, *self.labels, *lent]))
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
         """None for text of no known version: the request then gets new numbers.
 
-        >>> Allocation.parse("1 7 3 4").labels
-        [3, 4]
+        >>> Allocation.parse("1 7 3 4 0=203.0.113.9")
+        Allocation(number=7, labels=[3, 4], addresses={0: '203.0.113.9'})
         """
-        words = text.split()
+        addresses = {int(position): address for position, address in _LENT.findall(text)}
+        words = _LENT.sub("", text).split()
         if not all(map(str.isdecimal, words)):
             return None
         match list(map(int, words)):
             case [1, number, *labels] | [2, number, _, _, _, _, *labels]:
-                return cls(number, labels)
+                return cls(number, labels, addresses)
         return None

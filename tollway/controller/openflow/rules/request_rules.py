@@ -1,11 +1,12 @@
 """One request's rules, as a pure function of the inventory, its intent and its numbers."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from itertools import pairwise
 from math import ceil
+from types import MappingProxyType
 from typing import NamedTuple
 
 from tollway.controller.dataplane import DataplaneError, Intent, Segment
@@ -14,6 +15,7 @@ from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.protocol.codec import Field, MeterOrGroup
 from tollway.controller.openflow.rules import pipeline
 from tollway.controller.openflow.rules.classifiers import Classifier, Sides, classifiers, sides_of
+from tollway.controller.openflow.rules.labels import Allocation
 from tollway.controller.openflow.rules.pipeline import (
     DROP,
     MIRROR_EXIT,
@@ -74,6 +76,8 @@ class CompiledIntent:
     number: int
     paths: Sequence[Path]
     labels: Sequence[int]
+    addresses: Mapping[int, str] = field(default_factory=dict)
+    """From a NAT's pool, by its position in the chain."""
     legs: list[Leg] = field(default_factory=list)
     meters: list[tuple[str, MeterOrGroup]] = field(default_factory=list)
     """At the source's switch, and at the destination's."""
@@ -86,6 +90,10 @@ class CompiledIntent:
     """On the agent's function hosts."""
     travel_seconds: float = 0.0
     """The longest that a packet is delayed: by the route's links, and in a shaper's queue."""
+
+    @property
+    def allocation(self) -> Allocation:
+        return Allocation(self.number, self.labels, self.addresses)
 
     @cached_property
     def classified(self) -> list[Place]:
@@ -104,6 +112,7 @@ class IntentCompiler:
         self.inventory = inventory
         self._aliased = aliased_hosts(inventory)
         self._kinds = {each.name: each.effective_kind for each in inventory.scenario.functions}
+        self.pools = {each.name: each.pool for each in inventory.scenario.functions if each.pool}
         self._paths: dict[Segment, Path] = {}
         self._delays: dict[Segment, float] = {}
 
@@ -130,9 +139,10 @@ class IntentCompiler:
         number: int,
         paths: Sequence[Path],
         labels: Sequence[int],
+        addresses: Mapping[int, str] = MappingProxyType({}),
     ) -> CompiledIntent:
         """An interrupted request keeps its entry rules, and they drop."""
-        compiled = CompiledIntent(request_id, intent, number, paths, labels)
+        compiled = CompiledIntent(request_id, intent, number, paths, labels, addresses)
         hosts, attachments = self.inventory.hosts, self.inventory.attachments
         source, destination = hosts.get(intent.source), hosts.get(intent.destination)
         if not source or not destination:
@@ -165,7 +175,7 @@ class IntentCompiler:
                 tag(number, position),
                 intent.bandwidth,
                 request_id,
-                _settings_text(intent, each.function),
+                _settings_text(intent, each.function, addresses.get(position)),
                 has_aliases,
             )
             for position, each in enumerate(chain)
@@ -208,13 +218,15 @@ class IntentCompiler:
             sent = sides_of(match, mirror.ip, mirror_ip)
             entered = sides_of(match, mirrored_source, mirror.ip)
         sides = [entered]
-        for each in chain:
-            kind = self._kinds[each.function]
-            sides.append(
-                sides[-1].after_kind(kind, intent, each.function, compiled.number, has_aliases)
-                if each.mode == "agent"
-                else sides[-1].after_declared(each.rewrites)
-            )
+        for position, each in enumerate(chain):
+            kind, before = self._kinds[each.function], sides[-1]
+            if each.mode != "agent":
+                after = before.after_declared(each.rewrites)
+            elif address := compiled.addresses.get(position):
+                after = before.after_pool(address)
+            else:
+                after = before.after_kind(kind, intent, each.function, compiled.number, has_aliases)
+            sides.append(after)
         return sent, sides
 
 
@@ -301,6 +313,7 @@ def _tag_address(number: int, stop: int, is_reply: bool) -> bytes:
     return TAG_PREFIX + (tag(number, stop - 1) | REPLY_BIT * is_reply).to_bytes(3)
 
 
-def _settings_text(intent: Intent, function: str) -> str:
-    settings = intent.config.get(function)
+def _settings_text(intent: Intent, function: str, address: str | None) -> str:
+    """A NAT takes no settings from a request, so its address goes in their place."""
+    settings = {"address": address} if address else intent.config.get(function)
     return json.dumps(settings, sort_keys=True) if settings else "{}"
