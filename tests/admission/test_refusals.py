@@ -19,6 +19,7 @@ def test_an_admission_worked_by_hand():
         "reason": None,
         "placements": [{"function": "firewall", "datacenter": "dc1", "instance": "new"}],
         "path": ["a", "b", "dc1", "b"],
+        "delay": None,
     }
 
 

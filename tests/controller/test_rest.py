@@ -23,6 +23,7 @@ def test_one_request_gets_201_and_its_decision(api, dataplane):
         "reason": None,
         "placements": [{"function": "firewall", "datacenter": "dc1", "instance": "existing"}],
         "path": ["s1", "s2", "dc1", "s2", "s3"],
+        "delay": None,
         "match": {
             "protocol": "any",
             "source_ip": "10.0.0.1",

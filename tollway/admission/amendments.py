@@ -16,8 +16,9 @@ import numpy as np
 from tollway.admission.availability import Availability
 from tollway.admission.batch import Batch
 from tollway.admission.booking import Booking
+from tollway.admission.demand import Demand
 from tollway.admission.events import RequestChange, Step
-from tollway.admission.replanning import Replanner
+from tollway.admission.replanning import Relocation, Replanner, terms_of
 from tollway.admission.requests import Config
 from tollway.admission.tariffs import Tariff
 from tollway.errors import TollwayError, quoted
@@ -38,6 +39,7 @@ class Amendment(NamedTuple):
     """The new total. By default the request goes on at its own rate."""
     config: Config | None = None
     """Replaces the settings of the functions that it names."""
+    reply_bandwidth: float | None = None
 
 
 class AmendmentRefused(TollwayError):
@@ -53,6 +55,9 @@ def amend(
     opening, slot = step.ledger, step.slot
     old = opening.running.booking(step.network, row)
     duration, bandwidth = amendment.duration or old.duration, amendment.bandwidth or old.bandwidth
+    replies = (
+        old.reply_bandwidth if amendment.reply_bandwidth is None else amendment.reply_bandwidth
+    )
     config = {**(old.details.config or {}), **(amendment.config or {})} or None
     if old.start + duration <= slot:
         raise AmendmentRefused(
@@ -60,20 +65,23 @@ def amend(
             f"It began in slot {old.start} and this is slot {slot}, so its duration is at least "
             f"{slot - old.start + 1}. Delete it to end it now.",
         )
-    _require_open(step.network, availability, old, duration, bandwidth)
+    is_wider = bandwidth > old.bandwidth or replies > old.reply_bandwidth
+    if is_wider or duration > old.duration:
+        _require_open(step.network, availability, old)
     payment = old.billing.revenue if amendment.payment is None else amendment.payment
     is_repriced = not math.isclose(payment, old.billing.revenue, rel_tol=_ROUNDING)
-    asked = duration, bandwidth, config
-    if asked == (old.duration, old.bandwidth, old.details.config or None) and not is_repriced:
+    terms = old.duration, old.bandwidth, old.reply_bandwidth, old.details.config or None
+    if (duration, bandwidth, replies, config) == terms and not is_repriced:
         return
 
-    if bandwidth > old.bandwidth:
-        _make_room(step, availability, row, old, bandwidth)
+    if is_wider:
+        _make_room(step, availability, row, old, bandwidth, replies)
     routed = step.ledger.running.booking(step.network, row).settled(slot)
     new = routed._replace(
         duration=duration,
         end=old.start + duration,
         bandwidth=bandwidth,
+        reply_bandwidth=replies,
         details=old.details._replace(config=config),
     )
     costs = _Costs.of(offered.network.intact, routed, new, slot)
@@ -89,29 +97,44 @@ def as_served(booking: Booking, slot: int) -> list[Booking]:
     return [served] if served.duration else []
 
 
+def _amounts(booking: Booking) -> Floats:
+    """What a request has of each thing that has a rate: its own instances, Mbps, and replies."""
+    return np.array([1, booking.bandwidth, booking.reply_bandwidth])
+
+
+def _by_amount(network: Network, booking: Booking, each: Floats) -> Floats:
+    """Rates for the `_amounts`, from `each[position]` for one instance. Shares go by the Mbps."""
+    functions = list(booking.functions)
+    own, per_megabit = each[~network.is_shared[functions]], each / network.throughput[functions]
+    return np.array([own.sum(), per_megabit.sum(), 0.0])
+
+
 class _Costs(NamedTuple):
-    """Of a change. Each is a pair: for the instances, and for the bandwidth."""
+    """Of a change."""
 
     today: Floats
-    """For one slot, and one Mbps."""
+    """For one slot of each of the `_amounts`."""
     kept: Floats
-    """For all that is kept, as it was booked."""
+    """Of processing and of bandwidth, like the next two: for all that is kept, as it was booked."""
     kept_today: Floats
     added: Floats
 
     @classmethod
     def of(cls, network: Network, old: Booking, new: Booking, slot: int) -> "_Costs":
-        slots, bandwidth = min(old.end, new.end) - slot, min(old.bandwidth, new.bandwidth)
+        slots, amounts = min(old.end, new.end) - slot, np.minimum(_amounts(old), _amounts(new))
+        each = network.processing_cost[old.functions, old.datacenters]
+        rates = _by_amount(network, old, np.where(np.isfinite(each), each, 0.0))
+        whole = rates @ _amounts(old)
         processing = old.billing.processing_per_slot
-        carrying = (old.cost_per_slot - processing) * (bandwidth / old.bandwidth)
-        kept = slots * np.array([processing, carrying])
+        carrying = (old.cost_per_slot - processing) * (amounts[1:].sum() / old.traffic)
+        kept = slots * np.array([processing * (rates @ amounts / whole if whole else 1), carrying])
         if not old.route:  # then nothing is added
-            return cls(np.zeros(2), kept, kept, np.zeros(2))
-        processing = network.processing_cost[old.functions, old.datacenters].sum()
-        today = np.array([processing, network.route_cost(old.route, old.datacenters)])
-        kept_today = slots * today * [1, bandwidth]
-        added = (new.end - slot) * today * [1, new.bandwidth] - kept_today
-        return cls(today, kept, kept_today, added)
+            return cls(np.zeros(3), kept, kept, np.zeros(2))
+        per_megabit = network.route_cost(old.route, old.datacenters)
+        today = np.array([rates, [0, per_megabit, per_megabit]])
+        kept_today = slots * today @ amounts
+        added = (new.end - slot) * today @ _amounts(new) - kept_today
+        return cls(today.sum(axis=0), kept, kept_today, added)
 
     def booked(self, booking: Booking, slot: int) -> Booking:
         processing, carrying = ((self.kept + self.added) / (booking.end - slot)).tolist()
@@ -128,10 +151,10 @@ def _with_payment(
     if old.details.tariff:
         tariff = Tariff.from_lists(old.details.tariff)
     else:
-        tariff = Tariff.flat(slot, old.end, old.bandwidth, own_rate)
-    tariff = tariff.split(slot, new.end, new.bandwidth)
+        tariff = Tariff.flat(slot, old, own_rate)
+    tariff = tariff.split(slot, new)
     area, agreed = tariff.area, tariff.price
-    was_held, is_held = (tariff.within(each.end, each.bandwidth) for each in (old, new))
+    was_held, is_held = tariff.within(old), tariff.within(new)
     is_added = is_held & ~was_held
     at_cost, asked, usual = (
         np.where(is_added, np.maximum(agreed, tariff.by_column(each)), agreed)
@@ -167,7 +190,7 @@ def _with_payment(
     beyond = max(revenue - created - total(asked), 0.0)
     with np.errstate(over="ignore"):
         raised = np.fmin(share * beyond / (share * area).sum(), MAX_NUMBER)
-    tariff = tariff._replace(price=asked + raised).compact(new.end, new.bandwidth)
+    tariff = tariff._replace(price=asked + raised).compact(new)
     return new._replace(
         payment=revenue if has_own_payment else None,
         details=new.details._replace(tariff=tariff.as_lists()),
@@ -192,12 +215,8 @@ def _require_enough(revenue: float, at_cost: float, least: float, has_own_paymen
         )
 
 
-def _require_open(
-    network: Network, availability: Availability, old: Booking, duration: int, bandwidth: float
-) -> None:
+def _require_open(network: Network, availability: Availability, old: Booking) -> None:
     """More of anything needs a way that could take a new request."""
-    if duration <= old.duration and bandwidth <= old.bandwidth:
-        return
     if fault := old.cause or availability.end_fault(old):
         raise AmendmentRefused("unreachable", f"It cannot grow now: {fault}.")
     for function, datacenter in zip(old.functions, old.datacenters, strict=True):
@@ -211,38 +230,56 @@ def _past_revenue(booking: Booking, slot: int) -> float:
 
 
 def _list_prices(network: Network, booking: Booking) -> tuple[Floats, Floats]:
-    """For one slot of the instances and of one Mbps: today's, and the request's own rate split in
-    the same proportion."""
+    """For one slot of each of the `_amounts`: today's, and the request's own rate split in the
+    same proportion."""
     prices, rate = network.scenario.prices, booking.billing.revenue_per_slot
-    compute = prices.compute * float(network.size_ghz[list(booking.functions)].sum())
-    listed = np.array([compute, prices.bandwidth], float)
-    if not (whole := compute + prices.bandwidth * booking.bandwidth):
-        return listed, np.array([rate, 0.0])
+    listed = prices.compute * _by_amount(
+        network, booking, network.size_ghz[list(booking.functions)]
+    )
+    listed[1:] += prices.bandwidth
+    if not (whole := listed @ _amounts(booking)):
+        return listed, np.array([rate, 0.0, 0.0])
     with np.errstate(over="ignore"):  # on a tiny bandwidth
-        return listed, np.minimum(listed * rate / whole, [np.inf, MAX_NUMBER])
+        return listed, np.minimum(listed * rate / whole, [np.inf, MAX_NUMBER, MAX_NUMBER])
 
 
 def _make_room(
-    step: Step, availability: Availability, row: int, booking: Booking, bandwidth: float
+    step: Step, availability: Availability, row: int, old: Booking, bandwidth: float, replies: float
 ) -> None:
-    """Move the request, if its own route cannot carry the new bandwidth."""
-    planner = Replanner(step.ledger, availability)
-    if planner.fits(booking, bandwidth):
-        return
-    wider = planner.give_up_route(booking)._replace(bandwidth=bandwidth)
-    is_pinned = booking.details.pinned
-    relocation = planner.through(wider, wider.datacenters) if is_pinned else planner.plan(wider)
+    """Create the instances that a larger share needs, and move the request if it must."""
+    network, planner = step.network, Replanner(step.ledger, availability, held=old.bandwidth)
+    wider = planner.give_up_route(old)._replace(
+        bandwidth=max(bandwidth, old.bandwidth), reply_bandwidth=max(replies, old.reply_bandwidth)
+    )
+    exact = wider._replace(bandwidth=bandwidth, reply_bandwidth=replies)
+    in_place, relocation = planner.demand(wider, old.datacenters), None
+    shortage = planner.left.instance_shortage(in_place, releasing=True)
+    if not shortage and planner.left.fits(Demand.rerouting(exact, old.route)):
+        relocation = Relocation(old.datacenters, planner.left.new_instances(in_place), old.route)
+    elif old.details.pinned:
+        relocation = planner.through(wider, old.datacenters)
+    else:
+        relocation = planner.plan(wider)
+    if relocation is None and shortage:
+        function = quoted(network.function_names[old.functions[shortage.at]])
+        place = quoted(network.datacenter_names[old.datacenters[shortage.at]])
+        raise AmendmentRefused(
+            "no_capacity",
+            f"Its share of {function} cannot grow in {place}: {shortage.in_words(network)}.",
+        )
     if relocation is None:
-        bound = f" within {booking.max_delay:g} ms" if booking.max_delay < np.inf else ""
-        raise AmendmentRefused("no_bandwidth", f"No route has {bandwidth:g} Mbps free{bound}.")
+        cause = planner.access_shortage(wider, old.datacenters)
+        raise AmendmentRefused("no_bandwidth", f"No route has {terms_of(wider, ' free')}{cause}.")
     planner.take(wider, relocation)
     planner.book(step, {row: relocation})
 
 
 def _charges(offered: Batch, booking: Booking) -> Floats:
-    """What the policy asks on top of the true costs: for the instances, and for one Mbps."""
+    """What the policy asks on top of the true costs, for each of the `_amounts`."""
     network, places = offered.network, (booking.functions, booking.datacenters)
     asked, true = offered.processing_cost[places], network.processing_cost[places]
     is_open = np.isfinite(asked) & np.isfinite(true)
-    tolls = offered.arc_price[network.arcs(booking.route or ())].sum()
-    return np.maximum([(asked[is_open] - true[is_open]).sum(), tolls], 0.0)
+    on_top = np.subtract(asked, true, out=np.zeros(len(asked)), where=is_open)
+    charges = _by_amount(network, booking, on_top)
+    charges[1:] += offered.tolls(booking.route, booking.datacenters, booking.ends)
+    return np.maximum(charges, 0.0)

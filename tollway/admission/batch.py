@@ -1,6 +1,6 @@
 """What an algorithm is given, and what it answers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self, cast
@@ -14,7 +14,7 @@ from tollway.admission.requests import NONE, Requests
 from tollway.admission.settings import Settings
 from tollway.errors import AnswerError, InputError, quoted
 from tollway.topology.arrays import Bools, Floats, Ints
-from tollway.topology.network import Network, Route
+from tollway.topology.network import Ends, Network, Route
 
 _UNSET = cast(Ints, None)
 _PAPERS_LIMITS = "idle", "free", "arc_free"
@@ -227,6 +227,12 @@ class Batch:
         if (bounded := np.isfinite(requests.max_delay)).any():
             return f"request {quoted(requests.id[bounded][0])} has a max_delay"
         return None
+
+    def tolls(self, route: Route, datacenters: Sequence[int], ends: Ends) -> tuple[float, float]:
+        """The policy's charge for one slot of a Mbps along a route, and of a Mbps of replies."""
+        channels = np.array(self.network.channels(route, datacenters, ends), np.int64)
+        price = np.concatenate([self.arc_price, self.access_price])
+        return float(price[channels].sum()), float(price[channels ^ 1].sum())
 
     def only(self, rows: Ints | slice) -> Self:
         return replace(self, requests=self.requests[rows])

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from math import inf
+from operator import mul
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from tollway.admission.batch import Answer, Batch
 from tollway.admission.booking import Booking
 from tollway.admission.capacity import Demand
-from tollway.admission.requests import NONE
+from tollway.admission.requests import NO_DETAILS, NONE
 from tollway.admission.solvers.cheapest import cheapest_alone
 from tollway.admission.solvers.routed.paths import find_route
 from tollway.errors import AnswerError, quoted
@@ -24,12 +25,13 @@ class Candidate(NamedTuple):
     row: int
     datacenters: tuple[int, ...]
     """One for each function."""
-    new: tuple[bool, ...]
-    """For each function, whether it needs a new instance."""
+    new: tuple[int, ...]
+    """For each function, whether it needs a new instance; for a shared one, how many."""
     route: Route
     profit: float
     """At the batch's costs, which include the policy's prices."""
     delay: float
+    """Of its links and its functions."""
 
 
 class Links(NamedTuple):
@@ -113,18 +115,21 @@ class AnswerBuilder:
                 f"one for each function, not {len(datacenters)}"
             )
         demand = Demand.arriving(requests, row, datacenters)
-        processing = sum(map(batch.processing_cost.item, demand.instances))
-        if processing == inf or not self._left.fits(demand):
+        processing = list(map(batch.processing_cost.item, demand.instances))
+        if inf in processing or not self._left.fits(demand):
             return None
         if (route := self._route(row, datacenters, route)) is None:
             return None
-        arcs, new = network.arcs(route), tuple(map(bool, self._left.new_instances(demand)))
-        per_megabit = network.route_cost(route, datacenters) + batch.arc_price[arcs].sum()
-        cost = requests.duration[row] * (processing + requests.bandwidth[row] * per_megabit)
-        for place, is_new in zip(demand.instances, new, strict=True):
-            cost += is_new * batch.instantiation_cost[place]
-            cost -= 0 if batch.rebate is None else batch.rebate[place]
-        profit, delay = float(batch.revenue[row] - cost), float(network.arc_delay[arcs].sum())
+        new, carrying = self._left.new_instances(demand), network.route_cost(route, datacenters)
+        shares = [demand.share(network, function) for function in chain]
+        forward, replies = batch.tolls(route, datacenters, requests.ends(row))
+        per_slot = sum(map(mul, processing, shares)) + demand.bandwidth * (carrying + forward)
+        cost = requests.duration[row] * (per_slot + demand.reply_bandwidth * (carrying + replies))
+        for place, count, share in zip(demand.instances, new, shares, strict=True):
+            cost += count * batch.instantiation_cost[place]
+            cost -= 0 if batch.rebate is None else share * batch.rebate[place]
+        profit, delay = float(batch.revenue[row] - cost), network.delay(route, chain)
+        new = new if network.shares_instances else tuple(map(bool, new))
         return Candidate(int(row) % len(requests), datacenters, new, route, profit, delay)
 
     def admit(self, candidate: Candidate) -> None:
@@ -161,10 +166,14 @@ class AnswerBuilder:
             booking = Booking(
                 "", source, destination, chain, datacenters, (), bandwidth, max_delay, 0
             )
+            booking = booking._replace(
+                details=requests.details[row] or NO_DETAILS,
+                reply_bandwidth=requests.reply_bandwidth.item(row),
+            )
             return find_route(self._left, booking, datacenters)
         route = tuple(tuple(map(int, segment)) for segment in given)
         stops = [source, *network.datacenter_switch[list(datacenters)].tolist(), destination]
-        if network.route_fault(route, stops, max_delay):
+        if network.route_fault(route, stops, max_delay, self.chain(row)):
             return None
         return (
             route if self._left.fits(Demand.arriving(requests, row, datacenters, route)) else None

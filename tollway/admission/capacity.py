@@ -33,6 +33,14 @@ class Shortage(NamedTuple):
     available: float
     dimension: int = 0
 
+    def in_words(self, network: Network) -> str:
+        """Of a shortage of room for which idle instances could be released."""
+        unit = network.dimension_name(self.dimension)
+        return (
+            f"it needs {self.needed:g} {unit}, and {self.available:g} {unit} there are free or "
+            "held by idle instances"
+        )
+
 
 def occupied(network: Network, instances: Ints) -> Ints:
     """`[dimension, datacenter]`: the room that `instances[function, datacenter]` take up."""
@@ -110,18 +118,19 @@ class Capacity:
 
     def new_instances(self, demand: Demand, releasing: bool = False) -> tuple[int, ...]:
         """For each position, how many instances must be created."""
-        network, instances, counts = self.network, demand.instances, []
-        for position, pool in enumerate(instances):
+        network, counts = self.network, []
+        spare: dict[tuple[int, int], int] = {}
+        for position, pool in enumerate(demand.instances):
             if pool[1] == NONE:
                 counts.append(0)
                 continue
-            earlier, idle = instances[:position].count(pool), self.idle.item(pool) * (not releasing)
-            if not network.shares_instances:
-                counts.append(int(earlier >= idle))
-                continue
-            load, each = demand.load(network, pool[0]), network.instance_load.item(pool[0])
-            spare = idle * each + self.headroom.item(pool) - earlier * load
-            counts.append(min(spare // each, 0) - min((spare - load) // each, 0))
+            each = network.instance_load.item(pool[0])
+            if (before := spare.get(pool)) is None:
+                before = self.headroom.item(pool) + (
+                    0 if releasing else each * self.idle.item(pool)
+                )
+            spare[pool] = after = before - demand.load(network, position)
+            counts.append(min(before // each, 0) - min(after // each, 0))
         return tuple(counts)
 
     def instance_shortage(self, demand: Demand, releasing: bool = False) -> Shortage | None:
@@ -165,7 +174,7 @@ class Capacity:
 
     def instances_for(self, function: int, bandwidth: float) -> Ints:
         """`[datacenter]`: how many instances a share takes beyond the headroom, idle or new."""
-        load = Demand([], (), bandwidth).load(self.network, function)
+        load = bits(bandwidth) if self.network.is_shared[function] else 1
         count: Ints = -((self.headroom[function] - load) // self.network.instance_load[function])
         return count
 
@@ -176,10 +185,17 @@ class Capacity:
             fits &= self.arc_free.reshape(-1, 2)[:, ::-1].ravel() >= bits(reply_bandwidth)
         return fits
 
+    def can_visit(self, traffic: float) -> Bools:
+        """`[datacenter]`: where the data centre's own link can carry so many more Mbps."""
+        own, fits = self.network.datacenter_channel, np.ones(len(self.free), np.bool_)
+        fits[own >= 0] = self.channel_free[own[own >= 0]] >= bits(traffic)
+        return fits
+
     def take(self, demand: Demand) -> None:
-        for function, datacenter in demand.instances:
+        for position, pool in enumerate(demand.instances):
+            function, datacenter = pool
             if datacenter != NONE:
-                pool, count = (function, datacenter), self._add_load(demand, function, datacenter)
+                count = self._add_load(pool, demand.load(self.network, position))
                 reused = min(count, self.idle.item(pool))
                 self.idle[pool] -= reused
                 if count > reused:
@@ -190,11 +206,10 @@ class Capacity:
             for channel, amount in demand.traffic(self.network).items():
                 self.channel_free[channel] -= amount
 
-    def _add_load(self, demand: Demand, function: int, datacenter: int, sign: int = 1) -> int:
+    def _add_load(self, pool: tuple[int, int], load: int) -> int:
         """Returns by how many the live instances grow."""
-        network, pool = self.network, (function, datacenter)
-        left = self.headroom.item(pool) - sign * demand.load(network, function)
-        fewer, self.headroom[pool] = divmod(left, network.instance_load.item(function))
+        each = self.network.instance_load.item(pool[0])
+        fewer, self.headroom[pool] = divmod(self.headroom.item(pool) - load, each)
         return -int(fewer)
 
     def without_route(self, booking: Booking) -> Self:
@@ -327,6 +342,8 @@ class Capacity:
                 f"{network.stated_footprint[dimension] @ count[:, datacenter]:.12g} "
                 f"{(unit := network.dimension_name(dimension))}, and "
                 f"{self.room[*place] * network.room_unit[dimension]:.12g} {unit} are free"
+                + bool(count[network.is_shared, datacenter].any())
+                * "; some are for a throughput"
             )
 
     def require_bandwidth(self, added: Ints) -> None:
@@ -372,10 +389,14 @@ class Capacity:
         """Give back the capacity of `instances[function, datacenter]`."""
         self.room += occupied(self.network, instances)
 
+    def overfills(self, function: int, datacenter: int) -> bool:
+        """Whether the function takes any of what the data centre has too little of."""
+        return bool(self.network.footprint[self.room[:, datacenter] < 0, function].any())
+
     def remove_live(self, booking: Booking, position: int) -> None:
         """Take one function of a request away, with the instances that only it kept live."""
-        function, datacenter = booking.functions[position], booking.datacenters[position]
-        count = self._add_load(Demand([], (), booking.bandwidth), function, datacenter, sign=-1)
+        pool = function, datacenter = booking.functions[position], booking.datacenters[position]
+        count = self._add_load(pool, -Demand([pool], (), booking.bandwidth).load(self.network, 0))
         self.room[:, datacenter] -= count * self.network.footprint[:, function]
 
 

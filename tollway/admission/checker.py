@@ -1,9 +1,9 @@
 """Verifies an answer from the scenario itself. It shares no code with any solver or the ledger."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
-from itertools import pairwise
+from itertools import combinations, groupby, pairwise
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,12 @@ from scipy.sparse.csgraph import dijkstra
 
 from tollway.admission.requests import Requests
 from tollway.errors import AnswerError, quoted
-from tollway.topology.scenario import Scenario
+from tollway.topology.scenario import Offer, Scenario
 
 Table = NDArray[Any]
 Routes = Mapping[int, Sequence[Sequence[int]]]
 _TOLERANCE = 1e-9
+_NO_OFFER = Offer.model_construct(processing_cost=np.nan, instantiation_cost=0.0)
 
 
 class Checker:
@@ -34,6 +35,13 @@ class Checker:
         self._graph = csr_array((costs, (tails, heads)), shape=(len(numbers), len(numbers)))
         self._home = np.array([numbers[each.switch] for each in scenario.datacenters])
         self._distances: dict[int, Table] = {}
+        self._access: dict[tuple[str, str], tuple[int, float]] = {}
+        """By kind and name of what has a limited link: its place in `carried`, and the limit."""
+        limits = [("data centre", each.name, each.link_capacity) for each in scenario.datacenters]
+        limits += [("host", each.name, each.capacity) for each in scenario.hosts or ()]
+        for kind, name, limit in limits:
+            if limit is not None:
+                self._access[kind, name] = 2 * (len(scenario.links) + len(self._access)), limit
 
     def _distance(self, datacenter: Table, switch: Table) -> Table:
         """Of each pair. Only data centres that an answer uses are ever searched from."""
@@ -54,13 +62,16 @@ class Checker:
         live: Table,
         idle: Table,
         carried: Table,
+        served: Table | None = None,
         discounts: Callable[[], Table | float] = lambda: 0.0,
     ) -> float:
         """Return the answer's profit, or raise `AnswerError` at the first rule that it breaks.
 
         `live` and `idle` count the instances before the answer, by function and data centre;
-        `carried` is each arc's load in Mbps. `discounts` gives what the policy has chosen to
-        waive for each admitted request, which may lose that much and no more.
+        `served` is the Mbps through those of shared functions. `carried` is the Mbps on each arc,
+        and then out of and into each data centre and each host whose link has a capacity.
+        `discounts` gives what the policy has chosen to waive for each admitted request, which may
+        lose that much and no more. Shared instances need only be repaid by all requests together.
         """
         admitted: Table = datacenter.max(axis=1) >= 0
         partial = admitted & ((datacenter >= 0) != (requests.chain >= 0)).any(axis=1)
@@ -72,49 +83,114 @@ class Checker:
         rows = np.flatnonzero(admitted)
         routes = {index: routes[row] for index, row in enumerate(rows.tolist()) if row in routes}
         requests, datacenter, new = requests[rows], datacenter[rows], new[rows]
-        revenue, processing, creation = self._money(requests, datacenter, new)
-        self._check_instances(requests.chain, datacenter, new, live, idle)
+        revenue, processing, creation, in_common = self._money(requests, datacenter, new)
+        for one, other in combinations(datacenter.T, 2):
+            together = requests.apart & (one == other) & (one >= 0)
+            _refuse(requests, together, "is to be kept apart, but has two functions in one place")
+        served = np.zeros(idle.shape) if served is None else served
+        self._check_instances(requests, datacenter, new, live + idle, idle, served)
+        self._check_access(requests, datacenter, carried)
         path_cost = self._path_costs(requests, datacenter, routes, carried)
-        cost = requests.duration * (processing + requests.bandwidth * path_cost) + creation
+        megabits = requests.bandwidth + requests.reply_bandwidth
+        cost = requests.duration * (processing + megabits * path_cost) + creation
         if (loss := cost - revenue * (1 + _TOLERANCE)).max(initial=0) > 0:
             _refuse(requests, loss > discounts() * (1 + _TOLERANCE), "is admitted at a loss")
-        return float((revenue - cost).sum())
+        whole_loss = loss.sum() + in_common if in_common else 0.0
+        if whole_loss > 0 and whole_loss > np.sum(discounts()) * (1 + _TOLERANCE):
+            raise AnswerError(
+                f"the admitted requests do not repay the {in_common:.12g} that their new "
+                "instances of functions with a throughput cost"
+            )
+        return float((revenue - cost).sum() - in_common)
 
-    def _money(self, requests: Requests, placed: Table, new: Table) -> tuple[Table, Table, Table]:
+    def _money(
+        self, requests: Requests, placed: Table, new: Table
+    ) -> tuple[Table, Table, Table, float]:
+        """Each request's revenue, processing and own new instances; and all new shared ones."""
         size, processing, creation = np.zeros((3, len(requests)))
+        in_common = 0.0
         for number, function in enumerate(self.scenario.functions):
             rows, positions = np.nonzero(requests.chain == number)
-            offers = [each.functions.get(function.name) for each in self.scenario.datacenters]
-            running = np.array([offer.processing_cost if offer else np.nan for offer in offers])
-            making = np.array([offer.instantiation_cost if offer else 0.0 for offer in offers])
-            np.add.at(size, rows, function.size)
-            np.add.at(processing, rows, running[placed[rows, positions]])
-            np.add.at(creation, rows, making[placed[rows, positions]] * new[rows, positions])
+            offers = [
+                each.functions.get(function.name, _NO_OFFER) for each in self.scenario.datacenters
+            ]
+            running = np.array([offer.processing_cost for offer in offers])
+            making = np.array([offer.instantiation_cost for offer in offers])
+            share = requests.bandwidth[rows] / function.throughput if function.throughput else 1
+            np.add.at(size, rows, function.size * share)
+            np.add.at(processing, rows, running[placed[rows, positions]] * share)
+            made = making[placed[rows, positions]] * new[rows, positions]
+            if function.throughput:
+                in_common += float(made.sum())
+            else:
+                np.add.at(creation, rows, made)
         _refuse(requests, np.isnan(processing), "is placed where its function cannot run")
-        prices = self.scenario.prices
-        listed = requests.duration * (prices.compute * size + prices.bandwidth * requests.bandwidth)
-        return np.where(np.isnan(requests.payment), listed, requests.payment), processing, creation
+        prices, megabits = self.scenario.prices, requests.bandwidth + requests.reply_bandwidth
+        listed = requests.duration * (prices.compute * size + prices.bandwidth * megabits)
+        revenue = np.where(np.isnan(requests.payment), listed, requests.payment)
+        return revenue, processing, creation, in_common
 
     def _check_instances(
-        self, chain: Table, placed: Table, new: Table, live: Table, idle: Table
+        self, requests: Requests, placed: Table, new: Table, held: Table, idle: Table, served: Table
     ) -> None:
-        reused, created = np.zeros_like(idle), np.zeros_like(idle)
-        for count, places in ((reused, (placed >= 0) & ~new), (created, (placed >= 0) & new)):
-            np.add.at(count, (chain[places], placed[places]), 1)
-        for f, d in np.argwhere(reused > idle):
+        functions, datacenters = self.scenario.functions, self.scenario.datacenters
+        reused, created, served = np.zeros_like(idle), np.zeros_like(idle), served.copy()
+        places = np.nonzero(placed >= 0)
+        pools = requests.chain[places], placed[places]
+        np.add.at(reused, pools, (new[places] == 0).astype(np.int64))
+        np.add.at(created, pools, new[places].astype(np.int64))
+        held, throughput = held + created, np.array([each.throughput or 0 for each in functions])
+        for f, d in np.argwhere((reused > idle) & (throughput == 0)[:, None]):
             raise AnswerError(
-                f"{reused[f, d]} requests take existing instances of "
-                f"{quoted(self.scenario.functions[f].name)} in "
-                f"{quoted(self.scenario.datacenters[d].name)}, but {idle[f, d]} are idle"
+                f"{reused[f, d]} requests take existing instances of {quoted(functions[f].name)} "
+                f"in {quoted(datacenters[d].name)}, but {idle[f, d]} are idle"
             )
-        sizes = [Fraction(repr(each.size)) for each in self.scenario.functions]
-        counts = (live + idle + created).T.tolist()
-        for datacenter, held in zip(self.scenario.datacenters, counts, strict=True):
-            used = sum(size * number for size, number in zip(sizes, held, strict=True) if number)
-            if used > Fraction(repr(datacenter.capacity)):
+        if throughput.any():
+            np.add.at(served, pools, requests.bandwidth[places[0]])
+            most = held * throughput[:, None]
+            for f, d in np.argwhere((served > most * (1 + _TOLERANCE)) & (throughput > 0)[:, None]):
                 raise AnswerError(
-                    f"the instances in {quoted(datacenter.name)} need {float(used):.12g} GHz, "
-                    f"more than its {datacenter.capacity:.12g}"
+                    f"{served[f, d]:.12g} Mbps pass {quoted(functions[f].name)} in "
+                    f"{quoted(datacenters[d].name)}, where its throughput is {most[f, d]:.12g}"
+                )
+        sizes = [Fraction(repr(each.size)) for each in functions]
+        for datacenter, counts in zip(datacenters, held.T.tolist(), strict=True):
+            limits = [("GHz", datacenter.capacity, sizes)]
+            for name, limit in (datacenter.resources or {}).items():
+                needs = [Fraction(repr((each.resources or {}).get(name, 0))) for each in functions]
+                limits.append((f"of {quoted(name)} under resources", limit, needs))
+            for unit, limit, needs in limits:
+                used = sum(need * count for need, count in zip(needs, counts, strict=True) if count)
+                if used > Fraction(repr(limit)):
+                    is_shared = bool((throughput * counts).any())
+                    raise AnswerError(
+                        f"the instances in {quoted(datacenter.name)} need {float(used):.12g} "
+                        f"{unit}, more than its {limit:.12g}"
+                        + is_shared
+                        * "; a function with a throughput takes as many as its shares"
+                    )
+
+    def _check_access(self, requests: Requests, placed: Table, carried: Table) -> None:
+        """Data centres' links and hosts' ports, which no choice of route can spare."""
+        if not self._access:
+            return
+        scenario, host_of = self.scenario, self.scenario.ends()
+        added: defaultdict[tuple[str, str], Table] = defaultdict(lambda: np.zeros(2))
+        for row, stops in enumerate(placed.tolist()):
+            both = np.array([requests.bandwidth[row], requests.reply_bandwidth[row]])
+            for stop, _ in groupby(each for each in stops if each >= 0):
+                added["data centre", scenario.datacenters[stop].name] += both.sum()
+            for end, megabits in zip(requests.ends(row), (both, both[::-1]), strict=True):
+                name = end if isinstance(end, str) else scenario.switches[end].name
+                added["host", host_of.get(name, name)] += megabits
+        for kind, name in sorted(added.keys() & self._access.keys()):
+            at, limit = self._access[kind, name]
+            total = (added[kind, name] + carried[at : at + 2])[added[kind, name] > 0].max()
+            if total > limit * (1 + _TOLERANCE):
+                raise AnswerError(
+                    f"the link of {kind} {quoted(name)} carries {total:.12g} Mbps, more than its "
+                    f"{'capacity' if kind == 'host' else 'link_capacity'} of {limit:.12g}"
+                    + _replies(requests)
                 )
 
     def _path_costs(self, requests: Requests, placed: Table, routes: Routes, load: Table) -> Table:
@@ -139,11 +215,17 @@ class Checker:
             hops = self._hops(requests, row, placed[row], route)
             links = [self.scenario.links[self._arcs[hop] // 2] for hop in hops]
             between[row] = sum(link.cost for link in links)
-            delay = sum(link.delay or 0.0 for link in links)
+            chain = [self.scenario.functions[each] for each in requests.chain[row] if each >= 0]
+            inside = sum(function.delay or 0.0 for function in chain)
+            delay = sum(link.delay or 0.0 for link in links) + inside
             if delay > requests.max_delay[row] * (1 + _TOLERANCE):
-                raise _fault(requests, row, f"has a delay of {delay:.12g} ms, over its max_delay")
+                part = f"; its functions' delay is {inside:.12g} ms of that" if inside else ""
+                fault = f"has a delay of {delay:.12g} ms, over its max_delay{part}"
+                raise _fault(requests, row, fault)
             for hop in hops:
                 added[hop] += requests.bandwidth[row]
+                if requests.reply_bandwidth[row]:
+                    added[hop[1], hop[0]] += requests.reply_bandwidth[row]
         for hop, megabits in added.items():
             arc = self._arcs[hop]
             total, capacity = megabits + load[arc], self.scenario.links[arc // 2].capacity
@@ -151,7 +233,7 @@ class Checker:
                 tail, head = (quoted(self.scenario.switches[end].name) for end in hop)
                 raise AnswerError(
                     f"the link from {tail} to {head} carries {total:.12g} Mbps, "
-                    f"more than its {capacity:.12g}"
+                    f"more than its {capacity:.12g}{_replies(requests)}"
                 )
         return between + visits
 
@@ -166,6 +248,10 @@ class Checker:
         if not all(hop in self._arcs for hop in hops):
             raise _fault(requests, row, "has a route over a link that is missing or down")
         return hops
+
+
+def _replies(requests: Requests) -> str:
+    return "; reply_bandwidth counts too" if requests.reply_bandwidth.any() else ""
 
 
 def _fault(requests: Requests, row: int, fault: str) -> AnswerError:

@@ -3,17 +3,19 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import NotRequired
+from typing import Any, NotRequired
 
 import numpy as np
 from typing_extensions import ReadOnly, TypedDict
 
 from tollway.admission.batch import Batch, Placement
+from tollway.admission.booking import Booking
 from tollway.admission.events import FunctionPlacement, placements
 from tollway.admission.offers import Quoter
 from tollway.admission.refusals import count_reasons, explain_refusals
 from tollway.admission.running import Running
 from tollway.topology.arrays import Floats
+from tollway.topology.network import Network
 
 _ROWS_AT_ONCE = 4096
 
@@ -28,6 +30,8 @@ class Decision(TypedDict):
     reason: ReadOnly[str | None]
     placements: ReadOnly[list[FunctionPlacement]]
     path: ReadOnly[list[str]]
+    delay: ReadOnly[NotRequired[float | None]]
+    attributes: ReadOnly[NotRequired[dict[str, Any]]]
     detail: ReadOnly[NotRequired[str | None]]
     acceptable_payment: ReadOnly[NotRequired[float | None]]
     slot: ReadOnly[NotRequired[int]]
@@ -49,6 +53,8 @@ class Decisions:
     """For the moment just after the batch."""
     unreachable: Mapping[int, tuple[str, str]] = field(default_factory=dict)
     """By row of the input: the id of a request that was kept out of the batch, and why."""
+    attributes: Mapping[int, dict[str, Any]] = field(default_factory=dict)
+    """By row of the input, for the requests that have any."""
 
     def __len__(self) -> int:
         return len(self.batch.requests) + len(self.unreachable)
@@ -65,7 +71,13 @@ class Decisions:
         source = self.placement.admitted.astype(np.int64).tolist()
         for row in rows:
             source.insert(row, 2)
-        return map(next, map(sources.__getitem__, source))
+        decisions: Iterator[Decision] = map(next, map(sources.__getitem__, source))
+        if not (own := self.attributes):
+            return decisions
+        return (
+            {**each, "attributes": own[row]} if row in own else each
+            for row, each in enumerate(decisions)
+        )
 
     def _admissions(self) -> Iterator[Decision]:
         network, new = self.batch.network, self.placement.new[self.placement.admitted].tolist()
@@ -80,6 +92,7 @@ class Decisions:
                 "reason": None,
                 "placements": placements(network, booking, created),
                 "path": network.path_names(booking.route, booking.datacenters),
+                "delay": delay_of(network, booking),
             }
 
     def _refusals(self) -> Iterator[Decision]:
@@ -100,6 +113,13 @@ class Decisions:
             yield left.only(rows), None if self.offered is self.batch else offered.only(rows)
 
 
+def delay_of(network: Network, booking: Booking) -> float | None:
+    """In milliseconds, without the rounding errors of a sum. None if the scenario has no delays."""
+    if not network.has_delays or not booking.route:
+        return None
+    return float(f"{network.delay(booking.route, booking.functions):.12g}")
+
+
 def refusal(name: str, detail: str, reason: str, payment: float | None) -> Decision:
     return {
         "id": name,
@@ -109,6 +129,7 @@ def refusal(name: str, detail: str, reason: str, payment: float | None) -> Decis
         "reason": reason,
         "placements": [],
         "path": [],
+        "delay": None,
         "detail": detail,
         "acceptable_payment": payment,
     }

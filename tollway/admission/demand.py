@@ -25,6 +25,8 @@ class Demand(NamedTuple):
     """Where its first functions run, whether or not they take anything there."""
     ends: Ends | None = None
     apart: bool = False
+    held: Sequence[float] = ()
+    """For a request that grows: by position, the Mbps for which it has its instances already."""
 
     @classmethod
     def arriving(
@@ -36,12 +38,16 @@ class Demand(NamedTuple):
         return cls(instances, route, *both, datacenters, ends, requests.apart.item(row))
 
     @classmethod
-    def moving(cls, booking: Booking, datacenters: Sequence[int], route: Route = ()) -> Self:
-        """A running request's first functions in `datacenters`. Those that stay take nothing."""
-        stops = zip(booking.functions, booking.datacenters, datacenters, strict=False)
-        instances = [(function, NONE if new == old else new) for function, old, new in stops]
+    def moving(
+        cls, booking: Booking, datacenters: Sequence[int], route: Route = (), held: float = 0.0
+    ) -> Self:
+        """A running request's first functions in `datacenters`. Those that stay take nothing,
+        unless the request has grown from the bandwidth `held`."""
+        stops = list(zip(booking.functions, booking.datacenters, datacenters, strict=False))
+        instances = [(each, NONE if new == old and not held else new) for each, old, new in stops]
+        kept = [held * (new == old) for _, old, new in stops] if held else ()
         both = booking.bandwidth, booking.reply_bandwidth
-        return cls(instances, route, *both, datacenters, booking.ends, booking.apart)
+        return cls(instances, route, *both, datacenters, booking.ends, booking.apart, kept)
 
     @classmethod
     def rerouting(
@@ -56,9 +62,16 @@ class Demand(NamedTuple):
         places = [each for each in self.datacenters if each != NONE] if self.apart else ()
         return len(set(places)) < len(places)
 
-    def load(self, network: Network, function: int) -> int:
-        """On one function's instances, in the unit of `network.instance_load`."""
-        return bits(self.bandwidth) if network.is_shared.item(function) else 1
+    def share(self, network: Network, function: int) -> float:
+        is_shared = network.is_shared.item(function)
+        return self.bandwidth / network.throughput.item(function) if is_shared else 1.0
+
+    def load(self, network: Network, position: int) -> int:
+        """What it adds to one function's instances, in the unit of `network.instance_load`."""
+        held = self.held[position] if self.held else 0.0
+        if not network.is_shared.item(self.instances[position][0]):
+            return 0 if held else 1
+        return bits(self.bandwidth) - (bits(held) if held else 0)
 
     def traffic(self, network: Network) -> dict[int, int]:
         """Bits a second by channel. A route may cross one several times."""

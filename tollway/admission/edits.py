@@ -1,6 +1,7 @@
 """Carrying a ledger over to an edited scenario, by names."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -36,6 +37,8 @@ class CarriedOver(NamedTuple):
     """Ids of requests whose ends are now other hosts or switches."""
     lost: dict[str, str]
     """Ids that are not in `ledger`, since what they asked for is gone, with the cause."""
+    created: Ints
+    """`[function, datacenter]`: what the requests now need more, as a throughput has fallen."""
 
 
 def carry_over(ledger: Ledger, renumbering: Renumbering, force: bool) -> CarriedOver:
@@ -56,9 +59,10 @@ def carry_over(ledger: Ledger, renumbering: Renumbering, force: bool) -> Carried
             revised.append(booking.id)
 
     added = network.preinstalled - renumbering.instance_table(old.preinstalled)
-    idle = renumbering.instance_table(ledger.idle) + np.maximum(added, 0)
-    idle[np.isinf(network.processing_cost)] = 0
-    carried = ledger.holding(network, idle, bookings)
+    existing = renumbering.instance_table(ledger.live + ledger.idle) + np.maximum(added, 0)
+    existing[np.isinf(network.processing_cost)] = 0
+    carried = ledger.holding(network, existing, bookings)
+    carried = replace(carried, idle=np.maximum(existing - carried.live, 0))
     least_valuable = most_valuable_first(carried, np.ones(len(bookings), np.bool_))[::-1].tolist()
     idle = _fit_datacenters(carried, bookings, least_valuable)
     _fit_links(ledger.holding(network, idle, bookings), bookings, least_valuable)
@@ -72,7 +76,10 @@ def carry_over(ledger: Ledger, renumbering: Renumbering, force: bool) -> Carried
     displaced = np.array(
         [not booking.route and not booking.cause for booking in bookings], np.bool_
     )
-    return CarriedOver(ledger.holding(network, idle, bookings), displaced, revised, lost)
+    carried = ledger.holding(network, idle, bookings)
+    created = np.maximum(carried.live - existing, 0)
+    carried = replace(carried.paying_for(created), earned=carried.earned)
+    return CarriedOver(carried, displaced, revised, lost, created)
 
 
 class _Gone(Exception):
@@ -160,8 +167,8 @@ def _fit_datacenters(ledger: Ledger, bookings: list[Booking], least_valuable: li
         ]
         instances.sort(key=lambda at: not network.migratable[bookings[at[0]].functions[at[1]]])
         for row, position in instances:
-            if not left.overfull[datacenter]:
-                break
+            if not left.overfills(bookings[row].functions[position], datacenter):
+                continue
             left.remove_live(bookings[row], position)
             places = list(bookings[row].datacenters)
             places[position] = NONE

@@ -17,7 +17,7 @@ from tollway.admission.billing import Accounts, BillingColumn
 from tollway.admission.booking import Booking
 from tollway.admission.decisions import Decision, Decisions
 from tollway.admission.edits import EditRefused, carry_over
-from tollway.admission.events import RequestChange, Step
+from tollway.admission.events import InstanceChange, RequestChange, Step
 from tollway.admission.ledger import Ledger
 from tollway.admission.offers import Offer, Quoter, copy_policy, verify
 from tollway.admission.policies.base import Memory, Policy
@@ -150,6 +150,8 @@ class Engine:
         requests = requests.checked(self.scenario)
         faults = self.availability.end_faults(requests)
         unreachable = {row: (requests.id[row], _sentence(fault)) for row, fault in faults.items()}
+        detailed = requests.details.nonzero()[0].tolist()
+        attributes = {row: own for row in detailed if (own := requests.details[row].attributes)}
         if faults:
             requests = requests[np.delete(np.arange(len(requests)), list(faults))]
         with self._reporting_crashes():
@@ -172,7 +174,7 @@ class Engine:
         proof = (answer.bound, answer.optimal) if offered is batch else (None, None)
         quoter = Quoter(self.ledger, self.policy, self.settings)
         decided = batch, offered, placement, arrivals, profits
-        return Decisions(*decided, *proof, quoter, unreachable), step
+        return Decisions(*decided, *proof, quoter, unreachable, attributes), step
 
     def offer(self, requests: Requests) -> Offer:
         """The terms that `admit` would begin with. Nothing changes."""
@@ -285,6 +287,8 @@ class Engine:
             ending = self._ending(np.fromiter(map(stranded.__contains__, ids), np.bool_))
             carried = carry_over(ending.ledger, renumbering, force)
             step, lost = Step(carried.ledger, revised=carried.revised), carried.lost
+            if carried.created.any():
+                step.changes.append(InstanceChange("create", carried.created))
             if not lost:
                 change_availability(step, availability, {}, carried.displaced)
                 running = step.ledger.running

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NotRequired
 
 import numpy as np
 from typing_extensions import TypedDict
@@ -25,10 +25,14 @@ class FunctionPlacement(TypedDict):
     function: str
     datacenter: str | None
     instance: Literal["existing", "new"]
+    share: NotRequired[float]
+    """Of a function with a throughput: how many instances' worth the request takes."""
+    new_instances: NotRequired[int]
+    """Of such a function: how many were created for it."""
 
 
-def placements(network: Network, booking: Booking, new: list[bool]) -> list[FunctionPlacement]:
-    return [
+def placements(network: Network, booking: Booking, new: list[int]) -> list[FunctionPlacement]:
+    places: list[FunctionPlacement] = [
         {
             "function": network.function_names[function],
             "datacenter": network.datacenter_names[datacenter],
@@ -38,6 +42,11 @@ def placements(network: Network, booking: Booking, new: list[bool]) -> list[Func
             booking.functions, booking.datacenters, new, strict=False
         )
     ]
+    for position, function in enumerate(booking.functions if network.shares_instances else ()):
+        if network.is_shared[function]:
+            places[position]["share"] = booking.bandwidth / network.throughput.item(function)
+            places[position]["new_instances"] = int(new[position])
+    return places
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,10 +103,12 @@ class RequestChange:
         elif self.kind == "interrupt":
             yield {"cause": running.cause[index]}
         elif self.kind == "amend":
+            replies = running.requests.reply_bandwidth.item(index)
             yield {
                 "duration": running.requests.duration.item(index),
                 "bandwidth": booking.bandwidth,
                 "revenue": running.billing.item(index, BillingColumn.REVENUE),
+                **({"reply_bandwidth": replies} if replies else {}),
             }
         else:
             yield {}
@@ -146,7 +157,7 @@ class Step:
         elif len(action.row):
             after = self.ledger.running[action.row]
             moved = after.datacenter != before.running.datacenter[action.row]
-            self.changes.append(RequestChange("migrate", after, moved & action.new[:, None], moved))
+            self.changes.append(RequestChange("migrate", after, before.created_by(action), moved))
 
     def stop(self, ending: Bools) -> Running:
         """Take requests off the ledger, once in a step."""

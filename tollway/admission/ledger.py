@@ -148,14 +148,22 @@ class Ledger:
     def create(self, count: Ints) -> Self:
         if not count.any():
             return self
-        network = self.network
         self._require(count >= 0, "a negative number of instances is created")
         self._require_offered(count)
         self.capacity().require_room(count)
-        cost = float((count * network.instantiation_cost).sum())
+        return replace(self.paying_for(count), idle=self.idle + count)
+
+    def create_for(self, row: int, count: Ints) -> Self:
+        """Create instances at the cost of a running request, which is about to grow."""
+        ledger, billing = self.create(count), self.running.billing.copy()
+        cost = (count * self.network.instantiation_cost).sum()
+        billing[row, BillingColumn.INSTANTIATION_COST] += cost
+        return replace(ledger, running=replace(self.running, billing=billing))
+
+    def paying_for(self, created: Ints) -> Self:
+        cost = float((created * self.network.instantiation_cost).sum())
         return replace(
             self,
-            idle=self.idle + count,
             profit=self.profit - cost,
             earned=self.earned - cost,
             accounts=self.accounts.plus(instantiation_cost=cost),
@@ -307,7 +315,9 @@ class Ledger:
         order, last = np.arange(len(self.running)), len(self.running)
         order[row] = last
         running = (self.running + Running.from_bookings([booking]))[order]
-        return self._rebook(self.running[np.array([row])], running[np.array([row])], running)
+        before, after = self.running[np.array([row])], running[np.array([row])]
+        loads = [self.loads(each.requests, each.datacenter) for each in (before, after)]
+        return self._occupy(loads[1] - loads[0])._rebook(before, after, running)
 
     def _rebook(self, before: Running, after: Running, running: Running) -> Self:
         """Book what `after` pays and costs from this slot on, in place of `before`."""
@@ -390,6 +400,8 @@ class Ledger:
     def _require(self, holds: Bools, otherwise: str) -> None:
         if not holds.all():
             function, datacenter = np.argwhere(~holds)[0]
+            if self.network.is_shared[function]:
+                otherwise += "; requests share its instances, as it has a throughput"
             function = self.network.function_names[function]
             datacenter = self.network.datacenter_names[datacenter]
             raise AnswerError(f"{quoted(function)} in {quoted(datacenter)}: {otherwise}")

@@ -8,7 +8,7 @@ from tollway.admission.availability import Availability
 from tollway.admission.booking import Booking
 from tollway.admission.capacity import Demand
 from tollway.admission.events import Step
-from tollway.admission.replanning import Replanner
+from tollway.admission.replanning import Replanner, terms_of
 from tollway.errors import TollwayError, quoted
 
 
@@ -47,9 +47,10 @@ def move(
     if not any(obstacles.values()) and (
         shortage := ledger.capacity().instance_shortage(demand, releasing=True)
     ):
-        obstacles[shortage.at] = (
-            f"it needs {shortage.needed:g} GHz, and {shortage.available:g} GHz there are free or "
-            "held by idle instances"
+        obstacles[shortage.at] = shortage.in_words(network)
+    if demand.breaks_apart:
+        obstacles[moving[-1]] = (
+            "the request is to be kept apart, and it would have two functions there"
         )
     for position, obstacle in obstacles.items():
         if obstacle:
@@ -62,8 +63,10 @@ def move(
     planner = Replanner(ledger, availability)
     relocation = planner.through(booking, datacenters)
     if relocation is None:
-        bound = f" within {booking.max_delay:g} ms" if booking.max_delay < np.inf else ""
-        raise MoveRefused(f"no route through {place} carries {booking.bandwidth:g} Mbps{bound}")
+        raise MoveRefused(
+            f"no route through {place} carries {terms_of(booking)}"
+            + planner.access_shortage(booking, datacenters)
+        )
     planner.take(booking, relocation)
     planner.book(step, {row: relocation})
 

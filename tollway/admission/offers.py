@@ -49,7 +49,6 @@ class Offer(NamedTuple):
         """For each admitted request, the part of its true costs that the policy does not ask."""
         rows = np.flatnonzero(placement.admitted)
         requests, places = self.batch.requests[rows], placement.datacenter[rows]
-        created = np.where(placement.new[rows], places, NONE)
         routes = {int(rows.searchsorted(row)): each for row, each in placement.routes.items()}
 
         def costs(batch: Batch) -> Floats:
@@ -58,12 +57,15 @@ class Offer(NamedTuple):
             network.processing_cost = batch.processing_cost
             per_slot = profit.cost_per_slot(network, requests, places, routes)
             for row, route in routes.items():
-                tolls = batch.arc_price[network.arcs(route)].sum()
-                per_slot[row] += requests.bandwidth[row] * tolls
+                forward, replies = batch.tolls(route, places[row].tolist(), requests.ends(row))
+                per_slot[row] += requests.bandwidth[row] * forward
+                per_slot[row] += requests.reply_bandwidth[row] * replies
             running = requests.duration * per_slot - batch.revenue[rows]
             if batch.rebate is not None:
-                running -= profit.sum_over_chain(batch.rebate, requests.chain, places)
-            creating = profit.sum_over_chain(batch.instantiation_cost, requests.chain, created)
+                running -= profit.sum_by_share(network, batch.rebate, requests, places)
+            new = placement.new[rows]
+            each = np.where(new, batch.instantiation_cost[requests.chain, places], 0.0)
+            creating = (each * new).sum(axis=1)
             return np.array([running, creating])
 
         discounts: Floats = np.fmax(costs(self.batch) - costs(self.priced), 0.0).sum(axis=0)
@@ -85,7 +87,8 @@ def verify(
         placement.routes,
         live=ledger.live,
         idle=ledger.idle,
-        carried=ledger.arc_load * to_megabits(1),
+        carried=ledger.channel_load * to_megabits(1),
+        served=ledger.shares * np.nan_to_num(ledger.network.throughput, posinf=0)[:, None],
         discounts=lambda: np.inf if may_lose else offer.discounts(placement) if offer else 0.0,
     )
 
@@ -132,8 +135,9 @@ class Quoter:
         batch = with_spare_capacity(policy.price(ledger.batch(requests, self._settings)), spare)
         cost, datacenter, _ = cheapest_alone(batch)
         # A chain may have counted on a spare instance twice: to run on, and to be released.
-        new = batch.capacity().new_instances_alone(requests, datacenter)
-        on_spare = (datacenter != NONE) & ~new & (spare[requests.chain, datacenter] > 0)
+        new = batch.capacity().new_instances_alone(requests, datacenter) > 0
+        may_reuse = ~new | ledger.network.is_shared[requests.chain]
+        on_spare = (datacenter != NONE) & may_reuse & (spare[requests.chain, datacenter] > 0)
         is_there = datacenter[:, :, None] == datacenter[:, None, :]
         is_unsure: Bools = (is_there & on_spare[:, :, None] & new[:, None, :]).any(axis=(1, 2))
         return np.where(is_unsure, np.nan, _next_hundredth(cost))

@@ -74,6 +74,7 @@ class _Explainer:
             self._no_capacity,
         )
         yield pays_when_idle, "unprofitable", self._new_instances_too_dear
+        yield self._must_be_together(), "unreachable", self._cannot_be_apart
         yield np.isinf(self._any_delay.cost), "unreachable", self._unreachable
         yield np.isinf(self._any_instance.cost), "delay", self._too_slow
         yield self._any_delay.cost < pays, "delay", self._fast_route_too_dear
@@ -89,7 +90,9 @@ class _Explainer:
     def _any_link(self) -> Cheapest:
         if not self._network.limits_bandwidth:
             return self._left
-        return cheapest_alone(replace(self._without_limits, idle=self._batch.idle))
+        return cheapest_alone(
+            replace(self._without_limits, idle=self._batch.idle, headroom=self._batch.headroom)
+        )
 
     @cached_property
     def _any_instance(self) -> Cheapest:
@@ -103,9 +106,20 @@ class _Explainer:
 
     @cached_property
     def _without_limits(self) -> Batch:
-        idle, arc_free = self._batch.idle, self._batch.arc_free
-        plenty = np.full_like(idle, MAX_CHAIN), np.full_like(arc_free, UNLIMITED)
-        return replace(self._batch, idle=plenty[0], arc_free=plenty[1])
+        batch = self._batch
+        return replace(
+            batch,
+            idle=np.full_like(batch.idle, MAX_CHAIN),
+            headroom=np.zeros_like(batch.idle) + UNLIMITED * self._network.is_shared[:, None],
+            arc_free=np.full_like(batch.arc_free, UNLIMITED),
+            access_free=np.full_like(batch.access_free, UNLIMITED),
+        )
+
+    def _must_be_together(self) -> Bools:
+        must: Bools = self._requests.apart & np.isinf(self._any_delay.cost)
+        if must.any():
+            must &= np.isfinite(cheapest_alone(self._with(max_delay=np.inf, apart=False)).cost)
+        return must
 
     def _with(self, **values: float) -> Batch:
         """Without limits, and with these values in the requests' columns."""
@@ -142,11 +156,11 @@ class _Explainer:
     def _no_bandwidth(self, rows: Ints) -> list[str]:
         network, links = self._network, []
         for row in rows.tolist():
-            demand = Demand.arriving(self._requests, row, (), self._any_link.route(row))
-            arc, needed, free, _ = self._capacity.tightest_link(demand)
+            stops, route = self._any_link.datacenter[row].tolist(), self._any_link.route(row)
+            demand = Demand.arriving(self._requests, row, stops, route)
+            channel, needed, free, _ = self._capacity.tightest_link(demand)
             links.append(
-                f"{network.switch_names[network.arc_tail[arc]]} to "
-                f"{network.switch_names[network.arc_head[arc]]} has "
+                f"{' to '.join(network.channel_ends(channel))} has "
                 f"{to_megabits(free):g} of the {to_megabits(needed):g}"
             )
         return _fill(
@@ -159,15 +173,25 @@ class _Explainer:
     def _no_capacity(self, rows: Ints) -> list[str]:
         network, (lacks, free) = self._network, self._shortages
         place = rows, (lacks[rows] >= 0).argmax(axis=1)
-        function = self._requests.chain[place]
+        function, dimension = self._requests.chain[place], lacks[place]
+        new = self._capacity.new_instances_alone(self._requests, self._any_instance.datacenter)
+        count, names = new[place].astype(np.int64), np.array(network.function_names, object)
+        units = np.array(list(map(network.dimension_name, range(len(network.room)))), object)
+        lack = (
+            np.where(network.is_shared, "too little throughput of ", "no idle ").astype(object)
+            + names
+        )
+        needs = _written("%d new ones need", count)
+        needs[count == 1] = "a new one needs"
         return _fill(
-            "It would earn %.2f at %s, but %s has no idle %s for it and %s of the %s GHz "
-            "that a new one needs; %s.",
+            "It would earn %.2f at %s, but %s has %s for it and %s of the %s %s that %s; %s.",
             *self._earns(self._any_instance, rows),
             self._datacenter_names[self._any_instance.datacenter[place]],
-            np.array(network.function_names, object)[function],
+            lack[function],
             _written("%g", free[place]),
-            _written("%g", network.size_ghz[function]),
+            _written("%g", count * network.stated_footprint[dimension, function]),
+            units[dimension],
+            needs,
             self._otherwise(self._any_link, rows),
         )
 
@@ -195,6 +219,13 @@ class _Explainer:
             what[(new.sum(axis=1) == 1).astype(np.int64)],
         )
 
+    def _cannot_be_apart(self, rows: Ints) -> list[str]:
+        return _fill(
+            "Its %d functions are to be kept apart, but too few of the data centres that it can "
+            "reach run them.",
+            (self._requests.chain[rows] != NONE).sum(axis=1),
+        )
+
     def _unreachable(self, rows: Ints) -> list[str]:
         network, chain = self._network, self._requests.chain[rows]
         source, destination = self._requests.source[rows], self._requests.destination[rows]
@@ -216,12 +247,14 @@ class _Explainer:
         network = copy(self._network)
         network.arc_cost = network.arc_delay
         network.datacenter_link_cost = np.zeros_like(network.datacenter_link_cost)
-        batch = self._with(max_delay=np.finfo(float).max.item() / 2, bandwidth=1, duration=1)
+        batch = self._with(
+            max_delay=np.finfo(float).max.item() / 2, bandwidth=1, reply_bandwidth=0, duration=1
+        )
         processing_cost = np.where(np.isinf(batch.processing_cost), np.inf, 0.0)
         by_delay = replace(batch.only(rows), network=network, processing_cost=processing_cost)
         return _fill(
             "The fastest route through its functions takes %g ms, and its max_delay is %g ms.",
-            cheapest_alone(by_delay).cost,
+            cheapest_alone(by_delay).cost + network.chain_delay(self._requests.chain[rows]),
             self._requests.max_delay[rows],
         )
 
@@ -230,7 +263,8 @@ class _Explainer:
         return _fill(
             "Its cheapest route takes %g ms. The cheapest within its max_delay of %g ms "
             "costs %.2f, and it pays %.2f.",
-            np.array([network.arc_delay[network.arcs(route)].sum() for route in routes]),
+            np.array([network.delay(route, ()) for route in routes])
+            + network.chain_delay(self._requests.chain[rows]),
             self._requests.max_delay[rows],
             self._any_instance.cost[rows],
             self._pays[rows],
@@ -252,7 +286,7 @@ def _fill(template: str, *columns: Any) -> list[str]:
     return list(map(template.__mod__, zip(*(each.tolist() for each in columns), strict=True)))
 
 
-def _written(template: str, values: Floats) -> Objects:
+def _written(template: str, values: Floats | Ints) -> Objects:
     """For a column with few different values, each of which is then written once."""
     distinct, index = np.unique(values, return_inverse=True)
     return np.array(_fill(template, distinct), object)[index]

@@ -14,7 +14,7 @@ from tollway.admission.booking import Booking
 from tollway.admission.capacity import Demand
 from tollway.admission.events import RequestChange, Step
 from tollway.admission.ledger import Ledger
-from tollway.admission.replanning import Relocation, Replanner
+from tollway.admission.replanning import Relocation, Replanner, terms_of
 from tollway.admission.requests import NONE
 from tollway.errors import quoted
 from tollway.topology.arrays import Bools, Ints
@@ -118,7 +118,7 @@ def _plan_waiting(
     """
     rows = most_valuable_first(ledger, waiting)
     running = ledger.running[rows]
-    columns = running.requests.id, running.requests.bandwidth, running.cause
+    columns = running.requests.id, running.requests.traffic, running.cause
     keys = list(zip(*(each.tolist() for each in columns), strict=True))
     left_then, had_no_way = availability.last_repair or (planner.left, set())
     is_new = np.array([key not in had_no_way or key[0] in unsteerable for key in keys])
@@ -136,7 +136,7 @@ def _plan_waiting(
             continue
         cause = availability.health.requests.get(booking.id, cause)
         causes[row] = cause or _no_way(ledger, availability, booking)
-        keys[index] = booking.id, booking.bandwidth, causes[row]
+        keys[index] = booking.id, booking.traffic, causes[row]
         if not is_new[index] and len(relocations) > taken_then:  # the gains may be used up
             is_worth &= is_new | planner.could_use_gains(left_then, running)
             taken_then = len(relocations)
@@ -188,7 +188,7 @@ def _in_the_way(
     for row, booking in list(holding.items()):
         if holding.pop(row, None):
             left = left.without_route(booking)
-        left.take(Demand.rerouting(booking, relocations[row].route))
+        left.take(Demand.rerouting(booking, relocations[row].route, relocations[row].datacenters))
         for other in list(holding):
             if not left.is_overloaded:
                 break
@@ -200,13 +200,14 @@ def _in_the_way(
 
 def _no_way(ledger: Ledger, availability: Availability, booking: Booking) -> str:
     network = ledger.network
+    apart = " while the chain is kept apart" if booking.apart and booking.functions[1:] else ""
     stops = list(zip(booking.functions, booking.datacenters, strict=True))
     for function, datacenter in stops:
         if datacenter == NONE:
             name = quoted(network.function_names[function])
-            return f"its instance of {name} is gone, and no other can take it"
+            return f"its instance of {name} is gone, and no other can take it{apart}"
         if fault := availability.function_fault(function, datacenter):
-            return f"{fault}, and no other can take it"
+            return f"{fault}, and no other can take it{apart}"
     ends = [booking.source, booking.destination]
     for function, datacenter in stops:
         if np.isinf(network.access_cost[ends, datacenter]).any():
@@ -216,5 +217,4 @@ def _no_way(ledger: Ledger, availability: Availability, booking: Booking) -> str
                 f"{quoted(network.datacenter_names[datacenter])}, and its "
                 f"{quoted(network.function_names[function])} cannot move elsewhere"
             )
-    bound = f" within {booking.max_delay:g} ms" if booking.max_delay < np.inf else ""
-    return f"no route that is left carries {booking.bandwidth:g} Mbps{bound}"
+    return f"no route that is left carries {terms_of(booking)}{apart}"

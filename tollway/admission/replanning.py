@@ -10,15 +10,16 @@ import numpy as np
 from tollway.admission.actions import Release
 from tollway.admission.availability import Availability
 from tollway.admission.booking import INTERRUPTED, Booking
-from tollway.admission.capacity import Capacity, Demand
-from tollway.admission.events import RequestChange, Step
+from tollway.admission.capacity import Capacity, Demand, tally
+from tollway.admission.events import InstanceChange, RequestChange, Step
 from tollway.admission.ledger import Ledger
 from tollway.admission.requests import NONE, padded
 from tollway.admission.running import Running
 from tollway.admission.solvers.routed.paths import find_route
+from tollway.errors import quoted
 from tollway.topology.arrays import Bools, Floats
 from tollway.topology.network import Route
-from tollway.topology.units import exceeds_delay
+from tollway.topology.units import exceeds_delay, to_megabits
 
 # A repair must not keep all others waiting, so the search for one request gives up after these.
 _MOST_PLACEMENTS_ROUTED = 200
@@ -48,10 +49,21 @@ class _Legs(NamedTuple):
         return remaining
 
 
-class Replanner:
-    """Plans requests one after another, each in what the earlier ones have left."""
+def terms_of(booking: Booking, word: str = "") -> str:
+    """What a route has to carry, for a sentence. `word` comes before the delay bound."""
+    replies = f" and {booking.reply_bandwidth:g} Mbps of replies" if booking.reply_bandwidth else ""
+    bound = f" within {booking.max_delay:g} ms" if booking.max_delay < np.inf else ""
+    return f"{booking.bandwidth:g} Mbps{replies}{word}{bound}"
 
-    def __init__(self, ledger: Ledger, availability: Availability) -> None:
+
+class Replanner:
+    """Plans requests one after another, each in what the earlier ones have left.
+
+    For one request that grows, `held` is the bandwidth for which it has its instances already.
+    """
+
+    def __init__(self, ledger: Ledger, availability: Availability, held: float = 0.0) -> None:
+        self._held = held
         self._network, self._slot, self._availability = ledger.network, ledger.slot, availability
         self.left = ledger.capacity()
         self._released = np.zeros_like(ledger.idle)
@@ -69,7 +81,8 @@ class Replanner:
         network, failed, waiting = self._network, self._availability.failed, waiting[could_use]
         chain, origin = waiting.requests.chain, waiting.datacenter
         is_gone = (origin == NONE) | failed[chain, origin]
-        is_open = self.left.can_create(releasing=True) & np.isfinite(network.processing_cost)
+        is_open = self.left.can_create(releasing=True) | self.left.headroom.astype(np.bool_)
+        is_open &= np.isfinite(network.processing_cost)
         places = is_open[chain] & (network.migratable[chain] | is_gone)[:, :, None]
         places[*np.nonzero(~is_gone), origin[~is_gone]] = True
         could_use[could_use] = self.left.can_join(waiting.requests, places)
@@ -80,13 +93,15 @@ class Replanner:
         access_cost = self._network.access_cost
         if (access_cost[booking.source] + access_cost[booking.destination]).min() == np.inf:
             return None  # the usual case among those that wait, and far quicker than a search
+        if self.access_shortage(booking, ()):
+            return None
         return self.through(booking, booking.datacenters) or self.search(booking)
 
     def through(self, booking: Booking, datacenters: Sequence[int]) -> Relocation | None:
         """The cheapest route through these data centres, if they work and everything fits."""
         if NONE in datacenters or self._availability.failed[booking.functions, datacenters].any():
             return None
-        demand = Demand.moving(booking, datacenters)
+        demand = self.demand(booking, datacenters)
         if not self.left.fits(demand, releasing=True):
             return None
         if not (route := find_route(self.left.without_route(booking), booking, datacenters)):
@@ -112,10 +127,23 @@ class Replanner:
         placements = islice(self._placements(booking), _MOST_PLACEMENTS_ROUTED)
         return next(filter(None, (self.through(booking, each) for each in placements)), None)
 
-    def fits(self, booking: Booking, bandwidth: float) -> bool:
-        """Whether the request's present route can carry another bandwidth."""
-        wider = Demand.rerouting(booking._replace(bandwidth=bandwidth), booking.route)
-        return self.left.without_route(booking).fits(wider)
+    def demand(self, booking: Booking, datacenters: Sequence[int], route: Route = ()) -> Demand:
+        return Demand.moving(booking, datacenters, route, self._held)
+
+    def access_shortage(self, booking: Booking, datacenters: Sequence[int]) -> str:
+        """A closing clause if a host's port or a data centre's link is too full; else nothing."""
+        if not self._network.access_links:
+            return ""
+        demand = Demand.rerouting(booking, ((booking.source,),), datacenters)
+        left = self.left.without_route(booking)
+        if left.fits(demand):
+            return ""
+        channel, needed, available, _ = left.tightest_link(demand)
+        sender, receiver = map(quoted, self._network.channel_ends(channel))
+        return (
+            f": the link from {sender} to {receiver} has {to_megabits(available):g} "
+            f"of the {to_megabits(needed):g} Mbps that it needs"
+        )
 
     def give_up_route(self, booking: Booking) -> Booking:
         self.left = self.left.without_route(booking)
@@ -124,7 +152,7 @@ class Replanner:
     def take(self, booking: Booking, relocation: Relocation) -> None:
         """Set aside what a relocation needs. Its old instances are free only once it is booked."""
         self.left = self.left.without_route(booking)
-        self.left.take(Demand.moving(booking, relocation.datacenters, relocation.route))
+        self.left.take(self.demand(booking, relocation.datacenters, relocation.route))
         if any(relocation.new):
             self._released += self.left.make_room()
 
@@ -132,6 +160,8 @@ class Replanner:
         """Book all that was taken, by row."""
         if self._released.any():
             step.apply(Release(self._released))
+        if self._held:
+            relocations = self._book_growth(step, relocations)
         if not relocations:
             return
         rows, chosen = np.fromiter(relocations, np.int64), relocations.values()
@@ -150,11 +180,28 @@ class Replanner:
                 else RequestChange("reroute", after)
             )
 
+    def _book_growth(
+        self, step: Step, relocations: Mapping[int, Relocation]
+    ) -> dict[int, Relocation]:
+        """Create the instances of functions that stay. Returns what is then left to book."""
+        rest = {}
+        for row, (datacenters, new, route) in relocations.items():
+            booking = step.ledger.running.booking(self._network, row)
+            in_place = np.where(np.equal(booking.datacenters, datacenters), new, 0)
+            if in_place.any():
+                places = np.array([booking.functions, datacenters])
+                count = tally(self._network, places[0], places[1], in_place)
+                step.ledger = step.ledger.create_for(row, count)
+                step.changes.append(InstanceChange("create", count))
+            if (datacenters, route) != (booking.datacenters, booking.route):
+                rest[row] = Relocation(datacenters, tuple((new - in_place).tolist()), route)
+        return rest
+
     def _placements(self, booking: Booking) -> Iterator[tuple[int, ...]]:
         network, stop = self._network, self._stop_costs(booking)
         if np.isinf(stop).all(axis=1).any():
             return
-        megabit_slots = booking.bandwidth * (booking.end - self._slot)
+        megabit_slots = booking.traffic * (booking.end - self._slot)
         legs = self._legs(booking, "cost", network.arc_cost, network.datacenter_link_cost)
         legs = _Legs(*(megabit_slots * table for table in legs))
         dearest = max(table[np.isfinite(table)].max(initial=0.0) for table in (stop, *legs))
@@ -166,12 +213,13 @@ class Replanner:
         least_delay = delays.remaining(np.where(np.isinf(stop), np.inf, 0.0))
 
         # By estimate; among equals the longer prefix first. Then the cost and delay so far.
-        frontier: list[tuple[float, int, tuple[int, ...], float, float]] = [(0, 0, (), 0, 0)]
+        inside = network.delay((), booking.functions)
+        frontier: list[tuple[float, int, tuple[int, ...], float, float]] = [(0, 0, (), 0, inside)]
         for _ in range(_MOST_PREFIXES):
             if not frontier:
                 return
             _, _, prefix, spent, waited = heappop(frontier)
-            if not self.left.fits(Demand.moving(booking, prefix), releasing=True):
+            if not self.left.fits(self.demand(booking, prefix), releasing=True):
                 continue
             if (position := len(prefix)) == len(stop):
                 yield prefix
@@ -190,23 +238,29 @@ class Replanner:
         """`[position, datacenter]`: what running there costs; infinite where it cannot."""
         network, intact, slots = self._network, self._network.intact, booking.end - self._slot
         stop = np.full((len(booking.functions), len(network.datacenter_names)), np.inf)
-        has_room = self.left.can_create(releasing=True)
+        most, demand = self.left.most_new(releasing=True), self.demand(booking, ())
         for position, function in enumerate(booking.functions):
-            origin = booking.datacenters[position]
+            origin, share = booking.datacenters[position], demand.share(network, function)
             if self._availability.can_move(function, origin):
-                cost = slots * network.processing_cost[function]
-                cost += network.instantiation_cost[function] * (self.left.idle[function] == 0)
+                count = self.left.instances_for(function, booking.bandwidth)
+                new = np.maximum(count - self.left.idle[function], 0)
+                cost = slots * share * network.processing_cost[function]
+                cost += network.instantiation_cost[function] * new
                 if origin != NONE:
                     distance = np.nan_to_num(intact.transfer_cost[origin], posinf=0.0)
                     cost += network.scenario.prices.migration * booking.bandwidth * distance
-                stop[position] = np.where(has_room[function], cost, np.inf)
+                stop[position] = np.where(count <= most[function], cost, np.inf)
             if origin != NONE and not self._availability.failed[function, origin]:
-                stop[position, origin] = slots * intact.processing_cost[function, origin]
+                stop[position, origin] = slots * share * intact.processing_cost[function, origin]
+        if network.access_links:
+            stop[:, ~self.left.without_route(booking).can_visit(booking.traffic)] = np.inf
         return stop
 
     def _legs(self, booking: Booking, measure: str, arc_weight: Floats, own_link: Floats) -> _Legs:
         network, homes = self._network, self._network.datacenter_switch
-        is_wide_enough = self.left.without_route(booking).can_carry(booking.bandwidth)
+        is_wide_enough = self.left.without_route(booking).can_carry(
+            booking.bandwidth, booking.reply_bandwidth
+        )
         known = self._distances.get(measure)
         if known is None or known[0] != is_wide_enough.tobytes():
             weight = np.where(is_wide_enough, arc_weight, np.inf)

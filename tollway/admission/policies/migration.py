@@ -33,6 +33,8 @@ def gainful_moves(
     stays. The functions of a chain take turns, one in each slot. The gains cost O(R V) for R
     running requests and V data centres. This is Procedure 3 of Ma, Liang, Huang and Guo.
 
+    Shares and further resources are no such problem. With them, the largest gains go first.
+
     `least_saving[function, datacenter]` is taken off the saving in each slot of a move from there.
     """
     network, running = ledger.network, ledger.running
@@ -43,10 +45,14 @@ def gainful_moves(
     gain = _gains(ledger, rows, position[rows], processing_cost)
     if least_saving is not None:
         origin = running.datacenter[rows, position[rows]]
-        gain -= ((running.end[rows] - ledger.slot) * least_saving[function[rows], origin])[:, None]
+        share = network.shares(function[rows, None], running.requests.bandwidth[rows])[:, 0]
+        saving = least_saving[function[rows], origin] * share
+        gain -= ((running.end[rows] - ledger.slot) * saving)[:, None]
     can_gain = np.flatnonzero((gain > _ROUNDING).any(axis=1))
     can_gain = can_gain[~running.are_pinned(rows[can_gain])]
     rows, gain = rows[can_gain], gain[can_gain]
+    if network.shares_instances or network.resource_names:
+        return _largest_first(ledger, rows, position[rows], gain, instantiation_cost)
     bins = Bins(gain, function[rows], network.size, ledger.idle, ledger.free, instantiation_cost)
     target, new = pack(bins)
     chosen = np.flatnonzero(target != NONE)
@@ -69,18 +75,45 @@ def _gains(ledger: Ledger, rows: Ints, position: Ints, processing_cost: Floats) 
     function, bandwidth = requests.chain[rows, position], requests.bandwidth[rows]
     slots_left = running.end[rows] - ledger.slot
     legs = leg_cost[before, origin] + leg_cost[after, origin]
-    staying = slots_left * (processing_cost[function, origin] + bandwidth * legs)
+    traffic = requests.traffic[rows]
+    if network.shares_instances:
+        processing_cost = processing_cost[function] * network.shares(function[:, None], bandwidth)
+        function = np.arange(len(rows))
+    staying = slots_left * (processing_cost[function, origin] + traffic * legs)
     staying[np.isinf(staying)] = -np.inf  # a failed or drained place is left to repair
     gain = np.empty((len(rows), len(network.capacity)))
     profit.fill_profits(
-        staying, slots_left, bandwidth, function, before, after, leg_cost, processing_cost, gain
+        staying, slots_left, traffic, function, before, after, leg_cost, processing_cost, gain
     )
     reachable = np.isfinite(network.transfer_cost)
     moving = np.full(reachable.shape, np.inf)
     moving[reachable] = network.scenario.prices.migration * network.transfer_cost[reachable]
     np.fill_diagonal(moving, np.inf)
     gain -= bandwidth[:, None] * moving[origin]
+    index, places = np.nonzero(requests.apart[rows, None] & (datacenters != NONE))
+    gain[index, datacenters[index, places]] = -np.inf
     return gain
+
+
+def _largest_first(
+    ledger: Ledger, rows: Ints, position: Ints, gain: Floats, instantiation_cost: Floats
+) -> Migrate:
+    left, chosen = ledger.capacity(), []
+    order = np.argsort(-gain.max(axis=1), kind="stable")
+    bookings = ledger.running[rows[order]].bookings(ledger.network, placement_only=True)
+    for index, booking in zip(order.tolist(), bookings, strict=True):
+        function = booking.functions[position[index]]
+        count = left.instances_for(function, booking.bandwidth)
+        new = np.maximum(count - left.idle[function], 0)
+        margin = gain[index] - new * instantiation_cost[function]
+        margin[new > left.most_new()[function]] = -np.inf
+        if margin[target := int(margin.argmax())] > _ROUNDING:
+            left.take(Demand([(function, target)], (), booking.bandwidth))
+            chosen.append((index, target, new[target], margin[target]))
+    columns = np.array(chosen).reshape(-1, 4).T
+    indices, targets, created = columns[:3].astype(np.int64)
+    moves = Migrate(rows[indices], position[indices], targets, created > 0)
+    return _within_limits(ledger, moves, columns[3])
 
 
 def _within_limits(ledger: Ledger, moves: Migrate, margin: Floats) -> Migrate:
@@ -104,10 +137,10 @@ def _within_limits(ledger: Ledger, moves: Migrate, margin: Floats) -> Migrate:
             )
             for taken, stops in ((route, datacenters), (booking.route, list(booking.datacenters)))
         ]
-        if margin[index] > (booking.end - ledger.slot) * booking.bandwidth * (
+        if margin[index] > (booking.end - ledger.slot) * booking.traffic * (
             detours[0] - detours[1]
         ):
-            available.take(Demand.rerouting(booking, route))
+            available.take(Demand.rerouting(booking, route, datacenters))
             keep[index], routes[index], left = True, route, available
     renumbered = np.cumsum(keep) - 1
     return Migrate(

@@ -57,8 +57,14 @@ class Online(Policy):
             moves = gainful_moves(ledger, pack, network.processing_cost, network.instantiation_cost)
             function = ledger.running.requests.chain[moves.row, moves.position]
             vacated = ledger.count(function, ledger.running.datacenter[moves.row, moves.position])
-            live = live - vacated + ledger.count(function, moves.datacenter)
-            idle = idle - ledger.count(function[~moves.new], moves.datacenter[~moves.new])
+            if network.shares_instances:  # an instance is vacated only by the last of its shares
+                after = ledger.apply(moves)
+                shared = np.clip(live - after.live, 0, after.idle)
+                vacated = np.where(network.is_shared[:, None], shared, vacated)
+                live, idle = after.live, after.idle - vacated
+            else:
+                live = live - vacated + ledger.count(function, moves.datacenter)
+                idle = idle - ledger.count(function[~moves.new], moves.datacenter[~moves.new])
             yield moves
             yield Release(vacated)
         if self.releases:
