@@ -173,7 +173,8 @@ def test_an_agent_that_goes_is_reported_and_its_successor_gets_all_live_instance
     assert wait_until(lambda: losses) == ["the function agent has disconnected"]
     instances.attach(AgentDriver(successor := FakeSession()))
     wait_until(lambda: losses[-1] is None)
-    assert successor.calls == [["watch"], ["create", [], [list(NAT)]]]
+    counts = [[function, place, 0] for place, function in INVENTORY.attachments]
+    assert successor.calls == [["watch"], ["create", counts, [list(NAT)]]]
     successor.closed.set()
 
 

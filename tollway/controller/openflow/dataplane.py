@@ -76,6 +76,7 @@ class OpenFlowDataplane:
         inventory = Inventory(scenario)
         self._on_health: Callable[[Health], None] = lambda _: None
         self._cut_off: dict[str, tuple[str, str]] = {}
+        self._without_instance: dict[str, str] = {}
         self._lock = threading.Condition()
         self._state = DesiredState(inventory)
         self._scheduler = Scheduler(self._lock)
@@ -88,7 +89,11 @@ class OpenFlowDataplane:
             on_agent=lambda *peer: self._scheduler.call_soon(partial(self._greet_agent, *peer)),
             on_packet=self._relay_icmp_error,
         )
-        self._instances = Instances(inventory, self._peers.set_agent_hosts)
+        self._instances = Instances(
+            inventory,
+            self._peers.set_agent_hosts,
+            lambda: self._scheduler.call_soon(self._review_requests),
+        )
         self._switches = SwitchNetwork(self._peers, self._lock)
         self._traffic = TrafficCounts(self._peers.managed)
         is_shared = keep_foreign_rules or bool(apps) or HostManager.current is not None
@@ -201,15 +206,24 @@ class OpenFlowDataplane:
         """On the server's thread, so that reports keep their order."""
         if self._peers.monitor.has_reported:
             causes = {name: cause for name, (_, cause) in self._cut_off.items()}
-            self._on_health(replace(self._forwarding.health, requests=causes))
+            health, failed = self._forwarding.health, self._without_instance
+            self._on_health(replace(health, requests=causes, instances=failed))
 
     def _after_change(self) -> None:
-        if self._cut_off or self._reconciler.lost or self._forwarding.health.disconnected_switches:
+        away = self._forwarding.health.disconnected_switches
+        if self._cut_off or self._reconciler.lost or away or self._instances.failures():
             self._scheduler.call_soon(self._review_requests)
 
     def _review_requests(self) -> None:
-        if (cut_off := self._forwarding.cut_off(self._cut_off)) != self._cut_off:
-            self._cut_off = cut_off
+        cut_off, live = self._forwarding.cut_off(self._cut_off), self._state.live
+        failed = {
+            name: cause
+            for (datacenter, function, name), cause in self._instances.failures().items()
+            for each in (live[name].instances if name in live else ())
+            if (each.datacenter, each.function) == (datacenter, function)
+        }
+        if (cut_off, failed) != (self._cut_off, self._without_instance):
+            self._cut_off, self._without_instance = cut_off, failed
             self._server.call_soon(self._report)
 
     def _relay_icmp_error(self, switch: str, port: int, frame: bytes) -> None:

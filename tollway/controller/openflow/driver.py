@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from tollway.controller.agent_secrets import Identity, is_same_proof
 from tollway.controller.dataplane import DataplaneError
-from tollway.controller.functions import Confirmation, Count, HostReport, Instance, Move
+from tollway.controller.functions import Confirmation, Count, HostReport, Instance, Limits, Move
 from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.transport.session import OnDone, PendingRequest, Session
 from tollway.errors import quoted
@@ -17,6 +17,8 @@ from tollway.topology.health import AttachmentName
 log = logging.getLogger(__name__)
 
 AGENT_SECONDS = 20.0
+_SECONDS_PER_PROCESS = 1.0
+"""On top of that. An agent starts 16 at once, and gives each 10 s."""
 HEARTBEAT_SECONDS = 0.1
 MAX_MISSED_HEARTBEATS = 7
 
@@ -54,8 +56,15 @@ class AgentDriver:
         answer = self._call("watch")
         threading.Thread(target=self._watch, args=[answer], name="agent watch", daemon=True).start()
 
-    def create(self, counts: Sequence[Count], live: Sequence[Instance]) -> Confirmation:
-        return self._call("create", counts, live)
+    def create(
+        self, counts: Sequence[Count], live: Sequence[Instance], processes: int = 0
+    ) -> Confirmation:
+        """`processes` is how many of the `live` ones may have to start first."""
+        seconds = AGENT_SECONDS + processes * _SECONDS_PER_PROCESS
+        return _send(self._session, ["create", counts, live], seconds=seconds)
+
+    def limit(self, limits: Mapping[AttachmentName, Limits]) -> Confirmation:
+        return self._call("limit", [(*place, *each) for place, each in limits.items()])
 
     def move(self, moves: Sequence[Move]) -> Confirmation:
         return self._call("move", moves)
@@ -172,5 +181,7 @@ def _refuse(session: Session, reason: str) -> None:
     _send(session, ["refuse", reason], lambda _: session.close())
 
 
-def _send(session: Session, call: object, on_done: OnDone = lambda _: None) -> PendingRequest:
-    return session.request(codec.experimenter(json.dumps(call).encode()), AGENT_SECONDS, on_done)
+def _send(
+    session: Session, call: object, on_done: OnDone = lambda _: None, seconds: float = AGENT_SECONDS
+) -> PendingRequest:
+    return session.request(codec.experimenter(json.dumps(call).encode()), seconds, on_done)

@@ -2,7 +2,7 @@
 
 import threading
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -14,6 +14,7 @@ from tollway.controller.functions import (
     Instance,
     Move,
     describe_kind,
+    instance_limits,
 )
 from tollway.controller.openflow.driver import AgentDriver
 from tollway.controller.openflow.monitoring.cabling import AgentHost
@@ -22,6 +23,8 @@ from tollway.topology.health import AttachmentName
 from tollway.topology.inventory import Inventory
 
 AgentHosts = Mapping[AttachmentName, AgentHost]
+Failures = dict[tuple[str, str, str], str]
+"""By data centre, function and request: why its process does not run."""
 Row = TypeVar("Row", Count, Instance)
 
 _NOT_CONNECTED = "the function agent has not connected"
@@ -35,23 +38,40 @@ class _Refusal(NamedTuple):
         raise DataplaneError(next(iter(self.causes.values())), self.causes)
 
 
+class _Start(NamedTuple):
+    """The agent answers once each process is ready or has failed, and reports on them first."""
+
+    creation: Confirmation
+    driver: AgentDriver
+    instances: Sequence[Instance]
+
+    def wait(self) -> None:
+        self.creation.wait()
+        failures = _failures(self.driver.hosts or {})
+        keys = ((each.datacenter, each.function, each.request) for each in self.instances)
+        if causes := {key[2]: failures[key] for key in keys if key in failures}:
+            _Refusal(causes).wait()
+
+
 class Instances:
     """Works without an agent too. An instance stays live until its old paths are removed.
 
     Agents go by their data centre. None stands for the testbed's, which serves every data centre
     that has no agent of its own. `on_hosts` gets an agent's hosts if they are known, why the agent
-    cannot be used if it cannot, and which agent it is. Any thread may call `status`; the rest need
-    the data plane's lock.
+    cannot be used if it cannot, and which agent it is. `on_failures` follows a change of
+    `failures`. Any thread may call that and `status`; the rest need the data plane's lock.
     """
 
     def __init__(
         self,
         inventory: Inventory,
         on_hosts: Callable[[AgentHosts | None, str | None, str | None], None] = lambda *_: None,
+        on_failures: Callable[[], None] = lambda: None,
     ) -> None:
         self._drivers: Mapping[str | None, AgentDriver | None] = {None: None}
         """Replaced, never changed, so that any thread may read it."""
-        self._on_hosts = on_hosts
+        self._on_hosts, self._on_failures = on_hosts, on_failures
+        self._published_failures: Failures = {}
         self._publishing = threading.Lock()
         self._published: dict[str | None, tuple[AgentHosts | None, str | None]] = {}
         self._uses: dict[tuple[str, str, int], list[Instance]] = {}
@@ -61,7 +81,10 @@ class Instances:
 
     def set_inventory(self, inventory: Inventory) -> None:
         self._kinds = {each.name: describe_kind(each) for each in inventory.scenario.functions}
+        self._hosts = [key for key, each in inventory.attachments.items() if each.mode == "agent"]
+        self._limits = instance_limits(inventory.scenario)
         for agent in self._drivers:
+            self._send_limits(agent)
             self._publish(agent)
 
     def expect_agents(self, datacenters: Iterable[str]) -> None:
@@ -79,7 +102,9 @@ class Instances:
             earlier.close()
         self._drivers = {**self._drivers, agent: driver}
         driver.watch(partial(self._publish, agent))
-        driver.create(self._by_agent(self._counts_at(self.counts))[agent], self._live(agent))
+        # Hosts without instances too, or they would keep their pre-installed ones.
+        driver.create(self._by_agent(self._counts_at(self._hosts))[agent], self._live(agent))
+        self._send_limits(agent)
 
     def release_stale(self, agent: str | None = None) -> None:
         if driver := self._available_driver(agent):
@@ -102,7 +127,10 @@ class Instances:
             if problem := self._agent_problem(agent):
                 refused |= {each.request: problem for each in new_instances[agent]}
             if driver := self._available_driver(agent):
-                creation = driver.create(new_counts[agent], new_instances[agent])
+                own = new_instances[agent]
+                starting = [each for each in own if _key(each)[:2] in self._limits]
+                creation = driver.create(new_counts[agent], own, len(starting))
+                creation = _Start(creation, driver, starting) if starting else creation
                 confirmations += [] if problem else [creation]
         return [_Refusal(refused)] if refused else confirmations
 
@@ -145,10 +173,19 @@ class Instances:
     def status(self) -> dict[AttachmentName, FunctionStatus]:
         """As the agents last reported it."""
         return {
-            key: FunctionStatus(host.instances, host.live, host.counters)
+            key: FunctionStatus(host.instances, host.live, host.counters, host.instance_reports())
             for agent in self._drivers
             for key, host in (self._reports(agent) or {}).items()
         }
+
+    def failures(self) -> Failures:
+        found = (_failures(self._reports(agent) or {}) for agent in self._drivers)
+        return {key: cause for each in found for key, cause in each.items()}
+
+    def _send_limits(self, agent: str | None) -> None:
+        own = {key: each for key, each in self._limits.items() if self._agent_of(key[0]) == agent}
+        if own and (driver := self._available_driver(agent)):
+            driver.limit(own)
 
     def _agent_of(self, datacenter: str) -> str | None:
         return datacenter if datacenter in self._drivers else None
@@ -192,11 +229,25 @@ class Instances:
             if (hosts, problem) != self._published.get(agent, (None, None)):
                 self._published[agent] = hosts, problem
                 self._on_hosts(hosts, problem, agent)
+            if (failures := self.failures()) != self._published_failures:
+                self._published_failures = failures
+                self._on_failures()
 
     def _problem(self, host: HostReport) -> str | None:
         if (expected := self._kinds.get(host.function, host.kind)) != host.kind:
             return f"expected the kind {quoted(expected)}, but the agent runs {quoted(host.kind)}"
         return host.problem
+
+
+def _failures(hosts: Mapping[AttachmentName, HostReport]) -> Failures:
+    return {
+        (datacenter, function, each.request): (
+            f"its instance of {quoted(function)} in {quoted(datacenter)} failed: {each.problem}"
+        )
+        for (datacenter, function), host in hosts.items()
+        for each in host.instance_reports()
+        if each.request and each.problem
+    }
 
 
 def _key(instance: Instance) -> tuple[str, str, int]:

@@ -12,15 +12,18 @@ from tollway.controller.functions import (
     Count,
     HostReport,
     Instance,
+    Limits,
     Move,
     aliased_hosts,
     describe_kind,
+    instance_limits,
 )
 from tollway.controller.openflow.driver import HEARTBEAT_SECONDS
 from tollway.controller.openflow.transport.tls import Tls
 from tollway.errors import TollwayError, quoted
 from tollway.testbed.functions import netlink
 from tollway.testbed.functions.backends import add_backends, forget_connections
+from tollway.testbed.functions.cgroups import NOWHERE, Subtree
 from tollway.testbed.functions.filters import LoadBalancer
 from tollway.testbed.functions.function_host import FunctionHost
 from tollway.testbed.functions.kinds import load_kinds
@@ -59,19 +62,23 @@ class FunctionAgent:
         controller: str | Sequence[str],
         tls: Tls | None = None,
         identity: Identity | None = None,
+        cgroups: Subtree = NOWHERE,
     ) -> None:
         self._scenario = scenario = inventory.scenario
         self._uplink = Uplink(controller, tls, self._execute_call, identity)
         self._stopping = threading.Event()
         self._hosts: dict[AttachmentName, FunctionHost] = {}
         self._reports: dict[AttachmentName, HostReport] = {}
-        kinds = load_kinds(scenario)
+        self._reporting = threading.Lock()
+        kinds, limits = load_kinds(scenario), instance_limits(scenario)
         for datacenter in scenario.datacenters:
             for function, kind in zip(scenario.functions, kinds, strict=True):
                 if node := nodes.get(key := (datacenter.name, function.name)):
                     name = f"function {quoted(function.name)} in {quoted(datacenter.name)}"
                     instances = datacenter.functions[function.name].preinstalled
-                    self._hosts[key] = FunctionHost(name, node, kind, instances)
+                    self._hosts[key] = FunctionHost(
+                        name, node, kind, instances, limits.get(key), cgroups
+                    )
                     dpid = inventory.switches[datacenter.switch].dpid
                     (port,) = inventory.attachments[key].ports
                     self._reports[key] = HostReport(*key, describe_kind(function), dpid, port, {})
@@ -116,22 +123,35 @@ class FunctionAgent:
         """Never waits for a host, so that silence means that the agent itself is in trouble."""
         for beat in count():
             for key, host in self._hosts.items():
-                report = self._reports[key]
                 if beat % _HEARTBEATS_PER_COUNT == 0:
                     with suppress(OSError):
-                        report = report._replace(counters=host.counters(wait=False))
+                        counters = host.counters(wait=False)
+                        self._reports[key] = self._reports[key]._replace(counters=counters)
                 host.supervise()
-                self._reports[key] = report._replace(
-                    problem=host.problem, instances=host.instances, live=len(host.live)
-                )
-            self._uplink.report(self._reports.values())
+            self._report()
             if self._stopping.wait(HEARTBEAT_SECONDS):
                 return
+
+    def _report(self) -> None:
+        with self._reporting:
+            self._uplink.report(
+                self._reports[key]._replace(
+                    problem=host.problem,
+                    instances=host.instances,
+                    live=len(host.live),
+                    processes=host.processes(),
+                )
+                for key, host in self._hosts.items()
+            )
 
     def _execute_call(self, call: Sequence[Any]) -> object:
         match call:
             case ["create", counts, live]:
                 self._create([Count(*self._named(row)) for row in counts], self._instances(live))
+            case ["limit", rows]:
+                for datacenter, function, *limits in rows:
+                    if (host := self._hosts.get((datacenter, function))) and host.limits:
+                        host.limits = Limits(*limits)
             case ["move", moves]:
                 self._move(Move(*self._named(row, datacenters=2)) for row in moves)
             case ["read_connections", moves]:
@@ -146,13 +166,19 @@ class FunctionAgent:
                 raise TollwayError(f"unknown call {quoted(call)}")
         return None
 
-    def _create(self, counts: Iterable[Count], live: Sequence[Instance]) -> None:
+    def _create(self, counts: Sequence[Count], live: Sequence[Instance]) -> None:
         """Hosts that are not here are skipped. The controller knows of them from the reports."""
         for function, datacenter, instances in counts:
             if host := self._hosts.get((datacenter, function)):
                 host.instances = instances
         create = FunctionHost.create if self.connected else FunctionHost.restore
-        for_each(lambda pair: create(*pair), self._by_host(live).items())
+        by_host = self._by_host(live)
+        for_each(lambda pair: create(*pair), by_host.items())
+        counted = (self._hosts.get((each.datacenter, each.function)) for each in counts)
+        if pools := {host for host in (*by_host, *counted) if host and host.limits}:
+            for host in pools if self.connected else ():
+                host.wait_for(by_host.get(host, ()))
+            self._report()  # Ahead of the answer, since it says which processes have failed.
 
     def _move(self, moves: Iterable[Move]) -> None:
         tags = defaultdict(set)

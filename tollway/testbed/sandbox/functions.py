@@ -27,7 +27,9 @@ def start_agent(
     ports = (interface_name(port["node"], port["port"]) for each in own for port in each["ports"])
     Node(os.getpid(), "lo").ip(f"link set {port} address {AGENT_PORT_MAC}" for port in ports)
     target = f"{'ssl' if secure else 'tcp'}:127.0.0.1:{RELAY_PORT}"
-    agent = FunctionAgent(inventory, nodes, end_hosts, target, Tls(*TLS_FILES) if secure else None)
+    agent = FunctionAgent(
+        inventory, nodes, end_hosts, target, Tls(*TLS_FILES) if secure else None, cgroups=cgroups
+    )
     agent.start()
     return agent
 
