@@ -9,9 +9,13 @@ ALGORITHMS = {
     "greedy": "tollway.admission.solvers.assignment.greedy:greedy",
     "greedy-fill": "tollway.admission.solvers.assignment.greedy:greedy_fill",
     "ilp": "tollway.admission.solvers.ilp:ilp",
+    "first-fit": "tollway.admission.baselines:first_fit",
+    "greedy-profit": "tollway.admission.baselines:greedy_profit",
+    "least-loaded": "tollway.admission.baselines:least_loaded",
+    "random": "tollway.admission.baselines:random_fit",
 }
 ASSIGNMENT_ONLY = ("approx", "greedy", "greedy-fill")
-"""The algorithms that take no chains, link capacities or delay bounds."""
+"""The algorithms that take nothing beyond the paper's model."""
 
 POLICIES = {
     "priced": "tollway.admission.policies.priced.policy:Priced",

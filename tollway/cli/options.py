@@ -24,7 +24,10 @@ def print_json(value: object) -> None:
     print(json.dumps(value, allow_nan=False))
 
 
-_ALGORITHMS = "auction, approx, greedy, greedy-fill, ilp, or your own as module:function"
+_ALGORITHMS = (
+    "auction, ilp, approx, greedy, greedy-fill, first-fit, greedy-profit, least-loaded, random, "
+    "or your own as module:function"
+)
 AlgorithmName = Annotated[str, typer.Option("--algorithm", help=f"{_ALGORITHMS}.")]
 PolicyAlgorithmName = Annotated[
     str | None,
