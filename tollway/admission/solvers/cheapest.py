@@ -23,8 +23,11 @@ class Cheapest(NamedTuple):
     """Of a row whose cost is finite."""
 
 
-def cheapest_alone(batch: Batch) -> Cheapest:
-    return _by_search(batch) if batch.needs_routing else _by_table(batch)
+def cheapest_alone(batch: Batch, fixed: Ints | None = None) -> Cheapest:
+    """`fixed[request, position]` is the data centre that a function must use, or -1."""
+    return (
+        _by_search(batch, fixed) if batch.needs_routing or fixed is not None else _by_table(batch)
+    )
 
 
 def _by_table(batch: Batch) -> Cheapest:
@@ -42,12 +45,13 @@ def _by_table(batch: Batch) -> Cheapest:
     return Cheapest(0.0 - profit, datacenter, route)
 
 
-def _by_search(batch: Batch) -> Cheapest:
+def _by_search(batch: Batch, fixed: Ints | None) -> Cheapest:
     from tollway.admission.solvers.routed.pricing import PricingProblem
     from tollway.admission.solvers.routed.resources import ResourceModel
 
     model = ResourceModel.of(batch)
-    found = PricingProblem(model).find(np.arange(len(batch.requests)), np.inf, model.supply)
+    rows = np.arange(len(batch.requests))
+    found = PricingProblem(model).find(rows, np.inf, model.supply, fixed=fixed)
 
     @cache
     def routes() -> dict[int, Route]:

@@ -8,10 +8,10 @@ import numpy as np
 
 from tollway.admission.batch import Answer, Batch, Placement, normalize_answer
 from tollway.admission.capacity import Demand
-from tollway.admission.profit import sum_over_chain
+from tollway.admission.profit import creation_costs, sum_by_share
 from tollway.admission.requests import NONE
 from tollway.admission.solvers.auction import auction
-from tollway.admission.solvers.highs import combined_proof
+from tollway.admission.solvers.highs import TOLERANCE, combined_proof
 from tollway.admission.solvers.ilp_program import IntegerProgram, TooLarge, require_small
 from tollway.admission.solvers.ilp_solvers import find_solver, run_solver
 from tollway.topology.arrays import Floats
@@ -51,6 +51,8 @@ def ilp(batch: Batch) -> Answer:
     proof = run_solver(program.problem, solver, time_limit, fallback.bound)
     if proof.found:
         found, profit, all_fitted = keep_feasible(batch, program.answer())
+        if batch.network.shares_instances:  # a tolerance can also save an instance
+            all_fitted &= profit >= proof.bound * (1 - TOLERANCE)
         if profit >= earned * (1 - 1e-12):
             best, earned = found, profit
     bound, proved = combined_proof(
@@ -67,7 +69,7 @@ def keep_feasible(batch: Batch, answer: Answer, may_lose: bool = False) -> Feasi
     for row in sorted(np.flatnonzero(kept).tolist(), key=profits.item, reverse=True):
         route = placement.routes.get(row, ())
         demand = Demand.arriving(requests, row, placement.datacenter[row].tolist(), route)
-        delay = network.arc_delay[network.arcs(route)].sum() if route else 0.0
+        delay = network.delay(route, [each for each in requests.chain[row] if each != NONE])
         if left.fits(demand) and not exceeds_delay(delay, requests.max_delay[row]):
             left.take(demand)
         else:
@@ -77,25 +79,29 @@ def keep_feasible(batch: Batch, answer: Answer, may_lose: bool = False) -> Feasi
         datacenter = np.where(kept[:, None], placement.datacenter, NONE)
         placement = normalize_answer(batch, Answer(datacenter, None, routes))
         profits = _earnings(batch, placement)
-        if may_lose or (profits >= 0).all():
+        loses = (_earnings(batch, placement, shared=False) if profits.sum() > 0 else profits) < 0
+        if may_lose or not loses.any():
             return Feasible(placement, float(profits.sum()), all_fitted)
-        kept &= profits >= 0
+        kept &= ~loses
 
 
-def _earnings(batch: Batch, placement: Placement) -> Floats:
-    """`[request]`, at the batch's costs."""
+def _earnings(batch: Batch, placement: Placement, shared: bool = True) -> Floats:
+    """`[request]`, at the batch's costs; with or without those of new, `shared` instances."""
     requests, network, datacenter = batch.requests, batch.network, placement.datacenter
     if batch.needs_routing:
-        running = sum_over_chain(batch.processing_cost, requests.chain, datacenter)
+        running = sum_by_share(network, batch.processing_cost, requests, datacenter)
+        price = np.append(batch.arc_price, batch.access_price)
         for row, route in placement.routes.items():
-            path = network.route_cost(route, datacenter[row, : len(route) - 1].tolist())
-            path += batch.arc_price[network.arcs(route)].sum()
-            running[row] += requests.bandwidth[row] * path
+            stops = datacenter[row, : len(route) - 1].tolist()
+            channels = np.array(network.channels(route, stops, requests.ends(row)), np.int64)
+            path = network.route_cost(route, stops)
+            running[row] += requests.bandwidth[row] * (path + price[channels].sum())
+            running[row] += requests.reply_bandwidth[row] * (path + price[channels ^ 1].sum())
         earned = batch.revenue - requests.duration * running
         if batch.rebate is not None:
-            earned += sum_over_chain(batch.rebate, requests.chain, datacenter)
+            earned += sum_by_share(network, batch.rebate, requests, datacenter)
     else:
         earned = batch.profit[np.arange(len(requests)), datacenter[:, 0]]
-    created = np.where(placement.new, datacenter, NONE)
-    earned -= sum_over_chain(batch.instantiation_cost, requests.chain, created)
+    cost = np.where(shared | ~network.is_shared[:, None], batch.instantiation_cost, 0.0)
+    earned -= creation_costs(network, cost, requests.chain, datacenter, placement.new, earned)
     return np.where(placement.admitted, earned, 0.0)

@@ -12,6 +12,8 @@ unit of flow through a copy of the network for each segment s of its route (Choi
     cross(r, s, u, v)    1 if the segment goes from the switch u to v
     visit(r, i, d)       1 if the function runs in d and the one before it does not
 
+Where functions are shared, `place` counts with the request's share of an instance.
+
 No request's profit is constrained: the optimum would gain by dropping one that loses.
 """
 
@@ -38,8 +40,9 @@ from pulp import (
 from tollway.admission.batch import Answer, Batch
 from tollway.admission.requests import NONE
 from tollway.errors import InputError
+from tollway.topology.arrays import Floats
 from tollway.topology.network import Route, Segment
-from tollway.topology.units import DELAY_SLACK
+from tollway.topology.units import DELAY_SLACK, UNLIMITED, exceeds_delay, to_megabits
 
 _MOST_VARIABLES, _MOST_ROUTED_VARIABLES = 1_000_000, 300_000
 _LONGEST_ID, _LONGEST_NAME = 36, 16  # the LP format allows 100 characters for a variable's name
@@ -83,14 +86,18 @@ class IntegerProgram:
         self._cross: list[list[Choices]] = []
         self._batch, self._network, self._pruned = batch, network, pruned
         self._left = batch.capacity()
-        self._budget = batch.revenue if pruned else np.full(len(batch.requests), np.inf)
+        self._budget = batch.revenue + _most_rebate(batch) if pruned else batch.revenue + np.inf
         self._ids = _labels(list(map(str, batch.requests.id)), _LONGEST_ID)
         self._switches = _labels(network.switch_names, _LONGEST_NAME)
         self._functions = _labels(network.function_names, _LONGEST_NAME)
         self._datacenters = _labels(network.datacenter_names, _LONGEST_NAME)
         self._money: Terms = []
-        self._on_arc: defaultdict[int, Terms] = defaultdict(list)
+        self._traffic = batch.requests.traffic
+        self._shares = network.shares(batch.requests.chain, batch.requests.bandwidth)
+        self._loads = network.loads(batch.requests.chain, batch.requests.bandwidth)
+        self._on_channel: defaultdict[int, Terms] = defaultdict(list)
         self._in_pool: defaultdict[tuple[int, int], Terms] = defaultdict(list)
+        self._most_load: Counter[tuple[int, int]] = Counter()
         for row in range(len(batch.requests)):
             self._add_request(row)
         self._limit_links()
@@ -124,22 +131,59 @@ class IntegerProgram:
     def _add_request(self, row: int) -> None:
         batch, requests = self._batch, self._batch.requests
         revenue = batch.revenue.item(row) if batch.needs_routing else 0.0
+        ports = self._network.channels(((0,),), (), requests.ends(row))
+        revenue -= self._toll(row, ports)
         self.admit.append(self._variable(f"admit({self._ids[row]})", revenue))
+        self._carry(row, ports, self.admit[row])
         self.place.append([])
         for function in requests.chain[row].tolist():
             if function != NONE:
                 self._add_function(row, function)
         if batch.needs_routing:
             self._add_route(row)
+        if requests.apart[row]:
+            for datacenter, name in enumerate(self._datacenters):
+                terms = [(each[datacenter], 1.0) for each in self.place[row] if datacenter in each]
+                if len(terms) > 1:
+                    terms.append((self.admit[row], -1))
+                    self._constrain(f"apart({self._ids[row]},{name})", terms, LpConstraintLE)
+
+    def _megabits(self, row: int, channels: Sequence[int]) -> defaultdict[int, float]:
+        """By channel, if the request's packets cross these, and its replies the other way."""
+        requests, megabits = self._batch.requests, defaultdict[int, float](float)
+        for channel in channels:
+            megabits[channel] += requests.bandwidth.item(row)
+            if reply := requests.reply_bandwidth.item(row):
+                megabits[channel ^ 1] += reply
+        return megabits
+
+    def _carry(self, row: int, channels: Sequence[int], variable: LpVariable) -> None:
+        for channel, megabits in self._megabits(row, channels).items():
+            self._on_channel[channel].append((variable, megabits))
+
+    def _toll(self, row: int, channels: Sequence[int]) -> float:
+        """What a policy charges for crossing access channels."""
+        price, first = self._batch.access_price.item, len(self._network.arc_tail)
+        per_slot = sum(
+            each * price(at - first) for at, each in self._megabits(row, channels).items()
+        )
+        return float(self._batch.requests.duration[row] * per_slot)
+
+    def _own_link(self, datacenter: int) -> list[int]:
+        return self._network.channels(((0,),), [datacenter], None)
 
     def _add_function(self, row: int, function: int) -> None:
         batch, requests, placed = self._batch, self._batch.requests, self.place[row]
         which, choices = f"{self._ids[row]},{len(placed)}", {}
+        share = self._shares.item(row, len(placed))
         if batch.needs_routing:
             money = -requests.duration[row] * batch.processing_cost[function]
             money += 0.0 if batch.rebate is None else batch.rebate[function]
-            visit = 2 * requests.duration[row] * requests.bandwidth[row]
+            money *= share
+            visit = 2 * requests.duration[row] * self._traffic[row]
             visit *= self._network.datacenter_link_cost
+            if batch.access_price.any():
+                visit += [self._toll(row, self._own_link(each)) for each in range(len(visit))]
             is_open = visit - money < self._budget[row]
         else:
             money = batch.profit[row]
@@ -152,13 +196,15 @@ class IntegerProgram:
             where = f"({which},{self._datacenters[datacenter]})"
             place = self._variable(f"place{where}", earned if can_run else 0.0, int(can_run))
             choices[datacenter] = place
-            self._in_pool[function, datacenter].append((place, 1))
+            self._in_pool[function, datacenter].append((place, share))
+            self._most_load[function, datacenter] += self._loads.item(row, len(placed))
             if batch.needs_routing and can_run:
                 visits = self._variable(f"visit{where}", -visit.item(datacenter), 1, LpContinuous)
                 terms = [(place, 1.0), (visits, -1)]
                 if placed and datacenter in placed[-1]:
                     terms.append((placed[-1][datacenter], -1))
                 self._constrain(f"enters{where}", terms, LpConstraintLE)
+                self._carry(row, self._own_link(datacenter), visits)
         terms = [*((each, 1) for each in choices.values()), (self.admit[row], -1)]
         self._constrain(f"placed({which})", terms, LpConstraintEQ)
         placed.append(choices)
@@ -166,10 +212,14 @@ class IntegerProgram:
     def _add_route(self, row: int) -> None:
         requests, network, admit = self._batch.requests, self._network, self.admit[row]
         name, homes = self._ids[row], network.datacenter_switch.tolist()
-        bandwidth, max_delay = requests.bandwidth.item(row), requests.max_delay.item(row)
-        cost = requests.duration[row] * bandwidth * (network.arc_cost + self._batch.arc_price)
-        usable = network.arc_up & self._left.can_carry(bandwidth) & (cost < self._budget[row])
-        usable &= network.arc_delay <= max_delay * DELAY_SLACK
+        both = requests.bandwidth.item(row), requests.reply_bandwidth.item(row)
+        max_delay = requests.max_delay.item(row)
+        in_functions = network.chain_delay(requests.chain[row : row + 1]).item()
+        price = network.arc_cost + self._batch.arc_price
+        cost = requests.duration[row] * both[0] * price
+        cost += requests.duration[row] * both[1] * price[np.arange(len(price)) ^ 1]
+        usable = network.arc_up & self._left.can_carry(*both) & (cost < self._budget[row])
+        usable &= network.arc_delay + in_functions <= max_delay * DELAY_SLACK
         stops = [
             [(requests.source.item(row), admit)],
             *([(homes[at], place) for at, place in each.items()] for each in self.place[row]),
@@ -188,39 +238,57 @@ class IntegerProgram:
                 crossings[arc] = cross = self._variable(label, -cost.item(arc))
                 balance[network.arc_tail.item(arc)].append((cross, -1))
                 balance[network.arc_head.item(arc)].append((cross, 1))
-                self._on_arc[arc].append((cross, bandwidth))
+                self._carry(row, [arc], cross)
                 delays.append((cross, network.arc_delay.item(arc)))
             for switch, terms in balance.items():
                 label = f"flow({name},{segment},{self._switches[switch]})"
                 self._constrain(label, terms, LpConstraintEQ)
             self._cross[row].append(crossings)
         if max_delay < np.inf:
-            self._constrain(f"delay({name})", [*delays, (admit, -max_delay)], LpConstraintLE)
+            is_met = not exceeds_delay(in_functions, max_delay)
+            delays.append((admit, min(in_functions - max_delay, 0) if is_met else max_delay + 1))
+            self._constrain(f"delay({name})", delays, LpConstraintLE)
 
     def _limit_links(self) -> None:
-        free = self._left.megabits_free
-        for arc, terms in self._on_arc.items():
-            if np.isfinite(free[arc]):
-                name = f"bandwidth({self._ends(arc)})"
-                self._constrain(name, terms, LpConstraintLE, free.item(arc))
+        network = self._network
+        owners = _labels([name for name, _ in network.access_links], _LONGEST_NAME)
+        for channel, terms in self._on_channel.items():
+            if (access := channel - len(network.arc_tail)) >= 0:
+                name = f"{('sends', 'receives')[access % 2]}({owners[access // 2]})"
+            else:
+                name = f"bandwidth({self._ends(channel)})"
+            if network.channel_capacity[channel] < UNLIMITED:
+                free = to_megabits(self._left.channel_free.item(channel))
+                self._constrain(name, terms, LpConstraintLE, free)
 
     def _limit_datacenters(self) -> None:
         """The bound on `create` is exact, where a solver would fit 3 × 3.3333334 GHz in 10."""
-        network, most_new = self._network, self._left.most_new()
-        in_datacenter: defaultdict[int, Terms] = defaultdict(list)
+        network, most_new, spare = self._network, self._left.most_new(), self._left.spare_load
+        in_datacenter: defaultdict[tuple[int, int], Terms] = defaultdict(list)
         dearest = self._budget.max(initial=0.0)
         for pool, terms in self._in_pool.items():
             function, datacenter = pool
             where = f"({self._functions[function]},{self._datacenters[datacenter]})"
-            cost = self._batch.instantiation_cost.item(pool)
-            if (most := min(len(terms), most_new.item(pool))) and cost < dearest:
+            cost, each = self._batch.instantiation_cost.item(pool), network.instance_load[function]
+            most = min(int(-(-self._most_load[pool] // each)), most_new.item(pool))
+            if most > 0 and (cost < dearest or network.is_shared[function]):
                 create = self._variable(f"create{where}", -cost, most)
+                # These tighten the relaxation, and keep a tiny share from hiding in a tolerance.
+                for place, share in terms if network.is_shared[function] else ():
+                    if share * each > spare[pool] + 1:
+                        needs = [(place, 1.0), (create, -1)]
+                        self._constrain(f"needs_{place.name}", needs, LpConstraintLE)
                 terms.append((create, -1))
-                in_datacenter[datacenter].append((create, network.size_ghz.item(function)))
-            self._constrain(f"instances{where}", terms, LpConstraintLE, self._left.idle.item(pool))
-        for datacenter, terms in in_datacenter.items():
-            name = f"capacity({self._datacenters[datacenter]})"
-            self._constrain(name, terms, LpConstraintLE, self._left.ghz_free.item(datacenter))
+                for dimension, size in enumerate(network.stated_footprint[:, function].tolist()):
+                    if size and network.room[dimension, datacenter] < UNLIMITED:
+                        in_datacenter[dimension, datacenter].append((create, size))
+            self._constrain(f"instances{where}", terms, LpConstraintLE, float(spare[pool] / each))
+        kinds = ["", *(f"{name}," for name in _labels(network.resource_names, _LONGEST_NAME))]
+        for place, terms in in_datacenter.items():
+            dimension, datacenter = place
+            name = f"capacity({kinds[dimension]}{self._datacenters[datacenter]})"
+            free = self._left.room.item(place) * network.room_unit.item(dimension)
+            self._constrain(name, terms, LpConstraintLE, free)
 
     def _ends(self, arc: int) -> str:
         network = self._network
@@ -240,6 +308,15 @@ class IntegerProgram:
             (self._network.arc_tail.item(arc), self._network.arc_head.item(arc)) for arc in arcs
         )
         return tuple(nx.shortest_path(graph, origin, end))
+
+
+def _most_rebate(batch: Batch) -> Floats:
+    """`[request]`: what a policy's prices can add to its revenue, as for using idle instances."""
+    requests, least = batch.requests, batch.processing_cost.min(axis=1)
+    rebate = 0.0 if batch.rebate is None else batch.rebate.max(axis=1)[requests.chain]
+    gain = np.maximum(rebate - requests.duration[:, None] * least[requests.chain], 0.0)
+    most: Floats = (gain * batch.network.shares(requests.chain, requests.bandwidth)).sum(axis=1)
+    return most
 
 
 def _is_one(variable: LpVariable) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from tollway.admission.batch import Batch
+from tollway.admission.capacity import Capacity
 from tollway.admission.ledger import Ledger
 from tollway.admission.policies.priced.parameters import PARAMETERS
 from tollway.admission.policies.priced.steady_state import SteadyState
@@ -26,11 +27,8 @@ def solve_routed_steady_state(
 ) -> SteadyState:
     network, requests = ledger.network, sample.requests
     one_slot = replace(
-        sample,
+        sample.within(Capacity.whole(network)),
         requests=replace(requests, duration=np.ones_like(requests.duration)),
-        idle=np.zeros_like(ledger.idle),
-        free=network.capacity,
-        arc_free=network.arc_capacity,
         instantiation_cost=network.instantiation_cost / payback,
     )
     model = ResourceModel.of(one_slot)
@@ -43,13 +41,10 @@ def solve_routed_steady_state(
     master.converge()
 
     price, columns, pools = master.price, master.columns, model.pools
-    load = np.bincount(columns.resources, master.share[columns.owners()], len(price))
-    instance_price = np.maximum(
-        price[pools["resource"]] - pools["size"] * price[pools["capacity"]], 0.0
-    )
+    used = master.share[columns.owners()] * model.priced_amounts(columns)
     return SteadyState(
-        capacity_price=price[model.first_capacity :] / network.size_unit,
-        instance_price=instance_price,
-        expected_live=load[pools["resource"]],
-        arc_price=price[: model.first_pool],
+        capacity_price=model.capacities(price)[:, 0] / network.size_unit,
+        instance_price=np.maximum(price[pools["resource"]] - model.room_price(price), 0.0),
+        expected_live=np.bincount(columns.resources, used, len(price))[pools["resource"]],
+        arc_price=price[: len(network.arc_tail)],
     )

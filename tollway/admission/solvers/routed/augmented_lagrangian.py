@@ -31,11 +31,12 @@ class RestrictedMaster(NamedTuple):
     start: Ints
     resources: Ints
     amount: Floats
-    """Beside `resources`: Mbps of an arc, or one instance."""
+    """Beside `resources`: Mbps of an arc, or a share of instances."""
     value: Floats
     weight: Floats
     """`[request]`: the most that its shares add up to."""
     pools: Records
+    sizes: Ints
 
 
 class Iterate(NamedTuple):
@@ -54,25 +55,30 @@ class Iterate(NamedTuple):
 
 
 @helper
-def _create_instances(pools: Records, iterate: Iterate) -> None:
+def _create_instances(pools: Records, sizes: Ints, iterate: Iterate) -> None:
     multiplier, penalty, excess = iterate.multiplier, iterate.penalty, iterate.excess
     for index in range(len(pools)):
         pool = pools[index]
-        own, capacity, size = pool["resource"], pool["capacity"], pool["size"]
-        gain = max(multiplier[own], 0.0) - size * max(multiplier[capacity], 0.0)
-        curvature, created = penalty[own] + size * size * penalty[capacity], iterate.created[index]
+        own, gain = pool["resource"], max(multiplier[pool["resource"]], 0.0)
+        curvature, created = penalty[own], iterate.created[index]
+        for kind in range(sizes.shape[1]):
+            capacity, size = pool["capacity"] + kind, float(sizes[pool["function"], kind])
+            gain -= size * max(multiplier[capacity], 0.0)
+            curvature += size * size * penalty[capacity]
         from_existing = min(gain / curvature, pool["existing"] - created)
         more = max((gain - pool["creation"]) / curvature, from_existing, -created)
         iterate.created[index] += more
         excess[own] -= more
-        excess[capacity] += more * size
         multiplier[own] -= more * penalty[own]
-        multiplier[capacity] += more * size * penalty[capacity]
+        for kind in range(sizes.shape[1]):
+            capacity, size = pool["capacity"] + kind, float(sizes[pool["function"], kind])
+            excess[capacity] += more * size
+            multiplier[capacity] += more * size * penalty[capacity]
 
 
 @compiled(allocates=False)
 def ascend(master: RestrictedMaster, iterate: Iterate, order: Ints, sweeps: int) -> None:
-    first_column, start, resources, amount, value, weight, pools = master
+    first_column, start, resources, amount, value, weight, pools, sizes = master
     share, _, multiplier, penalty, excess = iterate
     for _ in range(sweeps):
         for turn in range(len(order)):
@@ -104,8 +110,8 @@ def ascend(master: RestrictedMaster, iterate: Iterate, order: Ints, sweeps: int)
                             excess[resource] += load
                             multiplier[resource] += load * penalty[resource]
             if turn % (len(pools) + 1) == 0:
-                _create_instances(pools, iterate)
-        _create_instances(pools, iterate)
+                _create_instances(pools, sizes, iterate)
+        _create_instances(pools, sizes, iterate)
         for resource in range(len(multiplier)):
             rise = penalty[resource] * excess[resource]
             multiplier[resource] = max(multiplier[resource], 0.0) + rise

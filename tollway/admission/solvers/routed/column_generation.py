@@ -1,4 +1,4 @@
-"""The auction for chains, link capacities and delay bounds."""
+"""The auction for everything beyond the paper's model."""
 
 from dataclasses import replace
 
@@ -65,4 +65,4 @@ def _route_alone(batch: Batch, parameters: ColumnGenerationParameters) -> Answer
     embeddings = dict(enumerate(model.embeddings(found.columns)))
     answer = as_answer(embeddings, batch.requests.chain.shape, revenue - found.lower_bound.item())
     new = batch.capacity().new_instances_alone(batch.requests, np.asarray(answer.datacenter))
-    return replace(answer, new=new)
+    return replace(answer, new=new > 0)

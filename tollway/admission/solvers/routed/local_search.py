@@ -3,7 +3,8 @@
 Problem. The package's program, over the known columns.
 
 Method. A move forces one column in, evicts others until it fits, and refills what they freed. It is
-undone if it loses more than an allowance, which is drawn at random and falls to zero.
+undone if it loses more than an allowance, which is drawn at random and falls to zero. Where
+instances are shared, another kind of move evicts requests until a pool needs one instance less.
 
 Cost. A move changes a bounded number of requests, and reads the users of the resources it fills.
 
@@ -23,10 +24,11 @@ class Selection(NamedTuple):
     row: Ints
     start: Ints
     resources: Ints
+    amounts: Ints
     value: Floats
-    bits: Ints
-    """`[column]`, like the four before it."""
+    """`[column]`. The four before it are those of `Columns`."""
     pools: Records
+    sizes: Ints
     residual: Ints
     chosen: Ints
     """`[request]`: its column, or -1."""
@@ -34,7 +36,7 @@ class Selection(NamedTuple):
 
 class Moves(NamedTuple):
     forced: Ints
-    """`[move]`: the column that it forces in."""
+    """`[move]`: the column that it forces in, or −1 − the pool that it shrinks."""
     allowance: Floats
     """`[move]`: the most that it may lose."""
     refill_tries: int
@@ -50,20 +52,28 @@ class Moves(NamedTuple):
 
 
 @helper
+def _created(residual: int, unit: int) -> int:
+    """The new instances of a pool that has so much left."""
+    return 0 if residual >= 0 else -residual if unit == 1 else -(residual // unit)
+
+
+@helper
 def _apply(selection: Selection, column: int, sign: int) -> float:
     """Add or remove a column, whether or not it fits, and return the change in profit."""
-    pools, residual = selection.pools, selection.residual
+    pools, sizes, residual = selection.pools, selection.sizes, selection.residual
     change, first_pool = sign * selection.value[column], pools[0]["resource"]
     for entry in range(selection.start[column], selection.start[column + 1]):
         resource = selection.resources[entry]
-        if resource < first_pool:
-            residual[resource] -= sign * selection.bits[column]
-        else:
-            if residual[resource] < (sign > 0):
-                pool = pools[resource - first_pool]
-                residual[pool["capacity"]] -= sign * pool["size"]
-                change -= sign * pool["creation"]
-            residual[resource] -= sign
+        before = residual[resource]
+        after = before - sign * selection.amounts[entry]
+        residual[resource] = after
+        if resource >= first_pool:
+            pool = pools[resource - first_pool]
+            more = _created(after, pool["unit"]) - _created(before, pool["unit"])
+            if more:
+                change -= more * pool["creation"]
+                for kind in range(sizes.shape[1]):
+                    residual[pool["capacity"] + kind] -= more * sizes[pool["function"], kind]
     return float(change)
 
 
@@ -83,10 +93,13 @@ def _overloaded(selection: Selection, column: int) -> int:
     first_pool = selection.pools[0]["resource"]
     for entry in range(selection.start[column], selection.start[column + 1]):
         resource = selection.resources[entry]
+        kinds = 1
         if resource >= first_pool:
             resource = selection.pools[resource - first_pool]["capacity"]
-        if selection.residual[resource] < 0:
-            return int(resource)
+            kinds = selection.sizes.shape[1]
+        for kind in range(kinds):
+            if selection.residual[resource + kind] < 0:
+                return int(resource)
     return -1
 
 
@@ -108,10 +121,15 @@ def take_greedily(selection: Selection, order: Ints, replace: bool) -> None:
     for column in order:
         if replace or selection.chosen[selection.row[column]] < 0:
             _try(selection, column)
-    for row in range(len(selection.chosen)):
-        column = selection.chosen[row]
-        if column >= 0 and _switch(selection, row, -1) < 0:
-            _switch(selection, row, column)
+    has_dropped = True
+    while has_dropped:  # one that goes can leave another alone on a shared instance
+        has_dropped = False
+        for row in range(len(selection.chosen)):
+            column = selection.chosen[row]
+            if column >= 0 and _switch(selection, row, -1) < 0:
+                _switch(selection, row, column)
+            else:
+                has_dropped |= column >= 0
 
 
 @helper
@@ -141,7 +159,7 @@ def _is_blocked(selection: Selection, column: int, old: int) -> bool:
     for entry in range(start[column], start[column + 1]):
         if (
             resources[entry] < first_pool
-            and selection.residual[resources[entry]] < selection.bits[column]
+            and selection.residual[resources[entry]] < selection.amounts[entry]
         ):
             is_freed = False
             for other in range(start[old], start[old + 1] if old >= 0 else 0):
@@ -152,7 +170,9 @@ def _is_blocked(selection: Selection, column: int, old: int) -> bool:
 
 
 @helper
-def _refill(selection: Selection, moves: Moves, freed: int, count: int) -> tuple[float, int]:
+def _refill(
+    selection: Selection, moves: Moves, freed: int, spared: int, count: int
+) -> tuple[float, int]:
     """Try the near-ties on a freed resource. Return the gain, and the log's new length."""
     first, gain, log = moves.first_user[freed], 0.0, moves.log
     for place in range(first, min(moves.first_user[freed + 1], first + moves.refill_tries)):
@@ -160,7 +180,7 @@ def _refill(selection: Selection, moves: Moves, freed: int, count: int) -> tuple
         row = selection.row[user]
         old = selection.chosen[row]
         is_better = old < 0 or selection.value[old] < selection.value[user]
-        if is_better and row != log[0, 0] and count < len(log):
+        if is_better and row != spared and count < len(log):
             more = 0.0 if _is_blocked(selection, user, old) else _try(selection, user)
             if more:
                 log[count, 0], log[count, 1] = row, old
@@ -168,34 +188,101 @@ def _refill(selection: Selection, moves: Moves, freed: int, count: int) -> tuple
     return gain, count
 
 
+@helper
+def _shared_pool(selection: Selection, column: int, capacity: int) -> int:
+    """A pool of new, shared instances that the column uses in a data centre, or -1."""
+    first_pool = selection.pools[0]["resource"]
+    for entry in range(selection.start[column], selection.start[column + 1]):
+        resource = selection.resources[entry]
+        if resource >= first_pool:
+            pool = selection.pools[resource - first_pool]
+            if (
+                pool["capacity"] == capacity
+                and pool["unit"] > 1
+                and selection.residual[resource] < 0
+            ):
+                return int(resource)
+    return -1
+
+
+@helper
+def _shrink(
+    selection: Selection, moves: Moves, move: int, resource: int, count: int
+) -> tuple[float, int]:
+    """Evict from a pool until it needs one instance less. Returns the same as `_refill`."""
+    residual, log, gain = selection.residual, moves.log, 0.0
+    unit = selection.pools[resource - selection.pools[0]["resource"]]["unit"]
+    created = _created(residual[resource], unit)
+    while 0 < created == _created(residual[resource], unit) and 4 * count < len(log):
+        victim = _pick_victim(
+            selection, moves, resource, moves.forced[move], move * len(log) + count
+        )
+        if victim < 0:
+            break
+        log[count, 0], log[count, 1], count = selection.row[victim], victim, count + 1
+        gain += _switch(selection, selection.row[victim], -1)
+    return gain, count
+
+
+@helper
+def _force(selection: Selection, moves: Moves, move: int) -> tuple[float, int, int]:
+    """Put a column in and evict others. Return the gain, the log's length, and what is too full."""
+    column, log, row_of = moves.forced[move], moves.log, selection.row
+    log[0, 0], log[0, 1], count = row_of[column], selection.chosen[row_of[column]], 1
+    gain = _switch(selection, row_of[column], column)
+    full = _overloaded(selection, column)
+    while full >= 0 and 4 * count < len(log):
+        victim = _pick_victim(selection, moves, full, column, move * len(log) + count)
+        if victim < 0:
+            break
+        before, pool = count, _shared_pool(selection, victim, full)
+        if pool >= 0:
+            more, count = _shrink(selection, moves, move, pool, count)
+            gain += more
+        if count == before:
+            log[count, 0], log[count, 1], count = row_of[victim], victim, count + 1
+            gain += _switch(selection, row_of[victim], -1)
+        full = _overloaded(selection, column)
+    return gain, count, full
+
+
+@helper
+def _refill_once(
+    selection: Selection, moves: Moves, move: int, freed: int, gain: float, count: int
+) -> tuple[float, int]:
+    if moves.refilled[freed] < move:
+        spared = moves.log[0, 0] if moves.forced[move] >= 0 else -1
+        more, count = _refill(selection, moves, freed, spared, count)
+        gain, moves.refilled[freed] = gain + more, move
+    return gain, count
+
+
 @compiled(allocates=False)
 def anneal(selection: Selection, moves: Moves) -> None:
     """Make the moves, and end on the best selection seen."""
-    row_of, start, resources, _, _, pools, residual, chosen = selection
+    row_of, start, resources, _, _, pools, _, residual, chosen = selection
     first_pool, log, best, lead = pools[0]["resource"], moves.log, moves.best, 0.0
     for move in range(len(moves.forced)):
-        column = moves.forced[move]
-        if chosen[row_of[column]] == column:
+        column, full = moves.forced[move], -1
+        if column < 0:
+            gain, count = _shrink(selection, moves, move, first_pool - 1 - column, 0)
+        elif chosen[row_of[column]] == column:
             continue
-        log[0, 0], log[0, 1], count = row_of[column], chosen[row_of[column]], 1
-        gain = _switch(selection, row_of[column], column)
-        full = _overloaded(selection, column)
-        while full >= 0 and 4 * count < len(log):
-            victim = _pick_victim(selection, moves, full, column, move * len(log) + count)
-            if victim < 0:
-                break
-            log[count, 0], log[count, 1], count = row_of[victim], victim, count + 1
-            gain += _switch(selection, row_of[victim], -1)
-            full = _overloaded(selection, column)
+        else:
+            gain, count, full = _force(selection, moves, move)
         for entry in range(count if full < 0 else 0):
             gone = log[entry, 1]
             for entry in range(start[gone] - 1, start[gone + 1] if gone >= 0 else -1):
                 freed = len(residual) + row_of[gone] if entry < start[gone] else resources[entry]
                 if entry >= start[gone] and freed >= first_pool and residual[freed] <= 0:
+                    if pools[freed - first_pool]["unit"] > 1:
+                        gain, count = _refill_once(selection, moves, move, freed, gain, count)
                     freed = pools[freed - first_pool]["capacity"]
-                if moves.refilled[freed] < move:
-                    more, count = _refill(selection, moves, freed, count)
-                    gain, moves.refilled[freed] = gain + more, move
+                gain, count = _refill_once(selection, moves, move, freed, gain, count)
+        for entry in range(start[column], start[column + 1] if column >= 0 > full else 0):
+            opened = resources[entry]
+            if opened >= first_pool and pools[opened - first_pool]["unit"] > 1:
+                gain, count = _refill_once(selection, moves, move, opened, gain, count)
         if full >= 0 or gain < -moves.allowance[move]:
             for entry in range(count - 1, -1, -1):
                 _switch(selection, log[entry, 0], log[entry, 1])

@@ -29,48 +29,45 @@ class MasterProblem:
     ) -> None:
         self.pricing, self.revenue, self._parameters = pricing, revenue, parameters
         self._model = model = pricing.model
-        self._supply = model.supply.astype(np.float64)
-        self._supply[: model.first_pool] *= to_megabits(1)
+        self._supply = model.supply / model.unit
+        self._supply[: model.first_pool] = model.supply[: model.first_pool] * to_megabits(1)
         pools = model.pools.ravel()
-        fits = pools["size"] <= model.supply[pools["capacity"]]
-        self._creatable = creatable = pools[fits & (pools["processing"] < np.inf)]
+        fits = model.room_for(model.supply).ravel() >= 1
+        self._can_create = fits & (pools["processing"] < np.inf)
+        self._creatable = creatable = pools[self._can_create]
         self._created, self._weight = np.zeros(len(creatable)), model.requests["weight"].copy()
         self._available = model.supply.copy()
-        self._available[creatable["resource"]] += MAX_CHAIN * (creatable["existing"] > 0)
+        most = MAX_CHAIN * model.requests["units"].max(initial=1)
+        self._available[creatable["resource"]] += most * (creatable["existing"] > 0)
         self._multiplier, self._excess = np.zeros(len(self._supply)), -self._supply
         self._penalty: Floats | None = None
         self._rows = np.arange(len(revenue))
         self.price = self.best_price = np.zeros(len(self._supply))
         self.bound, self._labels = np.inf, 0
-        nothing = np.empty(0, np.int64)
-        self.columns = Columns(nothing, np.empty(0), starts(nothing), nothing)
-        self.share = np.empty(0)
+        self.columns, self.share = Columns.none(), np.empty(0)
 
     def value(self, columns: Columns) -> Floats:
         return self.revenue[columns.row] - columns.running
 
     def gain(self, columns: Columns, price: Floats) -> Floats:
         """What each column earns after paying for its resources."""
-        paid = self._amounts(columns) * price[columns.resources]
+        paid = self._model.priced_amounts(columns) * price[columns.resources]
         return self.value(columns) - np.add.reduceat(paid, columns.start[:-1])
 
-    def _amounts(self, columns: Columns) -> Floats:
-        megabits = np.repeat(self._model.requests["bandwidth"][columns.row], np.diff(columns.start))
-        return np.where(columns.resources < self._model.first_pool, megabits, 1.0)
+    def _room_price(self, price: Floats) -> Floats:
+        return self._model.room_price(price).ravel()[self._can_create]
 
     def price_columns(self) -> None:
         rows, price, known = self._rows, self.price, np.zeros(len(self.revenue))
         np.maximum.at(known, self.columns.row, self.gain(self.columns, price))
         revenue = self.revenue[rows]
         budget = revenue * (1 - _ROUNDING) - known[rows]
-        found = self.pricing.find(rows, budget, self._available, price)
+        found = self.pricing.find(rows, budget, self._available, price, relaxed=True)
         gains = np.where(found.lower_bound < budget, revenue - found.lower_bound, known[rows])
         if self.bound == np.inf:
             self._rows = np.random.default_rng(0).permutation(rows[gains > 0])
         creatable = self._creatable
-        existing = creatable["existing"] @ (
-            price[creatable["resource"]] - creatable["size"] * price[creatable["capacity"]]
-        )
+        existing = creatable["existing"] @ (price[creatable["resource"]] - self._room_price(price))
         if (
             bound := float(gains @ self._weight[rows] + price @ self._supply + existing)
         ) < self.bound:
@@ -87,13 +84,15 @@ class MasterProblem:
         if self._penalty is None:
             self._penalty = self._choose_penalties(float(value.mean()))
         first_column: Ints = starts(np.bincount(columns.row, minlength=len(self.revenue)))
-        uses = columns.start, columns.resources, self._amounts(columns)
-        known = RestrictedMaster(first_column, *uses, value, self._weight, creatable)
+        uses = columns.start, columns.resources, self._model.priced_amounts(columns)
+        known = RestrictedMaster(
+            first_column, *uses, value, self._weight, creatable, self._model.sizes
+        )
         iterate = Iterate(self.share, self._created, self._multiplier, self._penalty, self._excess)
         ascend(known, iterate, self._rows, sweeps)
         price = np.maximum(self._multiplier - self._penalty * self._excess, 0.0)
         price[price < 1e-9 * np.abs(self._multiplier)] = 0.0
-        own, capacity = creatable["resource"], creatable["size"] * price[creatable["capacity"]]
+        own, capacity = creatable["resource"], self._room_price(price)
         new = creatable["creation"] + capacity
         least = np.where(self._available[own] > 0, capacity * (creatable["existing"] > 0), new)
         price[own] = np.clip(price[own], least, new)
@@ -117,9 +116,19 @@ class MasterProblem:
         model, pools = self._model, self._model.pools.ravel()
         unit, held = np.ones(len(self._supply)), self._supply.copy()
         unit[: model.first_pool] = model.requests["bandwidth"][self._rows].mean()
-        unit[model.first_capacity :] = pools["size"].mean()
-        held[pools["resource"]] += held[pools["capacity"]] / pools["size"] / len(model.pools)
+        shares = self._mean_shares()
+        unit[model.pools["resource"]] = shares[:, None]
+        model.capacities(unit)[:] = (model.sizes * shares[:, None]).mean(axis=0)
+        held[pools["resource"]] += model.room_for(held).ravel() / len(model.pools)
         demand = max((model.requests["length"] * self._weight)[self._rows].sum(), 1.0)
         holders = np.clip(held / unit, 1.0, demand)
         holders[pools["resource"]] = np.minimum(holders[pools["resource"]], 1 + demand / len(pools))
         return self._parameters.penalty * typical_value / (unit * unit * holders)
+
+    def _mean_shares(self) -> Floats:
+        """`[function]`; 1 for one that nobody asks for."""
+        requests, functions = self._model.requests[self._rows], len(self._model.pools)
+        asked = np.arange(MAX_CHAIN) < requests["length"][:, None]
+        total = np.bincount(requests["chain"][asked], requests["share"][asked], functions)
+        count = np.bincount(requests["chain"][asked], minlength=functions)
+        return np.where(count > 0, total / np.maximum(count, 1), 1.0)

@@ -28,6 +28,8 @@ class RoundingParameters(Record):
     """Annealing makes the lesser of the two. Six times as many gain about 0.2% on thin links."""
     longest_move: Count = 64
     """The most requests that one move changes."""
+    shrinks: Share = 0.05
+    """The moves that give up a shared instance."""
     refill_tries: Count = 40
     """Columns that are tried on each resource that a move frees."""
     temperature: Factor = 0.12

@@ -24,8 +24,12 @@ def find_route(left: Capacity, booking: Booking, datacenters: Sequence[int]) -> 
     route = network.cheapest_route(booking.source, datacenters, booking.destination)
     if booking.max_delay == inf and not network.limits_bandwidth:
         return route
-    is_late = exceeds_delay(network.arc_delay[network.arcs(route)].sum(), booking.max_delay)
-    if not is_late and left.fits(Demand.rerouting(booking, route)):
+
+    def fits(route: Route) -> bool:
+        is_late = exceeds_delay(network.delay(route, booking.functions), booking.max_delay)
+        return not is_late and left.fits(Demand.rerouting(booking, route, datacenters))
+
+    if fits(route):
         return route
     # Only requests with limits get here, so that others never wait for the search to compile.
     from tollway.admission.solvers.routed.pricing import PricingProblem
@@ -33,4 +37,4 @@ def find_route(left: Capacity, booking: Booking, datacenters: Sequence[int]) -> 
 
     model = ResourceModel.through(network, left.arc_free, booking, datacenters)
     columns = PricingProblem(model).find(np.zeros(1, np.int64), inf, model.supply).columns
-    return next((each.route for each in model.embeddings(columns)), None)
+    return next((each.route for each in model.embeddings(columns) if fits(each.route)), None)

@@ -12,7 +12,7 @@ from tollway.admission.solvers.routed.parameters import THOROUGH, PricingParamet
 from tollway.admission.solvers.routed.records import (
     ARC,
     LABEL,
-    OWN_LINK,
+    NO_LIMIT,
     RESULT,
     Records,
     SearchSpace,
@@ -40,7 +40,9 @@ class _Graph(NamedTuple):
     head: Ints
     first_arc: Ints
     arcs: Records
-    """Without their costs."""
+    """Without their costs, or the resources of own links."""
+    reverse: Ints
+    """The position of each one's other direction."""
 
 
 _graphs: WeakKeyDictionary[Network, _Graph] = WeakKeyDictionary()
@@ -63,10 +65,13 @@ def _lay_out(network: Network, homes: Ints) -> _Graph:
     order = np.flatnonzero(np.append(network.arc_up, np.ones(2 * len(homes), np.bool_)))
     order = order[np.argsort(tail[order], kind="stable")]
     arcs, is_link = np.zeros(len(order), ARC), order < len(network.arc_up)
-    arcs["head"], arcs["resource"] = head[order], np.where(is_link, order, OWN_LINK)
+    arcs["head"], arcs["resource"] = head[order], np.where(is_link, order, NO_LIMIT)
     arcs["delay"][is_link] = network.arc_delay[order[is_link]]
     first_arc = np.searchsorted(tail[order], np.arange(datacenters[-1] + 2))
-    return _Graph(order, tail[order], head[order], first_arc, arcs)
+    links, position = len(network.arc_up), np.zeros(len(tail), np.int64)
+    position[order] = np.arange(len(order))
+    reverse = np.where(is_link, order ^ 1, links + (order - links + len(homes)) % (2 * len(homes)))
+    return _Graph(order, tail[order], head[order], first_arc, arcs, position[reverse])
 
 
 class PricingProblem:
@@ -78,13 +83,20 @@ class PricingProblem:
         self.model, self._parameters = model, parameters
         self._switches = len(model.network.switch_names)
         self._nodes = self._switches + len(model.datacenter_switch)
-        self._graph, own_links = _graph_of(model), model.datacenter_link_cost
-        self._arcs = self._graph.arcs.copy()
-        cost = np.concatenate([model.arc_cost, own_links, own_links])
-        self._arcs["cost"] = cost[self._graph.order]
-        self._requests = model.requests.copy()
+        self._graph = graph = _graph_of(model)
+        self._arcs = arcs = graph.arcs.copy()
+        arcs["cost"] = np.append(model.arc_cost, model.own_link_cost)[graph.order]
+        arcs["reply_cost"] = arcs["cost"][graph.reverse]
+        if model.first_pool > len(model.arc_cost):
+            arcs["resource"] = np.append(np.arange(len(model.arc_cost)), model.own_link)[
+                graph.order
+            ]
+        self._requests = requests = model.requests.copy()
+        self._has_replies = bool(requests["reply"].any())
         self._choose_tables()
-        self._distance = np.empty((1 + len(self._durations), self._nodes, len(self._targets) + 1))
+        requests["reply_table"] = requests["table"] + len(self._durations)
+        tables = 1 + len(self._durations) * (1 + self._has_replies)
+        self._distance = np.empty((tables, self._nodes, len(self._targets) + 1))
         if np.isfinite(self._requests["max_delay"]).any():
             self._measure(0, self._arcs["delay"].copy())
         self._labels = np.empty(parameters.spare_labels + (MAX_CHAIN + 1) * len(self._arcs), LABEL)
@@ -118,20 +130,28 @@ class PricingProblem:
         distance[self._targets, np.arange(len(self._targets))] = distance[:, -1] = 0.0
         relax(self._graph.tail, self._graph.head, weight, distance, np.zeros(self._nodes, np.int64))
 
-    def _space(self, requests: Records, residual: Ints, price: Floats) -> SearchSpace:
-        datacenters, arcs = len(self.model.datacenter_switch), self.model.first_pool
-        link_price = np.zeros(arcs + 2 * datacenters)
-        link_price[:arcs] = np.where(residual[:arcs] < requests["bits"].min(), np.inf, price[:arcs])
-        link_price = link_price[self._graph.order]
-        for table, slots in enumerate(self._durations, 1):
-            if table > 1 and not link_price[np.isfinite(link_price)].any():
-                self._distance[table] = self._distance[1]
-            else:
-                self._measure(table, self._arcs["cost"] + link_price / slots)
+    def _space(
+        self, requests: Records, residual: Ints, price: Floats, relaxed: bool
+    ) -> SearchSpace:
+        datacenters, channel = len(self.model.datacenter_switch), self._arcs["resource"]
+        link_price = np.where(channel == NO_LIMIT, 0.0, price[channel])
+        directions = [(self._arcs["cost"], link_price)]
+        if self._has_replies:
+            directions.append((self._arcs["reply_cost"], link_price[self._graph.reverse]))
+        is_full = (channel != NO_LIMIT) & (residual[channel] < requests["bits"].min())
+        table = 0
+        for cost, toll in directions:
+            for number, slots in enumerate(self._durations):
+                table += 1
+                if number and not toll[~is_full].any():
+                    self._distance[table] = self._distance[table - 1]
+                else:
+                    self._measure(table, np.where(is_full, np.inf, cost + toll / slots))
         return SearchSpace(
             self._graph.first_arc,
             self._arcs,
             self.model.pools,
+            self.model.sizes,
             residual,
             price,
             self._distance,
@@ -141,6 +161,7 @@ class PricingProblem:
             np.zeros(len(residual), np.int64),
             np.empty(len(self._labels)),
             np.empty(len(self._labels), np.int64),
+            relaxed,
         )
 
     def find(
@@ -150,24 +171,30 @@ class PricingProblem:
         residual: Ints,
         price: Floats | None = None,
         take: bool = False,
+        *,
+        relaxed: bool = False,
+        fixed: Ints | None = None,
     ) -> Found:
         """Each row's cheapest column that fits in `residual` and costs less than its budget.
 
         With `take`, the rows are served in order and `residual` is used up. No idle instance may be
-        priced above a new one.
+        priced above a new one. A `relaxed` column pays only for its part of a new, shared instance.
+        `fixed[index into rows, position]` is the data centre that a function must use, or -1.
         """
         requests, results = self._requests[rows], np.zeros(len(rows), RESULT)
         requests["budget"], results["cost"] = budget, np.inf
-        parts, done = [np.empty(0, np.int64)], 0
+        if fixed is not None:
+            requests["fixed"][:, : fixed.shape[1]] = fixed
+        parts, done = [np.empty((2, 0), np.int64)], 0
         if len(rows):
             price = np.zeros(len(residual)) if price is None else price
-            space = self._space(requests, residual, price)
+            space = self._space(requests, residual, price, relaxed)
         while done < len(rows):
-            resources = np.empty(space.settled.size + 24 * len(rows), np.int64)
-            count = search(space, requests[done:], take, results[done:], resources)
-            parts.append(resources[: results["resources"][done : done + count].sum()])
+            uses = np.empty((2, 2 * space.settled.size + 32 * len(rows)), np.int64)
+            count = search(space, requests[done:], take, results[done:], uses)
+            parts.append(uses[:, : results["resources"][done : done + count].sum()])
             done += count
-        found = results["resources"] > 0
-        start = starts(results["resources"][found])
-        columns = Columns(rows[found], results["running"][found], start, np.concatenate(parts))
+        found = results["cost"] < np.inf
+        own = rows[found], results["running"][found], results["steps"][found]
+        columns = Columns(*own, starts(results["resources"][found]), *np.hstack(parts))
         return Found(columns, results["cost"], results["lower_bound"], int(results["labels"].sum()))

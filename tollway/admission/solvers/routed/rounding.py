@@ -8,7 +8,7 @@ from tollway.admission.solvers.routed.local_search import Moves, Selection, anne
 from tollway.admission.solvers.routed.master import MasterProblem
 from tollway.admission.solvers.routed.parameters import THOROUGH, RoundingParameters
 from tollway.admission.solvers.routed.resources import Columns, as_answer, starts
-from tollway.topology.arrays import Floats, Ints
+from tollway.topology.arrays import Bools, Floats, Ints
 
 
 class Rounding:
@@ -24,20 +24,26 @@ class Rounding:
         self._random = np.random.default_rng(0)
         gain = master.gain(self._columns, master.price)
         order = np.lexsort((-gain, -master.share.round(1)))
-        take_greedily(self._selection(), order[master.share[order] > 0], False)
+        # The fractions have paid for shared instances together, which none may do alone.
+        pools = self._model.pools.flatten()
+        self._shared = np.flatnonzero(pools["unit"] > 1)
+        pools["creation"][self._shared] = 0.0
+        take_greedily(
+            self._selection()._replace(pools=pools), order[master.share[order] > 0], False
+        )
         take_greedily(self._selection(), np.argsort(-gain, kind="stable"), True)
 
     def _selection(self) -> Selection:
         columns, model = self._columns, self._model
-        value, bits = self._master.value(columns), model.requests["bits"][columns.row]
-        uses, pools = (columns.row, columns.start, columns.resources), model.pools.ravel()
-        return Selection(*uses, value, bits, pools, self._residual, self._chosen)
+        uses = columns.row, columns.start, columns.resources, columns.amounts
+        value, pools = self._master.value(columns), model.pools.ravel()
+        return Selection(*uses, value, pools, model.sizes, self._residual, self._chosen)
 
     @property
     def profit(self) -> float:
         pools, taken = self._model.pools.ravel(), self._chosen[self._chosen != NONE]
-        creation = pools["creation"] @ np.maximum(-self._residual[pools["resource"]], 0)
-        return float(self._master.value(self._columns)[taken].sum() - creation)
+        created = np.maximum(-(self._residual[pools["resource"]] // pools["unit"]), 0)
+        return float(self._master.value(self._columns)[taken].sum() - pools["creation"] @ created)
 
     def fill(self, price_share: float) -> None:
         """Route refused requests through what is left, at a share of the prices."""
@@ -83,12 +89,26 @@ class Rounding:
         temperature = np.linspace(self._temperature(), 0, count)
         allowance = temperature * self._random.exponential(size=count)
         first_user, users = self._users(columns.only(closest), closest)
+        is_wanted = np.diff(first_user)[self._model.first_pool + self._shared] > 0
+        if len(shrunk := ~self._shared[is_wanted]):
+            is_shrink = self._random.random(count) < limits.shrinks
+            forced[is_shrink] = self._random.choice(shrunk, is_shrink.sum())
+            forced = np.concatenate([shrunk, forced, shrunk])
+            allowance = np.pad(allowance, len(shrunk))
         refilled = np.full(len(first_user), NONE)
-        refilled[np.flatnonzero(price == 0)] = count  # nobody waits for what has no price
+        refilled[np.flatnonzero(~self._is_contested(price))] = len(forced)
         scratch = refilled, np.empty((limits.longest_move, 2), np.int64), self._chosen.copy()
         moves = Moves(forced, allowance, limits.refill_tries, first_user, users, *scratch)
         anneal(self._selection(), moves)
         take_greedily(self._selection(), np.argsort(-gain, kind="stable"), True)
+
+    def _is_contested(self, price: Floats) -> Bools:
+        """Nobody waits for what has no price, unless it comes in whole, shared instances."""
+        model, is_contested = self._model, price > 0
+        capacities = model.capacities(is_contested)
+        capacities[:, 0] = capacities.any(axis=1)
+        is_contested[model.first_pool + self._shared] = True
+        return is_contested
 
     def _temperature(self) -> float:
         """A part of what rounding loses on one scarce resource. Few requests can take more."""
@@ -109,9 +129,9 @@ class Rounding:
         return starts(counts), users[np.argsort(keys, kind="stable")]
 
     def answer(self, width: int) -> Answer:
-        """Whoever gets the idle instances, no request loses: dropping it would have gained."""
+        """No request is left whose removal would gain, whoever gets the idle instances."""
         take_greedily(self._selection(), np.empty(0, np.int64), False)
-        columns = self._columns.only(self._chosen[self._chosen != NONE])
+        columns = self._columns.only(self._chosen[(self._chosen != NONE) & (self.profit >= 0)])
         found = dict(zip(columns.row.tolist(), self._model.embeddings(columns), strict=True))
         return as_answer(found, (len(self._chosen), width), max(self._master.bound, self.profit))
 
