@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tollway.admission.clock import LAST_TIME, SlotClock, format_time, parse_length, parse_time
+from tollway.topology.clock import LAST_TIME, SlotClock, format_time, parse_length, parse_time
 
 TIMES = st.integers(0, 10**13)
 
