@@ -37,6 +37,15 @@ CASES = {
     "drift, instances × 5": ("drift", 100, FIFTH, SMALL | {"instantiation_cost": (25, 75)}),
     "few instances": ("steady", 200, {"arrivals": (0, 6)}, TINY),
 }  # fmt: skip
+CHAINS, LINKS = {"chain_length": (2, 4)}, {"datacenter_share": 0.2, "link_delay": (1, 5)}
+# The same, on half as many nodes. A request takes 15 Mbps on average.
+LINK_CASES = {
+    "thin links": ("steady", 40, CHAINS | {"rate": 30}, LINKS | {"link_capacity": 100}),
+    "thin links, delay bounds": (
+        "steady", 40, CHAINS | {"rate": 30, "delay_slack": (1, 2)}, LINKS | {"link_capacity": 100},
+    ),
+    "links twice as wide": ("steady", 40, CHAINS | {"rate": 60}, LINKS | {"link_capacity": 200}),
+}  # fmt: skip
 # name: seconds in a slot, scenario settings
 TRACE_CASES = {
     "trace, scarce": (10, {"capacity": (300, 500), "preinstalled": 0, "datacenter_share": 0.25}),
@@ -47,7 +56,8 @@ TRACE_CASES = {
 def draw(name, seed, nodes=30, trace=None):
     if name in TRACE_CASES:
         return from_trace(name, seed, trace)
-    pattern, slots, demand, supply = CASES[name]
+    pattern, slots, demand, supply = (CASES | LINK_CASES)[name]
+    nodes //= 2 if name in LINK_CASES else 1
     scenario = tollway.generate(nodes, seed=seed, settings=tollway.ScenarioSettings(**supply))
     settings = tollway.WorkloadSettings(**demand)
     return scenario, tollway.make_workload(

@@ -8,8 +8,9 @@ from scipy.optimize import linprog
 from scipy.sparse import coo_array
 
 import tollway
-from benchmarks.demand import CASES, draw
+from benchmarks.demand import CASES, LINK_CASES, draw
 from benchmarks.report import table
+from benchmarks.routed_program import routed_program
 from tollway.admission.ledger import Ledger
 from tollway.admission.settings import Settings
 from tollway.simulation.hindsight import hindsight_bound
@@ -59,13 +60,15 @@ def linear_program(scenario, requests):
 
 def rows(names, seed):
     tollway.simulate(*draw("few instances", seed))  # loads the compiled code
+    tollway.simulate(*draw("thin links", seed))
     for name in names:
         scenario, requests = draw(name, seed)
         simulation = tollway.simulate(scenario, requests, bound=False).cpu_seconds
         started = process_time()
         bound = hindsight_bound(Network(scenario), requests)
         time = (process_time() - started) / simulation
-        excess = bound / linear_program(scenario, requests) - 1
+        program = routed_program if name in LINK_CASES else linear_program
+        excess = bound / program(scenario, requests) - 1
         yield name, f"{excess:.2%}", f"{time:.2f}"
 
 
@@ -75,7 +78,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
     header = "demand", "above the program", "time ÷ simulation's"
-    table(header, rows(options.cases or CASES, options.seed))
+    table(header, rows(options.cases or CASES | LINK_CASES, options.seed))
 
 
 if __name__ == "__main__":
