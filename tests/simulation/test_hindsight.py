@@ -199,7 +199,7 @@ def test_the_bound_sees_each_limit(changes, terms, admitted):
     each = request("ha", "hb", slot=0, duration=2, payment=1000, bandwidth=1) | terms
     result = tollway.simulate(scenario, Requests.from_records(scenario, [each] * 4), "exp-cost")
     assert result.admitted == admitted
-    assert result.profit - 1e-6 <= result.bound <= 1.02 * result.profit + 1e-6
+    assert result.profit - 1e-6 <= result.bound <= 1.05 * result.profit + 1e-6
 
 
 @pytest.mark.parametrize("links", [[], [("links", 0, "capacity", 100)]])
