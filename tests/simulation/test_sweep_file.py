@@ -27,7 +27,7 @@ def test_lists_are_axes_and_colons_are_ranges():
     assert grid.varied == ["nodes", "instantiation_cost", "pattern"]
     assert len({trial_key(trial) for _, trial in grid.runs}) == 3 * 2 * 2 * 3 * 3
     row, trial = grid.runs[-1]
-    assert (row["instantiation_cost"], trial.inputs.scenario.instantiation_cost) == (
+    assert (row["instantiation_cost"], trial.inputs.source.given.instantiation_cost) == (
         "5:15",
         (5, 15),
     )

@@ -56,7 +56,7 @@ def sweep(
     fresh: _Fresh = False,
     as_json: AsJson = False,
 ) -> None:
-    """Run your own grid of experiments, to one CSV file and plots."""
+    """Run your own grid of experiments, to tables and plots."""
     from contextlib import redirect_stdout
 
     from tollway.simulation.sweep.grid import load_grid
@@ -70,8 +70,16 @@ def sweep(
     write_rows(rows, table)
 
     from tollway.simulation.sweep.plots import draw_plots
+    from tollway.simulation.sweep.tables import labelled, write_tables
 
-    _summarise([table, *draw_plots(grid, rows, output)], len(rows), computed, as_json)
+    if copies := sum(point["is_copy"] for point in labelled(grid, rows)):
+        print(
+            f"The seed changed nothing in {copies:,} runs. They are copies of other runs, "
+            "so they give no interval.",
+            file=sys.stderr,
+        )
+    files = [table, *draw_plots(grid, rows, output), *write_tables(grid, rows, output)]
+    _summarise(files, len(rows), computed, as_json)
     require_success(rows)
 
 

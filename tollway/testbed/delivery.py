@@ -12,7 +12,7 @@ from tollway.testbed.hosts import EmulatedHost
 from tollway.testbed.probes import TcpConversation, UdpStream, ping
 
 _AT_ONCE = 8
-_WAIT_SECONDS = 3
+WAIT_SECONDS = 3
 _DEFAULT_PORT = 5001
 
 
@@ -33,7 +33,7 @@ def send_traffic(
     def deliver(decision: Mapping[str, Any]) -> Delivery:
         source, destination = request_ends(testbed, decision)
         match = decision["match"]
-        ports = match.get("source_port") or 0, match.get("destination_port") or _DEFAULT_PORT
+        ports = request_ports(match)
         with ExitStack() as stack:
             # Requests between different hosts may need the same port on one of them.
             for taken in sorted({(source.pid, ports[0]), (destination.pid, ports[1])}):
@@ -44,6 +44,11 @@ def send_traffic(
 
     with ThreadPoolExecutor(_AT_ONCE, "delivery") as pool:
         return list(pool.map(deliver, (each for each in decisions if each["admitted"])))
+
+
+def request_ports(match: Mapping[str, Any]) -> tuple[int, int]:
+    """A source port, or 0 for any, and a destination port that the match covers."""
+    return match.get("source_port") or 0, match.get("destination_port") or _DEFAULT_PORT
 
 
 def request_ends(
@@ -69,16 +74,16 @@ def _probe(
 ) -> int:
     source_port, port = ports
     if protocol == "icmp":
-        return ping(source, destination, packets, wait=_WAIT_SECONDS)
+        return ping(source, destination, packets, wait=WAIT_SECONDS)
     if protocol != "tcp":
         stream = UdpStream(
-            source, destination, port, count=packets, source_port=source_port, wait=_WAIT_SECONDS
+            source, destination, port, count=packets, source_port=source_port, wait=WAIT_SECONDS
         )
         return stream.run().delivered
     delivered = 0
     with (
         suppress(OSError),
-        TcpConversation(source, destination, port, source_port, _WAIT_SECONDS) as conversation,
+        TcpConversation(source, destination, port, source_port, WAIT_SECONDS) as conversation,
     ):
         for _ in range(packets):
             delivered += conversation.exchange(size=64)

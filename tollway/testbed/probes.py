@@ -14,7 +14,7 @@ from typing import NamedTuple, Self
 
 from tollway.testbed.hosts import EmulatedHost, deepen_queue
 
-_IP_PKTINFO = 8
+IP_PKTINFO = 8
 _POLL_SECONDS = 0.02
 _TOKEN_BYTES = 8
 _NUMBER_BYTES = 4
@@ -37,7 +37,7 @@ def ping(
         end.bind((source.source_ip, 0))
         for number in range(count):
             body = identifier + number.to_bytes(2) + bytes(size)
-            end.sendto(_echo_request(body), (source.address_of(destination), 0))
+            end.sendto(echo_request(body), (source.address_of(destination), 0))
             time.sleep(_PING_INTERVAL_SECONDS)
         deadline = time.monotonic() + wait
         with suppress(TimeoutError):
@@ -49,7 +49,7 @@ def ping(
     return len(answered)
 
 
-def _echo_request(body: bytes) -> bytes:
+def echo_request(body: bytes) -> bytes:
     # Summing 16-bit words with end-around carry is taking the remainder by 0xFFFF.
     checksum = -int.from_bytes(_ECHO_REQUEST + body + bytes(len(body) % 2)) % 0xFFFF
     return _ECHO_REQUEST + checksum.to_bytes(2) + body
@@ -174,7 +174,7 @@ class UdpStream:
         self.counts.receivers.add(socket.inet_ntoa(receiver))
         if self.echo:
             # From the address that it came to, which a load balancer may have chosen.
-            origin = (socket.IPPROTO_IP, _IP_PKTINFO, bytes(4) + receiver + bytes(4))
+            origin = (socket.IPPROTO_IP, IP_PKTINFO, bytes(4) + receiver + bytes(4))
             with suppress(OSError):
                 self._receiver.sendmsg([packet], [origin], 0, sender)
 
@@ -259,7 +259,7 @@ def _udp_socket(host: EmulatedHost, address: tuple[str, int]) -> socket.socket:
     with ExitStack() as stack:
         end = stack.enter_context(host.socket(socket.SOCK_DGRAM))
         deepen_queue(end)
-        end.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, True)
+        end.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, True)
         end.settimeout(_POLL_SECONDS)
         end.bind(address)
         stack.pop_all()

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from math import ceil
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,8 @@ from tollway.simulation.sweep.intervals import Interval
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072B2", "#E69F00", "#CC79A7", "#444444", "#009E73", "#D55E00", "#56B4E9")
 _MARKERS = "os^xDvP*"
+# In grey the colours look alike, so each line also has dashes of its own.
+_DASHES = ((), (6, 2), (1, 1.5), (7, 2, 1, 2), (3, 3), (5, 1.5, 1, 1.5, 1, 1.5), (12, 3), (1, 4))
 _STYLE: Any = {
     "text.parse_math": False,  # a $ in a user's name is no formula
     "pdf.fonttype": 42,  # publishers refuse the default, Type 3
@@ -28,6 +31,7 @@ _STYLE: Any = {
     "grid.alpha": 0.25,
     "lines.linewidth": 1.2,
     "legend.frameon": False,
+    "legend.handlelength": 4.5,
 }
 
 
@@ -39,12 +43,13 @@ def chart(paths: Sequence[Path], title: str, rows: int, columns: int) -> Iterato
         figure.suptitle(title, wrap=True)
         panels = list(figure.subplots(rows, columns, squeeze=False).flat)
         yield panels
-        lines = {str(line.get_label()): line for panel in panels for line in panel.lines}
-        lines = {label: line for label, line in lines.items() if not label.startswith("_")}
+        lines = {line.get_gid(): line for panel in panels for line in panel.lines if line.get_gid()}
         for panel in panels:
             panel.set_visible(bool(panel.lines))
-        across = min(len(lines), 2 * columns + 1) or 1
-        figure.legend(list(lines.values()), list(lines), loc="outside lower center", ncols=across)
+        labels = list(map(str, lines))
+        fitting = int(figure.get_figwidth() / (0.95 + 0.08 * max(map(len, labels), default=0)))
+        across = ceil(len(labels) / ceil(len(labels) / max(fitting, 1))) if labels else 1
+        figure.legend(list(lines.values()), labels, loc="outside lower center", ncols=across)
         for path in paths:
             with atomic_writer(path) as file:
                 figure.savefig(file, format=path.suffix[1:], dpi=110)
@@ -56,15 +61,15 @@ def draw_series(
     intervals: Sequence[Interval],
     label: str,
     number: int,
-    line: str = "solid",
+    line: str | None = None,
 ) -> None:
-    """`number` picks the colour and the marker. With `line="none"`, bars replace the band."""
+    """`number` picks the colour, the marker and, unless `line` names a style, the dashes. With
+    `line="none"`, bars replace the band."""
     mean, low, high = np.array(intervals).T
     colour, marker = _COLOURS[number % len(_COLOURS)], _MARKERS[number % len(_MARKERS)]
     # Hollow markers stay visible where lines coincide.
-    panel.plot(
-        places, mean, label=label, color=colour, marker=marker, fillstyle="none", linestyle=line
-    )
+    style = line or (0, _DASHES[number % len(_DASHES)])
+    panel.plot(places, mean, gid=label, color=colour, marker=marker, fillstyle="none", ls=style)
     if line == "none":
         panel.vlines(places, low, high, color=colour)
     else:

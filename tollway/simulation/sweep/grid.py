@@ -1,6 +1,6 @@
 """The sweep file, and the runs that it stands for."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from itertools import product
 from math import prod
@@ -9,35 +9,33 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field
 
+from tollway import plugins
 from tollway.admission.settings import Settings
 from tollway.errors import InputError, quoted, unknown
 from tollway.formats.documents import load_document
 from tollway.formats.files import naming
-from tollway.formats.requests import load_requests
-from tollway.formats.scenarios import load_scenario
-from tollway.simulation.sweep.axes import MAX_RUNS, Method, as_cell, as_list, distinct, list_methods
+from tollway.simulation.faults import FaultSettings
+from tollway.simulation.sweep.axes import MAX_RUNS, Method, as_list, distinct, list_methods
+from tollway.simulation.sweep.inputs import GeneratedWorkload
+from tollway.simulation.sweep.sections import Axes, InputReader, axes_of, points_of, scenario_axes
 from tollway.simulation.sweep.trial import (
     BATCH_RESULTS,
+    FAULT_RESULTS,
     MEASURES,
     ONLINE_RESULTS,
-    GeneratedScenario,
-    GeneratedWorkload,
-    Inputs,
     Row,
     Trial,
+    measure_column,
 )
-from tollway.simulation.workload import PATTERNS
-from tollway.topology.graph_models import MODELS
-from tollway.topology.scenario import Name, Record, Scenario
-from tollway.validation import Model, validated
+from tollway.topology.scenario import Name, Record
 
-_CHOICES: dict[str, Iterable[str]] = {"model": MODELS, "pattern": PATTERNS}
-
-Axes = dict[str, list[Any]]
-"""The values that each setting takes."""
-
-
+_OTHER_COLUMNS = ("policy", "algorithm", "method", "seed", "error", "trial", "is_copy")
 _Names = Annotated[tuple[Name, ...], BeforeValidator(as_list)]
+_Text = Annotated[str, Field(max_length=500)]
+
+
+def _truth_or_names(value: Any) -> Any:
+    return [value] if isinstance(value, str) and ":" in value else value or False
 
 
 class Plot(Record):
@@ -45,14 +43,20 @@ class Plot(Record):
     x: Name | None = None
     baseline: Name | None = None
     """A policy or an algorithm. If given, the plot shows each other one's gain over it."""
+    title: _Text | None = None
+    x_label: _Text | None = None
+    y_label: _Text | None = None
+    legend: dict[str, _Text] = Field(default_factory=dict)
+    """By method: its name in this plot."""
 
 
 class SweepFile(Record):
-    """In `scenario`, `workload`, `settings` and `parameters`, a list is an axis of the grid."""
+    """In the sections from `scenario` to `settings`, and in `parameters`, a list is an axis."""
 
     version: Literal[1]
     scenario: dict[str, Any] = Field(default_factory=dict)
     workload: dict[str, Any]
+    faults: dict[str, Any] = Field(default_factory=dict)
     settings: dict[str, Any] = Field(default_factory=dict)
     algorithms: _Names = ()
     policies: _Names = ()
@@ -60,7 +64,11 @@ class SweepFile(Record):
     """By plug-in: its keyword arguments."""
     seeds: Any = 5
     bound: bool = False
-    measures: bool = False
+    measures: Annotated[bool | tuple[Name, ...], BeforeValidator(_truth_or_names)] = False
+    """True, or the user's own as `module:function`."""
+    names: dict[str, _Text] = Field(default_factory=dict)
+    """What plots and the LaTeX table call a method, a setting or a result."""
+    table: _Names = ()
     plot_formats: Annotated[tuple[Literal["png", "pdf"], ...], BeforeValidator(as_list)] = ("png",)
     plots: Annotated[tuple[Plot, ...], Field(max_length=50)] = (Plot(y="profit"), Plot(y="seconds"))
 
@@ -76,6 +84,9 @@ class Grid:
     varied_parameters: list[str] = field(default_factory=list)
     """The same for plug-ins' parameters, which only some runs have."""
     plot_formats: tuple[str, ...] = ("png",)
+    names: Mapping[str, str] = field(default_factory=dict)
+    table: tuple[str, ...] = ()
+    """The results that the LaTeX table shows."""
 
 
 def load_grid(path: Path) -> Grid:
@@ -86,29 +97,36 @@ def load_grid(path: Path) -> Grid:
 
 def expand(document: SweepFile, folder: Path = Path()) -> Grid:
     """Check every setting and list every run. Files are sought from `folder`."""
-    scenarios = _axes("scenario", document.scenario, GeneratedScenario)
-    workloads = _axes("workload", document.workload, GeneratedWorkload)
+    scenarios = scenario_axes(document.scenario)
+    workloads = axes_of("workload", document.workload, GeneratedWorkload)
+    faults = axes_of("faults", document.faults, FaultSettings)
     if "seed" in document.settings:
         raise InputError("settings.seed: each run gets its seed from `seeds`")
-    settings = _axes("settings", document.settings, Settings)
+    settings = axes_of("settings", document.settings, Settings)
     _check_kind(document, scenarios, workloads)
     seeds = _seeds(document.seeds)
-    axes = scenarios | workloads | settings
+    axes = scenarios | workloads | faults | settings
     results = ("arrived", *(ONLINE_RESULTS if document.policies else BATCH_RESULTS))
-    measures = document.measures or any(plot.y in MEASURES for plot in document.plots)
+    results += FAULT_RESULTS if faults else ()
+    shown = document.table or tuple(dict.fromkeys(plot.y for plot in document.plots)) or ("profit",)
+    asked = {*shown, *(plot.y for plot in document.plots)}
+    measures = bool(document.measures or asked.intersection(MEASURES))
     named = [*document.policies, *document.algorithms]
     for name in document.parameters.keys() - named:
         raise InputError(f"parameters: {unknown('policy or algorithm', name, named)}")
-    taken = {*axes, *results, *MEASURES, "policy", "algorithm", "method", "seed", "error"}
+    taken = {*axes, *results, *MEASURES, *_OTHER_COLUMNS}
+    own = _own_measures(document.measures, taken)
+    own_columns = tuple(map(measure_column, own))
+    taken.update(own_columns)
     policies = list_methods("policy", document.policies, document.parameters, taken)
     taken.update(*(policy.columns for policy in policies))
     algorithms = list_methods("algorithm", document.algorithms, document.parameters, taken)
     if (count := prod(map(len, [*axes.values(), policies, algorithms, seeds]))) > MAX_RUNS:
         raise InputError(f"the grid has {count:,} runs, more than the limit of {MAX_RUNS:,}")
 
-    engines = list(_points("settings", settings, Settings))
+    engines = list(points_of("settings", settings, Settings))
     runs = []
-    for columns, inputs in _inputs(scenarios, workloads, folder):
+    for columns, inputs in InputReader(folder, seeds[0]).inputs(scenarios, workloads, faults):
         for seed, (tuned, engine), policy, algorithm in product(
             seeds, engines, policies, algorithms
         ):
@@ -124,52 +142,67 @@ def expand(document: SweepFile, folder: Path = Path()) -> Grid:
                 measures=measures,
                 algorithm_parameters=algorithm.parameters,
                 policy_parameters=policy.parameters,
+                own_measures=own,
             )
             runs.append((row | {"seed": seed}, trial))
     varied = [name for name, values in axes.items() if len(values) > 1]
     parameters = list(dict.fromkeys(name for each in policies + algorithms for name in each.varied))
-    _check_plots(document.plots, varied + parameters, results + MEASURES, policies + algorithms)
-    results += MEASURES if measures else ()
-    return Grid(runs, varied, results, document.plots, parameters, document.plot_formats)
+    possible = results + MEASURES + own_columns
+    _check_plots(document.plots, varied + parameters, possible, policies + algorithms)
+    for name in set(document.table).difference(possible):
+        raise InputError(f"table: {unknown('result', name, possible)}")
+    _check_names("names", document.names, named, [*axes, *parameters, *possible, "method", "runs"])
+    for index, plot in enumerate(document.plots):
+        _check_names(
+            f"plots[{index}].legend", {**document.names, **plot.legend}, named, document.names
+        )
+    results = possible if measures else results
+    return Grid(
+        runs,
+        varied,
+        results,
+        document.plots,
+        parameters,
+        document.plot_formats,
+        document.names,
+        shown,
+    )
 
 
-def _axes(section: str, given: Mapping[str, Any], model: type[Record]) -> Axes:
-    keys = [*model.model_fields, *([] if model is Settings else ["file"])]
-    for key, values in given.items():
-        if key not in keys:
-            raise InputError(f"{section}: {unknown('key', key, keys)}")
-        if values == []:
-            raise InputError(f"{section}.{key}: the list is empty")
-    if "file" not in given:
-        return {
-            key: distinct(
-                f"{section}.{key}", [_checked(section, model, key, each) for each in as_list(raw)]
-            )
-            for key, raw in given.items()
-        }
-    if len(given) > 1:
-        raise InputError(f"{section}: a file takes no other keys, since they would have no effect")
-    for name in as_list(given["file"]):
-        if not isinstance(name, str):
-            raise InputError(f"{section}.file: should be a path in quotes, not {quoted(name)}")
-    return {f"{section}_file": distinct(f"{section}.file", as_list(given["file"]))}
+def _own_measures(given: bool | tuple[str, ...], taken: set[str]) -> tuple[str, ...]:
+    if isinstance(given, bool):
+        return ()
+    for name in given:
+        if ":" not in name:
+            raise InputError(f"measures: should be given as module:function, not {quoted(name)}")
+        plugins.look_up("measure", name, {})
+        if measure_column(name) in taken:
+            raise InputError(f"measures: the column {quoted(measure_column(name))} is taken")
+    distinct("measures", [measure_column(name) for name in given])
+    return given
 
 
-def _checked(section: str, model: type[Record], key: str, value: Any) -> Any:
-    if key == "function_names":
-        value = as_list(value)
-    checked = getattr(validated(model, {key: value}, section), key)
-    if key in _CHOICES and checked not in _CHOICES[key]:
-        raise InputError(f"{section}.{key}: {unknown(key, checked, _CHOICES[key])}")
-    return checked
+def _check_names(
+    place: str, names: Mapping[str, str], methods: list[str], others: Iterable[str]
+) -> None:
+    """A method's full name may go on with its algorithm or its parameters."""
+    for key in names.keys() - others:
+        if key.partition(" ")[0] not in methods:
+            raise InputError(f"{place}: {unknown('name', key, [*methods, *others])}")
+    distinct(place, [name for key, name in names.items() if key.partition(" ")[0] in methods])
 
 
 def _check_kind(document: SweepFile, scenarios: Axes, workloads: Axes) -> None:
     if not document.algorithms and not document.policies:
         raise InputError("give algorithms, to solve batches, or policies, to run over time")
+    if document.faults and not document.policies:
+        raise InputError("faults: happen over time, and so need policies")
+    for section in ("workload", "faults"):
+        if "file" in getattr(document, section) and not {"scenario_file", "topology"} & {
+            *scenarios
+        }:
+            raise InputError(f"{section}.file: needs a scenario.file or a scenario.topology")
     if "workload_file" in workloads:
-        if "scenario_file" not in scenarios:
-            raise InputError("workload.file: a file of requests needs a scenario.file")
         return
     needed, barred = ("slots", "requests") if document.policies else ("requests", "slots")
     if None in workloads.get(needed, [None]) or barred in workloads:
@@ -202,28 +235,3 @@ def _check_plots(
             raise InputError(f"plots[{index}].y: {unknown('result', plot.y, results)}")
         if plot.x is not None and plot.x not in varied:
             raise InputError(f"plots[{index}].x: {unknown('varied setting', plot.x, varied)}")
-
-
-def _points(section: str, axes: Axes, model: type[Model]) -> Iterator[tuple[Row, Model]]:
-    for values in product(*axes.values()):
-        point = dict(zip(axes, values, strict=True))
-        yield (
-            {key: as_cell(value) for key, value in point.items()},
-            validated(model, point, section),
-        )
-
-
-def _inputs(scenarios: Axes, workloads: Axes, folder: Path) -> Iterator[tuple[Row, Inputs]]:
-    networks: Iterable[tuple[Row, GeneratedScenario | Scenario]]
-    if files := scenarios.get("scenario_file"):
-        networks = [({"scenario_file": name}, load_scenario(folder / name)) for name in files]
-    else:
-        networks = _points("scenario", scenarios, GeneratedScenario)
-    for columns, scenario in networks:
-        if isinstance(scenario, Scenario) and "workload_file" in workloads:
-            for name in workloads["workload_file"]:
-                requests = load_requests(folder / name, scenario)
-                yield columns | {"workload_file": name}, Inputs(scenario, requests)
-        else:
-            for more, workload in _points("workload", workloads, GeneratedWorkload):
-                yield columns | more, Inputs(scenario, workload)

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import filterfalse
 from math import ceil
 from pathlib import Path
@@ -21,11 +21,11 @@ from tollway.simulation.sweep.charts import (
 from tollway.simulation.sweep.grid import Grid, Plot
 from tollway.simulation.sweep.intervals import geometric_interval, mean_interval
 from tollway.simulation.sweep.runner import write_rows
-from tollway.simulation.sweep.trial import Row, Trial
+from tollway.simulation.sweep.tables import as_text, labelled
+from tollway.simulation.sweep.trial import TIMES, Row, Trial
 
 _PANELS_A_PAGE = 12
 _MOST_PAGES = 10
-_TIMES = ("seconds", "cpu_seconds")
 
 
 def draw_plots(grid: Grid, rows: Sequence[Row], folder: Path) -> Iterator[Path]:
@@ -33,51 +33,48 @@ def draw_plots(grid: Grid, rows: Sequence[Row], folder: Path) -> Iterator[Path]:
     numeric = [name for name in grid.varied if _is_numeric([row[name] for row in rows])]
     for plot in grid.plots:
         across = plot.x or next(iter(numeric or grid.varied), "method")
-        points = _labelled(grid, rows, across)
-        methods = list(dict.fromkeys(point["method"] for point in points))
+        points = labelled(grid, rows, across)
+        names = {**grid.names, **plot.legend}
+        methods = {
+            each: names.get(each, each) for each in (str(point["method"]) for point in points)
+        }
         points = [point for point in points if point[plot.y] is not None]
-        name, label = plot.y, plot.y
+        name, label, x_label = plot.y, names.get(plot.y, plot.y), names.get(across, across)
         if plot.baseline:
             points, unit = paired_gains(grid, points, plot.y, plot.baseline)
             name += "-over-" + re.sub(r"[^\w.-]", "_", plot.baseline)[:100]
-            label = f"gain in {plot.y} over {plot.baseline}{unit}"
-        points = _spread(points, across)
+            label = f"gain in {label} over {names.get(plot.baseline, plot.baseline)}{unit}"
+        points = _spread([point for point in points if not point["is_copy"]], across)
+        is_repeated = len({point["seed"] for point in points}) > 1
         stem = f"{name}-by-" + re.sub(r"[^\w.-]", "_", across)
         if plot.baseline and points:
             write_rows(_gain_table(grid, points, across, plot.y), folder / f"{stem}.csv")
             yield folder / f"{stem}.csv"
         panels = defaultdict(list)
         for point in points:
-            rest = (f"{name} = {point[name]}" for name in grid.varied if name != across)
+            rest = (
+                f"{names.get(key, key)} = {as_text(point[key])}"
+                for key in grid.varied
+                if key != across
+            )
             panels[", ".join(rest)].append(point)
         pages = ceil(len(panels) / _PANELS_A_PAGE)
         for page in range(min(pages, _MOST_PAGES)):
             shown = list(panels)[page * _PANELS_A_PAGE :][:_PANELS_A_PAGE]
             suffix = f"-{page + 1}" if page else ""
             paths = [folder / f"{stem}{suffix}.{each}" for each in grid.plot_formats]
-            heading = f"{label} by {across}: mean and 95% interval over seeds"
-            heading += ", and each seed" if plot.baseline else ""
+            method = "mean and 95% interval over seeds" + ", and each seed" * bool(plot.baseline)
+            heading = f"{label} by {x_label}: {method if is_repeated else 'one run each'}"
+            heading = heading if plot.title is None else plot.title
             heading += f" (page {page + 1} of {pages})" if pages > 1 else ""
             columns = 2 if len(shown) == 4 else min(len(shown), 3)
             with chart(paths, heading, ceil(len(shown) / columns), columns) as axes:
                 for panel, title in zip(axes, shown, strict=False):
-                    panel.set(title=fill(title, 45), xlabel=across, ylabel=fill(label, 30))
+                    panel.set_title(fill(title, 45))
+                    panel.set_xlabel(x_label if plot.x_label is None else plot.x_label)
+                    panel.set_ylabel(fill(label if plot.y_label is None else plot.y_label, 30))
                     _draw_panel(panel, panels[title], across, plot, methods)
             yield from paths
-
-
-def _labelled(grid: Grid, rows: Sequence[Row], across: str) -> list[Row]:
-    """Each row with the name of its line, and with the algorithm that the sweep file gave it."""
-    with_algorithm = len({trial.algorithm for _, trial in grid.runs}) > 1
-    points = []
-    for row, (_, trial) in zip(rows, grid.runs, strict=True):
-        names = trial.policy, trial.algorithm if with_algorithm or not trial.policy else None
-        own = [
-            f"{key}={row[key]}" for key in grid.varied_parameters if key in row and key != across
-        ]
-        method = " + ".join(filter(None, names)) + (f" ({', '.join(own)})" if own else "")
-        points.append(row | {"method": method, "trial": trial})
-    return points
 
 
 def paired_gains(
@@ -99,13 +96,16 @@ def paired_gains(
         partner = algorithm if is_policy else (trial.policy, trial.policy_parameters)
         return partner, point["seed"], *(point[name] for name in grid.varied)
 
-    references = {cell(point): point[result] for point in filter(is_baseline, points)}
-    in_percent = all(value > 0 for value in references.values())
+    references = {cell(point): point for point in filter(is_baseline, points)}
+    in_percent = all(each[result] > 0 for each in references.values())
     gains = []
     for point in filterfalse(is_baseline, points):
-        if (reference := references.get(cell(point))) is not None:
-            scale = reference / 100 if in_percent else 1
-            gains.append(point | {result: (point[result] - reference) / scale})
+        if reference := references.get(cell(point)):
+            scale = reference[result] / 100 if in_percent else 1
+            gain = (point[result] - reference[result]) / scale
+            gains.append(
+                point | {result: gain, "is_copy": point["is_copy"] and reference["is_copy"]}
+            )
     return gains, " (%)" if in_percent else ""
 
 
@@ -136,7 +136,9 @@ def _is_numeric(values: Sequence[Any]) -> bool:
     return all(type(value) in (int, float) for value in values)
 
 
-def _draw_panel(panel: Axes, rows: list[Row], across: str, plot: Plot, methods: list[str]) -> None:
+def _draw_panel(
+    panel: Axes, rows: list[Row], across: str, plot: Plot, methods: Mapping[str, str]
+) -> None:
     samples = defaultdict(list)
     for row in rows:
         samples[row["method"], row[across]].append(row[plot.y])
@@ -144,9 +146,10 @@ def _draw_panel(panel: Axes, rows: list[Row], across: str, plot: Plot, methods: 
     if is_numeric := _is_numeric(values):
         values.sort()
     else:
-        panel.set_xticks(range(len(values)), [fill(str(value), 14) for value in values])
+        ticks = [methods[value] if across == "method" else as_text(value) for value in values]
+        panel.set_xticks(range(len(values)), [fill(tick, 14) for tick in ticks])
         panel.set_xlim(-0.5, len(values) - 0.5)
-    is_time = plot.y in _TIMES and not plot.baseline
+    is_time = plot.y in TIMES and not plot.baseline
     summarise = geometric_interval if is_time else mean_interval
     for number, method in enumerate(methods):
         # Side by side, so that one method's bar does not hide another's.
@@ -157,10 +160,9 @@ def _draw_panel(panel: Axes, rows: list[Row], across: str, plot: Plot, methods: 
             if (method, value) in samples
         }
         if points:
-            line = "solid" if is_numeric else "none"
-            draw_series(
-                panel, list(points), list(map(summarise, points.values())), method, number, line
-            )
+            intervals = list(map(summarise, points.values()))
+            line = None if is_numeric else "none"
+            draw_series(panel, list(points), intervals, methods[method], number, line)
         if plot.baseline:
             draw_samples(panel, points, number)
     if plot.baseline:

@@ -14,6 +14,7 @@ from tollway.simulation.sweep.trial import Trial
 _PACKAGE = Path(__file__).parents[2]
 _DECIDING_CODE = (
     "topology/**/*.py", "admission/**/*.py", "simulation/*.py", "simulation/sweep/trial.py",
+    "simulation/sweep/inputs.py", "formats/topologies/importing.py",
 )  # fmt: skip
 
 
@@ -28,6 +29,7 @@ def trial_key(trial: Trial) -> str:
         trial.measures,
         trial.algorithm_parameters,
         trial.policy_parameters,
+        trial.own_measures,
         loaded_code(trial),
         [_neighbours_digest(file) for file in _plug_in_files(trial).values()],
     ]
@@ -45,6 +47,7 @@ def _plug_in_files(trial: Trial) -> dict[str, Path]:
     for what, name, built_in in (
         ("algorithm", trial.algorithm, catalogue.ALGORITHMS),
         ("policy", trial.policy, catalogue.POLICIES),
+        *(("measure", name, dict[str, str]()) for name in trial.own_measures),
     ):
         if name is not None and name not in built_in:
             plugins.look_up(what, name, built_in)

@@ -77,10 +77,15 @@ class Runner:
                     checkpoint.add(key, result)
                 self.on_progress(done, len(keys))
         tables = [
-            [row | dict.fromkeys(grid.results) | results[keys[trial]] for row, trial in grid.runs]
+            [row | reported(grid, results[keys[trial]]) for row, trial in grid.runs]
             for grid in grids
         ]
         return tables, len(missing)
+
+
+def reported(grid: Grid, result: Row) -> Row:
+    more = {name: result[name] for name in ("algorithm", "error") if name in result}
+    return {name: result.get(name) for name in grid.results} | more
 
 
 def require_success(rows: Sequence[Row]) -> None:

@@ -1,70 +1,35 @@
 """One run of a sweep. It carries all that it needs, so a worker shares no files with the sweep."""
 
-import hashlib
 import json
-from dataclasses import dataclass, fields
-from functools import cached_property, lru_cache, partial, update_wrapper
-from typing import Annotated, Any
+from dataclasses import dataclass
+from functools import partial, update_wrapper
+from math import isfinite
+from numbers import Real
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from pydantic import Field
 
 from tollway import plugins
-from tollway.admission.requests import MAX_SLOT, Requests
+from tollway.admission.requests import Requests
 from tollway.admission.settings import Settings
-from tollway.errors import TollwayError
+from tollway.errors import AnswerError, TollwayError, quoted
 from tollway.simulation import series
-from tollway.simulation.workload import MAX_REQUESTS, WorkloadSettings, make_workload
-from tollway.topology.generate import ScenarioSettings, generate
-from tollway.topology.scenario import MAX_SWITCHES, Record, Scenario
+from tollway.simulation.sweep.inputs import Inputs, drawn
+from tollway.topology.scenario import Scenario
+
+if TYPE_CHECKING:
+    from tollway.admission.decisions import Decision
+    from tollway.admission.events import Event
 
 Row = dict[str, Any]
 """Values by column."""
 
-BATCH_RESULTS = ("profit", "bound", "optimal", "admitted", "seconds", "cpu_seconds")
-ONLINE_RESULTS = (
-    "profit", "bound", "admitted", "migrations", "releases", "adjustments", "seconds",
-    "cpu_seconds",
-)  # fmt: skip
+TIMES = ("seconds", "cpu_seconds")
+BATCH_RESULTS = ("profit", "bound", "optimal", "admitted", *TIMES)
+ONLINE_RESULTS = ("profit", "bound", "admitted", "migrations", "releases", "adjustments", *TIMES)
+FAULT_RESULTS = ("earned", "reroutes", "interruptions", "interrupted_slots")
 MEASURES = (*series.MONEY[1:], *series.MEANS, *series.REFUSALS, *series.LEVELS)
 """Further results, which take longer to work out."""
-
-
-class GeneratedScenario(ScenarioSettings):
-    nodes: Annotated[int, Field(ge=2, le=MAX_SWITCHES)] = 50
-    model: str = "random"
-
-
-class GeneratedWorkload(WorkloadSettings):
-    requests: Annotated[int, Field(ge=0, le=MAX_REQUESTS)] | None = None
-    slots: Annotated[int, Field(ge=1, le=MAX_SLOT)] | None = None
-    pattern: str = "steady"
-
-
-@dataclass(frozen=True, eq=False)
-class Inputs:
-    """A scenario and a workload, each given by settings to draw from or by a file's content."""
-
-    scenario: GeneratedScenario | Scenario
-    workload: GeneratedWorkload | Requests
-
-    @cached_property
-    def digest(self) -> str:
-        digest = hashlib.sha256(self.scenario.model_dump_json().encode())
-        if isinstance(self.workload, Record):
-            digest.update(self.workload.model_dump_json().encode())
-        else:
-            for field in fields(self.workload):
-                column = getattr(self.workload, field.name)
-                is_text = column.dtype == np.object_
-                digest.update(repr(column.tolist()).encode() if is_text else column.tobytes())
-        return digest.hexdigest()
-
-    def __hash__(self) -> int:
-        return hash(self.digest)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Inputs) and self.digest == other.digest
 
 
 @dataclass(frozen=True)
@@ -81,6 +46,24 @@ class Trial:
     algorithm_parameters: str = "{}"
     """Keyword arguments of a plug-in, as JSON."""
     policy_parameters: str = "{}"
+    own_measures: tuple[str, ...] = ()
+    """Each as `module:function`."""
+
+
+class Run(NamedTuple):
+    """What a measure of the user's own is given."""
+
+    scenario: Scenario
+    requests: Requests
+    result: Any
+    """A `Solution` or a `Simulation`."""
+    decisions: "list[Decision]"
+    events: "list[Event]"
+    series: series.Series
+
+
+def measure_column(name: str) -> str:
+    return name.partition(":")[2]
 
 
 def run_trial(trial: Trial) -> Row:
@@ -98,13 +81,18 @@ def _results(trial: Trial) -> Row:
     from tollway.simulation.run import simulate, solve_as_slot
 
     load_kernels()  # or a worker's first run, if small, would be interpreted, and so look slow
-    scenario, shared = _drawn(trial.inputs, trial.seed)
+    scenario, shared, faults = drawn(trial.inputs, trial.seed)
     requests = shared[np.arange(len(shared))]  # a copy, which a plug-in cannot spoil for the next
     algorithm = _configured("algorithm", trial.algorithm, trial.algorithm_parameters)
+    decisions: list[Decision] = []
+    events: list[Event] = []
     if trial.policy is None:
         solution, slot = solve_as_slot(scenario, requests, algorithm, trial.settings)
-        row = _row(trial, solution, BATCH_RESULTS, len(requests))
-        measured = series.as_series([slot.measures], 1) if trial.measures else None
+        measured = series.as_series([slot.measures], 1) if trial.measures else {}
+        if trial.own_measures:
+            decisions, events = slot.decisions, slot.events
+        run = Run(scenario, requests, solution, decisions, events, measured)
+        row = _row(trial, run, BATCH_RESULTS)
     else:
         simulation = simulate(
             scenario,
@@ -114,12 +102,16 @@ def _results(trial: Trial) -> Row:
             settings=trial.settings,
             bound=trial.bound,
             series=trial.measures,
+            faults=faults,
+            on_decision=decisions.append if trial.own_measures else None,
+            on_event=events.append if trial.own_measures else None,
         )
-        row, measured = _row(trial, simulation, ONLINE_RESULTS, len(requests)), simulation.series
-    if measured:
-        totals = series.totals(measured)
+        run = Run(scenario, requests, simulation, decisions, events, simulation.series or {})
+        row = _row(trial, run, ONLINE_RESULTS + FAULT_RESULTS)
+    if run.series:
+        totals = series.totals(run.series)
         row |= {name: totals[name] for name in MEASURES}
-    return row
+    return row | {measure_column(name): _measured(name, run) for name in trial.own_measures}
 
 
 def _configured(what: str, name: str | None, parameters: str) -> Any:
@@ -129,23 +121,15 @@ def _configured(what: str, name: str | None, parameters: str) -> Any:
     return update_wrapper(partial(plug_in, **values), plug_in, updated=())
 
 
-def _row(trial: Trial, outcome: Any, names: tuple[str, ...], arrived: int) -> Row:
-    values = {name: np.asarray(getattr(outcome, name)).item() for name in names}
-    return {"algorithm": trial.algorithm or outcome.algorithm, "arrived": arrived, **values}
+def _row(trial: Trial, run: Run, names: tuple[str, ...]) -> Row:
+    values = {name: np.asarray(getattr(run.result, name)).item() for name in names}
+    algorithm = trial.algorithm or run.result.algorithm
+    return {"algorithm": algorithm, "arrived": len(run.requests), **values}
 
 
-@lru_cache(maxsize=1)
-def _drawn(inputs: Inputs, seed: int) -> tuple[Scenario, Requests]:
-    scenario, workload = inputs.scenario, inputs.workload
-    if isinstance(scenario, GeneratedScenario):
-        scenario = generate(scenario.nodes, model=scenario.model, seed=seed, settings=scenario)
-    if isinstance(workload, GeneratedWorkload):
-        workload = make_workload(
-            scenario,
-            requests=workload.requests,
-            slots=workload.slots,
-            pattern=workload.pattern,
-            seed=seed,
-            settings=workload,
-        )
-    return scenario, workload
+def _measured(name: str, run: Run) -> float | None:
+    with plugins.reporting_crashes(f"measure {name}"):
+        value = plugins.look_up("measure", name, {})(run)
+    if value is not None and not isinstance(value, Real | np.bool_):
+        raise AnswerError(f"measure {name} should return a number or None, not {quoted(value)}")
+    return float(value) if value is not None and isfinite(value) else None
