@@ -49,10 +49,11 @@ def status(
     if "links" not in state:
         raise TollwayError(f"the controller at {client.url} is of an earlier release; use --json")
     clock = f"{state['slot_seconds']:g} s each" if state["slot_seconds"] else "advanced by /v1/tick"
+    idling = f"; idle instances have cost {cost:,.2f}" if (cost := state.get("idle_cost")) else ""
     for line in (
         f"Controller  {client.url}: policy {state['policy']}, algorithm {state['algorithm']}",
         f"Slot        {state['slot']:,} ({clock})",
-        f"Profit      {state['profit']:,.2f} booked, {state['earned']:,.2f} earned",
+        f"Profit      {state['profit']:,.2f} booked, {state['earned']:,.2f} earned{idling}",
         f"Requests    {state['active']:,} active ({state['interrupted']:,} interrupted); so far "
         f"{state['admitted']:,} admitted, {state['refused']:,} refused, "
         f"{state['migrations']:,} migrations",
@@ -60,6 +61,7 @@ def status(
         "",
         *_datacenter_lines(state["datacenters"]),
         *_link_lines(state["links"], everything),
+        *_access_link_lines(state.get("access_links", []), everything),
         *_function_host_lines(state["function_hosts"], everything),
         *_instance_lines(state.get("instances", []), everything),
     ):
@@ -97,6 +99,13 @@ def _network_lines(state: dict[str, Any]) -> list[str]:
 
 
 def _datacenter_lines(datacenters: list[dict[str, Any]]) -> list[str]:
+    def use(resource: dict[str, float] | None) -> str:
+        return f"{resource['used']:,.1f} of {resource['capacity']:,.1f}" if resource else "-"
+
+    resources = list(
+        dict.fromkeys(name for each in datacenters for name in each.get("resources", ()))
+    )
+    is_shared = any(each.get("shares", each["live"]) != each["live"] for each in datacenters)
     rows = [
         [
             each["name"] + " (drained)" * each["drained"],
@@ -104,24 +113,38 @@ def _datacenter_lines(datacenters: list[dict[str, Any]]) -> list[str]:
             f"{each['capacity']:,.1f}",
             "-" if each["price"] is None else f"{each['price']:.3f}",
             *(f"{sum(each[kind].values()):,}" for kind in ("live", "idle")),
+            *([f"{sum(each['shares'].values()):,.2f}"] if is_shared else ()),
+            *(use(each["resources"].get(name)) for name in resources),
         ]
         for each in datacenters
     ]
-    return table(["Data centre", "Used GHz", "Capacity", "Price", "Live", "Idle"], rows)
+    heading = ["Data centre", "Used GHz", "Capacity", "Price", "Live", "Idle"]
+    return table([*heading, *["Shares"] * is_shared, *resources], rows)
+
+
+def _access_link_lines(links: list[dict[str, Any]], everything: bool) -> list[str]:
+    rows = [
+        [_name(link), _both_ways(link["reserved"], 1), f"{link['capacity']:,.1f}"]
+        for link in sorted(links, key=lambda link: -max(link["reserved"]))
+    ]
+    return _first_rows(
+        ["Access link (there / back)", "Reserved Mbps", "Capacity"], rows, everything
+    )
+
+
+def _both_ways(values: list[float] | None, digits: int) -> str:
+    return " / ".join(f"{value:,.{digits}f}" for value in values or ()) or "-"
 
 
 def _link_lines(links: list[dict[str, Any]], everything: bool) -> list[str]:
-    def both_ways(values: list[float] | None, digits: int) -> str:
-        return " / ".join(f"{value:,.{digits}f}" for value in values or ()) or "-"
-
     rows = [
         [
             _name(link),
             "up" if link["up"] else "down",
-            both_ways(link["reserved"], 1),
-            both_ways(link["measured"], 1),
+            _both_ways(link["reserved"], 1),
+            _both_ways(link["measured"], 1),
             "-" if link["capacity"] is None else f"{link['capacity']:,.1f}",
-            both_ways(link["price"], 3),
+            _both_ways(link["price"], 3),
         ]
         for link in sorted(links, key=lambda link: (link["up"], -max(link["reserved"])))
     ]

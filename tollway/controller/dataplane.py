@@ -57,6 +57,13 @@ class Intent(NamedTuple):
     """`any` with a port means TCP and UDP. No two live requests can match the same packet."""
     config: Mapping[str, Any] = MappingProxyType({})
     """Settings by function name."""
+    reply_bandwidth: float = 0.0
+    """0 where none is reserved."""
+
+    @property
+    def rates(self) -> tuple[float, float]:
+        """The Mbps that the meters let through forwards, and back."""
+        return self.bandwidth, self.reply_bandwidth or self.bandwidth
 
     @classmethod
     def of(cls, booking: "Booking", network: "Network", inventory: Inventory, match: Match) -> Self:
@@ -71,6 +78,7 @@ class Intent(NamedTuple):
             booking.bandwidth,
             match,
             booking.details.config or {},
+            booking.reply_bandwidth,
         )
 
 

@@ -46,6 +46,7 @@ class Gauges(Collector):
             ("slot", "The present slot.", state["slot"]),
             ("profit", "The profit booked so far.", state["profit"]),
             ("earned", "The profit of the slots served so far.", state["earned"]),
+            ("idle_cost", "What idle instances have cost so far.", state["idle_cost"]),
             ("active_requests", "Admitted requests that have not ended.", state["active"]),
             ("interrupted_requests", "Active requests without a route.", state["interrupted"]),
             ("waiting_requests", "The length of the queue.", self._waiting()),
@@ -59,6 +60,7 @@ class Gauges(Collector):
             yield GaugeMetricFamily(f"tollway_{name}", meaning, value)
         yield from _datacenters(state["datacenters"])
         yield from _links(state["links"])
+        yield from _access_links(state["access_links"])
         yield _repairs(state["switches"])
         yield from _function_hosts(state["function_hosts"])
         yield from _instances(state["instances"])
@@ -89,6 +91,22 @@ def _datacenters(datacenters: list[Json]) -> Iterator[Metric]:
     )
     labels = ["datacenter", "function", "state"]
     yield _gauge("instances", "Live and idle instances.", labels, counts)
+    shares = (
+        ([each["name"], name], n) for each in datacenters for name, n in each["shares"].items()
+    )
+    yield _gauge(
+        "instance_shares", "The part of the live instances that requests take.", labels[:2], shares
+    )
+    for key, meaning in (
+        ("capacity", "How much of a resource a data centre has."),
+        ("used", "What its live and idle instances take of it."),
+    ):
+        amounts = (
+            ([each["name"], name], resource[key])
+            for each in datacenters
+            for name, resource in each["resources"].items()
+        )
+        yield _gauge(f"datacenter_resource_{key}", meaning, ["datacenter", "resource"], amounts)
 
 
 def _links(links: list[Json]) -> Iterator[Metric]:
@@ -99,12 +117,28 @@ def _links(links: list[Json]) -> Iterator[Metric]:
         ("measured", "measured_mbps", "What the switches have counted lately."),
         ("price", "price", "The policy's price for one Mbps and one slot."),
     ):
+        yield _gauge(f"link_{name}", meaning, ["from", "to"], _both_ways(links, key))
+
+
+def _access_links(links: list[Json]) -> Iterator[Metric]:
+    for key, meaning in (
+        ("capacity", "Of a data centre's link or a host's port, in one direction."),
+        ("reserved", "The bandwidth of the requests that cross it."),
+    ):
         samples = (
-            (list(ends), link[key][way] if isinstance(link[key], list) else link[key])
+            ([*ends, link["kind"]], value)
             for link in links
-            for way, ends in enumerate((link["ends"], link["ends"][::-1]))
+            for ends, value in _both_ways([link], key)
         )
-        yield _gauge(f"link_{name}", meaning, ["from", "to"], samples)
+        yield _gauge(f"access_link_{key}_mbps", meaning, ["from", "to", "kind"], samples)
+
+
+def _both_ways(links: list[Json], key: str) -> _Samples:
+    return (
+        (list(ends), link[key][way] if isinstance(link[key], list) else link[key])
+        for link in links
+        for way, ends in enumerate((link["ends"], link["ends"][::-1]))
+    )
 
 
 def _repairs(switches: list[Json]) -> Metric:

@@ -148,7 +148,8 @@ def _why_it_stays(engine: Engine, booking: Booking, datacenter: int) -> str:
             return f"the function host of {name} has no agent"
         if np.isinf(network.processing_cost[function]).all():
             return f"no other data centre can run {name} now"
-    return "no other data centre has both the capacity and a route for it"
+    apart = ", with its functions kept apart" if booking.apart and booking.functions[1:] else ""
+    return f"no other data centre has both the capacity and a route for it{apart}"
 
 
 def _require_running(record: RequestRecord) -> None:

@@ -26,6 +26,7 @@ def describe_state(transactions: TransactionManager, slot_seconds: float) -> Jso
         "slot": ledger.slot,
         "profit": ledger.profit,
         "earned": ledger.earned,
+        "idle_cost": ledger.accounts.idle_cost,
         "active": len(ledger.running),
         "interrupted": int(ledger.running.interrupted.sum()),
         "admitted": totals.admitted,
@@ -41,6 +42,7 @@ def describe_state(transactions: TransactionManager, slot_seconds: float) -> Jso
         "slot_seconds": slot_seconds,
         "datacenters": list(_datacenters(engine)),
         "links": links,
+        "access_links": list(_access_links(engine)),
         "failed_links": [link["ends"] for link in links if not link["up"]],
         "switches": list(_switches(health, dataplane)),
         "unknown_switches": [
@@ -59,9 +61,11 @@ def describe_state(transactions: TransactionManager, slot_seconds: float) -> Jso
 
 def _datacenters(engine: Engine) -> Iterator[Json]:
     ledger, network = engine.ledger, engine.ledger.network
-    prices = engine.datacenter_prices()
+    prices, shares = engine.datacenter_prices(), ledger.shares.round(9)
+    needs = [each.resources or {} for each in network.scenario.functions]
     for index, datacenter in enumerate(network.scenario.datacenters):
         offered = [(name, network.function_index[name]) for name in datacenter.functions]
+        counts = (ledger.live[:, index] + ledger.idle[:, index]).tolist()
         yield {
             "name": datacenter.name,
             "capacity": datacenter.capacity,
@@ -70,6 +74,28 @@ def _datacenters(engine: Engine) -> Iterator[Json]:
             "drained": datacenter.name in engine.availability.drained_names,
             "live": {name: ledger.live.item(function, index) for name, function in offered},
             "idle": {name: ledger.idle.item(function, index) for name, function in offered},
+            "shares": {name: shares.item(function, index) for name, function in offered},
+            "resources": {
+                name: {"capacity": limit, "used": _total(name, needs, counts)}
+                for name, limit in (datacenter.resources or {}).items()
+            },
+        }
+
+
+def _total(resource: str, needs: list[dict[str, float]], counts: list[int]) -> float:
+    total = sum(each.get(resource, 0) * count for each, count in zip(needs, counts, strict=True))
+    return float(f"{total:.15g}")
+
+
+def _access_links(engine: Engine) -> Iterator[Json]:
+    network, first = engine.ledger.network, len(engine.ledger.arc_load)
+    reserved = (engine.ledger.channel_load[first:] * to_megabits(1)).round(6).reshape(-1, 2)
+    for index, ends in enumerate(network.access_links):
+        yield {
+            "ends": ends,
+            "kind": "datacenter" if first + 2 * index in network.datacenter_channel else "host",
+            "capacity": to_megabits(network.access_capacity.item(2 * index)),
+            "reserved": reserved[index].tolist(),
         }
 
 

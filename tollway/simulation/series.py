@@ -30,11 +30,14 @@ REFUSALS = tuple(f"refused_{reason}" for reason in REASONS)
 COUNTS = ("arrived", "admitted", *REFUSALS, "migrations", "releases")
 MEANS = ("acceptance", "delay")
 """Over the slot's requests; NaN if it has none, or if no delay is known."""
-LEVELS = ("running", "live_instances", "idle_instances", "utilisation", "link_utilisation")
+LEVELS = (
+    "running", "live_instances", "idle_instances", "utilisation", "link_utilisation", "shares",
+    "resource_utilisation",
+)  # fmt: skip
 """As they are at the end of the slot."""
 OUTAGES = ("reroutes", "interruptions", "interrupted_slots", "lost_profit")
 """What faults cause. The last two hold for each slot until the next event."""
-COLUMNS = ("slot", *MONEY[:-1], *COUNTS, *MEANS, *LEVELS, "idle_cost", *OUTAGES)
+COLUMNS = ("slot", *MONEY[:-1], *COUNTS, *MEANS, *LEVELS[:5], "idle_cost", *OUTAGES, *LEVELS[5:])
 """Later columns go at the end, for programs that read them by position."""
 _WHOLE = ("slot", *COUNTS, *LEVELS[:3], *OUTAGES[:3])
 _LASTING = (*LEVELS, *OUTAGES[2:])
@@ -72,14 +75,22 @@ def measure_outages(before: "Ledger", after: "Ledger", steps: "Sequence[Step]") 
 def _levels(ledger: "Ledger") -> Measures:
     network = ledger.network
     serving = (network.size.astype(np.float64) @ ledger.live).sum()
-    limited = (network.arc_capacity > 0) & (network.arc_capacity < UNLIMITED)
-    shares = ledger.arc_load[limited] / network.arc_capacity[limited]
+    limited = (network.channel_capacity > 0) & (network.channel_capacity < UNLIMITED)
+    shares = ledger.channel_load[limited] / network.channel_capacity[limited]
+    is_stated, held = (
+        network.room[1:] < UNLIMITED,
+        network.footprint[1:].astype(float) @ ledger.live,
+    )
+    whole = network.room[1:].sum(axis=1, where=is_stated, dtype=np.float64)
+    resources = held.sum(axis=1, where=is_stated) / np.maximum(whole, 1)
     return {
         "running": len(ledger.running),
         "live_instances": ledger.live.sum(),
         "idle_instances": ledger.idle.sum(),
         "utilisation": float(serving / max(network.capacity.sum(), 1)),
         "link_utilisation": float(shares.mean()) if len(shares) else np.nan,
+        "shares": float(ledger.shares.sum()),
+        "resource_utilisation": float(resources.max()) if len(resources) else np.nan,
     }
 
 

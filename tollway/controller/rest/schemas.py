@@ -28,6 +28,7 @@ _MEANINGS = {
     "detail": "A refusal's cause, with the numbers.",
     "acceptable_payment": "A payment that is admitted now.",
     "slot": "When it was decided.",
+    "delay": "Milliseconds on its links and in its functions. Null if the scenario has no delays.",
     "end": "The first slot after its duration.",
 }
 _BOTH_WAYS = "From the first end to the second, and back."
@@ -106,6 +107,11 @@ class UsageRecord(CountedTraffic, _Earnings):
     """What one admitted request has used and earned so far."""
 
 
+class ResourceState(BaseModel):
+    capacity: float
+    used: float = Field(description="By live and idle instances.")
+
+
 class DatacenterState(BaseModel):
     name: str
     capacity: float
@@ -114,6 +120,8 @@ class DatacenterState(BaseModel):
     drained: bool
     live: dict[str, int]
     idle: dict[str, int]
+    shares: dict[str, float] = Field(description="The part of `live` that requests take.")
+    resources: dict[str, ResourceState]
 
 
 class SwitchState(BaseModel):
@@ -142,6 +150,15 @@ class LinkState(BaseModel):
     reserved: tuple[float, float] = Field(description=f"Mbps. {_BOTH_WAYS}")
     measured: tuple[float, float] | None = Field(description=f"Mbps. {_BOTH_WAYS}")
     price: tuple[float, float] | None = Field(description=f"For one Mbps and slot. {_BOTH_WAYS}")
+
+
+class AccessLinkState(BaseModel):
+    """A data centre's link with a `link_capacity`, or a host's port with a `capacity`."""
+
+    ends: tuple[str, str] = Field(description="The data centre or the host, and its switch.")
+    kind: Literal["datacenter", "host"]
+    capacity: float
+    reserved: tuple[float, float] = Field(description=f"Mbps. {_BOTH_WAYS}")
 
 
 class FunctionHostState(BaseModel):
@@ -180,6 +197,7 @@ class ControllerState(BaseModel):
     slot: int
     profit: float = Field(description="Booked at admission, for each request's whole duration.")
     earned: float = Field(description="The profit of the slots served so far.")
+    idle_cost: float = Field(description="Paid so far. It is in `profit`, and not in `earned`.")
     active: int
     interrupted: int
     admitted: int
@@ -195,6 +213,7 @@ class ControllerState(BaseModel):
     slot_seconds: float
     datacenters: list[DatacenterState]
     links: list[LinkState]
+    access_links: list[AccessLinkState]
     failed_links: list[list[str]]
     switches: list[SwitchState]
     unknown_switches: list[UnknownSwitchState]
