@@ -208,12 +208,6 @@ class Batch:
             )
         return found
 
-    def require_only(self, algorithm: str, *understood: str) -> None:
-        """Raise an error that names `algorithm`, if `beyond_paper` has any other key."""
-        for key, clause in self.beyond_paper.items():
-            if key not in understood:
-                raise InputError(f"{clause}, which {algorithm} cannot take into account")
-
     @cached_property
     def needs_routing(self) -> str | None:
         """The first thing here that `bins` cannot express, if there is any."""

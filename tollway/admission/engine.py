@@ -157,7 +157,6 @@ class Engine:
         with self._reporting_crashes():
             offer = Offer.make(self.policy, self.ledger, requests, self.settings)
             step, batch, offered = offer
-            batch.require_only(self.algorithm_name)
             if answer is None:
                 answer = self._algorithm(offered if is_trusted else offered.scratch_copy())
             placement = normalize_answer(batch, answer)

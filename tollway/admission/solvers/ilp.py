@@ -58,7 +58,7 @@ def ilp(batch: Batch) -> Answer:
     bound, proved = combined_proof(
         earned, fallback.bound, proof.bound, proof.optimal and all_fitted
     )
-    return Answer(best.datacenter, best.new, best.routes, bound, proved)
+    return Answer(best.datacenter, best.new > 0, best.routes, bound, proved)
 
 
 def keep_feasible(batch: Batch, answer: Answer, may_lose: bool = False) -> Feasible:

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from tollway.admission.billing import Accounts
 from tollway.admission.booking import Booking
 from tollway.admission.engine import Snapshot
+from tollway.admission.policies.priced.upgrade import with_all_columns
 from tollway.controller.dataplane import Count, Intent, LabelAllocations
 from tollway.controller.records import ScenarioOrigin, Totals
 from tollway.controller.store import encoding
@@ -72,7 +73,7 @@ def read_stored(reader: sqlite3.Connection, policy: str) -> StoredState:
     require_intact(decided == progress["totals"]["decided"], "the number of requests")
     idle = _read_idle(reader, network)
     require_intact(encoding.idle_checksum(idle) == progress["idle_crc"], "the idle instances")
-    memory = read_arrays(reader)
+    memory = {name: with_all_columns(each) for name, each in read_arrays(reader).items()}
     if memory and progress["policy"] != policy:
         log.warning("what policy %s had learned is dropped", quoted(progress["policy"]))
         memory = {}

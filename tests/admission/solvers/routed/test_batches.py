@@ -11,6 +11,7 @@ from tests.admission.solvers.routed.cases import (
     as_requests,
     best_profit,
     draw_case,
+    draw_whole_model,
     links_down,
     quick_auction,
 )
@@ -30,6 +31,7 @@ from tollway.simulation.workload_draws import WorkloadSettings
 from tollway.topology.generate import ScenarioSettings, generate
 
 SEEDS = st.integers(0, 2**32)
+EITHER_MODEL = pytest.mark.parametrize("draw", [draw_case, draw_whole_model])
 REQUEST = {
     "source": "a",
     "destination": "b",
@@ -56,31 +58,34 @@ def paths(scenario, records, algorithm):
     return ["".join(decision["path"]) for decision in solution.decisions]
 
 
+@EITHER_MODEL
 @given(seed=SEEDS)
-def test_the_program_alone_equals_brute_force(seed, monkeypatch):
+def test_the_program_alone_equals_brute_force(draw, seed, monkeypatch):
     def no_help(batch):
         return Answer(np.full(batch.requests.chain.shape, -1), bound=batch.revenue.sum())
 
     monkeypatch.setattr(program, "auction", no_help)
-    scenario, records = draw_case(seed)
+    scenario, records = draw(seed)
     solution = solve(scenario, as_requests(scenario, records), "ilp")
     assert solution.optimal
     assert solution.profit == pytest.approx(best_profit(scenario, records), abs=1e-6)
     assert solution.bound == pytest.approx(solution.profit)
 
 
+@EITHER_MODEL
 @settings(max_examples=200)
 @given(seed=SEEDS)
-def test_one_request_gets_its_best_route_even_if_it_could_get_in_its_own_way(seed):
-    scenario, records = draw_case(seed, count=1, longest=4)
+def test_one_request_gets_its_best_route_even_if_it_could_get_in_its_own_way(draw, seed):
+    scenario, records = draw(seed, count=1, longest=4)
     solution = solve(scenario, as_requests(scenario, records), quick_auction)
     assert solution.profit == pytest.approx(best_profit(scenario, records), abs=1e-6)
 
 
+@EITHER_MODEL
 @settings(max_examples=60)
 @given(seed=SEEDS)
-def test_no_bound_is_below_the_optimum_and_no_profit_above(seed):
-    scenario, records = draw_case(seed, switches=6, count=10, longest=4)
+def test_no_bound_is_below_the_optimum_and_no_profit_above(draw, seed):
+    scenario, records = draw(seed, switches=6, count=10, longest=4)
     requests = as_requests(scenario, records)
     best = solve(scenario, requests, "ilp")
     assert best.optimal

@@ -25,11 +25,16 @@ ROW = np.dtype(
         ("destination", "i4"),
         ("nearest", "i2"),  # the data centre with the cheapest path
         ("chain", "i2", MAX_CHAIN),
+        ("reply_bandwidth", "f8"),
+        ("apart", "?"),
     ]
 )
 Rows = NDArray[Any]
 NO_ROWS: Rows = np.empty(0, ROW)
-_TERMS = "payment", "max_delay", "bandwidth", "duration", "source", "destination"
+_TERMS = (
+    "payment", "max_delay", "bandwidth", "duration", "source", "destination", "reply_bandwidth",
+    "apart",
+)  # fmt: skip
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
 
 
@@ -127,8 +132,9 @@ def worth_remembering(network: Network, rows: Rows) -> Rows:
     """Fill in `margin` and `nearest`, and drop the requests that could never earn anything."""
     requests, rows = as_requests(rows), rows.copy()
     path = network.access_cost[requests.source] + network.access_cost[requests.destination]
-    processing = np.append(network.processing_cost.min(axis=1), 0.0)[requests.chain].sum(axis=1)
-    cost = processing + requests.bandwidth * path.min(axis=1)
+    processing = np.append(network.processing_cost.min(axis=1), 0.0)[requests.chain]
+    processing = (processing * network.shares(requests.chain, requests.bandwidth)).sum(axis=1)
+    cost = processing + requests.traffic * path.min(axis=1)
     rows["margin"] = revenue(network, requests) / requests.duration - cost
     rows["nearest"] = path.argmin(axis=1)
     return subset(rows, rows["margin"] > 0)

@@ -8,7 +8,7 @@ import numpy as np
 from tollway.admission.actions import Action, Release
 from tollway.admission.batch import Batch
 from tollway.admission.ledger import Ledger
-from tollway.admission.policies.base import Policy
+from tollway.admission.policies.idle import ReleasesIdle
 from tollway.admission.policies.migration import gainful_moves
 from tollway.admission.policies.priced import history
 from tollway.admission.policies.priced.forecast import Forecast, Present
@@ -38,7 +38,7 @@ class _Basis(NamedTuple):
     """Whether the prices rest on a batch that is not expected again."""
 
 
-class Priced(Policy):
+class Priced(ReleasesIdle):
     """Bid-price control: a request is admitted if it earns more than the resources that it holds
     are expected to earn from later requests.
 
@@ -50,11 +50,12 @@ class Priced(Policy):
     """
 
     def observe(self, ledger: Ledger) -> None:
+        super().observe(ledger)
         if self._slots_until_stale(ledger) == 0:
             self._update_prices(ledger)
 
     def observe_change(self, ledger: Ledger, before: Requests, after: Requests) -> None:
-        if not self.memory:
+        if "tally" not in self.memory:
             return
         memory, slot = self.memory, before.slot.item(0)
         memory.pop("settled", None)
@@ -68,17 +69,24 @@ class Priced(Policy):
         self._remember(ledger, NO_ROWS)
 
     def adjust(self, ledger: Ledger) -> Iterable[Action] | None:
+        releases = list(super().adjust(ledger) or ())
+        for release in releases:
+            ledger = ledger.apply(release)
+        return [*releases, *(self._migrations(ledger) or ())] or None
+
+    def _migrations(self, ledger: Ledger) -> Iterable[Action] | None:
         if self._is_settled(ledger):
             return None
         network, prices = ledger.network, self._prices()
         # Moves are chosen without the prices of links, so there are none if links are scarcer.
-        links_worth = to_megabits(float(prices.arc_charge @ ledger.arc_load))
-        if links_worth <= (prices.charge * ledger.live).sum():
+        channel_charge = np.append(prices.arc_charge, prices.access_charge)
+        links_worth = to_megabits(float(channel_charge @ ledger.channel_load))
+        if links_worth <= (prices.charge * ledger.shares).sum():
             moves = gainful_moves(
                 ledger,
                 pack_by_auction,
                 network.processing_cost + prices.charge,
-                network.instantiation_cost * prices.creation_share,
+                prices.of_new(network.instantiation_cost),
                 least_saving=PARAMETERS.migration_margin * prices.charge,
             )
             if len(moves.row):
@@ -90,11 +98,13 @@ class Priced(Policy):
         return None
 
     def skip(self, ledger: Ledger, slots: int) -> int:
-        return int(min(slots, self._slots_until_stale(ledger))) if self._is_settled(ledger) else 0
+        if not self._is_settled(ledger):
+            return 0
+        return super().skip(ledger, int(min(slots, self._slots_until_stale(ledger))))
 
     def prepare(self, ledger: Ledger, requests: Requests) -> Iterable[Action]:
-        if not self.memory:
-            self.memory = {"history": NO_ROWS, "pending": NO_ROWS, "tally": np.array(Tally())}
+        if "tally" not in self.memory:
+            self.memory |= {"history": NO_ROWS, "pending": NO_ROWS, "tally": np.array(Tally())}
         tally = self._tally().after(ledger.slot, len(requests))
         self.memory["tally"] = np.array(tally)
         rows, is_large = (
@@ -133,6 +143,7 @@ class Priced(Policy):
 
     def renumber(self, renumbering: Renumbering) -> None:
         """Keep the requests. The next arrival or slot has the prices computed again."""
+        self.memory.pop("idle_clocks", None)
         if self.memory:
             rows = history.joined(self.memory["history"], self.memory["pending"])
             rows = history.revised(rows, self.memory.get("revisions", NO_ROWS))
@@ -146,7 +157,8 @@ class Priced(Policy):
         return _Basis(*self.memory["basis"].tolist())
 
     def _prices(self) -> BidPrices:
-        return BidPrices(*(self.memory[name] for name in BidPrices._fields))
+        known = self.memory.keys() & BidPrices._fields  # an earlier release stored fewer
+        return BidPrices(**{name: self.memory[name] for name in known})
 
     def _remember(self, ledger: Ledger, rows: Rows) -> None:
         """New rows wait in a short array, so that one request does not rewrite the long one."""
@@ -197,9 +209,9 @@ class Priced(Policy):
     def _slots_until_stale(self, ledger: Ledger) -> float:
         """Prices above zero are also computed again after a silence, so they fall with demand."""
         if "basis" not in self.memory:
-            return 0 if self.memory else np.inf
+            return 0 if "tally" in self.memory else np.inf
         basis, prices = self._basis(), self._prices()
-        if not (prices.charge.any() or prices.arc_charge.any()):
+        if not (prices.charge.any() or prices.arc_charge.any() or prices.access_charge.any()):
             return np.inf
         if basis.for_one_batch or self._is_misled():
             return 0

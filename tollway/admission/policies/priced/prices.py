@@ -36,11 +36,20 @@ class BidPrices(NamedTuple):
     """`[function, datacenter]`: so many are not released."""
     blocking: Floats
     """What a blocked request would have kept, and the base of the chance that one is blocked."""
+    access_charge: Floats = np.zeros(0)
+    """As `arc_charge`, for data centres' links and hosts' ports."""
+    headroom_charge: Floats = np.zeros(())
+    """`[function, datacenter]`: the idle cost that the unused part of a new instance will have."""
 
     @classmethod
     def zero(cls, ledger: Ledger) -> "BidPrices":
         zeros, arcs = np.zeros(ledger.idle.shape), np.zeros(len(ledger.arc_load))
-        return cls(zeros[:1], zeros[0], zeros, zeros + 1, arcs, zeros, np.zeros(2))
+        access = np.zeros(len(ledger.network.access_capacity))
+        return cls(zeros[:1], zeros[0], zeros, zeros + 1, arcs, zeros, np.zeros(2), access)
+
+    def of_new(self, instantiation_cost: Floats) -> Floats:
+        """What a request is charged for a new instance."""
+        return instantiation_cost * self.creation_share + self.headroom_charge
 
 
 def compute_prices(
@@ -52,9 +61,10 @@ def compute_prices(
     requests = as_requests(subset(forecast.rows, row))
     is_routed = np.isfinite(requests.max_delay) | (requests.chain[:, 1:] != NONE).any(axis=1)
     is_mostly_routed = live @ is_routed > PARAMETERS.routed_share * live.sum()
+    is_plain = not (network.limits_bandwidth or network.shares_instances or network.resource_names)
     owner, parts = _single_functions(network, requests)
     profit = ledger.batch(parts, settings).profit / parts.duration[:, None]
-    if len(row) and (network.limits_bandwidth or is_mostly_routed):
+    if len(row) and (is_mostly_routed or not is_plain):
         from tollway.admission.policies.priced.routed_steady_state import solve_routed_steady_state
 
         row, routed_live, _ = forecast.steady_demand(PARAMETERS.routed_rows)
@@ -63,30 +73,37 @@ def compute_prices(
     else:
         steady = solve_steady_state(ledger, profit, parts.function, live[owner], payback, last)
 
-    if is_mostly_routed or network.limits_bandwidth:
+    if is_mostly_routed or not is_plain:
         curve = PARAMETERS.discount * steady.capacity_price[None]
     else:
         curve = _look_ahead(ledger, settings, forecast, steady)
     mean_price, size = curve[: PARAMETERS.periods_per_duration].mean(axis=0), network.size_ghz
-    kept = (profit - np.outer(size, steady.capacity_price)[parts.function]).max(axis=1)
-    surplus = _mean_surplus(kept * parts.duration, live[owner] / parts.duration)
+    room_price = np.outer(size, steady.capacity_price) + steady.resource_price
+    share = network.shares(requests.chain, requests.bandwidth)[requests.chain != NONE]
+    kept = (profit / share[:, None] - room_price[parts.function]).max(axis=1)  # on a whole instance
+    surplus = _mean_surplus(kept * parts.duration, live[owner] * share / parts.duration)
     load = (size @ steady.expected_live).sum() / network.size_unit
     utilisation = min(load / max(network.capacity.sum(dtype=np.float64), 1), 1)
     cost = network.instantiation_cost
+    is_scarce = mean_price + steady.resource_price > 0
     unrepaid = np.where(
-        steady.instance_price + mean_price > 0,
+        is_scarce | (steady.instance_price > 0),
         1 - _part_of(cost, steady.instance_price * payback),
         1 / (1 + _uses_at_peaks(ledger, steady, payback / forecast.duration.mean())),
     )
-    least_share = _part_of(cost, PARAMETERS.displacement * surplus * (mean_price > 0))
+    least_share = _part_of(cost, PARAMETERS.displacement * surplus * is_scarce)
+    beyond_ghz = steady.instance_price + steady.resource_price
+    half_idle = network.idle_cost * network.is_shared[:, None] / 2
     prices = BidPrices(
         capacity_curve=curve,
         mean_capacity_price=mean_price,
-        charge=PARAMETERS.discount * steady.instance_price + np.outer(size, mean_price),
+        charge=PARAMETERS.discount * beyond_ghz + np.outer(size, mean_price),
         creation_share=np.maximum(unrepaid, least_share),
         arc_charge=PARAMETERS.link_discount * steady.arc_price,
         kept_instances=_instances_to_keep(steady.expected_live, cost, surplus),
         blocking=np.array([surplus, PARAMETERS.blocking * utilisation]),
+        access_charge=PARAMETERS.link_discount * steady.access_price,
+        headroom_charge=half_idle * forecast.duration.mean(),
     )
     return steady, prices, rate
 
@@ -155,7 +172,8 @@ def _single_functions(network: Network, requests: Requests) -> tuple[Ints, Reque
         return np.arange(len(requests)), requests
     rows, positions = np.nonzero(requests.chain != NONE)
     function = requests.chain[rows, positions]
-    size = network.size_ghz[function]
+    shares = network.shares(requests.chain, requests.bandwidth)
+    size = network.size_ghz[function] * shares[rows, positions]
     share = size / np.bincount(rows, size)[rows]
     return rows, Requests.from_columns(
         id="",
@@ -163,6 +181,7 @@ def _single_functions(network: Network, requests: Requests) -> tuple[Ints, Reque
         destination=requests.destination[rows],
         chain=function,
         bandwidth=requests.bandwidth[rows] * share,
+        reply_bandwidth=requests.reply_bandwidth[rows] * share,
         duration=requests.duration[rows],
         payment=revenue(network, requests)[rows] * share,
     )
@@ -194,8 +213,9 @@ class PricedBatch(Batch):
     def of(cls, batch: Batch, prices: BidPrices, timing: Timing) -> "PricedBatch":
         given: dict[str, Any] = {name: getattr(batch, name) for name in _BATCH_FIELDS} | {
             "processing_cost": batch.processing_cost + prices.charge,
-            "instantiation_cost": batch.instantiation_cost * prices.creation_share,
+            "instantiation_cost": prices.of_new(batch.instantiation_cost),
             "arc_price": prices.arc_charge,
+            "access_price": prices.access_charge,
             "rebate": timing.progress * prices.charge,
             "thorough": False,
         }

@@ -1,4 +1,4 @@
-"""The steady-state program with whole chains, their routes, delay bounds and link capacities.
+"""The steady-state program for the whole model: chains, routes, shares and all limits.
 
 It is the linear relaxation of one batch in which every request lasts one slot and has a weight, so
 the column generation of the routed solvers gives its prices.
@@ -47,4 +47,6 @@ def solve_routed_steady_state(
         instance_price=np.maximum(price[pools["resource"]] - model.room_price(price), 0.0),
         expected_live=np.bincount(columns.resources, used, len(price))[pools["resource"]],
         arc_price=price[: len(network.arc_tail)],
+        access_price=price[len(network.arc_tail) : model.first_pool],
+        resource_price=model.sizes[:, 1:] @ model.capacities(price)[:, 1:].T,
     )

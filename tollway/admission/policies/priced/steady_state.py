@@ -31,11 +31,16 @@ class SteadyState(NamedTuple):
     """`[function, datacenter]`, at these prices."""
     arc_price: Floats
     """`[arc]`, for one Mbps and slot."""
+    access_price: Floats
+    """The same for data centres' links and hosts' ports."""
+    resource_price: Floats
+    """`[function, datacenter]`: what an instance's resources besides GHz earn in a slot."""
 
     @classmethod
     def nothing_scarce(cls, ledger: Ledger) -> "SteadyState":
         zeros = np.zeros(ledger.idle.shape)
-        return cls(zeros[0], zeros, zeros, np.zeros(len(ledger.arc_load)))
+        arcs, access = np.split(np.zeros(len(ledger.channel_load)), [len(ledger.arc_load)])
+        return cls(zeros[0], zeros, zeros, arcs, access, zeros)
 
 
 def solve_steady_state(
@@ -82,7 +87,9 @@ def solve_steady_state(
         options={"maxfun": PARAMETERS.evaluations},
     )
     prices = np.maximum(found.x, 0).reshape(units.shape) * units
-    return SteadyState(prices[0], prices[1:], respond(prices)[1], np.zeros(len(ledger.arc_load)))
+    return SteadyState.nothing_scarce(ledger)._replace(
+        capacity_price=prices[0], instance_price=prices[1:], expected_live=respond(prices)[1]
+    )
 
 
 @compiled("f8[:,::1], i8[::1], f8[::1], f8[:,::1], f8, f8[:,::1]")

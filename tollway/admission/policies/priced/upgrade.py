@@ -1,4 +1,4 @@
-"""The memory of `priced` as a state file of format version 1 holds it."""
+"""The memory of `priced` as earlier state files hold it."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -16,6 +16,7 @@ _COLUMNS = (
     "source", "destination", "function", "bandwidth", "duration", "payment", "weight", "age",
     "max_delay",
 )  # fmt: skip
+_COLUMNS_OF_VERSION_2 = 12
 _SINGLE_PRECISION = 1 + 1e-6  # so that a delay bound that was met is not rounded below its route
 
 
@@ -38,6 +39,16 @@ def upgrade_memory(
     if "room_price" in old:
         memory["mean_capacity_price"] = PARAMETERS.discount * old["room_price"]
     return memory
+
+
+def with_all_columns(array: NDArray[Any]) -> NDArray[Any]:
+    """Give the rows of format version 2 their later columns. Other arrays stay as they are."""
+    if (names := array.dtype.names) != (history.ROW.names or ())[:_COLUMNS_OF_VERSION_2]:
+        return array
+    rows = np.zeros(len(array), history.ROW)
+    for name in names:
+        rows[name] = array[name]
+    return rows
 
 
 def _as_rows(sample: NDArray[Any], slot: int) -> history.Rows:
