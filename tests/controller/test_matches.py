@@ -12,7 +12,7 @@ from tollway.topology.inventory import Inventory
 from tollway.topology.scenario import Host
 
 INVENTORY = Inventory(make_scenario([("a", "b"), ("b", "c")], ["b"]))
-PORTS = [None, 1, 2]
+PORTS = [None, 1, 2, "1-2", "2-3"]
 ALL_MATCHES = [Match(protocol="icmp")] + [
     Match(protocol=protocol, source_port=first, destination_port=second)
     for protocol, first, second in product(["tcp", "udp", "any"], PORTS, PORTS)
@@ -25,9 +25,13 @@ def packets(match):
         (protocol, first, second)
         for protocol, first, second in PACKETS
         if match.protocol in ("any", protocol)
-        and match.source_port in (None, first)
-        and match.destination_port in (None, second)
+        and covers(match.source_port, first)
+        and covers(match.destination_port, second)
     }
+
+
+def covers(ports, port):
+    return ports is None or str(port) in str(ports).split("-")
 
 
 def clash(one, other):
@@ -35,7 +39,12 @@ def clash(one, other):
     if ends == other_ends:
         return bool(packets(match) & packets(other_match))
     ports = match.source_port, match.destination_port
-    mirrored = ports == (other_match.destination_port, other_match.source_port)
+    mirrored = all(
+        ours == theirs or {ours, theirs} == {"1-2", "2-3"}
+        for ours, theirs in zip(
+            ports, (other_match.destination_port, other_match.source_port), strict=True
+        )
+    )
     protocols = [{packet[0] for packet in packets(each)} for each in (match, other_match)]
     return ends == other_ends[::-1] and mirrored and bool(protocols[0] & protocols[1])
 
@@ -87,6 +96,8 @@ def test_assigned_ports_avoid_those_in_use_run_out_clearly_and_come_back():
         (("a", "b"), {"source_port": 5, "destination_port": 10000}),
         (("b", "a"), {"source_port": 10000, "destination_port": 5}),
         (("b", "a"), {"source_port": 10000}),
+        (("a", "b"), {"destination_port": "9000-10000"}),
+        (("b", "a"), {"source_port": "9000-10000"}),
     ],
 )
 def test_an_assigned_port_is_never_shared_whichever_request_comes_first(ends, ports):

@@ -52,7 +52,8 @@ def test_an_end_is_a_host_or_a_switch_with_one():
     assert inventory.host("c") is inventory.host("eve")
     assert (inventory.host("bob").port, inventory.host("bob").mac) == (1, None)
     assert inventory.host("eve").holds("198.51.100.128/25")
-    assert not inventory.host("eve").holds("198.51.0.0/16")
+    assert inventory.host("eve").holds("198.51.0.0/16")
+    assert not inventory.host("eve").holds("198.51.0.0/24")
     for end, cause in [("a", "several hosts"), ("b", "no host"), ("anne", "did you mean 'ann'")]:
         with pytest.raises(InputError, match=cause):
             inventory.host(end)
@@ -63,7 +64,7 @@ def test_an_end_is_a_host_or_a_switch_with_one():
     [
         ({"hosts": [ANN, BOB | {"port": 10}]}, r"hosts\[1\].port: port 10 of 'a' is already taken"),
         ({"hosts": [ANN, BOB | {"ip": ANN["ip"]}]}, r"already belongs to hosts\[0\]"),
-        ({"hosts": [ANN, EVE | {"prefixes": ["172.20.0.0/16"]}]}, r"belongs to hosts\[1\]"),
+        ({"hosts": [ANN, EVE | {"prefixes": [ANN["ip"]]}]}, r"belongs to hosts\[0\]"),
         ({"hosts": [ANN | {"ip": "224.0.0.1"}]}, r"hosts\[0\].ip: .* not an address that"),
         ({"hosts": [ANN | {"mac": "ff:ff:ff:ff:ff:ff"}]}, "not the MAC address of a single"),
         ({"hosts": [EVE | {"prefixes": ["10.0.0.1/8"]}]}, "host bits set"),

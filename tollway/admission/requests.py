@@ -14,7 +14,7 @@ from pydantic import Field, JsonValue, field_validator, model_validator
 
 from tollway.errors import InputError, quoted, unknown
 from tollway.topology.arrays import Bools, Floats, Ints, Objects
-from tollway.topology.identifiers import Prefix
+from tollway.topology.identifiers import PortOrRange, Prefix, port_blocks
 from tollway.topology.inventory import Inventory, InventoryHost
 from tollway.topology.scenario import (
     CHAIN_SEPARATOR,
@@ -34,8 +34,8 @@ MAX_SLOT = 1_000_000
 NONE = -1
 """Pads a short chain, and stands for the data centre of a refused request."""
 
-Port = Annotated[int, Field(ge=1, le=65535, strict=True)]
-
+MAX_MATCH_PARTS = 1_000
+"""Each combination of its prefixes and blocks of ports takes rules of its own in a switch."""
 
 Config = dict[Name, dict[str, JsonValue]]
 """A request's own settings, by function name. The function's kind says which are valid."""
@@ -45,10 +45,10 @@ class Match(Record):
     """Which packets between the two hosts belong to a request."""
 
     protocol: Literal["tcp", "udp", "icmp", "any"] = "any"
-    source_port: Port | None = None
-    destination_port: Port | None = None
+    source_port: PortOrRange | None = None
+    destination_port: PortOrRange | None = None
     source_ip: Prefix | None = None
-    """An address or a prefix behind the source host; by default the host's own address."""
+    """Stands for those of its addresses that are the source host's. By default, that host's own."""
     destination_ip: Prefix | None = None
 
     @model_validator(mode="after")
@@ -392,6 +392,8 @@ class RequestParser:
         )
         if source_host is not None and source_host == destination_host:
             _require_two_prefixes(self._inventory.hosts[source_host], match)
+        if request.match:
+            self._check_size(request, request.match)
         self._check_chain(chain, request.config or {})
         stated, details = _stated_details(request), None
         if source_host or destination_host or stated != _NONE_STATED:
@@ -419,8 +421,24 @@ class RequestParser:
             raise InputError(
                 f"match.{key}_ip: {prefix} is not behind {quoted(host.name)}, "
                 f"which has {', '.join([host.ip, *host.prefixes])}"
+                + ", except what a longer prefix gives to another"
+                * bool(host.addresses.foreign)
             )
         return self._switches[host.switch], None if host.number else host.name
+
+    def _check_size(self, request: Request, match: Match) -> None:
+        parts = 1
+        for end, prefix, ports in (
+            (request.source, match.source_ip, match.source_port),
+            (request.destination, match.destination_ip, match.destination_port),
+        ):
+            parts *= len(self._inventory.host(end).addresses.within(prefix)) if prefix else 1
+            parts *= len(list(port_blocks(ports))) if isinstance(ports, str) else 1
+        if parts > MAX_MATCH_PARTS:
+            raise InputError(
+                f"match: its prefixes and port ranges make {parts:,} combinations, "
+                f"and a request can have {MAX_MATCH_PARTS:,}"
+            )
 
     def _check_chain(self, chain: Sequence[str], config: Config) -> None:
         if len(chain) > MAX_CHAIN:

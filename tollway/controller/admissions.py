@@ -229,7 +229,7 @@ class _Batch:
             request = requests[row]
             ends = host(request.source).name, host(request.destination).name
             try:
-                self._matches.reserve(ids[row], *ends, request.match)
+                self._matches.reserve(ids[row], *ends, request.match, request.chain)
             except Conflict as conflict:
                 for earlier in rows[:done]:
                     self._matches.release(ids[earlier])

@@ -8,12 +8,12 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
 
 from tollway.controller.functions import aliased_hosts
 from tollway.errors import InputError, quoted, unknown
 from tollway.plugins import look_up
-from tollway.topology.identifiers import HostAddress, Prefix
+from tollway.topology.identifiers import HostAddress, PortOrRange, Prefix
 from tollway.topology.inventory import Inventory
 from tollway.topology.scenario import CONFIG_FILE, Function
 from tollway.validation import validated
@@ -32,31 +32,13 @@ class FunctionConfig(BaseModel):
     model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
 
 
-def _ports(value: object) -> int | str:
-    """One port, or a range in the spelling of nftables.
-
-    >>> _ports(80), _ports("080"), _ports("6000 - 6010")
-    (80, 80, '6000-6010')
-    """
-    text = str(value) if isinstance(value, int | str) else ""
-    if found := re.fullmatch(r"([0-9]{1,5})(?: ?- ?([0-9]{1,5}))?", text):
-        first, last = int(found[1]), int(found[2] or found[1])
-        if 1 <= first <= last <= 0xFFFF:
-            return first if first == last else f"{first}-{last}"
-    raise ValueError(
-        f"should be a port from 1 to 65535, or a range like '6000-6010', not {quoted(value)}"
-    )
-
-
 def _pattern(text: str) -> str:
     if len(text.encode()) > MAX_PATTERN_BYTES:
         raise ValueError(f"should have at most {MAX_PATTERN_BYTES} bytes in UTF-8")
     return text
 
 
-Ports = Annotated[
-    tuple[Annotated[int | str, BeforeValidator(_ports)], ...], Field(max_length=MAX_PORTS)
-]
+Ports = Annotated[tuple[PortOrRange, ...], Field(max_length=MAX_PORTS)]
 Action = Literal["allow", "deny"]
 
 

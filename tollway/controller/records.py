@@ -50,8 +50,8 @@ class SteeredMatch(TypedDict):
     protocol: str
     source_ip: str
     destination_ip: str
-    source_port: int | None
-    destination_port: int | None
+    source_port: int | str | None
+    destination_port: int | str | None
 
 
 class ControllerDecision(Decision):

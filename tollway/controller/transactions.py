@@ -331,7 +331,9 @@ class TransactionManager:
 
 
 def _reservation(booking: Booking, intent: Intent) -> MatchReservation:
-    return MatchReservation(intent.source, intent.destination, intent.match, not booking.match)
+    return MatchReservation(
+        intent.source, intent.destination, intent.match, not booking.match, intent.functions
+    )
 
 
 def _instance_counts(ledger: Ledger) -> InstanceCounts:

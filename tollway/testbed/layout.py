@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Literal, TypedDict
 
-from tollway.topology.inventory import Inventory
+from tollway.topology.inventory import Inventory, InventoryHost
 
 SANDBOX_MODULE = "tollway.testbed.sandbox"
 
@@ -21,6 +21,8 @@ OVS_ENVIRONMENT = dict.fromkeys(
 )
 
 RELAY_PORT = 6653
+
+_NOT_ROUTED = "0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/3"
 
 
 class BridgeLayout(TypedDict):
@@ -136,9 +138,16 @@ def _hosts(inventory: Inventory) -> Iterator[HostLayout]:
             port=_port(inventory, host.switch, host.port),
             ip=host.ip,
             mac=host.mac,
-            prefixes=list(host.prefixes),
+            prefixes=_behind(host),
             number=host.number,
         )
+
+
+def _behind(host: InventoryHost) -> list[str]:
+    """The emulated host answers at all of these, so they leave out what is not its own."""
+    if not host.addresses.foreign:
+        return list(host.prefixes)
+    return [str(each) for each in host.addresses.networks(without=_NOT_ROUTED)]
 
 
 def _functions(inventory: Inventory) -> Iterator[FunctionLayout]:

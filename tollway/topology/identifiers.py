@@ -1,10 +1,11 @@
 """Datapath ids, port numbers and addresses as users write them, each kept in one spelling."""
 
 import re
+from collections.abc import Iterator
 from ipaddress import IPv4Address, IPv4Network
 from typing import Annotated
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from tollway.errors import quoted
 
@@ -71,6 +72,44 @@ def _prefix(value: str) -> str:
     return str(prefix).removesuffix("/32")
 
 
+def _ports(value: object) -> int | str:
+    """One port, or a range in the spelling of nftables.
+
+    >>> _ports(80), _ports("080"), _ports("6000 - 6010")
+    (80, 80, '6000-6010')
+    """
+    text = str(value).removesuffix(".0") if isinstance(value, int | float | str) else ""
+    if found := re.fullmatch(r"([0-9]{1,5})(?: ?- ?([0-9]{1,5}))?", text):
+        first, last = int(found[1]), int(found[2] or found[1])
+        if 1 <= first <= last <= 0xFFFF:
+            return first if first == last else f"{first}-{last}"
+    raise ValueError(
+        f"should be a port from 1 to 65535, or a range like '6000-6010', not {quoted(value)}"
+    )
+
+
+def port_span(ports: int | str | None) -> tuple[int, int]:
+    """The first and the last port. None stands for all."""
+    if isinstance(ports, str):
+        first, last = ports.split("-")
+        return int(first), int(last)
+    return (ports, ports) if ports else (0, 0xFFFF)
+
+
+def port_blocks(ports: int | str | None) -> Iterator[tuple[int, int]]:
+    """The fewest values and masks that cover these ports, which is how a switch matches them.
+
+    >>> [f"{value}/{mask:#x}" for value, mask in port_blocks("7-11")]
+    ['7/0xffff', '8/0xfffc']
+    """
+    first, last = port_span(ports)
+    while first <= last:
+        size = min(first & -first or 1 << 16, 1 << (last + 1 - first).bit_length() - 1)
+        yield first, -size & 0xFFFF
+        first += size
+
+
+PortOrRange = Annotated[int | str, PlainValidator(_ports, json_schema_input_type=int | str)]
 DatapathId = Annotated[int, Field(ge=0, lt=2**64, strict=True), BeforeValidator(parse_datapath_id)]
 SwitchPort = Annotated[int, Field(ge=1, le=MAX_PORT, strict=True)]
 MacAddress = Annotated[str, AfterValidator(_mac_address)]

@@ -6,7 +6,6 @@ later edits; `Inventory` then looks things up in the result.
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterator, Mapping
-from ipaddress import IPv4Network
 from itertools import count
 from typing import Literal, NamedTuple, TypeVar
 
@@ -14,6 +13,7 @@ from tollway.errors import InputError, quoted
 from tollway.topology import addressing
 from tollway.topology.health import AttachmentName, LinkName
 from tollway.topology.identifiers import MAX_PORT
+from tollway.topology.ownership import OwnedAddresses, divide
 from tollway.topology.scenario import Datacenter, Link, Offer, Rewrites, Scenario, Switch
 
 ETHERNET_MTU = 1500
@@ -53,11 +53,12 @@ class InventoryHost(NamedTuple):
     """What lies behind the host, besides its own address."""
     number: int | None
     """Its switch's number if this is a default host, with the addresses of `addressing`."""
+    addresses: OwnedAddresses
+    """Its address and prefixes, less the longer prefixes of other hosts."""
 
     def holds(self, prefix: str) -> bool:
-        """Whether an address or a prefix is this host's, or behind it."""
-        asked = IPv4Network(prefix)
-        return any(asked.subnet_of(IPv4Network(own)) for own in (self.ip, *self.prefixes))
+        """Whether an address, or any part of a prefix, is this host's."""
+        return self.addresses.holds(prefix)
 
 
 class Attachment(NamedTuple):
@@ -71,6 +72,14 @@ class Attachment(NamedTuple):
     ports: tuple[int, ...]
     mac: str | None = None
     rewrites: Rewrites | None = None
+
+    @property
+    def is_shared_nat(self) -> bool:
+        """Whether requests that end their chains here may look alike afterwards."""
+        rewrites = self.rewrites
+        return bool(
+            self.mode != "agent" and rewrites and rewrites.source and not rewrites.destination
+        )
 
 
 class Inventory:
@@ -87,6 +96,11 @@ class Inventory:
         self.ends = scenario.ends()
         self.mtu = scenario.mtu or ETHERNET_MTU
         self.attachments = {(each.datacenter, each.function): each for each in _offers(scenario)}
+        self.rewriting: dict[str, list[Attachment]] = {}
+        """By function: where the user runs it, and has declared that it changes addresses."""
+        for each in self.attachments.values():
+            if each.rewrites and each.mode != "agent":
+                self.rewriting.setdefault(each.function, []).append(each)
         self.links: dict[LinkName, InventoryLink] = {}
         self.port_towards: dict[tuple[str, str], int] = {}
         """By (switch, neighbour)."""
@@ -116,14 +130,20 @@ class Inventory:
 
 
 def _hosts(scenario: Scenario) -> Iterator[InventoryHost]:
-    for host in scenario.hosts or ():
-        yield InventoryHost(
-            host.name, host.switch, host.port or 0, host.ip, host.mac, host.prefixes or (), None
-        )
+    hosts = scenario.hosts or ()
+    pools = [each.pool for each in scenario.functions]
+    pools += [each.rewrites.source for each in _offers(scenario) if each.rewrites]
+    stated = {host.name: (host.ip, *(host.prefixes or ())) for host in hosts}
+    owned = divide(stated, filter(None, pools))
+    for host in hosts:
+        place = host.name, host.switch, host.port or 0
+        yield InventoryHost(*place, host.ip, host.mac, host.prefixes or (), None, owned[host.name])
     for switch in scenario.switches if scenario.hosts is None else ():
         number, port = switch.number or 0, switch.host_port or addressing.HOST_PORT
         ip, mac = addressing.host_ip(number - 1), addressing.host_mac(number - 1)
-        yield InventoryHost(switch.name, switch.name, port, ip, mac, (), number)
+        yield InventoryHost(
+            switch.name, switch.name, port, ip, mac, (), number, OwnedAddresses((ip,))
+        )
 
 
 def _offers(scenario: Scenario) -> Iterator[Attachment]:

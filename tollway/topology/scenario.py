@@ -299,27 +299,20 @@ class Scenario(Record):
         hosts = self.hosts or ()
         _places("hosts", (host.name for host in hosts))
         counts = Counter(host.switch for host in hosts)
-        owned = []
+        owners: dict[str, int] = {}
         for index, host in enumerate(hosts):
             place = f"hosts[{index}]"
             _require_switches(f"{place}.switch", [host.switch], switches)
             if host.name in switches and (host.name != host.switch or counts[host.switch] > 1):
                 raise ValueError(f"{place}.name: {quoted(host.name)} is already a switch's name")
-            for prefix in map(IPv4Network, (host.ip, *(host.prefixes or ()))):
-                if prefix.subnet_of(TRANSLATED_ADDRESSES):
+            for prefix in (host.ip, *(host.prefixes or ())):
+                if IPv4Network(prefix).subnet_of(TRANSLATED_ADDRESSES):
                     raise ValueError(
                         f"{place}: {TRANSLATED_ADDRESSES} is kept for functions that "
                         "translate addresses"
                     )
-                owned.append((prefix, index))
-        # Sorted so, a prefix comes just before those inside it.
-        widest, owner = None, -1
-        for prefix, index in sorted(owned):
-            if widest is None or not prefix.subnet_of(widest):
-                widest, owner = prefix, index
-            elif index != owner:
-                shown = str(prefix).removesuffix("/32")
-                raise ValueError(f"hosts[{index}]: {shown} already belongs to hosts[{owner}]")
+                if (owner := owners.setdefault(prefix, index)) != index:
+                    raise ValueError(f"{place}: {prefix} already belongs to hosts[{owner}]")
 
     def _check_pools(self) -> None:
         """A pool may lie inside a host's prefix, but it holds nothing that is somebody else's."""

@@ -248,7 +248,7 @@ class ModelNetwork:
 
     def _translate(self, owner, is_reply, fields, new):
         if is_reply:
-            fields |= answer(self._rewritten[owner])
+            fields |= answer(self._rewritten.get(owner, {}))
         else:
             self._rewritten[owner] = {name: fields[name] for name in new}
             fields |= new

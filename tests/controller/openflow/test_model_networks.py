@@ -97,7 +97,7 @@ def test_a_host_can_neither_send_nor_receive_as_another():
 
 def test_requests_that_a_translating_router_would_mix_up_are_refused():
     world = World(OWN)
-    ann, bob = (shortest(OWN, host, "masquerade@dc1", "gate") for host in ("ann", "bob"))
+    ann, bob = (shortest(OWN, host, "masquerade@dc1 ids@dc1", "gate") for host in ("ann", "bob"))
     world.apply({"ann": ann})
     with pytest.raises(DataplaneError, match="request 'bob' from those of 'ann'"):
         world.apply({"bob": bob})

@@ -256,6 +256,16 @@ class _Cells:
             return [None], [0] * self._count
         return self.parsed("config", _config), self._columns["config"].codes.tolist()
 
+    def _ports(self, field: str) -> list[int | str]:
+        """0 where none is given. A range stays text."""
+        ranges: Objects = np.full(self._count, None)
+        if (column := self._columns.get(field)) and isinstance(column.values, list):
+            ranges = self._each(field, _port_range)
+            numbers = [None if _port_range(cell) else cell for cell in column.values]
+            self._columns = {**self._columns, field: Column(numbers, column.codes)}
+        ports = self.numbers(field, default=0).astype(int).tolist()
+        return [each or port for each, port in zip(ranges, ports, strict=True)]
+
     def matches(self) -> Objects:
         """From one `match` cell, or from a column for each of its parts."""
         whole = self._each("match", _match_in_one)
@@ -263,7 +273,7 @@ class _Cells:
             return whole
         protocols = self._each("protocol", _lowered)
         addresses = (self._each(field, _lowered) for field in ADDRESSES)
-        ports = (self.numbers(field, default=0).astype(int).tolist() for field in PORTS)
+        ports = map(self._ports, PORTS)
         column = Column.of(zip(protocols, *ports, *addresses, strict=True))
         parts = _objects(self.parsed(present[0], _match_in_parts, column))[column.codes]
         if (both := whole.astype(bool) & parts.astype(bool)).any():
@@ -277,6 +287,10 @@ def _objects(values: Sequence[Any]) -> Objects:
 
 def _lowered(cell: Any) -> str | None:
     return None if is_not_given(cell) else as_name(cell).strip().lower()
+
+
+def _port_range(cell: Any) -> str | None:
+    return cell.strip() if isinstance(cell, str) and re.search(r"[0-9] ?- ?[0-9]", cell) else None
 
 
 def _config(cell: Any) -> Config | None:

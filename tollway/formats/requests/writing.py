@@ -11,7 +11,7 @@ import polars as pl
 from tollway.admission.requests import NO_DETAILS, NONE, Details, Match, Requests
 from tollway.errors import InputError, quoted
 from tollway.formats.files import MEGABYTE, naming, too_large_to_read, write_atomically
-from tollway.formats.requests.headers import ADDRESSES
+from tollway.formats.requests.headers import ADDRESSES, PORTS
 from tollway.formats.requests.table import MAX_BYTES, MAX_JSON_VALUES, MAX_REQUESTS
 from tollway.formats.spreadsheet import MAY_BE_RISKY, as_text_cell, byte_order_mark
 from tollway.topology.scenario import CHAIN_SEPARATOR, Scenario
@@ -107,8 +107,11 @@ def requests_frame(requests: Requests, scenario: Scenario, nested: bool = False)
     matches: list[Match | None] = requests.match.tolist()
     if any(matches):
         has_addresses = any(each and (each.source_ip or each.destination_ip) for each in matches)
-        kind = pl.Struct(_MATCH | dict.fromkeys(ADDRESSES if has_addresses else (), pl.String))
-        columns["match"] = pl.Series([each and each.model_dump() for each in matches], dtype=kind)
+        texts = [key for key in PORTS if any(isinstance(getattr(m, key, 0), str) for m in matches)]
+        texts += ADDRESSES if has_addresses else ()
+        kind = pl.Struct(_MATCH | dict.fromkeys(texts, pl.String))
+        parts = [each and each.model_dump() for each in matches]
+        columns["match"] = pl.Series(parts, dtype=kind, strict=False)
     if any(details := requests.details.tolist()):
         columns |= _detail_columns([each or NO_DETAILS for each in details], columns)
     frame = pl.DataFrame(columns)

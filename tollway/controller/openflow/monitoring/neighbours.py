@@ -79,7 +79,8 @@ class Neighbours:
             return Heard()  # A question of ours, over a wrong cable.
         is_stated = host.mac is not None and host.number is None
         is_own = arp.sender_ip == host.ip
-        is_question = arp.is_question and not host.holds(arp.target_ip)
+        # A router's next hop may well lie in its own prefixes, as it does under a default route.
+        is_question = arp.is_question and arp.target_ip != host.ip
         answer = ethernet.arp_answer(arp) if is_question else None
         if is_own and (not is_stated or arp.sender_mac.hex(":") == host.mac):
             self._learn(place, arp.sender_mac, arp, is_question, now)

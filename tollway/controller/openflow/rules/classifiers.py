@@ -1,29 +1,32 @@
 """How a request's packets are told by their headers, at each point of its chain."""
 
 from collections.abc import Iterator
-from functools import partial
+from functools import lru_cache
 from typing import NamedTuple
 
 from tollway.admission.requests import Match
 from tollway.controller.dataplane import Intent
 from tollway.controller.functions import request_prefix
-from tollway.controller.openflow.protocol.codec import Field, RuleKey, field
+from tollway.controller.openflow.protocol.codec import Field, RuleKey, field, goto
 from tollway.controller.openflow.rules.pipeline import (
+    DROP,
     IPV4,
     Addresses,
     IpProtocol,
     Priority,
+    Rules,
     Table,
     address_field,
     addresses,
     in_port,
     protocol_field,
-    template,
 )
 from tollway.controller.openflow.rules.reassembly import marked_with
+from tollway.topology.identifiers import port_blocks
+from tollway.topology.ownership import OwnedAddresses, OwnedRange, network
 from tollway.topology.scenario import FORWARDER, Rewrites
 
-ANY_PORT = 0
+ANY_PORT = Addresses(0, 0)
 
 _KEEP_ADDRESSES = {"firewall", "ids", "shaper", FORWARDER}
 _KEEP_SOURCE = {*_KEEP_ADDRESSES, "load-balancer"}
@@ -31,11 +34,8 @@ _KEEP_DESTINATION = {*_KEEP_ADDRESSES, "nat", "proxy"}
 _PROTOCOLS = {protocol.name.lower(): protocol for protocol in IpProtocol}
 _PROTOCOL_FIELDS = {None: b""} | {protocol: protocol_field(protocol) for protocol in IpProtocol}
 _PORT_FIELDS = {
-    protocol: [template(partial(field, name), size=2) for name in names]
-    for protocol, names in (
-        (IpProtocol.TCP, (Field.TCP_SRC, Field.TCP_DST)),
-        (IpProtocol.UDP, (Field.UDP_SRC, Field.UDP_DST)),
-    )
+    IpProtocol.TCP: (Field.TCP_SRC, Field.TCP_DST),
+    IpProtocol.UDP: (Field.UDP_SRC, Field.UDP_DST),
 }
 
 
@@ -43,7 +43,9 @@ class Side(NamedTuple):
     """What one end's address and port may be."""
 
     addresses: Addresses
-    port: int
+    rank: int
+    """Where the addresses of two requests overlap, they belong to the one with the higher rank."""
+    ports: Addresses
 
 
 class Sides(NamedTuple):
@@ -52,34 +54,43 @@ class Sides(NamedTuple):
     sources: tuple[Side, ...]
     destinations: tuple[Side, ...]
 
-    def after_declared(self, rewrites: Rewrites | None) -> "Sides":
+    def after_declared(self, rewrites: Rewrites | None, destination: OwnedAddresses) -> "Sides":
         """Behind a function that the user runs."""
         if not rewrites:
             return self
         return Sides(
             _replaced(self.sources, rewrites.source),
-            _replaced(self.destinations, rewrites.destination),
+            _replaced(self.destinations, rewrites.destination, destination),
         )
 
     def after_pool(self, address: str) -> "Sides":
         """Behind a NAT that has lent the request this address."""
-        return self._replace(sources=_joined(self.sources, Side(addresses(address), ANY_PORT)))
+        return self._replace(sources=_joined(self.sources, *_sides(address, None)))
 
     def after_kind(
-        self, kind: str, intent: Intent, function: str, number: int, has_aliases: bool
+        self,
+        kind: str,
+        intent: Intent,
+        function: str,
+        number: int,
+        has_aliases: bool,
+        destination: OwnedAddresses,
     ) -> "Sides":
         """Behind a function host. A kind that a user wrote may change either address."""
         sources, destinations = self
         if kind not in _KEEP_SOURCE and has_aliases:
             sources = _with_aliases(sources)
         elif kind not in _KEEP_SOURCE:
-            sources = _joined(sources, Side(addresses(request_prefix(number)), ANY_PORT))
+            sources = _joined(sources, *_sides(request_prefix(number), None))
         if kind not in _KEEP_DESTINATION and has_aliases:
             destinations = _with_aliases(destinations)
         elif kind == "load-balancer":
             backends = intent.config.get(function, {}).get("backends") or ()
-            port = destinations[0].port
-            added = (Side(addresses(backend["address"]), port) for backend in backends)
+            added = (
+                side
+                for backend in backends
+                for side in _sides(backend["address"], intent.match.destination_port, destination)
+            )
             destinations = _joined(destinations, *added)
         return Sides(sources, destinations)
 
@@ -94,56 +105,107 @@ class Classifier(NamedTuple):
     destination: Side
     priority: int
 
-    def rule_keys(self) -> list[RuleKey]:
-        """Rules for whole packets, and then any rule for the fragments of UDP."""
-        port, protocol, (source, source_port), (destination, destination_port), priority = self
+    def rule_keys(self, claims_fragments: bool) -> list[RuleKey]:
+        """Rules for whole packets, and then any rule for the fragments of UDP.
+
+        Fragments meet the requests with ports first. So one without ports `claims_fragments` too
+        where a request of another host, with a shorter prefix, could take them.
+        """
+        port, protocol, source, destination, priority = self
         start = in_port(port) + IPV4
-        ends = address_field(Field.IPV4_SRC, source) + address_field(Field.IPV4_DST, destination)
-        if not source_port and not destination_port:
-            return [(Table.CLASSIFY, priority, start + _PROTOCOL_FIELDS[protocol] + ends)]
+        ends = address_field(Field.IPV4_SRC, source.addresses)
+        ends += address_field(Field.IPV4_DST, destination.addresses)
         keys: list[RuleKey] = []
-        for each in (protocol,) if protocol else _PORT_FIELDS:
-            fields = start + _PROTOCOL_FIELDS[each] + ends
-            source_field, destination_field = _PORT_FIELDS[each]
-            if source_port:
-                fields += source_field(source_port.to_bytes(2))
-            if destination_port:
-                fields += destination_field(destination_port.to_bytes(2))
-            keys.append((Table.CLASSIFY, priority, fields))
-        if protocol != IpProtocol.TCP:
-            marked = marked_with(source_port, destination_port)
+        if has_ports := not source.ports == destination.ports == ANY_PORT:
+            for each in (protocol,) if protocol else _PORT_FIELDS:
+                fields = start + _PROTOCOL_FIELDS[each] + ends
+                keys.append(
+                    (
+                        Table.CLASSIFY,
+                        priority,
+                        fields + _port_fields(each, source.ports, destination.ports),
+                    )
+                )
+        else:
+            keys.append((Table.CLASSIFY, priority, start + _PROTOCOL_FIELDS[protocol] + ends))
+        if (has_ports or claims_fragments) and protocol in (None, IpProtocol.UDP):
+            marked = marked_with(source.ports, destination.ports)
             keys.append((Table.FRAGMENT, priority, start + ends + marked))
         return keys
 
 
-def sides_of(match: Match, source: str, destination: str) -> Sides:
+def sides_of(
+    match: Match,
+    source: str,
+    destination: str,
+    owners: tuple[OwnedAddresses, OwnedAddresses] | tuple[None, None] = (None, None),
+) -> Sides:
     return Sides(
-        (Side(addresses(source), match.source_port or ANY_PORT),),
-        (Side(addresses(destination), match.destination_port or ANY_PORT),),
+        _sides(source, match.source_port, owners[0]),
+        _sides(destination, match.destination_port, owners[1]),
     )
 
 
-def classifiers(port: int, match: Match, sides: Sides, is_reply: bool) -> Iterator[Classifier]:
+def classifiers(
+    port: int, match: Match, sides: Sides, is_reply: bool, is_from_host: bool
+) -> Iterator[Classifier]:
     """The more a match says, the higher its priority; a request goes before another's replies."""
     protocol = _PROTOCOLS.get(match.protocol)
     port_count = bool(match.source_port) + bool(match.destination_port)
-    priority = Priority.REQUEST + (not is_reply)
+    priority = (Priority.FROM_HOST if is_from_host else Priority.FROM_FUNCTION) + (not is_reply)
     if protocol or port_count:
         priority += 2 + 4 * port_count + 2 * bool(match.destination_port)
     for source in sides.sources:
         for destination in sides.destinations:
             ends = (destination, source) if is_reply else (source, destination)
-            yield Classifier(port, protocol, *ends, priority)
+            # Table 0 has already dropped what a host sends from another's address.
+            rank = ends[1].rank + (0 if is_from_host else ends[0].rank)
+            yield Classifier(port, protocol, *ends, priority + Priority.RANK * rank)
 
 
-def _replaced(sides: tuple[Side, ...], prefix: str | None) -> tuple[Side, ...]:
+def boundary_rules(switch: str, prefix: str) -> Rules:
+    """Keep the packets to a nested prefix from the requests to the wider prefix around it."""
+    priority = Priority.FROM_HOST + Priority.RANK * network(prefix).prefixlen - 1
+    fields = IPV4 + address_field(Field.IPV4_DST, addresses(prefix))
+    marked = fields + marked_with(ANY_PORT, ANY_PORT)
+    return {
+        (switch, (Table.CLASSIFY, priority, fields)): DROP,
+        (switch, (Table.FRAGMENT, priority, marked)): goto(Table.CLASSIFY),
+    }
+
+
+@lru_cache(1 << 16)
+def _port_fields(protocol: IpProtocol, *ports: Addresses) -> bytes:
+    named = zip(_PORT_FIELDS[protocol], ports, strict=True)
+    return b"".join(
+        field(name, value.to_bytes(2), mask.to_bytes(2)) for name, (value, mask) in named
+    )
+
+
+def _sides(
+    prefix: str, ports: int | str | None, owner: OwnedAddresses | None = None
+) -> tuple[Side, ...]:
+    """The `owner`'s part of a prefix. One that a function gives out has no owner."""
+    whole = OwnedRange(network(prefix), network(prefix).prefixlen)
+    ranges = (owner and owner.within(prefix)) or [whole]
+    return tuple(
+        Side(addresses(part), rank, Addresses(*block))
+        for part, rank in ranges
+        for block in port_blocks(ports)
+    )
+
+
+def _replaced(
+    sides: tuple[Side, ...], prefix: str | None, owner: OwnedAddresses | None = None
+) -> tuple[Side, ...]:
     if prefix is None:
         return sides
-    return _joined((), *(Side(addresses(prefix), side.port) for side in sides))
+    parts = _sides(prefix, None, owner)
+    return _joined((), *(part._replace(ports=side.ports) for part in parts for side in sides))
 
 
 def _with_aliases(sides: tuple[Side, ...]) -> tuple[Side, ...]:
-    return _joined((), *(Side(side.addresses.with_aliases(), side.port) for side in sides))
+    return _joined((), *(side._replace(addresses=side.addresses.with_aliases()) for side in sides))
 
 
 def _joined(sides: tuple[Side, ...], *more: Side) -> tuple[Side, ...]:

@@ -131,17 +131,15 @@ def _neighbour_rules(
             yield key, _answer_as(hop) if features.rewrites_arp else TO_CONTROLLER
     if features.open_vswitch:
         yield _key(ANSWER_PRIORITY, port, _ARP_REQUEST, _TO_GATEWAY), limited + _ANSWER_ARP
-    behind: tuple[str, ...] = ()
     if isinstance(plugged, InventoryHost):
         if plugged.mac and plugged.number is None:
             mac = ethernet.mac_bytes(plugged.mac)
-        ip, behind = plugged.ip, plugged.prefixes
+        ip = plugged.ip
     if not (mac and ip and (features.open_vswitch or features.rewrites_arp)):
         return
     # An answer to an announcement would tell the host that its address is taken.
-    for own in (ip, *behind):
-        announcement = _key(OWN_ADDRESS_PRIORITY, port, _ARP_REQUEST, _address(Field.ARP_TPA, own))
-        yield announcement, limited + TO_CONTROLLER
+    announcement = _key(OWN_ADDRESS_PRIORITY, port, _ARP_REQUEST, _address(Field.ARP_TPA, ip))
+    yield announcement, limited + TO_CONTROLLER
     question = _ARP_REQUEST + field(Field.ETH_SRC, mac) + _address(Field.ARP_SPA, ip)
     if features.open_vswitch:
         yield _key(ANSWER_PRIORITY, port, question, _TO_ALL), limited + _ANSWER_ARP

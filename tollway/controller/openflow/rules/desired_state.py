@@ -78,6 +78,8 @@ class DesiredState:
         self._sharers: dict[SharedRules, int] = {}
         self._owners: dict[Place, str] = {}
         """The live request that each classifying rule belongs to."""
+        self._behind_nat: dict[Place, dict[str, bytes]] = {}
+        """For each shared rule, the body that each of its live requests would give it."""
         self.old_paths: dict[str, list[CompiledIntent]] = {}
         """By request: the paths that it has left, and that packets may still be on."""
 
@@ -215,6 +217,7 @@ class DesiredState:
             self.tables.release(old.entry_rules)
             for place in old.classified:
                 self._owners.pop(place, None)
+        self._hand_over_shared_rules(transition)
         removed = []
         for ended in transition.ended:
             del self.live[ended.id]
@@ -225,6 +228,22 @@ class DesiredState:
             self.live[name] = new
             self._owners.update(dict.fromkeys(new.classified, name))
         return removed, outdated
+
+    def _hand_over_shared_rules(self, transition: Transition) -> None:
+        """A shared rule follows the request that was routed last, of those that still run."""
+        left = {place: None for old in transition.old.values() for place in old.behind_nat}
+        for name, old in transition.old.items():
+            for place in old.behind_nat:
+                del self._behind_nat[place][name]
+        for name, new in transition.new.items():
+            for place in new.behind_nat:
+                self._behind_nat.setdefault(place, {})[name] = new.inner_rules[place]
+                left[place] = None
+        for place in left:
+            if bodies := self._behind_nat[place]:
+                self.tables.overwrite({place: next(reversed(bodies.values()))})
+            else:
+                del self._behind_nat[place]
 
     def retire(self, replaced: Iterable[CompiledIntent]) -> list[CompiledIntent]:
         """Remove old paths that are empty. Returns those that had not gone with a request."""

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.rules import pipeline
-from tollway.controller.openflow.rules.classifiers import ANY_PORT, Classifier
+from tollway.controller.openflow.rules.classifiers import Classifier
 from tollway.controller.openflow.rules.pipeline import NO_LABEL, IpProtocol
 from tollway.controller.openflow.rules.request_rules import CompiledIntent, Leg
 from tollway.controller.openflow.rules.shared_rules import ICMP_ERROR_TYPES, mirror_ips
@@ -22,7 +22,7 @@ _FRAGMENT_OFFSET, _MORE_FRAGMENTS = 0x1FFF, 0x2000
 _WITH_PORTS = (IpProtocol.TCP, IpProtocol.UDP)
 
 _Arrival = tuple[str, int, int, int]
-"""A switch, its port, and a packet's source and destination ports."""
+"""A switch, its port, and a packet's source and destination ports, or 0 for more than one."""
 
 
 class _Error(NamedTuple):
@@ -40,7 +40,7 @@ class IcmpErrorRelay:
     """`relay` may run on one thread while another adds and removes requests."""
 
     def __init__(self) -> None:
-        self._legs: dict[_Arrival, dict[Classifier, Leg]] = {}
+        self._legs: dict[_Arrival, dict[tuple[Classifier, str], Leg]] = {}
 
     def update(self, old: Iterable[CompiledIntent], new: Iterable[CompiledIntent]) -> None:
         for arrival, classifier, _ in _classified(old):
@@ -74,21 +74,28 @@ class IcmpErrorRelay:
     def _find(self, switch: str, port: int, error: _Error) -> Leg | None:
         candidates = [
             (classifier.priority, leg)
-            for ports in product(*({each, ANY_PORT} for each in error.ports))
-            for classifier, leg in self._legs.get((switch, port, ports[0], ports[1]), {})
+            for ports in product(*({each, 0} for each in error.ports))
+            for (classifier, _), leg in self._legs.get((switch, port, ports[0], ports[1]), {})
             .copy()
             .items()
             if classifier.protocol in (None, error.protocol)
             and classifier.source.addresses.holds(error.source)
             and classifier.destination.addresses.holds(error.destination)
+            and classifier.source.ports.holds(error.ports[0])
+            and classifier.destination.ports.holds(error.ports[1])
         ]
         return max(candidates, key=lambda each: each[0])[1] if candidates else None
 
 
-def _classified(requests: Iterable[CompiledIntent]) -> Iterator[tuple[_Arrival, Classifier, Leg]]:
-    for leg in (leg for compiled in requests for leg in compiled.legs):
-        for each in leg.classifiers:
-            yield (leg.sender.switch, each.port, each.source.port, each.destination.port), each, leg
+def _classified(
+    requests: Iterable[CompiledIntent],
+) -> Iterator[tuple[_Arrival, tuple[Classifier, str], Leg]]:
+    for compiled in requests:
+        for leg in compiled.legs:
+            for each in leg.classifiers:
+                ports = each.source.ports, each.destination.ports
+                first, second = (value * (mask == 0xFFFF) for value, mask in ports)
+                yield (leg.sender.switch, each.port, first, second), (each, compiled.id), leg
 
 
 def _leave_mirror(
@@ -123,7 +130,7 @@ def _parse(packet: bytes) -> _Error | None:
     ):
         return None
     fragment, protocol, sender, receiver = unpack_from("!6xHxB2xII", quoted)
-    sent_from = sent_to = ANY_PORT
+    sent_from = sent_to = 0
     if protocol in _WITH_PORTS:
         if fragment & _FRAGMENT_OFFSET:
             return None

@@ -7,6 +7,7 @@ from tollway.controller.functions import aliased_hosts
 from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.protocol.codec import Field, field
 from tollway.controller.openflow.rules import pipeline
+from tollway.controller.openflow.rules.classifiers import boundary_rules
 from tollway.controller.openflow.rules.detours import Arc, Detour
 from tollway.controller.openflow.rules.pipeline import (
     DROP,
@@ -58,6 +59,17 @@ class NetworkRules:
             rules |= _default_rules(switch)
         for host in inventory.hosts.values():
             rules |= self.of_host(host)
+        hosts = inventory.hosts.values()
+        nested = [
+            each
+            for host in hosts
+            if host.addresses.foreign
+            for each in (*host.addresses.foreign, *host.addresses.own)
+            if host.addresses.is_nested(each)
+        ]
+        for switch in dict.fromkeys(host.switch for host in hosts):
+            for prefix in nested:
+                rules |= boundary_rules(switch, prefix)
         for attachment in inventory.attachments.values():
             rules |= self.of_attachment(attachment, health)
         for arc in inventory.port_towards:
@@ -67,9 +79,6 @@ class NetworkRules:
 
     def of_host(self, host: InventoryHost) -> Rules:
         """A host sends only from its own addresses, and gets only what is sent to them."""
-        own = [pipeline.addresses(prefix) for prefix in (host.ip, *host.prefixes)]
-        if host.name in self._aliased:
-            own = [each.with_aliases() for each in own]
         learned = self._macs.get(Endpoint(host.switch, host.port))
         # Nobody has stated a default host's address: it is only the one that the testbed gives.
         mac = (learned or host.mac) if host.number else (host.mac or learned)
@@ -79,11 +88,21 @@ class NetworkRules:
             unmirror = pipeline.set_ips(mirror_ips(host)[0], host.ip)
             key = Table.EXIT, Priority.ORDINARY, mirror_exit_fields(host)
             rules[host.switch, key] = codec.apply(unmirror + deliver)
-        for each in own:
-            sent = in_port(host.port) + IPV4 + NO_VLAN + address_field(Field.IPV4_SRC, each)
-            rules[host.switch, (Table.PORT, Priority.PORT, sent)] = codec.goto(Table.CLASSIFY)
-            received = exit_field(host.port) + IPV4 + address_field(Field.IPV4_DST, each)
-            rules[host.switch, (Table.EXIT, Priority.ORDINARY, received)] = codec.apply(deliver)
+        owned = host.addresses
+        for prefixes, admit, hand_over in (
+            (owned.own, codec.goto(Table.CLASSIFY), codec.apply(deliver)),
+            (owned.foreign, DROP, DROP),
+        ):
+            for prefix in prefixes:
+                each, priorities = pipeline.addresses(prefix), (Priority.PORT, Priority.ORDINARY)
+                if host.name in self._aliased:
+                    each = each.with_aliases()
+                if owned.foreign and owned.is_nested(prefix):
+                    priorities = (Priority.NESTED + each.mask.bit_count(),) * 2
+                sent = in_port(host.port) + IPV4 + NO_VLAN + address_field(Field.IPV4_SRC, each)
+                rules[host.switch, (Table.PORT, priorities[0], sent)] = admit
+                received = exit_field(host.port) + IPV4 + address_field(Field.IPV4_DST, each)
+                rules[host.switch, (Table.EXIT, priorities[1], received)] = hand_over
         return rules
 
     def of_attachment(self, attachment: Attachment, health: Health) -> Rules:

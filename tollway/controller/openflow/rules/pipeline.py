@@ -37,10 +37,16 @@ class Priority:
     PORT = 20
     EXCEPTION = 30
     BLOCKED = 40
-    REQUEST = 100
-    """And a few above it, for narrower matches."""
-    ICMP_ERROR = 200
-    FRAGMENT = 210
+    NESTED = 50
+    """Plus its length, for a prefix inside another: a host's own, or one that is not."""
+    FROM_HOST = 100
+    """Plus `RANK` for each bit of the prefix that owns the destination, so that the longest wins.
+    The steps in between are for narrower matches."""
+    FROM_FUNCTION = 3000
+    """The same for what comes back from a wire or router, where the source's prefix counts too."""
+    RANK = 16
+    ICMP_ERROR = 10_000
+    FRAGMENT = 10_010
 
 
 class IpProtocol(IntEnum):
@@ -74,7 +80,7 @@ _FIRST_RELEASE_EXIT_TABLE = 1
 
 
 class Addresses(NamedTuple):
-    """The IPv4 addresses that equal `value` in the bits of `mask`."""
+    """The IPv4 addresses, or the ports, that equal `value` in the bits of `mask`."""
 
     value: int
     mask: int = _ALL_BITS
@@ -87,8 +93,8 @@ class Addresses(NamedTuple):
 
 
 @lru_cache(1 << 16)
-def addresses(prefix: str) -> Addresses:
-    network = IPv4Network(prefix)
+def addresses(prefix: str | IPv4Network) -> Addresses:
+    network = IPv4Network(prefix) if isinstance(prefix, str) else prefix
     return Addresses(int(network.network_address), int(network.netmask))
 
 

@@ -22,6 +22,7 @@ from tollway.controller.openflow.protocol.codec import (
 from tollway.controller.openflow.rules.pipeline import (
     DROP,
     IPV4,
+    Addresses,
     IpProtocol,
     Priority,
     Rules,
@@ -32,7 +33,7 @@ from tollway.controller.openflow.rules.pipeline import (
 
 FIRST_COPY_ZONE, SECOND_COPY_ZONE, MARKED_ZONE = range(0x5457, 0x545A)
 
-_PORT_BITS, _ALL_PORT_BITS = 16, 0xFFFF
+_PORT_BITS = 16
 _WHOLE = field(Field.IP_FRAG, bytes(1), bytes([Fragment.ANY]))
 _FRAGMENT = field(Field.IP_FRAG, bytes([Fragment.ANY]), bytes([Fragment.ANY]))
 _FIRST = field(Field.IP_FRAG, bytes([Fragment.ANY]))
@@ -50,10 +51,10 @@ def _in_zone(zone: int) -> bytes:
 _MARKED = _in_zone(MARKED_ZONE)
 
 
-def marked_with(source_port: int, destination_port: int) -> bytes:
-    """The fields that match the fragments of datagrams with these ports. 0 stands for any."""
-    mask = pack("!HH", source_port and _ALL_PORT_BITS, destination_port and _ALL_PORT_BITS)
-    return _MARKED + field(Field.CT_MARK, pack("!HH", source_port, destination_port), mask)
+def marked_with(source_ports: Addresses, destination_ports: Addresses) -> bytes:
+    """The fields that match the fragments of datagrams with these ports."""
+    value, mask = (pack("!HH", *pair) for pair in zip(source_ports, destination_ports, strict=True))
+    return _MARKED + field(Field.CT_MARK, value, mask)
 
 
 def reassembly_rules(switch: str, port: int) -> Rules:

@@ -65,6 +65,8 @@ class Leg(NamedTuple):
     classifiers: Sequence[Classifier]
     """None are needed behind a function that keeps the tag."""
     places: Sequence[RulePlace]
+    is_shared: bool
+    """Behind a user's NAT, where its packets look like other requests' and share their rules."""
 
 
 @dataclass(eq=False)
@@ -80,7 +82,7 @@ class CompiledIntent:
     """From a NAT's pool, by its position in the chain."""
     legs: list[Leg] = field(default_factory=list)
     meters: list[tuple[str, MeterOrGroup]] = field(default_factory=list)
-    """At the source's switch, and at the destination's."""
+    """At the source's switch, and at the destination's or that of a shared NAT."""
     entry_rules: Rules = field(default_factory=dict)
     """These let packets in from the two hosts."""
     inner_rules: Rules = field(default_factory=dict)
@@ -98,7 +100,12 @@ class CompiledIntent:
     @cached_property
     def classified(self) -> list[Place]:
         """The rules that no other live request may have."""
-        return [place for leg in self.legs if leg.classifiers for place in leg.places]
+        own = (leg for leg in self.legs if leg.classifiers and not leg.is_shared)
+        return [place for leg in own for place in leg.places]
+
+    @cached_property
+    def behind_nat(self) -> list[Place]:
+        return [place for leg in self.legs if leg.is_shared for place in leg.places]
 
     def has_same_rules(self, other: "CompiledIntent") -> bool:
         mine = self.entry_rules, self.inner_rules, self.shared, self.instances
@@ -153,18 +160,21 @@ class IntentCompiler:
         mirror = source if source is destination and source.number else None
         sent, sides = self._sides(compiled, (source, destination), chain, mirror, has_aliases)
 
+        stops: list[Stop] = [source, *chain, destination]
         limits = rate_and_burst(intent.bandwidth)
-        for host, meter_id in zip((source, destination), meter_ids(number), strict=True):
+        for host, meter_id in zip(
+            (source, stops[_last_own(stops)]), meter_ids(number), strict=True
+        ):
             meter_key, bands = codec.meter(meter_id, *limits)
             compiled.meters.append((host.switch, meter_key))
             compiled.inner_rules[host.switch, meter_key] = bands
-        stops: list[Stop] = [source, *chain, destination]
         for is_reply in (False, True):
             order = range(len(stops))[:: -1 if is_reply else 1]
             for sender, receiver in pairwise(order if paths else order[:2]):
                 # What a stop sends lies behind it for forward packets, and before it for replies.
                 seen = sides[sender - is_reply] if sender else sent
-                _add_leg(compiled, stops, sender, receiver, seen, mirror)
+                if paths or sender <= _last_own(stops):  # A drop there would hit others too.
+                    _add_leg(compiled, stops, sender, receiver, seen, mirror)
         compiled.travel_seconds = self._travel_seconds(intent)
         if mirror:
             compiled.shared.append(MirrorErrors(mirror))
@@ -212,7 +222,8 @@ class IntentCompiler:
         """The addresses as the source sends them; then before the chain and after each function."""
         intent, match = compiled.intent, compiled.intent.match
         source, destination = match.source_ip or hosts[0].ip, match.destination_ip or hosts[1].ip
-        sent = entered = sides_of(match, source, destination)
+        owners = hosts[0].addresses, hosts[1].addresses
+        sent = entered = sides_of(match, source, destination, owners)
         if mirror:
             mirror_ip, mirrored_source = mirror_ips(mirror)
             sent = sides_of(match, mirror.ip, mirror_ip)
@@ -221,11 +232,13 @@ class IntentCompiler:
         for position, each in enumerate(chain):
             kind, before = self._kinds[each.function], sides[-1]
             if each.mode != "agent":
-                after = before.after_declared(each.rewrites)
+                after = before.after_declared(each.rewrites, owners[1])
             elif address := compiled.addresses.get(position):
                 after = before.after_pool(address)
             else:
-                after = before.after_kind(kind, intent, each.function, compiled.number, has_aliases)
+                after = before.after_kind(
+                    kind, intent, each.function, compiled.number, has_aliases, owners[1]
+                )
             sides.append(after)
         return sent, sides
 
@@ -241,6 +254,12 @@ def rate_and_burst(mbps: float) -> tuple[int, int]:
     return kbps, max(ceil(kbps * BURST_SECONDS), MIN_BURST_KBITS)
 
 
+def _last_own(stops: Sequence[Stop]) -> int:
+    """The last stop that can tell a request from others: a shared NAT, or its destination."""
+    function = stops[-2]
+    return len(stops) - 1 - (isinstance(function, Attachment) and function.is_shared_nat)
+
+
 def _add_leg(
     compiled: CompiledIntent,
     stops: Sequence[Stop],
@@ -251,7 +270,8 @@ def _add_leg(
 ) -> None:
     """Send what comes from `stops[start]` on to `stops[end]`."""
     sender, receiver, is_reply = stops[start], stops[end], end < start
-    is_entry = isinstance(sender, InventoryHost)
+    is_shared = max(start, end) > _last_own(stops)
+    is_from_host = isinstance(sender, InventoryHost)
     mirrored_here = mirror if start == 0 else None
     path: Path = ()
     label, macs, instructions = pipeline.NO_LABEL, b"", DROP
@@ -262,13 +282,14 @@ def _add_leg(
         else:
             exit_port, tagged_for = MIRROR_EXIT if mirror and is_reply else receiver.port, start
         destination_mac = pipeline.label_address(label, exit_port)
-        source_mac = _tag_address(compiled.number, tagged_for, is_reply)
+        tagged_as = (0, 1) if is_shared else (compiled.number, tagged_for)
+        source_mac = _tag_address(*tagged_as, is_reply)
         macs = destination_mac + source_mac
         actions = _set_source(source_mac) + _set_destination(destination_mac)
         if mirrored_here:
             actions += pipeline.set_ips(mirror_ips(mirrored_here)[1], mirrored_here.ip)
         instructions = codec.apply(actions) + pipeline.go_on(path[0].port if path else None)
-        if is_entry:
+        if start == (_last_own(stops) if is_reply else 0):
             instructions = codec.through_meter(meter_ids(compiled.number)[is_reply]) + instructions
         if path:
             compiled.shared.append(LabelledPath(path, label))
@@ -280,15 +301,17 @@ def _add_leg(
     else:
         match = compiled.intent.match
         for port in _arrival_ports(sender, is_reply):
-            found += classifiers(port, match, sides, is_reply)
+            found += classifiers(port, match, sides, is_reply, is_from_host)
             has_ports = bool(match.source_port or match.destination_port)
             # Otherwise an error has the addresses of the request's own packets, and its rule.
             is_plain = isinstance(sender, InventoryHost) and not sender.prefixes and not mirror
             if not is_plain or has_ports or match.protocol != "any":
                 compiled.shared.append(PortGuard(sender.switch, port, has_ports))
-        keys = [key for each in found for key in each.rule_keys()]
+        hosts = (stop for stop in stops if isinstance(stop, InventoryHost))
+        claims_fragments = not is_from_host and any(host.addresses.has_nesting for host in hosts)
+        keys = [key for each in found for key in each.rule_keys(claims_fragments)]
     places = [(sender.switch, key) for key in keys]
-    rules = compiled.entry_rules if is_entry else compiled.inner_rules
+    rules = compiled.entry_rules if is_from_host and not is_shared else compiled.inner_rules
     if not rules.keys().isdisjoint(places):
         raise DataplaneError(
             f"request {quoted(compiled.id)} passes one wire or router twice",
@@ -296,7 +319,7 @@ def _add_leg(
         )
     rules.update(dict.fromkeys(places, instructions))
     compiled.legs.append(
-        Leg(is_reply, sender, receiver, path, label, macs, mirrored_here, found, places)
+        Leg(is_reply, sender, receiver, path, label, macs, mirrored_here, found, places, is_shared)
     )
 
 

@@ -1,0 +1,201 @@
+"""Nested prefixes, port ranges and a shared NAT, on model switches."""
+
+import random
+from ipaddress import IPv4Address, IPv4Network
+
+import pytest
+
+from tests.controller.openflow.model import answer, number, packet
+from tests.controller.openflow.test_model_networks import ATTACHED, OFFER, own_network
+from tests.controller.openflow.world import World, placed_at_random, shortest
+from tollway.admission.requests import Match
+from tollway.controller.failures import Conflict
+from tollway.controller.matches import Matches
+from tollway.topology.inventory import Inventory
+
+HOSTS = [
+    {"name": "ann", "switch": "west", "port": 10, "ip": "10.1.0.5"},
+    {"name": "bob", "switch": "west", "port": 11, "ip": "10.2.0.5", "prefixes": ["10.2.0.0/16"]},
+    {"name": "campus", "switch": "south", "ip": "10.2.7.1", "prefixes": ["10.0.0.0/8"]},
+    {"name": "gate", "switch": "east", "ip": "10.9.0.1", "prefixes": ["0.0.0.0/0"]},
+]
+ADDRESSES = [*(host["ip"] for host in HOSTS), "10.2.3.3", "10.3.3.3", "8.8.8.8"]
+POOL = "203.0.113.15"
+
+
+def internet(hosts=HOSTS):
+    """Each data centre's NAT has a pool of its own."""
+    scenario = own_network(hosts=hosts).model_dump()
+    other = ATTACHED["masquerade"] | {"rewrites": {"source": "198.51.100.0/28"}}
+    scenario["datacenters"][1]["functions"]["masquerade"] = OFFER | {"attach": other}
+    return own_network(**scenario)
+
+
+INTERNET = Inventory(internet())
+
+
+def owner(address):
+    """The plain rule: the longest prefix wins."""
+    claims = [
+        (prefix.prefixlen, host["name"])
+        for host in HOSTS
+        for prefix in map(IPv4Network, (host["ip"], *host.get("prefixes", ())))
+        if IPv4Address(address) in prefix
+    ]
+    return max(claims)[1]
+
+
+def fits(intent, source, destination, protocol, source_port, destination_port):
+    match = intent.match
+    for host, address, prefix, port, ports in (
+        (intent.source, source, match.source_ip, source_port, match.source_port),
+        (
+            intent.destination,
+            destination,
+            match.destination_ip,
+            destination_port,
+            match.destination_port,
+        ),
+    ):
+        first, _, last = str(ports or "0-65535").partition("-")
+        if (
+            owner(address) != host
+            or IPv4Address(address) not in IPv4Network(prefix or INTERNET.hosts[host].ip)
+            or not int(first) <= port <= int(last or first)
+            or (ports and protocol == "icmp")
+        ):
+            return False
+    return match.protocol in ("any", protocol)
+
+
+def random_requests(draws):
+    """Each has a bandwidth of its own, by which its meter is known."""
+    matches, intents = Matches(INTERNET), {}
+    for bandwidth in range(1, 25):
+        ends = draws.sample(list(INTERNET.hosts), 2)
+        match = {"protocol": draws.choice(["any", "tcp", "udp"])}
+        for role, host in zip(("source", "destination"), ends, strict=True):
+            prefix = draws.choice(["0.0.0.0/0", "0.0.0.0/0", "10.0.0.0/8", "10.2.0.0/16"])
+            match[f"{role}_ip"] = prefix if INTERNET.hosts[host].holds(prefix) else None
+            match[f"{role}_port"] = draws.choice([None, None, 5, "3-9", "8-70"])
+        chain = draws.choice(["ids@dc1", "bridge@dc1", "router@dc2 ids@dc1"])
+        try:
+            matches.reserve(str(bandwidth), *ends, Match(**match))
+        except Conflict:
+            continue
+        intents[str(bandwidth)] = shortest(INTERNET, ends[0], chain, ends[1], bandwidth, **match)
+    return intents
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_switches_classify_as_a_plain_reference_does(seed):
+    draws, world = random.Random(seed), World(INTERNET)
+    intents = random_requests(draws)
+    world.apply(intents)
+    delivered = 0
+    for _ in range(300):
+        source, destination = draws.sample(ADDRESSES, 2)
+        sender = owner(source) if draws.random() < 0.8 else draws.choice(HOSTS)["name"]
+        protocol = draws.choice(["tcp", "udp", "icmp"])
+        ports = draws.choices([2, 3, 5, 8, 9, 10, 70, 71], k=2)
+        fitting = {
+            intent.bandwidth * 1000: intent
+            for intent in intents.values()
+            if fits(intent, source, destination, protocol, *ports)
+            or fits(intent, destination, source, protocol, *ports[::-1])
+        }
+        is_fragment = protocol == "udp" and draws.random() < 0.3
+        fields = packet(source, destination, protocol, *ports) | {"ip_frag": int(is_fragment)}
+        trace = world.model.trace(sender, fields)
+        if not fitting or sender != owner(source):
+            assert (trace.host, trace.meters) == (None, [])
+            continue
+        (rate,) = trace.meters
+        assert trace.host == owner(destination)
+        assert sorted(name for name, _ in trace.functions) == sorted(fitting[rate].functions)
+        delivered += 1
+    assert delivered > 10
+
+
+def test_a_default_route_costs_a_request_no_rule_for_the_other_hosts():
+    def rules(others):
+        more = [{"name": f"h{n}", "switch": "north", "ip": f"172.16.{n}.1"} for n in range(others)]
+        world = World(inventory := Inventory(internet([HOSTS[0], HOSTS[-1], *more])))
+        before = sum(map(len, world.intended().values()))
+        world.apply(
+            {"r": shortest(inventory, "ann", "ids@dc1", "gate", destination_ip="0.0.0.0/0")}
+        )
+        return sum(map(len, world.intended().values())) - before
+
+    assert rules(50) == rules(0)
+
+
+def test_the_gateway_cannot_send_as_a_nat():
+    world = World(INTERNET)
+    world.apply({"r": shortest(INTERNET, "gate", "ids@dc1", "ann", source_ip="0.0.0.0/0")})
+    for source, receiver in [("8.8.8.8", "ann"), (POOL, None), ("240.0.0.16", None)]:
+        assert world.model.trace("gate", packet(source, "10.1.0.5", "udp")).host == receiver
+
+
+def through_nat(host, bandwidth, datacenter="dc1", **match):
+    chain = f"ids@dc2 masquerade@{datacenter}"
+    return shortest(INTERNET, host, chain, "gate", bandwidth, destination_ip="0.0.0.0/0", **match)
+
+
+def check_through_nat(world, intent):
+    sent = packet(INTERNET.hosts[intent.source].ip, "8.8.8.8", "tcp", 40000, 443)
+    there = world.model.trace(intent.source, sent)
+    assert there.host == "gate" and there.fields["ipv4_src"] != sent["ipv4_src"]
+    back = world.model.trace("gate", answer(there.fields))
+    assert back.host == intent.source and back.fields["ipv4_src"] == number("8.8.8.8")
+    assert there.meters == back.meters == [intent.bandwidth * 1000]
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_customers_of_one_nat_keep_their_own_meters_whatever_happens_to_the_others(seed):
+    draws, world, live = random.Random(seed), World(INTERNET), {}
+    empty = world.model.contents()
+    for bandwidth in range(1, 60):
+        host = draws.choice(["ann", "bob", "campus"])
+        match = {"protocol": "tcp", "destination_port": 443} if host != "ann" else {}
+        places = draws.choices(["dc1", "dc2"], weights=[3, 1], k=2)
+        routed = placed_at_random(draws, INTERNET, through_nat(host, bandwidth, **match), places)
+        live[host] = draws.choice([routed, routed, routed._replace(route=()), None])
+        if live[host] or host in world.state.live:
+            world.apply({host: live[host]})
+        running = {name: each for name, each in live.items() if each}
+        if draws.random() < 0.2:
+            world = World(INTERNET, running, world.allocations())
+        for intent in running.values():
+            if intent.route:
+                check_through_nat(world, intent)
+            else:
+                sent = packet(INTERNET.hosts[intent.source].ip, "8.8.8.8", "tcp", 40000, 443)
+                assert world.model.trace(intent.source, sent).host is None
+    world.apply(dict.fromkeys(world.state.live))
+    assert world.model.contents() == empty
+
+
+@pytest.mark.parametrize(
+    ("inventory", "first", "second", "port", "clashes"),
+    [
+        (INTERNET, ["masquerade"], ["ids", "masquerade"], 443, False),
+        (INTERNET, ["masquerade"], ["masquerade", "ids"], 443, True),
+        (INTERNET, ["masquerade", "ids"], ["masquerade"], None, True),
+        (INTERNET, ["masquerade", "ids"], ["masquerade", "ids"], "400-500", True),
+        (INTERNET, ["masquerade", "ids"], ["masquerade", "ids"], 80, False),
+        (INTERNET, ["masquerade", "ids"], ["ids"], 443, False),
+        (Inventory(own_network()), ["masquerade"], ["masquerade"], 443, True),
+    ],
+)
+def test_requests_clash_where_they_look_alike_and_do_not_just_share_a_nat(
+    inventory, first, second, port, clashes
+):
+    matches, wanted = Matches(inventory), Match(protocol="tcp", destination_port=port)
+    matches.reserve("first", "ann", "gate", Match(destination_port=443), first)
+    if clashes:
+        with pytest.raises(Conflict, match="'first' once a function has changed its addresses"):
+            matches.reserve("second", "bob", "gate", wanted, second)
+        matches.release("first")
+    matches.reserve("second", "bob", "gate", wanted, second)
+    assert matches["second"].match == wanted
