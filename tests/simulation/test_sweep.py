@@ -104,7 +104,8 @@ def test_each_row_is_what_the_simulator_gives(finished):
         )
         settings = Settings(threshold=50)
         run = simulate(scenario, requests, row["policy"], settings=settings, bound=False)
-        assert (float(row["profit"]), int(row["releases"])) == (run.profit, run.releases)
+        assert float(row["profit"]) == pytest.approx(run.profit, rel=1e-13)  # CSV drops such noise
+        assert int(row["releases"]) == run.releases
     for name in ("profit-by-nodes.png", "seconds-by-nodes.png"):
         assert (folder / "out" / name).read_bytes().startswith(b"\x89PNG")
 

@@ -4,6 +4,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -18,12 +19,14 @@ if TYPE_CHECKING:
     from tollway.admission.requests import Requests
     from tollway.client import Client
     from tollway.testbed.handle import Testbed
+    from tollway.testbed.measurement import Booked, Measurement
 
 _EXAMPLES = """\b
 Examples:
   tollway replay requests.csv
   tollway replay requests.csv --prefix second- --url http://127.0.0.1:9000
   sudo tollway replay requests.csv --traffic
+  sudo tollway replay requests.csv --traffic --measure measured.csv
 """
 _note = partial(print, file=sys.stderr)
 
@@ -49,6 +52,21 @@ def replay(
     traffic: Annotated[
         bool, typer.Option("--traffic", help="Send each admitted request's traffic in the testbed.")
     ] = False,
+    measure: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Send the booked rates instead of 20 packets. Write each request's throughput, "
+            "loss and latency to this CSV file, and a figure beside it.",
+        ),
+    ] = None,
+    seconds: Annotated[
+        float, typer.Option(min=0.1, max=60, help="--measure: how long to send in each slot.")
+    ] = 2,
+    headroom: Annotated[
+        float,
+        typer.Option(min=0, max=0.99, help="--measure: the share of each rate that is not sent."),
+    ] = 0.05,
     choice: TestbedChoice = None,
     as_json: AsJson = False,
 ) -> None:
@@ -60,26 +78,41 @@ def replay(
     from tollway.client import Client
     from tollway.formats.requests import load_requests
 
-    testbed = _find_testbed(choice) if traffic else None
+    if measure:
+        _check_measuring(measure, requests_file, seconds + headroom)
+    testbed = _find_testbed(choice) if traffic or measure else None
     url = url or (testbed.url if testbed else None) or DEFAULT_URL
     totals: Counter[str] = Counter(requests=0, admitted=0)
     with Client(url, token, authority) as client:
         before, requests = client.state(), load_requests(requests_file, client.scenario())
         if testbed and before["dataplane"] == "dry-run":
             raise InputError(f"--traffic: the controller at {url} is a dry run")
+        for notice in testbed.notices if testbed and measure else ():
+            _note(notice)  # such as that links have no delay
         if before["slot_seconds"]:
             _note("The controller's own clock also advances slots; --slot-seconds 0 stops it.")
-        for slot, decisions in _replay_slots(client, requests, prefix):
+        running: list[Booked] = []
+        measured: list[tuple[int, Measurement]] = []
+        for slot, batch, decisions in _replay_slots(client, requests, prefix):
             admitted = sum(decision["admitted"] for decision in decisions)
             totals.update(requests=len(decisions), admitted=admitted)
             _note(f"slot {slot}: {admitted:,} of {len(decisions):,} admitted")
-            if testbed:
+            if testbed and measure:
+                from tollway.testbed.measurement import measure_traffic
+
+                running = _still_running(client, running) + _admitted(batch, decisions)
+                active = [each for each in running if each.decision["state"] == "active"]
+                results = measure_traffic(testbed, active, seconds, 1 - headroom)
+                measured += ((slot, each) for each in results)
+            elif testbed:
                 totals.update(_deliver(testbed, decisions))
         after = client.state()
     decided = sum(after[key] - before[key] for key in ("admitted", "refused"))
     if (repeated := totals["requests"] - decided) > 0:
         _note(f"{repeated:,} ids were known, and got their earlier decisions; see --prefix.")
     summary = {**totals, **{key: after[key] - before[key] for key in ("profit", "migrations")}}
+    if measure:
+        summary |= _report(measured, 1 - headroom, measure)
     if as_json:
         print_json(summary)
     else:
@@ -88,8 +121,8 @@ def replay(
 
 def _replay_slots(
     client: "Client", requests: "Requests", prefix: str
-) -> Iterator[tuple[int, list[Any]]]:
-    """Yields each slot that has arrivals, with its decisions, before the next tick."""
+) -> Iterator[tuple[int, "Requests", list[Any]]]:
+    """Yields each slot that has arrivals, with them and their decisions, before the next tick."""
     import numpy as np
 
     from tollway.controller.limits import MAX_BATCH
@@ -105,7 +138,7 @@ def _replay_slots(
         for start in range(0, len(rows), MAX_BATCH):
             batch = requests[rows[start : start + MAX_BATCH]]
             decisions += client.post(as_bodies(batch, scenario, prefix))
-        yield slot, decisions
+        yield slot, requests[rows], decisions
 
 
 def _find_testbed(choice: str | None) -> "Testbed":
@@ -127,6 +160,52 @@ def _deliver(testbed: "Testbed", decisions: list[Any]) -> dict[str, int]:
     }
 
 
+def _check_measuring(path: Path, requests_file: Path, numbers: float) -> None:
+    """Before any request is posted, since a replay cannot be taken back."""
+    if numbers != numbers:
+        raise InputError("--seconds and --headroom: should be numbers, not nan")
+    if path.suffix.lower() != ".csv":
+        raise InputError(f"--measure: the name {quoted(str(path))} should end in .csv")
+    if path.resolve() == requests_file.resolve():
+        raise InputError(f"{path}: these are the requests; write the measurements to another file")
+    if path.is_dir() or not path.parent.is_dir():
+        raise InputError(f"{path}: cannot be written: it is a folder, or its folder is missing")
+
+
+def _admitted(batch: "Requests", decisions: list[Any]) -> "list[Booked]":
+    from tollway.testbed.measurement import Booked
+
+    return [
+        Booked(decision, bound if bound < float("inf") else None)
+        for decision, bound in zip(decisions, batch.max_delay.tolist(), strict=True)
+        if decision["admitted"]
+    ]
+
+
+def _still_running(client: "Client", earlier: "list[Booked]") -> "list[Booked]":
+    """Requests of earlier slots share the links with the new ones, so they send too."""
+    now = (each._replace(decision=client.read(each.decision["id"])) for each in earlier)
+    return [each for each in now if each.decision["state"] not in ("expired", "ended")]
+
+
+def _report(rows: "list[tuple[int, Measurement]]", share: float, path: Path) -> dict[str, int]:
+    from tollway.testbed.measurement_report import draw_figure, write_table
+
+    write_table(rows, path)
+    if measurements := [each for _, each in rows]:
+        draw_figure(measurements, share, figure := path.with_suffix(".png"))
+        _note(f"Wrote {path} and {figure}")
+    sent, wanted = (sum(getattr(each, key) for each in measurements) for key in ("sent", "booked"))
+    if sent < 0.95 * share * wanted:
+        _note(f"This machine could send only {sent / wanted:.0%} of the booked rates.")
+    return {
+        "packets_sent": sum(each.packets_sent for each in measurements),
+        "packets_delivered": sum(each.packets_delivered for each in measurements),
+        "bounded": sum(each.max_delay is not None for each in measurements),
+        "late": sum(each.is_late for each in measurements),
+    }
+
+
 def _print_summary(summary: dict[str, Any]) -> None:
     print(f"Admitted    {summary['admitted']:,} of {summary['requests']:,} requests")
     print(f"Profit      {summary['profit']:,.2f}")
@@ -135,3 +214,6 @@ def _print_summary(summary: dict[str, Any]) -> None:
         print(
             f"Delivered   {summary['packets_delivered']:,} of {summary['packets_sent']:,} packets"
         )
+    if summary.get("bounded"):
+        late, bounded = summary["late"], summary["bounded"]
+        print(f"Late        {late:,} of {bounded:,} measurements with a max_delay")

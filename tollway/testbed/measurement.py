@@ -38,8 +38,11 @@ _MARK = struct.Struct("!8sIId")
 class Booked(NamedTuple):
     decision: Mapping[str, Any]
     """As the REST API gives it."""
-    mbps: float
     max_delay: float | None
+
+    @property
+    def mbps(self) -> float:
+        return float(self.decision["bandwidth"])
 
 
 class Measurement(NamedTuple):
@@ -56,6 +59,12 @@ class Measurement(NamedTuple):
     latency_median: float | None
     latency_p99: float | None
     latency_max: float | None
+
+    @property
+    def is_late(self) -> bool:
+        if self.max_delay is None:
+            return False
+        return self.latency_p99 is None or self.latency_p99 > self.max_delay
 
 
 @dataclass
