@@ -135,3 +135,12 @@ def test_the_commands_give_what_python_gives(tmp_path):
 def test_a_series_shows_no_delay_where_none_is_known():
     series = run_one(LINE, []).series
     assert np.isnan(series["delay"]).all() and totals(series)["delay"] is None
+
+
+def test_idle_instances_cost_nothing_while_a_run_goes_on_for_its_faults():
+    data = RING.model_dump(exclude_none=True)
+    data["datacenters"][0]["functions"]["firewall"] |= {"idle_cost": 1, "preinstalled": 3}
+    scenario = tollway.Scenario.model_validate(data)
+    calm, run = run_one(scenario, []), run_one(scenario, [{"link": ["c", "d"], "slot": 6}])
+    assert (run.slots, run.idle_cost) == (7, calm.idle_cost) and calm.idle_cost > 0
+    assert run.earned == approx(calm.profit) == run.series["profit"].sum()

@@ -10,6 +10,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.markers import MarkerStyle
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from tollway.formats.files import atomic_writer
@@ -62,16 +63,17 @@ def draw_series(
     label: str,
     number: int,
     line: str | None = None,
+    bars: bool = False,
 ) -> None:
     """`number` picks the colour, the marker and, unless `line` names a style, the dashes. With
-    `line="none"`, bars replace the band."""
+    `bars`, a bar at each point replaces the band."""
     mean, low, high = np.array(intervals).T
     colour, marker = _COLOURS[number % len(_COLOURS)], _MARKERS[number % len(_MARKERS)]
     # Hollow markers stay visible where lines coincide.
     style = line or (0, _DASHES[number % len(_DASHES)])
     panel.plot(places, mean, gid=label, color=colour, marker=marker, fillstyle="none", ls=style)
-    if line == "none":
-        panel.vlines(places, low, high, color=colour)
+    if bars:
+        panel.vlines(places, low, high, color=colour, linewidth=0.8)
     else:
         panel.fill_between(places, low, high, color=colour, alpha=0.08, linewidth=0)
     panel.yaxis.set_major_formatter(FuncFormatter(_tick))
@@ -79,8 +81,9 @@ def draw_series(
 
 def draw_samples(panel: Axes, samples: Mapping[float, Sequence[float]], number: int) -> None:
     """A dot for each run, by its place on the x axis."""
+    colour, marker = _COLOURS[number % len(_COLOURS)], _MARKERS[number % len(_MARKERS)]
     for place, values in samples.items():
-        panel.scatter([place] * len(values), values, s=6, color=_COLOURS[number % len(_COLOURS)])
+        panel.scatter([place] * len(values), values, s=5, color=colour, marker=MarkerStyle(marker))
 
 
 def stop_at_zero(panel: Axes) -> None:

@@ -3,7 +3,7 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import filterfalse
+from itertools import filterfalse, pairwise
 from math import ceil
 from pathlib import Path
 from textwrap import fill
@@ -26,6 +26,8 @@ from tollway.simulation.sweep.trial import TIMES, Row, Trial
 
 _PANELS_A_PAGE = 12
 _MOST_PAGES = 10
+_MOST_BANDS = 3
+"""More would run together, so each point gets a bar instead."""
 
 
 def draw_plots(grid: Grid, rows: Sequence[Row], folder: Path) -> Iterator[Path]:
@@ -151,18 +153,23 @@ def _draw_panel(
         panel.set_xlim(-0.5, len(values) - 0.5)
     is_time = plot.y in TIMES and not plot.baseline
     summarise = geometric_interval if is_time else mean_interval
+    bars = not is_numeric or len(methods) > _MOST_BANDS
+    width = 0 if across == "method" else 0.5
+    if is_numeric:
+        gaps = [later - earlier for earlier, later in pairwise(values)]
+        width = bars * min(0.06 * sum(gaps), 0.5 * min(gaps, default=0))
     for number, method in enumerate(methods):
         # Side by side, so that one method's bar does not hide another's.
-        shift = 0 if across == "method" else 0.5 * ((number + 0.5) / len(methods) - 0.5)
+        shift = width * ((number + 0.5) / len(methods) - 0.5)
         points = {
-            value if is_numeric else place + shift: samples[method, value]
+            (value if is_numeric else place) + shift: samples[method, value]
             for place, value in enumerate(values)
             if (method, value) in samples
         }
         if points:
             intervals = list(map(summarise, points.values()))
             line = None if is_numeric else "none"
-            draw_series(panel, list(points), intervals, methods[method], number, line)
+            draw_series(panel, list(points), intervals, methods[method], number, line, bars)
         if plot.baseline:
             draw_samples(panel, points, number)
     if plot.baseline:
