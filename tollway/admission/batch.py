@@ -262,8 +262,9 @@ class Batch:
     def bins(self, algorithm: str) -> Bins:
         """The batch as an assignment problem; an error that names `algorithm` if it is none."""
         if self.needs_routing:
+            clause = next(iter(self.beyond_paper.values()), self.needs_routing)
             raise InputError(
-                f"{self.needs_routing}, which {algorithm} cannot take into account; "
+                f"{clause}, which {algorithm} cannot take into account; "
                 "use --algorithm auction or ilp"
             )
         return self.unconstrained_bins()

@@ -35,6 +35,13 @@ SETTINGS = {
     "link_cost": ("RANGE", "Cost of a Mbps on a link for a slot. [default: 0.08:0.24]"),
     "link_capacity": ("RANGE", "Mbps on a link, in each direction. [default: unlimited]"),
     "link_delay": ("RANGE", "Milliseconds on a link. [default: none]"),
+    "throughput": ("RANGE", "Mbps for an instance, which requests then share. [default: none]"),
+    "function_memory": ("RANGE", "GB for an instance. [default: none]"),
+    "memory": ("RANGE", "GB in a data centre. [default: unlimited]"),
+    "function_delay": ("RANGE", "Milliseconds in a function. [default: none]"),
+    "idle_cost": ("RANGE", "Cost of an idle instance for a slot. [default: none]"),
+    "datacenter_link_capacity": ("RANGE", "Mbps on a data centre's link. [default: unlimited]"),
+    "host_capacity": ("RANGE", "Mbps on a host's port. [default: unlimited]"),
 }
 GRAPH_SETTINGS = {
     "degree": ("NUMBER", "Links at a switch, on average. [default: 3.3]"),

@@ -22,6 +22,14 @@ DecisionsFile = Annotated[
 MethodSeed = Annotated[
     int, typer.Option(min=0, help="For an algorithm or a policy that draws at random.")
 ]
+AttributeColumns = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--attribute",
+        metavar="COLUMN",
+        help="Keep this extra column for plug-ins and results. Repeat it for more.",
+    ),
+]
 _DECISIONS_SHOWN = 20
 _SOLVE_EXAMPLES = """\b
 Examples:
@@ -63,6 +71,7 @@ def solve(
         typer.Option(metavar="FILE", help="First write the integer program here, as .lp or .mps."),
     ] = None,
     seed: MethodSeed = 0,
+    attributes: AttributeColumns = None,
     output: DecisionsFile = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -80,7 +89,7 @@ def solve(
         epsilon=epsilon, time_limit=time_limit, solver=solver, seed=seed
     )
     scenario = load_scenario(scenario_file)
-    requests = load_requests(requests_file, scenario)
+    requests = load_requests(requests_file, scenario, attributes or ())
     if write_model:
         from tollway.simulation.ilp_model import ilp_model
 
@@ -131,6 +140,7 @@ def simulate(
         Path | None, typer.Option(metavar="FILE", help="Write a CSV row for each slot here.")
     ] = None,
     seed: MethodSeed = 0,
+    attributes: AttributeColumns = None,
     output: DecisionsFile = None,
     as_json: options.AsJson = False,
 ) -> None:
@@ -154,7 +164,7 @@ def simulate(
         seed=seed,
     )
     scenario = load_scenario(scenario_file)
-    requests = load_requests(requests_file, scenario)
+    requests = load_requests(requests_file, scenario, attributes or ())
     with options.stdout_to_stderr(), ExitStack() as files:
         write_slot = series and files.enter_context(csv_writer(series, COLUMNS))
         result = run.simulate(
@@ -185,6 +195,7 @@ def simulate(
         bound=_against(result.earned, result.bound, " with hindsight and no faults", "earned")
         if faults
         else _against(result.profit, result.bound, " with hindsight"),
+        idling=f"{result.idle_cost:,.2f} paid for idle instances" if result.idle_cost else "",
         admitted=f"{result.admitted:,} of {result.requests:,} in {result.slots:,} slots",
         interrupted=outages if faults else "",
         reroutes=f"{result.reroutes:,}" if faults else "",

@@ -88,6 +88,12 @@ def workload(
     delay_slack: Annotated[
         str | None, _setting("RANGE", "Bound each delay at this multiple of the fastest route's.")
     ] = None,
+    reply_ratio: Annotated[
+        str | None, _setting("RANGE", "Reserve this multiple of the bandwidth for replies.")
+    ] = None,
+    apart_share: Annotated[
+        float | None, _setting("SHARE", "Chains whose functions are kept apart (0).")
+    ] = None,
     period: Annotated[
         int | None, _setting("SLOTS", "Between changes or bursts; the length of a cycle (20).")
     ] = None,

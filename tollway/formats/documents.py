@@ -78,7 +78,7 @@ def _reader(annotation: Any) -> Reader:
         return _reader(type(arguments[0]))
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return _model_reader(annotation)
-    scalars: dict[Any, Reader] = {str: as_name, float: as_number, int: _whole, bool: _truth}
+    scalars: dict[Any, Reader] = {str: as_name, float: as_number, int: _whole, bool: as_truth}
     return scalars.get(annotation, _guess)
 
 
@@ -134,7 +134,7 @@ def _whole(value: Any) -> int:
     return int(number)
 
 
-def _truth(value: Any) -> bool:
+def as_truth(value: Any) -> bool:
     if (truth := _TRUTHS.get(str(value).casefold())) is None:
         raise InputError(f"should be true or false, not {quoted(value)}")
     return truth

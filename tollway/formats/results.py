@@ -27,7 +27,7 @@ _PLACEMENT_KEYS: Final = ("function", "datacenter", "instance")
 DECISION_COLUMNS = {
     "id": str, "admitted": bool, "profit": float, "reason": str,
     **dict.fromkeys(_PLACEMENT_KEYS, str), "path": str, "detail": str, "acceptable_payment": float,
-    "revenue": float,
+    "revenue": float, "delay": float, "attributes": str,
 }  # fmt: skip
 
 
@@ -71,13 +71,13 @@ def decision_writer(path: Path, *, with_slot: bool) -> Iterator[Writer]:
         with json_lines_writer(path) as write:
             yield write
         return
-    # `revenue` is the last column, so that readers who count columns are not upset by it.
-    *columns, last = DECISION_COLUMNS
-    with csv_writer(path, [*columns, *["slot"] * with_slot, last]) as write_row:
+    # Later columns come after `slot`, so that readers who count columns are not upset by them.
+    columns, at = list(DECISION_COLUMNS), list(DECISION_COLUMNS).index("revenue")
+    with csv_writer(path, [*columns[:at], *["slot"] * with_slot, *columns[at:]]) as write_row:
 
         def write_decision(decision: Decision) -> None:
-            *cells, revenue = decision_row(decision)
-            write_row([*cells, decision["slot"], revenue] if with_slot else [*cells, revenue])
+            cells = decision_row(decision)
+            write_row([*cells[:at], decision["slot"], *cells[at:]] if with_slot else cells)
 
         yield write_decision
 
@@ -85,22 +85,15 @@ def decision_writer(path: Path, *, with_slot: bool) -> Iterator[Writer]:
 def decision_row(decision: Decision) -> list[object]:
     """The values of `DECISION_COLUMNS`, with None where one does not apply."""
     head = [decision[key] for key in ("id", "admitted", "profit", "reason")]
+    own = decision.get("attributes")
+    tail = decision.get("delay"), orjson.dumps(own).decode() if own else None
     if not decision["admitted"]:
-        return [
-            *head,
-            None,
-            None,
-            None,
-            None,
-            decision["detail"],
-            decision["acceptable_payment"],
-            0,
-        ]
+        return [*head, *[None] * 4, decision["detail"], decision["acceptable_payment"], 0, *tail]
     lists: Any = [
         [placement[key] for placement in decision["placements"]] for key in _PLACEMENT_KEYS
     ]
     joined = map(CHAIN_SEPARATOR.join, (*lists, decision["path"]))
-    return [*head, *joined, None, None, decision.get("revenue")]
+    return [*head, *joined, None, None, decision.get("revenue"), *tail]
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from tollway.errors import InputError, quoted
 from tollway.formats.documents import MAX_DOCUMENT_BYTES, read_text, typed_for
 from tollway.formats.files import MEGABYTE, naming, too_large_to_read, write_atomically
 from tollway.formats.numerals import as_number
-from tollway.formats.text import Spellings
+from tollway.formats.text import Spellings, log
 from tollway.formats.yaml_json import MAX_VALUES, parse_tree
 from tollway.topology.scenario import MAX_DATACENTERS, MAX_HOSTS, MAX_LINKS, MAX_SWITCHES, Scenario
 from tollway.validation import validated
@@ -59,7 +59,10 @@ def parse_scenario(text: str, path: str | Path) -> Scenario:
         data = typed_for(Scenario, tree)
     with suppress(TypeError):  # a list is something else, which validation will say
         _respell_switches(data)
-    return validated(Scenario, data, str(path))
+    scenario = validated(Scenario, data, str(path))
+    for warning in scenario.unlimited_resources():
+        log.warning("%s: %s", path, warning)
+    return scenario
 
 
 def _respell_switches(data: dict[str, Any]) -> None:

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from tollway.admission.profit import revenue
-from tollway.admission.requests import MAX_SLOT, NONE, Requests
+from tollway.admission.requests import MAX_BANDWIDTH, MAX_SLOT, NONE, Requests
 from tollway.errors import InputError, unknown
 from tollway.formats.demand_matrices import DemandMatrix, load_demand_matrices
 from tollway.formats.requests.table import MAX_REQUESTS
 from tollway.simulation.workload_draws import WorkloadDraws, WorkloadSettings
 from tollway.simulation.workload_endpoints import Endpoints
-from tollway.topology.arrays import Floats, Ints
+from tollway.topology.arrays import Bools, Floats, Ints
 from tollway.topology.network import Network
 from tollway.topology.scenario import MAX_NUMBER, Scenario
 
@@ -60,11 +60,14 @@ def make_workload(
     slot = np.repeat(np.arange(len(counts)), counts)
     source, destination, details = endpoints.draw(slot, series)
     chain = _chains(scenario, draws, slot)
+    bandwidth = _rounded(draws.amounts("bandwidth", count), *draws.settings.bandwidth)
     drawn = Requests.from_columns(
         source=source,
         destination=destination,
         chain=chain,
-        bandwidth=_rounded(draws.amounts("bandwidth", count), *draws.settings.bandwidth),
+        bandwidth=bandwidth,
+        reply_bandwidth=_replies(draws, bandwidth),
+        apart=_apart(draws, chain),
         duration=draws.counts("duration", count),
         slot=slot,
         details=details,
@@ -94,6 +97,19 @@ def _rounded(values: Floats, low: float, high: float) -> Floats:
     """Four digits are enough, and make files that people can read."""
     decimals = min(max(0, 3 - floor(log10(high))), 300)
     return np.clip(values.round(decimals), low, high)
+
+
+def _replies(draws: WorkloadDraws, bandwidth: Floats) -> Floats | float:
+    if not (ratio := draws.settings.reply_ratio) or not ratio[1]:
+        return 0.0
+    most = min(ratio[1] * draws.settings.bandwidth[1], MAX_BANDWIDTH)
+    return _rounded(bandwidth * draws.amounts("reply_ratio", len(bandwidth)), 0, most)
+
+
+def _apart(draws: WorkloadDraws, chain: Ints) -> Bools | bool:
+    if not (share := draws.settings.apart_share) or chain.shape[1] == 1:
+        return False
+    return np.asarray((draws.shares("apart", len(chain)) < share) & (chain[:, 1] != NONE))
 
 
 def _arrivals(draws: WorkloadDraws, slots: int, series: list[DemandMatrix]) -> Ints:
@@ -179,7 +195,7 @@ def _delay_bounds(
     if draws.settings.delay_slack is None:
         return np.full(len(source), np.inf)
     network = Network(scenario)
-    if not network.arc_delay.any():
+    if not network.arc_delay.any() and not network.function_delay.any():
         raise InputError("delay_slack: no link of the scenario has a delay")
     delays = network.distances(network.arc_delay, network.datacenter_switch)[0].T.copy()
     # The extra row is where the padding of a short chain points.
@@ -190,7 +206,7 @@ def _delay_bounds(
         rows = slice(start, start + step)
         through = delays[source[rows]] + delays[destination[rows]]
         through[barred[chain[rows]].any(axis=1)] = np.inf
-        fastest[rows] = through.min(axis=1)
+        fastest[rows] = through.min(axis=1) + network.chain_delay(chain[rows])
     served = np.isfinite(fastest)
     bounds = np.where(served, fastest, 0) * draws.amounts("delay_slack", len(source))
     return np.where(served, np.minimum(np.ceil(bounds * 1e4) / 1e4, MAX_NUMBER), np.inf)

@@ -40,6 +40,10 @@ class WorkloadSettings(Record):
     chain_length: CountRange = (1, 1)
     delay_slack: Range | None = None
     """A request's delay bound, as a multiple of the delay of its fastest route."""
+    reply_ratio: Range | None = None
+    """A request's `reply_bandwidth`, as a multiple of its bandwidth."""
+    apart_share: _Share = 0
+    """The chains whose functions are to be kept apart."""
     period: _Slots = 20
     """Slots between changes (`drift`, `hotspots`), in a cycle, or between bursts on average."""
     share: _Share = 0.7

@@ -8,6 +8,7 @@ from zlib import crc32
 import numpy as np
 
 from tollway.errors import InputError
+from tollway.topology import addressing
 from tollway.topology.scenario import BUILT_IN_KINDS, Host, Scenario
 from tollway.topology.settings import ScenarioSettings
 from tollway.validation import validated
@@ -78,12 +79,13 @@ def populate(
         ],
         "datacenters": _datacenters(datacenter_switches, functions, names, draws),
         "demands": demands,
-        "hosts": hosts or None,
+        "hosts": _hosts(hosts, switches, draws) or None,
     }
     try:
         return validated(Scenario, data, "these settings make no valid scenario")
     except InputError as error:
-        remedy = "; lower `preinstalled` or raise `capacity`" * ("pre-installed" in str(error))
+        short = "memory" if "resources.memory" in str(error) else "capacity"
+        remedy = f"; lower `preinstalled` or raise `{short}`" * ("pre-installed" in str(error))
         raise InputError(f"{error}{remedy}") from None
 
 
@@ -91,10 +93,34 @@ def _functions(draws: Draws) -> list[Plain]:
     count = draws.settings.functions
     extra = (f"function{number}" for number in range(len(BUILT_IN_KINDS) + 1, count + 1))
     names = [*BUILT_IN_KINDS[:count], *extra]
+    settings = "function_size", "throughput", "function_memory", "function_delay"
+    drawn = zip(names, *(draws.values(setting, count) for setting in settings), strict=True)
     return [
-        {"name": name, "size": size, "migratable": draws.settings.all_migratable or None}
-        for name, size in zip(names, draws.values("function_size", count), strict=True)
+        {
+            "name": name,
+            "size": size,
+            "migratable": draws.settings.all_migratable or None,
+            "throughput": throughput,
+            "resources": _resources(memory),
+            "delay": delay,
+        }
+        for name, size, throughput, memory, delay in drawn
     ]
+
+
+def _resources(memory: float | None) -> Plain | None:
+    return None if memory is None else {"memory": memory}
+
+
+def _hosts(stated: Sequence[Host], switches: Sequence[Plain], draws: Draws) -> Sequence[Host]:
+    if draws.settings.host_capacity is None:
+        return stated
+    hosts = stated or [
+        Host(name=each["name"], switch=each["name"], ip=addressing.host_ip(number))
+        for number, each in enumerate(switches)
+    ]
+    drawn = zip(hosts, draws.values("host_capacity", len(hosts)), strict=True)
+    return [host.model_copy(update={"capacity": capacity}) for host, capacity in drawn]
 
 
 def _datacenters(
@@ -105,11 +131,12 @@ def _datacenters(
     while any(f"{prefix}{number}" in taken for number in range(1, count + 1)):
         prefix += "_"
     link_costs = draws.values("link_cost", count, "datacenters")
-    capacities = draws.values("capacity", count)
+    capacities, memories = draws.values("capacity", count), draws.values("memory", count)
+    link_capacities = draws.values("datacenter_link_capacity", count)
     offers = {
         function["name"]: {
             key: draws.values(key, count, function["name"])
-            for key in ("processing_cost", "instantiation_cost", "preinstalled")
+            for key in ("processing_cost", "instantiation_cost", "preinstalled", "idle_cost")
         }
         for function in functions
     }
@@ -119,6 +146,8 @@ def _datacenters(
             "switch": switch,
             "link_cost": link_costs[row],
             "capacity": capacities[row],
+            "resources": _resources(memories[row]),
+            "link_capacity": link_capacities[row],
             "functions": {
                 name: {key: values[row] for key, values in offer.items()}
                 for name, offer in offers.items()

@@ -49,6 +49,15 @@ class ScenarioSettings(Record):
     link_cost: Range = (0.08, 0.24)
     link_capacity: Range | None = None
     link_delay: Range | None = None
+    throughput: SizeRange | None = None
+    function_memory: Range | None = None
+    memory: Range | None = None
+    """Of a data centre."""
+    function_delay: Range | None = None
+    idle_cost: Range | None = None
+    datacenter_link_capacity: Range | None = None
+    host_capacity: Range | None = None
+    """With it, a network that declares no hosts gets one at each switch."""
     all_migratable: bool = False
     degree: Annotated[float, Field(ge=0, le=1000)] = 3.3
     """Links at a switch, on average: the link probability is `degree / switches`."""

@@ -48,6 +48,20 @@ def test_a_migration_waits_for_a_shapers_queue(rig):
     assert stream.counts.delivered == 50
 
 
+def test_replies_are_metered_at_their_own_bandwidth(rig):
+    def echo(replies):
+        intent = rig.intent("r", "s1", "plain@dc1", "s3", bandwidth=50.0)
+        rig.apply({"r": intent._replace(reply_bandwidth=replies)})
+        rig.bed.switch_side.run("ovs-appctl", "revalidator/purge")
+        ends = rig.hosts("s1", "s3")
+        return UdpStream(*ends, 6002, 1000, count=300, size=1200, echo=True, wait=1).run()
+
+    # A burst is 60 of these packets, and 0.01 Mbps add one a second.
+    narrow, wide = echo(0.01), echo(50.0)
+    assert narrow.delivered > 250 and 0 < narrow.echoed < 100
+    assert wide.echoed > 250
+
+
 def capture_on(host):
     with entered(host.sandbox.path(f"/proc/{host.pid}/ns/net")):
         return socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ETH_P_IP))

@@ -304,7 +304,7 @@ def _needed_switches(old: Intent | None, new: Intent) -> set[str]:
         ends = slice(max(position - 1, 0), position + 1)
         if segment != old.route[position] or old.datacenters[ends] != new.datacenters[ends]:
             needed.update(segment)
-    if (old.bandwidth, old.config) != (new.bandwidth, new.config):
+    if (old.rates, old.config) != (new.rates, new.config):
         needed.update((new.route[0][0], new.route[-1][-1]))
     return needed
 
@@ -314,7 +314,7 @@ def _chain_and_ends(intent: Intent) -> object:
 
 
 def _has_new_meters(old: CompiledIntent, new: CompiledIntent) -> bool:
-    return (old.meters, old.intent.bandwidth) != (new.meters, new.intent.bandwidth)
+    return (old.meters, old.intent.rates) != (new.meters, new.intent.rates)
 
 
 def _instances(requests: Iterable[CompiledIntent]) -> list[Instance]:

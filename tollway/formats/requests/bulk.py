@@ -91,7 +91,8 @@ def _json_lines(text: str) -> RequestTable:
     if isinstance(frame.schema.get("match"), pl.Struct):
         frame = frame.with_columns(_match_as_text())
     for field, kind in frame.schema.items():
-        _require(kind in (pl.Null, pl.Float64 if field in NUMBERS else pl.String))
+        other = pl.Boolean if field == "apart" else pl.String
+        _require(kind in (pl.Null, pl.Float64 if field in NUMBERS else other))
     return _table(frame, ignored, is_csv=False)
 
 
@@ -107,6 +108,8 @@ def _shape(values: list[Any], depth: int) -> tuple[str, Any]:
         return "null", pl.Null
     if isinstance(given[0], str):
         return _STRING, pl.String
+    if isinstance(given[0], bool):
+        return "true|false", pl.Boolean
     if isinstance(given[0], list):
         return rf"\[{_STEP}(?:, ?{_STEP})*\]", pl.List(pl.String)
     if not isinstance(given[0], dict):

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from tollway.admission.requests import (
     MAX_CHAIN,
     MAX_DURATION,
     MAX_SLOT,
+    NO_DETAILS,
     NONE,
     Config,
     Details,
@@ -23,23 +25,30 @@ from tollway.admission.requests import (
     fill_ids,
 )
 from tollway.errors import InputError, quoted, unknown
-from tollway.formats.documents import typed_for
+from tollway.formats.documents import as_truth, typed_for
 from tollway.formats.numerals import as_number, decimal_mark, is_not_given
 from tollway.formats.requests.headers import (
     ADDRESSES,
-    DETAILS,
+    ATTRIBUTE,
     MATCH_PARTS,
     NUMBERS,
     PORTS,
     REQUIRED,
 )
-from tollway.formats.requests.json_records import Pairs
+from tollway.formats.requests.json_records import Pairs, Verbatim
 from tollway.formats.requests.table import Column, RequestTable
 from tollway.formats.spreadsheet import from_text_cell
 from tollway.formats.text import Spellings, as_name
 from tollway.formats.yaml_json import parse_json, parse_tree
 from tollway.topology.arrays import Floats, Ints, Objects
-from tollway.topology.scenario import CHAIN_SEPARATOR, MAX_NAME, MAX_NUMBER, Record, Scenario
+from tollway.topology.scenario import (
+    CHAIN_SEPARATOR,
+    MAX_NAME,
+    MAX_NUMBER,
+    Attributes,
+    Record,
+    Scenario,
+)
 from tollway.validation import validated
 
 
@@ -60,14 +69,19 @@ _LIMITS = {
     "slot": _Limits(0, MAX_SLOT, whole=True),
     "payment": _Limits(0, MAX_NUMBER),
     "max_delay": _Limits(0, MAX_NUMBER),
+    "reply_bandwidth": _Limits(0, MAX_BANDWIDTH),
     "source_port": _Limits(1, 65535, whole=True),
     "destination_port": _Limits(1, 65535, whole=True),
 }
 _ANY_REQUEST = Request(source="a", destination="b", function="f", bandwidth=1, duration=1)
 
 
-class _Configured(Record):
-    config: Config | None
+_PLAIN_NUMBER = re.compile(r"-?(?:0|[1-9][0-9]{0,14})(?:\.[0-9]+)?")
+
+
+class _Objects(Record):
+    config: Config | None = None
+    attributes: Attributes | None = None
 
 
 def to_requests(table: RequestTable, scenario: Scenario) -> Requests:
@@ -87,19 +101,27 @@ def to_requests(table: RequestTable, scenario: Scenario) -> Requests:
         payment=cells.numbers("payment"),
         max_delay=cells.numbers("max_delay", default=np.inf),
         match=cells.matches(),
+        reply_bandwidth=cells.numbers("reply_bandwidth", default=0),
+        apart=cells.truths("apart"),
         id=cells.ids(),
     )
     offers = (offer for each in scenario.datacenters for offer in each.functions.values())
     has_matches = not table.columns.keys().isdisjoint(("match", *ADDRESSES))
     matches = set(filter(None, requests.match.tolist())) if has_matches else set()
     if (
-        scenario.hosts is None
-        and not any(field in table.columns for field in DETAILS)
-        and not any(offer.attach for offer in offers)
-        and not any(match.source_ip or match.destination_ip for match in matches)
+        scenario.hosts is not None
+        or not table.columns.keys().isdisjoint(("customer", "config"))
+        or any(offer.attach for offer in offers)
+        or any(match.source_ip or match.destination_ip for match in matches)
     ):
+        requests = _with_hosts_and_details(requests, ends, cells, scenario)
+    if not (attributes := cells.attributes()):
         return requests
-    return _with_hosts_and_details(requests, ends, cells, scenario)
+    details = [
+        (each or NO_DETAILS)._replace(attributes=own) if own else each
+        for each, own in zip(requests.details.tolist(), attributes, strict=True)
+    ]
+    return replace(requests, details=_objects(details))
 
 
 def _with_hosts_and_details(
@@ -254,7 +276,9 @@ class _Cells:
         """The distinct ones, and which of them each row has."""
         if "config" not in self._columns:
             return [None], [0] * self._count
-        return self.parsed("config", _config), self._columns["config"].codes.tolist()
+        return self.parsed("config", partial(_json_object, "config")), self._columns[
+            "config"
+        ].codes.tolist()
 
     def _ports(self, field: str) -> list[int | str]:
         """0 where none is given. A range stays text."""
@@ -265,6 +289,40 @@ class _Cells:
             self._columns = {**self._columns, field: Column(numbers, column.codes)}
         ports = self.numbers(field, default=0).astype(int).tolist()
         return [each or port for each, port in zip(ranges, ports, strict=True)]
+
+    def truths(self, field: str) -> Objects | bool:
+        return field in self._columns and self._each(field, _truth)
+
+    def attributes(self) -> list[Attributes]:
+        """For each row, from an `attributes` cell and from named columns. Empty without either."""
+        named = [field for field in self._columns if field.startswith(ATTRIBUTE)]
+        if not named and "attributes" not in self._columns:
+            return []
+        whole = self._each("attributes", partial(_json_object, "attributes"))
+        rows = [dict(each or ()) for each in whole.tolist()]
+        for field in named:
+            name, cells = field.removeprefix(ATTRIBUTE), self._columns[field].values
+            texts = [self._with_point(cell) for cell in cells if not _is_blank(cell)]
+            are_numbers = self._table.is_csv and all(map(_PLAIN_NUMBER.fullmatch, texts))
+            values = self._each(field, partial(self._attribute, name, are_numbers))
+            for own, value in zip(rows, values.tolist(), strict=True):
+                own |= {} if value is None else {name: value}
+        return rows
+
+    def _with_point(self, cell: Any) -> str:
+        return str(cell).strip().replace(self._mark or ".", ".")
+
+    def _attribute(self, name: str, is_number: bool, cell: Any) -> Any:
+        """CSV has no types: a column is numbers if all of its cells are, and otherwise text."""
+        if _is_blank(cell):
+            return None
+        if is_number or isinstance(cell, Verbatim):
+            cell = parse_json(self._with_point(cell) if is_number else cell.text)
+        elif self._table.is_csv:
+            cell = from_text_cell(cell)
+        elif not isinstance(cell, str | int | float):  # a date in a workbook
+            cell = str(cell)
+        return _checked_object("attributes", {name: cell})[name]
 
     def matches(self) -> Objects:
         """From one `match` cell, or from a column for each of its parts."""
@@ -293,13 +351,23 @@ def _port_range(cell: Any) -> str | None:
     return cell.strip() if isinstance(cell, str) and re.search(r"[0-9] ?- ?[0-9]", cell) else None
 
 
-def _config(cell: Any) -> Config | None:
-    if is_not_given(cell):
-        return None
+def _truth(cell: Any) -> bool:
+    text = "" if is_not_given(cell) else str(cell).strip()
+    return text in ("1", "1.0") or (text not in ("", "0", "0.0") and as_truth(text))
+
+
+def _json_object(field: str, cell: Any) -> Any:
     try:
-        return validated(_Configured, {"config": parse_json(as_name(cell))}, "").config
+        return None if is_not_given(cell) else _checked_object(field, parse_json(as_name(cell)))
+    except InputError as error:
+        raise InputError(str(error).removeprefix("line 1, ")) from None
+
+
+def _checked_object(field: str, value: Any) -> Any:
+    try:
+        return getattr(validated(_Objects, {field: value}, ""), field)
     except InputError as error:  # the caller names the column
-        raise InputError(re.sub(r"^: config[.:] ?|^line 1, ", "", str(error))) from None
+        raise InputError(re.sub(f"^: {field}[.:] ?", "", str(error))) from None
 
 
 def _match_in_parts(parts: tuple[object, ...]) -> Match | None:

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 
 from tollway.errors import InputError
@@ -51,12 +51,12 @@ def usual_mark(separator: str) -> str:
     return "," if separator == ";" else "."
 
 
-def read_csv(text: str) -> RequestTable:
+def read_csv(text: str, attributes: Collection[str] = ()) -> RequestTable:
     separator, (number, _) = layout(text)
     lines = text.split("\n")[number - 1 :]
     padded = " " in separator or f"{separator} " in lines[0] or f" {separator}" in lines[0]
     rows = _rows(lines, number, separator, padded)
-    return grid_table(next(rows), rows, usual_mark(separator), is_csv=True)
+    return grid_table(next(rows), rows, usual_mark(separator), is_csv=True, attributes=attributes)
 
 
 def _rows(lines: list[str], first: int, separator: str, padded: bool) -> Iterator[Row]:

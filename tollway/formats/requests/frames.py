@@ -1,5 +1,6 @@
 """Requests in a data frame of pandas or Polars."""
 
+from collections.abc import Collection
 from typing import Any
 
 from tollway.errors import InputError, quoted
@@ -8,11 +9,11 @@ from tollway.formats.requests.json_records import column_of
 from tollway.formats.requests.table import RequestTable
 
 
-def read_frame(frame: Any) -> RequestTable:
+def read_frame(frame: Any, attributes: Collection[str] = ()) -> RequestTable:
     """The columns are those of a file. Rows are counted from 0, as the libraries do."""
     frame = frame.collect() if hasattr(type(frame), "collect") else frame
     names = list(frame.columns)
-    fields, ignored = assign(list(map(str, names)), "column")
+    fields, ignored = assign(list(map(str, names)), "column", attributes)
     if len(set(fields.values())) < len(fields):
         raise InputError(f"two of the columns {quoted(names)} mean the same")
     columns = {field: column_of(field, _cells(frame[names[at]])) for at, field in fields.items()}

@@ -1,7 +1,7 @@
 """Which field of a request a column's header, or a JSON key, stands for."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from difflib import get_close_matches
 
 from tollway.errors import InputError, quoted
@@ -11,9 +11,11 @@ REQUIRED = ("source", "destination", "function", "bandwidth", "duration")
 PORTS = ("source_port", "destination_port")
 ADDRESSES = ("source_ip", "destination_ip")
 MATCH_PARTS = ("protocol", *PORTS, *ADDRESSES)
-DETAILS = ("customer", "config")
-FIELDS = (*REQUIRED, "id", "payment", "slot", "max_delay", "match", *MATCH_PARTS, *DETAILS)
-NUMBERS = ("bandwidth", "duration", "payment", "slot", "max_delay", *PORTS)
+DETAILS = ("customer", "config", "attributes")
+NUMBERS = ("bandwidth", "duration", "payment", "slot", "max_delay", "reply_bandwidth", *PORTS)
+FIELDS = tuple(dict.fromkeys((*REQUIRED, "id", *NUMBERS, "match", *MATCH_PARTS, "apart", *DETAILS)))
+ATTRIBUTE = "attributes."
+"""Begins the field of a column that the user has named as an attribute."""
 MAX_COLUMNS = 1_000
 
 _NAMES = {plain_key(field): field for field in FIELDS}
@@ -25,6 +27,7 @@ _OTHER_NAMES = {
 }  # fmt: skip
 _UNITS = {
     "bandwidth": ("mbps", "mbits", "mbs", "mbit"),
+    "reply_bandwidth": ("mbps", "mbits", "mbs", "mbit"),
     "duration": ("slots", "slot"),
     "max_delay": ("ms", "milliseconds"),
 }
@@ -55,7 +58,9 @@ def is_header(cells: Sequence[object]) -> bool:
     return len(set(REQUIRED).intersection(names)) >= 3
 
 
-def assign(headers: Sequence[str], what: str) -> tuple[dict[int, str], list[str]]:
+def assign(
+    headers: Sequence[str], what: str, attributes: Collection[str] = ()
+) -> tuple[dict[int, str], list[str]]:
     """The field at each position that has one, and the headers that are left over."""
     if len(headers) > MAX_COLUMNS:
         raise InputError(f"more {what}s than the limit of {MAX_COLUMNS:,}")
@@ -63,12 +68,15 @@ def assign(headers: Sequence[str], what: str) -> tuple[dict[int, str], list[str]
     fields: dict[int, str] = {}
     extra = []
     for position, header in enumerate(headers):
+        if header.strip() in attributes:
+            fields[position] = ATTRIBUTE + header.strip()
+            continue
         field, unit = field_named(header)
         if field is None or (field in proper and plain_key(header) in _OTHER_NAMES):
             extra.append(header)
             continue
         if unit and unit not in _UNITS.get(field, [unit]):
-            wanted = {"bandwidth": "Mbps", "duration": "slots", "max_delay": "ms"}[field]
+            wanted = {"duration": "slots", "max_delay": "ms"}.get(field, "Mbps")
             raise InputError(f"the {what} {quoted(header)} should be in {wanted}")
         fields[position] = field
     _refuse_typos(extra, set(fields.values()), what)
@@ -79,8 +87,10 @@ def assign(headers: Sequence[str], what: str) -> tuple[dict[int, str], list[str]
 
 def _refuse_typos(extra: list[str], present: set[str], what: str) -> None:
     """An extra column is harmless, unless it was meant to be one that is absent."""
-    harmless = present.union(ADDRESSES, DETAILS)  # they decide nothing, and `customer_no` is common
+    # These decide nothing, or look like common headers such as `customer_no` and `part`.
+    harmless = present.union(ADDRESSES, DETAILS, ["apart"])
     absent = {key: field for key, field in _NAMES.items() if field not in harmless}
     for header in extra:
         for key in get_close_matches(plain_key(header), absent, n=1, cutoff=0.75):
-            raise InputError(f"unknown {what} {quoted(header)}; did you mean {absent[key]!r}?")
+            if absent[key] != "reply_bandwidth" or plain_key(header).startswith("rep"):
+                raise InputError(f"unknown {what} {quoted(header)}; did you mean {absent[key]!r}?")

@@ -2,11 +2,12 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 from tollway.errors import InputError, quoted
-from tollway.formats.requests.headers import assign
+from tollway.formats.requests.headers import ATTRIBUTE, assign
 from tollway.formats.requests.table import (
     MAX_JSON_VALUES,
     MAX_REQUESTS,
@@ -29,7 +30,13 @@ class Pairs(NamedTuple):
         return repr(dict(self.items))
 
 
-def read_json(text: str) -> RequestTable:
+class Verbatim(NamedTuple):
+    """Any value as JSON, in which 1, 1.0, "1" and true all differ."""
+
+    text: str
+
+
+def read_json(text: str, attributes: Collection[str] = ()) -> RequestTable:
     text = without_comments(text)
     one_to_a_line = text.lstrip().startswith("{") and _LINE_BETWEEN_RECORDS.search(text)
     unit = "line" if one_to_a_line else "request"
@@ -39,7 +46,7 @@ def read_json(text: str) -> RequestTable:
             raise InputError(f"{unit} {number}: expected keys and values, not {quoted(record)}")
         numbers.append(number)
         records.append(record)
-    cells, ignored = _by_field(records, numbers, unit)
+    cells, ignored = _by_field(records, numbers, unit, attributes)
     columns = {field: column_of(field, column) for field, column in cells.items()}
     return RequestTable(columns, lambda row, field: f"{unit} {numbers[row]}: {field}", ignored)
 
@@ -71,7 +78,7 @@ def _listed(text: str) -> list[Any]:
 
 
 def _by_field(
-    records: list[dict[str, Any]], numbers: list[int], unit: str
+    records: list[dict[str, Any]], numbers: list[int], unit: str, attributes: Collection[str]
 ) -> tuple[dict[str, list[Any]], list[str]]:
     """Records with the same keys are handled together."""
     shapes: dict[tuple[str, ...], list[int]] = {}
@@ -81,7 +88,7 @@ def _by_field(
     ignored: dict[str, None] = {}
     for keys, rows in shapes.items():
         try:
-            fields, extra = assign(keys, "key")
+            fields, extra = assign(keys, "key", attributes)
             if len(set(fields.values())) < len(fields):
                 raise InputError(f"two of the keys {quoted(list(keys))} mean the same")
         except InputError as error:
@@ -98,7 +105,12 @@ def _by_field(
 
 def column_of(field: str, cells: list[Any]) -> Column:
     """A `config` becomes text, as in a CSV file, which keeps the type of each of its values."""
-    freeze = json.dumps if field == "config" else _frozen
+    if field.startswith(ATTRIBUTE):
+        texts = (
+            None if cell is None else Verbatim(json.dumps(cell, default=str)) for cell in cells
+        )
+        return Column.of(texts)
+    freeze = partial(json.dumps, default=str) if field in ("config", "attributes") else _frozen
     return Column.of(freeze(cell) if type(cell) in (list, dict, bool) else cell for cell in cells)
 
 

@@ -1,6 +1,6 @@
 """The cells of a request file, by field, before they are understood."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import Any, NamedTuple
@@ -63,10 +63,12 @@ def no_header() -> InputError:
     return InputError(f"found no header row with the columns {', '.join(REQUIRED)}")
 
 
-def header_fields(header: Row) -> tuple[dict[str, int], list[str]]:
+def header_fields(
+    header: Row, attributes: Collection[str] = ()
+) -> tuple[dict[str, int], list[str]]:
     """Each field's position, and the headers that are ignored."""
     with naming(f"row {header[0]}"):
-        fields, ignored = assign([str(cell or "") for cell in header[1]], "column")
+        fields, ignored = assign([str(cell or "") for cell in header[1]], "column", attributes)
         positions: dict[str, int] = {}
         for position, field in fields.items():
             if (first := positions.setdefault(field, position)) != position:
@@ -76,9 +78,11 @@ def header_fields(header: Row) -> tuple[dict[str, int], list[str]]:
     return positions, ignored
 
 
-def grid_table(header: Row, rows: Iterator[Row], usual_mark: str, is_csv: bool) -> RequestTable:
+def grid_table(
+    header: Row, rows: Iterator[Row], usual_mark: str, is_csv: bool, attributes: Collection[str]
+) -> RequestTable:
     """The rows under a header, as a CSV file or a sheet has them."""
-    positions, ignored = header_fields(header)
+    positions, ignored = header_fields(header, attributes)
     numbers: list[int] = []
     cells: dict[str, list[Any]] = {field: [] for field in positions}
     records = _records(header[1], rows, max(positions.values()) + 1, numbers, is_csv)

@@ -1,7 +1,7 @@
 """Requests in an Excel workbook."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from io import BytesIO
 from typing import Any
 from zipfile import ZipFile
@@ -18,11 +18,11 @@ MAX_EXPANSION = 100
 _MOST_ROWS = 2**20  # Excel's own limit
 
 
-def read_workbook(data: bytes) -> RequestTable:
+def read_workbook(data: bytes, attributes: Collection[str]) -> RequestTable:
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and other things not read
             _check_size(data)
-            return _read(data)
+            return _read(data, attributes)
     except InputError:
         raise
     except Exception as error:  # openpyxl passes on whatever its parsers raise
@@ -38,7 +38,7 @@ def _check_size(data: bytes) -> None:
         )
 
 
-def _read(data: bytes) -> RequestTable:
+def _read(data: bytes, attributes: Collection[str]) -> RequestTable:
     formulas, results = (
         load_workbook(BytesIO(data), read_only=True, data_only=cached, keep_links=False)
         for cached in (False, True)
@@ -54,7 +54,7 @@ def _read(data: bytes) -> RequestTable:
         raise InputError(f"the sheets {quoted(list(found))} all hold requests; hide all but one")
     title, (header, rows) = found.popitem()
     with naming(f"sheet {quoted(title)}"):
-        return grid_table(header, rows, ".", is_csv=False)
+        return grid_table(header, rows, ".", is_csv=False, attributes=attributes)
 
 
 def _rows(sheet: Any, results: Any) -> Iterator[Row]:

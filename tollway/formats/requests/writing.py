@@ -17,6 +17,8 @@ from tollway.formats.spreadsheet import MAY_BE_RISKY, as_text_cell, byte_order_m
 from tollway.topology.scenario import CHAIN_SEPARATOR, Scenario
 
 _MATCH = {"protocol": pl.String, "source_port": pl.Int64, "destination_port": pl.Int64}
+_OBJECTS = "config", "attributes"
+"""Columns whose cells are JSON."""
 
 
 def write_requests(requests: Requests, scenario: Scenario, path: str | Path) -> None:
@@ -67,18 +69,19 @@ def _as_csv(frame: pl.DataFrame) -> bytes:
 def _as_text_cells(column: pl.Series) -> pl.Series:
     risky = column.filter(column.str.contains(MAY_BE_RISKY)).unique()
     cells = {text: cell for text in risky if (cell := as_text_cell(text)) != text}
-    if column.name == "config":  # JSON has an escape of its own, which every reader undoes.
+    if column.name in _OBJECTS:  # JSON has an escape of its own, which every reader undoes.
         cells = {text: text.replace(";", "\\u003b") for text in cells}
     return column.replace(cells) if cells else column
 
 
 def _as_json(frame: pl.DataFrame, as_list: bool) -> bytes:
     buffer = BytesIO()
-    frame.drop("config", strict=False).write_ndjson(buffer)
+    frame.drop(_OBJECTS, strict=False).write_ndjson(buffer)
     content = buffer.getvalue()
-    if "config" in frame.columns:  # is JSON already, which polars would put in quotes
-        rows = zip(content.split(b"\n"), frame["config"].fill_null("null"), strict=False)
-        content = b"".join(b'%s,"config":%s}\n' % (row[:-1], text.encode()) for row, text in rows)
+    for name in filter(frame.columns.__contains__, _OBJECTS):  # polars would put them in quotes
+        rows = zip(content.split(b"\n"), frame[name].fill_null("null"), strict=False)
+        key = name.encode()
+        content = b"".join(b'%s,"%s":%s}\n' % (row[:-1], key, text.encode()) for row, text in rows)
     if not as_list:
         return content
     return b"[\n" + content.replace(b"\n", b",\n", len(frame) - 1) + b"]\n"
@@ -104,6 +107,10 @@ def requests_frame(requests: Requests, scenario: Scenario, nested: bool = False)
     for name, values in (("payment", requests.payment), ("max_delay", requests.max_delay)):
         if (stated := np.isfinite(values)).any():
             columns[name] = pl.Series(np.where(stated, values, np.nan), nan_to_null=True)
+    if (replies := requests.reply_bandwidth).any():
+        columns["reply_bandwidth"] = pl.Series(np.where(replies, replies, np.nan), nan_to_null=True)
+    if requests.apart.any():
+        columns["apart"] = pl.Series(requests.apart)
     matches: list[Match | None] = requests.match.tolist()
     if any(matches):
         has_addresses = any(each and (each.source_ip or each.destination_ip) for each in matches)
@@ -119,14 +126,16 @@ def requests_frame(requests: Requests, scenario: Scenario, nested: bool = False)
 
 
 def _detail_columns(details: list[Details], ends: dict[str, pl.Series]) -> dict[str, pl.Series]:
-    sources, destinations, customers, configs, *_ = zip(*details, strict=True)
-    texts = [None if each is None else json.dumps(each, ensure_ascii=False) for each in configs]
+    sources, destinations, customers, *_ = zip(*details, strict=True)
     columns = {
         "source": pl.Series(sources, dtype=pl.String).fill_null(ends["source"]),
         "destination": pl.Series(destinations, dtype=pl.String).fill_null(ends["destination"]),
         "customer": pl.Series(customers, dtype=pl.String),
-        "config": pl.Series(texts, dtype=pl.String),
     }
+    for name in _OBJECTS:
+        values = (getattr(each, name) for each in details)
+        texts = [None if each is None else json.dumps(each, ensure_ascii=False) for each in values]
+        columns[name] = pl.Series(texts, dtype=pl.String)
     return {name: column for name, column in columns.items() if column.count()}
 
 

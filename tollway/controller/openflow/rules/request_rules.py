@@ -161,11 +161,9 @@ class IntentCompiler:
         sent, sides = self._sides(compiled, (source, destination), chain, mirror, has_aliases)
 
         stops: list[Stop] = [source, *chain, destination]
-        limits = rate_and_burst(intent.bandwidth)
-        for host, meter_id in zip(
-            (source, stops[_last_own(stops)]), meter_ids(number), strict=True
-        ):
-            meter_key, bands = codec.meter(meter_id, *limits)
+        metered = source, stops[_last_own(stops)]
+        for host, meter_id, rate in zip(metered, meter_ids(number), intent.rates, strict=True):
+            meter_key, bands = codec.meter(meter_id, *rate_and_burst(rate))
             compiled.meters.append((host.switch, meter_key))
             compiled.inner_rules[host.switch, meter_key] = bands
         for is_reply in (False, True):
