@@ -12,6 +12,7 @@ import numpy as np
 
 from tollway.admission.decisions import Decision, refusal
 from tollway.admission.engine import Engine
+from tollway.admission.events import Step
 from tollway.admission.requests import Request, Requests
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.failures import Conflict, Unavailable
@@ -40,7 +41,11 @@ class Submission:
     """By row, why the data plane cannot steer a request now."""
 
 
-def decide(transactions: TransactionManager, submissions: Sequence[Submission]) -> None:
+def decide(
+    transactions: TransactionManager,
+    submissions: Sequence[Submission],
+    learns_from_refusals: bool = True,
+) -> None:
     """Answer every submission, with as few batches as their clashes and faults allow.
 
     A caller who cannot be answered yet goes back to `waiting`. That is the one way to try again.
@@ -55,11 +60,11 @@ def decide(transactions: TransactionManager, submissions: Sequence[Submission]) 
         try:
             if requests := batch.columns():
                 with transactions.attempt(transaction) as plan:
-                    decisions, step = plan.engine.admit(requests)
+                    decisions, steps = _admit(plan.engine, requests, learns_from_refusals)
                     records = batch.records(plan.engine, decisions)
                     if not records:  # The policy should not learn from what will be sent again.
                         raise DataplaneError(batch.unavailable[requests.id[0]])
-                    transactions.commit(plan, OperationResult([step], records))
+                    transactions.commit(plan, OperationResult(steps, records))
         except PlanAgain as again:
             batch.undo(again.without)
             waiting.append((list(batch.callers), transaction))
@@ -76,6 +81,20 @@ def decide(transactions: TransactionManager, submissions: Sequence[Submission]) 
             batch.release_all_but(records)
             _report(transactions, records)
             batch.answer(records)
+
+
+def _admit(
+    engine: Engine, requests: Requests, learns_from_refusals: bool
+) -> tuple[Iterable[Decision], list[Step]]:
+    """A refused offer costs its sender nothing, so a customer's must not move the prices."""
+    if learns_from_refusals:
+        decisions, step = engine.admit(requests)
+        return decisions, [step]
+    tried = {each["id"]: each for each in engine.copy().admit(requests)[0]}
+    if not (is_admitted := np.array([each["admitted"] for each in tried.values()])).any():
+        return tried.values(), []
+    decisions, step = engine.admit(requests[is_admitted])
+    return (tried | {each["id"]: each for each in decisions}).values(), [step]
 
 
 def quote(transactions: TransactionManager, requests: Sequence[Request]) -> list[Json]:
@@ -233,7 +252,7 @@ class _Batch:
             except Conflict as conflict:
                 for earlier in rows[:done]:
                     self._matches.release(ids[earlier])
-                raise _conflict(ids, row, str(conflict)) from None
+                raise _conflict(ids, row, str(conflict), conflict.rival) from None
 
     def _record(self, number: int, decision: Decision, slot: int) -> RequestRecord:
         request, match, end = self._fresh[decision["id"]], None, None
@@ -288,8 +307,8 @@ def _report(transactions: TransactionManager, records: Sequence[RequestRecord]) 
         log.info("slot %d: request %s: %s", slot, quoted(records[0].id), *outcomes)
 
 
-def _conflict(ids: list[str], row: int, cause: str) -> Conflict:
-    return Conflict(f"request {row + 1}: {cause}" if len(ids) > 1 else cause)
+def _conflict(ids: list[str], row: int, cause: str, rival: str | None = None) -> Conflict:
+    return Conflict(f"request {row + 1}: {cause}" if len(ids) > 1 else cause, rival)
 
 
 def _are_equal(one: Request, other: Request) -> bool:

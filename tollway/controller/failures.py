@@ -10,6 +10,15 @@ class NotFound(TollwayError):
 class Conflict(TollwayError):
     """The call is well formed, but clashes with what was decided before."""
 
+    def __init__(self, message: str, rival: str | None = None) -> None:
+        super().__init__(message)
+        self.rival = rival
+        """The id of the other request that the message names."""
+
+
+class Forbidden(TollwayError):
+    """The caller's role does not allow it."""
+
 
 class Outdated(TollwayError):
     """What the caller wants to change is no longer as the caller has seen it."""
@@ -21,6 +30,10 @@ class TooLarge(TollwayError):
 
 class Busy(TollwayError):
     """Too much is waiting already."""
+
+
+class OverLimit(Busy):
+    """A customer has used up its own share."""
 
 
 class Unavailable(TollwayError):

@@ -14,6 +14,12 @@ MAX_QUEUE = 50_000
 """Requests and other changes that wait for their turn."""
 MAX_PAGE = 10_000
 MAX_CONNECTIONS = 1_000
+CUSTOMER_REQUESTS = 100
+"""Live ones. A token may give its customer another limit, as it may for the calls."""
+CUSTOMER_CALLS_PER_SECOND = 50.0
+CUSTOMER_BURST_SECONDS = 5
+CUSTOMER_OPEN_CALLS = 16
+CUSTOMER_BODY_BYTES = 2**18
 _WANTED_OPEN_FILES = 65_536
 
 

@@ -80,7 +80,8 @@ class Matches:
         if owner := self._owner(wanted):
             raise Conflict(
                 f"match: this traffic belongs to {owner}; end that one, or choose other ports or "
-                "addresses"
+                "addresses",
+                rival=next(self._rivals(wanted)),
             )
         self.add(request_id, wanted)
 
@@ -151,7 +152,8 @@ class Matches:
             if (holder := next(self._rivals_behind_functions(wanted), None)) is None:
                 return wanted
             if not self[holder].match.destination_port:  # No other port would help.
-                raise Conflict(f"match: this traffic would belong to {self._owner(wanted)}")
+                cause = f"match: this traffic would belong to {self._owner(wanted)}"
+                raise Conflict(cause, rival=next(self._rivals(wanted)))
         raise Conflict(
             f"all {len(ASSIGNED_PORTS):,} ports that the controller assigns between these two "
             "hosts are in use; give a match"

@@ -9,6 +9,7 @@ from tollway.admission.booking import Booking
 from tollway.admission.engine import Engine
 from tollway.admission.requests import Config
 from tollway.admission.running import Running
+from tollway.controller import customers
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.edits import as_problems
 from tollway.controller.failures import Conflict, NotFound
@@ -77,10 +78,17 @@ def migrate(
     return transactions.reader.get(request_id)
 
 
-def amend(transactions: TransactionManager, request_id: str, body: AmendmentBody) -> RequestRecord:
+def amend(
+    transactions: TransactionManager,
+    request_id: str,
+    body: AmendmentBody,
+    customer: customers.Customer | None = None,
+) -> RequestRecord:
     record = transactions.reader.get(request_id)
     _require_running(record)
     intent = transactions.intents[request_id]
+    if customer:  # Its host may be another's by now.
+        customer.check_ends(transactions.committed.inventory, intent.source, intent.destination)
     config: Config | None = None
     if body.config:
         inventory = transactions.committed.inventory
@@ -91,7 +99,7 @@ def amend(transactions: TransactionManager, request_id: str, body: AmendmentBody
 
     def operation(working_copy: Engine) -> OperationResult:
         old = working_copy.booking(request_id)
-        step = working_copy.amend(request_id, amendment)
+        step = (customers.amend if customer else Engine.amend)(working_copy, request_id, amendment)
         terms = _new_terms(record, old, working_copy.booking(request_id), step.slot)
         return OperationResult([step], subjects={request_id: terms})
 

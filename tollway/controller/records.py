@@ -3,7 +3,7 @@
 from contextlib import suppress
 from datetime import UTC, datetime
 from hashlib import sha256
-from typing import Annotated, Any, Literal, NamedTuple, Self
+from typing import Annotated, Any, Final, Literal, NamedTuple, Self
 
 from pydantic import Field, field_validator
 from typing_extensions import ReadOnly, TypedDict
@@ -23,7 +23,7 @@ USAGE_COLUMNS = (
     "revenue", "costs", "earned", *COUNT_NAMES,
 )  # fmt: skip
 
-_SEPARATOR = "\x1f"
+SEPARATOR: Final = "\x1f"
 
 
 class AmendmentBody(Record):
@@ -118,7 +118,7 @@ class RequestRecord(NamedTuple):
         names.append(function if isinstance(function, str) else ">".join(function))
         names += [each["datacenter"] or "" for each in self.placements]
         names.append(request.get("customer", ""))
-        return searchable(_SEPARATOR.join(names))
+        return searchable(SEPARATOR.join(names))
 
 
 def searchable(text: str) -> str:

@@ -65,6 +65,8 @@ class Server:
             "slot {slot}, {active} active; policy {policy}, algorithm {algorithm}, "
             "data plane {dataplane_kind}".format_map(self.service.state()),
         )
+        if len(self.service.tokens) and not self.access.token:
+            log.warning("the state has tokens, but without --token any caller is the operator")
         if not is_loopback(self.access.host) and not self.access.certificate:
             log.warning("the token crosses the network unencrypted; see --tls-cert")
 

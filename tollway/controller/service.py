@@ -14,8 +14,9 @@ from typing import Any, TypeVar
 from tollway.admission.edits import EditRefused
 from tollway.admission.engine import Engine
 from tollway.admission.requests import Request
-from tollway.controller import operations
+from tollway.controller import customers, operations
 from tollway.controller.admissions import Submission, decide, quote
+from tollway.controller.customers import Customer
 from tollway.controller.dataplane import Dataplane, DryRun
 from tollway.controller.edits import ScenarioEditor
 from tollway.controller.failures import Busy, Unavailable
@@ -23,6 +24,7 @@ from tollway.controller.limits import MAX_BATCH, MAX_QUEUE
 from tollway.controller.records import AmendmentBody, Json, RequestRecord
 from tollway.controller.repairs import Repairer
 from tollway.controller.store.state_file import StateFile
+from tollway.controller.tokens import Tokens
 from tollway.controller.transactions import TransactionManager
 from tollway.controller.views import describe_state
 from tollway.errors import InputError, quoted
@@ -65,6 +67,7 @@ class Service:
         from_file, self._file = engine.ledger.network.scenario, StateFile(state, engine)
         try:
             self.transactions = TransactionManager(engine, self._file, dataplane)
+            self.tokens = Tokens(self._file)
             self._editor = ScenarioEditor(self.transactions, None if is_temporary else state)
             self._repairer = Repairer(self.transactions, self.stopping)
             self._start(from_file, force)
@@ -86,13 +89,23 @@ class Service:
         if self.slot_seconds:
             self._tick_at(monotonic() + self.slot_seconds)
 
-    def submit(self, requests: Sequence[Request]) -> Future[list[Json]]:
+    def submit(
+        self, requests: Sequence[Request], customer: Customer | None = None
+    ) -> Future[list[Json]]:
         """Decide requests as one batch, perhaps together with those of other callers."""
+        if customer:
+            ordering = partial(customers.submit, self.transactions, customer, requests)
+            return self.worker.call(ordering, len(requests))
         submission = Submission(requests)
         self.worker.put(submission)
         return submission.answer
 
-    def quote(self, requests: Sequence[Request]) -> Future[list[Json]]:
+    def quote(
+        self, requests: Sequence[Request], customer: Customer | None = None
+    ) -> Future[list[Json]]:
+        if customer:
+            quoting = partial(customers.quote, self.transactions, customer, requests)
+            return self.worker.call(quoting, len(requests))
         return self.worker.call(partial(quote, self.transactions, requests), len(requests))
 
     def tick(self) -> Future[Json]:
@@ -118,9 +131,14 @@ class Service:
         return self._change(partial(operations.migrate, self.transactions, *move), only_if)
 
     def amend(
-        self, request_id: str, body: AmendmentBody, only_if: Precondition = None
+        self,
+        request_id: str,
+        body: AmendmentBody,
+        only_if: Precondition = None,
+        customer: Customer | None = None,
     ) -> Future[RequestRecord]:
-        return self._change(partial(operations.amend, self.transactions, request_id, body), only_if)
+        amending = partial(operations.amend, self.transactions, request_id, body, customer)
+        return self._change(amending, only_if)
 
     def drain(self, datacenter: str, drained: bool) -> Future[Json]:
         return self.worker.call(partial(operations.drain, self.transactions, datacenter, drained))

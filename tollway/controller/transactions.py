@@ -15,9 +15,9 @@ import numpy as np
 
 from tollway.admission.booking import Booking
 from tollway.admission.engine import Engine
-from tollway.admission.events import Event, Step
+from tollway.admission.events import Event, RequestChange, Step
 from tollway.admission.ledger import Ledger
-from tollway.admission.requests import RequestParser
+from tollway.admission.requests import RequestParser, customer_name
 from tollway.controller.dataplane import (
     Changes,
     Dataplane,
@@ -34,6 +34,8 @@ from tollway.topology.health import Health
 from tollway.topology.inventory import Inventory
 
 log = logging.getLogger(__name__)
+
+_NEW_ROUTES = ("reroute", "migrate")
 
 
 class CommittedState(NamedTuple):
@@ -232,6 +234,7 @@ class TransactionManager:
         """The state after a change, and what the store must write for it."""
         before, ledger, now = self.committed, engine.ledger, timestamp()
         events = [event | {"time": now} for event in result.events()]
+        _annotate(events, before.engine.ledger, result.steps)
         totals = Totals(
             before.totals.decided + len(result.decided),
             before.totals.admitted + result.total("admit"),
@@ -328,6 +331,31 @@ class TransactionManager:
                 self.matches.add(name, _reservation(booking, update.intents[name]))
         for kind, count in Counter(event["event"] for event in update.events).items():
             self.metrics.events.labels(kind).inc(count)
+
+
+def _annotate(events: Sequence[Event], before: Ledger, steps: Sequence[Step]) -> None:
+    """Name each request's customer, and mark the event with which its service is back."""
+    customers = {
+        name: customer_name(details.customer)
+        for step in steps
+        for change in step.changes
+        if isinstance(change, RequestChange)
+        for name, details in zip(
+            change.requests.requests.id, change.requests.requests.details, strict=True
+        )
+        if details and details.customer
+    }
+    interrupted = set()
+    if any(event["event"] in _NEW_ROUTES for event in events):
+        interrupted = set(before.running.requests.id[before.running.interrupted])
+    for event in events:
+        if customer := customers.get(name := event.get("request")):
+            event["customer"] = customer
+        if event["event"] == "interrupt":
+            interrupted.add(name)
+        elif event["event"] in _NEW_ROUTES and name in interrupted and "continued" not in event:
+            interrupted.remove(name)
+            event["recovered"] = True
 
 
 def _reservation(booking: Booking, intent: Intent) -> MatchReservation:

@@ -168,17 +168,21 @@ def describe_instances(transactions: TransactionManager) -> list[Json]:
 def describe_trace(transactions: TransactionManager, request_id: str) -> Json:
     shown = transactions.reader.get(request_id).as_it_is()
     hops = transactions.dataplane.trace(request_id) if shown["state"] == "active" else []
+    return summarize_trace(shown, hops)
+
+
+def summarize_trace(shown: Json, hops: list[TraceHop]) -> Json:
     stop = next((hop for hop in hops if hop.problem), None)
     return {
-        "id": request_id,
+        "id": shown["id"],
         "state": shown["state"],
         "hops": [hop._asdict() for hop in hops],
         "stops_at": stop and stop._asdict(),
-        "summary": _summarize_trace(shown, hops, stop),
+        "summary": _verdict(shown, hops, stop),
     }
 
 
-def _summarize_trace(shown: Json, hops: list[TraceHop], stop: TraceHop | None) -> str:
+def _verdict(shown: Json, hops: list[TraceHop], stop: TraceHop | None) -> str:
     if shown["state"] not in LIVE_STATES:
         return f"No packets pass: the request is {shown['state']}."
     if shown["state"] == "interrupted":

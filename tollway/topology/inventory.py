@@ -55,6 +55,7 @@ class InventoryHost(NamedTuple):
     """Its switch's number if this is a default host, with the addresses of `addressing`."""
     addresses: OwnedAddresses
     """Its address and prefixes, less the longer prefixes of other hosts."""
+    customer: str | None = None
 
     def holds(self, prefix: str) -> bool:
         """Whether an address, or any part of a prefix, is this host's."""
@@ -137,7 +138,8 @@ def _hosts(scenario: Scenario) -> Iterator[InventoryHost]:
     owned = divide(stated, filter(None, pools))
     for host in hosts:
         place = host.name, host.switch, host.port or 0
-        yield InventoryHost(*place, host.ip, host.mac, host.prefixes or (), None, owned[host.name])
+        addresses = host.ip, host.mac, host.prefixes or ()
+        yield InventoryHost(*place, *addresses, None, owned[host.name], host.customer)
     for switch in scenario.switches if scenario.hosts is None else ():
         number, port = switch.number or 0, switch.host_port or addressing.HOST_PORT
         ip, mac = addressing.host_ip(number - 1), addressing.host_mac(number - 1)

@@ -150,6 +150,8 @@ class Host(Record):
     """Networks behind the host, for which it is the router."""
     capacity: Amount | None = None
     """Of its port, in Mbps in each direction."""
+    customer: Name | None = None
+    """Whose token may order traffic from it. Other customers cannot reach it either."""
 
 
 class Rewrites(Record):

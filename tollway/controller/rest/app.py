@@ -3,7 +3,7 @@
 import logging
 from importlib.metadata import version
 
-from fastapi import FastAPI, Request
+from fastapi import Depends, FastAPI, Request
 from fastapi.exceptions import RequestValidationError
 from starlette.requests import ClientDisconnect
 from starlette.responses import Response
@@ -15,11 +15,19 @@ from tollway.admission.moves import MoveRefused
 from tollway.controller.dashboard import mount_dashboard
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.edits import as_problems
-from tollway.controller.failures import Busy, Conflict, NotFound, Outdated, TooLarge, Unavailable
+from tollway.controller.failures import (
+    Busy,
+    Conflict,
+    Forbidden,
+    NotFound,
+    Outdated,
+    TooLarge,
+    Unavailable,
+)
 from tollway.controller.records import Json
-from tollway.controller.rest import network_routes, request_routes
-from tollway.controller.rest.bodies import JsonResponse
-from tollway.controller.rest.guard import Guard, HeadAsGet
+from tollway.controller.rest import customer_view, network_routes, request_routes, token_routes
+from tollway.controller.rest.bodies import JsonResponse, customer_of
+from tollway.controller.rest.guard import Guard, HeadAsGet, authorize
 from tollway.controller.rest.schemas import posted_models
 from tollway.controller.service import Service
 from tollway.errors import InputError, TollwayError, quoted
@@ -27,6 +35,7 @@ from tollway.errors import InputError, TollwayError, quoted
 log = logging.getLogger(__name__)
 
 _STATUSES: dict[type[Exception], int] = {
+    Forbidden: 403,
     NotFound: 404,
     Conflict: 409,
     MoveRefused: 409,
@@ -55,16 +64,18 @@ def build_app(service: Service, token: str | None) -> FastAPI:
         title="Tollway",
         summary="Admits NFV requests for the most profit, and steers their packets.",
         version=version("tollway"),
+        dependencies=[Depends(authorize)],
         docs_url=None,
         redoc_url=None,
         generate_unique_id_function=lambda route: route.name,
     )
-    app.state.service = service
+    app.state.service, app.state.is_open = service, not token
     app.include_router(request_routes.router)
     app.include_router(network_routes.router)
+    app.include_router(token_routes.router)
     mount_dashboard(app)
     app.add_middleware(HeadAsGet)
-    app.add_middleware(Guard, token=token)
+    app.add_middleware(Guard, token=token, tokens=service.tokens)
     app.add_exception_handler(405, _explain_method)
     app.add_exception_handler(TollwayError, _explain)
     app.add_exception_handler(RequestValidationError, _explain_parameter)
@@ -81,7 +92,10 @@ async def _explain(call: Request, error: Exception) -> Response:
         log.error("%s %s: %s", call.method, quoted(call.scope["path"]), error, exc_info=cause)
     headers = {"Retry-After": "1"} if status in (429, 503) else None
     body: Json = {"detail": str(error)}
-    if isinstance(error, EditRefused):
+    if customer := customer_of(call):
+        body, own_id = customer_view.failure(error), call.path_params.get("id", "")
+        body["detail"] = body["detail"].replace(quoted(own_id + customer.suffix), quoted(own_id))
+    elif isinstance(error, EditRefused):
         body["stranded"] = as_problems(error.stranded)
     elif isinstance(error, AmendmentRefused):
         body |= {"reason": error.reason, "acceptable_payment": error.acceptable_payment}

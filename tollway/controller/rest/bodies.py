@@ -11,18 +11,21 @@ from hashlib import blake2b
 from typing import Annotated, Any
 
 import orjson
-from fastapi import Path
+from fastapi import Depends, Path
 from starlette.concurrency import run_in_threadpool
 from starlette.convertors import PathConvertor, register_url_convertor
 from starlette.requests import Request as Call
 from starlette.responses import JSONResponse, Response
 
-from tollway.admission.requests import Request
+from tollway.admission.requests import Request, customer_name
+from tollway.controller.customers import Customer
 from tollway.controller.edits import describe_topology
-from tollway.controller.failures import Outdated, TooLarge
-from tollway.controller.limits import MAX_BATCH, MAX_BODY_BYTES, MAX_NESTING
+from tollway.controller.failures import Forbidden, Outdated, TooLarge
+from tollway.controller.limits import CUSTOMER_BODY_BYTES, MAX_BATCH, MAX_BODY_BYTES, MAX_NESTING
 from tollway.controller.records import Json
+from tollway.controller.rest import customer_view
 from tollway.controller.service import Precondition, Service
+from tollway.controller.tokens import Caller
 from tollway.errors import InputError, quoted
 from tollway.formats.requests.headers import field_named
 from tollway.formats.scenarios import parse_scenario
@@ -35,7 +38,6 @@ _MAX_BRACKETS = 16 * MAX_BATCH
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
 _REQUEST_KEYS = frozenset(Request.model_fields)
 LARGEST_NUMBER = 2**53
-RequestId = Annotated[str, Path(alias="id")]
 
 
 class _FreeText(PathConvertor):
@@ -48,6 +50,39 @@ register_url_convertor("free_text", _FreeText())
 def service_of(call: Call) -> Service:
     service: Service = call.app.state.service
     return service
+
+
+def caller_of(call: Call) -> Caller:
+    caller: Caller = call.scope["caller"]
+    return caller
+
+
+def customer_of(call: Call) -> Customer | None:
+    """The customer to whose own requests the call is confined."""
+    return caller_of(call).customer if "caller" in call.scope else None
+
+
+def whose(call: Call, asked: str | None) -> str | None:
+    """The customer to whom a list is narrowed. A customer cannot choose another."""
+    asked = asked and customer_name(asked)
+    if (own := customer_of(call)) and asked not in (None, own.name):
+        raise Forbidden(f"customer: this token is that of {quoted(own.name)}")
+    return own.name if own else asked
+
+
+async def _stored_id(call: Call, request_id: Annotated[str, Path(alias="id")]) -> str:
+    if customer := customer_of(call):
+        reader = service_of(call).transactions.reader
+        return await run_in_threadpool(customer.stored_id, reader, request_id)
+    return request_id
+
+
+RequestId = Annotated[str, Depends(_stored_id)]
+
+
+def as_seen(call: Call, shown: Json) -> Json:
+    """A request for this caller. Its ETag too is made of this, or it would tell the profit."""
+    return customer_view.request(customer_of(call), shown)
 
 
 class JsonResponse(JSONResponse):
@@ -69,13 +104,14 @@ def _encode(content: object) -> bytes:
 
 
 async def read_body(call: Call) -> bytes:
-    too_large = TooLarge(f"the body is larger than the limit of {MAX_BODY_BYTES // 2**20} MiB")
-    if int(call.headers.get("content-length", 0)) > MAX_BODY_BYTES:
+    limit = CUSTOMER_BODY_BYTES if customer_of(call) else MAX_BODY_BYTES
+    too_large = TooLarge(f"the body is larger than the limit of {limit / 2**20:g} MiB")
+    if int(call.headers.get("content-length", 0)) > limit:
         raise too_large
     body = bytearray()
     async for chunk in call.stream():
         body += chunk
-        if len(body) > MAX_BODY_BYTES:
+        if len(body) > limit:
             raise too_large
     return bytes(body)
 
@@ -101,8 +137,12 @@ async def read_requests(call: Call) -> tuple[list[Request], bool]:
     """The requests, and whether they came as a list."""
     body = await read_body(call)
     if len(body) <= _PARSED_ON_THE_SPOT:
-        return _parse_requests(body)
-    return await run_in_threadpool(_parse_requests, body)
+        requests, is_list = _parse_requests(body)
+    else:
+        requests, is_list = await run_in_threadpool(_parse_requests, body)
+    if customer := customer_of(call):  # Each request of a list counts as a call.
+        call.scope["allowance"].calls -= max(min(len(requests), customer.max_requests) - 1, 0)
+    return requests, is_list
 
 
 def _parse_requests(body: bytes) -> tuple[list[Request], bool]:
@@ -168,7 +208,7 @@ def require_match(call: Call, shown: Json, what: str) -> None:
 def if_request_matches(call: Call, request_id: str) -> Precondition:
     def check() -> None:
         record = service_of(call).transactions.reader.get(request_id)
-        require_match(call, record.as_it_is(), f"request {quoted(request_id)}")
+        require_match(call, as_seen(call, record.as_it_is()), f"request {quoted(request_id)}")
 
     return check if "if-match" in call.headers else None
 

@@ -14,6 +14,7 @@ from tollway.controller.rest import schemas
 from tollway.controller.rest.bodies import (
     LARGEST_NUMBER,
     JsonResponse,
+    caller_of,
     if_topology_matches,
     parse_topology,
     read_body,
@@ -118,10 +119,10 @@ async def read_events(
     after = after if last_event_id is None else last_event_id
     if not follow:
         return StreamingResponse(
-            stored_events(service, after or 0), 200, None, "application/x-ndjson"
+            stored_events(service, caller_of(call), after or 0), 200, None, "application/x-ndjson"
         )
     last = service.transactions.committed.totals.events
-    events = live_events(service, last if after is None else min(after, last))
+    events = live_events(service, caller_of(call), last if after is None else min(after, last))
     return StreamingResponse(events, 200, {"Cache-Control": "no-store"}, "text/event-stream")
 
 

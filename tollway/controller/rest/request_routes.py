@@ -1,6 +1,7 @@
 """The routes for requests, quotes and usage. Their docstrings are the text of `/docs`."""
 
 from asyncio import wrap_future
+from collections.abc import Sequence
 from datetime import datetime
 from itertools import chain
 from typing import Annotated, Literal
@@ -9,14 +10,15 @@ from fastapi import APIRouter, Query
 from fastapi import Request as Call
 from starlette.responses import Response, StreamingResponse
 
-from tollway.admission.requests import customer_name
 from tollway.controller.limits import MAX_PAGE
-from tollway.controller.records import LIVE_STATES, AmendmentBody, State, timestamp
-from tollway.controller.rest import schemas
+from tollway.controller.records import LIVE_STATES, USAGE_COLUMNS, AmendmentBody, State, timestamp
+from tollway.controller.rest import customer_view, schemas
 from tollway.controller.rest.bodies import (
     LARGEST_NUMBER,
     JsonResponse,
     RequestId,
+    as_seen,
+    customer_of,
     if_request_matches,
     list_response,
     parse_json,
@@ -25,6 +27,7 @@ from tollway.controller.rest.bodies import (
     require_match,
     service_of,
     tagged,
+    whose,
 )
 from tollway.controller.rest.schemas import failures
 from tollway.controller.rest.streams import as_csv, as_json, present_counts, usage_pages
@@ -50,7 +53,9 @@ _ONE = "/v1/requests/{id:free_text}"
 async def post_requests(call: Call) -> Response:
     """Decide one request, or a list as one batch. The same id and body give the same decision."""
     requests, is_list = await read_requests(call)
-    decisions = await wrap_future(service_of(call).submit(requests))
+    decisions = await wrap_future(service_of(call).submit(requests, customer_of(call)))
+    if customer_of(call):
+        decisions = [as_seen(call, each) for each in decisions]
     return await list_response(decisions) if is_list else tagged(decisions[0], 201)
 
 
@@ -63,7 +68,8 @@ async def post_requests(call: Call) -> Response:
 async def post_quotes(call: Call) -> Response:
     """The decision that a request, or a list as one batch, would get now. Nothing changes."""
     requests, is_list = await read_requests(call)
-    quotes = await wrap_future(service_of(call).quote(requests))
+    quotes = await wrap_future(service_of(call).quote(requests, customer_of(call)))
+    quotes = [as_seen(call, each) for each in quotes]
     return await list_response(quotes) if is_list else JsonResponse(quotes[0])
 
 
@@ -83,8 +89,12 @@ def list_requests(
 ) -> Response:
     """A page of the requests that were decided, as they are now."""
     reader = service_of(call).transactions.reader
-    total, records = reader.page(search, state, order == "newest", offset, limit)
-    requests = [record.as_it_is() for record in records]
+    asked = search, state, order == "newest", offset, limit
+    if customer := customer_of(call):
+        total, records = reader.page(*asked, customer.name, customer_view.rewording(customer))
+    else:
+        total, records = reader.page(*asked)
+    requests = [customer_view.request(customer, record.as_it_is()) for record in records]
     return JsonResponse({"total": total, "offset": offset, "limit": limit, "requests": requests})
 
 
@@ -92,7 +102,7 @@ def list_requests(
 def read_request(call: Call, request_id: RequestId) -> Response:
     """One request as it is now, with its packet and byte counts while switches carry it."""
     transactions = service_of(call).transactions
-    shown = transactions.reader.get(request_id).as_it_is()
+    shown = as_seen(call, transactions.reader.get(request_id).as_it_is())
     require_match(call, shown, f"request {quoted(request_id)}")
     if shown["state"] in LIVE_STATES and (counts := present_counts(transactions, [request_id])):
         return tagged(shown, traffic=counts[request_id])
@@ -109,15 +119,16 @@ def read_request(call: Call, request_id: RequestId) -> Response:
 async def amend_request(call: Call, request_id: RequestId) -> Response:
     """Renew, shorten, resize or reconfigure a running request. A retry changes nothing more."""
     amendment = validated(AmendmentBody, parse_json(await read_body(call)), "body")
-    amending = service_of(call).amend(request_id, amendment, if_request_matches(call, request_id))
-    return tagged((await wrap_future(amending)).as_it_is())
+    only_if = if_request_matches(call, request_id)
+    amending = service_of(call).amend(request_id, amendment, only_if, customer_of(call))
+    return tagged(as_seen(call, (await wrap_future(amending)).as_it_is()))
 
 
 @router.delete(_ONE, response_model=schemas.Decision, responses=failures(404, 412, 422, 429, 503))
 async def end_request(call: Call, request_id: RequestId) -> Response:
     """End a request early. Its booked profit stays, but it earns nothing more."""
     ending = service_of(call).end(request_id, if_request_matches(call, request_id))
-    return tagged((await wrap_future(ending)).as_it_is())
+    return tagged(as_seen(call, (await wrap_future(ending)).as_it_is()))
 
 
 @router.post(
@@ -143,7 +154,8 @@ async def migrate_request(call: Call, request_id: RequestId) -> Response:
 @router.get("/v1/traces/{id:free_text}", response_model=schemas.Trace, responses=failures(404, 422))
 def trace_request(call: Call, request_id: RequestId) -> Response:
     """Watch a request's way for a moment, and say at which hop its packets stop."""
-    return JsonResponse(describe_trace(service_of(call).transactions, request_id))
+    traced = describe_trace(service_of(call).transactions, request_id)
+    return JsonResponse(customer_view.trace(customer_of(call), traced))
 
 
 @router.get(
@@ -164,12 +176,18 @@ def list_usage(
     ] = None,
 ) -> Response:
     """A usage record for each admitted request, running or not. Times without a zone are UTC."""
-    customer = customer and customer_name(customer)
+    customer = whose(call, customer)
     wanted = UsageFilter(customer, *(timestamp(each) if each else None for each in (since, until)))
     pages = usage_pages(service_of(call).transactions, wanted, order == "newest", limit)
+    columns: Sequence[str] = USAGE_COLUMNS
+    if own := customer_of(call):
+        pages = ([customer_view.usage(own, each) for each in page] for page in pages)
+        columns = customer_view.USAGE_KEYS
     pages = chain([next(pages)], pages)  # A failure here can still have its status.
     accepted = "csv" if "text/csv" in call.headers.get("accept", "") else "json"
     if (file_format or accepted) != "json":
         headers = {"Content-Disposition": 'attachment; filename="usage.csv"'}
-        return StreamingResponse(as_csv(pages, file_format == "excel"), 200, headers, "text/csv")
+        return StreamingResponse(
+            as_csv(pages, columns, file_format == "excel"), 200, headers, "text/csv"
+        )
     return StreamingResponse(as_json(pages), 200, None, "application/json")

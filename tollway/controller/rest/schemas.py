@@ -9,18 +9,19 @@ from typing_extensions import get_type_hints
 from tollway.admission.requests import MAX_CHAIN, Request
 from tollway.controller.limits import MAX_BATCH
 from tollway.controller.records import AmendmentBody, ControllerDecision, Json, State
+from tollway.controller.tokens import TokenBody
 from tollway.topology.scenario import Name, Record, Scenario
 
 _SCHEMAS = "#/components/schemas/"
 _FAILURES = {
     401: "The token is missing or wrong.",
-    403: "The Host or the Origin is foreign.",
-    404: "No request or data centre has this name.",
+    403: "The token's role does not allow it, or the Host or the Origin is foreign.",
+    404: "No request, data centre or token has this name.",
     409: "It clashes with what was decided before.",
     412: "`If-Match` is not the present ETag.",
     413: "The body or the list is too large.",
     422: "The input is invalid.",
-    429: "The queue is full.",
+    429: "The queue is full, or a customer is at its limit.",
     503: "A switch or the disk failed, and the change was undone.",
 }
 _MEANINGS = {
@@ -62,6 +63,12 @@ class CountedTraffic(BaseModel):
     dropped_reply_bytes: int | None
 
 
+class Placement(BaseModel):
+    function: str
+    datacenter: str | None = Field(description="Null if an edit has removed the instance.")
+    instance: Literal["existing", "new"] | None = Field(None, description="Not for customers.")
+
+
 def _answer_fields() -> Json:
     """An answer holds the fields of its request, and over them those of its decision."""
     posted = Request.model_fields.items()
@@ -69,7 +76,11 @@ def _answer_fields() -> Json:
     for name, kind in get_type_hints(ControllerDecision).items():
         default = ... if name in ControllerDecision.__required_keys__ else None
         fields[name] = kind, Field(default, description=_MEANINGS.get(name))
-    return fields | {"id": (str | None, ...)}
+    return fields | {
+        "id": (str | None, ...),
+        "profit": (float, Field(None, description="Customers do not see it.")),
+        "placements": (list[Placement], ...),
+    }
 
 
 Quote: Any = create_model("Quote", **_answer_fields())
@@ -99,8 +110,8 @@ class _Earnings(BaseModel):
     slots_served: int
     slots_interrupted: int
     revenue: float = Field(description="Of the slots served.")
-    costs: float
-    earned: float = Field(description="Revenue less costs.")
+    costs: float | None = Field(None, description="Not for customers.")
+    earned: float | None = Field(None, description="Revenue less costs. Not for customers.")
 
 
 class UsageRecord(CountedTraffic, _Earnings):
@@ -295,7 +306,10 @@ def failures(*statuses: int) -> dict[int | str, Json]:
 def posted_models() -> Json:
     """The routes read their own bodies, so FastAPI does not know these."""
     _, schemas = models_json_schema(
-        [(model, "validation") for model in (Request, Migration, AmendmentBody, Scenario)],
+        [
+            (model, "validation")
+            for model in (Request, Migration, AmendmentBody, TokenBody, Scenario)
+        ],
         ref_template=_SCHEMAS + "{model}",
     )
     definitions: Json = schemas["$defs"]
@@ -315,4 +329,5 @@ REQUESTS_BODY = _body(
 )
 MIGRATION_BODY = _body({"$ref": f"{_SCHEMAS}Migration"}, {"datacenter": "dc2"})
 AMENDMENT_BODY = _body({"$ref": f"{_SCHEMAS}AmendmentBody"}, {"duration": 10})
+TOKEN_BODY = _body({"$ref": f"{_SCHEMAS}TokenBody"}, {"role": "customer", "customer": "north"})
 SCENARIO_BODY = _body(SCENARIO)

@@ -10,9 +10,11 @@ from contextlib import suppress
 import orjson
 from starlette.concurrency import run_in_threadpool
 
-from tollway.controller.records import USAGE_COLUMNS, Json
+from tollway.controller.records import Json
+from tollway.controller.rest import customer_view
 from tollway.controller.service import Service
 from tollway.controller.store.reader import UsageFilter
+from tollway.controller.tokens import Caller
 from tollway.controller.transactions import TransactionManager
 from tollway.formats.spreadsheet import as_cell
 
@@ -20,16 +22,27 @@ _HEARTBEAT_SECONDS = 15
 _PAGE = 2_000
 
 
-def stored_events(service: Service, after: int) -> Iterator[str]:
+def stored_events(service: Service, caller: Caller, after: int) -> Iterator[str]:
     """JSON Lines, up to the last event that there is now."""
     last = service.transactions.committed.totals.events
     while after < last and (lines := service.transactions.reader.events(after)[: last - after]):
         after += len(lines)
-        yield "\n".join(lines) + "\n"
+        seen = (customer_view.event(caller.customer, line) for line in lines)
+        yield "".join(f"{line}\n" for line in seen if line)
 
 
-async def live_events(service: Service, after: int) -> AsyncIterator[str]:
-    """Server-sent events. A comment follows every change, also one that has no event."""
+def _numbered_events(service: Service, caller: Caller, after: int) -> tuple[int, str]:
+    """How many events were read, and those of them that the caller may see."""
+    lines = service.transactions.reader.events(after)
+    seen = enumerate((customer_view.event(caller.customer, line) for line in lines), after + 1)
+    return len(lines), "".join(f"id: {number}\ndata: {line}\n\n" for number, line in seen if line)
+
+
+async def live_events(service: Service, caller: Caller, after: int) -> AsyncIterator[str]:
+    """Server-sent events. A comment follows every change, also one that has no event.
+
+    A customer's comments keep to its own events, the slots and the heartbeat.
+    """
     changed, loop, transactions = asyncio.Event(), asyncio.get_running_loop(), service.transactions
 
     def wake() -> None:
@@ -37,20 +50,28 @@ async def live_events(service: Service, after: int) -> AsyncIterator[str]:
             loop.call_soon_threadsafe(changed.set)
 
     transactions.watchers.add(wake)
+
+    def goes_on() -> bool:
+        return not service.stopping.is_set() and not service.tokens.is_revoked(caller)
+
+    told_slot, heartbeat = -1, 0.0
     try:
-        while not service.stopping.is_set():
+        while goes_on():
             changed.clear()
             engine, totals, *_ = transactions.committed
             if after < totals.events:
-                lines = await run_in_threadpool(transactions.reader.events, after)
-                numbered = enumerate(lines, after + 1)
-                yield "".join(f"id: {number}\ndata: {line}\n\n" for number, line in numbered)
-                after += len(lines)
-                if lines:
+                count, text = await run_in_threadpool(_numbered_events, service, caller, after)
+                if text and goes_on():
+                    heartbeat = 0.0
+                    yield text
+                after += count
+                if count:
                     continue
-            yield f": slot {engine.ledger.slot}\n\n"
+            if not caller.customer or engine.ledger.slot != told_slot or loop.time() >= heartbeat:
+                told_slot, heartbeat = engine.ledger.slot, loop.time() + _HEARTBEAT_SECONDS
+                yield f": slot {told_slot}\n\n"
             with suppress(TimeoutError):
-                await asyncio.wait_for(changed.wait(), _HEARTBEAT_SECONDS)
+                await asyncio.wait_for(changed.wait(), heartbeat - loop.time())
     finally:
         transactions.watchers.discard(wake)
 
@@ -87,11 +108,11 @@ def as_json(pages: Iterable[list[Json]]) -> Iterator[bytes]:
     yield b"]"
 
 
-def as_csv(pages: Iterable[list[Json]], for_excel: bool) -> Iterator[str]:
-    yield "\ufeff" * for_excel + ",".join(USAGE_COLUMNS) + "\r\n"
+def as_csv(pages: Iterable[list[Json]], columns: Sequence[str], for_excel: bool) -> Iterator[str]:
+    yield "\ufeff" * for_excel + ",".join(columns) + "\r\n"
     for page in pages:
         text = io.StringIO()
-        csv.writer(text).writerows([_cell(each[key]) for key in USAGE_COLUMNS] for each in page)
+        csv.writer(text).writerows([_cell(each[key]) for key in columns] for each in page)
         yield text.getvalue()
 
 

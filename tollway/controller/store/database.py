@@ -23,7 +23,7 @@ _CHECKED_WHOLE_UP_TO = 32 * 2**20
 _LIVE_TABLES = {
     1: ("facts", "arrays", "flows", "notes"),
     2: ("facts", "arrays", "flows", "allocations", "idle"),
-    3: ("facts", "arrays", "flows", "allocations", "idle"),
+    3: ("facts", "arrays", "flows", "allocations", "idle", "tokens"),
 }
 _HISTORY_TABLES = {
     1: ("requests", "events", "profits"),
@@ -48,6 +48,7 @@ _TABLES = {
     )""",
     "usage": "(number INTEGER PRIMARY KEY, time TEXT, figures TEXT NOT NULL)",
     "counts": "(id TEXT PRIMARY KEY, totals TEXT NOT NULL, meters TEXT) WITHOUT ROWID",
+    "tokens": "(digest TEXT PRIMARY KEY, holder TEXT NOT NULL)",
     "events": "(last INTEGER PRIMARY KEY, lines TEXT NOT NULL)",
     "profits": "(slot INTEGER PRIMARY KEY, profit REAL NOT NULL)",
 }

@@ -1,12 +1,13 @@
 """Reading decisions, events and profits. Readers never wait for the writer."""
 
 import sqlite3
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import zip_longest
 from operator import attrgetter
 from pathlib import Path
 from queue import Empty, SimpleQueue
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import orjson
@@ -70,21 +71,50 @@ class StateReader:
         raise NotFound(f"no request has the id {quoted(request_id)}")
 
     def page(
-        self, search: str, state: State | None, newest_first: bool, offset: int, limit: int
+        self,
+        search: str,
+        state: State | None,
+        newest_first: bool,
+        offset: int,
+        limit: int,
+        customer: str | None = None,
+        rewording: Mapping[str, str] = MappingProxyType({}),
     ) -> tuple[int, list[RequestRecord]]:
-        """How many requests fit the search and the state, and some of them."""
-        conditions = ["instr(words, :search)"] if search else []
+        """How many requests fit the search and the state, and some of them.
+
+        The search reads each key of `rewording` as its value.
+        """
+        words, values = "words", dict[str, object]()
+        for at, (old, new) in enumerate(rewording.items()):
+            words = f"replace({words}, :old{at}, :new{at})"
+            values |= {f"old{at}": old, f"new{at}": new}
+        conditions = [f"instr({words}, :search) > 0"] if search else []
+        if customer is not None:
+            conditions.append("customer = :customer")
         tables = "flows CROSS JOIN requests USING (number)" if state in LIVE_STATES else _JOINED
         if state:
             conditions.append(f"{'flows.state' if state in LIVE_STATES else _STATE} = :state")
         where = f"WHERE {' AND '.join(conditions)}" if conditions else ""
-        counting = (not search and _QUICK_COUNTS.get(state)) or f"count(*) FROM {tables} {where}"
+        quick = not search and customer is None and _QUICK_COUNTS.get(state)
+        counting = quick or f"count(*) FROM {tables} {where}"
         order = f"ORDER BY number {'DESC' if newest_first else ''} LIMIT :limit OFFSET :offset"
-        values = {"search": searchable(search), "state": state, "limit": limit, "offset": offset}
+        values |= {"search": searchable(search), "state": state, "customer": customer}
+        values |= {"limit": limit, "offset": offset}
         with self._reader() as reader:
             (total,) = reader.execute(f"SELECT {counting}", values).fetchone()
             records = _records(reader, f"{_RECORDS} {tables} {where} {order}", values)
         return total or 0, sorted(records, key=attrgetter("number"), reverse=newest_first)
+
+    def count_live(self, customer: str) -> int:
+        query = "SELECT count(*) FROM flows JOIN requests USING (number) WHERE customer = ?"
+        with self._reader() as reader:
+            return int(reader.execute(query, [customer]).fetchone()[0])
+
+    def tokens(self) -> dict[str, Json]:
+        """By the digest of each token, who holds it."""
+        with self._reader() as reader:
+            rows = reader.execute("SELECT digest, holder FROM tokens").fetchall()
+            return {digest: orjson.loads(holder) for digest, holder in rows}
 
     def usage(
         self, wanted: UsageFilter, newest_first: bool, after: int | None, limit: int

@@ -73,6 +73,14 @@ class StateWriter:
         with self.transaction():
             self._write_fact("slot_seconds", seconds)
 
+    def write_token(self, digest: str, holder: Mapping[str, object] | None) -> None:
+        """None revokes it."""
+        with self.transaction() as connection:
+            if holder is None:
+                connection.execute("DELETE FROM tokens WHERE digest = ?", [digest])
+            else:
+                connection.execute("INSERT INTO tokens VALUES (?, ?)", [digest, to_json(holder)])
+
     def close(self) -> None:
         with self._writing:
             self._connection.close()
