@@ -81,7 +81,7 @@ class Matches:
             raise Conflict(
                 f"match: this traffic belongs to {owner}; end that one, or choose other ports or "
                 "addresses",
-                rival=next(self._rivals(wanted)),
+                self._holder(wanted),
             )
         self.add(request_id, wanted)
 
@@ -153,11 +153,15 @@ class Matches:
                 return wanted
             if not self[holder].match.destination_port:  # No other port would help.
                 cause = f"match: this traffic would belong to {self._owner(wanted)}"
-                raise Conflict(cause, rival=next(self._rivals(wanted)))
+                raise Conflict(cause, self._holder(wanted))
         raise Conflict(
             f"all {len(ASSIGNED_PORTS):,} ports that the controller assigns between these two "
             "hosts are in use; give a match"
         )
+
+    def _holder(self, wanted: MatchReservation) -> str:
+        """The request that `_owner` names."""
+        return next(self._rivals(wanted), None) or next(self._rivals_behind_functions(wanted))
 
     def _owner(self, wanted: MatchReservation) -> str | None:
         """In words, whose traffic `wanted` would take."""
