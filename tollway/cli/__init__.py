@@ -13,8 +13,8 @@ import typer
 from tollway.errors import InputError, TollwayError
 
 _COMMAND_MODULES = (
-    "demo", "scenarios", "workload", "solve", "experiments", "serve", "testbed", "status",
-    "trace", "replay", "discover", "doctor",
+    "demo", "scenarios", "workload", "solve", "experiments", "serve", "testbed", "agent",
+    "status", "trace", "replay", "discover", "doctor",
 )  # fmt: skip
 _EXAMPLES = """\b
 Examples:

@@ -24,7 +24,7 @@ def locate(
 ) -> RemoteController:
     """`address` is that of OpenFlow, or the URL of a REST API that can be asked for it."""
     if not address.startswith(("http://", "https://")):
-        return RemoteController(_host_and_port(address), None, scenario)
+        return RemoteController(host_and_port(address), None, scenario)
     with Client(address, token, authority) as client:
         port, controlled = client.state()["openflow_port"], client.scenario()
     if port is None:
@@ -46,7 +46,7 @@ def _parts(scenario: Scenario) -> object:
     return inventory.switches, cables, inventory.hosts, inventory.attachments, kinds
 
 
-def _host_and_port(address: str) -> tuple[str, int]:
+def host_and_port(address: str, expected: str = "HOST:PORT or an http URL") -> tuple[str, int]:
     bare = address.removeprefix("tcp:").removeprefix("ssl:")
     try:
         parts = urlsplit(f"//127.0.0.1:{bare}" if bare.isdecimal() else f"//{bare}")
@@ -55,4 +55,4 @@ def _host_and_port(address: str) -> tuple[str, int]:
             return parts.hostname, parts.port or _OPENFLOW_PORT
     except ValueError:
         pass
-    raise InputError(f"--controller: expected HOST:PORT or an http URL, not {quoted(address)}")
+    raise InputError(f"--controller: expected {expected}, not {quoted(address)}")

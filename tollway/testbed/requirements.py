@@ -136,6 +136,15 @@ def obstacle() -> str | None:
     return "\n  ".join(["Mininet cannot run here.", *lines]) if lines else None
 
 
+def agent_obstacle() -> str | None:
+    """The same for `tollway agent`, which needs neither Mininet nor Open vSwitch."""
+    if sys.platform != "linux":
+        return "The agent runs only on Linux."
+    packages = map(_package, ("nftables", "ethtool", "iproute2", "util-linux"))
+    lines = problems([_root(), *packages])
+    return "\n  ".join(["The agent cannot run here.", *lines]) if lines else None
+
+
 def require_root() -> None:
     if sys.platform != "linux" or os.geteuid():
         raise TollwayError(obstacle())
