@@ -20,6 +20,8 @@ bridge, router = net.addHost("bridge", ip=None), net.addHost("router", ip="172.2
 net.addLink(bridge, north, port2=20)
 net.addLink(bridge, north, port2=21)
 net.addLink(router, north, port2=22, addr1="02:11:22:33:44:55")
+server = net.addHost("server", ip=None, inNamespace=False)  # It shares the controller's loopback.
+net.addLink(server, east, port2=25)
 net.start()
 bridge.cmd("ip link add br0 up type bridge")
 bridge.cmd("ip link set bridge-eth0 master br0; ip link set bridge-eth1 master br0")

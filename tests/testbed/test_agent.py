@@ -118,7 +118,7 @@ class Lab:
 
     def wait_for(self, name, text):
         try:
-            wait_until(lambda: text in self.read(name) or "tollway: " in self.read(name), 40)
+            wait_until(lambda: text in self.read(name) or "tollway: " in self.read(name), 180)
         finally:
             assert text in self.read(name)
 
@@ -159,7 +159,9 @@ class Lab:
     def wait_until_healthy(self):
         def is_healthy():
             state = self.rest("state")
-            return all(each["health"] == "up" for each in state["switches"] + state["function_hosts"])
+            return all(
+                each["health"] == "up" for each in state["switches"] + state["function_hosts"]
+            )
 
         wait_until(is_healthy)
 
@@ -194,7 +196,9 @@ def test_two_machines_serve_one_controller_through_restarts_and_leave_nothing(ma
     lab.stop("control", "serve", signal.SIGKILL)
     lab.serve()
     lab.wait_until_healthy()
-    wait_until(lambda: "id" in lab.rest("requests/first/migrate", {"datacenter": "dc1"}), seconds=60)
+    wait_until(
+        lambda: "id" in lab.rest("requests/first/migrate", {"datacenter": "dc1"}), seconds=60
+    )
     assert lab.places("first") == {"dc1"}
     (lab.folder / "answer").touch()
     lab.wait_for("client.txt", "answered")

@@ -206,8 +206,10 @@ class MininetPrompt:
 
 
 def edit_as_told(file, block):
-    """A block has sections that replace the file's, or else lines to add to its links."""
+    """A block has sections that replace the file's or add to them, or lines to add to its links."""
     scenario, told = yaml.safe_load(file.read_text()), yaml.safe_load(block)
+    if block.startswith("# Add"):
+        told = {section: scenario[section] + entries for section, entries in told.items()}
     scenario |= told if isinstance(told, dict) else {"links": scenario["links"] + told}
     file.write_text(yaml.safe_dump(scenario, sort_keys=False))
 
@@ -225,7 +227,7 @@ def test_a_network_of_ones_own_works_as_the_page_shows(machine):
         elif form == "console":
             for step in block.split(PROMPT)[1:]:
                 line, _, expected = step.partition("\n")
-                if line == "sh tollway status":  # The page says to repeat it.
+                if line in ("sh tollway status", "server cat agent.log"):  # The page repeats them.
                     wait_until(lambda: expected in mininet.type(line), seconds=180)  # noqa: B023
                 assert_shows(mininet.type(line), expected)
         else:
