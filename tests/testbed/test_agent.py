@@ -130,7 +130,8 @@ class Lab:
         self.type(f"{node} kill -{int(number)} $(cat {name}.pid); wait $(cat {name}.pid)")
 
     def serve(self):
-        options = "--state net.db --slot-seconds 0 --policy online --agent-secrets agents.txt"
+        options = "--state net.db --slot-seconds 0 --agent-secrets agents.txt"
+        options += " --policy online --algorithm auction"
         self.start("control", "serve", f"tollway serve net.json --openflow 0.0.0.0:6653 {options}")
         self.wait_for("serve.log", "serving")
 
