@@ -204,7 +204,7 @@ def test_two_machines_serve_one_controller_through_restarts_and_leave_nothing(ma
     (lab.folder / "answer").touch()
     lab.wait_for("client.txt", "answered")
 
-    assert lab.ask("second", "bob", "words>nat>proxy")["admitted"]
+    assert lab.ask("second", "bob", "words>proxy>nat")["admitted"]
     assert lab.places("second") == {"dc1"}
     assert "172.20.5.192/30 are in use" in str(lab.ask("third", "ann", "nat", "bob"))
     lab.type("cy python -m http.server 8000 >/dev/null 2>&1 &")
