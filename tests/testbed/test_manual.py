@@ -228,7 +228,8 @@ def test_a_network_of_ones_own_works_as_the_page_shows(machine):
             for step in block.split(PROMPT)[1:]:
                 line, _, expected = step.partition("\n")
                 if line in ("sh tollway status", "server cat agent.log"):  # The page repeats them.
-                    wait_until(lambda: expected in mininet.type(line), seconds=180)  # noqa: B023
+                    awaited = expected.strip("… \n")
+                    wait_until(lambda: awaited in mininet.type(line), seconds=180)  # noqa: B023
                 assert_shows(mininet.type(line), expected)
         else:
             assert form == "text", f"nothing runs this {form} block"
