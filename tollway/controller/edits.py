@@ -202,6 +202,18 @@ def _require_no_new_code(running: Scenario, sent: Scenario) -> None:
             raise InputError(f"functions[{index}].program: a new or changed program {advice}")
         if ":" in (kind := function.effective_kind) and kind not in kinds:
             raise InputError(f"functions[{index}].kind: the new module {quoted(kind)} {advice}")
+    commands = {
+        (datacenter.name, name): (offer.attach.scale, offer.attach.scale_seconds)
+        for datacenter in running.datacenters
+        for name, offer in datacenter.functions.items()
+        if offer.attach
+    }
+    for index, datacenter in enumerate(sent.datacenters):
+        for name, offer in datacenter.functions.items():
+            attach, known = offer.attach, commands.get((datacenter.name, name))
+            if attach and attach.scale and (attach.scale, attach.scale_seconds) != known:
+                place = f"datacenters[{index}].functions.{name}.attach.scale"
+                raise InputError(f"{place}: a new or changed command {advice}")
 
 
 def _parts(inventory: Inventory) -> dict[str, Mapping[Any, object]]:

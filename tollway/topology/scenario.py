@@ -168,6 +168,9 @@ class Attach(Record):
     ports: Annotated[tuple[SwitchPort, ...], Field(min_length=1, max_length=2)]
     mac: MacAddress | None = None
     rewrites: Rewrites | None = None
+    scale: Annotated[tuple[Argument, ...], Field(min_length=1, max_length=256)] | None = None
+    """A command that gets the function, the data centre and the number of instances."""
+    scale_seconds: Annotated[float, Field(gt=0, le=600, strict=True)] | None = None
 
     @model_validator(mode="after")
     def _check_mode(self) -> Self:
@@ -175,6 +178,8 @@ class Attach(Record):
             raise ValueError("a wire has two ports: one for forward packets, one for replies")
         if self.mode == "wire" and self.mac:
             raise ValueError("a wire is transparent, and has no mac")
+        if self.scale_seconds and not self.scale:
+            raise ValueError("scale_seconds limits the command under scale, which is missing")
         return self
 
 

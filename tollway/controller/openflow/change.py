@@ -25,10 +25,11 @@ from tollway.controller.openflow.rules.desired_state import DesiredState
 from tollway.controller.openflow.rules.icmp_errors import IcmpErrorRelay
 from tollway.controller.openflow.rules.pipeline import Place
 from tollway.controller.openflow.rules.request_rules import CompiledIntent
+from tollway.controller.openflow.scaling import Orders, Scaler
 from tollway.controller.openflow.scheduler import Scheduler
 from tollway.controller.openflow.transport.session import PendingRequest
-from tollway.errors import quoted
-from tollway.topology.health import Health
+from tollway.errors import TollwayError, quoted
+from tollway.topology.health import AttachmentName, Health
 from tollway.topology.inventory import Inventory
 
 
@@ -40,6 +41,7 @@ class Forwarding:
     state: DesiredState
     switches: SwitchNetwork
     instances: Instances
+    scaler: Scaler
     reconciler: Reconciler
     scheduler: Scheduler
     traffic: TrafficCounts
@@ -121,6 +123,8 @@ class OpenFlowChange:
         self._needs: dict[str, set[str]] = {}
         """By request, the switches that must confirm."""
         self._created: list[Instance] = []
+        self._orders: Orders | None = None
+        """For the scale commands, if this change has new ones."""
 
     def prepare(
         self, changes: Changes, counts: InstanceCounts, inventory: Inventory | None
@@ -139,6 +143,7 @@ class OpenFlowChange:
                 forwarding.send()
         try:
             self._make(changes)
+            self._scale_up()
             self._copy_connections()
         except BaseException:
             self.abort()
@@ -186,6 +191,25 @@ class OpenFlowChange:
         for creation in creations:
             creation.wait()
 
+    def _scale_up(self) -> None:
+        """Wait for the user's commands to start the instances that this change needs."""
+        scaler, transition = self._forwarding.scaler, self._transition
+        orders = scaler.orders(transition.compiler.inventory, self._counts)
+        if orders != scaler.in_force:
+            self._orders = orders
+            scaler.hold(orders)
+        arriving: dict[AttachmentName, list[str]] = defaultdict(list)
+        for name in self._needs if orders else ():
+            for place in _places(transition.new[name]) - _places(transition.old.get(name)):
+                arriving[place].append(name)
+        for place, order in orders.items():
+            is_edited = self._has_inventory and order != scaler.in_force.get(place)
+            if place in arriving or is_edited:
+                try:
+                    scaler.reach(place)
+                except TollwayError as error:
+                    raise DataplaneError(error, arriving[place]) from None
+
     def _copy_connections(self) -> None:
         """This comes last, so that the copy is fresh."""
         with self._forwarding.lock:
@@ -219,6 +243,8 @@ class OpenFlowChange:
             if self._has_inventory:
                 forwarding.reconciler.set_inventory(forwarding.state.inventory)
                 forwarding.instances.set_inventory(forwarding.state.inventory)
+        if self._orders is not None:
+            forwarding.scaler.drop(self._orders)
         _wait_leniently(confirmations)
 
     def activate(self) -> None:
@@ -234,6 +260,7 @@ class OpenFlowChange:
             forwarding.release_later(network_places)
             self._retire_later()
             self._purge_later(removed)
+            self._scale_down_later()
         forwarding.on_activated()
         for reading in readings:
             reading.parts_so_far()
@@ -279,6 +306,16 @@ class OpenFlowChange:
         forwarding.instances.move(_moves(pair for pair in pairs if pair[0] in retired))
         forwarding.instances.release(_instances(old for old, _ in pairs if old in retired))
 
+    def _scale_down_later(self) -> None:
+        """An instance goes only when no packet can be on its way there."""
+        forwarding, scaler = self._forwarding, self._forwarding.scaler
+        if self._orders is not None:
+            earlier, scaler.in_force = scaler.in_force, self._orders
+            pairs = self._transition.replaced
+            switches = {each for pair in pairs for each in outages.turning_switches(*pair)}
+            has_turned = partial(forwarding.switches.are_ready_or_dead, switches)
+            forwarding.scheduler.after_last_packet(partial(scaler.drop, earlier), has_turned)
+
     def _purge_later(self, removed: Sequence[CompiledIntent]) -> None:
         """Delete what the functions hold for ended requests. Only then may their numbers rest."""
         forwarding, ended = self._forwarding, self._transition.ended
@@ -315,6 +352,13 @@ def _chain_and_ends(intent: Intent) -> object:
 
 def _has_new_meters(old: CompiledIntent, new: CompiledIntent) -> bool:
     return (old.meters, old.intent.rates) != (new.meters, new.intent.rates)
+
+
+def _places(request: CompiledIntent | None) -> set[AttachmentName]:
+    """The functions that its packets pass."""
+    if not request or not request.intent.route:
+        return set()
+    return set(zip(request.intent.datacenters, request.intent.functions, strict=True))
 
 
 def _instances(requests: Iterable[CompiledIntent]) -> list[Instance]:

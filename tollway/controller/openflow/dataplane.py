@@ -34,6 +34,7 @@ from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.reconciler import Reconciler
 from tollway.controller.openflow.rules.desired_state import DesiredState
 from tollway.controller.openflow.rules.labels import Allocation
+from tollway.controller.openflow.scaling import Scaler
 from tollway.controller.openflow.scheduler import Scheduler
 from tollway.controller.openflow.transport.applications import Applications, HostManager, OtherApps
 from tollway.controller.openflow.transport.server import OpenFlowServer
@@ -94,6 +95,7 @@ class OpenFlowDataplane:
             self._peers.set_agent_hosts,
             lambda: self._scheduler.call_soon(self._review_requests),
         )
+        self._scaler = Scaler(lambda status: self._peers.set_scale_status(*status))
         self._switches = SwitchNetwork(self._peers, self._lock)
         self._traffic = TrafficCounts(self._peers.managed)
         is_shared = keep_foreign_rules or bool(apps) or HostManager.current is not None
@@ -106,6 +108,7 @@ class OpenFlowDataplane:
             self._state,
             self._switches,
             self._instances,
+            self._scaler,
             self._reconciler,
             self._scheduler,
             self._traffic,
@@ -144,14 +147,15 @@ class OpenFlowDataplane:
                 (each.travel_seconds for each in live), default=0
             )
         for each in live:
-            allocation = stored.get(each.id)
-            if not allocation or allocation[:2] != (each.number, each.labels):
+            if stored.get(each.id) != each.allocation:
                 self._forwarding.unsaved_allocations.add(each.id)
         self._traffic.start(live, inventory)
         self._server.start(self._peers)
         self._scheduler.start()
+        self._scaler.start(self._scaler.orders(inventory, instances))
 
     def stop(self) -> None:
+        self._scaler.stop()
         self._traffic.stop()
         self._scheduler.stop()
         self._server.stop()

@@ -1,7 +1,7 @@
 """Who is connected: the scenario's switches, the function agents and unknown switches."""
 
 import logging
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping, Set
 from functools import partial
 
 from tollway.controller.dataplane import LinkLoad, SwitchStatus, UnknownSwitch
@@ -82,6 +82,15 @@ class NetworkPeers:
 
         def note() -> None:
             self.monitor.note_agent(datacenter, hosts, lost, self.server.clock())
+            self.review_soon()
+
+        self.server.call_soon(note)
+
+    def set_scale_status(
+        self, empty: Set[AttachmentName], failing: Mapping[AttachmentName, str]
+    ) -> None:
+        def note() -> None:
+            self.monitor.note_scaling(empty, failing, self.server.clock())
             self.review_soon()
 
         self.server.call_soon(note)

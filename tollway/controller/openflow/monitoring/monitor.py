@@ -1,7 +1,7 @@
 """All that the controller notices in the network, as one `Health`. See docs/switches.md."""
 
 import logging
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Set
 from math import inf
 from typing import NamedTuple, TypeVar
 
@@ -28,6 +28,8 @@ ARRIVAL_SECONDS = 3.0
 """How long the first report waits for missing switches, and the agent has to connect."""
 AGENT_ABSENCE_SECONDS = 10.0
 """How long a data centre's own agent may be away. Its function hosts end with it, unseen."""
+FIRST_INSTANCE_SECONDS = 5.0
+"""From the end of a scale command until the probes must pass the instance that it has started."""
 _REVIEW_SECONDS = 0.5
 
 Name = TypeVar("Name")
@@ -63,6 +65,8 @@ class Monitor:
         """The connections whose cabling has been checked."""
         self._agents: dict[str | None, _Agent] = {None: _Agent()}
         """By data centre. None is the testbed's, for those without one of their own."""
+        self._unchecked_until: dict[AttachmentName, float] = {}
+        self._scale_failures: Mapping[AttachmentName, str] = {}
         self._managed = managed
         self._absence, self._is_taken = absence, is_taken
         self._damping = FlapDamping()
@@ -89,6 +93,14 @@ class Monitor:
         earlier = self._agents.get(datacenter, _Agent())
         lost_at = min(earlier.lost_at, now) if loss else inf
         self._agents[datacenter] = _Agent(earlier.hosts if hosts is None else hosts, loss, lost_at)
+
+    def note_scaling(
+        self, empty: Set[AttachmentName], failing: Mapping[AttachmentName, str], now: float
+    ) -> None:
+        """An `empty` function may pass no probe. As a faulty one it would never get an instance."""
+        soon = now + FIRST_INSTANCE_SECONDS
+        filled = {name: min(until, soon) for name, until in self._unchecked_until.items()}
+        self._unchecked_until, self._scale_failures = filled | dict.fromkeys(empty, inf), failing
 
     def probes(self, now: float) -> Iterator[Outgoing]:
         self._now = now
@@ -205,7 +217,10 @@ class Monitor:
             for name, switch in inventory.switches.items()
             if name not in dead and (name in absent or self._managed[switch.dpid] not in checked)
         }
-        functions, unmanaged = _faults(self._attachments), {}
+        functions, unmanaged = _faults(self._attachments), dict(self._scale_failures)
+        for name, until in self._unchecked_until.items():
+            if not self._is_past(until):
+                functions.pop(name, None)
         for name, attachment in inventory.attachments.items():
             if attachment.mode != "agent":
                 continue
