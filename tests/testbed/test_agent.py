@@ -211,19 +211,21 @@ def test_two_machines_serve_one_controller_through_restarts_and_leave_nothing(ma
     fetch = "bob curl -sm 5 172.20.5.13:8000/client.txt"
     wait_until(lambda: "answered" in lab.type(fetch), seconds=60)
 
-    # The next agent follows a killed one at once, and serves its requests.
+    # Both sides restart. The next agent follows the killed one at once, and serves its requests.
+    lab.stop("control", "serve", signal.SIGTERM)
     lab.stop("m1", "dc1", signal.SIGKILL)
     lab.start_agent(1)
-    lab.wait_for("dc1.log", "has accepted this agent")
+    lab.wait_for("dc1.log", "is up")
+    lab.serve()
     wait_until(lambda: "answered" in lab.type(fetch), seconds=60)
-    lab.wait_until_healthy()
+    assert lab.places("first") == lab.places("second") == {"dc1"}
 
-    # Without one, the requests leave.
-    lab.rest("requests/first/migrate", {"datacenter": "dc1"})
-    assert lab.places("first") == {"dc1"}
-    lab.stop("m1", "dc1", signal.SIGKILL)
+    # The requests leave a machine that has fallen silent.
+    lab.type("m1 ip link set m1-eth3 down")
     wait_until(lambda: lab.places("first") == lab.places("second") == {"dc2"}, seconds=60)
     assert "its agent has been away for over 10 s" in lab.read("serve.log")
+    lab.stop("m1", "dc1", signal.SIGKILL)
+    lab.type("m1 ip link set m1-eth3 up")
     lab.wait_for_ping("ann")
     lab.stop("m2", "dc2", signal.SIGTERM)
     lab.wait_for("serve.log", "its agent has been stopped")

@@ -9,6 +9,7 @@ from tests.controller.openflow.scripted import ScriptedSwitch
 from tests.controller.running import request, serving
 from tests.support import make_scenario
 from tests.testbed.support import wait_until
+from tollway.admission.settings import Settings
 from tollway.controller.openflow import scaling
 from tollway.controller.openflow.dataplane import OpenFlowDataplane
 from tollway.topology.scenario import Scenario
@@ -89,7 +90,7 @@ def test_the_command_follows_admissions_moves_restarts_and_edits(command):
 
 
 def test_a_release_is_tried_until_it_succeeds(command):
-    with controlling(command.scenario(), policy="online", threshold=1) as api:
+    with controlling(command.scenario(), settings=Settings(threshold=1)) as api:
         assert api.decide(box("a") | {"duration": 1})["admitted"]
         (failure := command.folder / "fail-dc1-0").touch()
         wait_until(lambda: api.tick() and any(e["event"] == "release" for e in api.events()))
