@@ -16,6 +16,8 @@ mount -t overlay -o lowerdir=/host,upperdir=/changes/files,workdir=/changes/work
 cd /new-root
 mount -t proc proc proc
 mount -t sysfs sysfs sys
+mount -t cgroup2 cgroup2 sys/fs/cgroup
+echo '+cpu +memory' >sys/fs/cgroup/cgroup.subtree_control
 mount -t tmpfs run run
 mount -t devtmpfs dev dev
 mkdir -p dev/pts dev/shm usr/lib/modules

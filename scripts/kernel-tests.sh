@@ -10,6 +10,7 @@ venv=$(realpath "$1")
 shift
 [ $# -gt 0 ] || set -- \
     tests/testbed/test_shaping.py tests/testbed/test_probes.py tests/testbed/test_inventory.py \
+    tests/testbed/test_cgroups.py \
     tests/controller/openflow/test_steering.py tests/controller/openflow/test_isolation.py \
     tests/controller/openflow/test_own_network.py tests/controller/openflow/test_function*.py
 

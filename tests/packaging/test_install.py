@@ -115,7 +115,8 @@ def test_a_clean_install_runs_the_main_commands(source, version, dependencies, t
 
     with private_machine(tmp_path) as machine:
         demo = json.loads(machine.run(tollway, "demo", "--json", env=CLEAN).stdout)
-        assert demo["dataplane"] == "mininet" and demo["admitted"] and demo["migrations"]
+        assert demo["dataplane"] == "mininet" and demo["admitted"]
+        assert demo["migrations"] == 2 and demo["releases"]
         assert demo["packets_sent"] == demo["packets_delivered"] == demo["packets_through_vnf"] > 0
 
         server = machine.start(tollway, "serve", "net.yaml", "--dry-run", env=CLEAN)

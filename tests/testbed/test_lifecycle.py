@@ -181,7 +181,8 @@ def test_without_root_the_demo_says_so_and_runs_dry():
         "packets_sent": 0,
         "packets_delivered": 0,
         "packets_through_vnf": 0,
-        "migrations": 1,
+        "migrations": 2,
+        "releases": 1,
     }
     assert "it needs root: run it as `sudo " in done.stderr
 

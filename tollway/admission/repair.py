@@ -130,6 +130,7 @@ def _plan_waiting(
             continue
         row, booking = rows.item(index), running.booking(ledger.network, index)
         cause = unsteerable.get(booking.id) or availability.end_fault(booking)
+        cause = cause or availability.health.instances.get(booking.id)
         if not cause and (relocation := planner.plan(booking)):
             planner.take(booking, relocation)
             relocations[row] = relocation

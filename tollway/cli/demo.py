@@ -35,6 +35,7 @@ def demo(seed: Seed = 0, as_json: AsJson = False) -> None:
     """
     from tollway.client import Client
     from tollway.testbed.demo import Demo, demo_scenario
+    from tollway.testbed.demo_instances import POLICY, THRESHOLD, InstancesDemo, instances_scenario
 
     scenario = demo_scenario(seed)
     print(
@@ -42,20 +43,30 @@ def demo(seed: Seed = 0, as_json: AsJson = False) -> None:
         "and a controller. The first run also compiles the solvers.",
         file=sys.stderr,
     )
+    options = ServeOptions(port=0, slot_seconds=0, log_level="warning")
+    output = sys.stderr if as_json else sys.stdout
     with ExitStack() as stack:
-        server, testbed = _start(scenario, stack)
+        server, testbed = _start(scenario, options, stack)
         show = Demo(scenario, stack.enter_context(Client(server.url)), testbed)
         for line in show.run(seed):
-            print(line, file=sys.stderr if as_json else sys.stdout, flush=True)
+            print(line, file=output, flush=True)
+    options = replace(options, policy=POLICY, threshold=THRESHOLD, dry_run=not testbed)
+    with ExitStack() as stack:
+        server, testbed = _start(instances_scenario(), options, stack)
+        show = InstancesDemo(stack.enter_context(Client(server.url)), testbed, show.summary)
+        for line in show.run(seed):
+            print(line, file=output, flush=True)
     if as_json:
         print_json(asdict(show.summary))
 
 
-def _start(scenario: "Scenario", stack: ExitStack) -> tuple["Server", "Testbed | None"]:
+def _start(
+    scenario: "Scenario", options: ServeOptions, stack: ExitStack
+) -> tuple["Server", "Testbed | None"]:
     """The controller starts cold, so as not to wait for the code of chains, which is not shown."""
-    options = ServeOptions(port=0, slot_seconds=0, log_level="warning")
     try:
-        return stack.enter_context(controlled_testbed(scenario, options, "demo", warm=False))
+        if not options.dry_run:
+            return stack.enter_context(controlled_testbed(scenario, options, "demo", warm=False))
     except TollwayError as error:
         print(f"{error}\nThis is a dry run: real decisions, but no packets.", file=sys.stderr)
     server = stack.enter_context(running(scenario, replace(options, dry_run=True), warm=False))

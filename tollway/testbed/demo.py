@@ -33,6 +33,7 @@ class DemoSummary:
     packets_delivered: int = 0
     packets_through_vnf: int = 0
     migrations: int = 0
+    releases: int = 0
 
 
 def demo_scenario(seed: int) -> Scenario:
@@ -76,8 +77,10 @@ class Demo:
     def _send(self, decision: Json) -> Iterator[str]:
         if not self._testbed:
             return
-        with _counting(self._testbed) as seen:
-            stream = UdpStream(*_ends(self._testbed, decision), count=_PACKETS, wait=_WAIT_SECONDS)
+        with counting(self._testbed) as seen:
+            stream = UdpStream(
+                *ends_of(self._testbed, decision), count=_PACKETS, wait=_WAIT_SECONDS
+            )
             stream.run()
         yield self._tally(stream.counts, seen)
 
@@ -89,10 +92,10 @@ class Demo:
         if not self._testbed:
             yield _route(self._client.migrate(decision["id"], target))
             return
-        ends = _ends(self._testbed, decision)
+        ends = ends_of(self._testbed, decision)
         stream = UdpStream(*ends, rate=_MIGRATION_RATE, wait=_WAIT_SECONDS)
         with TcpConversation(*ends) as conversation:
-            with _counting(self._testbed) as seen, stream:
+            with counting(self._testbed) as seen, stream:
                 time.sleep(_SECONDS_BESIDE_MIGRATION)
                 moved = self._client.migrate(decision["id"], target)
                 time.sleep(_SECONDS_BESIDE_MIGRATION)
@@ -106,7 +109,7 @@ class Demo:
         if self._testbed:
             yield f"\nEnding {decision['id']}, whose traffic should then be dropped:"
             time.sleep(_SECONDS_BESIDE_MIGRATION)  # The datapath's cache outlives a rule briefly.
-            counts = UdpStream(*_ends(self._testbed, decision), count=_PACKETS, wait=0.3).run()
+            counts = UdpStream(*ends_of(self._testbed, decision), count=_PACKETS, wait=0.3).run()
             yield _delivery(counts)
 
     def _tally(self, counts: UdpCounts, seen: Counter[tuple[str, str]]) -> str:
@@ -135,12 +138,12 @@ def _delivery(counts: UdpCounts) -> str:
     return f"    sent {counts.sent} packets, delivered {counts.delivered}"
 
 
-def _ends(testbed: Testbed, decision: Json) -> tuple[EmulatedHost, EmulatedHost, int]:
+def ends_of(testbed: Testbed, decision: Json) -> tuple[EmulatedHost, EmulatedHost, int]:
     return *request_ends(testbed, decision), decision["match"]["destination_port"]
 
 
 @contextmanager
-def _counting(testbed: Testbed) -> Iterator[Counter[tuple[str, str]]]:
+def counting(testbed: Testbed) -> Iterator[Counter[tuple[str, str]]]:
     """After the block, holds how much each function's own packet counter grew."""
 
     def read() -> Counter[tuple[str, str]]:

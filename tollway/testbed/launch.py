@@ -19,7 +19,7 @@ from tollway.testbed.lookup import sandbox_pids
 from tollway.testbed.namespaces import own_namespace
 from tollway.testbed.requirements import UNSHARE, obstacle, problems, search_path, try_features
 from tollway.topology.inventory import Inventory
-from tollway.topology.scenario import Scenario
+from tollway.topology.scenario import MAX_INSTANCES, Scenario
 
 MAX_NODES = 2000
 """Each Mininet node takes a terminal, and Linux has only a few thousand."""
@@ -37,6 +37,12 @@ def check_testbed(scenario: Scenario) -> None:
         raise InputError(
             f"a testbed has at most {MAX_NODES:,} switches, hosts and function hosts together, and "
             f"this scenario needs {nodes:,}; `tollway serve --dry-run` takes larger ones"
+        )
+    offers = (place.functions[function.name] for place, function in scenario.real_instances())
+    if (preinstalled := sum(each.preinstalled for each in offers)) > MAX_INSTANCES:
+        raise InputError(
+            f"a testbed runs at most {MAX_INSTANCES:,} instances of `per_instance` programs, and "
+            f"this scenario has {preinstalled:,} pre-installed"
         )
     for switch in scenario.switches:
         if switch.dpid == 0:

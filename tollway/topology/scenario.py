@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 from fractions import Fraction
 from ipaddress import IPv4Network
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, JsonValue, model_validator
 
@@ -68,7 +68,8 @@ class Program(Record):
     mode: Literal["proxy", "queue", "tap", "wire"]
     command: Annotated[tuple[Argument, ...], Field(min_length=1, max_length=256)]
     port: Annotated[int, Field(ge=1, le=65535, strict=True)] | None = None
-    per_instance: ClassVar[bool] = False
+    per_instance: Annotated[bool, Field(strict=True)] | None = None
+    """Each instance is a process of its own. Otherwise one process serves the data centre."""
 
     @model_validator(mode="after")
     def _check_port(self) -> Self:
