@@ -56,6 +56,7 @@ NOT_RUN = {
 }
 """How such a command starts, and why. Tollway's own still have their options checked."""
 SMALLER = "s/20, 50, 100/10, 12/; s/slots: 40/slots: 2/; s/500:1000/20:40/; s/seeds: 3/seeds: 2/"
+SHORTER = "s/10, 20, 40/10, 20/; s/slots: 30/slots: 3/; s/seeds: 5/seeds: 2/"
 BEFORE = {
     "docs/experiments.md": [f"sed -i '{SMALLER}' examples/sweep.yaml"],
     "docs/formats.md": [
@@ -67,6 +68,7 @@ for *_, values in lab.edges(data=True): values.update(LinkFwdCap=100, LinkDelay=
 nx.write_graphml(lab, 'lab.graphml')" """
     ],
     "docs/rest.md": ["cp examples/network.yaml ."],
+    "docs/study.md": [f"sed -i '{SHORTER}' examples/abilene_study.yaml"],
     "docs/switches.md": ["cp examples/network.yaml net.yaml"],
     "docs/testbed.md": ["tollway testbed up examples/network.yaml"],
 }
