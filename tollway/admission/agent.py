@@ -1,105 +1,180 @@
 """Decide a batch as a sequence of choices, as an agent of reinforcement learning does."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import update_wrapper
-from typing import SupportsInt
+from typing import Any, SupportsInt
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tollway.admission.batch import Answer, Batch
-from tollway.admission.builder import AnswerBuilder, Candidate
-from tollway.errors import AnswerError
-from tollway.topology.arrays import Bools
+from tollway.admission.builder import AnswerBuilder
+from tollway.errors import AnswerError, InputError, unknown
+from tollway.topology.arrays import Bools, Floats
+from tollway.topology.units import UNLIMITED
 
 Observation = NDArray[np.float32]
 REFUSE = 0
 LARGEST_OBSERVATION = 50.0
 """Above the logarithm of any amount within Tollway's limits."""
-_OF_REQUEST, _OF_DATACENTER = 5, 5
-
-
-def observation_size(functions: int, datacenters: int) -> int:
-    return _OF_REQUEST + functions + _OF_DATACENTER * datacenters
 
 
 class Choices:
     """Each choice puts the next function of the next request in a data centre, or refuses it.
 
     Action 0 refuses, and action `1 + d` takes data centre `d`. That is allowed if the rest of the
-    chain can then still be placed and routed, at a profit.
+    chain can then still be placed and routed, at a profit. With `invest`, that profit need not
+    cover the new instances.
     """
 
-    def __init__(self, batch: Batch) -> None:
-        self.builder = AnswerBuilder(batch)
-        self._row = 0
-        self._chosen: tuple[int, ...] = ()
-        self._candidates = self._find_candidates()
+    profit: Floats
+    """`[datacenter]`: of the best way to go on there, or 0 where that is not allowed."""
+    new: Bools
+    """`[datacenter]`: whether the next function needs a new instance there."""
+
+    def __init__(self, batch: Batch, invest: bool = False) -> None:
+        self.batch, self.builder, self._invests = batch, AnswerBuilder(batch), invest
+        self.row = 0
+        self.chosen: tuple[int, ...] = ()
+        """The data centres of this request's earlier functions."""
+        self.delay = 0.0
+        """Of the way up to the last of those, with their own delays."""
+        self._look_ahead()
 
     @property
     def done(self) -> bool:
-        return self._row == len(self.builder.batch.requests)
+        return self.row == len(self.batch.requests)
 
     def mask(self) -> Bools:
-        return np.array([True, *(each is not None for each in self._candidates)])
+        return np.append(True, self._is_allowed)
 
-    def observation(self) -> Observation:
-        """The request, its next function as one-hot, and a block for each data centre."""
-        builder, row, position = self.builder, self._row, len(self._chosen)
-        batch, chain = builder.batch, builder.chain(row)
-        requests, function, revenue = batch.requests, chain[position], batch.revenue[row]
-        amounts = requests.bandwidth[row], requests.duration[row], revenue
-        profit = np.array([each.profit if each else 0.0 for each in self._candidates])
-        of_datacenters = (
-            np.log1p(profit),
-            profit / (revenue or 1),
-            [bool(each and each.new[position]) for each in self._candidates],
-            np.log1p(builder.idle[function]),
-            builder.free / np.maximum(batch.network.capacity, 1),
-        )
-        parts = (
-            [*np.log1p(amounts), position, len(chain) - position - 1],
-            np.arange(len(builder.idle)) == function,
-            np.column_stack(of_datacenters).ravel(),
-        )
-        observation: Observation = np.concatenate(parts).astype(np.float32)
-        return observation.clip(0, LARGEST_OBSERVATION)
-
-    def choose(self, action: int) -> float:
-        """The request's profit if this admits it, else 0. An action that is masked refuses."""
-        if not 0 <= action <= len(self._candidates):
-            raise AnswerError(f"an action is 0 to {len(self._candidates)}, not {action}")
-        candidate, profit = None if action == REFUSE else self._candidates[action - 1], 0.0
-        self._chosen += (action - 1,)
-        if candidate and self._chosen == candidate.datacenters:
-            self.builder.admit(candidate)
-            profit, candidate = candidate.profit, None
-        if not candidate:
-            self._row, self._chosen = self._row + 1, ()
-        self._candidates = self._find_candidates(candidate)
+    def choose(self, action: int) -> float | None:
+        """The request's profit if this admits it. An action that is masked refuses."""
+        if not 0 <= action <= len(self.profit):
+            raise AnswerError(f"an action is 0 to {len(self.profit)}, not {action}")
+        datacenter, chain, profit = action - 1, self.builder.chain(self.row), None
+        self.chosen += (datacenter,)
+        is_over = action == REFUSE or not self._is_allowed[datacenter]
+        if not is_over:
+            route, placed = self._ways.route(datacenter), len(self.chosen)
+            self.delay = self.batch.network.delay(route[:placed], chain[:placed])
+            is_over = placed == len(chain)
+            if is_over and (candidate := self.builder.fit(self.row, self.chosen, route)):
+                self.builder.admit(candidate)
+                profit = candidate.profit
+        if is_over:
+            self.row, self.chosen, self.delay = self.row + 1, (), 0.0
+        self._look_ahead()
         return profit
 
-    def _find_candidates(self, known: Candidate | None = None) -> list[Candidate | None]:
-        """For each data centre, the best way to go on there. `known` made the last choice valid."""
-        found: list[Candidate | None] = [None] * len(self.builder.free)
-        for datacenter in range(0 if self.done else len(found)):
-            candidate = self.builder.cheapest(self._row, (*self._chosen, datacenter))
-            if candidate and candidate.profit > 0:
-                found[datacenter] = candidate
-            elif known and known.datacenters[len(self._chosen)] == datacenter:
-                found[datacenter] = known
-        return found
+    def answer(self) -> Answer:
+        return replace(self.builder.answer(), invests=self._invests)
+
+    def _look_ahead(self) -> None:
+        if self.done:
+            return
+        batch, row = self.batch, self.row
+        self._ways, new = self.builder.continuations(row, self.chosen)
+        profit = batch.revenue[row] - self._ways.cost
+        waived = 0.0
+        if self._invests:
+            each = batch.instantiation_cost[batch.requests.chain[row], self._ways.datacenter]
+            waived = (each * new).sum(axis=1)
+        self._is_allowed = profit + waived > 0
+        self.profit = np.where(self._is_allowed, profit, 0.0)
+        self.new = self._is_allowed & (new[:, len(self.chosen)] > 0)
+
+
+def flat_observation(choices: Choices) -> Observation:
+    """The request, its next function as one-hot, and a block for each data centre."""
+    return _bounded(np.append(_of_request(choices), _of_datacenters(choices)))
+
+
+def network_observation(choices: Choices) -> dict[str, NDArray[Any]]:
+    """The same in parts, with the graph, its load, the request's ends, its delay and the time."""
+    batch, row, links = choices.batch, choices.row, choices.builder.links()
+    network, requests = batch.network, batch.requests
+    left = np.zeros(len(network.arc_up))
+    left[network.arc_up] = links.free
+    is_limited = network.arc_capacity < UNLIMITED
+    capacity = np.where(is_limited, np.maximum(network.arc_capacity, 1) / 1e6, np.inf)
+    cost = network.arc_cost + batch.arc_price
+    of_links = (
+        1 - np.divide(left, capacity, out=network.arc_up * 1.0, where=is_limited),
+        np.minimum(requests.bandwidth[row] / capacity, 1),
+        *np.log1p([cost, network.arc_delay]),
+    )
+    here = network.datacenter_switch[choices.chosen[-1]] if choices.chosen else requests.source[row]
+    switches = np.zeros((len(network.switch_names), 4))
+    switches[[requests.source[row], requests.destination[row], here], [0, 1, 2]] = 1
+    switches[network.datacenter_switch, 3] = 1
+    is_bounded = bool(np.isfinite(requests.max_delay[row]))
+    delay_left = max(requests.max_delay[row] - choices.delay, 0) if is_bounded else 0
+    values = {
+        "request": _of_request(choices),
+        "datacenters": _of_datacenters(choices),
+        "links": np.column_stack(of_links),
+        "switches": switches,
+        "delay": np.array([is_bounded, np.log1p(delay_left)]),
+        "time": np.log1p([batch.slot, len(requests) - row - 1]),
+    }
+    return {name: _bounded(each) for name, each in values.items()} | {
+        "edges": np.array([network.arc_tail, network.arc_head]),
+        "datacenter_switches": network.datacenter_switch.copy(),
+    }
+
+
+def _of_request(choices: Choices) -> Floats:
+    batch, row, position = choices.batch, choices.row, len(choices.chosen)
+    chain, requests = choices.builder.chain(row), batch.requests
+    amounts = np.log1p((requests.bandwidth[row], requests.duration[row], batch.revenue[row]))
+    is_next = np.arange(len(batch.idle)) == chain[position]
+    return np.concatenate([amounts, (position, len(chain) - position - 1), is_next])
+
+
+def _of_datacenters(choices: Choices) -> Floats:
+    batch, builder, profit = choices.batch, choices.builder, choices.profit
+    function = batch.requests.chain[choices.row, len(choices.chosen)]
+    columns = (
+        np.copysign(np.log1p(np.abs(profit)), profit),
+        profit / (batch.revenue[choices.row] or 1),
+        choices.new,
+        np.log1p(builder.idle[function]),
+        builder.free / np.maximum(batch.network.capacity, 1),
+    )
+    return np.array(columns).T
+
+
+def _bounded(values: Floats) -> Observation:
+    return values.astype(np.float32).clip(-LARGEST_OBSERVATION, LARGEST_OBSERVATION)
+
+
+Observer = Callable[[Choices], Any]
+_OBSERVERS: dict[str, Observer] = {"flat": flat_observation, "network": network_observation}
+
+
+def observer(observation: str | Observer) -> Observer:
+    if not callable(observation) and observation not in _OBSERVERS:
+        raise InputError(f"observation: {unknown('observation', observation, _OBSERVERS)}")
+    return observation if callable(observation) else _OBSERVERS[observation]
 
 
 class Agent:
     """Makes an algorithm of a function from an observation and a mask to an action."""
 
-    def __init__(self, act: Callable[[Observation, Bools], SupportsInt]) -> None:
-        self._act = act
+    def __init__(
+        self,
+        act: Callable[[Any, Bools], SupportsInt],
+        *,
+        observation: str | Observer = "flat",
+        invest: bool = False,
+    ) -> None:
+        self._act, self._observe, self._invests = act, observer(observation), invest
         update_wrapper(self, act, updated=())
 
     def __call__(self, batch: Batch) -> Answer:
-        choices = Choices(batch)
+        choices = Choices(batch, self._invests)
         while not choices.done:
-            choices.choose(int(self._act(choices.observation(), choices.mask())))
-        return choices.builder.answer()
+            choices.choose(int(self._act(self._observe(choices), choices.mask())))
+        return choices.answer()

@@ -35,6 +35,8 @@ class Answer:
     """No answer to this batch earns more."""
     optimal: bool | None = None
     """Whether an exact algorithm proved that this answer is the best."""
+    invests: bool = False
+    """Lets a request be admitted that covers its running costs, but not its new instances."""
 
 
 class Packing(NamedTuple):
@@ -138,6 +140,7 @@ class Batch:
     """As `arc_free`, for the channels after the arcs: data centres' links and hosts' ports."""
     access_price: Floats = field(default=cast(Floats, None), kw_only=True)
     """As `arc_price`, for those channels."""
+    slot: int = field(default=0, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.headroom is _UNSET:
@@ -241,7 +244,9 @@ class Batch:
         return replace(self, **_left(left))
 
     @classmethod
-    def at_true_costs(cls, requests: Requests, left: Capacity, settings: Settings) -> Self:
+    def at_true_costs(
+        cls, requests: Requests, left: Capacity, settings: Settings, slot: int = 0
+    ) -> Self:
         network = left.network
         return cls(
             network,
@@ -250,6 +255,7 @@ class Batch:
             instantiation_cost=network.instantiation_cost,
             arc_price=np.zeros(len(network.arc_tail)),
             settings=settings,
+            slot=slot,
             **_left(left),
         )
 
@@ -300,6 +306,7 @@ class Placement:
     """How many instances each function creates."""
     routes: dict[int, Route]
     """By row. Complete if the batch has chains, link capacities or delay bounds."""
+    invests: bool = False
 
     @property
     def admitted(self) -> Bools:
@@ -328,7 +335,7 @@ def normalize_answer(batch: Batch, answer: Answer) -> Placement:
     routes = {int(row): _as_route(route) for row, route in answer.routes.items()}
     if batch.needs_routing:
         _add_cheapest_routes(batch, datacenter, routes)
-    return Placement(datacenter, new, routes)
+    return Placement(datacenter, new, routes, bool(answer.invests))
 
 
 def shared_in_order(left: Capacity, requests: Requests, datacenter: Ints, new: Counts) -> Counts:

@@ -1,7 +1,6 @@
 """Build an answer one request at a time, within instances, capacities, links and delay bounds."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from math import inf
 from operator import mul
 from typing import NamedTuple
@@ -10,9 +9,9 @@ import numpy as np
 
 from tollway.admission.batch import Answer, Batch
 from tollway.admission.booking import Booking
-from tollway.admission.capacity import Demand
+from tollway.admission.capacity import Counts, Demand
 from tollway.admission.requests import NO_DETAILS, NONE
-from tollway.admission.solvers.cheapest import cheapest_alone
+from tollway.admission.solvers.cheapest import Cheapest, cheapest_alone
 from tollway.admission.solvers.routed.paths import find_route
 from tollway.errors import AnswerError, quoted
 from tollway.topology.arrays import Floats, Ints
@@ -77,28 +76,27 @@ class AnswerBuilder:
         return [each for each in self.batch.requests.chain[row].tolist() if each != NONE]
 
     def cheapest(self, row: int, start: Sequence[int] = ()) -> Candidate | None:
-        """The cheapest data centres and route that fit, with the first functions at `start`.
-
-        It is exact unless a function of `start` comes twice in the chain. Then it may miss the
-        cheapest way, though never one that stays in the last data centre of `start`.
-        """
+        """The cheapest data centres and route that fit, with the first functions at `start`."""
         chain, start = self.chain(row), self._datacenters(start)
         if len(start) >= len(chain):
             return self.fit(row, start)
         alone = self.batch.only(np.array([row])).within(self._left)
-        if start:
-            is_allowed = np.ones(self.idle.shape, np.bool_)
-            is_allowed[chain[: len(start)]] = False
-            is_allowed[chain[: len(start)], list(start)] = True
-            is_allowed[chain[len(start) :]] = True
-            alone = replace(alone, processing_cost=np.where(is_allowed, alone.processing_cost, inf))
-        found = cheapest_alone(alone)
+        found = cheapest_alone(alone, np.array([start]) if start else None)
         if found.cost[0] == inf:
             return None
-        datacenters = tuple(found.datacenter[0, : len(chain)].tolist())
-        if datacenters[: len(start)] != start:
-            return self.fit(row, start + start[-1:] * (len(chain) - len(start)))
-        return self.fit(row, datacenters, found.route(0))
+        return self.fit(row, found.datacenter[0, : len(chain)].tolist(), found.route(0))
+
+    def continuations(self, row: int, start: Sequence[int] = ()) -> tuple[Cheapest, Counts]:
+        """`cheapest` for each data centre of the function after `start`, in one search.
+
+        The table `[that data centre, position]` has the new instances of each.
+        """
+        count = len(self.free)
+        fixed = np.empty((count, len(start) + 1), np.int64)
+        fixed[:, :-1], fixed[:, -1] = start, np.arange(count)
+        copies = self.batch.only(np.full(count, row)).within(self._left)
+        found = cheapest_alone(copies, fixed)
+        return found, self._left.new_instances_alone(copies.requests, found.datacenter)
 
     def fit(
         self, row: int, datacenters: Sequence[int], route: Route | None = None

@@ -119,7 +119,7 @@ class Ledger:
 
     def batch(self, requests: Requests, settings: Settings) -> Batch:
         """The requests at true costs, with what is left for them."""
-        return Batch.at_true_costs(requests, self.capacity(), settings)
+        return Batch.at_true_costs(requests, self.capacity(), settings, self.slot)
 
     def count(self, function: Ints, datacenter: Ints) -> Ints:
         """Tally pairs into a `[function, datacenter]` table, skipping data centres marked -1."""

@@ -68,7 +68,8 @@ class Offer(NamedTuple):
             creating = (each * new).sum(axis=1)
             return np.array([running, creating])
 
-        discounts: Floats = np.fmax(costs(self.batch) - costs(self.priced), 0.0).sum(axis=0)
+        asked = costs(self.priced) * [[1], [not placement.invests]]
+        discounts: Floats = np.fmax(costs(self.batch) - asked, 0.0).sum(axis=0)
         return discounts
 
 
