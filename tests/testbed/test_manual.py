@@ -47,7 +47,7 @@ AT_MININETS_PROMPT = "docs/own-network.md"
 NOT_RUN = {
     r"make |python3 -m venv|(\.venv/bin/)?pip install|sudo apt-get": "installs, as `make test` has",
     r"\.venv/bin/pytest": "is what runs this",
-    r"docker |export TOLLWAY_TOKEN|curl -H .Authorization": "needs a container engine",
+    r"docker |export TOLLWAY_TOKEN=..openssl|curl -H .Authorization": "needs a container engine",
     r"python -m benchmarks": "takes minutes, and needs a trace and another release",
     r"tollway reproduce": "takes minutes",
     r"tollway workload .*--matrices": "needs an archive from SNDlib",

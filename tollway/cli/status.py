@@ -1,7 +1,7 @@
 """`tollway status`, and the options by which a command reaches a running controller."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -9,9 +9,17 @@ from tollway.cli.options import AsJson, print_json, printable
 from tollway.cli.serve import Token
 from tollway.errors import TollwayError
 
+if TYPE_CHECKING:
+    from tollway.client import Client
+
 DEFAULT_URL = "http://127.0.0.1:8080"
 
-Url = Annotated[str, typer.Option(envvar="TOLLWAY_URL", help="The controller's REST API.")]
+Url = Annotated[
+    str,
+    typer.Option(
+        envvar="TOLLWAY_URL", help="The controller's REST API; several, with commas, for a standby."
+    ),
+]
 Authority = Annotated[
     Path | None, typer.Option("--ca", metavar="FILE", help="Trust this certificate for HTTPS.")
 ]
@@ -27,6 +35,12 @@ _TIMEOUT_SECONDS = 10
 
 def register(app: typer.Typer) -> None:
     app.command(epilog=_EXAMPLES)(status)
+
+
+def connect(url: str, token: str | None, authority: Path | None) -> "Client":
+    from tollway.client import Client
+
+    return Client(url, token, authority)
 
 
 def status(
@@ -201,6 +215,11 @@ def _first_rows(heading: list[str], rows: list[list[str]], everything: bool) -> 
     if len(shown) < len(rows):
         lines.append(f"and {len(rows) - len(shown):,} more; see --all")
     return lines
+
+
+def print_table(heading: list[str], rows: list[list[str]], if_empty: str = "") -> None:
+    cells = [list(map(printable, row)) for row in rows]
+    print("\n".join(table(heading, cells)) if rows else if_empty)
 
 
 def table(heading: list[str], rows: list[list[str]]) -> list[str]:
