@@ -226,6 +226,23 @@ def test_quiet_hosts_and_routers_are_followed_to_a_new_mac_address(watch, bed):
     assert not any(report.hosts for report in watch.reports)
 
 
+def test_a_wire_that_is_scaled_to_nothing_may_be_down(watch, bed, monkeypatch):
+    monkeypatch.setattr(
+        "tollway.controller.openflow.monitoring.monitor.FIRST_INSTANCE_SECONDS", 0.2
+    )
+    name = "dc1", "wire"
+    bed.function_host(*name).run("ip", "link", "set", "f2-eth1", "down")
+    try:
+        wait_until(lambda: name in watch.health.functions)
+        watch.peers.set_scale_status({name}, {})
+        watch.wait_until_healthy()
+        watch.peers.set_scale_status(set(), {})
+        wait_until(lambda: name in watch.health.functions)
+    finally:
+        bed.function_host(*name).run("ip", "link", "set", "f2-eth1", "up")
+    watch.wait_until_healthy()
+
+
 def test_a_link_or_a_wire_that_drops_full_size_packets_is_named(watch, bed):
     def set_mtu(mtu):
         bed.switch_side.run("ip", "link", "set", "s1-eth47", "mtu", mtu)
