@@ -71,7 +71,8 @@ FUNCTIONS = [
         "size": 1,
         "program": {
             "mode": "wire",
-            "command": [sys.executable, word_filter.__file__, "words.json"],
+            "command": [sys.executable, word_filter.__file__, "{config}"],
+            "per_instance": True,
         },
     },
 ]
@@ -99,7 +100,6 @@ def write_files(folder):
         "server.py": SERVER,
         "client.py": CLIENT,
         "server.txt": "",
-        "words.json": "{}",
     }
     for name, text in files.items():
         (folder / name).write_text(text)
@@ -207,6 +207,7 @@ def test_two_machines_serve_one_controller_through_restarts_and_leave_nothing(ma
     assert lab.ask("second", "bob", "words>proxy>nat")["admitted"]
     assert lab.places("second") == {"dc1"}
     assert "172.20.5.192/30 are in use" in str(lab.ask("third", "ann", "nat", "bob"))
+    assert [each["request"] for each in lab.rest("instances")] == ["second"]
     lab.type("cy python -m http.server 8000 >/dev/null 2>&1 &")
     fetch = "bob curl -sm 5 172.20.5.13:8000/client.txt"
     wait_until(lambda: "answered" in lab.type(fetch), seconds=60)
@@ -269,5 +270,6 @@ def test_an_interface_that_cannot_be_used_is_named(machine):
     assert "run `ip link set eth0 up`" in machine.run(*agent, expect=2).stderr
     machine.run("ip", "-batch", "-", stdin="".join(f"link set eth{at} up\n" for at in range(3)))
     first = machine.start(*agent).wait_for("cannot be reached: Connection refused")
+    first.wait_for("Data centre dc1 is up: nat on eth0")
     assert "another agent uses the interface eth0" in machine.run(*agent, expect=1).stderr
     assert first.stop() == 0 and not [each for each in machine.processes() if "tollway" in each]

@@ -34,7 +34,7 @@ from tollway.topology.scenario import Scenario
 log = logging.getLogger("tollway.agent")
 
 _INTERFACE = "tollway0"
-_READY = "ready"
+_READY = "ready\n"
 _HANDOVER_SECONDS = 5
 """How long the kernel may take to remove the macvlan of an agent that has just been killed."""
 _STOP_SECONDS = 30
@@ -117,8 +117,8 @@ def start_agent(
         try:
             with suppress(BrokenPipeError):
                 print(json.dumps(given), file=process.stdin, flush=True)
-            if (outcome := process.stdout.read()) != _READY:
-                raise TollwayError(outcome or "the agent could not start")
+            if (outcome := process.stdout.readline()) != _READY:
+                raise TollwayError(outcome + process.stdout.read() or "the agent could not start")
             yield process
         finally:
             with suppress(BrokenPipeError):
