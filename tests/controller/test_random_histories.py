@@ -37,6 +37,17 @@ def tight_network(narrow):
     return data
 
 
+def with_sharing(data):
+    for function in data["functions"]:
+        throughput = {"firewall": 12, "ids": 40}.get(function["name"])
+        function |= {"throughput": throughput, "resources": {"memory": 2}, "delay": 0.5}
+    for datacenter in data["datacenters"]:
+        datacenter |= {"resources": {"memory": 10}, "link_capacity": 90}
+        for offer in datacenter["functions"].values():
+            offer["idle_cost"] = 0.3
+    return data
+
+
 class Run:
     """A service without HTTP, driven by a seed. `kill` goes on from what is on the disk."""
 
@@ -75,7 +86,10 @@ class Run:
 
     def some_request(self, chance):
         ends = [chance.choice(self.data["switches"])["name"] for _ in range(2)]
+        further = {"reply_bandwidth": [None, 15], "apart": [None, True], "attributes": [{"n": 1}]}
+        is_sharing = "resources" in self.data["functions"][0]
         return Request(
+            **{key: chance.choice(values) for key, values in further.items() if is_sharing},
             source=ends[0],
             destination=ends[1],
             function=chance.choice(FUNCTIONS),
@@ -126,6 +140,8 @@ class Run:
 
     def amend(self):
         choices = {"duration": [2, 5, 12], "bandwidth": [5, 20, 40], "payment": [30, 2000]}
+        if "resources" in self.data["functions"][0]:
+            choices["reply_bandwidth"] = [0, 10, 30]
         keys = self.chance.sample(sorted(choices), self.chance.randint(1, 3))
         body = AmendmentBody(**{key: self.chance.choice(choices[key]) for key in keys})
         self._with_live_request(lambda name: self.service.amend(name, body))
@@ -167,11 +183,12 @@ def play_as_customers(run, quoting):
     return seen
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(3))
 def test_usage_adds_up_to_earned_and_quotes_change_no_decision(seed, tmp_path):
     outcomes = []
     for quoting in (False, True):
-        with Run(tmp_path / str(quoting), seed, tight_network(narrow=seed % 2)) as run:
+        data = tight_network(narrow=seed > 0)
+        with Run(tmp_path / str(quoting), seed, with_sharing(data) if seed == 2 else data) as run:
             seen, (requests, usage) = play_as_customers(run, quoting), run.shown()
             outcomes.append((run.answers, requests, run.service.state()))
     assert outcomes[0] == outcomes[1]
@@ -191,6 +208,8 @@ def edited_at_random(data, chance):
     match chance.randrange(10):
         case 0:
             data["prices"]["compute"] = chance.uniform(1, 4)
+            for function in data["functions"]:
+                function["throughput"] = function.get("throughput") and chance.choice([6, 30])
         case 1:
             datacenter["capacity"] = chance.choice([6, 12, 40])
         case 2 if data["links"]:
@@ -234,14 +253,27 @@ def assert_consistent(run):
             assert ends == list(pairwise([intent.source, *homes, intent.destination]))
             for hop in (hop for segment in intent.route for hop in pairwise(segment)):
                 load[hop] += intent.bandwidth
+                load[hop[::-1]] += intent.reply_bandwidth
+        assert intent.reply_bandwidth == shown.get("reply_bandwidth", 0)
+        assert not shown.get("apart") or len(set(intent.datacenters)) == len(intent.datacenters)
     for hop, megabits in load.items():
         assert megabits <= (inventory.links[link_name(*hop)].capacity or megabits)
-    assert all(each["used"] <= each["capacity"] for each in run.service.state()["datacenters"])
+    for datacenter in run.service.state()["datacenters"]:
+        for each in (datacenter, *datacenter["resources"].values()):
+            assert each["used"] <= each["capacity"]
+        shares = Counter()
+        for place in (place for shown in live.values() for place in shown["placements"]):
+            if place["datacenter"] == datacenter["name"]:
+                shares[place["function"]] += place.get("share", 1)
+        assert datacenter["shares"] == pytest.approx(
+            {name: shares[name] for name in datacenter["live"]}
+        )
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(4))
 def test_after_random_edits_each_request_is_in_its_functions_or_accounted_for(seed, tmp_path):
-    with Run(tmp_path, seed, tight_network(narrow=False)) as run:
+    first = tight_network(narrow=False)
+    with Run(tmp_path, seed, with_sharing(first) if seed == 3 else first) as run:
         for _ in range(25):
             run.post()
             run.chance.choice([run.tick, run.post, run.post, run.drain, run.kill])()

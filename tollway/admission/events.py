@@ -12,6 +12,7 @@ from tollway.admission.billing import BillingColumn
 from tollway.admission.booking import Booking
 from tollway.admission.capacity import Counts
 from tollway.admission.ledger import Ledger
+from tollway.admission.requests import NONE
 from tollway.admission.running import Running
 from tollway.topology.arrays import Bools, Ints
 from tollway.topology.network import Network
@@ -47,6 +48,16 @@ def placements(network: Network, booking: Booking, new: list[int]) -> list[Funct
             places[position]["share"] = booking.bandwidth / network.throughput.item(function)
             places[position]["new_instances"] = int(new[position])
     return places
+
+
+def revised_placements(
+    network: Network, booking: Booking, earlier: list[FunctionPlacement], moves: dict[int, Event]
+) -> list[FunctionPlacement]:
+    """Where a running request is now. `moves` has its latest `migrate` events, by position."""
+    latest: list[Any] = [moves.get(position, each) for position, each in enumerate(earlier)]
+    new = [each.get("new_instances", each["instance"] == "new") for each in latest]
+    places = zip(placements(network, booking, new), booking.datacenters, strict=True)
+    return [each | {"datacenter": None} if place == NONE else each for each, place in places]
 
 
 @dataclass(frozen=True, eq=False)

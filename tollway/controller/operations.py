@@ -95,7 +95,7 @@ def amend(
         checked = check_config(inventory, intent.functions, intent.destination, body.config)
         # Empty settings take a function back to its defaults.
         config = {name: {} for name in body.config if intent.config.get(name)} | checked
-    amendment = Amendment(body.duration, body.bandwidth, body.payment, config)
+    amendment = Amendment(body.duration, body.bandwidth, body.payment, config, body.reply_bandwidth)
 
     def operation(working_copy: Engine) -> OperationResult:
         old = working_copy.booking(request_id)
@@ -193,6 +193,8 @@ def _new_terms(record: RequestRecord, old: Booking, new: Booking, slot: int) -> 
         "revenue": new.billing.revenue,
         "profit": record.as_it_is()["profit"] + outlook(new) - outlook(old),
     }
+    if new.reply_bandwidth != old.reply_bandwidth:
+        terms["reply_bandwidth"] = new.reply_bandwidth
     if new.payment is not None:
         terms["payment"] = new.payment
     if new.details.config != old.details.config:

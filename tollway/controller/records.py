@@ -34,6 +34,9 @@ class AmendmentBody(Record):
     )
     bandwidth: Annotated[float, Field(gt=0, le=MAX_BANDWIDTH, strict=True)] | None = None
     payment: Amount | None = Field(None, description="The new total.")
+    reply_bandwidth: Annotated[float, Field(ge=0, le=MAX_BANDWIDTH, strict=True)] | None = Field(
+        None, description="0 reserves nothing for replies any more."
+    )
     config: Config | None = Field(
         None, description="Replaces the settings of the functions that it names."
     )
@@ -67,6 +70,7 @@ class Revision(TypedDict, total=False):
 
     placements: list[FunctionPlacement]
     path: list[str]
+    delay: float | None
     match: SteeredMatch
     cause: str | None
     detail: str
@@ -75,6 +79,7 @@ class Revision(TypedDict, total=False):
     profit: float
     duration: int
     bandwidth: float
+    reply_bandwidth: float
     payment: float
     config: Config | None
     pinned: bool
@@ -103,6 +108,7 @@ class RequestRecord(NamedTuple):
     def as_decided(self) -> Json:
         # The decision has the last word on the keys that both have: id, slot and match.
         shown = {**self.decision, "state": self.state}
+        shown.setdefault("delay", None)  # an earlier release has stored none
         return shown | self.request | shown
 
     def as_it_is(self) -> Json:

@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tollway.admission.booking import Booking
+from tollway.admission.decisions import delay_of
 from tollway.admission.engine import Engine
-from tollway.admission.events import Event, RequestChange, Step
+from tollway.admission.events import Event, RequestChange, Step, revised_placements
 from tollway.admission.ledger import Ledger
 from tollway.admission.requests import RequestParser, customer_name
 from tollway.controller.dataplane import (
@@ -287,26 +288,24 @@ class TransactionManager:
         events: Sequence[Event],
     ) -> list[RequestRecord]:
         """The records of requests that ran before and have changed, brought up to date."""
-        taken: dict[str, dict[int, Any]] = defaultdict(dict)  # the sort of instance, by position
+        taken: dict[str, dict[int, Any]] = defaultdict(dict)  # the move, by position
         removed = set()
         for event in events:
             if event["event"] == "migrate":
-                taken[event["request"]][event.get("position", 0)] = event["instance"]
+                taken[event["request"]][event.get("position", 0)] = event
             elif event["event"] == "end" and event["request"] in result.stranded:
                 removed.add(event["request"])
         names = {*bookings, *removed}.difference(record.id for record in result.decided)
-        path_names, revised = after.engine.ledger.network.path_names, []
+        network, revised = after.engine.ledger.network, []
         for name, record in self.reader.find(names).items() if names else ():
             changes = (record.changes or Revision()) | result.subjects.get(name, Revision())
             if booking := bookings.get(name):
-                places = enumerate(zip(record.placements, intents[name].datacenters, strict=True))
-                changes["placements"] = [
-                    old
-                    | {"datacenter": to or None, "instance": taken[name].get(at, old["instance"])}
-                    for at, (old, to) in places
-                ]
+                changes["placements"] = revised_placements(
+                    network, booking, record.placements, taken[name]
+                )
                 route = booking.route
-                changes["path"] = path_names(route, booking.datacenters) if route else []
+                changes["path"] = network.path_names(route, booking.datacenters) if route else []
+                changes["delay"] = delay_of(network, booking)
                 changes["cause"] = booking.cause
                 if result.inventory:
                     reservation = _reservation(booking, intents[name])
