@@ -66,6 +66,7 @@ def draw_health(draws, scenario, ids=()):
         functions=few(offers, 0.1),
         hosts=few(SWITCHES, 0.03),
         requests=few(ids, 0.1),
+        instances=few(ids, 0.05),
     )
 
 
@@ -164,7 +165,8 @@ class Audit:
                 assert not set(path) & set(health.dead_switches)
                 assert not {path[0], path[-1]} & set(health.hosts)
                 assert not set(self.stops[booking.id]) & set(health.functions)
-            else:
+                assert booking.id not in health.instances
+            elif booking.id not in health.instances:
                 assert not self.has_a_way(booking), booking
 
     def has_a_way(self, booking):

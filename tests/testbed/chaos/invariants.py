@@ -72,6 +72,7 @@ class Invariants:
 
     def _problems(self):
         yield from self._wrong_health()
+        yield from self._wrong_instances()
         requests = self.requests()
         network = Network(self.api.read("topology"), self.faults, requests)
         for request in requests:
@@ -113,6 +114,17 @@ class Invariants:
         failed = {host["name"] for host in state["failed_hosts"]}
         if any(self.hosts[name] not in away for name in failed ^ faults.hosts):
             yield f"wrong health: {state['failed_hosts']}"
+
+    def _wrong_instances(self):
+        """Each instance that the controller counts is a process that runs, and there is no other."""
+        state = self.api.read("state")
+        for place in () if self.faults.is_agent_stopped else state["datacenters"]:
+            there = [each for each in state["instances"] if each["datacenter"] == place["name"]]
+            for sort in ("live", "idle"):
+                pids = {each["pid"] for each in there if each["state"] == sort}
+                running = [pid for pid in pids if self.bed.sandbox.path(f"/proc/{pid}").exists()]
+                if not len(running) == len(pids) == place[sort]["filter"]:
+                    yield f"{place[sort]['filter']} instances should be {sort}: {there}"
 
     def _wrong_route(self, network, request):
         walk = network.switches_on(request)

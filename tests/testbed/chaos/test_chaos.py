@@ -4,6 +4,7 @@
 """
 
 import os
+import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
 from copy import deepcopy
@@ -20,6 +21,7 @@ from tests.testbed.chaos.traffic import MarkedTraffic
 from tests.testbed.chaos.ways import Faults, Network
 from tests.testbed.support import free_port, wait_until
 from tollway.formats.scenarios import save_scenario
+from tollway.testbed.functions import word_filter
 from tollway.testbed.launch import start_testbed
 from tollway.testbed.layout import interface_name
 from tollway.topology.scenario import Scenario
@@ -28,6 +30,8 @@ SEEDS = list(map(int, os.environ.get("TOLLWAY_CHAOS_SEEDS", "1").split()))
 SWITCHES = ["s1", "s2", "s3", "s4", "s5"]
 LINKS = [*pairwise(SWITCHES), ("s5", "s1"), ("s2", "s5")]
 CHAINS = ["firewall", "nat", "proxy", "firewall>nat", "wire>firewall", "nat>wire", "proxy>firewall"]
+OWN_PROCESS = ["filter", "filter>nat"]
+"""The first requests have these chains, so that every run has instances that are processes."""
 TAMPERINGS = [
     ("del-flows", "table=2,udp"),
     ("del-groups",),
@@ -43,8 +47,10 @@ BFD_MS = 200
 def chaos_scenario(has_hosts):
     """Links and data centres are too small to keep every request after most failures."""
     links = [(*ends, {"capacity": 50, "delay": 1}) for ends in LINKS]
-    functions = dict.fromkeys(("firewall", "nat", "proxy", "wire"), 4.0)
+    functions = dict.fromkeys(("firewall", "nat", "proxy", "wire", "filter"), 4.0)
     data = make_scenario(links, ["s2", "s4"], functions, capacity=48).model_dump()
+    command = [sys.executable, "-I", "-S", word_filter.__file__, "{config}"]
+    data["functions"][-1]["program"] = {"mode": "wire", "command": command, "per_instance": True}
     for datacenter in data["datacenters"]:
         datacenter["functions"]["wire"]["attach"] = {"mode": "wire", "ports": [30, 31]}
     if has_hosts:
@@ -154,6 +160,7 @@ class Chaos(Invariants):
 
     def admit(self):
         number, chain = len(self.story), self.random.choice(CHAINS)
+        chain = OWN_PROCESS[number] if number < len(OWN_PROCESS) else chain
         source, destination = self.random.sample(sorted(self.hosts), 2)
         body = {"id": f"r{number}", "source": source, "destination": destination}
         body |= {"function": chain, "bandwidth": 10, "duration": 100}
@@ -203,6 +210,26 @@ class Chaos(Invariants):
         self.note("kill the proxies")
         for datacenter in ("dc1", "dc2"):
             self.bed.kill_programs(datacenter, "proxy")
+
+    def kill_instances(self):
+        """Live and idle ones alike."""
+        pids = [str(each["pid"]) for each in self.api.read("instances") if each["pid"]]
+        if pids and not self.faults.is_agent_stopped:
+            self.note("kill the instances", *pids)
+            self.bed.switch_side.run("sh", "-c", f"kill -KILL {' '.join(pids)}", check=False)
+            wait_until(
+                lambda: all(str(each["pid"]) not in pids for each in self.api.read("instances"))
+            )
+
+    def change_settings(self):
+        """Each instance starts again with them."""
+        for name, chain in self.chains.items():
+            if "filter" in chain:
+                answer = self.api.amend(
+                    name, config={"filter": {"words": [str(self.random.random())]}}
+                )
+                self.note("new settings for", name, answer.status_code)
+                assert answer.status_code in (200, 409) or self.faults != Faults(), answer.text
 
     def restart_controller(self, meanwhile=lambda: None):
         self.note("kill the controller")
@@ -337,6 +364,7 @@ class Chaos(Invariants):
             self.flush_arp_without_controller, self.resize, self.remove_link_and_put_it_back,
             self.restart_switch, partial(self.restart_switch, without_controller=True),
             self.disconnect_in_mid_migration, self.add_second_controller,
+            self.kill_instances, self.kill_instances, self.change_settings,
             *(partial(self.tamper, *each) for each in TAMPERINGS),
         ]  # fmt: skip
         self.random.shuffle(failures)

@@ -72,6 +72,7 @@ class Cgroup:
         cores = min(max(cores, _LEAST_QUOTA / _LONGEST_PERIOD), os.cpu_count() or 1)
         period = max(_PERIOD_MICROSECONDS, round(_LEAST_QUOTA / cores))
         quota = max(round(cores * period), _LEAST_QUOTA)
+        _set_weight(self._cpu, cores)  # On a machine that is too busy, all lose the same part.
         if self._is_unified:
             (self._cpu / "cpu.max").write_text(f"{quota} {period}")
             return
@@ -173,6 +174,8 @@ def _keep() -> None:
             quota = "cpu.max" if _UNIFIED in parents else "cpu.cfs_quota_us"
             if not any((folder / quota).exists() for folder in made.values()):
                 raise OSError("this kernel lacks CONFIG_CFS_BANDWIDTH")
+            # Otherwise all instances together would weigh no more than one other process.
+            _set_weight(made[parents.get("cpu") or parents[_UNIFIED]], os.cpu_count() or 1)
             paths = {name: str(made[parent]) for name, parent in parents.items()}
         except OSError as error:
             problem = f"cgroups cannot be used here: {error}"
@@ -220,6 +223,14 @@ def _remove(top: Path) -> None:
         if not top.exists() or time.monotonic() > deadline:
             return
         time.sleep(0.01)
+
+
+def _set_weight(folder: Path, processes: float) -> None:
+    """Give a cgroup the claim on the CPU that so many ordinary processes have."""
+    if (folder / "cpu.weight").exists():
+        (folder / "cpu.weight").write_text(str(min(max(round(100 * processes), 1), 10_000)))
+    else:
+        (folder / "cpu.shares").write_text(str(min(max(round(1024 * processes), 2), 262_144)))
 
 
 def _read_key(path: Path, key: str) -> int:
