@@ -116,7 +116,7 @@ class Invariants:
             yield f"wrong health: {state['failed_hosts']}"
 
     def _wrong_instances(self):
-        """Each instance that the controller counts is a process that runs, and there is no other."""
+        """Each instance that the controller counts is a running process, and no other is."""
         state = self.api.read("state")
         for place in () if self.faults.is_agent_stopped else state["datacenters"]:
             there = [each for each in state["instances"] if each["datacenter"] == place["name"]]
