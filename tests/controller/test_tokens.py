@@ -9,6 +9,7 @@ import pytest
 from fastapi import APIRouter
 
 from tests.controller.running import Api, FakeDataplane, example_with, refusing, serving
+from tests.testbed.support import wait_until
 from tollway.controller.dataplane import TraceHop
 from tollway.controller.limits import CUSTOMER_OPEN_CALLS
 from tollway.controller.records import RequestRecord
@@ -291,7 +292,7 @@ def test_a_customer_pays_the_list_price_or_more(api, north):
 
 def test_limits_hold_for_a_customer_over_all_its_tokens(api, south):
     one, other = (api.holder("customer", "north", max_requests=2) for _ in range(2))
-    assert one.submit([order()] * 3).status_code == 429
+    assert one.submit([order("a")] * 3).status_code == 429
     one.decide([order("a"), order("b")])
     assert "your limit is 2" in other.submit(order()).text
     assert other.submit(order("a")).status_code == 201
@@ -304,6 +305,8 @@ def test_limits_hold_for_a_customer_over_all_its_tokens(api, south):
             assert streams.enter_context(one.stream("GET", "/v1/events")).status_code == 200
         assert other.get("/v1/me").status_code == 429
         assert south.get("/v1/me").status_code == 200
+    for _ in range(CUSTOMER_OPEN_CALLS + 1):  # Closed streams, and those of HEAD, count no more.
+        wait_until(lambda: other.head("/v1/events").is_success)
 
     one, other = (api.holder("customer", "east", calls_per_second=0.01) for _ in range(2))
     assert one.get("/v1/me").status_code == 200

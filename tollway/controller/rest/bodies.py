@@ -20,7 +20,7 @@ from starlette.responses import JSONResponse, Response
 from tollway.admission.requests import Request, customer_name
 from tollway.controller.customers import Customer
 from tollway.controller.edits import describe_topology
-from tollway.controller.failures import Forbidden, Outdated, TooLarge
+from tollway.controller.failures import Forbidden, Outdated, OverLimit, TooLarge
 from tollway.controller.limits import CUSTOMER_BODY_BYTES, MAX_BATCH, MAX_BODY_BYTES, MAX_NESTING
 from tollway.controller.records import Json
 from tollway.controller.rest import customer_view
@@ -140,8 +140,10 @@ async def read_requests(call: Call) -> tuple[list[Request], bool]:
         requests, is_list = _parse_requests(body)
     else:
         requests, is_list = await run_in_threadpool(_parse_requests, body)
-    if customer := customer_of(call):  # Each request of a list counts as a call.
-        call.scope["allowance"].calls -= max(min(len(requests), customer.max_requests) - 1, 0)
+    if (customer := customer_of(call)) and len(requests) > 1:
+        if len(requests) > (limit := customer.max_requests):
+            raise OverLimit(f"{len(requests):,} requests in one call, but your limit is {limit:,}")
+        call.scope["allowance"].calls -= len(requests) - 1  # Each of them counts as a call.
     return requests, is_list
 
 
