@@ -23,7 +23,9 @@ from tollway.controller.dataplane import (
     Traffic,
 )
 from tollway.controller.server import Access, open_server
+from tollway.controller.wall_clock import WallClock
 from tollway.formats.scenarios import load_scenario
+from tollway.topology.clock import parse_time
 from tollway.topology.health import Health
 
 EXAMPLE_FILE = ROOT / "examples" / "network.yaml"
@@ -40,6 +42,25 @@ def example_with(**datacenter_keys):
         for offer in datacenter["functions"].values() if datacenter_keys else ():
             offer["preinstalled"] = 0
     return data
+
+
+def billed(currency="EUR", slot_seconds=3600, **datacenter_keys):
+    """The example network with `billing`, as plain data."""
+    terms = {"currency": currency, "slot_seconds": slot_seconds}
+    return example_with(**datacenter_keys) | {"billing": terms}
+
+
+class MachineClock:
+    """Moves only when a test sets `time`, which is in milliseconds."""
+
+    def __init__(self, text="2030-01-01T10:20:00Z"):
+        self.set(text)
+
+    def set(self, text):
+        self.time = parse_time(text)
+
+    def for_controller(self):
+        return WallClock(lambda: self.time / 1000)
 
 
 def request(name=None, **fields):
@@ -99,6 +120,7 @@ def serving(
     slot_seconds=0,
     access=None,
     force=False,
+    wall_clock=None,
     **engine_options,
 ):
     """A real HTTP server in this process. `api.service` is what stands behind it."""
@@ -111,6 +133,7 @@ def serving(
         slot_seconds,
         warm=False,
         force=force,
+        wall_clock=wall_clock,
     ) as server:
         server.serve()
         with Api(server.url) as api:

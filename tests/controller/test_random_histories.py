@@ -66,7 +66,10 @@ class Run:
 
     def _start(self, path):
         self.path, self.dataplane = path, FakeDataplane()
-        self.service = Service(Engine(self.file), path, self.dataplane)
+        self.service = Service(Engine(self.file), path, self.dataplane, **self.service_options())
+
+    def service_options(self):
+        return {}
 
     def kill(self):
         copy, before, intents = next(self._paths), self.shown(), self.dataplane.intents

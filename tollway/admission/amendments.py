@@ -40,6 +40,7 @@ class Amendment(NamedTuple):
     config: Config | None = None
     """Replaces the settings of the functions that it names."""
     reply_bandwidth: float | None = None
+    stops_renewing: bool = False
 
 
 class AmendmentRefused(TollwayError):
@@ -52,6 +53,39 @@ def amend(
     step: Step, availability: Availability, row: int, amendment: Amendment, offered: Batch
 ) -> None:
     """Make the change, or raise `AmendmentRefused`. `offered` has the policy's prices."""
+    old = step.ledger.running.booking(step.network, row)
+    if not old.renew or amendment.stops_renewing:
+        return _amend(step, availability, row, amendment, offered)
+    if amendment.duration not in (None, old.duration):
+        raise AmendmentRefused(
+            "renewing", 'Its duration can change only together with "renew": false.'
+        )
+    if amendment.payment is not None:
+        past, left = _past_revenue(old, step.slot), (old.end - step.slot) / old.duration
+        amendment = amendment._replace(payment=past + amendment.payment * left)
+    try:
+        return _amend(step, availability, row, amendment, offered)
+    except AmendmentRefused as refusal:
+        if (total := refusal.acceptable_payment) is not None:
+            refusal.acceptable_payment = (
+                math.ceil(as_payment(old, amendment, step.slot, total) * 100 - 1e-6) / 100
+            )
+        raise
+
+
+def as_payment(old: Booking, amendment: Amendment, slot: int, total: float) -> float:
+    """The `payment` that gives a request this new total.
+
+    A subscription's new rate goes on in later terms, so its payment is that of a whole term.
+    """
+    if not old.renew or amendment.stops_renewing:
+        return total
+    return (total - _past_revenue(old, slot)) * old.duration / (old.end - slot)
+
+
+def _amend(
+    step: Step, availability: Availability, row: int, amendment: Amendment, offered: Batch
+) -> None:
     opening, slot = step.ledger, step.slot
     old = opening.running.booking(step.network, row)
     duration, bandwidth = amendment.duration or old.duration, amendment.bandwidth or old.bandwidth
@@ -71,17 +105,19 @@ def amend(
     payment = old.billing.revenue if amendment.payment is None else amendment.payment
     is_repriced = not math.isclose(payment, old.billing.revenue, rel_tol=_ROUNDING)
     terms = old.duration, old.bandwidth, old.reply_bandwidth, old.details.config or None
-    if (duration, bandwidth, replies, config) == terms and not is_repriced:
+    renew = old.renew and not amendment.stops_renewing
+    if (duration, bandwidth, replies, config) == terms and not is_repriced and renew == old.renew:
         return
 
     if is_wider:
         _make_room(step, availability, row, old, bandwidth, replies)
-    routed = step.ledger.running.booking(step.network, row).settled(slot)
+    routed = step.ledger.running.booking(step.network, row).settled(step.ledger.now)
     new = routed._replace(
         duration=duration,
         end=old.start + duration,
         bandwidth=bandwidth,
         reply_bandwidth=replies,
+        renew=renew,
         details=old.details._replace(config=config),
     )
     costs = _Costs.of(offered.network.intact, routed, new, slot)

@@ -1,14 +1,13 @@
 """Money by kind: what is booked in all, and what each request has used.
 
 Profit is booked in advance, for a request's whole duration. Usage counts served slots only. A slot
-is served if the request is active when it ends.
+is served if the request is active when it ends. Under a scenario's `billing`, a controller also
+tells the ledger how much of a slot is over, and then parts of slots count.
 """
 
 from typing import NamedTuple
 
-import numpy as np
-
-from tollway.topology.arrays import Bools, Floats
+from tollway.topology.arrays import Floats
 
 
 class Accounts(NamedTuple):
@@ -42,6 +41,8 @@ class Billing(NamedTuple):
     bandwidth_cost: float = 0.0
     instantiation_cost: float = 0.0
     migration_cost: float = 0.0
+    earlier_slots: float = 0.0
+    """Those of a subscription's past terms, less the part of its first slot that it missed."""
 
 
 class BillingColumn:
@@ -49,15 +50,15 @@ class BillingColumn:
 
     (
         REVENUE, REVENUE_PER_SLOT, PROCESSING_PER_SLOT, SINCE, SLOTS_SERVED, SERVED_REVENUE,
-        PROCESSING_COST, BANDWIDTH_COST, INSTANTIATION_COST, MIGRATION_COST,
+        PROCESSING_COST, BANDWIDTH_COST, INSTANTIATION_COST, MIGRATION_COST, EARLIER_SLOTS,
     ) = range(len(Billing._fields))  # fmt: skip
 
 
 class Usage(NamedTuple):
     """What one request has used so far."""
 
-    slots_served: int
-    slots_interrupted: int
+    slots_served: float
+    slots_interrupted: float
     revenue: float
     """For the slots served."""
     processing_cost: float
@@ -71,12 +72,11 @@ class Usage(NamedTuple):
         return self.revenue - running - self.instantiation_cost - self.migration_cost
 
 
-def settled(billing: Floats, slot: int, cost_per_slot: Floats, interrupted: Bools) -> Floats:
-    """A copy of a billing table with its sums brought up to `slot`, so that rates can change."""
+def settled(billing: Floats, now: float, served: Floats, cost_per_slot: Floats) -> Floats:
+    """A copy of a billing table with `served` more slots in its sums, so that rates can change."""
     table, column = billing.copy(), BillingColumn
-    served = np.where(interrupted, 0.0, slot - table[:, column.SINCE])
     processing = table[:, column.PROCESSING_PER_SLOT]
-    table[:, column.SINCE] = slot
+    table[:, column.SINCE] = now
     table[:, column.SLOTS_SERVED] += served
     table[:, column.SERVED_REVENUE] += served * table[:, column.REVENUE_PER_SLOT]
     table[:, column.PROCESSING_COST] += served * processing

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from tollway.admission.billing import Billing, Usage
-from tollway.admission.requests import NO_DETAILS, Details, Match
+from tollway.admission.requests import FOREVER, NO_DETAILS, Details, Match
 from tollway.topology.network import Ends, Route
 
 INTERRUPTED: Route = ()
@@ -37,6 +37,12 @@ class Booking(NamedTuple):
     billing: Billing = Billing()
     reply_bandwidth: float = 0.0
     apart: bool = False
+    renew: bool = False
+    """Then `start`, `end` and the revenue are those of the present term."""
+
+    @property
+    def held_until(self) -> int:
+        return FOREVER if self.renew else self.end
 
     @property
     def traffic(self) -> float:
@@ -56,14 +62,14 @@ class Booking(NamedTuple):
     def slot(self) -> int:
         return max(self.start, 0)
 
-    def usage(self, slot: int) -> Usage:
-        """Up to the start of `slot`. A tick alone changes no booking, so this is worked out."""
-        billing, slot = self.billing, min(slot, self.end)
-        served = slot - int(billing.since) if self.route else 0
-        slots_served = int(billing.slots_served) + served
+    def usage(self, now: float) -> Usage:
+        """Up to `Ledger.now`. A tick alone changes no booking, so this is worked out."""
+        billing, now = self.billing, min(now, self.held_until)
+        served = max(now - billing.since, 0) if self.route else 0
+        slots_served = billing.slots_served + served
         return Usage(
-            slots_served,
-            slot - self.start - slots_served,
+            _as_count(slots_served),
+            _as_count(now - self.start + billing.earlier_slots - slots_served),
             billing.served_revenue + served * billing.revenue_per_slot,
             billing.processing_cost + served * billing.processing_per_slot,
             billing.bandwidth_cost + served * (self.cost_per_slot - billing.processing_per_slot),
@@ -71,14 +77,20 @@ class Booking(NamedTuple):
             billing.migration_cost,
         )
 
-    def settled(self, slot: int) -> "Booking":
-        """With its sums brought up to `slot`, so that its rates or its route can change."""
-        usage = self.usage(slot)
+    def settled(self, now: float) -> "Booking":
+        """With its sums brought up to `now`, so that its rates or its route can change."""
+        usage = self.usage(now)
         billing = self.billing._replace(
-            since=slot,
+            since=now,
             slots_served=usage.slots_served,
             served_revenue=usage.revenue,
             processing_cost=usage.processing_cost,
             bandwidth_cost=usage.bandwidth_cost,
         )
         return self._replace(billing=billing)
+
+
+def _as_count(slots: float) -> float:
+    """Without the noise of subtraction, and as an `int` if it is whole."""
+    slots = max(round(float(slots), 9), 0.0)
+    return int(slots) if slots.is_integer() else slots

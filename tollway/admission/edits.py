@@ -51,7 +51,7 @@ def carry_over(ledger: Ledger, renumbering: Renumbering, force: bool) -> Carried
     translator, lost, revised, bookings = _Translator(ledger, renumbering), {}, [], []
     for booking in ledger.running.bookings(old):
         try:
-            bookings.append(translator.translate(booking.settled(ledger.slot)))
+            bookings.append(translator.translate(booking.settled(ledger.now)))
         except _Gone as gone:
             lost[booking.id] = str(gone)
             continue

@@ -51,6 +51,7 @@ class Snapshot:
     accounts: Accounts = Accounts()  # noqa: RUF009
     health: Health = field(default_factory=Health)
     drained: frozenset[str] = frozenset()
+    elapsed: float = 0.0
 
 
 class Edit(NamedTuple):
@@ -193,13 +194,15 @@ class Engine:
             decisions[row] = {**decisions[row], "acceptable_payment": payment}
         return decisions
 
-    def tick(self, adjust: bool = True) -> Step:
-        """Begin the next slot: expire requests, repair others, then let the policy adjust."""
+    def tick(self, adjust: bool = True, slots: int = 1) -> Step:
+        """Begin the next slot: expire requests, repair others, then let the policy adjust.
+
+        More `slots` are for time without a controller, in which nothing was moved or released.
+        """
         with self._reporting_crashes():
             self.policy.observe(self.ledger)
-        step = Step(self.ledger.advance(1))
-        if (expired := step.ledger.running.end <= step.slot).any():
-            step.stop(expired)
+        step = Step(self.ledger.advance(slots))
+        step.expire()
         self._repair(step)
         with self._reporting_crashes():
             actions = self.policy.adjust(step.ledger) if adjust else None
@@ -326,6 +329,7 @@ class Engine:
             health=self.availability.health,
             drained=self.availability.drained_names,
             scenario=self.scenario,
+            elapsed=ledger.elapsed,
         )
 
     def restore(self, snapshot: Snapshot, bookings: Sequence[Booking]) -> None:
@@ -338,6 +342,7 @@ class Engine:
             profit=snapshot.profit,
             earned=snapshot.earned,
             accounts=snapshot.accounts,
+            elapsed=snapshot.elapsed,
         )
         self.adjustments, self.policy.memory = snapshot.adjustments, dict(snapshot.memory)
 

@@ -18,6 +18,7 @@ from tollway.topology.arrays import Bools, Ints
 from tollway.topology.network import Network
 
 Event = dict[str, Any]
+_WITHOUT_PATH = "amend", "renew", "end"
 
 
 class FunctionPlacement(TypedDict):
@@ -79,7 +80,7 @@ class InstanceChange:
 
 @dataclass(frozen=True, eq=False)
 class RequestChange:
-    kind: Literal["admit", "migrate", "reroute", "interrupt", "amend", "end"]
+    kind: Literal["admit", "migrate", "reroute", "interrupt", "amend", "renew", "end"]
     requests: Running
     """As they are after the change."""
     new: Counts | None = None
@@ -94,7 +95,7 @@ class RequestChange:
         for index, booking in enumerate(self.requests.bookings(network, placement_only=True)):
             # A reader can work out cheapest paths; any other route has to be on the line.
             path = {}
-            if self.requests.route[index] and booking.route and self.kind not in ("amend", "end"):
+            if self.requests.route[index] and booking.route and self.kind not in _WITHOUT_PATH:
                 path["path"] = network.path_names(booking.route, booking.datacenters)
             for keys in self._own_keys(network, index, booking):
                 yield {"request": booking.id, **keys, **path}
@@ -113,6 +114,8 @@ class RequestChange:
             yield {"placements": places}
         elif self.kind == "interrupt":
             yield {"cause": running.cause[index]}
+        elif self.kind == "renew":
+            yield {"end": booking.end}
         elif self.kind == "amend":
             replies = running.requests.reply_bandwidth.item(index)
             yield {
@@ -170,6 +173,16 @@ class Step:
             moved = after.datacenter != before.running.datacenter[action.row]
             self.changes.append(RequestChange("migrate", after, before.created_by(action), moved))
 
+    def expire(self) -> None:
+        """Of the requests whose time is over, renew the subscriptions and stop the others."""
+        running = self.ledger.running
+        is_over = running.end <= self.slot
+        if len(rows := np.flatnonzero(is_over & running.requests.renew)):
+            self.ledger = self.ledger.renew(rows)
+            self.changes.append(RequestChange("renew", self.ledger.running[rows]))
+        if (expired := is_over & ~running.requests.renew).any():
+            self.stop(expired)
+
     def stop(self, ending: Bools) -> Running:
         """Take requests off the ledger, once in a step."""
         self.finished, self.ledger = self.ledger.running[ending], self.ledger.stop(ending)
@@ -188,11 +201,7 @@ class Step:
             if isinstance(change, RequestChange) and change.kind != "end"
             for booking in change.requests.bookings(self.network)
         }
-        if revised := set(self.revised):
-            running = self.ledger.running
-            rows = np.fromiter(map(revised.__contains__, running.requests.id), np.bool_)
-            bookings |= {booking.id: booking for booking in running[rows].bookings(self.network)}
-        return bookings
+        return bookings | self.ledger.running.named(self.network, set(self.revised))
 
     def finished_bookings(self) -> list[Booking]:
         return [] if self.finished is None else list(self.finished.bookings(self.network))

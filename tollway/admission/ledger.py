@@ -10,7 +10,7 @@ import numpy as np
 from tollway.admission import profit
 from tollway.admission.actions import Action, Create, Migrate, Release
 from tollway.admission.batch import Batch, shared_in_order
-from tollway.admission.billing import Accounts, Billing, BillingColumn, settled
+from tollway.admission.billing import Accounts, Billing, BillingColumn
 from tollway.admission.booking import INTERRUPTED, Booking
 from tollway.admission.capacity import Capacity, Counts, occupied, tally
 from tollway.admission.requests import NONE, Requests
@@ -43,6 +43,8 @@ class Ledger:
     earned: float = 0.0
     """The sum of all requests' usage. Instances made ahead of demand belong to none."""
     accounts: Accounts = Accounts()  # noqa: RUF009
+    elapsed: float = 0.0
+    """Under `billing`, how much of the slot is over. It is above 1 while a tick is overdue."""
 
     @classmethod
     def opening(cls, network: Network) -> Self:
@@ -56,6 +58,11 @@ class Ledger:
         ledger = replace(self, network=network, idle=idle, channel_load=load, running=running)
         live = left.add_loads(ledger.loads(running.requests, running.datacenter))
         return replace(ledger, live=live, headroom=left.headroom)
+
+    @property
+    def now(self) -> float:
+        """The time in slots, up to which usage is counted."""
+        return self.slot + self.elapsed
 
     @cached_property
     def room_used(self) -> Ints:
@@ -185,7 +192,7 @@ class Ledger:
         cost_per_slot = profit.cost_per_slot(network, requests, datacenter, routes)
         margin = revenue - requests.duration * cost_per_slot
         billing[:, column.INSTANTIATION_COST] = self._instantiation(chain, datacenter, new, margin)
-        billing[:, column.SINCE] = self.slot
+        billing[:, column.SINCE], billing[:, column.EARLIER_SLOTS] = self.now, -self.elapsed
         return Running(
             requests,
             datacenter,
@@ -202,11 +209,34 @@ class Ledger:
         _require_apart(arrivals.requests, arrivals.datacenter)
         return ledger._rebook(_NOTHING, arrivals, self.running + arrivals)
 
+    def at(self, now: float) -> Self:
+        """With what is earned until `now`, but still in the same slot."""
+        if now <= self.now:
+            return self
+        running = self.running
+        earnings = (running.served(self.now, now) * running.profit_per_slot)[~running.interrupted]
+        return replace(self, elapsed=now - self.slot, earned=self.earned + float(earnings.sum()))
+
+    def renew(self, rows: Ints) -> Self:
+        """Book as many more terms as take these subscriptions past the present slot."""
+        due, column = self.running[rows], BillingColumn
+        slots = ((self.slot - due.end) // due.requests.duration + 1) * due.requests.duration
+        revenue = float(slots @ due.billing[:, column.REVENUE_PER_SLOT])
+        processing = float(slots @ due.billing[:, column.PROCESSING_PER_SLOT])
+        bandwidth = float(slots @ due.cost_per_slot) - processing
+        return replace(
+            self,
+            profit=self.profit + revenue - processing - bandwidth,
+            accounts=self.accounts.plus(
+                revenue=revenue, processing_cost=processing, bandwidth_cost=bandwidth
+            ),
+            running=self.running.renewed(rows, slots),
+        )
+
     def advance(self, slots: int) -> Self:
-        """Let slots pass, none of them beyond a running request's end."""
-        served = self.running.profit_per_slot[~self.running.interrupted]
-        earned = self.earned + slots * float(served.sum())
-        return replace(self.paying_idle_costs(slots), slot=self.slot + slots, earned=earned)
+        """Let slots pass. A request earns until its end, and holds its instances until `stop`."""
+        ledger = self.at(self.slot + slots).paying_idle_costs(slots)
+        return replace(ledger, slot=self.slot + slots, elapsed=max(ledger.elapsed - slots, 0.0))
 
     def paying_idle_costs(self, slots: int) -> Self:
         """The same moment, with `slots` slots paid for on the instances less the shares."""
@@ -275,7 +305,7 @@ class Ledger:
         price, distance = network.scenario.prices.migration, distance.sum(axis=1)
         migration_cost = price * float(before.requests.bandwidth @ distance)
 
-        billing = settled(before.billing, self.slot, before.cost_per_slot, before.interrupted)
+        billing = before.settled(self.now)
         billing[:, column.PROCESSING_PER_SLOT] = self._processing(before.requests, datacenter)
         billing[:, column.INSTANTIATION_COST] += self._instantiation(
             chain, np.where(moved, datacenter, NONE), new, before.requests.bandwidth
@@ -306,7 +336,7 @@ class Ledger:
             rows,
             route=route_column(len(rows), dict.fromkeys(range(len(rows)), INTERRUPTED)),
             cause=np.fromiter(causes.values(), object),
-            billing=settled(before.billing, self.slot, before.cost_per_slot, before.interrupted),
+            billing=before.settled(self.now),
         )
         return replace(self, channel_load=self._load_after(before, _NOTHING), running=running)
 

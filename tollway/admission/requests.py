@@ -10,10 +10,11 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 from unicodedata import normalize
 
 import numpy as np
-from pydantic import Field, JsonValue, field_validator, model_validator
+from pydantic import Field, JsonValue, PlainValidator, TypeAdapter, field_validator, model_validator
 
 from tollway.errors import InputError, quoted, unknown
 from tollway.topology.arrays import Bools, Floats, Ints, Objects
+from tollway.topology.clock import parse_length
 from tollway.topology.identifiers import PortOrRange, Prefix, port_blocks
 from tollway.topology.inventory import Inventory, InventoryHost
 from tollway.topology.scenario import (
@@ -21,6 +22,7 @@ from tollway.topology.scenario import (
     MAX_NUMBER,
     Amount,
     Attributes,
+    BillingTerms,
     Name,
     Record,
     Scenario,
@@ -31,6 +33,8 @@ from tollway.validation import validated
 MAX_CHAIN = 6
 MAX_DURATION = 1_000_000
 MAX_SLOT = 1_000_000
+FOREVER = 2**62
+"""A slot that never comes."""
 NONE = -1
 """Pads a short chain, and stands for the data centre of a refused request."""
 
@@ -63,6 +67,44 @@ def customer_name(typed: str) -> str:
     return normalize("NFC", typed.strip())
 
 
+_Slots = Annotated[int, Field(ge=1, le=MAX_DURATION, strict=True)]
+_SLOTS: TypeAdapter[int] = TypeAdapter(_Slots)
+
+
+def _checked_duration(value: object) -> int | str:
+    if not isinstance(value, str):
+        is_whole = isinstance(value, float) and value.is_integer()
+        return _SLOTS.validate_python(int(value) if is_whole else value)  # type: ignore[call-overload]
+    if not parse_length(value):
+        raise ValueError(
+            "should be a valid integer, or a time above zero such as '2h' or '1d12h' "
+            f"(with w, d, h, m or s), not {quoted(value)}"
+        )
+    return value
+
+
+Duration = Annotated[int | str, PlainValidator(_checked_duration, _Slots | str)]
+"""Slots, or under `billing` a length of time."""
+
+
+def in_slots(duration: int | str, billing: BillingTerms | None, elapsed: int = 0) -> int:
+    """For a request that begins `elapsed` milliseconds into its first slot."""
+    if isinstance(duration, int):
+        return duration
+    if billing is None:
+        raise InputError(
+            f"duration: a time such as {quoted(duration)} needs `billing` in the scenario; "
+            "give a number of slots"
+        )
+    slots = -(-(elapsed + (parse_length(duration) or 0)) // round(billing.slot_seconds * 1000))
+    if slots > MAX_DURATION:
+        raise InputError(
+            f"duration: {quoted(duration)} takes {slots:,} slots, and the limit is "
+            f"{MAX_DURATION:,}; a shorter one with `renew` has no end"
+        )
+    return slots
+
+
 class Request(Record):
     """One request, by names."""
 
@@ -70,7 +112,7 @@ class Request(Record):
     destination: Name
     function: Name | Annotated[list[Name], Field(min_length=1, max_length=MAX_CHAIN)]
     bandwidth: Annotated[float, Field(gt=0, le=MAX_BANDWIDTH, strict=True)]
-    duration: Annotated[int, Field(ge=1, le=MAX_DURATION, strict=True)]
+    duration: Duration
     id: Name | None = None
     payment: Amount | None = None
     slot: Annotated[int, Field(ge=0, le=MAX_SLOT, strict=True)] | None = None
@@ -83,8 +125,10 @@ class Request(Record):
     apart: Annotated[bool, Field(strict=True)] | None = None
     """No two functions of the chain ever run in one data centre."""
     attributes: Attributes | None = None
+    renew: Annotated[bool, Field(strict=True)] | None = None
+    """It goes on for another `duration` each time, until it is ended."""
 
-    @field_validator("duration", "slot", mode="before")
+    @field_validator("slot", mode="before")
     @classmethod
     def _accept_whole_floats(cls, value: object) -> object:
         return int(value) if isinstance(value, float) and value.is_integer() else value
@@ -143,8 +187,10 @@ TERMS = {
     "match": Term(object),
     "reply_bandwidth": Term(np.float64, 0.0, (0, MAX_BANDWIDTH)),
     "apart": Term(np.bool_, False),
+    "renew": Term(np.bool_, False),
 }
 """What a `Request`, `Requests` and a `Booking` all have under one name. Conversions follow this."""
+_FLAGS = [name for name, term in TERMS.items() if term.dtype is np.bool_]
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,14 +215,16 @@ class Requests:
     reply_bandwidth: Floats = field(default_factory=lambda: np.empty(0))
     """0 where nothing is reserved for replies."""
     apart: Bools = field(default_factory=lambda: np.empty(0, np.bool_))
+    renew: Bools = field(default_factory=lambda: np.empty(0, np.bool_))
 
     def __post_init__(self) -> None:
         if not len(self.details):
             object.__setattr__(self, "details", np.empty(len(self.source), object))
         if not len(self.reply_bandwidth):
             object.__setattr__(self, "reply_bandwidth", np.zeros(len(self.source)))
-        if not len(self.apart):
-            object.__setattr__(self, "apart", np.zeros(len(self.source), np.bool_))
+        for name in _FLAGS:
+            if not len(getattr(self, name)):
+                object.__setattr__(self, name, np.zeros(len(self.source), np.bool_))
 
     @classmethod
     def from_columns(
@@ -259,7 +307,7 @@ class Requests:
                 span = "above 0 and up" if least == _ABOVE_ZERO else f"from {least}"
                 self._refuse(is_valid, name, f"should be {kind} {span} to {most:,.0f}")
             columns[name] = np.ascontiguousarray(column, dtype)
-        columns["apart"] = np.ascontiguousarray(columns["apart"], np.bool_)
+        columns |= {name: np.ascontiguousarray(columns[name], np.bool_) for name in _FLAGS}
         is_function = columns["chain"] != NONE
         if not 1 <= is_function.shape[1] <= MAX_CHAIN:
             raise InputError(f"requests: a chain has 1 to {MAX_CHAIN} functions")
@@ -365,8 +413,8 @@ class RequestParser:
         self._switches = {switch.name: index for index, switch in enumerate(scenario.switches)}
         self._functions = {each.name: index for index, each in enumerate(scenario.functions)}
 
-    def parse(self, records: Iterable[Request | Mapping[str, Any]]) -> Requests:
-        """One without an id is named after its position."""
+    def parse(self, records: Iterable[Request | Mapping[str, Any]], elapsed: int = 0) -> Requests:
+        """One without an id is named after its position. `elapsed` is as for `in_slots`."""
         requests: list[Request] = []
         resolved = []
         for number, record in enumerate(records, 1):
@@ -374,6 +422,10 @@ class RequestParser:
             request = record if isinstance(record, Request) else validated(Request, record, place)
             try:
                 resolved.append(self.resolve(request))
+                if isinstance(request.duration, str):  # A subscription's terms are all alike.
+                    late = 0 if request.renew else elapsed
+                    slots = in_slots(request.duration, self._scenario.billing, late)
+                    request = request.model_copy(update={"duration": slots})
             except InputError as error:
                 raise InputError(f"{place}: {error}") from None
             requests.append(request)

@@ -1,7 +1,7 @@
 """The admitted requests that are still running, as columns."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from operator import attrgetter
@@ -9,9 +9,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from tollway.admission.billing import Billing, BillingColumn
+from tollway.admission.billing import Billing, BillingColumn, settled
 from tollway.admission.booking import Booking
-from tollway.admission.requests import NO_DETAILS, NONE, TERMS, Requests, padded, stack
+from tollway.admission.requests import FOREVER, NO_DETAILS, NONE, TERMS, Requests, padded, stack
 from tollway.topology.arrays import Bools, Floats, Ints, Objects
 from tollway.topology.network import Network, Route
 
@@ -86,6 +86,34 @@ class Running:
     def profit_per_slot(self) -> Floats:
         return self.billing[:, BillingColumn.REVENUE_PER_SLOT] - self.cost_per_slot
 
+    @property
+    def held_until(self) -> Ints:
+        """`end`, but a subscription holds its capacity for ever."""
+        return np.where(self.requests.renew, FOREVER, self.end)
+
+    def served(self, since: Floats | float, until: float) -> Floats:
+        """For how many slots of this time each request is served, if nothing changes in it."""
+        slots = np.maximum(np.minimum(self.held_until, until) - since, 0.0)
+        return np.where(self.interrupted, 0.0, slots)
+
+    def settled(self, now: float) -> Floats:
+        """A copy of `billing` with its sums brought up to `now`, so that rates can change."""
+        served = self.served(self.billing[:, BillingColumn.SINCE], now)
+        return settled(self.billing, now, served, self.cost_per_slot)
+
+    def renewed(self, rows: Ints, slots: Ints) -> Self:
+        """A copy in which some subscriptions are so many slots further on, at the same rates."""
+        billing, column = self.billing[rows], BillingColumn
+        revenue = billing[:, column.REVENUE_PER_SLOT] * self.requests.duration[rows]
+        billing[:, column.REVENUE] = revenue
+        billing[:, column.EARLIER_SLOTS] += slots
+        payment, details = self.requests.payment.copy(), self.requests.details.copy()
+        payment[rows] = np.where(np.isnan(payment[rows]), np.nan, revenue)
+        for row in rows.tolist():
+            details[row] = details[row] and details[row]._replace(tariff=None)
+        moved_on = self.updated(rows, end=self.end[rows] + slots, billing=billing)
+        return replace(moved_on, requests=replace(self.requests, payment=payment, details=details))
+
     def row(self, request_id: str) -> int | None:
         rows = np.flatnonzero(self.requests.id == np.array(request_id, object))
         return rows.item(0) if len(rows) else None
@@ -106,6 +134,13 @@ class Running:
 
     def booking(self, network: Network, row: int) -> Booking:
         return next(self[np.array([row])].bookings(network))
+
+    def named(self, network: Network, ids: Collection[str]) -> dict[str, Booking]:
+        """The bookings of those of `ids` that run."""
+        if not ids:
+            return {}
+        rows = np.fromiter(map(ids.__contains__, self.requests.id), np.bool_)
+        return {booking.id: booking for booking in self[rows].bookings(network)}
 
     def bookings(self, network: Network, placement_only: bool = False) -> Iterator[Booking]:
         """`placement_only` is quicker, and leaves the fields from `duration` on at defaults."""

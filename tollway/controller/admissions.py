@@ -7,6 +7,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
+from typing import cast
 
 import numpy as np
 
@@ -18,14 +19,16 @@ from tollway.controller.dataplane import DataplaneError
 from tollway.controller.failures import Conflict, Unavailable
 from tollway.controller.function_config import check_config
 from tollway.controller.matches import describe_match
-from tollway.controller.records import Json, RequestRecord
+from tollway.controller.records import ControllerDecision, Json, RequestRecord
 from tollway.controller.transactions import (
     OperationResult,
+    Plan,
     PlanAgain,
     Transaction,
     TransactionManager,
 )
 from tollway.errors import InputError, quoted
+from tollway.topology.clock import format_time
 from tollway.topology.health import Health
 
 log = logging.getLogger(__name__)
@@ -39,6 +42,8 @@ class Submission:
     answer: Future[list[Json]] = field(default_factory=Future)
     set_aside: dict[int, str] = field(default_factory=dict)
     """By row, why the data plane cannot steer a request now."""
+    time: int | None = None
+    """When it was priced, since a duration such as "2h" may take a slot more a moment later."""
 
 
 def decide(
@@ -59,9 +64,9 @@ def decide(
         records: list[RequestRecord] = []
         try:
             if requests := batch.columns():
-                with transactions.attempt(transaction) as plan:
+                with transactions.attempt(transaction, batch.time) as plan:
                     decisions, steps = _admit(plan.engine, requests, learns_from_refusals)
-                    records = batch.records(plan.engine, decisions)
+                    records = batch.records(plan, decisions)
                     if not records:  # The policy should not learn from what will be sent again.
                         raise DataplaneError(batch.unavailable[requests.id[0]])
                     transactions.commit(plan, OperationResult(steps, records))
@@ -97,14 +102,16 @@ def _admit(
     return (tried | {each["id"]: each for each in decisions}).values(), [step]
 
 
-def quote(transactions: TransactionManager, requests: Sequence[Request]) -> list[Json]:
+def quote(
+    transactions: TransactionManager, requests: Sequence[Request], time: int | None = None
+) -> list[Json]:
     """The decisions that `requests` would get now, as one batch. Nothing changes."""
-    submission = Submission(requests)
+    submission = Submission(requests, time=time)
     batch = _Batch(transactions, [submission])
     try:
         if columns := batch.columns():
-            engine = transactions.plan().engine
-            batch.answer(batch.records(engine, engine.quote(columns)))
+            plan = transactions.plan(batch.time)
+            batch.answer(batch.records(plan, plan.engine.quote(columns)))
     finally:
         batch.undo({})
     return [
@@ -119,6 +126,9 @@ class _Batch:
     def __init__(self, transactions: TransactionManager, candidates: Sequence[Submission]) -> None:
         self._transactions, self._matches = transactions, transactions.matches
         self._first_port = self._matches.next_port
+        self.time = candidates[0].time or transactions.now()
+        self._slots: dict[str, int] = {}
+        """The duration of each request to decide."""
         self._fresh: dict[str, Request] = {}
         """The requests to decide. Each holds its match meanwhile."""
         self._columns: list[Requests] = []
@@ -142,16 +152,18 @@ class _Batch:
             return columns
         return columns[np.array([name not in self.unavailable for name in self._fresh])]
 
-    def records(self, engine: Engine, decisions: Iterable[Decision]) -> list[RequestRecord]:
+    def records(self, plan: Plan, decisions: Iterable[Decision]) -> list[RequestRecord]:
         records: list[RequestRecord] = []
         first = self._transactions.committed.totals.decided + 1
         for decision in decisions:
             if decision["reason"] == "unreachable" and (
-                cause := self._lost_contact(engine.availability.health, self._fresh[decision["id"]])
+                cause := self._lost_contact(
+                    plan.engine.availability.health, self._fresh[decision["id"]]
+                )
             ):
                 self.unavailable[decision["id"]] = cause
             else:
-                records.append(self._record(first + len(records), decision, engine.ledger.slot))
+                records.append(self._record(first + len(records), decision, plan.time))
         return records
 
     def release_all_but(self, records: Iterable[RequestRecord]) -> None:
@@ -190,6 +202,7 @@ class _Batch:
             submission.answer.set_exception(error)
             return True
         self._fresh |= {ids[row]: requests[row] for row in rows}
+        self._slots.update(zip(ids, columns.duration.tolist(), strict=True))
         self._columns.append(columns if len(rows) == len(ids) else columns[np.array(rows)])
         self.unavailable |= {ids[row]: cause for row, cause in submission.set_aside.items()}
         self.callers[submission] = ids
@@ -228,7 +241,7 @@ class _Batch:
         if len(set(ids)) < len(ids):  # Unlike in a file, a repeated id is a retry.
             requests = [request.model_copy(update={"id": None}) for request in requests]
         committed = self._transactions.committed
-        columns = committed.parser.parse(requests)
+        columns = committed.parse(requests, self.time)
         for row, request in enumerate(requests):
             if request.config:
                 try:
@@ -254,16 +267,23 @@ class _Batch:
                     self._matches.release(ids[earlier])
                 raise _conflict(ids, row, str(conflict), conflict.rival) from None
 
-    def _record(self, number: int, decision: Decision, slot: int) -> RequestRecord:
+    def _record(self, number: int, decision: Decision, time: int) -> RequestRecord:
+        committed = self._transactions.committed
+        clock, slot = committed.clock, committed.engine.ledger.slot
         request, match, end = self._fresh[decision["id"]], None, None
         if decision["admitted"]:
             match = describe_match(self._matches.inventory, self._matches[decision["id"]])
-            end = slot + request.duration
+            end = slot + self._slots[decision["id"]]
+        shown = cast(ControllerDecision, {**decision, "match": match, "slot": slot, "end": end})
+        if clock:
+            start_time = format_time(min(time, clock.start_of(end))) if end else None
+            end_time = format_time(clock.start_of(end)) if end else None
+            shown = {**shown, "start_time": start_time, "end_time": end_time}
         return RequestRecord(
             number,
             "active" if decision["admitted"] else "refused",
             request.model_dump(exclude_defaults=True),
-            {**decision, "match": match, "slot": slot, "end": end},
+            shown,
         )
 
     def _lost_contact(self, health: Health, request: Request) -> str | None:
@@ -288,8 +308,7 @@ class _Batch:
     def _undecided(self, name: str) -> RequestRecord:
         """Stands in a list's answer, and is not stored."""
         detail = f"It was not decided, and can be sent again: {self.unavailable[name]}"
-        slot = self._transactions.committed.engine.ledger.slot
-        return self._record(0, refusal(name, detail, "unavailable", None), slot)
+        return self._record(0, refusal(name, detail, "unavailable", None), self.time)
 
 
 def _report(transactions: TransactionManager, records: Sequence[RequestRecord]) -> None:

@@ -10,7 +10,7 @@ from urllib.parse import quote as escape
 
 import numpy as np
 
-from tollway.admission.amendments import Amendment, AmendmentRefused
+from tollway.admission.amendments import Amendment, AmendmentRefused, as_payment
 from tollway.admission.booking import Booking
 from tollway.admission.engine import Engine
 from tollway.admission.events import Step
@@ -96,7 +96,7 @@ def submit(
 ) -> list[Json]:
     """A batch of its own, so that its offers cannot move the prices that others meet in theirs."""
     order = _Order(transactions, customer, posted)
-    submission = admissions.Submission(order.requests)
+    submission = admissions.Submission(order.requests, time=order.time)
     with order.with_own_ids_in_errors():
         admissions.decide(transactions, [submission], learns_from_refusals=False)
         return order.with_payments(submission.answer.result())
@@ -107,7 +107,7 @@ def quote(
 ) -> list[Json]:
     order = _Order(transactions, customer, posted)
     with order.with_own_ids_in_errors():
-        quotes = order.with_payments(admissions.quote(transactions, order.requests))
+        quotes = order.with_payments(admissions.quote(transactions, order.requests, order.time))
     return [
         each | {"id": asked.id and each["id"]} for each, asked in zip(quotes, posted, strict=True)
     ]
@@ -120,7 +120,7 @@ class _Order:
         self, transactions: TransactionManager, customer: Customer, posted: Sequence[Request]
     ) -> None:
         self._customer, self._reader = customer, transactions.reader
-        committed = transactions.committed
+        committed, self.time = transactions.committed, transactions.now()
         # The usual numbers would tell how many requests others have made.
         ids = [each.id or f"auto-{secrets.token_hex(6)}" for each in posted]
         stored = customer.look_up(self._reader, ids)
@@ -128,7 +128,9 @@ class _Order:
             each.model_copy(update={"id": stored[name][0], "customer": customer.name})
             for each, name in zip(posted, ids, strict=True)
         ]
-        self._list_prices = [_list_price_if_valid(committed, each) for each in self.requests]
+        self._list_prices = [
+            _list_price_if_valid(committed, each, self.time) for each in self.requests
+        ]
         for row, (request, name) in enumerate(zip(posted, ids, strict=True)):
             try:
                 if request.customer not in (None, customer.name):
@@ -173,10 +175,10 @@ def _check_payment(payment: float | None, listed: float | None) -> None:
         raise Forbidden(f"payment: it is at least the list price, {_in_cents(listed):.2f}")
 
 
-def _list_price_if_valid(committed: CommittedState, request: Request) -> float | None:
+def _list_price_if_valid(committed: CommittedState, request: Request, time: int) -> float | None:
     """The decision on an invalid request will say what is wrong with it."""
     with suppress(InputError):
-        return _list_price(committed.engine.ledger.network, committed.parser.parse([request]))
+        return _list_price(committed.engine.ledger.network, committed.parse([request], time))
     return None
 
 
@@ -186,12 +188,13 @@ def _list_price(network: Network, request: Requests) -> float:
 
 def amend(engine: Engine, request_id: str, amendment: Amendment) -> Step:
     """`Engine.amend`, but never below the list price."""
-    least = _least_total(engine, engine.booking(request_id), amendment)
+    old, slot = engine.booking(request_id), engine.ledger.slot
+    least = as_payment(old, amendment, slot, _least_total(engine, old, amendment))
     if amendment.payment is None:
         usual, trial = -math.inf, engine.copy()
         with suppress(AmendmentRefused):
             trial.amend(request_id, amendment)
-            usual = trial.booking(request_id).billing.revenue
+            usual = as_payment(old, amendment, slot, trial.booking(request_id).billing.revenue)
         if _is_below(usual, least):
             amendment = amendment._replace(payment=least)
     try:

@@ -58,6 +58,8 @@ class ScenarioEditor:
     def rehearse(self, scenario: Scenario, force: bool) -> Json:
         """Report, or raise, as an edit would. Nothing changes."""
         plan = self._transactions.plan()
+        if overdue := int(plan.engine.ledger.elapsed):  # What has run out cannot be stranded.
+            plan.engine.tick(adjust=False, slots=overdue)
         result = self._operation(scenario, plan.base.origin, force)(plan.engine)
         result = result._replace(steps=[*plan.repairs, *result.steps])
         return _report(plan.base.inventory, result, dry_run=True)
@@ -79,8 +81,19 @@ class ScenarioEditor:
 
     def _operation(self, scenario: Scenario, origin: ScenarioOrigin, force: bool) -> Operation:
         inventory = Inventory(complete(scenario, self._transactions.committed.inventory.scenario))
+        billed, totals = (
+            self._transactions.committed.engine.scenario.billing,
+            self._transactions.committed.totals,
+        )
+        if billed and scenario.billing != billed and totals.admitted:
+            raise InputError(
+                f"billing: requests have been sold in {billed.currency} and in slots of "
+                f"{billed.slot_seconds:g} s, so these must stay; other terms need a new state file"
+            )
 
         def edit(working_copy: Engine) -> OperationResult:
+            if scenario.billing != billed:  # The slot is laid on another clock, or on none.
+                working_copy.ledger = replace(working_copy.ledger, elapsed=0.0)
             steps, health = [], working_copy.availability.health
             if self._expects_reconnection:
                 connected = replace(health, disconnected_switches={}, unmanaged_functions={})
@@ -224,7 +237,7 @@ def _parts(inventory: Inventory) -> dict[str, Mapping[Any, object]]:
         for (name, link), cost in zip(inventory.links.items(), costs, strict=True)
     }
     return {
-        "prices": described["prices"],
+        "prices": described["prices"] | described.get("billing", {}),
         "links": links,
         "hosts": inventory.hosts,
         **{

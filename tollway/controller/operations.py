@@ -7,7 +7,7 @@ import numpy as np
 from tollway.admission.amendments import Amendment
 from tollway.admission.booking import Booking
 from tollway.admission.engine import Engine
-from tollway.admission.requests import Config
+from tollway.admission.requests import Config, in_slots
 from tollway.admission.running import Running
 from tollway.controller import customers
 from tollway.controller.dataplane import DataplaneError
@@ -17,20 +17,21 @@ from tollway.controller.function_config import check_config
 from tollway.controller.records import LIVE_STATES, AmendmentBody, Json, RequestRecord, Revision
 from tollway.controller.transactions import OperationResult, TransactionManager
 from tollway.errors import InputError, quoted, unknown
+from tollway.topology.clock import parse_time
 
 log = logging.getLogger(__name__)
 
 
-def tick(transactions: TransactionManager) -> None:
+def tick(transactions: TransactionManager, slots: int = 1, adjust: bool = True) -> None:
     try:
         result = transactions.run(
-            "tick", lambda working_copy: OperationResult([working_copy.tick()])
+            "tick", lambda working_copy: OperationResult([working_copy.tick(adjust, slots)])
         )
     except DataplaneError as error:
         log.warning("the policy's adjustment is left out in this slot: %s", error)
         # Requests must expire on time, also while a migration cannot be steered.
         result = transactions.run(
-            "tick", lambda working_copy: OperationResult([working_copy.tick(adjust=False)])
+            "tick", lambda working_copy: OperationResult([working_copy.tick(False, slots)])
         )
     step = result.steps[-1]
     counts = len(step.ended), step.total("migrate"), step.total("release"), step.total("create")
@@ -95,7 +96,11 @@ def amend(
         checked = check_config(inventory, intent.functions, intent.destination, body.config)
         # Empty settings take a function back to its defaults.
         config = {name: {} for name in body.config if intent.config.get(name)} | checked
-    amendment = Amendment(body.duration, body.bandwidth, body.payment, config, body.reply_bandwidth)
+    if body.renew and not record.as_it_is().get("renew"):
+        raise InputError("renew: only a new request can become a subscription")
+    duration = _slots_from_start(transactions, record, body.duration) if body.duration else None
+    amendment = Amendment(duration, body.bandwidth, body.payment, config, body.reply_bandwidth)
+    amendment = amendment._replace(stops_renewing=body.renew is False)
 
     def operation(working_copy: Engine) -> OperationResult:
         old = working_copy.booking(request_id)
@@ -165,6 +170,15 @@ def _require_running(record: RequestRecord) -> None:
         raise Conflict(f"request {quoted(record.id)} is not running: it is {record.state}")
 
 
+def _slots_from_start(
+    transactions: TransactionManager, record: RequestRecord, duration: int | str
+) -> int:
+    engine, clock, elapsed = transactions.committed.engine, transactions.committed.clock, 0
+    if clock and (began := record.decision.get("start_time")) and not record.request.get("renew"):
+        elapsed = parse_time(began) - clock.start_of(engine.booking(record.id).start)
+    return in_slots(duration, engine.scenario.billing, elapsed)
+
+
 def _positions_to_move(
     record: RequestRecord, function: str | None, position: int | None
 ) -> list[int]:
@@ -197,6 +211,8 @@ def _new_terms(record: RequestRecord, old: Booking, new: Booking, slot: int) -> 
         terms["reply_bandwidth"] = new.reply_bandwidth
     if new.payment is not None:
         terms["payment"] = new.payment
+    if new.renew != old.renew:
+        terms["renew"] = new.renew
     if new.details.config != old.details.config:
         terms["config"] = new.details.config
     return terms

@@ -3,14 +3,14 @@
 from contextlib import suppress
 from datetime import UTC, datetime
 from hashlib import sha256
-from typing import Annotated, Any, Final, Literal, NamedTuple, Self
+from typing import Annotated, Any, Final, Literal, NamedTuple, NotRequired, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field
 from typing_extensions import ReadOnly, TypedDict
 
 from tollway.admission.decisions import Decision
 from tollway.admission.events import FunctionPlacement
-from tollway.admission.requests import MAX_BANDWIDTH, MAX_DURATION, Config
+from tollway.admission.requests import MAX_BANDWIDTH, Config, Duration
 from tollway.controller.dataplane import COUNT_NAMES
 from tollway.topology.scenario import Amount, Record, Scenario
 
@@ -29,9 +29,7 @@ SEPARATOR: Final = "\x1f"
 class AmendmentBody(Record):
     """What to change in a running request. What is left out stays."""
 
-    duration: Annotated[int, Field(ge=1, le=MAX_DURATION, strict=True)] | None = Field(
-        None, description="Counted from the request's first slot."
-    )
+    duration: Duration | None = Field(None, description="Counted from the request's start.")
     bandwidth: Annotated[float, Field(gt=0, le=MAX_BANDWIDTH, strict=True)] | None = None
     payment: Amount | None = Field(None, description="The new total.")
     reply_bandwidth: Annotated[float, Field(ge=0, le=MAX_BANDWIDTH, strict=True)] | None = Field(
@@ -40,11 +38,9 @@ class AmendmentBody(Record):
     config: Config | None = Field(
         None, description="Replaces the settings of the functions that it names."
     )
-
-    @field_validator("duration", mode="before")
-    @classmethod
-    def _accept_whole_floats(cls, value: object) -> object:
-        return int(value) if isinstance(value, float) and value.is_integer() else value
+    renew: Annotated[bool, Field(strict=True)] | None = Field(
+        None, description="False lets a subscription end with its present term."
+    )
 
 
 class SteeredMatch(TypedDict):
@@ -63,6 +59,8 @@ class ControllerDecision(Decision):
     match: ReadOnly[SteeredMatch | None]
     slot: ReadOnly[int]
     end: ReadOnly[int | None]
+    start_time: ReadOnly[NotRequired[str | None]]
+    end_time: ReadOnly[NotRequired[str | None]]
 
 
 class Revision(TypedDict, total=False):
@@ -83,6 +81,8 @@ class Revision(TypedDict, total=False):
     payment: float
     config: Config | None
     pinned: bool
+    renew: bool
+    end_time: str
 
 
 class RequestRecord(NamedTuple):

@@ -17,6 +17,7 @@ from tollway.controller.rest.guard import is_loopback
 from tollway.controller.rest.http_server import HttpServer
 from tollway.controller.service import Service
 from tollway.controller.store.state_file import temporary_state
+from tollway.controller.wall_clock import WallClock
 from tollway.errors import InputError, quoted
 
 log = logging.getLogger(__name__)
@@ -80,6 +81,7 @@ def open_server(
     slot_seconds: float | None,
     warm: bool = True,
     force: bool = False,
+    wall_clock: WallClock | None = None,
 ) -> Iterator[Server]:
     """Stops `dataplane` in the end. Without `state`, decisions last as long as the server.
 
@@ -98,7 +100,13 @@ def open_server(
             state = stack.enter_context(temporary_state())
             log.info("decisions are kept until this controller stops; --state FILE keeps them")
         service = Service(
-            engine, state, dataplane, slot_seconds, force=force, is_temporary=is_temporary
+            engine,
+            state,
+            dataplane,
+            slot_seconds,
+            force=force,
+            is_temporary=is_temporary,
+            wall_clock=wall_clock,
         )
         stack.callback(service.close)
         stack.callback(http.close)

@@ -19,14 +19,17 @@ from tollway.controller.admissions import Submission, decide, quote
 from tollway.controller.customers import Customer
 from tollway.controller.dataplane import Dataplane, DryRun
 from tollway.controller.edits import ScenarioEditor
-from tollway.controller.failures import Busy, Unavailable
+from tollway.controller.failures import Busy, Conflict, Unavailable
+from tollway.controller.invoices import invoices
 from tollway.controller.limits import MAX_BATCH, MAX_QUEUE
 from tollway.controller.records import AmendmentBody, Json, RequestRecord
 from tollway.controller.repairs import Repairer
 from tollway.controller.store.state_file import StateFile
+from tollway.controller.timekeeping import Timekeeper
 from tollway.controller.tokens import Tokens
-from tollway.controller.transactions import TransactionManager
+from tollway.controller.transactions import OperationResult, TransactionManager
 from tollway.controller.views import describe_state
+from tollway.controller.wall_clock import WallClock
 from tollway.errors import InputError, quoted
 from tollway.topology.health import Health
 from tollway.topology.scenario import Scenario
@@ -34,10 +37,8 @@ from tollway.topology.scenario import Scenario
 log = logging.getLogger(__name__)
 
 
-_DEFAULT_SLOT_SECONDS = 60.0
 _REDIAL_SECONDS = 10
 """Open vSwitch tries to connect again at least every 8 s."""
-_RETRY_SECONDS = 1.0
 _STOP_SECONDS = 0.3
 Result = TypeVar("Result")
 Precondition = Callable[[], None] | None
@@ -56,26 +57,29 @@ class Service:
         *,
         force: bool = False,
         is_temporary: bool = False,
+        wall_clock: WallClock | None = None,
     ) -> None:
         """`engine` is a fresh one on the scenario file; `force` is for an edit of that file.
 
         Without `slot_seconds`, a slot lasts as long as it did before in this state.
         """
         self.stopping = Event()
-        self._clock_is_held_up = False
         self._dead_threads: list[str] = []
         from_file, self._file = engine.ledger.network.scenario, StateFile(state, engine)
         try:
-            self.transactions = TransactionManager(engine, self._file, dataplane)
+            self.transactions = TransactionManager(
+                engine, self._file, dataplane, wall_clock or WallClock()
+            )
+            self.worker = Worker(self.transactions, lambda: self._timekeeper.catch_up())
+            self._timekeeper = Timekeeper(self.transactions, self.worker.call_at, self.stopping)
             self.tokens = Tokens(self._file)
             self._editor = ScenarioEditor(self.transactions, None if is_temporary else state)
             self._repairer = Repairer(self.transactions, self.stopping)
             self._start(from_file, force)
-            self.slot_seconds = self._settle_slot_length(slot_seconds)
+            self._timekeeper.settle_slot_length(self._file, slot_seconds)
         except BaseException:
             self._file.close()
             raise
-        self.worker = Worker(self.transactions)
         self.worker.thread.start()
         self._repairer.thread.start()
 
@@ -84,10 +88,12 @@ class Service:
         """As it runs now, with every id and port spelled out."""
         return self.transactions.committed.inventory.scenario
 
+    @property
+    def slot_seconds(self) -> float:
+        return self._timekeeper.slot_seconds
+
     def start_clock(self) -> None:
-        """Slots pass only from now on: time without a controller does not count."""
-        if self.slot_seconds:
-            self._tick_at(monotonic() + self.slot_seconds)
+        self._timekeeper.start()
 
     def submit(
         self, requests: Sequence[Request], customer: Customer | None = None
@@ -110,10 +116,24 @@ class Service:
 
     def tick(self) -> Future[Json]:
         def tick() -> Json:
+            if self.scenario.billing:
+                raise Conflict("under `billing`, slots follow the clock and cannot be advanced")
             operations.tick(self.transactions)
             return self.state()
 
         return self.worker.call(tick)
+
+    def invoices(self, since: int, until: int, customer: str | None = None) -> list[Json]:
+        """For as much of the period as is over. Unlike a change, this waits for its answer."""
+        if self.scenario.billing and until > self.transactions.committed.billed_until:
+            # Once the present time is stored, no change can go before it, whatever the clock does.
+            self.worker.call(partial(self.transactions.run, "invoice", _nothing)).result()
+        committed = self.transactions.committed
+        if not (committed.clock and (billing := committed.engine.scenario.billing)):
+            raise Conflict("there are no invoices, because the scenario has no `billing`")
+        until = min(until, committed.billed_until)
+        charges = self.transactions.reader.charges(since, until, customer)
+        return invoices(charges, committed.clock, billing.currency, since, until)
 
     def end(self, request_id: str, only_if: Precondition = None) -> Future[RequestRecord]:
         return self._change(partial(operations.end, self.transactions, request_id), only_if)
@@ -148,12 +168,12 @@ class Service:
     ) -> Future[Json]:
         """Apply a scenario that has come over REST."""
         apply = partial(self._editor.apply_sent, scenario, dry_run=dry_run, force=force)
-        return self._change(apply, only_if)
+        return self._change(partial(self._edit, apply), only_if)
 
     def reload(self, scenario: Scenario) -> Future[Json]:
         """Apply the scenario file."""
         apply = partial(self._editor.apply_file, scenario, force=False)
-        return self.worker.call(apply)
+        return self.worker.call(partial(self._edit, apply))
 
     def state(self) -> Json:
         return describe_state(self.transactions, self.slot_seconds)
@@ -175,7 +195,7 @@ class Service:
             return "the controller is stopping"
         if self._dead_threads:
             return f"the thread {quoted(self._dead_threads[0])} has failed; see the log"
-        return "the next slot cannot begin; see the log" if self._clock_is_held_up else None
+        return "the next slot cannot begin; see the log" if self._timekeeper.is_held_up else None
 
     def note_dead_thread(self, name: str) -> None:
         self._dead_threads.append(name)
@@ -203,6 +223,12 @@ class Service:
 
         return self.worker.call(checked)
 
+    def _edit(self, apply: Callable[[], Json]) -> Json:
+        billing, report = self.scenario.billing, apply()
+        if self.scenario.billing != billing:
+            self._timekeeper.start()
+        return report
+
     def _start(self, from_file: Scenario, force: bool) -> None:
         """The file wins if it has changed since it was last applied; else the stored one does."""
         transactions, report = self.transactions, None
@@ -222,40 +248,14 @@ class Service:
             if transactions.committed.origin.is_edited_over_rest:
                 log.warning("the scenario file is unchanged, so changes made over REST are kept")
         transactions.start()
+        if self.scenario.billing and not transactions.committed.clock:  # A new file has no epoch.
+            editor.apply_file(from_file, force=True)
+        self._timekeeper.catch_up(adjust=False)  # A move would need switches that are not back yet.
         if report:
             if report["moved"]:
                 self.wait_for_switches(_REDIAL_SECONDS)
             # A request that needs a switch which is not back yet waits for it, interrupted.
             editor.apply_file(from_file, force=True)
-
-    def _settle_slot_length(self, given: float | None) -> float:
-        """Durations are sold in slots, so their length changes only when somebody says so."""
-        stored = self._file.slot_seconds
-        seconds = next(each for each in (given, stored, _DEFAULT_SLOT_SECONDS) if each is not None)
-        if seconds != stored:
-            self._file.writer.write_slot_seconds(seconds)
-            if running := len(self.transactions.committed.engine.ledger.running):
-                log.warning(
-                    "a slot now lasts %g s, also for the %d running requests; before, %s",
-                    seconds, running, "it was not stored" if stored is None else f"{stored:g} s",
-                )  # fmt: skip
-        return seconds
-
-    def _tick_at(self, due: float) -> None:
-        def tick() -> None:
-            try:
-                operations.tick(self.transactions)
-            except Exception as error:
-                if not self.stopping.is_set():
-                    is_news = not self._clock_is_held_up and not isinstance(error, Unavailable)
-                    log.error("the next slot cannot begin yet: %s", error, exc_info=is_news)
-                self._clock_is_held_up = True
-                self._tick_at(monotonic() + _RETRY_SECONDS)
-            else:
-                self._clock_is_held_up = False
-                self._tick_at(due + self.slot_seconds)
-
-        self.worker.call_at(due, tick)
 
 
 @dataclass(eq=False)
@@ -268,8 +268,8 @@ class _Task:
 class Worker:
     """Whatever was submitted while it was busy becomes its next batch; it never waits for more."""
 
-    def __init__(self, transactions: TransactionManager) -> None:
-        self.waiting = 0
+    def __init__(self, transactions: TransactionManager, before_each: Callable[[], None]) -> None:
+        self.waiting, self._before_each = 0, before_each
         self.thread = Thread(target=self._work, name="decisions", daemon=True)
         self._transactions = transactions
         self._queue: deque[Submission | _Task] = deque()
@@ -312,6 +312,7 @@ class Worker:
     def _work(self) -> None:
         while jobs := self._take():
             try:
+                self._before_each()
                 if isinstance(first := jobs[0], _Task):
                     first.answer.set_result(first.run())
                 else:
@@ -345,6 +346,10 @@ class Worker:
             if self._queue:
                 return
             self._changed.wait(self._alarm and self._alarm[0] - monotonic())
+
+
+def _nothing(working_copy: Engine) -> OperationResult:
+    return OperationResult([])
 
 
 def _size(job: Submission | _Task) -> int:

@@ -18,7 +18,7 @@ from tollway.admission.decisions import delay_of
 from tollway.admission.engine import Engine
 from tollway.admission.events import Event, RequestChange, Step, revised_placements
 from tollway.admission.ledger import Ledger
-from tollway.admission.requests import RequestParser, customer_name
+from tollway.admission.requests import Request, RequestParser, Requests, customer_name
 from tollway.controller.dataplane import (
     Changes,
     Dataplane,
@@ -26,11 +26,14 @@ from tollway.controller.dataplane import (
     InstanceCounts,
     Intent,
 )
+from tollway.controller.invoices import charges_from
 from tollway.controller.matches import Matches, MatchReservation, describe_match
 from tollway.controller.metrics import Metrics
 from tollway.controller.records import RequestRecord, Revision, ScenarioOrigin, Totals, timestamp
 from tollway.controller.store.state_file import StateFile
 from tollway.controller.store.writer import Update
+from tollway.controller.wall_clock import WallClock
+from tollway.topology.clock import SlotClock, format_time
 from tollway.topology.health import Health
 from tollway.topology.inventory import Inventory
 
@@ -47,6 +50,15 @@ class CommittedState(NamedTuple):
     inventory: Inventory
     parser: RequestParser
     origin: ScenarioOrigin
+    clock: SlotClock | None
+    """Under `billing`."""
+    billed_until: int
+    """Under `billing`, the time of the last change. No later change has an earlier time."""
+
+    def parse(self, requests: Sequence[Request], time: int) -> Requests:
+        """As columns, if they begin at `time`."""
+        elapsed = time - self.clock.start_of(self.engine.ledger.slot) if self.clock else 0
+        return self.parser.parse(requests, elapsed)
 
 
 class OperationResult(NamedTuple):
@@ -102,6 +114,8 @@ class Plan(NamedTuple):
     """Of the faults that the committed engine did not know yet."""
     base: CommittedState
     health: Health
+    time: int
+    """When the change takes effect, for a bill."""
     holds_lock: bool = False
     """Then it goes ahead, and a fault that is reported meanwhile is repaired afterwards."""
 
@@ -109,14 +123,23 @@ class Plan(NamedTuple):
 class TransactionManager:
     """Only one thread may admit and end requests. Another may repair them meanwhile."""
 
-    def __init__(self, engine: Engine, file: StateFile, dataplane: Dataplane) -> None:
+    def __init__(
+        self, engine: Engine, file: StateFile, dataplane: Dataplane, wall_clock: WallClock
+    ) -> None:
         stored = file.take_stored()
         snapshot = replace(stored.snapshot, memory=stored.snapshot.memory or engine.policy.memory)
         engine.restore(snapshot, [booking for booking, _ in stored.requests])
         parser = RequestParser(stored.inventory.scenario)
         self.committed = CommittedState(
-            engine, stored.totals, stored.inventory, parser, stored.origin
+            engine,
+            stored.totals,
+            stored.inventory,
+            parser,
+            stored.origin,
+            stored.clock,
+            stored.billed_until,
         )
+        self.wall_clock = wall_clock
         self.reader, self.dataplane, self.metrics = file.reader, dataplane, Metrics()
         self.matches = Matches(stored.inventory)
         self.matches.next_port = stored.next_port
@@ -157,22 +180,35 @@ class TransactionManager:
             with suppress(PlanAgain), self.attempt(transaction) as plan:
                 return self.commit(plan, operation(plan.engine))
 
-    def plan(self) -> Plan:
-        """A working copy of the engine, which has taken in any new fault."""
+    def now(self) -> int:
+        return self.wall_clock.now(self.committed.billed_until)
+
+    def position(self) -> float:
+        """The time in slots. Only under `billing` does it move between two ticks."""
+        committed = self.committed
+        return (
+            committed.clock.position(self.now()) if committed.clock else committed.engine.ledger.now
+        )
+
+    def plan(self, time: int | None = None) -> Plan:
+        """A working copy of the engine, which has taken in the time and any new fault."""
         base, health = self.committed, self.health
         engine = base.engine.copy()
         engine.unsteerable = self.unsteerable
+        time = max(time or self.now(), base.billed_until)
+        if base.clock:
+            engine.ledger = engine.ledger.at(base.clock.position(time))
         repairs = [] if health == engine.availability.health else [engine.set_health(health)]
-        return Plan(engine, repairs, base, health)
+        return Plan(engine, repairs, base, health, time)
 
     @contextmanager
-    def attempt(self, transaction: Transaction) -> Iterator[Plan]:
+    def attempt(self, transaction: Transaction, time: int | None = None) -> Iterator[Plan]:
         """Step 1: the block makes its change on the plan's engine, and then calls `commit`."""
         holds_lock = transaction.plans_without_lock <= 0
         transaction.plans_without_lock -= 1
         try:
             with self._committing if holds_lock else nullcontext():
-                yield self.plan()._replace(holds_lock=holds_lock)
+                yield self.plan(time)._replace(holds_lock=holds_lock)
         except PlanAgain:
             raise
         except Exception as error:
@@ -188,7 +224,7 @@ class TransactionManager:
             if is_overtaken and not plan.holds_lock:
                 raise PlanAgain
             result = result._replace(steps=[*plan.repairs, *result.steps])
-            after, update = self._outcome(plan.engine, result)
+            after, update = self._outcome(plan, result)
             changes: dict[str, Intent | None] = dict.fromkeys(update.ended)
             for name, intent in update.intents.items():
                 if intent != self.intents.get(name):
@@ -231,9 +267,15 @@ class TransactionManager:
         self.metrics.failures.labels(DataplaneError.__name__).inc()
         raise PlanAgain({name: error.causes[name] for name in new & error.requests}) from error
 
-    def _outcome(self, engine: Engine, result: OperationResult) -> tuple[CommittedState, Update]:
+    def _outcome(self, plan: Plan, result: OperationResult) -> tuple[CommittedState, Update]:
         """The state after a change, and what the store must write for it."""
-        before, ledger, now = self.committed, engine.ledger, timestamp()
+        before, engine, ledger = self.committed, plan.engine, plan.engine.ledger
+        clock, billing = before.clock, engine.scenario.billing
+        if not billing:
+            clock = None
+        elif not clock or billing != before.engine.scenario.billing:
+            clock = SlotClock.beginning(plan.time, ledger.slot, billing.slot_seconds)
+        now = format_time(plan.time) if clock else timestamp()
         events = [event | {"time": now} for event in result.events()]
         _annotate(events, before.engine.ledger, result.steps)
         totals = Totals(
@@ -249,20 +291,18 @@ class TransactionManager:
         else:
             inventory, parser = before.inventory, before.parser
             bookings = {key: each for step in result.steps for key, each in step.bookings().items()}
-        ended = {
-            booking.id: booking.usage(step.slot)
-            for step in result.steps
-            for booking in step.finished_bookings()
-        }
+        finished = {each.id: each for step in result.steps for each in step.finished_bookings()}
+        ended = {name: booking.usage(ledger.now) for name, booking in finished.items()}
         for name in ended:
             bookings.pop(name, None)
         intents = {
             name: Intent.of(each, ledger.network, inventory, each.match or self.matches[name].match)
             for name, each in bookings.items()
         }
-        after = CommittedState(engine, totals, inventory, parser, result.origin or before.origin)
+        origin, billed_until = result.origin or before.origin, plan.time if clock else 0
+        after = CommittedState(engine, totals, inventory, parser, origin, clock, billed_until)
         opening = before.engine.ledger
-        return after, Update(
+        update = Update(
             policy=engine.policy_name,
             origin=after.origin,
             snapshot=engine.snapshot(),
@@ -278,6 +318,21 @@ class TransactionManager:
             ended=ended,
             closed_slot=(opening.slot, opening.profit) if ledger.slot > opening.slot else None,
         )
+        if not clock:
+            return after, update
+        # When billing begins, the requests that run already have no charge yet.
+        changed = {*bookings, *ended}.difference(record.id for record in result.decided)
+        charged = opening.running.named(opening.network, changed) if before.clock else {}
+        return after, replace(
+            update,
+            clock=clock,
+            billed_until=plan.time,
+            charges=charges_from(plan.time, clock, charged, bookings, ledger.network),
+            end_times={
+                name: format_time(min(clock.start_of(booking.held_until), plan.time))
+                for name, booking in finished.items()
+            },
+        )
 
     def _revised_records(
         self,
@@ -289,12 +344,14 @@ class TransactionManager:
     ) -> list[RequestRecord]:
         """The records of requests that ran before and have changed, brought up to date."""
         taken: dict[str, dict[int, Any]] = defaultdict(dict)  # the move, by position
-        removed = set()
+        removed, renewed, clock = set(), set(), after.clock
         for event in events:
             if event["event"] == "migrate":
                 taken[event["request"]][event.get("position", 0)] = event
-            elif event["event"] == "end" and event["request"] in result.stranded:
+            elif event["event"] == "end" and (clock or event["request"] in result.stranded):
                 removed.add(event["request"])
+            elif event["event"] == "renew":
+                renewed.add(event["request"])
         names = {*bookings, *removed}.difference(record.id for record in result.decided)
         network, revised = after.engine.ledger.network, []
         for name, record in self.reader.find(names).items() if names else ():
@@ -307,11 +364,19 @@ class TransactionManager:
                 changes["path"] = network.path_names(route, booking.datacenters) if route else []
                 changes["delay"] = delay_of(network, booking)
                 changes["cause"] = booking.cause
+                if name in renewed:
+                    changes |= {"end": booking.end, "revenue": booking.billing.revenue}
+                    if booking.payment is not None:
+                        changes["payment"] = booking.payment
+                if clock:
+                    changes["end_time"] = format_time(clock.start_of(booking.end))
                 if result.inventory:
                     reservation = _reservation(booking, intents[name])
                     changes["match"] = describe_match(after.inventory, reservation)
-            if name in removed:
+            if name in removed and name in result.stranded:
                 changes["detail"] = result.stranded[name]
+            if name in removed and clock:
+                changes["end_time"] = format_time(after.billed_until)
             revised.append(record._replace(changes=changes))
         return revised
 

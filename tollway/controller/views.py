@@ -9,6 +9,7 @@ from tollway.controller.dataplane import Dataplane, Difference, TraceHop
 from tollway.controller.records import LIVE_STATES, Json
 from tollway.controller.transactions import TransactionManager
 from tollway.errors import quoted
+from tollway.topology.clock import format_time
 from tollway.topology.health import Health, link_name
 from tollway.topology.inventory import Inventory
 from tollway.topology.units import to_megabits
@@ -21,7 +22,11 @@ def describe_state(transactions: TransactionManager, slot_seconds: float) -> Jso
         transactions.dataplane,
     )
     engine, totals, ledger = committed.engine, committed.totals, committed.engine.ledger
-    links = list(_links(engine, health, dataplane))
+    links, billing = list(_links(engine, health, dataplane)), {}
+    if (clock := committed.clock) and (terms := engine.scenario.billing):
+        ledger = ledger.at(clock.position(now := transactions.now()))
+        times = {"time": now, "slot_end_time": clock.start_of(ledger.slot + 1)}
+        billing = {"currency": terms.currency} | {key: format_time(times[key]) for key in times}
     return {
         "slot": ledger.slot,
         "profit": ledger.profit,
@@ -40,6 +45,7 @@ def describe_state(transactions: TransactionManager, slot_seconds: float) -> Jso
         "algorithm": engine.algorithm_name,
         "policy": engine.policy_name,
         "slot_seconds": slot_seconds,
+        **billing,
         "datacenters": list(_datacenters(engine)),
         "links": links,
         "access_links": list(_access_links(engine)),

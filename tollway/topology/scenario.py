@@ -1,5 +1,6 @@
 """A scenario: the network, its data centres, the functions on offer and the prices."""
 
+import re
 from collections import Counter
 from collections.abc import Hashable, Iterable, Iterator
 from fractions import Fraction
@@ -25,6 +26,7 @@ MAX_DATACENTERS = 2_000
 MAX_FUNCTIONS = 64
 MAX_NAME = 200
 MAX_NUMBER = 1e15
+MAX_SLOT_SECONDS = 31 * 86_400
 MAX_BANDWIDTH = 1e9
 MAX_RESOURCES = 16
 MAX_INSTANCES = 1_000
@@ -60,6 +62,21 @@ class Prices(Record):
     compute: Amount
     bandwidth: Amount
     migration: Amount = 0.5
+
+
+class BillingTerms(Record):
+    """With these, a controller's slots follow the clock, and its bills count seconds."""
+
+    currency: str
+    slot_seconds: Annotated[float, Field(ge=0.1, le=MAX_SLOT_SECONDS, strict=True)]
+
+    @model_validator(mode="after")
+    def _check_spelling(self) -> Self:
+        if not re.fullmatch("[A-Z]{3}", self.currency):
+            raise ValueError(f"the currency is a code such as EUR, not {quoted(self.currency)}")
+        if round(self.slot_seconds, 3) != self.slot_seconds:
+            raise ValueError("slot_seconds has at most three decimals")
+        return self
 
 
 class Program(Record):
@@ -238,6 +255,7 @@ class Scenario(Record):
     """Without them, each switch has one default host, which goes by the switch's name."""
     mtu: Annotated[int | None, Field(ge=576, le=9216, strict=True)] = None
     """The size of packet that every link and wire has to pass. Without it, 1,500 bytes."""
+    billing: BillingTerms | None = None
 
     def ends(self) -> dict[str, str]:
         """Each name that a request may give as an end, with the name of the host that it means."""

@@ -25,7 +25,13 @@ from tollway.controller.failures import (
     Unavailable,
 )
 from tollway.controller.records import Json
-from tollway.controller.rest import customer_view, network_routes, request_routes, token_routes
+from tollway.controller.rest import (
+    customer_view,
+    invoice_routes,
+    network_routes,
+    request_routes,
+    token_routes,
+)
 from tollway.controller.rest.bodies import JsonResponse, customer_of
 from tollway.controller.rest.guard import Guard, HeadAsGet, authorize
 from tollway.controller.rest.schemas import posted_models
@@ -71,6 +77,7 @@ def build_app(service: Service, token: str | None) -> FastAPI:
     )
     app.state.service, app.state.is_open = service, not token
     app.include_router(request_routes.router)
+    app.include_router(invoice_routes.router)
     app.include_router(network_routes.router)
     app.include_router(token_routes.router)
     mount_dashboard(app)

@@ -31,9 +31,9 @@ router = APIRouter(responses=failures(401, 403))
 _DRAIN = "/v1/datacenters/{name:free_text}/drain"
 
 
-@router.post("/v1/tick", response_model=schemas.ControllerState, responses=failures(429, 503))
+@router.post("/v1/tick", response_model=schemas.ControllerState, responses=failures(409, 429, 503))
 async def tick(call: Call) -> Response:
-    """Begin the next slot, and give the state then."""
+    """Begin the next slot, and give the state then. Under `billing` only the clock does that."""
     return JsonResponse(await wrap_future(service_of(call).tick()))
 
 

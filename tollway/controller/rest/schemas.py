@@ -31,6 +31,8 @@ _MEANINGS = {
     "slot": "When it was decided.",
     "delay": "Milliseconds on its links and in its functions. Null if the scenario has no delays.",
     "end": "The first slot after its duration.",
+    "start_time": "Under `billing`: when it began, in UTC.",
+    "end_time": "Under `billing`: when it ends or ended, or when a subscription is next renewed.",
 }
 _BOTH_WAYS = "From the first end to the second, and back."
 
@@ -107,8 +109,8 @@ class _Earnings(BaseModel):
     state: State
     start: str | None = Field(description="When it was admitted, in UTC.")
     end: str | None = Field(description="When it ended; null while it runs.")
-    slots_served: int
-    slots_interrupted: int
+    slots_served: float = Field(description="Whole, unless the scenario has `billing`.")
+    slots_interrupted: float
     revenue: float = Field(description="Of the slots served.")
     costs: float | None = Field(None, description="Not for customers.")
     earned: float | None = Field(None, description="Revenue less costs. Not for customers.")
@@ -116,6 +118,28 @@ class _Earnings(BaseModel):
 
 class UsageRecord(CountedTraffic, _Earnings):
     """What one admitted request has used and earned so far."""
+
+
+class InvoiceLine(BaseModel):
+    """A span of time in which one request was served at one price."""
+
+    request: str
+    function: str
+    bandwidth: float
+    start: str
+    end: str
+    seconds: float
+    price_per_slot: float
+    amount: str = Field(description="A decimal number, such as `12.30`.")
+
+
+class Invoice(BaseModel):
+    customer: str | None
+    currency: str
+    since: str | None
+    until: str = Field(description="As asked, or the present time if that is earlier.")
+    total: str = Field(description="The exact sum of the lines' amounts.")
+    lines: list[InvoiceLine]
 
 
 class ResourceState(BaseModel):
@@ -222,6 +246,9 @@ class ControllerState(BaseModel):
     algorithm: str
     policy: str
     slot_seconds: float
+    currency: str | None = Field(None, description="Only under `billing`, like the two times.")
+    time: str | None = Field(None, description="The controller's own, which never goes back.")
+    slot_end_time: str | None = None
     datacenters: list[DatacenterState]
     links: list[LinkState]
     access_links: list[AccessLinkState]

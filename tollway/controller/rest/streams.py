@@ -88,7 +88,8 @@ def usage_pages(
     """At least one page, which may be empty. Running requests have their counts of this moment."""
     left, last = limit or math.inf, None
     while True:
-        page = transactions.reader.usage(wanted, newest_first, last, int(min(left, _PAGE)))
+        size, now = int(min(left, _PAGE)), transactions.position()
+        page = transactions.reader.usage(wanted, newest_first, last, size, now)
         records = {each["id"]: each for each in page.values()}
         for name, counts in present_counts(transactions, list(records)).items():
             records[name] |= counts

@@ -28,7 +28,7 @@ _LIVE_TABLES = {
 _HISTORY_TABLES = {
     1: ("requests", "events", "profits"),
     2: ("requests", "events", "profits", "usage"),
-    3: ("requests", "events", "profits", "usage", "counts"),
+    3: ("requests", "events", "profits", "usage", "counts", "charges"),
 }
 _TABLES = {
     "facts": "(name TEXT PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL)",
@@ -49,12 +49,19 @@ _TABLES = {
     "usage": "(number INTEGER PRIMARY KEY, time TEXT, figures TEXT NOT NULL)",
     "counts": "(id TEXT PRIMARY KEY, totals TEXT NOT NULL, meters TEXT) WITHOUT ROWID",
     "tokens": "(digest TEXT PRIMARY KEY, holder TEXT NOT NULL)",
+    "charges": """(
+        request TEXT NOT NULL, customer TEXT, chain TEXT NOT NULL,
+        bandwidth DOUBLE PRECISION NOT NULL, start_time BIGINT NOT NULL, end_time BIGINT NOT NULL,
+        price_per_slot DOUBLE PRECISION NOT NULL, owed_before DOUBLE PRECISION NOT NULL
+    )""",
     "events": "(last INTEGER PRIMARY KEY, lines TEXT NOT NULL)",
     "profits": "(slot INTEGER PRIMARY KEY, profit REAL NOT NULL)",
 }
 _INDEXES = {
     "customers": "requests (customer) WHERE customer IS NOT NULL",
     "interrupted": "flows (state) WHERE state = 'interrupted'",
+    "charges_of_request": "charges (request, end_time)",
+    "charges_by_end": "charges (end_time)",
     "counting": "counts (id) WHERE meters IS NOT NULL",
 }
 

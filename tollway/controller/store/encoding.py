@@ -76,8 +76,8 @@ def decode_booking(
     return booking, Intent.of(booking, network, inventory, own or port_match(stated["match"]))
 
 
-def decode_usage(booking: str, slot: int) -> Json:
-    return usage_figures(_without_places("", orjson.loads(booking)).usage(slot))
+def decode_usage(booking: str, now: float) -> Json:
+    return usage_figures(_without_places("", orjson.loads(booking)).usage(now))
 
 
 def _without_places(request_id: str, stated: Json) -> Booking:

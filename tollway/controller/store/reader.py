@@ -14,6 +14,7 @@ import orjson
 
 from tollway.controller.dataplane import COUNT_NAMES
 from tollway.controller.failures import NotFound, Unavailable
+from tollway.controller.invoices import Charge
 from tollway.controller.records import (
     LIVE_STATES,
     USAGE_COLUMNS,
@@ -117,9 +118,12 @@ class StateReader:
             return {digest: orjson.loads(holder) for digest, holder in rows}
 
     def usage(
-        self, wanted: UsageFilter, newest_first: bool, after: int | None, limit: int
+        self, wanted: UsageFilter, newest_first: bool, after: int | None, limit: int, now: float = 0
     ) -> dict[int, Json]:
-        """Usage records by their requests' numbers, from the one that follows `after`."""
+        """Usage records by their requests' numbers, from the one that follows `after`.
+
+        They count up to the last change, or to `now` (in slots) if that is later.
+        """
         conditions = ["(flow IS NOT NULL OR figures IS NOT NULL)"]
         if after is not None:
             conditions.append(f"number {'<' if newest_first else '>'} :after")
@@ -139,13 +143,24 @@ class StateReader:
             (progress,) = reader.execute(
                 "SELECT value FROM facts WHERE name = 'progress'"
             ).fetchone()
-            slot = orjson.loads(progress)["slot"]
+            stored = orjson.loads(progress)
+            now = max(now, stored["slot"] + stored.get("elapsed", 0))
             rows = reader.execute(query, wanted._asdict() | {"after": after, "limit": limit})
             return {
                 number: dict(zip_longest(USAGE_COLUMNS, head))
-                | (decode_usage(booking, slot) if booking else orjson.loads(figures))
+                | (decode_usage(booking, now) if booking else orjson.loads(figures))
                 for number, *head, booking, figures in rows.fetchall()
             }
+
+    def charges(self, since: int, until: int, customer: str | None) -> list[Charge]:
+        """Those that reach into a period, in the order of their start."""
+        query = "SELECT * FROM charges WHERE end_time > ? AND start_time < ?"
+        values: list[object] = [since, until]
+        if customer is not None:
+            query, values = f"{query} AND customer = ?", [*values, customer]
+        with self._reader() as reader:
+            charges = list(map(Charge._make, reader.execute(query, values).fetchall()))
+        return sorted(charges, key=attrgetter("start_time", "request"))
 
     def counts(self, ids: Iterable[str]) -> dict[str, Json]:
         """The packets and bytes of those requests that a switch has counted anything for."""

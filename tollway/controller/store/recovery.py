@@ -24,6 +24,7 @@ from tollway.controller.store.database import open_reader, unusable
 from tollway.controller.store.encoding import checksum, require_intact
 from tollway.errors import quoted
 from tollway.topology.arrays import Ints
+from tollway.topology.clock import SlotClock
 from tollway.topology.inventory import Inventory
 from tollway.topology.network import Network
 from tollway.topology.scenario import Scenario
@@ -48,6 +49,8 @@ class StoredState:
     slot_seconds: float | None
     counts: Mapping[str, Count]
     """Those that may still grow."""
+    clock: SlotClock | None
+    billed_until: int
 
 
 @contextmanager
@@ -88,6 +91,7 @@ def read_stored(reader: sqlite3.Connection, policy: str) -> StoredState:
         health=encoding.decode_health(progress["health"]),
         drained=frozenset(progress["drained"]),
         memory=memory,
+        elapsed=progress.get("elapsed", 0.0),
     )
     return StoredState(
         inventory,
@@ -99,6 +103,8 @@ def read_stored(reader: sqlite3.Connection, policy: str) -> StoredState:
         dict(reader.execute("SELECT * FROM allocations")),
         facts.get("slot_seconds"),
         _read_counts(reader),
+        SlotClock(**progress["clock"]) if progress.get("clock") else None,
+        progress.get("billed_until", 0),
     )
 
 

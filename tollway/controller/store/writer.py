@@ -15,11 +15,13 @@ from tollway.admission.engine import Snapshot
 from tollway.admission.events import Event
 from tollway.controller.dataplane import Count, Intent, LabelAllocations
 from tollway.controller.failures import Unavailable
+from tollway.controller.invoices import Charge
 from tollway.controller.records import RequestRecord, ScenarioOrigin, Totals
 from tollway.controller.store import encoding
 from tollway.controller.store.encoding import booking_row, checksum, to_json, usage_figures
 from tollway.controller.store.recovery import MEMORY
 from tollway.errors import AnswerError, quoted
+from tollway.topology.clock import SlotClock
 
 _ROWS_AT_ONCE = 128
 
@@ -45,6 +47,13 @@ class Update:
     ended: Mapping[str, Usage] = field(default_factory=dict)
     closed_slot: tuple[int, float] | None = None
     """The slot that a tick leaves behind, and the profit at its end."""
+    clock: SlotClock | None = None
+    billed_until: int = 0
+    """Under `billing`, the time of this change."""
+    charges: Mapping[str, Charge | None] = field(default_factory=dict)
+    """By request, what takes the place of its charge from then on."""
+    end_times: Mapping[str, str] = field(default_factory=dict)
+    """Of those in `ended` whose time was over before `time`."""
 
 
 class StateWriter:
@@ -102,6 +111,7 @@ class StateWriter:
         self._write_requests(update)
         self._write_ends(update)
         self._write_bookings(update, allocations)
+        self._write_charges(update)
 
     def _write_progress(self, update: Update) -> None:
         snapshot, execute = update.snapshot, self._connection.execute
@@ -111,6 +121,9 @@ class StateWriter:
                 "policy": update.policy,
                 "origin": update.origin._asdict(),
                 "slot": snapshot.slot,
+                "elapsed": snapshot.elapsed,
+                "clock": update.clock and update.clock._asdict(),
+                "billed_until": update.billed_until,
                 "profit": snapshot.profit,
                 "earned": snapshot.earned,
                 "accounts": snapshot.accounts._asdict(),
@@ -200,7 +213,10 @@ class StateWriter:
         figures = {name: usage_figures(usage) for name, usage in update.ended.items()}
         self._with_values(
             "INSERT INTO usage SELECT number, column2, column3 FROM (",
-            [(name, update.time, to_json(each)) for name, each in figures.items()],
+            [
+                (name, update.end_times.get(name, update.time), to_json(each))
+                for name, each in figures.items()
+            ],
             ") JOIN flows ON id = column1",
         )
         self._with_values("DELETE FROM flows WHERE id IN (", [(name,) for name in figures], ")")
@@ -219,6 +235,14 @@ class StateWriter:
         self._with_values(
             "REPLACE INTO allocations", [row for row in allocations.items() if row[0] not in gone]
         )
+
+    def _write_charges(self, update: Update) -> None:
+        now, new = update.billed_until, {record.id for record in update.decided}
+        self._each(
+            "UPDATE charges SET end_time = ? WHERE request = ? AND end_time > ?",
+            [(now, name, now) for name in update.charges if name not in new],
+        )
+        self._with_values("INSERT INTO charges", [each for each in update.charges.values() if each])
 
     def _each(self, statement: str, rows: Sequence[tuple[object, ...]]) -> None:
         if rows:
