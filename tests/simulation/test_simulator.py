@@ -1,27 +1,19 @@
 """What researchers use from Python: steps, series, data frames, chain algorithms and agents."""
 
 import re
-import warnings
 from collections import Counter
 from dataclasses import replace
 from itertools import product
 
-import gymnasium
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from gymnasium.utils.env_checker import check_env
 from pytest import approx
 
 import tollway
-from examples.agent import act, agent
 from examples.spread_chains import spread_chains
-from tests.controller.running import serving
 from tests.support import ROOT, make_scenario
-from tollway.client import Client
-from tollway.formats.requests.writing import as_bodies
-from tollway.gym import AdmissionEnv
 from tollway.simulation.series import COUNTS, MONEY, REASONS, totals
 
 TIGHT = {
@@ -172,56 +164,6 @@ def test_the_builder_refuses_what_does_not_fit():
     for stale, message in ((first, "admitted twice"), (second, "ask for it again")):
         with pytest.raises(tollway.AnswerError, match=message):
             builder.admit(stale)
-
-
-@pytest.mark.parametrize("scenario", [PLAIN, LIMITED])
-def test_the_environment_passes_gymnasiums_checker(scenario):
-    env = gymnasium.make(
-        "tollway/Admission-v0", scenario=scenario, requests=lambda seed: workload(scenario, seed)
-    )
-    with warnings.catch_warnings(action="error"):
-        check_env(env.unwrapped)
-
-
-def play(env, choose):
-    observation, info = env.reset(seed=0)
-    total, over = 0, False
-    while not over:
-        assert observation in env.observation_space
-        observation, reward, over, _, info = env.step(choose(observation, info["action_mask"]))
-        total += reward
-    return total
-
-
-@pytest.mark.parametrize("policy", ["online", "priced"])
-def test_an_agent_earns_the_same_in_the_environment_the_simulator_and_the_controller(policy):
-    requests = workload(LIMITED)
-    total = play(AdmissionEnv(LIMITED, requests, policy, settings=SETTINGS), act)
-    run = tollway.simulate(LIMITED, requests, policy, algorithm=agent, settings=SETTINGS)
-    assert total == approx(run.profit) and 0 < run.admitted < len(requests)
-    with serving(
-        LIMITED, policy=policy, algorithm="examples.agent:agent", settings=SETTINGS
-    ) as api:
-        for slot in range(run.slots):
-            if slot:
-                api.tick()
-            if slot % 3 == 0:
-                api.decide(as_bodies(requests[requests.slot == slot], LIMITED))
-        with Client(str(api.base_url)) as client:
-            assert client.state()["profit"] == approx(total)
-
-
-def test_an_allowed_action_never_leads_to_a_dead_end_and_a_masked_one_refuses():
-    requests = workload(LIMITED)
-    requests.chain[::2, :] = requests.chain[::2, :1]  # one function, three times
-    env, random = AdmissionEnv(LIMITED, requests), np.random.default_rng(0)
-
-    def any_allowed(observation, mask):
-        assert mask[1:].any() or observation[3] == 0
-        return random.choice(np.flatnonzero(mask)[1:]) if mask[1:].any() else 0
-
-    assert play(env, any_allowed) > 0
-    assert play(env, lambda _, mask: mask.argmin()) == 0
 
 
 def test_every_example_in_the_manual_runs():

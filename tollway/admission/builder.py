@@ -65,6 +65,8 @@ class AnswerBuilder:
         self._left = batch.capacity()
         self.idle, self.free = self._left.idle, self._left.free
         self._admitted: dict[int, Candidate] = {}
+        self._latest: Candidate | None = None
+        """Nothing has been admitted since it was made, so it still fits."""
 
     def links(self) -> Links:
         network, up = self.batch.network, self.batch.network.arc_up
@@ -128,7 +130,8 @@ class AnswerBuilder:
             cost -= 0 if batch.rebate is None else share * batch.rebate[place]
         profit, delay = float(batch.revenue[row] - cost), network.delay(route, chain)
         new = new if network.shares_instances else tuple(map(bool, new))
-        return Candidate(int(row) % len(requests), datacenters, new, route, profit, delay)
+        self._latest = Candidate(int(row) % len(requests), datacenters, new, route, profit, delay)
+        return self._latest
 
     def admit(self, candidate: Candidate) -> None:
         """Take what the candidate needs. Raises `AnswerError` if it no longer fits as it did."""
@@ -136,11 +139,12 @@ class AnswerBuilder:
         name = quoted(requests.id[row])
         if row in self._admitted:
             raise AnswerError(f"request {name} is admitted twice")
-        now = self.fit(row, candidate.datacenters, candidate.route)
+        is_current = candidate is self._latest
+        now = candidate if is_current else self.fit(row, candidate.datacenters, candidate.route)
         if now is None or now.new != candidate.new:
             raise AnswerError(f"others have taken what request {name} needs; ask for it again")
         self._left.take(Demand.arriving(requests, row, now.datacenters, now.route))
-        self._admitted[row] = now
+        self._admitted[row], self._latest = now, None
 
     def answer(self) -> Answer:
         """Requests that were not admitted are refused."""

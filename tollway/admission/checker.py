@@ -4,6 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from fractions import Fraction
 from itertools import combinations, groupby, pairwise
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -153,14 +154,16 @@ class Checker:
                     f"{served[f, d]:.12g} Mbps pass {quoted(functions[f].name)} in "
                     f"{quoted(datacenters[d].name)}, where its throughput is {most[f, d]:.12g}"
                 )
-        sizes = [Fraction(repr(each.size)) for each in functions]
+        sizes = [each.size for each in functions]
         for datacenter, counts in zip(datacenters, held.T.tolist(), strict=True):
             limits = [("GHz", datacenter.capacity, sizes)]
             for name, limit in (datacenter.resources or {}).items():
-                needs = [Fraction(repr((each.resources or {}).get(name, 0))) for each in functions]
+                needs = [(each.resources or {}).get(name, 0) for each in functions]
                 limits.append((f"of {quoted(name)} under resources", limit, needs))
             for unit, limit, needs in limits:
-                used = sum(need * count for need, count in zip(needs, counts, strict=True) if count)
+                if sum(map(mul, needs, counts)) < limit * (1 - _TOLERANCE):
+                    continue  # Only a close call needs exact fractions, which are slow.
+                used = sum(map(mul, (Fraction(repr(need)) for need in needs), counts))
                 if used > Fraction(repr(limit)):
                     is_shared = bool((throughput * counts).any())
                     raise AnswerError(

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -58,8 +59,18 @@ def _by_search(batch: Batch, fixed: Ints | None) -> Cheapest:
         embeddings = zip(found.columns.row.tolist(), model.embeddings(found.columns), strict=True)
         return {row: each.route for row, each in embeddings}
 
+    asked = count()
+
+    def route(row: int) -> Route:
+        """A caller wants either one of them, or most."""
+        if next(asked):
+            return routes()[row]
+        return model.embeddings(found.columns.only(np.flatnonzero(found.columns.row == row)))[
+            0
+        ].route
+
     datacenter = model.datacenters(found.columns, batch.requests.chain.shape)
-    return Cheapest(found.cost, datacenter, lambda row: routes()[row])
+    return Cheapest(found.cost, datacenter, route)
 
 
 @compiled("f8[:,::1], i8[::1], f8[:,::1]")
