@@ -29,6 +29,7 @@ from tollway.simulation.run import solve
 from tollway.simulation.workload import make_workload
 from tollway.simulation.workload_draws import WorkloadSettings
 from tollway.topology.generate import ScenarioSettings, generate
+from tollway.topology.scenario import Scenario
 
 SEEDS = st.integers(0, 2**32)
 EITHER_MODEL = pytest.mark.parametrize("draw", [draw_case, draw_whole_model])
@@ -156,6 +157,37 @@ class TestEitherAlgorithm:
         for engine in (tolled, broken):
             (decision,), _ = engine.admit(as_requests(scenario, [REQUEST]))
             assert decision["path"][:3] == ["a", "c", "b"]
+
+
+def shared_firewalls(count=1, **offer):
+    data = make_scenario([("a", "b")], ["b"] * count).model_dump(exclude_none=True)
+    data["functions"][0]["throughput"] = 100
+    for datacenter in data["datacenters"]:
+        datacenter["functions"]["firewall"].update(offer)
+    return Scenario.model_validate(data)
+
+
+@pytest.mark.parametrize("algorithm", ["auction", quick_auction, "ilp"])
+@pytest.mark.parametrize(("count", "admitted"), [(3, 0), (8, 8), (12, 10), (18, 18)])
+@pytest.mark.parametrize("datacenters", [1, 40])
+def test_requests_repay_a_shared_instance_together(algorithm, count, admitted, datacenters):
+    """Each keeps 19.50, and an instance for ten costs 100."""
+    scenario = shared_firewalls(datacenters, instantiation_cost=100)
+    solution = solve(
+        scenario, as_requests(scenario, [REQUEST | {"payment": 30}] * count), algorithm
+    )
+    assert solution.admitted == admitted
+    assert solution.profit == pytest.approx(19.5 * admitted - 100 * -(-admitted // 10))
+
+
+@pytest.mark.parametrize("algorithm", ["auction", "ilp"])
+@pytest.mark.parametrize(("bandwidth", "instances"), [(1e-6, 1), (100, 1), (250, 3)])
+def test_any_share_takes_whole_instances(algorithm, bandwidth, instances):
+    scenario = shared_firewalls(instantiation_cost=100, processing_cost=0)
+    records = [REQUEST | {"bandwidth": bandwidth / 2, "payment": 1000}] * 2
+    solution = solve(scenario, as_requests(scenario, records), algorithm)
+    assert solution.profit == pytest.approx(2000 - bandwidth - 100 * instances)
+    assert solution.bound >= solution.profit - 1e-9
 
 
 def test_a_negative_link_price_is_an_error():

@@ -36,6 +36,7 @@ def route_auction(batch: Batch, parameters: ColumnGenerationParameters | None = 
     if rounding.profit < master.bound * (1 - parameters.master.gap):
         rounding.diversify()
         rounding.anneal()
+        rounding.polish()
     rounding.fill(0.0)
     return rounding.answer(width)
 

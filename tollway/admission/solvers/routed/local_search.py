@@ -279,10 +279,10 @@ def anneal(selection: Selection, moves: Moves) -> None:
                         gain, count = _refill_once(selection, moves, move, freed, gain, count)
                     freed = pools[freed - first_pool]["capacity"]
                 gain, count = _refill_once(selection, moves, move, freed, gain, count)
-        for entry in range(start[column], start[column + 1] if column >= 0 > full else 0):
-            opened = resources[entry]
-            if opened >= first_pool and pools[opened - first_pool]["unit"] > 1:
-                gain, count = _refill_once(selection, moves, move, opened, gain, count)
+        if column >= 0 > full:
+            for opened in resources[start[column] : start[column + 1]]:
+                if opened >= first_pool and pools[opened - first_pool]["unit"] > 1:
+                    gain, count = _refill_once(selection, moves, move, opened, gain, count)
         if full >= 0 or gain < -moves.allowance[move]:
             for entry in range(count - 1, -1, -1):
                 _switch(selection, log[entry, 0], log[entry, 1])

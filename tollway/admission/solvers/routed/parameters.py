@@ -26,6 +26,13 @@ class RoundingParameters(Record):
     moves_per_column: Count = 100
     moves: Count = 120_000
     """Annealing makes the lesser of the two. Six times as many gain about 0.2% on thin links."""
+    shared_moves: Count = 8000
+    """In place of `moves` where instances are shared, since a move then changes many requests."""
+    exact_batch: CountOrZero = 40
+    """With shared instances, HiGHS chooses among the columns of a batch up to this size."""
+    exact_diversifications: CountOrZero = 120
+    """In place of `diversifications` there: HiGHS is limited by the columns, not by its nodes."""
+    exact_nodes: Count = 50
     longest_move: Count = 64
     """The most requests that one move changes."""
     shrinks: Share = 0.05
@@ -59,6 +66,8 @@ class ColumnGenerationParameters(Record):
 THOROUGH = ColumnGenerationParameters()
 QUICK = ColumnGenerationParameters(
     master=MasterParameters(gap=0.01, rounds=12, sweeps=8, labels=1_000_000),
-    rounding=RoundingParameters(diversifications=0, moves_per_column=4, moves=3000),
+    rounding=RoundingParameters(
+        diversifications=0, moves_per_column=4, moves=3000, shared_moves=300, exact_batch=0
+    ),
 )
 """For a batch that is one of many."""

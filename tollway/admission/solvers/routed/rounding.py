@@ -9,6 +9,7 @@ from tollway.admission.solvers.routed.master import MasterProblem
 from tollway.admission.solvers.routed.parameters import THOROUGH, RoundingParameters
 from tollway.admission.solvers.routed.resources import Columns, as_answer, starts
 from tollway.topology.arrays import Bools, Floats, Ints
+from tollway.topology.units import UNLIMITED
 
 
 class Rounding:
@@ -24,14 +25,16 @@ class Rounding:
         self._random = np.random.default_rng(0)
         gain = master.gain(self._columns, master.price)
         order = np.lexsort((-gain, -master.share.round(1)))
-        # The fractions have paid for shared instances together, which none may do alone.
-        pools = self._model.pools.flatten()
-        self._shared = np.flatnonzero(pools["unit"] > 1)
-        pools["creation"][self._shared] = 0.0
-        take_greedily(
-            self._selection()._replace(pools=pools), order[master.share[order] > 0], False
-        )
+        self._shared = np.flatnonzero(self._model.pools["unit"] > 1)
+        self._is_exact = len(self._shared) > 0 and len(self._chosen) <= parameters.exact_batch
+        self._take_together(order[master.share[order] > 0])
         take_greedily(self._selection(), np.argsort(-gain, kind="stable"), True)
+
+    def _take_together(self, columns: Ints) -> None:
+        """Those that fit. They pay for shared instances together, which none may do alone."""
+        pools = self._model.pools.flatten()
+        pools["creation"][self._shared] = 0.0
+        take_greedily(self._selection()._replace(pools=pools), columns, False)
 
     def _selection(self) -> Selection:
         columns, model = self._columns, self._model
@@ -63,7 +66,8 @@ class Rounding:
         candidates = np.unique(self._columns.row)
         columns = self._columns
         small = self._parameters.small_batch
-        for _ in range(self._parameters.diversifications * small // max(len(self._chosen), small)):
+        rounds = self._parameters.diversifications * small // max(len(self._chosen), small)
+        for _ in range(self._parameters.exact_diversifications if self._is_exact else rounds):
             residual, chosen = self._residual.copy(), self._chosen.copy()
             selection = self._selection()._replace(residual=residual, chosen=chosen)
             absent = self._random.random(known) < self._random.uniform(0.2, 0.8)
@@ -73,10 +77,20 @@ class Rounding:
             budget, share = self._revenue[rows], self._random.random()
             found = self._pricing.find(rows, budget, residual, price * share, take=True)
             columns = columns.joined(found.columns)
+            if len(self._shared):
+                columns = columns.joined(self._on_some_pools(candidates, price * share))
         codes = self._random.integers(2**62, size=len(self._residual))
         hashes = np.add.reduceat(codes[columns.resources], columns.start[:-1]) + columns.row
         _, first = np.unique(hashes, return_index=True)
         self._columns = columns.only(np.union1d(np.arange(known), first))
+
+    def _on_some_pools(self, rows: Ints, price: Floats) -> Columns:
+        """Each request's column if others had paid for the instances of some shared pools."""
+        residual, price = self._model.supply.copy(), price.copy()
+        is_paid = self._random.random(len(self._shared)) < self._random.uniform(0.2, 0.8)
+        paid = self._model.first_pool + self._shared[is_paid]
+        residual[paid], price[paid] = UNLIMITED, 0.0
+        return self._pricing.find(rows, self._revenue[rows], residual, price).columns
 
     def anneal(self) -> None:
         """Anneal over the known columns, mostly forcing in those that the prices nearly favour."""
@@ -84,7 +98,8 @@ class Rounding:
         gain = self._master.gain(columns, price)
         closest = np.argsort(_margins(columns.row, gain, len(self._chosen)), kind="stable")
         limits = self._parameters
-        count = min(limits.moves_per_column * len(closest), limits.moves)
+        most = limits.shared_moves if len(self._shared) else limits.moves
+        count = min(limits.moves_per_column * len(closest), most)
         forced = closest[(self._random.random(count) ** 3 * len(closest)).astype(np.int64)]
         temperature = np.linspace(self._temperature(), 0, count)
         allowance = temperature * self._random.exponential(size=count)
@@ -101,6 +116,20 @@ class Rounding:
         moves = Moves(forced, allowance, limits.refill_tries, first_user, users, *scratch)
         anneal(self._selection(), moves)
         take_greedily(self._selection(), np.argsort(-gain, kind="stable"), True)
+
+    def polish(self) -> None:
+        """Choose again among the known columns, all at once."""
+        if not self._is_exact:
+            return
+        # Slow to load, and most batches never get here.
+        from tollway.admission.solvers.routed.restricted_program import best_columns
+
+        earned, before = self.profit, (self._residual, self._chosen)
+        value, nodes = self._master.value(self._columns), self._parameters.exact_nodes
+        self._residual, self._chosen = self._model.supply.copy(), np.full(len(self._chosen), NONE)
+        self._take_together(best_columns(self._model, self._columns, value, nodes))
+        if self.profit <= earned:
+            self._residual, self._chosen = before
 
     def _is_contested(self, price: Floats) -> Bools:
         """Nobody waits for what has no price, unless it comes in whole, shared instances."""
