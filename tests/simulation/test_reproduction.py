@@ -102,6 +102,9 @@ def test_a_quick_run_reports_what_its_tables_hold(tmp_path):
     line = next(line for line in report.splitlines() if "+27.80%" in line)
     reported = float(line.split("|")[6].split("%")[0].replace("−", "-"))
     assert reported == pytest.approx(100 * (online / plain - 1).mean(), abs=0.051)
+    with (folder / "costs.csv").open() as file:
+        idle = [row for row in csv.DictReader(file) if row["idle_cost"] not in ("", "0.0")]
+    assert "| idle cost 1 |" in report and len(idle) >= 2 * 2 * 4
     assert profits(1, algorithm="auction").all()
     for figure, pattern in product((3, 4), WORKLOADS):
         assert profits(figure, policy="priced", pattern=pattern).all()

@@ -150,6 +150,10 @@ def _against_greedy(panel: str, growing: str) -> list[Claim]:
     ]
 
 
+GAIN_CLAIMS = {
+    rival: _gain_claim(rival, claimed)
+    for rival, claimed in zip(BASELINES, (6.53, 17.13, 27.80), strict=True)
+}
 CLAIMS = (
     Claim(
         "1a", "`approx` comes near the optimum", f"at least {_CLAIMED_SHARE}%", _near_optimal, [""]
@@ -193,9 +197,7 @@ CLAIMS = (
         "grows",
         lambda curves, _: _lead_grows(curves, "online", BASELINES),
     ),
-    _gain_claim("non-mig", 6.53),
-    _gain_claim("non-rel", 17.13),
-    _gain_claim("non-mig-rel", 27.80),
+    *GAIN_CLAIMS.values(),
     Claim(
         "3a",
         "Releases free capacity: at 250 nodes `online` admits more than `non-rel`",

@@ -31,6 +31,7 @@ class Design:
     time_limit: float
     other_costs: tuple[Costs, ...]
     seeds_for_costs: int
+    idle_costs: tuple[float, ...]
 
     @property
     def for_costs(self) -> "Design":
@@ -59,6 +60,7 @@ FULL = Design(
         Costs(migration=2.5),
     ),
     seeds_for_costs=5,
+    idle_costs=(0.25, 1, 2.75),  # the last is the mean cost of processing
 )
 QUICK = Design(
     seeds=3,
@@ -69,7 +71,21 @@ QUICK = Design(
     time_limit=3,
     other_costs=(Costs("0", 0),),
     seeds_for_costs=3,
+    idle_costs=(1,),
 )
+
+
+def idle_cost_grid(design: Design, first_seed: int, idle_cost: float) -> Grid:
+    """The largest network of Figure 3, where an idle instance costs so much in each slot."""
+    return expand(
+        SweepFile(
+            version=1,
+            scenario={"nodes": design.nodes[-1], "all_migratable": True, "idle_cost": idle_cost},
+            workload={"slots": design.slots, "pattern": WORKLOADS},
+            seeds=list(range(first_seed, first_seed + design.seeds_for_costs)),
+            policies=("online", *BASELINES),
+        )
+    )
 
 
 def figure_grids(

@@ -4,11 +4,13 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from tollway.formats.files import write_atomically
-from tollway.simulation.reproduction.claims import CLAIMS, MUCH
+from tollway.simulation.reproduction.claims import CLAIMS, GAIN_CLAIMS, MUCH, Claim
 from tollway.simulation.reproduction.design import FULL, WORKLOADS
-from tollway.simulation.reproduction.study import Curves, Study
-from tollway.simulation.reproduction.verdicts import Finding, Verdict, with_interval
+from tollway.simulation.reproduction.study import Curves, DesiredState, Study
+from tollway.simulation.reproduction.verdicts import Finding, Verdict, percent, with_interval
 from tollway.simulation.sweep.intervals import mean_interval
 from tollway.simulation.sweep.runner import write_rows
 from tollway.simulation.sweep.trial import Row
@@ -34,7 +36,7 @@ def write_report(study: Study, folder: Path) -> Iterator[Path]:
     """Write the report and the runs behind its table of costs, and give their paths."""
     runs, report = folder / "costs.csv", folder / "report.md"
     write_rows(_cost_runs(study), runs)
-    sections = (_opening, _claims, _unproved, _costs, _ours, _figures)
+    sections = (_opening, _claims, _unproved, _costs, _idle_costs, _ours, _figures)
     write_atomically(report, "\n\n".join(part for each in sections for part in each(study)) + "\n")
     yield from (runs, report)
 
@@ -116,6 +118,38 @@ def _costs(study: Study) -> Iterator[str]:
     yield _table(["#", "claim", "case", *heads], rows)
 
 
+def _idle_costs(study: Study) -> Iterator[str]:
+    yield "## With a cost for idle instances, which is not in the paper"
+    yield (
+        "In the paper an idle instance costs nothing, so a release can only make room. Here each "
+        f"has an `idle_cost` in every slot. The columns use {study.design.seeds_for_costs} seeds, "
+        "and give the median gain, as a mean is huge where the other policy earns next to nothing."
+        " The runs are in `costs.csv`."
+    )
+    yield idle_cost_table(study.by_idle_cost)
+
+
+def idle_cost_table(by_idle_cost: dict[float, DesiredState]) -> str:
+    def cell(claim: Claim, rival: str, case: str, tables: DesiredState) -> str:
+        curves = Curves(tables, 3, case)
+        ahead = (curves.of("online") > curves.of(rival)).sum()
+        tally = f"ahead on {ahead} of {len(curves.seeds)}"
+        if losses := (curves.of(rival) <= 0).sum():  # a gain over a loss has no percentage
+            return f"{tally}; the other loses money on {losses}"
+        median = percent(float(np.median(curves.gain("online", rival))))
+        return f"{_marked(claim.judge(curves, case).verdict)} {median}; {tally}"
+
+    rows = []
+    for rival, claim in GAIN_CLAIMS.items():
+        lead = [str(CLAIMS.index(claim) + 1), f"`{rival}`", claim.paper]
+        for case in claim.cases:
+            cells = (cell(claim, rival, case, tables) for tables in by_idle_cost.values())
+            rows.append([*lead, _code(case), *cells])
+            lead = [""] * len(lead)
+    heads = [f"idle cost {cost:g}" for cost in by_idle_cost]
+    return _table(["#", "`online` over", "paper", "case", *heads], rows)
+
+
 def _ours(study: Study) -> Iterator[str]:
     batch = Curves(study.tables, 2)
     gains = [batch.gain("auction", "approx")]
@@ -142,7 +176,7 @@ def _figures(study: Study) -> Iterator[str]:
 def _cost_runs(study: Study) -> list[Row]:
     return [
         {"figure": figure} | row
-        for tables in study.by_costs.values()
+        for tables in [*study.by_costs.values(), *study.by_idle_cost.values()]
         for figure, rows in tables.items()
         for row in rows
     ]

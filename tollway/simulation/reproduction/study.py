@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tollway.simulation.reproduction.design import Costs, Design, figure_grids
+from tollway.simulation.reproduction.design import Costs, Design, figure_grids, idle_cost_grid
 from tollway.simulation.sweep.runner import Runner, require_success
 from tollway.simulation.sweep.trial import Row
 from tollway.topology.arrays import Floats
@@ -22,6 +22,7 @@ class Study:
     first_seed: int
     tables: DesiredState
     by_costs: dict[Costs, DesiredState]
+    by_idle_cost: dict[float, DesiredState]
     runs: int
     computed: int
 
@@ -30,6 +31,7 @@ def run_study(design: Design, first_seed: int, runner: Runner) -> Study:
     all_costs = [Costs(), *design.other_costs]
     parts = [figure_grids(design, first_seed, Costs(), with_ours=True)]
     parts += [figure_grids(design.for_costs, first_seed, costs, False) for costs in all_costs]
+    parts += [[(3, idle_cost_grid(design, first_seed, cost))] for cost in design.idle_costs]
     grids = [grid for part in parts for _, grid in part]
     results, computed = runner.run(grids)
     require_success([row for rows in results for row in rows])
@@ -39,8 +41,9 @@ def run_study(design: Design, first_seed: int, runner: Runner) -> Study:
         for figure, _ in part:
             table[figure] += next(in_order)
     runs = len({trial for grid in grids for _, trial in grid.runs})
-    by_costs = dict(zip(all_costs, tables[1:], strict=True))
-    return Study(design, first_seed, tables[0], by_costs, runs, computed)
+    by_costs = dict(zip(all_costs, tables[1 : 1 + len(all_costs)], strict=True))
+    by_idle_cost = dict(zip(design.idle_costs, tables[1 + len(all_costs) :], strict=True))
+    return Study(design, first_seed, tables[0], by_costs, by_idle_cost, runs, computed)
 
 
 class Curves:
