@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import sys
+import threading
 from contextlib import chdir, contextmanager, suppress
 from pathlib import Path
 
@@ -15,14 +16,18 @@ from tests.controller.running import serving
 from tests.support import ROOT, TOLLWAY, make_scenario, run_tollway
 from tests.testbed.support import wait_until
 from tollway import load_scenario
+from tollway.controller.functions import Instance, Limits, tag
 from tollway.controller.openflow.dataplane import OpenFlowDataplane
 from tollway.errors import InputError, TollwayError
 from tollway.formats.scenarios import save_scenario
-from tollway.testbed.functions import word_filter
+from tollway.testbed.functions import instance, pool, word_filter
 from tollway.testbed.functions.cgroups import find_parents
+from tollway.testbed.functions.function_host import FunctionHost
+from tollway.testbed.functions.kinds import temporary_node
+from tollway.testbed.functions.programs import program_kind
 from tollway.testbed.launch import start_testbed
 from tollway.testbed.probes import UdpStream, ping
-from tollway.topology.scenario import MAX_INSTANCES, Scenario
+from tollway.topology.scenario import MAX_INSTANCES, Program, Scenario
 from tollway.validation import validated
 
 PYTHON = [sys.executable, "-I", "-S"]
@@ -302,6 +307,44 @@ def test_one_that_never_gets_ready_is_refused_alone(api):
     stuck, fine = answer.raise_for_status().json()
     assert stuck["reason"] == "unavailable" and "was not ready within 10 s" in stuck["detail"]
     assert fine["admitted"] and passes(api, 7071)
+
+
+@pytest.fixture
+def host(monkeypatch):
+    """Without a switch, on a machine that has room for two instances."""
+    monkeypatch.setattr(pool, "_room", threading.BoundedSemaphore(2))
+    kind = program_kind(Program(**PROGRAMS["moody"], per_instance=True))
+    with temporary_node() as node:
+        made = FunctionHost("moody", node, kind, 0, Limits(1, None))
+        made.start()
+        yield made
+        made.stop()
+
+
+@pytest.mark.mininet
+def test_past_the_limit_no_instance_is_waited_for_and_room_that_is_freed_is_used(host):
+    customers = [Instance("moody", "dc1", tag(each, 0), 1.0, f"r{each}") for each in (1, 2, 3)]
+    customers[0] = customers[0]._replace(config='{"hang": true}')
+    host.create(customers)
+    host.wait_for(customers)
+    problems = {each.request: each.problem for each in host.processes()}
+    assert problems == {"r1": None, "r2": None, "r3": "one machine runs at most 1,000 instances"}
+    host.release(customers[:1])
+    host.wait_for(customers[1:])
+    assert [each.request for each in host.processes() if each.pid] == ["r2", "r3"]
+
+
+@pytest.mark.mininet
+def test_a_request_that_was_waited_for_in_vain_is_not_waited_for_again(host, monkeypatch):
+    """Or each attempt at its repair would hold up the controller."""
+    stuck = [Instance("moody", "dc1", tag(1, 0), 1.0, "stuck", '{"hang": true}')]
+    monkeypatch.setattr(pool, "START_SECONDS", 0.5)
+    for seconds in (0.5, 50):
+        monkeypatch.setattr(instance, "START_SECONDS", seconds)
+        host.create(stuck)
+        host.wait_for(stuck)
+        assert "not ready within 0.5 s" in host.processes()[0].problem
+        host.release(stuck)
 
 
 @pytest.mark.mininet

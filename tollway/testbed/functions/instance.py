@@ -236,7 +236,10 @@ class ProgramInstance:
             raise TollwayError(failure)
         if cgroup and limits != self._applied:
             cgroup.limit_cpu(limits.cores)
-            cgroup.limit_memory(limits.memory_bytes)
+            try:
+                cgroup.limit_memory(limits.memory_bytes)
+            except OSError:
+                raise TollwayError("it used more memory than its new limit") from None
         self._applied = limits
         if now > self._measured_at + _MEASURING_SECONDS:
             self._check_memory()  # Version 1 may have killed just one of several processes.
