@@ -7,8 +7,10 @@ from datetime import datetime
 import numpy as np
 
 import tollway
+from tollway.admission.profit import revenue
 from tollway.formats.topologies import read_topology
 from tollway.formats.topologies.importing import scenario_on, without_capacities
+from tollway.topology.network import Network
 
 TUNING_SEEDS = 1000, 1001
 SMALL = {"capacity": (600, 1000), "preinstalled": (2, 4)}
@@ -29,6 +31,10 @@ CASES = {
     "rich bursts": ("rich-bursts", 100, {"arrivals": (50, 150)}, SMALL),
     "tall rich bursts": ("rich-bursts", 100, {"arrivals": (50, 150), "burst_height": 8}, SMALL),
     "payment cycle": ("payment-cycle", 100, FIFTH, SMALL),
+    "payment steps": ("steady", 100, FIFTH, SMALL),
+    "payment steps, few instances": (
+        "steady", 100, {"arrivals": (20, 40)}, {"capacity": (60, 100), "preinstalled": 0},
+    ),
     "heavy tails": (
         "steady", 100, FIFTH | {"duration": (1, 200), "duration_tail": 1.2, "payment_spread": 0.5},
         SMALL,
@@ -60,9 +66,13 @@ def draw(name, seed, nodes=30, trace=None):
     nodes //= 2 if name in LINK_CASES else 1
     scenario = tollway.generate(nodes, seed=seed, settings=tollway.ScenarioSettings(**supply))
     settings = tollway.WorkloadSettings(**demand)
-    return scenario, tollway.make_workload(
+    requests = tollway.make_workload(
         scenario, slots=slots, pattern=pattern, seed=seed, settings=settings
     )
+    if name.startswith("payment steps"):
+        level = np.where(requests.slot // 10 % 2, 3, 1)
+        requests = replace(requests, payment=level * revenue(Network(scenario), requests))
+    return scenario, requests
 
 
 def from_trace(name, seed, path):

@@ -12,8 +12,9 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import tollway
-from benchmarks.demand import CASES, TRACE_CASES, draw
+from benchmarks.demand import CASES, LINK_CASES, TRACE_CASES, draw
 from benchmarks.report import table
+from benchmarks.routed_program import routed_program
 from benchmarks.tune_baselines import TUNED
 from tollway.simulation.hindsight import hindsight_bound
 from tollway.topology.network import Network
@@ -45,24 +46,33 @@ class OtherVersion:
         return float(self.process.stdout.readline())
 
 
-def shares_of_bound(name, problem, other):
+def shares_of_bound(name, problem, other, exact):
     tuned = json.loads(TUNED.read_text("utf-8"))[name]
+    algorithm = "auction" if name in LINK_CASES else None  # that of `online` cannot route
     profits = [
         tollway.simulate(
-            *problem, policy, settings=tollway.Settings(**tuned.get(policy, {})), bound=False
+            *problem,
+            policy,
+            algorithm=algorithm,
+            settings=tollway.Settings(**tuned.get(policy, {})),
+            bound=False,
         ).profit
         for policy in ("priced", *RIVALS)
     ]
     if other:
         profits.append(other.profit(*problem))
+    if exact and name in LINK_CASES:
+        return np.array(profits) / routed_program(*problem)
     return np.array(profits) / hindsight_bound(Network(problem[0]), problem[1])
 
 
 def rows(options, other):
     seeds = range(options.first_seed, options.first_seed + options.seeds)
-    for name in options.cases or [*CASES, *(TRACE_CASES if options.trace else ())]:
+    for name in options.cases or [*CASES, *LINK_CASES, *(TRACE_CASES if options.trace else ())]:
         problems = (draw(name, seed, options.nodes, options.trace) for seed in seeds)
-        shares = np.array([shares_of_bound(name, problem, other) for problem in problems])
+        shares = np.array(
+            [shares_of_bound(name, problem, other, options.program) for problem in problems]
+        )
         means = shares.mean(axis=0)
         leads = 100 * (shares[:, 0] - shares[:, 1 + means[1:].argmax()])
         yield (
@@ -80,6 +90,9 @@ def main():
     parser.add_argument("--nodes", type=int, default=30)
     parser.add_argument("--trace", type=Path, help="a CSV file of the Azure LLM inference trace")
     parser.add_argument("--against", metavar="PYTHON", help="an interpreter with another Tollway")
+    parser.add_argument(
+        "--program", action="store_true", help="on thin links, divide by the linear program (slow)"
+    )
     options = parser.parse_args()
     with TemporaryDirectory() as folder:
         other = options.against and OtherVersion(Path(options.against).absolute(), folder)

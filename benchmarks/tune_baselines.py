@@ -9,7 +9,7 @@ from functools import cache
 from pathlib import Path
 
 import tollway
-from benchmarks.demand import CASES, TRACE_CASES, TUNING_SEEDS, draw
+from benchmarks.demand import CASES, LINK_CASES, TRACE_CASES, TUNING_SEEDS, draw
 
 TUNED = Path(__file__).with_name("baseline_settings.json")
 SHARES = 0, 0.03, 0.1, 0.25, 0.5, 1
@@ -53,7 +53,7 @@ def main():
     parser.add_argument("cases", nargs="*", help="by default, all")
     parser.add_argument("--trace", type=Path, help="a CSV file of the Azure LLM inference trace")
     options = parser.parse_args()
-    for name in options.cases or [*CASES, *(TRACE_CASES if options.trace else ())]:
+    for name in options.cases or [*CASES, *LINK_CASES, *(TRACE_CASES if options.trace else ())]:
         problems = [draw(name, seed, trace=options.trace) for seed in TUNING_SEEDS]
         found = {policy: tune(policy, problems) for policy in GRIDS}
         print(name, found, flush=True)

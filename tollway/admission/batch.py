@@ -231,6 +231,12 @@ class Batch:
         price = np.concatenate([self.arc_price, self.access_price])
         return float(price[channels].sum()), float(price[channels ^ 1].sum())
 
+    def surcharges(self, durations: Ints) -> tuple[Floats, Floats] | None:
+        """For a policy whose prices differ from slot to slot: what a request of each duration pays
+        beyond the costs here, `[duration, channel]` for a Mbps and `[duration, datacenter]` for a
+        GHz. It may be below zero, but the two together may not."""
+        return None
+
     def only(self, rows: Ints | slice) -> Self:
         return replace(self, requests=self.requests[rows])
 

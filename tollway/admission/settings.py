@@ -24,6 +24,8 @@ class Settings(Record):
     """Seconds that `ilp` may search."""
     solver: str = "HiGHS"
     """The solver of PuLP's that `ilp` uses."""
+    horizon: Annotated[int, Field(ge=1, le=2**62)] | None = None
+    """No request arrives from this slot on. `priced` then invests in no later demand."""
     exp_base: Annotated[float, Field(gt=1, le=1e12)] = 8
     """`exp-cost`: the base of the exponential. A larger one keeps prices low for longer."""
     exp_scale: Annotated[float, Field(ge=0, le=1000)] = 1.5

@@ -129,6 +129,10 @@ def simulate(
         float | None,
         typer.Option(help="exp-cost, dual-descent: a request's share of a new instance's cost."),
     ] = None,
+    horizon: Annotated[
+        int | None,
+        typer.Option(metavar="SLOTS", help="Tell the policy after how many slots arrivals end."),
+    ] = None,
     faults: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Parts that fail and recover, by slot.")
     ] = None,
@@ -161,6 +165,7 @@ def simulate(
         exp_scale=exp_scale,
         dual_step=dual_step,
         instance_share=instance_share,
+        horizon=horizon,
         seed=seed,
     )
     scenario = load_scenario(scenario_file)
@@ -187,6 +192,7 @@ def simulate(
     if as_json:
         options.print_json({key: value for key, value in vars(result).items() if key != "series"})
         return
+    outlasting = f"{result.outlasting_cost:,.2f} on instances that outlast the run"
     outages = f"{result.interruptions:,} times, for {result.interrupted_slots:,} slots in all"
     _show(
         policy=f"{result.policy}, with {result.algorithm}",
@@ -196,6 +202,7 @@ def simulate(
         if faults
         else _against(result.profit, result.bound, " with hindsight"),
         idling=f"{result.idle_cost:,.2f} paid for idle instances" if result.idle_cost else "",
+        invested=outlasting if result.outlasting_cost and horizon is None else "",
         admitted=f"{result.admitted:,} of {result.requests:,} in {result.slots:,} slots",
         interrupted=outages if faults else "",
         reroutes=f"{result.reroutes:,}" if faults else "",

@@ -55,6 +55,8 @@ class Simulation:
     reroutes: int = 0
     interruptions: int = 0
     interrupted_slots: int = 0
+    outlasting_cost: float = 0.0
+    """The part of `instantiation_cost` that went into instances that still exist at the end."""
 
 
 class SlotResult:
@@ -120,6 +122,7 @@ class Simulator:
         self._totals: Counter[str] = Counter()
         self._rows: list[Measures] | None = [] if series else None
         self._lost_profit = 0.0
+        self._fewest_instances = self.ledger.idle
         self.done = False
         self._apply_faults()
 
@@ -171,6 +174,7 @@ class Simulator:
         engine, ledger = self._engine, self._before
         slots = self.slot + self.done
         seconds, cpu_seconds = self._elapsed.tolist()
+        outlasting = ledger.live + ledger.idle - self._fewest_instances
         return Simulation(
             policy=engine.policy_name,
             algorithm=engine.algorithm_name,
@@ -188,6 +192,7 @@ class Simulator:
             reroutes=self._totals["reroute"],
             interruptions=self._totals["interruptions"],
             interrupted_slots=self._totals["interrupted_slots"],
+            outlasting_cost=float((outlasting * ledger.network.instantiation_cost).sum()),
             series=None if self._rows is None else as_series(self._rows, slots),
             **ledger.accounts._asdict(),
         )
@@ -215,6 +220,7 @@ class Simulator:
         result = SlotResult(self._before, after, self._steps, decisions)
         for kind in ("admit", "migrate", "release", "reroute"):
             self._totals[kind] += sum(step.total(kind) for step in self._steps)
+        self._fewest_instances = np.minimum(self._fewest_instances, after.live + after.idle)
         self._totals["adjust"] = engine.adjustments
         self._before, self._steps, self.done = after, [], not self._goes_on()
         if self._rows is not None and after.network.has_idle_costs:

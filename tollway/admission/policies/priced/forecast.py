@@ -11,7 +11,7 @@ import numpy as np
 
 from tollway.admission.policies.priced.history import Rows, period_length, ranks, without_outliers
 from tollway.admission.policies.priced.parameters import PARAMETERS
-from tollway.topology.arrays import Floats, Ints
+from tollway.topology.arrays import Bools, Floats, Ints
 
 _MEDIAN_OF_CHI_SQUARED = 0.455  # with one degree of freedom
 
@@ -144,7 +144,9 @@ class Forecast:
         # If nothing was like the present, the best guess is that it goes on.
         unlike[1] = min(unlike[1], PARAMETERS.novelty)
         lags = np.arange(1, self._steps)
-        chance = np.cumsum(_likelihood(unlike[1:]) / lags**PARAMETERS.recency)
+        is_cycle = self._cycles()
+        likelihood = is_cycle if is_cycle.any() else _likelihood(unlike[1:])
+        chance = np.cumsum(likelihood / lags**PARAMETERS.recency)
         offsets = (np.arange(PARAMETERS.paths) + 0.5) / PARAMETERS.paths
         chosen = lags[np.searchsorted(chance, offsets * chance[-1])] * self._step
         horizon = now + min(slots, int(PARAMETERS.trust * self._age))
@@ -164,6 +166,32 @@ class Forecast:
             kept, weight = _resampled(weight, PARAMETERS.path_rows, offset)
             paths.append(SamplePath(row[kept], slot[kept], weight))
         return paths
+
+    def _cycles(self) -> Bools:
+        """`[lag − 1]`: whether the history, shifted by so many steps, foretells its own jumps.
+
+        Between two jumps all periods are alike, so analogues cannot tell when the next one is due.
+        A cycle must predict load and profit far better than the step before does.
+        """
+        load, noise = self._by_function.sum(axis=2)
+        seen = np.where(load > 0, load, np.nan)
+        margin, margin_noise = self._profit / seen, self._margin_variance * noise / seen**2
+        step = np.arange(self._steps)
+        earlier = step + step[1:, None]
+        is_known, earlier = earlier < self._steps, np.minimum(earlier, self._steps - 1)
+        errors = np.zeros(earlier.shape)
+        for value, variance in ((load, noise), (margin, margin_noise)):
+            variance = variance + (PARAMETERS.tolerance * value) ** 2
+            both = variance + variance[earlier]
+            counts = is_known & (both > 0)
+            errors += np.divide((value - value[earlier]) ** 2, both, out=0 * errors, where=counts)
+        error, by_persistence = errors.sum(axis=1), is_known @ errors[0]
+        compared = is_known.sum(axis=1)
+        is_cycle = (error < PARAMETERS.cycle_error * by_persistence) & (
+            by_persistence - error > PARAMETERS.novelty * np.sqrt(8 * compared) + PARAMETERS.sudden
+        )
+        cycles: Bools = is_cycle & (compared >= PARAMETERS.cycle_repeats * step[1:])
+        return cycles
 
     def _spell(self) -> int:
         """For how many slots demand has been as it is now, if it became so at a stroke; else 0."""

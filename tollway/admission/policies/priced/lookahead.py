@@ -40,7 +40,7 @@ def capacity_prices(
     network, periods = ledger.network, PARAMETERS.path_periods
     capacity = np.maximum(network.capacity * network.size_unit, network.size_ghz.min())
     # Half an instance is lost to rounding, and half is the request that asks for the price.
-    free = np.maximum(capacity - _running_load(ledger, period) - network.size_ghz.mean() / 2, 0)
+    free = np.maximum(capacity - running_load(ledger, period) - network.size_ghz.mean() / 2, 0)
     steps = np.geomspace(PARAMETERS.first_step, PARAMETERS.last_step, PARAMETERS.steps)
     prices = np.zeros((periods, len(capacity)))
     for row, slot, weight in paths:
@@ -57,11 +57,15 @@ def capacity_prices(
     return np.vstack([prices, prices[periods // 2 :].mean(axis=0)])
 
 
-def _running_load(ledger: Ledger, period: int) -> Floats:
+def running_load(ledger: Ledger, period: int) -> Floats:
     """`[period, datacenter]`: the mean GHz that the running requests will hold."""
     running, periods, datacenters = ledger.running, PARAMETERS.path_periods, len(ledger.free)
     row, position = np.nonzero(running.datacenter != NONE)
     size = ledger.network.size_ghz[running.requests.chain[row, position]]
+    if ledger.network.shares_instances:
+        size *= ledger.network.shares(running.requests.chain, running.requests.bandwidth)[
+            row, position
+        ]
     left = np.minimum((running.end[row] - ledger.slot) / period, periods)
     last = left.astype(np.int64)
     cell, cells = (

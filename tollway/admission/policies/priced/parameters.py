@@ -35,6 +35,10 @@ class PricedParameters(Record):
     """The standard deviations of a change that begins a spell, as a burst does and no cycle."""
     rest_of_spell: Factor = 0.5
     """Half of all spells end within this part of the time that they have lasted."""
+    cycle_error: Share = 0.6
+    """A cycle is believed if its error is at most this share of that of "as the period before"."""
+    cycle_repeats: Factor = 0.5
+    """So much of a cycle must have come again, since two random bursts also look like one."""
     recency: Factor = 0.5
     """Among periods that are alike, one of age n has the weight n to the minus this power."""
     trust: Factor = 16
@@ -73,8 +77,17 @@ class PricedParameters(Record):
     # What is charged
     discount: Share = 0.9
     """Of steady-state prices: a request worth just the price beats one that may not come."""
-    link_discount: Share = 0.8
-    """Lower, as links get no rebate for the rest of the present slot."""
+    sensitivity: Factor = 1.0
+    """With routes, 10% more occupancy than usual raises a price by about this times 10%."""
+    usual_occupancy: Share = 0.85
+    """Of what has a price. Requests do not fill it exactly."""
+    link_premium: Factor = 0.2
+    """What a full link costs beyond its steady price, as a part of a scarce link's mean price."""
+    link_blocking: Share = 0.8
+    """The premium shrinks by this factor for each request that the link still has room for."""
+    horizon_share: Share = 0.65
+    """Of the slots before the horizon, in which a new instance must repay its cost. It is not
+    busy in all of them, and a forecast can be wrong."""
     displacement: Share = 0.1
     """Where capacity is scarce, a new instance displaces one that will be built again. So this
     share of a typical request's surplus is the least that it is charged, up to its cost."""

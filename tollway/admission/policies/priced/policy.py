@@ -13,8 +13,15 @@ from tollway.admission.policies.migration import gainful_moves
 from tollway.admission.policies.priced import history
 from tollway.admission.policies.priced.forecast import Forecast, Present
 from tollway.admission.policies.priced.history import NO_ROWS, Rows, Tally
+from tollway.admission.policies.priced.occupancy import still_held
 from tollway.admission.policies.priced.parameters import PARAMETERS
-from tollway.admission.policies.priced.prices import BidPrices, PricedBatch, Timing, compute_prices
+from tollway.admission.policies.priced.prices import (
+    BidPrices,
+    PricedBatch,
+    Timing,
+    compute_prices,
+    slots_to_horizon,
+)
 from tollway.admission.policies.priced.steady_state import SteadyState
 from tollway.admission.profit import revenue
 from tollway.admission.requests import NONE, Requests
@@ -117,6 +124,10 @@ class Priced(ReleasesIdle):
         self._remember(ledger, rows)
         if is_due and is_large:
             self._update_prices(ledger, len(requests))
+        if tally.batches == 1 or "held" not in self.memory:
+            self.memory.pop("held", None)
+            if len((prices := self._prices()).survival) and prices.steady.any():
+                self.memory["held"] = still_held(ledger, self._basis().period)
 
         if not ledger.capacity().could_run_short(requests).any():
             return []
@@ -132,8 +143,10 @@ class Priced(ReleasesIdle):
 
     def price(self, batch: Batch) -> Batch:
         basis, tally = self._basis(), self._tally()
-        timing = Timing(basis.period, tally.slot - basis.slot, tally.progress)
-        return PricedBatch.of(batch, self._prices(), timing)
+        later = slots_to_horizon(self.settings, tally.slot)
+        timing = Timing(basis.period, tally.slot - basis.slot, tally.progress, later)
+        priced = PricedBatch.of(batch, self._prices(), timing)
+        return priced.by_occupancy(self.memory["held"]) if "held" in self.memory else priced
 
     def datacenter_prices(self) -> Floats | None:
         return self.memory.get("mean_capacity_price")
@@ -200,6 +213,8 @@ class Priced(ReleasesIdle):
             return True
         if tally.batches > 1:
             return False
+        if 4 * elapsed > slots_to_horizon(self.settings, ledger.slot):
+            return True
         if len(self.memory["capacity_curve"]) == 1:
             news = max(tally.total - basis.arrivals, elapsed * float(self.memory["arrival_rate"]))
             return is_old and news >= min(PARAMETERS.update_arrivals, basis.arrivals / 4)
@@ -244,6 +259,7 @@ class Priced(ReleasesIdle):
                 for_one_batch=forecast.is_unprecedented,
             )
         self.memory.pop("withdrawn", None)
+        self.memory.pop("held", None)
         self.memory |= steady._asdict() | prices._asdict()
         self.memory |= {
             "basis": np.array(basis),

@@ -1,6 +1,6 @@
 """The prices that `priced` charges: how they follow from a forecast, and what a request pays."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from tollway.admission.ledger import Ledger
 from tollway.admission.policies.priced.forecast import Forecast, SamplePath
 from tollway.admission.policies.priced.history import as_requests, subset, without_outliers
 from tollway.admission.policies.priced.lookahead import Candidates, capacity_prices
+from tollway.admission.policies.priced.occupancy import price_curve, survival
 from tollway.admission.policies.priced.parameters import PARAMETERS
 from tollway.admission.policies.priced.steady_state import SteadyState, solve_steady_state
 from tollway.admission.profit import revenue
@@ -40,12 +41,20 @@ class BidPrices(NamedTuple):
     """As `arc_charge`, for data centres' links and hosts' ports."""
     headroom_charge: Floats = np.zeros(())
     """`[function, datacenter]`: the idle cost that the unused part of a new instance will have."""
+    survival: Floats = np.zeros(0)
+    """`occupancy.survival`, if the prices follow the occupancy and not a look-ahead."""
+    typical_bandwidth: Floats = np.ones(())
 
     @classmethod
     def zero(cls, ledger: Ledger) -> "BidPrices":
         zeros, arcs = np.zeros(ledger.idle.shape), np.zeros(len(ledger.arc_load))
         access = np.zeros(len(ledger.network.access_capacity))
         return cls(zeros[:1], zeros[0], zeros, zeros + 1, arcs, zeros, np.zeros(2), access)
+
+    @property
+    def steady(self) -> Floats:
+        """`[channel or datacenter]`, for one Mbps or GHz and slot."""
+        return np.concatenate([self.arc_charge, self.access_charge, self.mean_capacity_price])
 
     def of_new(self, instantiation_cost: Floats) -> Floats:
         """What a request is charged for a new instance."""
@@ -56,7 +65,12 @@ def compute_prices(
     ledger: Ledger, settings: Settings, forecast: Forecast, last: SteadyState
 ) -> tuple[SteadyState, BidPrices, float]:
     """Return the steady state, the prices, and the arrivals that are expected in a slot."""
-    network, payback = ledger.network, forecast.payback()
+    network, duration = ledger.network, float(forecast.duration.mean())
+    later = slots_to_horizon(settings, ledger.slot)
+    payback = min(forecast.payback(), PARAMETERS.horizon_share * later + duration)
+    # Near the horizon, a request holds its instance for longer than anybody else could want it.
+    wanted = min(later / duration, 1.0)
+    repaying = max(payback - (1 - wanted) * duration, 0.0)
     row, live, rate = forecast.steady_demand(PARAMETERS.steady_rows)
     requests = as_requests(subset(forecast.rows, row))
     is_routed = np.isfinite(requests.max_delay) | (requests.chain[:, 1:] != NONE).any(axis=1)
@@ -73,8 +87,14 @@ def compute_prices(
     else:
         steady = solve_steady_state(ledger, profit, parts.function, live[owner], payback, last)
 
+    remaining = np.zeros(0)
     if is_mostly_routed or not is_plain:
         curve = PARAMETERS.discount * steady.capacity_price[None]
+        remaining = (
+            survival(forecast.duration[row], routed_live, forecast.period)
+            if len(row)
+            else remaining
+        )
     else:
         curve = _look_ahead(ledger, settings, forecast, steady)
     mean_price, size = curve[: PARAMETERS.periods_per_duration].mean(axis=0), network.size_ghz
@@ -88,24 +108,31 @@ def compute_prices(
     is_scarce = mean_price + steady.resource_price > 0
     unrepaid = np.where(
         is_scarce | (steady.instance_price > 0),
-        1 - _part_of(cost, steady.instance_price * payback),
-        1 / (1 + _uses_at_peaks(ledger, steady, payback / forecast.duration.mean())),
+        1 - _part_of(cost, steady.instance_price * repaying),
+        1 / (1 + _uses_at_peaks(ledger, steady, repaying / duration)),
     )
     least_share = _part_of(cost, PARAMETERS.displacement * surplus * is_scarce)
-    beyond_ghz = steady.instance_price + steady.resource_price
+    beyond_ghz = wanted * (steady.instance_price + steady.resource_price)
     half_idle = network.idle_cost * network.is_shared[:, None] / 2
     prices = BidPrices(
         capacity_curve=curve,
         mean_capacity_price=mean_price,
         charge=PARAMETERS.discount * beyond_ghz + np.outer(size, mean_price),
         creation_share=np.maximum(unrepaid, least_share),
-        arc_charge=PARAMETERS.link_discount * steady.arc_price,
+        arc_charge=PARAMETERS.discount * steady.arc_price,
         kept_instances=_instances_to_keep(steady.expected_live, cost, surplus),
         blocking=np.array([surplus, PARAMETERS.blocking * utilisation]),
-        access_charge=PARAMETERS.link_discount * steady.access_price,
-        headroom_charge=half_idle * forecast.duration.mean(),
+        access_charge=PARAMETERS.discount * steady.access_price,
+        headroom_charge=half_idle * duration,
+        survival=remaining,
+        typical_bandwidth=np.array(requests.bandwidth.mean() if len(requests) else 1.0),
     )
     return steady, prices, rate
+
+
+def slots_to_horizon(settings: Settings, slot: int) -> float:
+    """In how many slots after this one requests may arrive."""
+    return np.inf if settings.horizon is None else max(settings.horizon - 1 - slot, 0)
 
 
 def _part_of(cost: Floats, amount: Floats) -> Floats:
@@ -149,7 +176,9 @@ def _instances_to_keep(expected: Floats, cost: Floats, surplus: float) -> Floats
 def _look_ahead(
     ledger: Ledger, settings: Settings, forecast: Forecast, steady: SteadyState
 ) -> Floats:
-    paths = forecast.sample_paths(ledger.slot, PARAMETERS.path_periods * forecast.period)
+    slots = PARAMETERS.path_periods * forecast.period
+    slots = int(min(slots, 1 + slots_to_horizon(settings, ledger.slot)))
+    paths = forecast.sample_paths(ledger.slot, slots)
     is_used = np.zeros(len(forecast.rows), np.bool_)
     for path in paths:
         is_used[path.row] = True
@@ -195,19 +224,33 @@ class Timing(NamedTuple):
     """Whole slots since the curve's start."""
     progress: float
     """The part of the present slot that is over. It is lost if nobody takes it, so it is free."""
+    later: float
+    """`slots_to_horizon`."""
+
+    def held(self, durations: Ints, periods: int) -> Floats:
+        """`[duration, period]`: the slots that are paid for. The last period has no end."""
+        starts = np.arange(periods + 1.0) * self.period - self.elapsed
+        starts[-1] = np.inf
+        ends = np.minimum(starts[1:], durations[:, None])
+        slots: Floats = np.maximum(ends - np.maximum(starts[:-1], self.progress), 0)
+        return slots
 
 
-_BATCH_FIELDS = [field.name for field in fields(Batch)]
+_BATCH_FIELDS = [each.name for each in fields(Batch)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PricedBatch(Batch):
-    """Its costs hold the mean price of capacity. `profit` has the price of each slot instead, and
-    a premium for the last free capacity."""
+    """Its costs hold the mean prices. `profit` has the price of each slot instead, and a premium
+    for the last free capacity. For the search for routes, `surcharges` have the difference."""
 
     prices: BidPrices
     timing: Timing
     premium: float
+    routed_curve: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    """An `occupancy.price_curve`, which begins with the present slot."""
+    flat: Floats | None = None
+    """The part of that curve which is in the costs, for each slot."""
 
     @classmethod
     def of(cls, batch: Batch, prices: BidPrices, timing: Timing) -> "PricedBatch":
@@ -227,15 +270,40 @@ class PricedBatch(Batch):
             premium = surplus * base ** max(unused - len(batch.free) / 2, 1)
         return cls(**given, prices=prices, timing=timing, premium=premium)
 
+    def by_occupancy(self, held: Floats) -> "PricedBatch":
+        """At the prices of `occupancy`. Its costs get those of a request of the mean duration, for
+        algorithms that read no `surcharges`."""
+        prices, durations = self.prices, self.requests.duration
+        terms = held, prices.survival, float(prices.typical_bandwidth)
+        batch = replace(self, routed_curve=price_curve(self.capacity(), prices.steady, *terms))
+        typical = np.array([round(durations.sum() / max(len(durations), 1)) or 1])
+        flat = batch._paid(typical)[0] / typical
+        arcs, access, ghz = np.split(flat, np.cumsum([len(self.arc_free), len(self.access_free)]))
+        dearer = np.outer(self.network.size_ghz, ghz - prices.mean_capacity_price)
+        costs: dict[str, Any] = {"arc_price": arcs, "access_price": access, "flat": flat}
+        return replace(batch, processing_cost=self.processing_cost + dearer, **costs)
+
+    def surcharges(self, durations: Ints) -> tuple[Floats, Floats] | None:
+        if self.flat is None:
+            return None
+        extra = self._paid(durations) - np.outer(durations, self.flat)
+        return extra[:, : -len(self.free)], extra[:, -len(self.free) :]
+
+    def _paid(self, durations: Ints) -> Floats:
+        """`[duration, channel or datacenter]`: for a Mbps or GHz, before the `rebate`."""
+        timing, curve = self.timing._replace(elapsed=0), self.routed_curve
+        contested = np.minimum(durations, 1 + timing.later).astype(np.int64)
+        paid: Floats = timing.held(contested, len(curve)) @ curve
+        paid[:, -len(self.free) :] += timing.progress * self.prices.mean_capacity_price
+        return paid
+
     @cached_property
     def profit(self) -> Floats:
         table, curve = super().profit, self.prices.capacity_curve
         if len(curve) == 1:
             return table
-        (period, elapsed, progress), duration = self.timing, self.requests.duration[:, None]
-        starts = np.arange(len(curve) + 1.0) * period - elapsed
-        starts[-1] = np.inf
-        held = np.maximum(np.minimum(starts[1:], duration) - np.maximum(starts[:-1], progress), 0)
+        (period, _, progress, _), duration = self.timing, self.requests.duration[:, None]
+        held = self.timing.held(self.requests.duration, len(curve))
         surcharge = np.einsum("rk,kv->rv", held, curve - self.prices.mean_capacity_price)
         table -= self.network.size_ghz[self.requests.function, None] * surcharge
         table -= self.premium * np.minimum((duration - progress) / period, 1)

@@ -245,11 +245,15 @@ def search(space: SearchSpace, requests: Records, take: bool, results: Records, 
 
     Return how many requests were done before `uses[resource or amount]` came close to running out.
     """
-    written = 0
+    written, prices = 0, -1
     for number in range(len(requests)):
         if written + 2 * space.settled.size + 4 > uses.shape[1]:
             return number
         request, result = requests[number], results[number]
+        if request["prices"] != prices:
+            prices = request["prices"]
+            for resource in range(len(space.price)):
+                space.price[resource] = space.prices[prices, resource]
         _look_ahead(space, request)
         last = _best_route(space, request, result)
         if last >= 0:

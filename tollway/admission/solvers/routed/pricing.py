@@ -94,6 +94,10 @@ class PricingProblem:
         self._requests = requests = model.requests.copy()
         self._has_replies = bool(requests["reply"].any())
         self._choose_tables()
+        if model.surcharge is not None:
+            self._priced_slots, requests["prices"] = np.unique(
+                requests["slots"], return_inverse=True
+            )
         requests["reply_table"] = requests["table"] + len(self._durations)
         tables = 1 + len(self._durations) * (1 + self._has_replies)
         self._distance = np.empty((tables, self._nodes, len(self._targets) + 1))
@@ -134,26 +138,29 @@ class PricingProblem:
         self, requests: Records, residual: Ints, price: Floats, relaxed: bool
     ) -> SearchSpace:
         datacenters, channel = len(self.model.datacenter_switch), self._arcs["resource"]
-        link_price = np.where(channel == NO_LIMIT, 0.0, price[channel])
+        surcharge = self.model.surcharge
+        prices = price[None] if surcharge is None else price + surcharge
+        link_price = np.where(channel == NO_LIMIT, 0.0, prices[:, channel])
         directions = [(self._arcs["cost"], link_price)]
         if self._has_replies:
-            directions.append((self._arcs["reply_cost"], link_price[self._graph.reverse]))
+            directions.append((self._arcs["reply_cost"], link_price[:, self._graph.reverse]))
         is_full = (channel != NO_LIMIT) & (residual[channel] < requests["bits"].min())
         table = 0
         for cost, toll in directions:
-            for number, slots in enumerate(self._durations):
+            for number in range(len(self._durations)):
                 table += 1
-                if number and not toll[~is_full].any():
+                if number and not toll[:, ~is_full].any():
                     self._distance[table] = self._distance[table - 1]
                 else:
-                    self._measure(table, np.where(is_full, np.inf, cost + toll / slots))
+                    weight = np.maximum(cost + self._least_for_a_slot(toll, number), 0)
+                    self._measure(table, np.where(is_full, np.inf, weight))
         return SearchSpace(
             self._graph.first_arc,
             self._arcs,
             self.model.pools,
             self.model.sizes,
             residual,
-            price,
+            np.empty(len(price)),
             self._distance,
             np.empty((2, MAX_CHAIN, datacenters)),
             self._labels,
@@ -162,7 +169,16 @@ class PricingProblem:
             np.empty(len(self._labels)),
             np.empty(len(self._labels), np.int64),
             relaxed,
+            prices,
         )
+
+    def _least_for_a_slot(self, toll: Floats, table: int) -> Floats:
+        """`toll[row of prices, arc]`, as the requests that read this table pay it at least."""
+        least: Floats = toll[0] / self._durations[table]
+        if self.model.surcharge is not None:
+            rows = np.searchsorted(self._durations, self._priced_slots) == table
+            least = (toll[rows] / self._priced_slots[rows, None]).min(axis=0)
+        return least
 
     def find(
         self,
@@ -197,4 +213,10 @@ class PricingProblem:
         found = results["cost"] < np.inf
         own = rows[found], results["running"][found], results["steps"][found]
         columns = Columns(*own, starts(results["resources"][found]), *np.hstack(parts))
+        if (surcharge := self.model.surcharge) is not None and found.any():
+            paid = surcharge[
+                self._requests["prices"][columns.row[columns.owners()]], columns.resources
+            ]
+            paid *= self.model.priced_amounts(columns)
+            columns.running[:] += np.add.reduceat(paid, columns.start[:-1])
         return Found(columns, results["cost"], results["lower_bound"], int(results["labels"].sum()))

@@ -24,7 +24,7 @@ POOL = _record("resource capacity function unit", "processing creation rebate ex
 which is 1 unless requests share them, and `capacity` is the first of its data centre's resources.
 Of them, `existing` need capacity but cost nothing to create: a forecast has such ones."""
 REQUEST = _record(
-    "source destination target table reply_table length bits reply_bits apart repeats",
+    "source destination target table reply_table prices length bits reply_bits apart repeats",
     "bandwidth reply slots max_delay budget weight port_cost",
     ("chain", "i8", (MAX_CHAIN,)),
     ("fixed", "i8", (MAX_CHAIN,)),
@@ -58,6 +58,7 @@ class SearchSpace(NamedTuple):
     residual: Ints
     """`[resource]`: what is left of it."""
     price: Floats
+    """`[resource]`: the row of `prices` for the request at hand."""
     distance: Floats
     """`[table, node, target]`: table 0 holds least delays, the others least costs."""
     remaining: Floats
@@ -71,3 +72,5 @@ class SearchSpace(NamedTuple):
     heap: Ints
     relaxed: bool
     """Whether a part of a new instance may be paid for, as in the linear relaxation."""
+    prices: Floats
+    """`[request["prices"], resource]`. There are several rows if they depend on the duration."""

@@ -98,6 +98,8 @@ class ResourceModel:
     """`[function, kind]`: what one instance takes of a data centre's capacity."""
     supply: Ints
     requests: Records
+    surcharge: Floats | None = None
+    """`[duration, resource]`: a price that counts as a running cost, for each distinct duration."""
 
     @classmethod
     def of(cls, batch: Batch) -> Self:
@@ -122,6 +124,7 @@ class ResourceModel:
             sizes,
             np.concatenate([left.channel_free, left.spare_load.ravel(), left.room.T.ravel()]),
             _request_table(network, batch.requests, cost),
+            _surcharge_table(batch),
         )
 
     @classmethod
@@ -228,6 +231,17 @@ def _pool_table(first: int, processing_cost: Floats, sizes: Ints) -> Records:
     pools["function"], pools["unit"] = np.arange(len(pools))[:, None], 1
     pools["processing"] = processing_cost
     return pools
+
+
+def _surcharge_table(batch: Batch) -> Floats | None:
+    network, durations = batch.network, np.unique(batch.requests.duration)
+    if (surcharges := batch.surcharges(durations)) is None:
+        return None
+    channels, ghz = surcharges
+    pools = ghz[:, None] * network.size_ghz[:, None]
+    room = np.zeros((*ghz.shape, len(network.footprint)))
+    room[:, :, 0] = ghz * network.size_unit  # new instances pay this in place of the pool's price
+    return np.hstack([channels, pools.reshape(len(ghz), -1), room.reshape(len(ghz), -1)])
 
 
 def _request_table(network: Network, requests: Requests, channel_cost: Floats) -> Records:
