@@ -121,6 +121,16 @@ def test_a_failing_command_undoes_the_change(command):
         assert set(command.told("dc2")) == {0}
 
 
+def test_a_function_that_only_loses_its_command_keeps_its_instances(command):
+    with controlling(command.scenario()) as api:
+        api.decide(box("a"))
+        api.edit(command.scenario(scale=None)).raise_for_status()
+        api.decide(box("b"))
+        scaler = api.dataplane._scaler
+        wait_until(lambda: not api.dataplane.differences() and not scaler._following)
+        assert command.told("dc1")[-1] == 1
+
+
 def test_a_command_that_hangs_is_ended(command):
     with controlling(command.scenario(scale_seconds=0.5)) as api:
         wait_until(lambda: command.told("dc1") and command.told("dc2"))

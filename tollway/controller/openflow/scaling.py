@@ -30,6 +30,7 @@ class Order(NamedTuple):
     """What one function's command is to be told."""
 
     command: tuple[str, ...]
+    """Empty once an edit has taken it from a function that stays, whose instances must stay too."""
     seconds: float
     instances: int
 
@@ -72,7 +73,7 @@ class Scaler:
 
     def orders(self, inventory: Inventory, counts: InstanceCounts) -> Orders:
         if self._offers[0] is not inventory:
-            self._offers = inventory, _empty_orders(inventory)
+            self._offers = inventory, _empty_orders(inventory, self.in_force)
         return {
             name: order._replace(instances=counts.get(name, 0))
             for name, order in self._offers[1].items()
@@ -144,7 +145,7 @@ class Scaler:
         datacenter, function = name
         command = [*order.command, function, datacenter, str(order.instances)]
         self._told.pop(name, None)
-        failure = self._run(command, order.seconds)
+        failure = self._run(command, order.seconds) if order.command else None
         with self._lock:
             if failure:
                 failure = (
@@ -193,21 +194,21 @@ class Scaler:
         return failure and f"{failure}; it printed: {' '.join(printed.split()) or 'nothing'}"
 
     def _publish(self) -> None:
-        held = {name for orders in self._held for name in orders}
+        held = {name for orders in self._held for name, order in orders.items() if order.command}
         failing = {name: cause for name, cause in self._failing.items() if name in held}
         if (status := ScaleStatus(frozenset(self._empty & held), failing)) != self._status:
             self._status = status
             self._on_status(status)
 
 
-def _empty_orders(inventory: Inventory) -> Orders:
+def _empty_orders(inventory: Inventory, earlier: Orders) -> Orders:
     return {
         (datacenter.name, function): Order(
-            offer.attach.scale, offer.attach.scale_seconds or DEFAULT_SCALE_SECONDS, 0
+            offer.attach.scale or (), offer.attach.scale_seconds or DEFAULT_SCALE_SECONDS, 0
         )
         for datacenter in inventory.scenario.datacenters
         for function, offer in datacenter.functions.items()
-        if offer.attach and offer.attach.scale
+        if offer.attach and (offer.attach.scale or (datacenter.name, function) in earlier)
     }
 
 
