@@ -292,7 +292,12 @@ class Capacity:
 
     def could_run_short(self, requests: Requests) -> Bools:
         """`[datacenter]`: where new instances for all of the requests would not fit."""
-        is_short: Bools = (self.room < self._most_taken(requests).sum(axis=0)[:, None]).any(axis=0)
+        network, chain = self.network, requests.chain
+        if network.shares_instances:
+            needed = self._most_taken(requests).sum(axis=0)
+        else:
+            needed = network.footprint[:, chain[chain != NONE]].sum(axis=1, dtype=np.float64)
+        is_short: Bools = (self.room < needed[:, None]).any(axis=0)
         return is_short
 
     def new_instances_together(self, requests: Requests, datacenter: Ints, turn: Floats) -> Counts:
@@ -402,9 +407,12 @@ class Capacity:
 
 def tally(network: Network, function: Ints, datacenter: Ints, amounts: Counts) -> Ints:
     """Add up `amounts` into a `[function, datacenter]` table, skipping data centres marked -1."""
-    table, placed = np.zeros_like(network.preinstalled), datacenter != NONE
-    pools = (function * table.shape[1] + datacenter)[placed]
-    np.add.at(table.reshape(-1), pools, amounts[placed].astype(np.int64, copy=False))
+    shape, placed = network.preinstalled.shape, datacenter != NONE
+    pools, size = function * shape[1] + datacenter, network.preinstalled.size
+    if amounts.dtype == np.bool_:  # far quicker
+        return np.bincount(pools[placed & amounts], minlength=size).reshape(shape)
+    table = np.zeros(shape, np.int64)
+    np.add.at(table.reshape(size), pools[placed], amounts[placed])
     return table
 
 
