@@ -53,6 +53,8 @@ def test_the_state_shows_what_is_taken_and_a_restart_keeps_it(tmp_path):
     [
         {"reply_bandwidth": -1},
         {"apart": "yes"},
+        {"attributes": {"long": "x" * 20_000}},
+        {"attributes": {"many": [[]] * 300}},
     ],
 )
 def test_a_bad_field_is_refused_by_its_name(fields):

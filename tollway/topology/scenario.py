@@ -7,7 +7,8 @@ from fractions import Fraction
 from ipaddress import IPv4Network
 from typing import Annotated, Literal, Self
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue, model_validator
+import orjson
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue, model_validator
 
 from tollway.errors import InputError, quoted, unknown
 from tollway.topology.identifiers import (
@@ -29,6 +30,8 @@ MAX_NUMBER = 1e15
 MAX_SLOT_SECONDS = 31 * 86_400
 MAX_BANDWIDTH = 1e9
 MAX_RESOURCES = 16
+MAX_ATTRIBUTE_BYTES = 16_384
+MAX_NESTED = 200
 MAX_INSTANCES = 1_000
 """Of `per_instance` programs, on one machine."""
 
@@ -48,7 +51,23 @@ Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME)]
 Amount = Annotated[float, Field(ge=0, le=MAX_NUMBER, strict=True)]
 Argument = Annotated[str, Field(max_length=4096, pattern=r"^[^\x00]*$")]
 Resources = Annotated[dict[Name, Amount], Field(max_length=MAX_RESOURCES)]
-Attributes = Annotated[dict[Name, JsonValue], Field(max_length=256)]
+
+
+def _require_storable(attributes: dict[str, JsonValue]) -> dict[str, JsonValue]:
+    try:
+        text = orjson.dumps(attributes)
+    except TypeError as error:
+        raise ValueError(f"cannot be written as JSON: {error}") from None
+    if len(text) > MAX_ATTRIBUTE_BYTES or text.count(b"[") + text.count(b"{") > MAX_NESTED:
+        raise ValueError(
+            f"have at most {MAX_ATTRIBUTE_BYTES:,} bytes, and {MAX_NESTED} lists and objects"
+        )
+    if orjson.loads(text) != attributes:
+        raise ValueError("should have finite numbers only")
+    return attributes
+
+
+Attributes = Annotated[dict[Name, JsonValue], AfterValidator(_require_storable)]
 """Free values, which reach plug-ins and results unchanged."""
 
 
