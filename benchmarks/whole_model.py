@@ -4,8 +4,14 @@ The baselines were tuned, with `--tune`, on seeds that are not measured here.
 """
 
 import argparse
+import json
+import subprocess
+import sys
 from itertools import product, starmap
+from math import isclose
+from pathlib import Path
 from statistics import mean, stdev
+from tempfile import TemporaryDirectory
 
 import tollway
 from benchmarks.demand import TUNING_SEEDS
@@ -128,17 +134,54 @@ def policies():
     table(["demand", *(f"`priced` over `{name}`" for name in GRIDS)], map(policy_row, TUNED))
 
 
+PAPERS_MODEL = """
+import json, tollway
+def best(job, times):
+    runs = [job() for _ in range(times)]
+    return runs[0].profit, min(run.cpu_seconds for run in runs)
+net, found = tollway.generate(50, seed=1), {}
+batch = tollway.make_workload(net, requests=10_000, seed=1)
+slots = tollway.make_workload(net, slots=30, seed=1)
+for name in "auction", "approx":
+    found[name] = best(lambda: tollway.solve(net, batch, name), 25)
+for name in "priced", "online":
+    found[name] = best(lambda: tollway.simulate(net, slots, name, bound=False), 5)
+print(json.dumps(found))
+"""
+
+
+def papers_model(other_python):
+    """The two versions take turns, and each counts with its fastest run."""
+    with TemporaryDirectory() as folder:
+        runs = [
+            json.loads(subprocess.check_output([python, "-c", PAPERS_MODEL], cwd=folder))
+            for python in [sys.executable, other_python.absolute()] * 2
+        ]
+    rows = []
+    for name in runs[0]:
+        ours, theirs = (min(run[name][1] for run in runs[at::2]) for at in (0, 1))
+        is_same = "yes" if isclose(runs[0][name][0], runs[1][name][0], rel_tol=1e-12) else "no"
+        times = (f"{1e3 * each:.1f}" for each in (ours, theirs))
+        rows.append([f"`{name}`", is_same, *times, f"{ours / theirs:.2f}×"])
+    table(["the paper's model, 50 nodes", "same profit", "CPU ms", "other version", "ratio"], rows)
+
+
 def main():
     parts = {"small": small, "large": large, "policies": policies}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default, all")
     parser.add_argument("--tune", action="store_true", help="print the baselines' best settings")
+    parser.add_argument("--against", type=Path, metavar="PYTHON", help="time another Tollway")
     options = parser.parse_args()
-    for pattern in TUNED if options.tune else ():
-        problems = [over_time(pattern, seed) for seed in TUNING_SEEDS]
-        print(pattern, {policy: tune(policy, problems) for policy in GRIDS}, flush=True)
-    for name in () if options.tune else options.parts or parts:
-        parts[name]()
+    if options.against:
+        papers_model(options.against)
+    elif options.tune:
+        for pattern in TUNED:
+            problems = [over_time(pattern, seed) for seed in TUNING_SEEDS]
+            print(pattern, {policy: tune(policy, problems) for policy in GRIDS}, flush=True)
+    else:
+        for name in options.parts or parts:
+            parts[name]()
 
 
 if __name__ == "__main__":
