@@ -75,7 +75,8 @@ class IlpModel:
             )
         is_profit = self._objective() == self._profit
         bound = proof.bound if is_profit and proof.bound < float("inf") else None
-        return Answer(placement.datacenter, placement.new, placement.routes, bound, proof.optimal)
+        new = placement.new > 0
+        return Answer(placement.datacenter, new, placement.routes, bound, proof.optimal)
 
     def _is_choice(self, variable: pulp.LpVariable) -> bool:
         return bool(variable.name.startswith(("admit(", "place(", "cross(")))

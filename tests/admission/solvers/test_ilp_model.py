@@ -14,6 +14,7 @@ from pytest import approx
 
 import tollway
 from tests.admission.cases import request
+from tests.admission.solvers.routed.cases import as_requests, best_profit, draw_whole_model
 from tests.support import ROOT, make_scenario, run_tollway
 from tollway import AnswerError, InputError, Requests, ScenarioSettings, Settings, WorkloadSettings
 from tollway.admission.solvers import ilp_program
@@ -201,3 +202,12 @@ def test_the_command_line(tmp_path):
         (["--write-model", tmp_path / "model.txt"], "ends in .lp or .mps"),
     ):
         assert cause in run_tollway("solve", *EXAMPLE, *options, expect=2).stderr
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_public_model_has_shares_resources_ports_and_apart(seed):
+    scenario, records = draw_whole_model(seed)
+    model = tollway.ilp_model(scenario, as_requests(scenario, records))
+    best = best_profit(scenario, records)
+    assert model.solve().profit == pytest.approx(best, abs=1e-6)
+    assert model.problem.objective.valueOrDefault() == pytest.approx(best, abs=1e-6)
