@@ -76,7 +76,7 @@ def act(engine, draws, number, limits):
     if choice == "health":
         return [engine.set_health(draw_health(draws, scenario, ids))]
     if choice == "tick":
-        return [engine.tick()]
+        return [engine.tick(slots=3 if number % 7 == 0 else 1)]
     if choice == "drain":
         return [engine.drain(draws.choice(scenario.datacenters).name, draws.random() < 0.4)]
     if choice == "edit":
@@ -84,6 +84,7 @@ def act(engine, draws, number, limits):
     if choice == "other" and ids:
         name, target = draws.choice(ids), draws.randrange(len(scenario.datacenters))
         change = Amendment(draws.choice([None, 3, 12]), draws.choice([None, 1, 4]))
+        change = change._replace(stops_renewing=number % 2 == 0)
         calls = [
             lambda: engine.end(name),
             lambda: engine.amend(name, change),
@@ -98,6 +99,7 @@ def act(engine, draws, number, limits):
         "function": draws.choices(list(SIZES), k=draws.choice([1, 2]) if limits else 1),
         "bandwidth": draws.choice([1, 2, 3]),
         "duration": draws.randint(2, 9),
+        "renew": number % 5 == 0,
         "max_delay": draws.choice([None, 3]) if limits else None,
     }
     return [engine.admit(Requests.from_records(scenario, [record]))[1]]
@@ -230,6 +232,8 @@ def test_limits_money_and_states_are_true_after_every_call(policy, limits):
         engine, finished, stored = Engine(draw_scenario(draws, limits), None, policy), 0.0, {}
         before = Audit(engine)
         for number in range(90):
+            if number % 4 == 0:  # as under `billing`, where a tick can also be overdue
+                engine.ledger = engine.ledger.at(engine.ledger.now + 0.3)
             ledger, steps = engine.ledger, None
             with suppress(MoveRefused, AmendmentRefused, EditRefused):
                 steps = act(engine, draws, number, limits)
@@ -243,7 +247,7 @@ def test_limits_money_and_states_are_true_after_every_call(policy, limits):
             for step in steps:
                 seen.update(event["event"] for event in step.events())
                 finished += sum(
-                    booking.usage(step.slot).earned for booking in step.finished_bookings()
+                    booking.usage(step.ledger.now).earned for booking in step.finished_bookings()
                 )
                 stored = {
                     name: booking for name, booking in stored.items() if name not in step.ended
@@ -255,9 +259,9 @@ def test_limits_money_and_states_are_true_after_every_call(policy, limits):
                 assert stored[booking.id].cause == booking.cause
                 if audit.paths[booking.id] != before.paths.get(booking.id, 0):
                     assert booking.id in steps[-1].bookings()
-            live = sum(booking.usage(ledger.slot).earned for booking in stored.values())
+            live = sum(booking.usage(ledger.now).earned for booking in stored.values())
             assert finished + live == approx(ledger.earned, abs=1e-6)
             assert ledger.accounts.revenue - sum(ledger.accounts[1:]) == approx(ledger.profit)
             before = audit
-    kinds = "admit", "migrate", "reroute", "interrupt", "amend", "end", "release"
+    kinds = "admit", "migrate", "reroute", "interrupt", "amend", "end", "release", "renew"
     assert min(seen[kind] for kind in kinds) >= 3, seen
