@@ -7,6 +7,7 @@ from contextlib import contextmanager
 import pytest
 
 from tests.controller.running import (
+    EXAMPLE,
     FakeDataplane,
     MachineClock,
     billed,
@@ -15,6 +16,7 @@ from tests.controller.running import (
     serving,
 )
 from tests.testbed.support import wait_until
+from tollway import Requests, simulate
 from tollway.errors import InputError
 from tollway.topology.clock import parse_time
 from tollway.topology.scenario import Scenario
@@ -209,6 +211,11 @@ def test_a_subscription_needs_no_billing():
         assert "no `billing`" in detail(api.get("/v1/invoices"), 409)
         assert "needs `billing`" in detail(api.submit(request(duration="2h")), 422)
         assert "needs `billing`" in detail(api.amend("a", duration="2h"), 422)
+
+
+def test_a_simulation_takes_no_subscription():
+    with pytest.raises(InputError, match="renew"):
+        simulate(EXAMPLE, Requests.from_records(EXAMPLE, [request(renew=True)]))
 
 
 def test_bad_times_get_their_cause(api):

@@ -10,13 +10,13 @@ from zlib import crc32
 import numpy as np
 import pytest
 
-from tests.controller.running import EXAMPLE, FakeDataplane, request, serving
+from tests.controller.running import EXAMPLE, FakeDataplane, MachineClock, request, serving
 from tests.testbed.support import wait_until
 from tollway.admission.policies.base import Policy
 from tollway.controller.store import encoding
 from tollway.controller.store.migration import fingerprint
 from tollway.errors import InputError
-from tollway.topology.scenario import Scenario, Switch
+from tollway.topology.scenario import BillingTerms, Scenario, Switch
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -194,6 +194,22 @@ def test_a_file_of_format_version_2_opens_whole_and_is_backed_up(state, version_
             assert dataplane.counts == {"moved": ([100, 9800, 90, 8820, *[None] * 4], [])}
     (backup,) = state.parent.glob("*.v2-backup")
     assert (dump(backup), dump(state)[1]) == (original, (3,))
+
+
+@pytest.mark.parametrize("version", ["version_1", "version_2"])
+def test_requests_of_an_earlier_format_are_billed_once_billing_is_added(state, version, request):
+    scenario, clock = request.getfixturevalue(version)[0], MachineClock()
+    with serving(scenario, FakeDataplane(), state) as api:
+        before = {each["id"]: each for each in api.read("usage") if each["state"] == "active"}
+    billed = scenario.model_copy(update={"billing": BillingTerms(currency="EUR", slot_seconds=60)})
+    with serving(billed, FakeDataplane(), state, wall_clock=clock.for_controller()) as api:
+        clock.time += 30_000
+        lines = [line for invoice in api.read("invoices") for line in invoice["lines"]]
+        after = {each["id"]: each for each in api.read("usage")}
+    assert before and sorted(each["request"] for each in lines) == sorted(before)
+    for line in lines:
+        added = after[line["request"]]["revenue"] - before[line["request"]]["revenue"]
+        assert (line["seconds"], float(line["amount"])) == (30, pytest.approx(added, abs=0.01))
 
 
 @pytest.mark.parametrize(

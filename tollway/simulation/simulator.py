@@ -112,6 +112,8 @@ class Simulator:
         faults: Faults = (),
     ) -> None:
         self._requests = requests.checked(scenario)
+        if self._requests.renew.any():
+            raise InputError("renew: nothing would end a subscription here; give a long duration")
         self._faults = FaultSchedule(checked_faults(faults, scenario), scenario)
         self._engine, self._elapsed = warm_engine(
             scenario, self._requests, algorithm, policy, settings

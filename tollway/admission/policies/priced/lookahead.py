@@ -66,7 +66,7 @@ def running_load(ledger: Ledger, period: int) -> Floats:
         size *= ledger.network.shares(running.requests.chain, running.requests.bandwidth)[
             row, position
         ]
-    left = np.minimum((running.end[row] - ledger.slot) / period, periods)
+    left = np.minimum((running.held_until[row] - ledger.slot) / period, periods)
     last = left.astype(np.int64)
     cell, cells = (
         last * datacenters + running.datacenter[row, position],

@@ -30,7 +30,9 @@ def still_held(ledger: Ledger, period: int) -> Floats:
     """`[now and then each period, channel or datacenter]`: the share that running requests hold."""
     network, running, periods = ledger.network, ledger.running, PARAMETERS.path_periods
     traffic = np.zeros((periods, len(network.channel_capacity)))
-    left = np.minimum(np.rint((running.end - ledger.slot) / period), periods).astype(np.int64)
+    left = np.minimum(np.rint((running.held_until - ledger.slot) / period), periods).astype(
+        np.int64
+    )
     for count in np.unique(left).tolist() if network.limits_bandwidth else ():
         traffic[:count] += channel_load(network, running[left == count])
     later = np.hstack([traffic, running_load(ledger, period) / network.size_unit])
