@@ -6,7 +6,7 @@ from tests.support import ROOT
 from tollway.errors import InputError
 from tollway.simulation.sweep.grid import load_grid
 from tollway.simulation.sweep.provenance import trial_key
-from tollway.simulation.sweep.runner import Checkpoint, Runner
+from tollway.simulation.sweep.runner import Checkpoint, Runner, reported
 
 SPREAD = "examples.spread_chains:spread_chains"
 USUAL = {"version": "1", "workload": "{requests: 10}", "algorithms": "approx", "seeds": "1"}
@@ -20,6 +20,12 @@ def grid_of(tmp_path):
         return load_grid(path)
 
     return load
+
+
+def test_a_measure_does_not_overwrite_the_varied_setting_of_its_name(grid_of):
+    grid = grid_of(scenario="{idle_cost: [1, 2]}", plots="[{x: idle_cost, y: idle_cost}]")
+    row = grid.runs[1][0] | reported(grid, {"idle_cost": 77.5})
+    assert (row[grid.plots[0].x], row[grid.plots[0].y]) == (2, 77.5)
 
 
 def test_lists_are_axes_and_colons_are_ranges():

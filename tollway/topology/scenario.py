@@ -62,8 +62,6 @@ def _require_storable(attributes: dict[str, JsonValue]) -> dict[str, JsonValue]:
         raise ValueError(
             f"have at most {MAX_ATTRIBUTE_BYTES:,} bytes, and {MAX_NESTED} lists and objects"
         )
-    if orjson.loads(text) != attributes:
-        raise ValueError("should have finite numbers only")
     return attributes
 
 

@@ -38,6 +38,10 @@ def _truth_or_names(value: Any) -> Any:
     return [value] if isinstance(value, str) and ":" in value else value or False
 
 
+TOTAL = "total_"
+"""Comes before a measure, such as `idle_cost`, that has the name of a setting which is varied."""
+
+
 class Plot(Record):
     y: Name
     x: Name | None = None
@@ -110,7 +114,9 @@ def expand(document: SweepFile, folder: Path = Path()) -> Grid:
     results += FAULT_RESULTS if faults else ()
     shown = document.table or tuple(dict.fromkeys(plot.y for plot in document.plots)) or ("profit",)
     asked = {*shown, *(plot.y for plot in document.plots)}
-    measures = bool(document.measures or asked.intersection(MEASURES))
+    measures = bool(
+        document.measures or any(name.removeprefix(TOTAL) in MEASURES for name in asked)
+    )
     named = [*document.policies, *document.algorithms]
     for name in document.parameters.keys() - named:
         raise InputError(f"parameters: {unknown('policy or algorithm', name, named)}")
@@ -147,9 +153,14 @@ def expand(document: SweepFile, folder: Path = Path()) -> Grid:
             runs.append((row | {"seed": seed}, trial))
     varied = [name for name, values in axes.items() if len(values) > 1]
     parameters = list(dict.fromkeys(name for each in policies + algorithms for name in each.varied))
-    possible = results + MEASURES + own_columns
-    _check_plots(document.plots, varied + parameters, possible, policies + algorithms)
-    for name in set(document.table).difference(possible):
+
+    def column(result: str) -> str:
+        return TOTAL + result if result in varied and result in MEASURES else result
+
+    possible = results + tuple(map(column, MEASURES)) + own_columns
+    plots = tuple(plot.model_copy(update={"y": column(plot.y)}) for plot in document.plots)
+    _check_plots(plots, varied + parameters, possible, policies + algorithms)
+    for name in set(map(column, document.table)).difference(possible):
         raise InputError(f"table: {unknown('result', name, possible)}")
     _check_names("names", document.names, named, [*axes, *parameters, *possible, "method", "runs"])
     for index, plot in enumerate(document.plots):
@@ -161,11 +172,11 @@ def expand(document: SweepFile, folder: Path = Path()) -> Grid:
         runs,
         varied,
         results,
-        document.plots,
+        plots,
         parameters,
         document.plot_formats,
         document.names,
-        shown,
+        tuple(map(column, shown)),
     )
 
 

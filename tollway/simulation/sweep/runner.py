@@ -8,7 +8,7 @@ from pathlib import Path
 
 from tollway.errors import InputError, TollwayError
 from tollway.formats.results import csv_writer
-from tollway.simulation.sweep.grid import Grid
+from tollway.simulation.sweep.grid import TOTAL, Grid
 from tollway.simulation.sweep.provenance import trial_key
 from tollway.simulation.sweep.trial import Row
 from tollway.simulation.sweep.workers import run_all
@@ -85,7 +85,8 @@ class Runner:
 
 def reported(grid: Grid, result: Row) -> Row:
     more = {name: result[name] for name in ("algorithm", "error") if name in result}
-    return {name: result.get(name) for name in grid.results} | more
+    values = {name: result.get(name, result.get(name.removeprefix(TOTAL))) for name in grid.results}
+    return values | more
 
 
 def require_success(rows: Sequence[Row]) -> None:
