@@ -185,12 +185,11 @@ class Forecast:
             both = variance + variance[earlier]
             counts = is_known & (both > 0)
             errors += np.divide((value - value[earlier]) ** 2, both, out=0 * errors, where=counts)
-        error, by_persistence = errors.sum(axis=1), is_known @ errors[0]
-        compared = is_known.sum(axis=1)
-        is_cycle = (error < PARAMETERS.cycle_error * by_persistence) & (
-            by_persistence - error > PARAMETERS.novelty * np.sqrt(8 * compared) + PARAMETERS.sudden
+        by_persistence = errors[0] * is_known
+        is_foretold = by_persistence > PARAMETERS.novelty**2 + errors
+        cycles: Bools = (is_foretold.sum(axis=1) >= PARAMETERS.cycle_jumps) & (
+            errors.sum(axis=1) < PARAMETERS.cycle_error * by_persistence.sum(axis=1)
         )
-        cycles: Bools = is_cycle & (compared >= PARAMETERS.cycle_repeats * step[1:])
         return cycles
 
     def _spell(self) -> int:

@@ -35,10 +35,10 @@ class PricedParameters(Record):
     """The standard deviations of a change that begins a spell, as a burst does and no cycle."""
     rest_of_spell: Factor = 0.5
     """Half of all spells end within this part of the time that they have lasted."""
-    cycle_error: Share = 0.6
+    cycle_error: Share = 0.45
     """A cycle is believed if its error is at most this share of that of "as the period before"."""
-    cycle_repeats: Factor = 0.5
-    """So much of a cycle must have come again, since two random bursts also look like one."""
+    cycle_jumps: Count = 3
+    """It must have foretold so many jumps. Any burst foretells the two jumps of the next one."""
     recency: Factor = 0.5
     """Among periods that are alike, one of age n has the weight n to the minus this power."""
     trust: Factor = 16
