@@ -180,13 +180,17 @@ class Forecast:
         earlier = step + step[1:, None]
         is_known, earlier = earlier < self._steps, np.minimum(earlier, self._steps - 1)
         errors = np.zeros(earlier.shape)
-        for value, variance in ((load, noise), (margin, margin_noise)):
-            variance = variance + (PARAMETERS.tolerance * value) ** 2
+        for value, variance, usual in (
+            (load, noise, self._fluctuation()),
+            (margin, margin_noise, 0),
+        ):
+            variance = variance + (max(usual, PARAMETERS.tolerance) * value) ** 2
             both = variance + variance[earlier]
             counts = is_known & (both > 0)
             errors += np.divide((value - value[earlier]) ** 2, both, out=0 * errors, where=counts)
         by_persistence = errors[0] * is_known
-        is_foretold = by_persistence > PARAMETERS.novelty**2 + errors
+        is_jump = by_persistence > max(PARAMETERS.novelty**2, errors[0].max() / 4)
+        is_foretold = is_jump & (errors < by_persistence / 4)
         cycles: Bools = (is_foretold.sum(axis=1) >= PARAMETERS.cycle_jumps) & (
             errors.sum(axis=1) < PARAMETERS.cycle_error * by_persistence.sum(axis=1)
         )
