@@ -21,7 +21,7 @@ from tollway.testbed.launch import start_testbed
 from tollway.testbed.probes import UdpStream
 from tollway.topology.scenario import CORE_SPEED, Scenario
 
-SECONDS, TRIALS, MANY = 3, 15, 200
+SECONDS, TRIALS, MANY = 2, 15, 200
 SIZES = (0.125, 0.25, 0.5, 1.0)
 (HAPROXY,) = (each.program for each in load_scenario(ROOT / "examples/haproxy.yaml").functions)
 COSTLY_FILTER = """
@@ -136,10 +136,14 @@ def limits():
                 yield size, f"{share:.1%}", f"{cores:.1%}", f"{mbps:.1f}", f"{mbps / size:.1f}"
 
         table(["size, GHz", "share of a core", "used", "Mbps", "Mbps per GHz"], rows())
-        trials = [(overload(0.5)[0][0], overload(0.5, 1.0)[0][0]) for _ in range(3)]
-        alone, beside = map(median, zip(*trials, strict=True))
-        header = ["0.5 GHz alone", "beside an overloaded 1 GHz", "ratio"]
-        table(header, [(f"{alone:.1f} Mbps", f"{beside:.1f} Mbps", f"{beside / alone:.2f}")])
+
+        def beside(size, other):
+            trials = [(overload(size)[0][0], overload(size, other)[0][0]) for _ in range(3)]
+            alone, both = map(median, zip(*trials, strict=True))
+            return size, other, f"{alone:.2f}", f"{both:.2f}", f"{both / alone:.2f}"
+
+        header = ["size, GHz", "busy neighbour, GHz", "Mbps alone", "Mbps beside it", "ratio"]
+        table(header, (beside(size, 2 * size) for size in SIZES[::2]))
 
 
 def own_start():
