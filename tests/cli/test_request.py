@@ -6,8 +6,8 @@ import socket
 import pytest
 from typer.testing import CliRunner
 
-from tests.controller.running import FakeDataplane, refusing
-from tests.controller.test_tokens import SECRET, order, selling
+from tests.controller.running import FakeDataplane, MachineClock, refusing
+from tests.controller.test_tokens import SECRET, network, order, selling
 from tests.support import run_tollway
 from tollway.admission.requests import Match, Request
 from tollway.cli import _build_app
@@ -20,7 +20,10 @@ ORDER = "--source office --destination gateway --bandwidth 10 --duration 3"
 
 @pytest.fixture
 def api():
-    with selling(algorithm="auction") as api:
+    clock, data = MachineClock("2030-01-01T10:00:00Z"), network()
+    data["billing"] = {"currency": "EUR", "slot_seconds": 3600}
+    with selling(data, algorithm="auction", wall_clock=clock.for_controller()) as api:
+        api.clock = clock
         yield api
 
 
@@ -72,6 +75,19 @@ def test_a_list_from_a_file_with_a_refusal_exits_1(run):
     table = run("request add --file - --customer north", stdin=posted, expect=1)
     assert (table.count("north"), "\x1b" in table, "unprofitable" in table) == (2, False, True)
     assert "and 1 more" in run("request list --limit 1")
+
+
+def test_an_invoice_for_people_spreadsheets_and_programs(api, run):
+    assert "Nothing was served" in run("invoice")
+    run(f"request add {ORDER} --function nat --id a --customer north --duration 1h --renew")
+    api.clock.set("2030-01-01T12:30:00Z")
+    assert "Renew" in run("request change a --no-renew")
+    period = "invoice --since 2030-01-01T12:00+01:00 --until 2030-01-01T12:00Z"
+    assert run(period).splitlines()[-1].split() == ["Total", "14.40"]
+    assert run(f"{period} --csv").splitlines()[1].endswith(",14.40")
+    assert [each["total"] for each in run("invoice --customer north --json")] == ["36.00"]
+    with pytest.raises(InputError, match="zone"):
+        run("invoice --since 2030-01-01T12:00")
 
 
 def test_drains_and_moves(run):

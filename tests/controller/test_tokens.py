@@ -8,7 +8,14 @@ from contextlib import ExitStack, contextmanager
 import pytest
 from fastapi import APIRouter
 
-from tests.controller.running import Api, FakeDataplane, example_with, refusing, serving
+from tests.controller.running import (
+    Api,
+    FakeDataplane,
+    MachineClock,
+    example_with,
+    refusing,
+    serving,
+)
 from tests.testbed.support import wait_until
 from tollway.controller.dataplane import TraceHop
 from tollway.controller.limits import CUSTOMER_OPEN_CALLS
@@ -28,7 +35,7 @@ HOSTS = [
 FOR_CUSTOMERS = {
     "GET /healthz", "GET /v1/me", "GET /v1/events", "GET /v1/usage", "GET /v1/traces/{id}",
     "POST /v1/quotes", "POST /v1/requests", "GET /v1/requests", "GET /v1/requests/{id}",
-    "PATCH /v1/requests/{id}", "DELETE /v1/requests/{id}",
+    "PATCH /v1/requests/{id}", "DELETE /v1/requests/{id}", "GET /v1/invoices",
 }  # fmt: skip
 
 
@@ -288,6 +295,34 @@ def test_a_customer_pays_the_list_price_or_more(api, north):
 
     api.edit(network(compute=3.6, bandwidth=1.8))
     assert north.amend("a", duration=9).json()["revenue"] == pytest.approx(4 * LIST_PRICE)
+
+
+def test_a_customer_is_invoiced_the_list_price_of_its_own_seconds():
+    clock, data = MachineClock("2030-01-01T10:00:00Z"), network()
+    data["billing"] = {"currency": "EUR", "slot_seconds": 3600}
+    with selling(data, wall_clock=clock.for_controller()) as api:
+        north, south = api.holder("customer", "north"), api.holder("customer", "south")
+        south.decide(order("a", source="shop"))
+        clock.set("2030-01-01T10:30:00Z")
+        assert north.submit(order(duration="2h", payment=33)).status_code == 403  # three slots
+        assert north.decide(order("a", duration=1, renew=True))["end_time"].endswith(
+            "11:00:00.000Z"
+        )
+        clock.set("2030-01-01T11:30:00Z")
+        low = north.amend("a", bandwidth=20, payment=17)
+        assert (low.status_code, low.json()["acceptable_payment"]) == (409, 25.2)
+        assert north.amend("a", bandwidth=20).status_code == 200
+        clock.set("2030-01-01T12:45:00Z")
+        north.delete("/v1/requests/a")
+
+        (invoice,) = north.read("invoices")
+        assert (invoice["customer"], float(invoice["total"])) == ("north", 16.2 + 31.5)
+        assert {line["request"] for line in invoice["lines"]} == {"a"}
+        assert not re.search("south|@", north.get("/v1/invoices?format=csv").text)
+        assert north.read("invoices", customer="") == [invoice]
+        assert north.get("/v1/invoices?customer=south").status_code == 403
+        assert [each["end"] for each in north.events() if each["event"] == "renew"] == [2, 3]
+        assert north.read("me")["currency"] == "EUR"
 
 
 def test_limits_hold_for_a_customer_over_all_its_tokens(api, south):

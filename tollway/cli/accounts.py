@@ -72,7 +72,7 @@ def invoice(
 
 def _print_invoice(owed: dict[str, Any]) -> None:
     whose = owed["customer"] or "Requests without a customer"
-    print(printable(f"{whose}: {owed['since']} to {owed['until']}"))
+    print(printable(f"{whose}: from {owed['since'] or 'the beginning'} to {owed['until']}"))
     keys = ["request", "function", "bandwidth", "start", "end", "seconds", "amount"]
     rows = [[str(line[key]) for key in keys] for line in owed["lines"]]
     heading = ["Request", "Function", "Mbps", "From", "To", "Seconds", owed["currency"]]
@@ -163,6 +163,8 @@ def show(
     lines["Functions"] = ", ".join("{name} ({size:g} GHz)".format_map(f) for f in me["functions"])
     prices = "{compute:g} for a GHz and {bandwidth:g} for a Mbps, in each slot"
     lines["List prices"] = prices.format_map(me["prices"])
+    if me["currency"]:
+        lines["Billing"] = "in {currency}, and a slot lasts {slot_seconds:g} s".format_map(me)
     if me["limits"]:
         limits = "{max_requests:,} live requests, and {calls_per_second:g} calls a second"
         lines["Limits"] = limits.format_map(me["limits"])

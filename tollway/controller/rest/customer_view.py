@@ -22,7 +22,7 @@ from tollway.errors import InputError
 
 ROUTES = frozenset((
     "read_caller", "post_requests", "post_quotes", "list_requests", "read_request",
-    "amend_request", "end_request", "trace_request", "read_events", "list_usage",
+    "amend_request", "end_request", "trace_request", "read_events", "list_usage", "list_invoices",
 ))  # fmt: skip
 """By the names of their functions. A route must keep to `Caller.customer` before it is added."""
 
@@ -34,11 +34,14 @@ _REQUEST_KEYS = frozenset((
     "id", "customer", "source", "destination", "function", "bandwidth", "reply_bandwidth",
     "duration", "payment", "max_delay", "match", "config", "apart", "attributes", "renew", "start",
     "start_slot", "admitted", "state", "slot", "end", "revenue", "path", "delay", "traffic",
+    "start_time", "end_time",
 ))  # fmt: skip
 _EVENT_KEYS = frozenset((
     "slot", "event", "time", "customer", "recovered", "path", "function", "datacenter", "position",
-    "continued", "duration", "bandwidth", "reply_bandwidth", "revenue",
+    "continued", "duration", "bandwidth", "reply_bandwidth", "revenue", "end",
 ))  # fmt: skip
+_INVOICE_KEYS = ("customer", "currency", "since", "until", "total")
+_LINE_KEYS = ("function", "bandwidth", "start", "end", "seconds", "price_per_slot", "amount")
 
 _SAME_AS_BELOW_PRICE = ("unprofitable", "not_chosen")
 """The difference would tell whether the costs are above the payment."""
@@ -50,6 +53,7 @@ _DETAILS = {
     "unreachable": "No route leads through its functions now.",
     "unavailable": "It was not decided, and can be sent again.",
     "elapsed": "That duration is over already. Delete the request to end it now.",
+    "renewing": 'Its duration can change only together with "renew": false.',
     "too_large": "The payment would be too large.",
 }
 _FAULT = "a part of the network is out of service"
@@ -72,6 +76,16 @@ def request(customer: Customer | None, shown: Json) -> Json:
 
 def usage(customer: Customer, record: Json) -> Json:
     return {key: record[key] for key in USAGE_KEYS} | {"id": customer.own_id(record["id"])}
+
+
+def invoice(customer: Customer | None, whole: Json) -> Json:
+    if customer is None:
+        return whole
+    lines = [
+        {"request": customer.own_id(line["request"])} | {key: line[key] for key in _LINE_KEYS}
+        for line in whole["lines"]
+    ]
+    return {key: whole[key] for key in _INVOICE_KEYS} | {"lines": lines}
 
 
 def event(customer: Customer | None, line: str) -> str | None:

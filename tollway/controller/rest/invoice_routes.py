@@ -7,10 +7,9 @@ from fastapi import APIRouter, Query
 from fastapi import Request as Call
 from starlette.responses import Response, StreamingResponse
 
-from tollway.admission.requests import customer_name
 from tollway.controller.invoices import LINE_COLUMNS
-from tollway.controller.rest import schemas
-from tollway.controller.rest.bodies import JsonResponse, service_of
+from tollway.controller.rest import customer_view, schemas
+from tollway.controller.rest.bodies import JsonResponse, customer_of, service_of, whose
 from tollway.controller.rest.schemas import failures
 from tollway.controller.rest.streams import as_csv
 from tollway.errors import InputError, quoted
@@ -40,7 +39,8 @@ def list_invoices(
     first, last = _time("since", since, 0), _time("until", until, LAST_TIME)
     if last < first:
         raise InputError(f"until: {quoted(until)} is before since, {quoted(since)}")
-    invoices = service_of(call).invoices(first, last, customer_name(customer or "") or None)
+    invoices = service_of(call).invoices(first, last, whose(call, customer or None) or None)
+    invoices = [customer_view.invoice(customer_of(call), each) for each in invoices]
     accepted = "csv" if "text/csv" in call.headers.get("accept", "") else "json"
     if (file_format or accepted) == "json":
         return JsonResponse(invoices)

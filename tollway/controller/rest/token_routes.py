@@ -65,6 +65,7 @@ class Me(BaseModel):
     destinations: list[UsableHost]
     functions: list[OfferedFunction]
     prices: ListPrices
+    currency: str | None = Field(description="Null without `billing`.")
     slot: int
     slot_seconds: float
 
@@ -91,6 +92,7 @@ def read_caller(call: Call) -> Response:
         destinations=hosts(Customer.may_send_to),
         functions=[OfferedFunction(**each.model_dump()) for each in scenario.functions],
         prices=ListPrices(**scenario.prices.model_dump()),
+        currency=scenario.billing.currency if scenario.billing else None,
         slot=engine.ledger.slot,
         slot_seconds=service.slot_seconds,
     )
