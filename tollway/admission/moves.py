@@ -79,7 +79,7 @@ def _obstacle(
     function, origin = booking.functions[position], booking.datacenters[position]
     if not availability.can_move(function, origin):
         is_unmanaged = network.migratable[function]
-        return "its function host has no agent" if is_unmanaged else "it is not migratable"
+        return "its function host takes no changes now" if is_unmanaged else "it is not migratable"
     if np.isinf(network.intact.processing_cost[function, target]):
         return "it does not run there"
     return availability.closure(function, target)

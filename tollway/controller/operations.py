@@ -158,7 +158,7 @@ def _why_it_stays(engine: Engine, booking: Booking, datacenter: int) -> str:
         if not network.migratable[function]:
             return f"{name} is not migratable"
         if not engine.availability.can_move(function, place):
-            return f"the function host of {name} has no agent"
+            return f"the function host of {name} takes no changes now"
         if np.isinf(network.processing_cost[function]).all():
             return f"no other data centre can run {name} now"
     apart = ", with its functions kept apart" if booking.apart and booking.functions[1:] else ""

@@ -112,9 +112,10 @@ class PricingProblem:
         destinations share a last column of zeros. Both only slow the search down.
         """
         requests, datacenters = self._requests, np.arange(self._switches, self._nodes)
-        if len(requests) == 1:
-            self._targets = np.concatenate([datacenters, requests["destination"]])
-            self._durations = requests["slots"]
+        ends, slots = requests["destination"], requests["slots"]
+        if len(ends) == 1 or (len(ends) and (ends == ends[0]).all() and (slots == slots[0]).all()):
+            self._targets = np.concatenate([datacenters, ends[:1]])
+            self._durations = slots[:1]
             requests["target"], requests["table"] = len(datacenters), 1
             return
         destinations, column = np.unique(requests["destination"], return_inverse=True)
