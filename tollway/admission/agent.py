@@ -10,9 +10,10 @@ from numpy.typing import NDArray
 
 from tollway.admission.batch import Answer, Batch
 from tollway.admission.builder import AnswerBuilder
+from tollway.admission.capacity import Capacity
 from tollway.errors import AnswerError, InputError, unknown
 from tollway.topology.arrays import Bools, Floats
-from tollway.topology.units import UNLIMITED
+from tollway.topology.units import to_megabits
 
 Observation = NDArray[np.float32]
 REFUSE = 0
@@ -97,8 +98,8 @@ def network_observation(choices: Choices) -> dict[str, NDArray[Any]]:
     network, requests = batch.network, batch.requests
     left = np.zeros(len(network.arc_up))
     left[network.arc_up] = links.free
-    is_limited = network.arc_capacity < UNLIMITED
-    capacity = np.where(is_limited, np.maximum(network.arc_capacity, 1) / 1e6, np.inf)
+    capacity = np.maximum(Capacity.whole(network).megabits_free, to_megabits(1))
+    is_limited = np.isfinite(capacity)
     cost = network.arc_cost + batch.arc_price
     of_links = (
         1 - np.divide(left, capacity, out=network.arc_up * 1.0, where=is_limited),
