@@ -161,7 +161,7 @@ class Audit:
         availability, names = self.engine.availability, self.engine.ledger.network.switch_names
         health, ends = availability.health, [names[booking.source], names[booking.destination]]
         closed = {*health.dead_switches, *health.disconnected_switches}
-        if set(ends) & closed or booking.id in health.requests:
+        if set(ends) & closed or booking.id in {*health.requests, *health.instances}:
             return False
         links = (each.ends for each in self.engine.scenario.links)
         graph = nx.Graph(each for each in links if link_name(*each) not in health.links)
@@ -217,9 +217,9 @@ def instances_made(step):
     ("policy", "algorithm"),
     [("priced", "auction"), ("online", "auction"), ("exp-cost", "first-fit")],
 )
-def test_limits_and_money_are_true_after_every_call(policy, algorithm, seeds=range(10)):
+def test_limits_and_money_are_true_after_every_call(policy, algorithm):
     seen = Counter()
-    for seed in seeds:
+    for seed in range(10):
         draws, finished = random.Random(seed), 0.0
         engine = Engine(draw_sharing(draws), algorithm, policy, Settings(threshold=0))
         before = Audit(engine)

@@ -235,7 +235,7 @@ def _pool_table(first: int, processing_cost: Floats, sizes: Ints) -> Records:
 
 def _surcharge_table(batch: Batch) -> Floats | None:
     network, durations = batch.network, np.unique(batch.requests.duration)
-    if (surcharges := batch.surcharges(durations)) is None:
+    if not len(durations) or (surcharges := batch.surcharges(durations)) is None:
         return None
     channels, ghz = surcharges
     pools = ghz[:, None] * network.size_ghz[:, None]
