@@ -58,7 +58,8 @@ def move(
             raise MoveRefused(f"{name} cannot move to {place}: {obstacle}")
 
     faults = map(availability.function_fault, booking.functions, datacenters)
-    if fault := availability.end_fault(booking) or next(filter(None, faults), None):
+    fault = availability.end_fault(booking) or availability.health.instances.get(booking.id)
+    if fault := fault or next(filter(None, faults), None):
         raise MoveRefused(f"the request cannot move to {place}: {fault}")
     planner = Replanner(ledger, availability)
     relocation = planner.through(booking, datacenters)
