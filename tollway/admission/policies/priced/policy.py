@@ -145,8 +145,7 @@ class Priced(ReleasesIdle):
         basis, tally = self._basis(), self._tally()
         later = slots_to_horizon(self.settings, tally.slot)
         timing = Timing(basis.period, tally.slot - basis.slot, tally.progress, later)
-        priced = PricedBatch.of(batch, self._prices(), timing)
-        return priced.by_occupancy(self.memory["held"]) if "held" in self.memory else priced
+        return PricedBatch.of(batch, self._prices(), timing, self.memory.get("held"))
 
     def datacenter_prices(self) -> Floats | None:
         return self.memory.get("mean_capacity_price")

@@ -1,6 +1,6 @@
 """The prices that `priced` charges: how they follow from a forecast, and what a request pays."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -247,13 +247,16 @@ class PricedBatch(Batch):
     prices: BidPrices
     timing: Timing
     premium: float
-    routed_curve: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    routed_curve: Floats | None
     """An `occupancy.price_curve`, which begins with the present slot."""
-    flat: Floats | None = None
-    """The part of that curve which is in the costs, for each slot."""
+    typical: int
+    """The duration whose mean prices on that curve are in the costs. So they are exact for a lone
+    request, also with an algorithm that reads no `surcharges`."""
 
     @classmethod
-    def of(cls, batch: Batch, prices: BidPrices, timing: Timing) -> "PricedBatch":
+    def of(
+        cls, batch: Batch, prices: BidPrices, timing: Timing, held: Floats | None
+    ) -> "PricedBatch":
         given: dict[str, Any] = {name: getattr(batch, name) for name in _BATCH_FIELDS} | {
             "processing_cost": batch.processing_cost + prices.charge,
             "instantiation_cost": prices.of_new(batch.instantiation_cost),
@@ -268,34 +271,27 @@ class PricedBatch(Batch):
             unused = (batch.free + size @ batch.idle).sum(dtype=np.float64) * len(size) / size.sum()
             # Each data centre loses half an instance to rounding.
             premium = surplus * base ** max(unused - len(batch.free) / 2, 1)
-        return cls(**given, prices=prices, timing=timing, premium=premium)
-
-    def by_occupancy(self, held: Floats) -> "PricedBatch":
-        """At the prices of `occupancy`. Its costs get those of a request of the mean duration, for
-        algorithms that read no `surcharges`."""
-        prices, durations = self.prices, self.requests.duration
-        terms = held, prices.survival, float(prices.typical_bandwidth)
-        batch = replace(self, routed_curve=price_curve(self.capacity(), prices.steady, *terms))
-        typical = np.array([round(durations.sum() / max(len(durations), 1)) or 1])
-        flat = batch._paid(typical)[0] / typical
-        arcs, access, ghz = np.split(flat, np.cumsum([len(self.arc_free), len(self.access_free)]))
-        dearer = np.outer(self.network.size_ghz, ghz - prices.mean_capacity_price)
-        costs: dict[str, Any] = {"arc_price": arcs, "access_price": access, "flat": flat}
-        return replace(batch, processing_cost=self.processing_cost + dearer, **costs)
+        curve, durations = None, batch.requests.duration
+        typical = round(durations.sum() / max(len(durations), 1)) or 1
+        if held is not None:
+            terms = held, prices.survival, float(prices.typical_bandwidth)
+            curve = price_curve(batch.capacity(), prices.steady, *terms)
+            flat = _paid(curve, prices, timing, np.array([typical]))[0] / typical
+            arcs, channels = len(batch.arc_free), len(flat) - len(batch.free)
+            given["arc_price"], given["access_price"] = flat[:arcs], flat[arcs:channels]
+            dearer = flat[channels:] - prices.mean_capacity_price
+            given["processing_cost"] += batch.network.size_ghz[:, None] * dearer
+        own = {"premium": premium, "routed_curve": curve, "typical": typical}
+        return cls(**given | own, prices=prices, timing=timing)
 
     def surcharges(self, durations: Ints) -> tuple[Floats, Floats] | None:
-        if self.flat is None:
+        if self.routed_curve is None or durations.tolist() in ([], [self.typical]):
             return None
-        extra = self._paid(durations) - np.outer(durations, self.flat)
+        paid = _paid(
+            self.routed_curve, self.prices, self.timing, np.append(durations, self.typical)
+        )
+        extra = paid[:-1] - np.outer(durations, paid[-1] / self.typical)
         return extra[:, : -len(self.free)], extra[:, -len(self.free) :]
-
-    def _paid(self, durations: Ints) -> Floats:
-        """`[duration, channel or datacenter]`: for a Mbps or GHz, before the `rebate`."""
-        timing, curve = self.timing._replace(elapsed=0), self.routed_curve
-        contested = np.minimum(durations, 1 + timing.later).astype(np.int64)
-        paid: Floats = timing.held(contested, len(curve)) @ curve
-        paid[:, -len(self.free) :] += timing.progress * self.prices.mean_capacity_price
-        return paid
 
     @cached_property
     def profit(self) -> Floats:
@@ -308,3 +304,11 @@ class PricedBatch(Batch):
         table -= self.network.size_ghz[self.requests.function, None] * surcharge
         table -= self.premium * np.minimum((duration - progress) / period, 1)
         return table
+
+
+def _paid(curve: Floats, prices: BidPrices, timing: Timing, durations: Ints) -> Floats:
+    """`[duration, channel or datacenter]`: for a Mbps or GHz, before the batch's `rebate`."""
+    contested = np.minimum(durations, 1 + timing.later).astype(np.int64)
+    paid: Floats = timing._replace(elapsed=0).held(contested, len(curve)) @ curve
+    paid[:, -len(prices.mean_capacity_price) :] += timing.progress * prices.mean_capacity_price
+    return paid
