@@ -88,6 +88,8 @@ class PricedParameters(Record):
     horizon_share: Share = 0.65
     """Of the slots before the horizon, in which a new instance must repay its cost. It is not
     busy in all of them, and a forecast can be wrong."""
+    horizon_rows: Count = 50
+    """With only so many requests seen, that share is halved: a few rich ones may be chance."""
     displacement: Share = 0.1
     """Where capacity is scarce, a new instance displaces one that will be built again. So this
     share of a typical request's surplus is the least that it is charged, up to its cost."""

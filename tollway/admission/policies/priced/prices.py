@@ -67,7 +67,8 @@ def compute_prices(
     """Return the steady state, the prices, and the arrivals that are expected in a slot."""
     network, duration = ledger.network, float(forecast.duration.mean())
     later = slots_to_horizon(settings, ledger.slot)
-    payback = min(forecast.payback(), PARAMETERS.horizon_share * later + duration)
+    certainty = len(forecast.rows) / (len(forecast.rows) + PARAMETERS.horizon_rows)
+    payback = min(forecast.payback(), certainty * PARAMETERS.horizon_share * later + duration)
     # Near the horizon, a request holds its instance for longer than anybody else could want it.
     wanted = min(later / duration, 1.0)
     repaying = max(payback - (1 - wanted) * duration, 0.0)
@@ -106,10 +107,14 @@ def compute_prices(
     utilisation = min(load / max(network.capacity.sum(dtype=np.float64), 1), 1)
     cost = network.instantiation_cost
     is_scarce = mean_price + steady.resource_price > 0
+    uses = _uses_at_peaks(ledger, steady, repaying / duration)
+    at_peaks = 1 / (1 + uses)
+    if settings.horizon is not None:  # no time follows that could make up for poorer requests
+        at_peaks = np.maximum(at_peaks, 1 - _part_of(cost, uses * surplus))
     unrepaid = np.where(
         is_scarce | (steady.instance_price > 0),
         1 - _part_of(cost, steady.instance_price * repaying),
-        1 / (1 + _uses_at_peaks(ledger, steady, repaying / duration)),
+        at_peaks,
     )
     least_share = _part_of(cost, PARAMETERS.displacement * surplus * is_scarce)
     beyond_ghz = wanted * (steady.instance_price + steady.resource_price)
@@ -281,8 +286,8 @@ class PricedBatch(Batch):
             given["arc_price"], given["access_price"] = flat[:arcs], flat[arcs:channels]
             dearer = flat[channels:] - prices.mean_capacity_price
             given["processing_cost"] += batch.network.size_ghz[:, None] * dearer
-        own = {"premium": premium, "routed_curve": curve, "typical": typical}
-        return cls(**given | own, prices=prices, timing=timing)
+        given |= {"premium": premium, "routed_curve": curve, "typical": typical}
+        return cls(**given, prices=prices, timing=timing)
 
     def surcharges(self, durations: Ints) -> tuple[Floats, Floats] | None:
         if self.routed_curve is None or durations.tolist() in ([], [self.typical]):
