@@ -325,8 +325,13 @@ class Requests:
         return len(self.source)
 
     def __getitem__(self, rows: slice | Ints | Bools) -> Self:
+        columns = (getattr(self, name) for name in _COLUMNS)
+        if isinstance(rows, np.ndarray) and rows.dtype == np.bool_ and rows.shape == (len(self),):
+            rows = rows.nonzero()[0]
+        if isinstance(rows, np.ndarray) and rows.dtype.kind == "i":
+            return type(self)(*[column.take(rows, 0) for column in columns])
         # The compiled loops take contiguous columns only.
-        return type(self)(*(np.ascontiguousarray(getattr(self, name)[rows]) for name in _COLUMNS))
+        return type(self)(*[np.ascontiguousarray(column[rows]) for column in columns])
 
     def __add__(self, other: Self) -> Self:
         return type(self)(*(stack(getattr(self, name), getattr(other, name)) for name in _COLUMNS))
