@@ -47,6 +47,22 @@ def test_stated_values_are_kept_and_the_rest_goes_round_them():
     assert inventory.attachments["lab", "g"].ports == (5,)
 
 
+@pytest.mark.parametrize(
+    ("vlans", "cause"),
+    [
+        ([None, 5, 6, None], r"hosts\[3\].port: port 10 of 'a' is already taken by hosts\[0\]"),
+        ([5, None, None], r"hosts\[2\].port: port 10 of 'a' is already taken"),
+        ([5, 5], r"hosts\[1\].vlan: VLAN 5 on port 10 of 'a' is already taken by hosts\[0\]"),
+        *(([bad], r"hosts\[0\].vlan: .*from 1 to 4094") for bad in (0, 4095, "5", 1.5, True)),
+    ],
+)
+def test_a_port_has_one_host_in_each_vlan(vlans, cause):
+    hosts = [ANN | {"name": f"h{n}", "ip": f"10.1.1.{n}", "vlan": v} for n, v in enumerate(vlans)]
+    with pytest.raises(InputError, match=cause):
+        edited(hosts=hosts)
+    assert all(edited(hosts=hosts[:count]) for count in range(1, len(hosts)))
+
+
 def test_an_end_is_a_host_or_a_switch_with_one():
     inventory = Inventory(edited(hosts=[ANN, BOB, EVE]))
     assert inventory.host("c") is inventory.host("eve")

@@ -119,6 +119,8 @@ class SwitchStatus(NamedTuple):
     """What the switch cannot do, such as fast failover, and what happens instead."""
     repairs: Mapping[Difference, int] = MappingProxyType({})
     """The rules, groups and meters that were put right since the controller started."""
+    wrong_vlan_frames: Mapping[int, int] = MappingProxyType({})
+    """By port with VLANs: the frames that were dropped because no host there has their VLAN."""
 
 
 class UnknownSwitch(NamedTuple):

@@ -101,6 +101,7 @@ class Testbed:
         hosts = (
             f"{each['node']:5} {each['ip']} on switch {quoted(each['switch'])}"
             + ("" if each["number"] else f", host {quoted(each['name'])}")
+            + (f" in VLAN {each['vlan']}" if each["vlan"] else "")
             for each in self.layout["hosts"]
         )
         functions = (

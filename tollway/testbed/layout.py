@@ -49,11 +49,21 @@ class HostLayout(TypedDict):
     name: str
     switch: str
     port: NodePort
+    """On its switch, or on the trunk's bridge."""
+    vlan: int
     ip: str
     mac: str | None
     prefixes: list[str]
     number: int | None
     """As in `InventoryHost`: only a default host has one."""
+
+
+class TrunkLayout(TypedDict):
+    """A learning bridge that tags the frames of one port's hosts, since Linux may lack 802.1Q."""
+
+    node: str
+    port: NodePort
+    """The switch's port, to which the bridge's port 1 is cabled."""
 
 
 class FunctionLayout(TypedDict):
@@ -71,6 +81,7 @@ class FunctionLayout(TypedDict):
 class Layout(TypedDict):
     bridges: list[BridgeLayout]
     links: list[LinkLayout]
+    trunks: list[TrunkLayout]
     hosts: list[HostLayout]
     functions: list[FunctionLayout]
     bfd_ms: int
@@ -110,6 +121,8 @@ def interface_name(node: str, port: int = 0) -> str:
 
 
 def lay_out(inventory: Inventory, shape: bool, bfd_ms: int) -> Layout:
+    tagged = ((switch, port) for switch, ports in inventory.trunks.items() for port in ports)
+    trunks = {end: f"t{position}" for position, end in enumerate(tagged, 1)}
     return Layout(
         bridges=[
             BridgeLayout(node=f"s{switch.number}", name=switch.name, dpid=switch.dpid)
@@ -123,19 +136,26 @@ def lay_out(inventory: Inventory, shape: bool, bfd_ms: int) -> Layout:
             )
             for link in inventory.links.values()
         ],
-        hosts=list(_hosts(inventory)),
+        trunks=[
+            TrunkLayout(node=node, port=_port(inventory, *end)) for end, node in trunks.items()
+        ],
+        hosts=list(_hosts(inventory, trunks)),
         functions=list(_functions(inventory)),
         bfd_ms=bfd_ms,
     )
 
 
-def _hosts(inventory: Inventory) -> Iterator[HostLayout]:
+def _hosts(inventory: Inventory, trunks: Mapping[tuple[str, int], str]) -> Iterator[HostLayout]:
     for position, host in enumerate(inventory.hosts.values(), 1):
+        port = _port(inventory, host.switch, host.port)
+        if trunk := trunks.get((host.switch, host.port)):
+            port = NodePort(node=trunk, port=host.vlan + 2)
         yield HostLayout(
             node=f"h{host.number or position}",
             name=host.name,
             switch=host.switch,
-            port=_port(inventory, host.switch, host.port),
+            port=port,
+            vlan=host.vlan,
             ip=host.ip,
             mac=host.mac,
             prefixes=_behind(host),

@@ -12,6 +12,8 @@ from tollway.errors import quoted
 MAX_PORT = 0xFEFF
 """The highest port number that Open vSwitch gives out."""
 
+MAX_VLAN = 4094
+
 TRANSLATED_ADDRESSES = IPv4Network("240.0.0.0/8")
 """Reserved by RFC 1112, so the built-in NAT and proxy meet no host there."""
 
@@ -88,6 +90,15 @@ def _ports(value: object) -> int | str:
     )
 
 
+def _vlan_id(value: object) -> int:
+    if type(value) is not int or not 1 <= value <= MAX_VLAN:
+        raise ValueError(
+            f"should be a VLAN id from 1 to {MAX_VLAN}, not {quoted(value)}; "
+            "leave it out for untagged frames"
+        )
+    return value
+
+
 def port_span(ports: int | str | None) -> tuple[int, int]:
     """The first and the last port. None stands for all."""
     if isinstance(ports, str):
@@ -112,6 +123,7 @@ def port_blocks(ports: int | str | None) -> Iterator[tuple[int, int]]:
 PortOrRange = Annotated[int | str, PlainValidator(_ports, json_schema_input_type=int | str)]
 DatapathId = Annotated[int, Field(ge=0, lt=2**64, strict=True), BeforeValidator(parse_datapath_id)]
 SwitchPort = Annotated[int, Field(ge=1, le=MAX_PORT, strict=True)]
+VlanId = Annotated[int, PlainValidator(_vlan_id, json_schema_input_type=int)]
 MacAddress = Annotated[str, AfterValidator(_mac_address)]
 HostAddress = Annotated[str, AfterValidator(_host_address)]
 Prefix = Annotated[str, AfterValidator(_prefix)]

@@ -35,6 +35,14 @@ class Endpoint(NamedTuple):
     port: int
 
 
+class Interface(NamedTuple):
+    """A port of a switch, or one VLAN on it."""
+
+    port: int
+    vlan: int = 0
+    """0 for untagged frames."""
+
+
 class InventoryLink(NamedTuple):
     ends: tuple[Endpoint, Endpoint]
     """In the order of the link's name."""
@@ -56,6 +64,8 @@ class InventoryHost(NamedTuple):
     addresses: OwnedAddresses
     """Its address and prefixes, less the longer prefixes of other hosts."""
     customer: str | None = None
+    vlan: int = 0
+    """0 if its frames are untagged."""
 
     def holds(self, prefix: str) -> bool:
         """Whether an address, or any part of a prefix, is this host's."""
@@ -116,12 +126,20 @@ class Inventory:
         self.ports: dict[str, dict[int, InventoryLink | InventoryHost | Attachment]] = {
             name: {} for name in self.switches
         }
-        """By switch and port: what should be plugged in there."""
+        """By switch and port: what should be plugged in there. Of several hosts, it has one."""
+        self.hosts_on: dict[tuple[str, int], dict[int, InventoryHost]] = {}
+        """By switch and port, and then by VLAN."""
         for cable in self.links.values():
             for end in cable.ends:
                 self.ports[end.switch][end.port] = cable
         for host in self.hosts.values():
             self.ports[host.switch][host.port] = host
+            self.hosts_on.setdefault((host.switch, host.port), {})[host.vlan] = host
+        self.trunks: dict[str, list[int]] = {}
+        """By switch: the ports that have a host in a VLAN."""
+        for (switch, port), hosts in self.hosts_on.items():
+            if any(hosts):
+                self.trunks.setdefault(switch, []).append(port)
         for attachment in self.attachments.values():
             self.ports[attachment.switch] |= dict.fromkeys(attachment.ports, attachment)
 
@@ -139,7 +157,9 @@ def _hosts(scenario: Scenario) -> Iterator[InventoryHost]:
     for host in hosts:
         place = host.name, host.switch, host.port or 0
         addresses = host.ip, host.mac, host.prefixes or ()
-        yield InventoryHost(*place, *addresses, None, owned[host.name], host.customer)
+        yield InventoryHost(
+            *place, *addresses, None, owned[host.name], host.customer, host.vlan or 0
+        )
     for switch in scenario.switches if scenario.hosts is None else ():
         number, port = switch.number or 0, switch.host_port or addressing.HOST_PORT
         ip, mac = addressing.host_ip(number - 1), addressing.host_mac(number - 1)

@@ -18,6 +18,7 @@ from tollway.topology.identifiers import (
     MacAddress,
     Prefix,
     SwitchPort,
+    VlanId,
 )
 
 MAX_SWITCHES = 20_000
@@ -179,12 +180,14 @@ class Host(Record):
     name: Name
     switch: Name
     port: SwitchPort | None = None
+    vlan: VlanId | None = None
+    """The 802.1Q tag of its frames. A port may have a host in each VLAN, and one without."""
     ip: HostAddress
     mac: MacAddress | None = None
     prefixes: Annotated[tuple[Prefix, ...], Field(max_length=256)] | None = None
     """Networks behind the host, for which it is the router."""
     capacity: Amount | None = None
-    """Of its port, in Mbps in each direction."""
+    """Of its port, or of its part of a shared one, in Mbps in each direction."""
     customer: Name | None = None
     """Whose token may order traffic from it. Other customers cannot reach it either."""
 
@@ -386,9 +389,15 @@ class Scenario(Record):
         for index, link in enumerate(self.links):
             for end in zip(link.ends, link.ports or (), strict=False):
                 yield f"links[{index}].ports", "port", end
+        vlans: dict[tuple[str, int], set[int | None]] = {}
         for index, host in enumerate(self.hosts or ()):
             if host.port:
-                yield f"hosts[{index}].port", "port", (host.switch, host.port)
+                beside = vlans.setdefault(end := (host.switch, host.port), set())
+                if not beside or (not host.vlan and None in beside):
+                    yield f"hosts[{index}].port", "port", end
+                if host.vlan:
+                    yield f"hosts[{index}].vlan", f"VLAN {host.vlan} on port", end
+                beside.add(host.vlan)
         for index, datacenter in enumerate(self.datacenters):
             for name, offer in datacenter.functions.items():
                 key = "attach.ports" if offer.attach else "port"

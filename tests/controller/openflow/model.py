@@ -24,6 +24,10 @@ def number(value):
     return int(value.replace(":", ""), 16) if ":" in value else int(IPv4Address(value))
 
 
+def vlan_vid(vlan):
+    return vlan and ofproto.OFPVID_PRESENT | vlan
+
+
 def packet(source_ip, destination_ip, protocol, source_port=0, destination_port=0):
     fields = {"eth_type": 0x800, "eth_src": 1, "eth_dst": number(addressing.GATEWAY_MAC)}
     fields |= {"ipv4_src": number(source_ip), "ipv4_dst": number(destination_ip)}
@@ -198,7 +202,7 @@ class ModelNetwork:
 
     def trace(self, host, fields):
         switch, port = self.inventory.hosts[host][1:3]
-        fields = {"vlan_vid": 0, "ip_frag": 0} | fields
+        fields = {"vlan_vid": vlan_vid(self.inventory.hosts[host].vlan), "ip_frag": 0} | fields
         trace = Trace([switch], [], [], None, fields)
         for _ in range(1000):
             fields |= {"in_port": port, "metadata": 0, "ct_state": 0}
@@ -210,7 +214,8 @@ class ModelNetwork:
                 return trace._replace(host="controller")
             plugged = self.inventory.ports[switch][port]
             if isinstance(plugged, InventoryHost):
-                assert not fields["vlan_vid"]
+                hosts = self.inventory.hosts_on[switch, port].values()
+                (plugged,) = (each for each in hosts if vlan_vid(each.vlan) == fields["vlan_vid"])
                 assert not plugged.mac or fields["eth_dst"] == number(plugged.mac)
                 return trace._replace(host=plugged.name)
             if isinstance(plugged, Attachment):

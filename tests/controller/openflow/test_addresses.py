@@ -1,23 +1,33 @@
-"""Nested prefixes, port ranges and a shared NAT, on model switches."""
+"""Nested prefixes, VLANs, port ranges and a shared NAT, on model switches."""
 
 import random
 from ipaddress import IPv4Address, IPv4Network
 
 import pytest
 
-from tests.controller.openflow.model import answer, number, packet
+from tests.controller.openflow.model import answer, number, packet, vlan_vid
 from tests.controller.openflow.test_model_networks import ATTACHED, OFFER, own_network
 from tests.controller.openflow.world import World, placed_at_random, shortest
 from tollway.admission.requests import Match
 from tollway.controller.failures import Conflict
 from tollway.controller.matches import Matches
+from tollway.controller.openflow.rules.pipeline import Table
 from tollway.topology.inventory import Inventory
 
 HOSTS = [
     {"name": "ann", "switch": "west", "port": 10, "ip": "10.1.0.5"},
     {"name": "bob", "switch": "west", "port": 11, "ip": "10.2.0.5", "prefixes": ["10.2.0.0/16"]},
     {"name": "campus", "switch": "south", "ip": "10.2.7.1", "prefixes": ["10.0.0.0/8"]},
-    {"name": "gate", "switch": "east", "ip": "10.9.0.1", "prefixes": ["0.0.0.0/0"]},
+    {"name": "shop", "switch": "east", "port": 10, "vlan": 4094, "ip": "10.9.0.2"},
+    {"name": "till", "switch": "east", "port": 10, "ip": "10.9.0.3"},
+    {
+        "name": "gate",
+        "switch": "east",
+        "port": 10,
+        "vlan": 7,
+        "ip": "10.9.0.1",
+        "prefixes": ["0.0.0.0/0"],
+    },
 ]
 ADDRESSES = [*(host["ip"] for host in HOSTS), "10.2.3.3", "10.3.3.3", "8.8.8.8"]
 POOL = "203.0.113.15"
@@ -71,7 +81,7 @@ def fits(intent, source, destination, protocol, source_port, destination_port):
 def random_requests(draws):
     """Each has a bandwidth of its own, by which its meter is known."""
     matches, intents = Matches(INTERNET), {}
-    for bandwidth in range(1, 25):
+    for bandwidth in range(1, 60):
         ends = draws.sample(list(INTERNET.hosts), 2)
         match = {"protocol": draws.choice(["any", "tcp", "udp"])}
         for role, host in zip(("source", "destination"), ends, strict=True):
@@ -93,7 +103,7 @@ def test_the_switches_classify_as_a_plain_reference_does(seed):
     intents = random_requests(draws)
     world.apply(intents)
     delivered = 0
-    for _ in range(300):
+    for _ in range(500):
         source, destination = draws.sample(ADDRESSES, 2)
         sender = owner(source) if draws.random() < 0.8 else draws.choice(HOSTS)["name"]
         protocol = draws.choice(["tcp", "udp", "icmp"])
@@ -106,8 +116,11 @@ def test_the_switches_classify_as_a_plain_reference_does(seed):
         }
         is_fragment = protocol == "udp" and draws.random() < 0.3
         fields = packet(source, destination, protocol, *ports) | {"ip_frag": int(is_fragment)}
-        trace = world.model.trace(sender, fields)
-        if not fitting or sender != owner(source):
+        host = INTERNET.hosts[sender]
+        vlan = host.vlan if draws.random() < 0.8 else draws.choice([0, 7, 8, 4094])
+        trace = world.model.trace(sender, fields | {"vlan_vid": vlan_vid(vlan)})
+        there = INTERNET.hosts_on[host.switch, host.port].get(vlan)
+        if not fitting or not there or there.name != owner(source):
             assert (trace.host, trace.meters) == (None, [])
             continue
         (rate,) = trace.meters
@@ -135,6 +148,36 @@ def test_the_gateway_cannot_send_as_a_nat():
     world.apply({"r": shortest(INTERNET, "gate", "ids@dc1", "ann", source_ip="0.0.0.0/0")})
     for source, receiver in [("8.8.8.8", "ann"), (POOL, None), ("240.0.0.16", None)]:
         assert world.model.trace("gate", packet(source, "10.1.0.5", "udp")).host == receiver
+
+
+def test_a_function_cannot_readdress_a_packet_to_another_vlan_of_the_port(monkeypatch):
+    world = World(INTERNET)
+    for end, address in [("gate", "10.9.0.2"), ("gate", "10.9.0.3"), ("shop", "10.9.0.3")]:
+        world.apply({"r": (intent := shortest(INTERNET, "ann", "ids@dc1", end))})
+        for new, receiver in (({}, end), ({"ipv4_dst": number(address)}, None)):
+            monkeypatch.setattr(world.model, "_new_addresses", lambda *_, new=new: new)
+            assert world.send(intent)[1].host == receiver
+
+
+def test_hosts_of_one_port_reach_each_other_also_over_detours():
+    world = World(INTERNET)
+    intent = shortest(INTERNET, "shop", "ids@dc1", "till")
+    world.apply({"r": intent})
+    for link in INTERNET.links:
+        world.model.set_links_down(link)
+        world.check(intent, intent)
+    leaving = packet("10.9.0.2", "10.9.0.3", "udp") | {"eth_dst": 10, "in_port": 10, "ip_frag": 0}
+    assert world.model.switches["east"].forward(leaving, [], Table.EXIT) == [10]
+
+
+def test_a_request_follows_its_host_into_another_vlan():
+    world, intent = World(INTERNET), shortest(INTERNET, "shop", "ids@dc1", "ann")
+    world.apply({"r": intent})
+    hosts = [host | {"vlan": 9} if host["name"] == "shop" else host for host in HOSTS]
+    world.apply({}, edited := Inventory(internet(hosts)))
+    world.check(intent)
+    assert world.send(intent, vlan_vid=vlan_vid(4094))[1].host is None
+    assert world.intended() == World(edited, {"r": intent}, world.allocations()).intended()
 
 
 def through_nat(host, bandwidth, datacenter="dc1", **match):

@@ -14,7 +14,7 @@ from tollway.controller.openflow.rules.control_rules import (
     learned_neighbours,
 )
 from tollway.topology.addressing import GATEWAY_MAC
-from tollway.topology.inventory import Inventory
+from tollway.topology.inventory import Interface, Inventory
 from tollway.topology.scenario import Scenario
 
 ANN, BOB, CY, ROUTER = "172.20.5.11", "172.20.5.12", "172.20.5.13", "172.20.5.1"
@@ -27,7 +27,10 @@ HOSTS = [
 INVENTORY = Inventory(
     Scenario.model_validate(make_scenario([("s1", "s2")], ["s2"]).model_dump() | {"hosts": HOSTS})
 )
-KNOWN = {7: Neighbour(ethernet.mac_bytes(MAC), ANN, (ROUTER,)), 8: Neighbour(b"\x02" * 6)}
+KNOWN = {
+    Interface(7): Neighbour(ethernet.mac_bytes(MAC), ANN, (ROUTER,)),
+    Interface(8): Neighbour(b"\x02" * 6),
+}
 PLAIN = Features(meters=1000, rewrites_arp=True)
 
 

@@ -70,7 +70,7 @@ class Lab:
                 if not self.is_stalled:
                     self._obey(*outgoing)
             for place, neighbour in neighbours.news.items():
-                neighbours.in_rules.setdefault(place.dpid, {})[place.port] = neighbour
+                neighbours.in_rules.setdefault(place.dpid, {})[place.interface] = neighbour
             if self.monitor.needs_review(self.now) and self.monitor.review(self.now):
                 self.reports.append(self.monitor.health)
         return self.monitor.health
@@ -86,7 +86,7 @@ class Lab:
         plugged = self.inventory.ports[f"s{place.dpid}"].get(place.port)
         if isinstance(plugged, InventoryLink):
             far = DatapathPort(3 - place.dpid, plugged.ends[2 - place.dpid].port)
-            place = place if frame[:6] == ethernet.echo_mac(*far) else far
+            place = place if frame[:6] == ethernet.echo_mac(far.dpid, far.port) else far
             frame = self.link_passes(frame) and frame
         elif place.port != codec.CONTROLLER:
             frame = place in self.hosts and self.hosts[place].answer(frame)

@@ -29,7 +29,7 @@ class TablesByHand(defaultdict):
         super().__init__(dict)
         self.tables, self.macs = self, {}
 
-    def learn_mac(self, end, mac):
+    def learn_mac(self, end, mac, vlan):
         self.macs[end.switch, end.port] = mac
 
     def set_features(self, *_):

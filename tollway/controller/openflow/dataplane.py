@@ -181,10 +181,17 @@ class OpenFlowDataplane:
         return hops
 
     def switches(self) -> dict[str, SwitchStatus]:
-        repairs = self._reconciler.repairs
+        repairs, dropped = self._reconciler.repairs, self._reconciler.wrong_vlan_frames
+        inventory = self._peers.inventory
         return {
-            name: self._peers.status(name)._replace(repairs=repairs.get(name, {}))
-            for name in self._peers.inventory.switches
+            name: self._peers.status(name)._replace(
+                repairs=repairs.get(name, {}),
+                wrong_vlan_frames={
+                    port: dropped.get(name, {}).get(port, 0)
+                    for port in inventory.trunks.get(name, ())
+                },
+            )
+            for name in inventory.switches
         }
 
     def unknown_switches(self) -> list[UnknownSwitch]:

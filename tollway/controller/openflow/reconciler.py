@@ -20,7 +20,7 @@ from tollway.controller.openflow.rules.control_rules import (
     learned_neighbours,
 )
 from tollway.controller.openflow.rules.desired_state import DesiredState
-from tollway.controller.openflow.rules.pipeline import is_transit
+from tollway.controller.openflow.rules.pipeline import is_transit, wrong_vlan_key
 from tollway.controller.openflow.rules.tables import Room
 from tollway.controller.openflow.scheduler import Scheduler
 from tollway.controller.openflow.transport.session import Session
@@ -33,7 +33,7 @@ from tollway.controller.openflow.transport.switch import (
     timeout_for,
 )
 from tollway.errors import quoted
-from tollway.topology.inventory import Endpoint, Inventory
+from tollway.topology.inventory import Endpoint, Interface, Inventory
 
 log = logging.getLogger(__name__)
 
@@ -64,6 +64,8 @@ class Reconciler:
     ) -> None:
         self.repairs: dict[str, Counter[Difference]] = defaultdict(Counter)
         """By switch."""
+        self.wrong_vlan_frames: dict[str, dict[int, int]] = {}
+        """By switch and port, as of the last audit."""
         self.lost: dict[str, tuple[set[Key], str]] = {}
         """By switch: the missing and changed entries that could not be put right, and why not."""
         self.on_reading: Callable[[ManagedSwitch], object] = lambda _: None
@@ -228,6 +230,11 @@ class Reconciler:
             raise DataplaneError(f"{session.name} does not answer")
         if self._find(queries.read_entries(reading.wait()), intended, staying):
             switch.request_resync()
+        if (name := self._name(switch)) and (trunks := self._peers.inventory.trunks.get(name)):
+            counts = queries.read_rule_counts(reading.wait())
+            self.wrong_vlan_frames[name] = {
+                port: counts.get(wrong_vlan_key(port), (0,))[0] for port in trunks
+            }
 
     def _find(
         self, held: HeldTables, intended: Mapping[Key, bytes], old_paths: set[Key]
@@ -325,18 +332,20 @@ class Reconciler:
                 log.info("%s is no longer in the scenario, and loses its rules", session.name)
                 session.request(codec.in_order(map(codec.delete, ours)), READ_SECONDS)
 
-    def _note_neighbours(self, name: str, dpid: int, neighbours: dict[int, Neighbour]) -> None:
+    def _note_neighbours(
+        self, name: str, dpid: int, neighbours: dict[Interface, Neighbour]
+    ) -> None:
         """The caller sends the switch what this changes."""
         self._neighbours[dpid] = self._neighbours.get(dpid, {}) | neighbours
-        for port, neighbour in neighbours.items():
-            self._state.learn_mac(Endpoint(name, port), neighbour.mac.hex(":"))
+        for (port, vlan), neighbour in neighbours.items():
+            self._state.learn_mac(Endpoint(name, port), neighbour.mac.hex(":"), vlan)
         self._state.tables.take_messages()
 
     def _learn(self, place: DatapathPort, neighbour: Neighbour) -> None:
         switch = self._peers.managed.get(place.dpid)
         if (name := self._peers.inventory.switch_with_dpid.get(place.dpid)) is not None:
             before = self._intended(switch) if switch else {}
-            self._note_neighbours(name, place.dpid, {place.port: neighbour})
+            self._note_neighbours(name, place.dpid, {place.interface: neighbour})
             if switch and (changes := differences.between(before, self._intended(switch))):
                 self._network.send({name: changes})
         self._peers.server.call_soon(self._peers.review_soon)

@@ -32,7 +32,7 @@ class _Switch(OVSSwitch):  # type: ignore[misc]
         return False
 
     def start(self, controllers: list[RemoteController]) -> None:
-        super().start(controllers)
+        super().start([] if self.failMode == "standalone" else controllers)
         if not self.batch:  # A restart, whose ports are new.
             deepen_port_queues()
 
@@ -73,6 +73,22 @@ def build_network(layout: Layout, datapath: str, secure: bool) -> Mininet:
             batch=True,
             port_options=port_options,
         )
+    access = {
+        name: f" -- set Port {name} tag={host['vlan']}"
+        for host in layout["hosts"]
+        for name in [interface_name(**host["port"])]
+    }
+    for trunk in layout["trunks"]:
+        network.addSwitch(
+            trunk["node"],
+            _Switch,
+            failMode="standalone",
+            datapath=datapath,
+            protocols="OpenFlow13",
+            batch=True,
+            port_options=access,
+        )
+        network.addLink(trunk["node"], trunk["port"]["node"], 1, trunk["port"]["port"])
     for first, second in (link["ends"] for link in layout["links"]):
         network.addLink(first["node"], second["node"], first["port"], second["port"])
     for host in layout["hosts"]:

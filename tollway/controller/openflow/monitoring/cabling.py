@@ -91,11 +91,14 @@ class CablingCheck:
         if isinstance(ports, str):
             return ports
         expected = host.ip + (f" at {host.mac}" if host.mac and host.number is None else "")
+        expected += f" in VLAN {host.vlan}" * bool(host.vlan)
         if fault := self._miscabled(place, f"the host {expected}"):
             return fault
         if not ports:
             return CheckState.UNKNOWN
-        if not (port := ports[0]).is_silent:
+        port = ports[0].vlans[host.vlan] if host.vlan else ports[0]
+        place = port.place
+        if not port.is_silent:
             is_reached = port.has_answered and self._neighbours.is_in_rules(place)
             return CheckState.WORKS if is_reached else CheckState.CHECKING
         if host.mac and not port.stranger and not self._neighbours.has_spoken(place, host):

@@ -34,11 +34,10 @@ def discovered_scenario(found: Discovery) -> tuple[Scenario, list[str]]:
             links[near.dpid, far.dpid] = {"ends": ends, "cost": 0.1, "ports": ports}
     cabled = {end for cable in found.cables for end in cable}
     hosts = list(_hosts(found, names, cabled, notes))
+    explained = cabled | {place._replace(vlan=0) for place in found.hosts}
     for dpid, switch in sorted(found.switches.items()):
         places = sorted(found.ports_up(dpid))
-        if quiet := [
-            each.port for each in places if each not in cabled and each not in found.hosts
-        ]:
+        if quiet := [each.port for each in places if each not in explained]:
             notes.append(f"nothing answered on these ports of {quoted(names[dpid])}: {quiet}")
         if not switch.features.meters:
             notes.append(f"switch {quoted(names[dpid])} has no meters, which Tollway needs")
@@ -67,7 +66,8 @@ def _switch_names(found: Discovery) -> dict[int, str]:
 
 
 def _name(place: DatapathPort, names: dict[int, str]) -> str:
-    return f"port {place.port} of {quoted(names[place.dpid])}"
+    vlan = f"VLAN {place.vlan} of " * bool(place.vlan)
+    return f"{vlan}port {place.port} of {quoted(names[place.dpid])}"
 
 
 def _hosts(
@@ -79,7 +79,7 @@ def _hosts(
         (IPv4Address(ip), place, mac)
         for place, macs in found.hosts.items()
         for ip, mac in macs.items()
-        if place not in cabled
+        if place._replace(vlan=0) not in cabled
     ]
     taken: set[object] = set()
     for ip, place, mac in sorted(seen):
@@ -90,7 +90,7 @@ def _hosts(
             continue
         stated = {"name": "host", "switch": names[place.dpid], "port": place.port, "ip": str(ip)}
         try:
-            host = validated(Host, stated, where)
+            host = validated(Host, stated | {"vlan": place.vlan or None}, where)
         except InputError as error:
             notes.append(f"left out: {error}")
             continue

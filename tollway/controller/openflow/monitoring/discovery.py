@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from ipaddress import IPv4Network
 
 from tollway.controller.openflow.monitoring.ports import DatapathPort
-from tollway.controller.openflow.monitoring.probing import Prober
+from tollway.controller.openflow.monitoring.probing import Prober, send_out
 from tollway.controller.openflow.protocol import codec, ethernet, queries
 from tollway.controller.openflow.protocol.ethernet import DUMMY_ADDRESS, NO_ADDRESS, UNUSED_ADDRESS
 from tollway.controller.openflow.rules import control_rules, pipeline
@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 MAX_ADDRESSES = 1 << 16
 ROUND_SECONDS = 0.5
 QUESTIONS_PER_TICK = 64
+MAX_ASKED_VLANS = 32
 
 _NOBODYS = NO_ADDRESS, UNUSED_ADDRESS
 _TO_US = codec.field(codec.Field.ETH_DST, ethernet.GATEWAY_MAC)
@@ -54,7 +55,7 @@ class Discovery:
     """Binds its address at once. Read what it has found after `stop`.
 
     Hosts are asked by ARP, again and again: for the addresses in `scan`, and for the /24 around
-    each address that shows up in a packet.
+    each address that shows up in a packet. They are asked in a VLAN once a frame has come from it.
     """
 
     def __init__(
@@ -64,13 +65,14 @@ class Discovery:
         self.cables: set[tuple[DatapathPort, DatapathPort]] = set()
         """The lower end comes first."""
         self.hosts: dict[DatapathPort, dict[str, str]] = {}
-        """By port: MAC addresses by IP address, in the order in which they were seen."""
+        """By port and VLAN: MAC addresses by IP address, in the order in which they were seen."""
         self.wrong_versions: dict[int, str] = {}
         self.has_switch = threading.Event()
         self._addresses = dict.fromkeys(
             [DUMMY_ADDRESS, *(str(each) for prefix in scan for each in prefix.hosts())]
         )
         self._neighbourhoods: set[IPv4Network] = set()
+        self._vlans: set[DatapathPort] = set()
         self._prober = Prober()
         self._next_round = 0.0
         self._server = OpenFlowServer(listen, tls, Applications("os-ken", OtherApps()))
@@ -135,20 +137,26 @@ class Discovery:
             places = self.ports_up(dpid)
             unexplained = [each for each in places if each not in cabled and each not in self.hosts]
             outputs = b"".join(codec.output(each.port) for each in unexplained[:1000])
-            for _ in range(min(QUESTIONS_PER_TICK, len(switch.unasked)) if outputs else 0):
+            vlans = [each for each in self._vlans if each.dpid == dpid and each not in self.hosts]
+            for _ in range(min(QUESTIONS_PER_TICK, len(switch.unasked)) if outputs or vlans else 0):
                 questions = _questions(switch.unasked.popleft())
-                switch.session.send(b"".join(codec.packet_out(outputs, each) for each in questions))
+                messages = [codec.packet_out(outputs, each) for each in questions if outputs]
+                messages += [send_out(place, each) for place in vlans for each in questions]
+                switch.session.send(b"".join(messages))
 
     def packet_arrived(self, dpid: int, message: bytes) -> bool:
         _, port, frame = queries.read_packet_in(message)
         place = DatapathPort(dpid, port)
         if dpid in self.switches:
             self._prober.frame_arrived(place, frame, self._server.clock())
+        vlan, frame = ethernet.untagged(frame)
+        if vlan and len(self._vlans) < MAX_ASKED_VLANS:
+            self._vlans.add(place._replace(vlan=vlan))
         if sender := self._prober.sender_of(frame):
             if sender.place != place:
                 self.cables.add((min(sender.place, place), max(sender.place, place)))
         elif (arp := ethernet.read_arp(frame)) and _is_from_host(arp):
-            if len(seen := self.hosts.setdefault(place, {})) < 16:
+            if len(seen := self.hosts.setdefault(place._replace(vlan=vlan), {})) < 16:
                 seen[arp.sender_ip] = arp.sender_mac.hex(":")
             self._scan_around(arp.sender_ip, *([arp.target_ip] if arp.is_question else []))
         elif packet := ethernet.read_ipv4(frame):

@@ -10,7 +10,7 @@ from tollway.controller.openflow.monitoring.ports import DatapathPort, Port
 from tollway.controller.openflow.protocol import ethernet
 from tollway.controller.openflow.protocol.ethernet import NO_ADDRESS, UNUSED_ADDRESS, Arp
 from tollway.controller.openflow.rules.control_rules import Neighbour
-from tollway.topology.inventory import Attachment, Inventory, InventoryHost
+from tollway.topology.inventory import Attachment, Interface, Inventory, InventoryHost
 
 CHANGE_SECONDS = 1.0
 """The least time between two addresses on one port."""
@@ -27,8 +27,8 @@ class Heard(NamedTuple):
 
 class Neighbours:
     def __init__(self) -> None:
-        self.in_rules: dict[int, dict[int, Neighbour]] = {}
-        """By datapath id and port. Whoever puts `news` into the rules keeps this, on any thread."""
+        self.in_rules: dict[int, dict[Interface, Neighbour]] = {}
+        """By datapath id. Whoever puts `news` into the rules keeps this, on any thread."""
         self.news: dict[DatapathPort, Neighbour] = {}
         self._learned: dict[DatapathPort, Neighbour] = {}
         self._changed_at: dict[DatapathPort, float] = {}
@@ -42,10 +42,10 @@ class Neighbours:
         self._answered_senders.clear()
 
     def at(self, place: DatapathPort) -> Neighbour | None:
-        return self._learned.get(place) or self.in_rules.get(place.dpid, {}).get(place.port)
+        return self._learned.get(place) or self.in_rules.get(place.dpid, {}).get(place.interface)
 
     def is_in_rules(self, place: DatapathPort) -> bool:
-        return place.port in self.in_rules.get(place.dpid, {})
+        return place.interface in self.in_rules.get(place.dpid, {})
 
     def has_spoken(self, place: DatapathPort, host: InventoryHost) -> bool:
         """Whether the host has ever used ARP here, also under an earlier controller."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from tollway.controller.openflow.monitoring.mtu import MtuSearch
 from tollway.controller.openflow.protocol import ethernet
 from tollway.controller.openflow.transport.app import PortState
-from tollway.topology.inventory import Attachment, InventoryHost, InventoryLink
+from tollway.topology.inventory import Attachment, Interface, InventoryHost, InventoryLink
 
 MAX_LOST_MARKERS = 3
 
@@ -15,10 +15,15 @@ Plugged = InventoryLink | InventoryHost | Attachment | None
 
 
 class DatapathPort(NamedTuple):
-    """A port, of a switch that may not be in the scenario."""
+    """A port, or one VLAN on it, of a switch that may not be in the scenario."""
 
     dpid: int
     port: int
+    vlan: int = 0
+
+    @property
+    def interface(self) -> Interface:
+        return Interface(self.port, self.vlan)
 
 
 @dataclass(eq=False)
@@ -49,6 +54,8 @@ class Port:
     router_forwards: bool = False
     router_target: int = 0
     """Which host its probes are addressed to."""
+    vlans: dict[int, "Port"] = field(default_factory=dict)
+    """Each tagged host is watched as if it had a port of its own."""
 
 
 @dataclass(eq=False)

@@ -79,13 +79,18 @@ class Prober:
         least, most = INTERVAL_SECONDS
         self._interval = min(max(2 * len(inventory.links) / PROBES_PER_SECOND, least), most)
         for port in list(self._by_token.values()):
-            if self._plugged(port.place) != port.plugged:
+            earlier = {vlan: each.plugged for vlan, each in port.vlans.items()}
+            if self._plugged(port.place) != earlier | {0: port.plugged}:
                 self._start_afresh(port.place, port.state, now).leads_to = port.leads_to
 
-    def _plugged(self, place: DatapathPort) -> Plugged:
+    def _plugged(self, place: DatapathPort) -> dict[int, Plugged]:
+        """By VLAN. It always has an entry for 0."""
         if not (inventory := self._inventory) or place.dpid not in inventory.switch_with_dpid:
-            return None
-        return inventory.ports[inventory.switch_with_dpid[place.dpid]].get(place.port)
+            return {0: None}
+        switch = inventory.switch_with_dpid[place.dpid]
+        if hosts := inventory.hosts_on.get((switch, place.port)):
+            return {0: None, **hosts}
+        return {0: inventory.ports[switch].get(place.port)}
 
     def connected(self, dpid: int, ports: Mapping[int, PortState], now: float) -> None:
         self.disconnected(dpid)
@@ -113,11 +118,16 @@ class Prober:
         switch = self.switches[place.dpid]
         if port := switch.ports.pop(place.port, None):
             del self._by_token[port.token]
-            switch.awaited.discard(port)
+            switch.awaited -= {port, *port.vlans.values()}
 
     def _start_afresh(self, place: DatapathPort, state: PortState, now: float) -> Port:
         self._forget(place)
-        port = Port(place, state, self._plugged(place))
+        vlans = {
+            vlan: Port(place._replace(vlan=vlan), state, plugged)
+            for vlan, plugged in self._plugged(place).items()
+        }
+        port = vlans.pop(0)
+        port.vlans = vlans
         self.switches[place.dpid].ports[place.port] = self._by_token[port.token] = port
         self._set_state(port, state, now)
         return port
@@ -129,6 +139,8 @@ class Prober:
         switch.reports_liveness |= state.is_live
         if state.is_up:
             switch.awaited.add(port)
+        for each in port.vlans.values():
+            self._set_state(each, state, now)
 
     def round(
         self, dpid: int, now: float, should_answer: Callable[[InventoryLink], bool] = lambda _: True
@@ -156,11 +168,14 @@ class Prober:
         due = set(switch.awaited)
         if is_regular:
             switch.next_regular_round = now + self._interval
-            due.update(port for port in switch.ports.values() if self._is_watched(port, now))
+            ports = (
+                each for port in switch.ports.values() for each in (port, *port.vlans.values())
+            )
+            due.update(port for port in ports if self._is_watched(port, now))
         messages = []
         for port in due:
-            output, port.probed_at = codec.output(port.place.port), now
-            messages += [codec.packet_out(output, frame) for frame in self._probes(port, now)]
+            port.probed_at = now
+            messages += [send_out(port.place, frame) for frame in self._probes(port, now)]
             if port.is_silent:
                 switch.awaited.discard(port)
             elif port.unanswered_since is None:
@@ -224,15 +239,15 @@ class Prober:
     def _probes(self, port: Port, now: float) -> Iterator[bytes]:
         plugged, far = port.plugged, self._far_ends.get(port.place)
         is_in_doubt = bool(port.misses) or not port.has_answered
-        if is_in_doubt or port.leads_to:
+        if (is_in_doubt or port.leads_to) and not port.place.vlan:
             yield ethernet.probe(port.token)
         if far and (is_in_doubt or not port.leads_to):
-            yield ethernet.probe(port.token, ethernet.echo_mac(*far))
+            yield ethernet.probe(port.token, ethernet.echo_mac(far.dpid, far.port))
         if is_in_doubt and (_mode(plugged) == "wire" or not self._inventory):
             yield ethernet.arp_probe(port.token)
         if self._inventory and not port.is_silent and (far or _mode(plugged) == "wire"):
             for size in port.mtu.train(self._inventory.mtu, now):
-                destination = ethernet.echo_mac(*far) if far else ethernet.PROBE_MAC
+                destination = ethernet.echo_mac(far.dpid, far.port) if far else ethernet.PROBE_MAC
                 yield ethernet.probe(port.token, destination, size)
         if isinstance(plugged, InventoryHost):
             yield from self.neighbours.questions(port, plugged.ip)
@@ -263,6 +278,7 @@ class Prober:
 
     def frame_arrived(self, place: DatapathPort, frame: bytes, now: float) -> list[Outgoing] | None:
         """None if the frame is neither a probe nor ARP, so that somebody else may need it."""
+        vlan, frame = ethernet.untagged(frame)
         switch, kind = self.switches[place.dpid], ethernet.ether_type(frame)
         is_probe = kind == codec.EtherType.LOCAL_EXPERIMENTAL
         if not (port := switch.ports.get(place.port)):
@@ -275,6 +291,11 @@ class Prober:
             if size := ethernet.read_probe_size(frame):
                 self._size_arrived(sender, size)
             return []
+        if vlan:
+            if vlan not in port.vlans:
+                return []
+            port = port.vlans[vlan]
+            place = port.place
         plugged, arp, heard = port.plugged, ethernet.read_arp(frame), Heard()
         if isinstance(plugged, InventoryHost) and arp:
             heard = self.neighbours.host_spoke(place, plugged, arp, now)
@@ -294,7 +315,7 @@ class Prober:
         if heard.stranger and not port.has_answered and port.stranger is None:
             port.stranger, self.has_news = heard.stranger, True
         if heard.answer:
-            return [Outgoing(place.dpid, codec.packet_out(codec.output(place.port), heard.answer))]
+            return [Outgoing(place.dpid, send_out(place, heard.answer))]
         return [] if is_probe or kind == codec.EtherType.ARP else None
 
     def _probe_arrived(self, sender: Port, receiver: Port, now: float) -> None:
@@ -327,6 +348,10 @@ class Prober:
         port.misses, port.unanswered_since, port.answered_at = 0, None, now
         if not port.mtu.is_searching:
             self.switches[port.place.dpid].awaited.discard(port)
+
+
+def send_out(place: DatapathPort, frame: bytes) -> bytes:
+    return codec.packet_out(codec.output(place.port), ethernet.tagged(frame, place.vlan))
 
 
 def _mode(plugged: Plugged) -> str | None:

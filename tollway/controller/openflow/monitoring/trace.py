@@ -8,7 +8,14 @@ from typing import Literal, NamedTuple
 from tollway.controller.dataplane import TraceHop
 from tollway.controller.openflow.protocol import codec, queries
 from tollway.controller.openflow.rules.detours import Arc, Detour
-from tollway.controller.openflow.rules.pipeline import IPV4, Priority, RulePlace, Table, in_port
+from tollway.controller.openflow.rules.pipeline import (
+    IPV4,
+    Priority,
+    RulePlace,
+    Table,
+    in_port,
+    vlan_field,
+)
 from tollway.controller.openflow.rules.request_rules import CompiledIntent, Leg, Stop
 from tollway.controller.openflow.rules.shared_rules import LabelledPath
 from tollway.errors import quoted
@@ -79,7 +86,10 @@ def _points(legs: Sequence[Leg], health: Health, detours: Mapping[Arc, Detour]) 
 
 def _stop(stop: Stop, health: Health, places: Sequence[RulePlace]) -> _Point:
     if isinstance(stop, InventoryHost):
-        sent = stop.switch, (Table.PORT, Priority.PORT, in_port(stop.port) + IPV4)
+        sent = (
+            stop.switch,
+            (Table.PORT, Priority.PORT, in_port(stop.port) + IPV4 + vlan_field(stop.vlan)),
+        )
         return _Point("host", stop.name, health.hosts.get(stop.name), places, sent)
     fault = health.functions.get((stop.datacenter, stop.function))
     return _Point("function", f"{stop.function} in {stop.datacenter}", fault, places)

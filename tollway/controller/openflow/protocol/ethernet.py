@@ -45,6 +45,17 @@ def source_mac(frame: bytes) -> bytes:
     return frame[6:12]
 
 
+def tagged(frame: bytes, vlan: int) -> bytes:
+    return frame[:12] + pack("!HH", EtherType.VLAN, vlan) + frame[12:] if vlan else frame
+
+
+def untagged(frame: bytes) -> tuple[int, bytes]:
+    """A frame's VLAN id, or 0, and the frame without its tag."""
+    if ether_type(frame) != EtherType.VLAN:
+        return 0, frame
+    return int.from_bytes(frame[14:16]) & 0xFFF, frame[:12] + frame[16:]
+
+
 def is_host_mac(mac: bytes) -> bool:
     return len(mac) == 6 and any(mac) and not mac[0] & 1
 

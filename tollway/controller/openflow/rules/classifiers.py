@@ -20,6 +20,7 @@ from tollway.controller.openflow.rules.pipeline import (
     addresses,
     in_port,
     protocol_field,
+    vlan_field,
 )
 from tollway.controller.openflow.rules.reassembly import marked_with
 from tollway.topology.identifiers import port_blocks
@@ -104,6 +105,8 @@ class Classifier(NamedTuple):
     source: Side
     destination: Side
     priority: int
+    vlan: int | None
+    """That of the sending host. None behind a function."""
 
     def rule_keys(self, claims_fragments: bool) -> list[RuleKey]:
         """Rules for whole packets, and then any rule for the fragments of UDP.
@@ -111,8 +114,8 @@ class Classifier(NamedTuple):
         Fragments meet the requests with ports first. So one without ports `claims_fragments` too
         where a request of another host, with a shorter prefix, could take them.
         """
-        port, protocol, source, destination, priority = self
-        start = in_port(port) + IPV4
+        port, protocol, source, destination, priority, vlan = self
+        start = in_port(port) + IPV4 + vlan_field(vlan)
         ends = address_field(Field.IPV4_SRC, source.addresses)
         ends += address_field(Field.IPV4_DST, destination.addresses)
         keys: list[RuleKey] = []
@@ -147,10 +150,10 @@ def sides_of(
 
 
 def classifiers(
-    port: int, match: Match, sides: Sides, is_reply: bool, is_from_host: bool
+    port: int, match: Match, sides: Sides, is_reply: bool, vlan: int | None
 ) -> Iterator[Classifier]:
     """The more a match says, the higher its priority; a request goes before another's replies."""
-    protocol = _PROTOCOLS.get(match.protocol)
+    protocol, is_from_host = _PROTOCOLS.get(match.protocol), vlan is not None
     port_count = bool(match.source_port) + bool(match.destination_port)
     priority = (Priority.FROM_HOST if is_from_host else Priority.FROM_FUNCTION) + (not is_reply)
     if protocol or port_count:
@@ -160,7 +163,7 @@ def classifiers(
             ends = (destination, source) if is_reply else (source, destination)
             # Table 0 has already dropped what a host sends from another's address.
             rank = ends[1].rank + (0 if is_from_host else ends[0].rank)
-            yield Classifier(port, protocol, *ends, priority + Priority.RANK * rank)
+            yield Classifier(port, protocol, *ends, priority + Priority.RANK * rank, vlan)
 
 
 def boundary_rules(switch: str, prefix: str) -> Rules:

@@ -21,11 +21,20 @@ from tollway.controller.openflow.rules.pipeline import (
     address_field,
     addresses,
     in_port,
+    vlan_field,
 )
-from tollway.topology.inventory import Attachment, Inventory, InventoryHost, InventoryLink
+from tollway.topology.inventory import (
+    Attachment,
+    Interface,
+    Inventory,
+    InventoryHost,
+    InventoryLink,
+)
 
 PACKETS_PER_SECOND = 200
 """What one port may send to the controller. Ports that are not in the scenario share one limit."""
+_PACKETS_OF_FURTHER_HOST = 4
+"""All hosts of a port answer the controller's questions at once."""
 
 UNCLAIMED_PRIORITY = 1
 ANY_PORT_PRIORITY = codec.WATCHED_PRIORITY
@@ -72,17 +81,18 @@ class Neighbour(NamedTuple):
     """The addresses that it has asked for and that no host has, such as its default gateway."""
 
 
-def rate_limit(port: int = 0) -> tuple[codec.TableEntry, bytes]:
+def rate_limit(port: int = 0, hosts: int = 1) -> tuple[codec.TableEntry, bytes]:
     """A port's meter, and the instruction that uses it."""
     meter_id, flags = codec.OWN_IDS[port], MeterFlag.PKTPS | MeterFlag.BURST
-    meter = codec.meter(meter_id, PACKETS_PER_SECOND, PACKETS_PER_SECOND, flags)
+    rate = PACKETS_PER_SECOND + _PACKETS_OF_FURTHER_HOST * (hosts - 1)
+    meter = codec.meter(meter_id, rate, rate, flags)
     return meter, codec.through_meter(meter_id)
 
 
 def control_rules(
-    inventory: Inventory, switch: str, neighbours: Mapping[int, Neighbour], features: Features
+    inventory: Inventory, switch: str, neighbours: Mapping[Interface, Neighbour], features: Features
 ) -> Iterator[codec.TableEntry]:
-    """`neighbours` are those learned so far, by port."""
+    """`neighbours` are those learned so far."""
     meter, limited_together = rate_limit()
     yield meter
     yield (0, ANY_PORT_PRIORITY, PROBE), limited_together + TO_CONTROLLER
@@ -94,16 +104,20 @@ def control_rules(
             yield _key(PORT_PRIORITY, port, PROBE), TO_CONTROLLER
             yield _key(ANSWER_PRIORITY, port, PROBE, echo), _SEND_BACK
         elif mode != "agent":
-            meter, limited = rate_limit(port)
+            devices: Mapping[int, InventoryHost | Attachment] = {0: plugged}
+            devices = inventory.hosts_on.get((switch, port), devices)
+            meter, limited = rate_limit(port, len(devices))
             yield meter
             yield _key(PORT_PRIORITY, port, PROBE), limited + TO_CONTROLLER
-            yield _key(PORT_PRIORITY, port, ARP), limited + TO_CONTROLLER
             if mode == "router":
                 yield _key(PORT_PRIORITY, port, _ROUTER_PROBE), limited + TO_CONTROLLER
                 yield _key(UNCLAIMED_PRIORITY, port), limited_together + TO_CONTROLLER
-            if mode != "wire":
-                needs_targets = features.rewrites_arp
-                yield from _neighbour_rules(port, plugged, neighbours.get(port), limited, features)
+            for vlan, device in devices.items():
+                at = Interface(port, vlan)
+                yield _key(PORT_PRIORITY, at, ARP), limited + TO_CONTROLLER
+                if mode != "wire":
+                    needs_targets = features.rewrites_arp
+                    yield from _neighbour_rules(at, device, neighbours.get(at), limited, features)
     if needs_targets:
         yield (Table.CLASSIFY, UNCLAIMED_PRIORITY, ARP), TO_CONTROLLER
         for host in inventory.hosts.values():
@@ -112,7 +126,7 @@ def control_rules(
 
 
 def _neighbour_rules(
-    port: int,
+    at: Interface,
     plugged: InventoryHost | Attachment,
     learned: Neighbour | None,
     limited: bytes,
@@ -123,14 +137,14 @@ def _neighbour_rules(
     if learned:
         # These steer nothing anew on Open vSwitch, but tell the next controller what is known.
         sender = field(Field.ETH_SRC, learned.mac) + (_address(Field.ARP_SPA, ip) if ip else b"")
-        yield _key(LEARNED_PRIORITY, port, sender, ARP), limited + TO_CONTROLLER
+        yield _key(LEARNED_PRIORITY, at, sender, ARP), limited + TO_CONTROLLER
         for hop in learned.next_hops:
             key = _key(
-                NEXT_HOP_PRIORITY, port, ARP, _address(Field.ARP_TPA, hop), table=Table.CLASSIFY
+                NEXT_HOP_PRIORITY, at, ARP, _address(Field.ARP_TPA, hop), table=Table.CLASSIFY
             )
             yield key, _answer_as(hop) if features.rewrites_arp else TO_CONTROLLER
     if features.open_vswitch:
-        yield _key(ANSWER_PRIORITY, port, _ARP_REQUEST, _TO_GATEWAY), limited + _ANSWER_ARP
+        yield _key(ANSWER_PRIORITY, at, _ARP_REQUEST, _TO_GATEWAY), limited + _ANSWER_ARP
     if isinstance(plugged, InventoryHost):
         if plugged.mac and plugged.number is None:
             mac = ethernet.mac_bytes(plugged.mac)
@@ -138,15 +152,15 @@ def _neighbour_rules(
     if not (mac and ip and (features.open_vswitch or features.rewrites_arp)):
         return
     # An answer to an announcement would tell the host that its address is taken.
-    announcement = _key(OWN_ADDRESS_PRIORITY, port, _ARP_REQUEST, _address(Field.ARP_TPA, ip))
+    announcement = _key(OWN_ADDRESS_PRIORITY, at, _ARP_REQUEST, _address(Field.ARP_TPA, ip))
     yield announcement, limited + TO_CONTROLLER
     question = _ARP_REQUEST + field(Field.ETH_SRC, mac) + _address(Field.ARP_SPA, ip)
     if features.open_vswitch:
-        yield _key(ANSWER_PRIORITY, port, question, _TO_ALL), limited + _ANSWER_ARP
+        yield _key(ANSWER_PRIORITY, at, question, _TO_ALL), limited + _ANSWER_ARP
     else:
         # OpenFlow 1.3 cannot copy a field, so one table knows the targets and another the askers.
-        yield _key(ANSWER_PRIORITY, port, question), limited + codec.goto(Table.CLASSIFY)
-        yield _key(Priority.ORDINARY, port, ARP, table=Table.EXIT), _reply_to(mac, ip)
+        yield _key(ANSWER_PRIORITY, at, question), limited + codec.goto(Table.CLASSIFY)
+        yield _key(Priority.ORDINARY, at, ARP, table=Table.EXIT), _reply_to(mac, ip)
 
 
 def _answer_as(target: str) -> bytes:
@@ -158,26 +172,38 @@ def _reply_to(mac: bytes, ip: str) -> bytes:
     return codec.apply(macs + codec.set_field(Field.ARP_TPA, inet_aton(ip)) + _SEND_ARP_REPLY)
 
 
-def learned_neighbours(held: Mapping[Key, bytes]) -> dict[int, Neighbour]:
-    """By port: what an earlier controller had learned."""
-    found: dict[int, Neighbour] = {}
-    kinds = (0, LEARNED_PRIORITY), (Table.CLASSIFY, NEXT_HOP_PRIORITY)
-    for table, _, fields in sorted(
-        key for key in codec.rules_among(held) if key[:2] in kinds and ARP in key[2]
-    ):
-        values = [each[4:] for each in codec.split_fields(fields)]
-        port, sizes = int.from_bytes(values[0]), list(map(len, values))
-        if table == 0 and sizes in ([4, 6, 2], [4, 6, 2, 4]):
-            found[port] = Neighbour(values[1], inet_ntoa(values[3]) if values[3:] else None)
-        elif table and sizes == [4, 2, 4] and port in found:
-            hops = (*found[port].next_hops, inet_ntoa(values[2]))
-            found[port] = found[port]._replace(next_hops=hops)
+def learned_neighbours(held: Mapping[Key, bytes]) -> dict[Interface, Neighbour]:
+    """What an earlier controller had learned."""
+    found: dict[Interface, Neighbour] = {}
+    for at, values in _held_arp_rules(held, Table.PORT, LEARNED_PRIORITY):
+        if mac := values.get(Field.ETH_SRC):
+            ip = values.get(Field.ARP_SPA)
+            found[at] = Neighbour(mac, inet_ntoa(ip) if ip else None)
+    for at, values in _held_arp_rules(held, Table.CLASSIFY, NEXT_HOP_PRIORITY):
+        if at in found and (hop := values.get(Field.ARP_TPA)):
+            found[at] = found[at]._replace(next_hops=(*found[at].next_hops, inet_ntoa(hop)))
     return found
+
+
+def _held_arp_rules(
+    held: Mapping[Key, bytes], table: int, priority: int
+) -> Iterator[tuple[Interface, dict[int, bytes]]]:
+    """Each rule's interface, and the values of its standard fields that have no mask."""
+    keys = (key for key in codec.rules_among(held) if key[:2] == (table, priority))
+    for fields in sorted(key[2] for key in keys if ARP in key[2]):
+        exact = (each for each in codec.split_fields(fields) if each[0] and not each[2] & 1)
+        values = {each[2] >> 1: each[4:] for each in exact}
+        port, vlan = (
+            int.from_bytes(values.get(name, b"")) for name in (Field.IN_PORT, Field.VLAN_VID)
+        )
+        yield Interface(port, vlan & ~codec.VLAN_PRESENT), values
 
 
 def _address(name: Field, prefix: str) -> bytes:
     return address_field(name, addresses(prefix))
 
 
-def _key(priority: int, port: int, *fields: bytes, table: int = 0) -> Key:
-    return table, priority, codec.match(in_port(port), *fields)
+def _key(priority: int, at: Interface | int, *fields: bytes, table: int = 0) -> Key:
+    """A bare port stands for all its VLANs."""
+    port, vlan = at if isinstance(at, Interface) else (at, None)
+    return table, priority, codec.match(in_port(port), vlan_field(vlan), *fields)

@@ -20,7 +20,7 @@ from tollway.controller.openflow.rules.shared_rules import SharedRules
 from tollway.controller.openflow.rules.tables import Room, Tables
 from tollway.errors import quoted
 from tollway.topology.health import Health
-from tollway.topology.inventory import Attachment, Endpoint, Inventory, InventoryHost
+from tollway.topology.inventory import Attachment, Endpoint, Inventory
 
 _OVERRIDES = {(Table.PORT, Priority.BLOCKED), (Table.LINK, Priority.EXCEPTION)}
 """An outdated rule of these would hide a right one, so it goes at once."""
@@ -70,7 +70,7 @@ class DesiredState:
         self.health = Health()
         self.detours: dict[Arc, Detour] = {}
         self._without_groups: set[str] = set()
-        self._macs: dict[Endpoint, str] = {}
+        self._macs: dict[tuple[Endpoint, int], str] = {}
         self._network = NetworkRules(inventory, self._macs)
         self._network_places: list[Place] = []
         self._labels = Labels(Pool("path labels", labels, clock))
@@ -139,11 +139,11 @@ class DesiredState:
             self._without_groups ^= {switch}
             self.tables.release(self._hold_network_rules())
 
-    def learn_mac(self, end: Endpoint, mac: str) -> None:
-        self._macs[end] = mac
+    def learn_mac(self, end: Endpoint, mac: str, vlan: int = 0) -> None:
+        self._macs[end, vlan] = mac
         plugged = self.inventory.ports.get(end.switch, {}).get(end.port)
-        if isinstance(plugged, InventoryHost):
-            self.tables.overwrite(self._network.of_host(plugged))
+        if host := self.inventory.hosts_on.get(end, {}).get(vlan):
+            self.tables.overwrite(self._network.of_host(host))
         elif isinstance(plugged, Attachment):
             self.tables.overwrite(self._network.of_attachment(plugged, self.health))
 

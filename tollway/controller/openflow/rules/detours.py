@@ -9,9 +9,8 @@ import networkx as nx
 
 from tollway.controller.dataplane import Segment
 from tollway.topology.health import Health
+from tollway.topology.identifiers import MAX_VLAN
 from tollway.topology.inventory import Inventory
-
-MAX_VLAN = 4094
 
 Arc = tuple[str, str]
 """A link in one direction."""

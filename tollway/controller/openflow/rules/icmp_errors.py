@@ -6,7 +6,7 @@ from itertools import product
 from struct import unpack_from
 from typing import NamedTuple
 
-from tollway.controller.openflow.protocol import codec
+from tollway.controller.openflow.protocol import codec, ethernet
 from tollway.controller.openflow.rules import pipeline
 from tollway.controller.openflow.rules.classifiers import Classifier
 from tollway.controller.openflow.rules.pipeline import NO_LABEL, IpProtocol
@@ -54,6 +54,7 @@ class IcmpErrorRelay:
         self, inventory: Inventory, switch: str, port: int, frame: bytes
     ) -> tuple[bytes, bytes] | None:
         """The actions and the frame of a packet-out, or None if the error is no request's."""
+        vlan, frame = ethernet.untagged(frame)
         if not (error := _parse(frame[_ETHERNET:])):
             return None
         plugged = inventory.ports.get(switch, {}).get(port)
@@ -62,7 +63,7 @@ class IcmpErrorRelay:
         )
         if not is_untagged:
             return _leave_mirror(inventory.hosts.get(switch), frame, error)
-        leg = self._find(switch, port, error)
+        leg = self._find(switch, port, vlan, error)
         if not leg or not leg.macs:
             return None
         packet = error.packet
@@ -71,7 +72,7 @@ class IcmpErrorRelay:
         actions = codec.output(leg.path[0].port if leg.path else OFPP_TABLE)
         return actions, leg.macs + frame[_MACS:_ETHERNET] + packet
 
-    def _find(self, switch: str, port: int, error: _Error) -> Leg | None:
+    def _find(self, switch: str, port: int, vlan: int, error: _Error) -> Leg | None:
         candidates = [
             (classifier.priority, leg)
             for ports in product(*({each, 0} for each in error.ports))
@@ -79,6 +80,7 @@ class IcmpErrorRelay:
             .copy()
             .items()
             if classifier.protocol in (None, error.protocol)
+            and classifier.vlan in (None, vlan)
             and classifier.source.addresses.holds(error.source)
             and classifier.destination.addresses.holds(error.destination)
             and classifier.source.ports.holds(error.ports[0])

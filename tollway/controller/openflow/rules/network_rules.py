@@ -22,6 +22,7 @@ from tollway.controller.openflow.rules.pipeline import (
     in_port,
     metadata,
     set_macs,
+    vlan_field,
 )
 from tollway.controller.openflow.rules.shared_rules import mirror_exit_fields, mirror_ips
 from tollway.topology.addressing import FUNCTION_MAC, GATEWAY_MAC
@@ -43,9 +44,9 @@ barrier waits. A cached flow is evicted instead if the miss reads a field that t
 
 
 class NetworkRules:
-    """The rules of one inventory. `macs` are the learned addresses, and may change."""
+    """The rules of one inventory. `macs` are learned, by port and VLAN, and may change."""
 
-    def __init__(self, inventory: Inventory, macs: Mapping[Endpoint, str]) -> None:
+    def __init__(self, inventory: Inventory, macs: Mapping[tuple[Endpoint, int], str]) -> None:
         self.inventory = inventory
         self._macs = macs
         self._aliased = aliased_hosts(inventory)
@@ -59,6 +60,12 @@ class NetworkRules:
             rules |= _default_rules(switch)
         for host in inventory.hosts.values():
             rules |= self.of_host(host)
+        for switch, ports in inventory.trunks.items():
+            for port in ports:
+                rules[switch, pipeline.wrong_vlan_key(port)] = DROP
+                for vlan in inventory.hosts_on[switch, port]:
+                    own = Table.PORT, Priority.OWN_VLAN, in_port(port) + vlan_field(vlan)
+                    rules[switch, own] = DROP
         hosts = inventory.hosts.values()
         nested = [
             each
@@ -79,19 +86,22 @@ class NetworkRules:
 
     def of_host(self, host: InventoryHost) -> Rules:
         """A host sends only from its own addresses, and gets only what is sent to them."""
-        learned = self._macs.get(Endpoint(host.switch, host.port))
+        learned = self._macs.get((Endpoint(host.switch, host.port), host.vlan))
         # Nobody has stated a default host's address: it is only the one that the testbed gives.
         mac = (learned or host.mac) if host.number else (host.mac or learned)
-        deliver = set_macs(GATEWAY_MAC, mac or BROADCAST_MAC) + codec.output(host.port)
+        deliver, send_back = (
+            pipeline.deliver_to(host, mac or BROADCAST_MAC, each) for each in (False, True)
+        )
+        is_shared = len(self.inventory.hosts_on[host.switch, host.port]) > 1
         rules: Rules = {}
         if host.number:
             unmirror = pipeline.set_ips(mirror_ips(host)[0], host.ip)
             key = Table.EXIT, Priority.ORDINARY, mirror_exit_fields(host)
             rules[host.switch, key] = codec.apply(unmirror + deliver)
         owned = host.addresses
-        for prefixes, admit, hand_over in (
-            (owned.own, codec.goto(Table.CLASSIFY), codec.apply(deliver)),
-            (owned.foreign, DROP, DROP),
+        for prefixes, admit, hand_over, hand_back in (
+            (owned.own, codec.goto(Table.CLASSIFY), codec.apply(deliver), codec.apply(send_back)),
+            (owned.foreign, DROP, DROP, DROP),
         ):
             for prefix in prefixes:
                 each, priorities = pipeline.addresses(prefix), (Priority.PORT, Priority.ORDINARY)
@@ -99,10 +109,16 @@ class NetworkRules:
                     each = each.with_aliases()
                 if owned.foreign and owned.is_nested(prefix):
                     priorities = (Priority.NESTED + each.mask.bit_count(),) * 2
-                sent = in_port(host.port) + IPV4 + NO_VLAN + address_field(Field.IPV4_SRC, each)
+                sent = in_port(host.port) + IPV4 + vlan_field(host.vlan)
+                sent += address_field(Field.IPV4_SRC, each)
                 rules[host.switch, (Table.PORT, priorities[0], sent)] = admit
-                received = exit_field(host.port) + IPV4 + address_field(Field.IPV4_DST, each)
+                received = pipeline.host_exit_fields(host) + IPV4
+                received += address_field(Field.IPV4_DST, each)
                 rules[host.switch, (Table.EXIT, priorities[1], received)] = hand_over
+                if is_shared:
+                    priority = priorities[1] + Priority.SAME_PORT
+                    key = Table.EXIT, priority, in_port(host.port) + received
+                    rules[host.switch, key] = hand_back
         return rules
 
     def of_attachment(self, attachment: Attachment, health: Health) -> Rules:
@@ -113,7 +129,7 @@ class NetworkRules:
             if attachment.mode == "wire":
                 macs = set_macs(WIRE_MACS[side], WIRE_MACS[1 - side])
             elif attachment.mode == "router":
-                learned = self._macs.get(Endpoint(switch, port))
+                learned = self._macs.get((Endpoint(switch, port), 0))
                 # A router's two ports may have an address each, and a scenario states only one.
                 known = (learned or attachment.mac) if side else (attachment.mac or learned)
                 macs = set_macs(GATEWAY_MAC, known or BROADCAST_MAC)
@@ -168,7 +184,7 @@ class NetworkRules:
         """A packet on a detour takes no second one, so that two failures cannot make a loop."""
         ports = self.inventory.port_towards
         rules: Rules = {}
-        tagged = field(Field.VLAN_VID, (codec.VLAN_PRESENT | detour.vlan).to_bytes(2))
+        tagged = vlan_field(detour.vlan)
         following: Iterable[str | None] = (*detour.switches[2:], None)
         for (before, switch), after in zip(pairwise(detour.switches), following, strict=True):
             key = Table.PORT, Priority.EXCEPTION, in_port(ports[switch, before]) + tagged

@@ -9,6 +9,7 @@ from typing import NamedTuple, Self
 from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.protocol.codec import EtherType, Field, Key, RuleKey, field
 from tollway.topology import addressing
+from tollway.topology.inventory import InventoryHost
 
 
 class Table:
@@ -32,6 +33,8 @@ class Table:
 class Priority:
     DEFAULT = 0
     EVICTION = 1
+    WRONG_VLAN = 2
+    OWN_VLAN = 3
     ORDINARY = 10
     """In table 0, also that of the first release's label rules, which `PORT` has to cover."""
     PORT = 20
@@ -39,6 +42,8 @@ class Priority:
     BLOCKED = 40
     NESTED = 50
     """Plus its length, for a prefix inside another: a host's own, or one that is not."""
+    SAME_PORT = 200
+    """Added in the exit table, for packets from one host of a port to another."""
     FROM_HOST = 100
     """Plus `RANK` for each bit of the prefix that owns the destination, so that the longest wins.
     The steps in between are for narrower matches."""
@@ -76,6 +81,7 @@ _ALL_BITS = 0xFFFFFFFF
 _ALIAS_BITS = int(IPv4Network(addressing.ALIAS_MASK).network_address)
 _LABEL_MASK = bytes.fromhex("ffffffff0000")
 _EXIT_MASK = bytes.fromhex("00000000ffff")
+_EXIT_VLAN_MASK = bytes.fromhex("000fff000000")
 _FIRST_RELEASE_EXIT_TABLE = 1
 
 
@@ -108,6 +114,14 @@ def in_port(port: int) -> bytes:
     return field(Field.IN_PORT, port.to_bytes(4))
 
 
+@lru_cache(1 << 12)
+def vlan_field(vlan: int | None) -> bytes:
+    """0 matches untagged frames, and None all."""
+    if vlan is None:
+        return b""
+    return field(Field.VLAN_VID, (vlan and codec.VLAN_PRESENT | vlan).to_bytes(2))
+
+
 def metadata(port: int) -> bytes:
     return field(Field.METADATA, port.to_bytes(8))
 
@@ -127,6 +141,28 @@ def label_field(label: int) -> bytes:
 
 def exit_field(port: int) -> bytes:
     return field(Field.ETH_DST, port.to_bytes(6), _EXIT_MASK)
+
+
+def with_exit_vlan(tag: bytes, vlan: int) -> bytes:
+    """A label has room only for the exit's port, so on the way to a host the tag has its VLAN."""
+    return tag[:1] + vlan.to_bytes(2) + tag[3:]
+
+
+def host_exit_fields(host: InventoryHost) -> bytes:
+    in_vlan = field(Field.ETH_SRC, with_exit_vlan(bytes(6), host.vlan), _EXIT_VLAN_MASK)
+    return exit_field(host.port) + in_vlan
+
+
+def deliver_to(host: InventoryHost, mac: str, came_by_its_port: bool = False) -> bytes:
+    """The actions that hand a packet to a host."""
+    tag = codec.push_vlan(host.vlan) if host.vlan else b""
+    out = codec.output(codec.IN_PORT if came_by_its_port else host.port)
+    return set_macs(addressing.GATEWAY_MAC, mac) + tag + out
+
+
+def wrong_vlan_key(port: int) -> RuleKey:
+    """The rule that drops, and so counts, the frames in a VLAN that no host of the port has."""
+    return Table.PORT, Priority.WRONG_VLAN, in_port(port)
 
 
 @lru_cache(1 << 16)

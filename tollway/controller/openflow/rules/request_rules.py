@@ -270,6 +270,7 @@ def _add_leg(
     sender, receiver, is_reply = stops[start], stops[end], end < start
     is_shared = max(start, end) > _last_own(stops)
     is_from_host = isinstance(sender, InventoryHost)
+    vlan = sender.vlan if isinstance(sender, InventoryHost) else None
     mirrored_here = mirror if start == 0 else None
     path: Path = ()
     label, macs, instructions = pipeline.NO_LABEL, b"", DROP
@@ -282,8 +283,12 @@ def _add_leg(
         destination_mac = pipeline.label_address(label, exit_port)
         tagged_as = (0, 1) if is_shared else (compiled.number, tagged_for)
         source_mac = _tag_address(*tagged_as, is_reply)
+        if isinstance(receiver, InventoryHost) and receiver.vlan:
+            source_mac = pipeline.with_exit_vlan(source_mac, receiver.vlan)
         macs = destination_mac + source_mac
         actions = _set_source(source_mac) + _set_destination(destination_mac)
+        if vlan:
+            actions = codec.pop_vlan() + actions
         if mirrored_here:
             actions += pipeline.set_ips(mirror_ips(mirrored_here)[1], mirrored_here.ip)
         instructions = codec.apply(actions) + pipeline.go_on(path[0].port if path else None)
@@ -299,7 +304,7 @@ def _add_leg(
     else:
         match = compiled.intent.match
         for port in _arrival_ports(sender, is_reply):
-            found += classifiers(port, match, sides, is_reply, is_from_host)
+            found += classifiers(port, match, sides, is_reply, vlan)
             has_ports = bool(match.source_port or match.destination_port)
             # Otherwise an error has the addresses of the request's own packets, and its rule.
             is_plain = isinstance(sender, InventoryHost) and not sender.prefixes and not mirror
