@@ -46,6 +46,7 @@ kernel)
 tests)
     need_test_programs
     need git git
+    need systemd-analyze systemd  # which does not become the init; systemd-sysv does that
     need cbc coinor-cbc
     if grep -qsE '^ID(_LIKE)?=.*ubuntu' /etc/os-release; then
         # Ubuntu's Chromium is a snap, which cannot read the tests' temporary folders.
@@ -64,4 +65,4 @@ fi
 echo "Installing$missing" >&2
 $as_root apt-get update -qq
 $as_root env DEBIAN_FRONTEND=noninteractive NEEDRESTART_MODE=l \
-    apt-get install -qq --yes --no-install-recommends --no-upgrade $missing
+    apt-get install -qq --yes --no-install-recommends --no-upgrade --no-remove $missing

@@ -1,13 +1,24 @@
 """`tollway agent`: one data centre's functions on this machine."""
 
+import time
+from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Literal
+from subprocess import Popen
+from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
 
 import typer
 
+from tollway.cli import systemd
+from tollway.cli.config import Config
 from tollway.cli.options import ScenarioFile, printable
-from tollway.cli.serve import ServeOptions, until_signalled
+from tollway.cli.serve import ServeOptions, has_terminal, noted_hangups, until_signalled
 from tollway.errors import InputError, TollwayError, quoted
+
+if TYPE_CHECKING:
+    from tollway.controller.agent_secrets import Identity
+    from tollway.topology.scenario import Scenario
+
+Files = TypeVar("Files")
 
 _EXAMPLES = """\b
 Examples:
@@ -54,11 +65,18 @@ def agent(
     log_level: Annotated[
         Literal["debug", "info", "warning", "error"], typer.Option(help="How much to log.")
     ] = "info",
+    config: Config = None,
 ) -> None:
-    """Run one data centre's functions on this machine, until Ctrl-C. It needs root."""
+    """Run one data centre's functions on this machine, until Ctrl-C. It needs root.
+
+    SIGHUP makes it read the scenario and the secrets again, and start anew if they have changed.
+    """
+    hangups = noted_hangups()
     with until_signalled():
         from tollway.controller.agent_secrets import read_identities
+        from tollway.controller.logs import logging_to_stderr
         from tollway.formats.scenarios import load_scenario
+        from tollway.testbed.functions.kinds import load_kinds
         from tollway.testbed.machine import check_functions, start_agent
         from tollway.testbed.remote import host_and_port
         from tollway.topology.inventory import Inventory
@@ -68,16 +86,44 @@ def agent(
         ).openflow_tls
         addresses = [host_and_port(each, expected="HOST:PORT") for each in controller]
         targets = [f"{'ssl' if tls else 'tcp'}:{host}:{port}" for host, port in addresses]
-        scenario, interfaces = load_scenario(scenario_file), _by_function(interface or [])
-        check_functions(Inventory(scenario), datacenter, interfaces)
-        if not (identity := read_identities(secrets).get(datacenter)):
-            raise InputError(f"{secrets}: has no line for {quoted(datacenter)}")
-        with start_agent(scenario, identity, interfaces, targets, tls, log_level) as process:
-            hosts = ", ".join(f"{function} on {name}" for function, name in interfaces.items())
-            print(printable(f"Data centre {datacenter} is up: {hosts}."))
-            print("Ctrl-C stops it.", flush=True)
-            process.wait()
-            raise TollwayError("the agent's processes have ended")
+        interfaces = _by_function(interface or [])
+        hosts = ", ".join(f"{function} on {name}" for function, name in interfaces.items())
+
+        def read_files() -> "tuple[Scenario, Identity]":
+            scenario = load_scenario(scenario_file)
+            check_functions(Inventory(scenario), datacenter, interfaces)
+            if not (identity := read_identities(secrets).get(datacenter)):
+                raise InputError(f"{secrets}: has no line for {quoted(datacenter)}")
+            load_kinds(scenario)
+            return scenario, identity
+
+        files = read_files()
+        with logging_to_stderr(log_level):
+            while True:
+                with start_agent(*files, interfaces, targets, tls, log_level) as process:
+                    print(printable(f"Data centre {datacenter} is up: {hosts}."))
+                    print("Ctrl-C stops it.", flush=True)
+                    systemd.ready(f"Running {hosts}")
+                    files = _wait_for_other_files(process, hangups, files, read_files)
+
+
+def _wait_for_other_files(
+    process: "Popen[str]", hangups: list[int], running: Files, read_files: Callable[[], Files]
+) -> Files:
+    """Files with an error, or without a change, leave the functions running."""
+    had_terminal = has_terminal()
+    while process.poll() is None:
+        time.sleep(0.1)
+        if hangups:
+            if had_terminal and not has_terminal():  # This SIGHUP says that it was closed.
+                raise KeyboardInterrupt
+            hangups.clear()
+            if (files := systemd.reloaded(read_files)) is None:
+                continue
+            if files != running:
+                return files
+            systemd.ready("The files have not changed")
+    raise TollwayError("the agent's processes have ended")
 
 
 def _by_function(pairs: list[str]) -> dict[str, str]:

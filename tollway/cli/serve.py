@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import wraps
-from inspect import signature
+from inspect import Parameter, signature
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -19,7 +19,9 @@ import typer
 
 from tollway.admission.catalogue import DEFAULT_POLICY
 from tollway.cli import options as shared
-from tollway.errors import InputError, TollwayError, quoted
+from tollway.cli import systemd
+from tollway.cli.config import Config
+from tollway.errors import InputError, quoted
 
 if TYPE_CHECKING:
     from tollway.admission.engine import Engine
@@ -34,6 +36,7 @@ _EXAMPLES = """\b
 Examples:
   tollway serve examples/network.yaml --dry-run
   tollway serve net.yaml --state net.db --slot-seconds 10
+  tollway serve --config controller.yaml
   tollway serve net.yaml --app ryu.app.ofctl_rest
   TOLLWAY_TOKEN=secret tollway serve net.yaml --host 0.0.0.0 --tls-cert c.pem --tls-key k.pem
 """
@@ -153,15 +156,16 @@ def register(app: typer.Typer) -> None:
 
 
 def with_serve_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Turn a command's parameter `options` into the flags of `ServeOptions`."""
+    """Turn a command's parameter `options` into the flags of `ServeOptions`, and `--config`."""
     flags = signature(ServeOptions).parameters
 
     @wraps(command)
-    def flattened(**given: Any) -> None:
+    def flattened(config: Path | None, **given: Any) -> None:
         options = ServeOptions(**{name: given.pop(name) for name in flags})
         command(options=options, **given)
 
     own = [each for each in signature(command).parameters.values() if each.name != "options"]
+    own.append(Parameter("config", Parameter.KEYWORD_ONLY, default=None, annotation=Config))
     parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in (*own, *flags.values())]
     flattened.__signature__ = signature(command).replace(parameters=parameters)  # type: ignore[attr-defined]
     flattened.__annotations__ = {each.name: each.annotation for each in parameters}
@@ -173,9 +177,7 @@ def serve(scenario_file: shared.ScenarioFile, options: ServeOptions) -> None:
 
     SIGHUP makes it read the scenario file again, and apply the changes while requests run.
     """
-    hangups: list[object] = []
-    if hasattr(signal, "SIGHUP"):
-        signal.signal(signal.SIGHUP, lambda number, _: hangups.append(number))
+    hangups = noted_hangups()
     with until_signalled():
         from tollway.formats.scenarios import load_scenario
 
@@ -184,6 +186,7 @@ def serve(scenario_file: shared.ScenarioFile, options: ServeOptions) -> None:
             if server.service.transactions.committed.totals.decided:
                 server.wait_for_switches(_RECONNECT_SECONDS)
             server.serve()
+            systemd.ready(f"Serving {server.url}")
             while not _signalled.is_set():
                 time.sleep(0.1)
                 if hangups:
@@ -191,14 +194,23 @@ def serve(scenario_file: shared.ScenarioFile, options: ServeOptions) -> None:
                     reload_scenario(server, scenario_file)
 
 
+def noted_hangups() -> list[int]:
+    """Gains an entry at each SIGHUP from now on."""
+    hangups: list[int] = []
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, lambda number, _: hangups.append(number))
+    return hangups
+
+
+def has_terminal() -> bool:
+    return any(map(os.isatty, range(3)))
+
+
 def reload_scenario(server: "Server", scenario_file: Path) -> None:
     from tollway.formats.scenarios import load_scenario
 
-    try:
-        server.service.reload(load_scenario(scenario_file)).result()
-    except Exception as error:
-        is_expected = isinstance(error, TollwayError)
-        log.error("SIGHUP has changed nothing: %s", error, exc_info=not is_expected)
+    if systemd.reloaded(lambda: server.service.reload(load_scenario(scenario_file)).result()):
+        systemd.ready(f"Serving {server.url}")
 
 
 @contextmanager

@@ -1,7 +1,5 @@
 """`tollway testbed up`: a testbed with a controller of its own, or with a running one."""
 
-import os
-import signal
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -12,7 +10,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from tollway.cli.options import ScenarioFile, printable
-from tollway.cli.serve import ServeOptions, reload_scenario, running, serve, until_signalled
+from tollway.cli.serve import (
+    ServeOptions,
+    has_terminal,
+    noted_hangups,
+    reload_scenario,
+    running,
+    serve,
+    until_signalled,
+)
 from tollway.errors import TollwayError
 
 if TYPE_CHECKING:
@@ -139,10 +145,8 @@ def _remotely_controlled_testbed(
 
 
 def _stay_up(testbed: "Testbed", reload: Callable[[], None] | None = None) -> None:
-    hangups: list[int] = []
-    had_terminal = _has_terminal()
-    if reload:
-        signal.signal(signal.SIGHUP, lambda number, _: hangups.append(number))
+    hangups = noted_hangups() if reload else []
+    had_terminal = has_terminal()
     for notice in testbed.notices:
         _say(notice)
     layout, hosts = testbed.layout, testbed.layout["hosts"]
@@ -158,15 +162,11 @@ def _stay_up(testbed: "Testbed", reload: Callable[[], None] | None = None) -> No
     while testbed.is_running():
         time.sleep(0.1)
         if reload and hangups:
-            if had_terminal and not _has_terminal():  # This SIGHUP says that it was closed.
+            if had_terminal and not has_terminal():  # This SIGHUP says that it was closed.
                 return
             hangups.clear()
             reload()
     raise TollwayError("the testbed's processes have ended")
-
-
-def _has_terminal() -> bool:
-    return any(map(os.isatty, range(3)))
 
 
 def _say(message: str) -> None:
