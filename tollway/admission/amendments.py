@@ -21,6 +21,7 @@ from tollway.admission.events import RequestChange, Step
 from tollway.admission.replanning import Relocation, Replanner, terms_of
 from tollway.admission.requests import Config
 from tollway.admission.tariffs import Tariff
+from tollway.admission.timeline import PromiseBroken
 from tollway.errors import TollwayError, quoted
 from tollway.topology.arrays import Floats
 from tollway.topology.network import Network
@@ -41,6 +42,8 @@ class Amendment(NamedTuple):
     """Replaces the settings of the functions that it names."""
     reply_bandwidth: float | None = None
     stops_renewing: bool = False
+    start_slot: float | None = None
+    """For a request that is scheduled."""
 
 
 class AmendmentRefused(TollwayError):
@@ -54,6 +57,8 @@ def amend(
 ) -> None:
     """Make the change, or raise `AmendmentRefused`. `offered` has the policy's prices."""
     old = step.ledger.running.booking(step.network, row)
+    if amendment.start_slot is not None:
+        raise AmendmentRefused("elapsed", "It has started, so its start cannot move.")
     if not old.renew or amendment.stops_renewing:
         return _amend(step, availability, row, amendment, offered)
     if amendment.duration not in (None, old.duration):
@@ -78,7 +83,7 @@ def as_payment(old: Booking, amendment: Amendment, slot: int, total: float) -> f
 
     A subscription's new rate goes on in later terms, so its payment is that of a whole term.
     """
-    if not old.renew or amendment.stops_renewing:
+    if not old.renew or amendment.stops_renewing or old.is_scheduled:
         return total
     return (total - _past_revenue(old, slot)) * old.duration / (old.end - slot)
 
@@ -122,7 +127,11 @@ def _amend(
     )
     costs = _Costs.of(offered.network.intact, routed, new, slot)
     new = _with_payment(old, costs.booked(new, slot), slot, costs, offered, amendment.payment)
-    step.ledger = step.ledger.amend(row, new)
+    try:
+        step.ledger = step.ledger.amend(row, new)
+    except PromiseBroken as broken:
+        reason = "no_bandwidth" if broken.is_bandwidth else "no_capacity"
+        raise AmendmentRefused(reason, f"It cannot go on for so long: {broken}.") from None
     step.changes.append(RequestChange("amend", step.ledger.running[np.array([row])]))
 
 
@@ -130,7 +139,7 @@ def as_served(booking: Booking, slot: int) -> list[Booking]:
     """What a request that ends now has turned out to be. It is nothing if no slot is over."""
     payment = booking.payment and max(_past_revenue(booking, slot), 0.0)
     served = booking._replace(duration=slot - booking.start, end=slot, payment=payment)
-    return [served] if served.duration else []
+    return [served] if served.duration > 0 else []
 
 
 def _amounts(booking: Booking) -> Floats:
@@ -289,8 +298,9 @@ def _make_room(
     )
     exact = wider._replace(bandwidth=bandwidth, reply_bandwidth=replies)
     in_place, relocation = planner.demand(wider, old.datacenters), None
-    shortage = planner.left.instance_shortage(in_place, releasing=True)
-    if not shortage and planner.left.fits(Demand.rerouting(exact, old.route)):
+    left = planner.left_for(wider)
+    shortage = left.instance_shortage(in_place, releasing=True)
+    if not shortage and left.fits(Demand.rerouting(exact, old.route)):
         relocation = Relocation(old.datacenters, planner.left.new_instances(in_place), old.route)
     elif old.details.pinned:
         relocation = planner.through(wider, old.datacenters)

@@ -33,12 +33,18 @@ class Booking(NamedTuple):
     """As the request gave it."""
     details: Details = NO_DETAILS
     cause: str | None = None
-    """Why the request is interrupted."""
+    """Why the request is interrupted, or why a scheduled one is at risk."""
     billing: Billing = Billing()
     reply_bandwidth: float = 0.0
     apart: bool = False
     renew: bool = False
     """Then `start`, `end` and the revenue are those of the present term."""
+    start_slot: float | None = None
+    """While the request is scheduled, when it is to start. Until then nothing of it runs."""
+
+    @property
+    def is_scheduled(self) -> bool:
+        return self.start_slot is not None
 
     @property
     def held_until(self) -> int:
@@ -60,11 +66,14 @@ class Booking(NamedTuple):
 
     @property
     def slot(self) -> int:
-        return max(self.start, 0)
+        """Of its arrival."""
+        return max(self.start, 0) if self.details.booked_in is None else self.details.booked_in
 
     def usage(self, now: float) -> Usage:
         """Up to `Ledger.now`. A tick alone changes no booking, so this is worked out."""
         billing, now = self.billing, min(now, self.held_until)
+        if self.start_slot is not None:
+            return Usage(0, _as_count(now - self.start_slot), 0.0, 0.0, 0.0, 0.0, 0.0)
         served = max(now - billing.since, 0) if self.route else 0
         slots_served = billing.slots_served + served
         return Usage(

@@ -106,6 +106,10 @@ class Capacity:
         is_limited = self.network.arc_capacity < UNLIMITED
         return np.where(is_limited, self.arc_free * to_megabits(1), np.inf)
 
+    def is_same_as(self, other: Self) -> bool:
+        tables = "idle", "headroom", "room", "channel_free"
+        return all(np.array_equal(getattr(self, name), getattr(other, name)) for name in tables)
+
     # One request
 
     def fits(self, demand: Demand, releasing: bool = False) -> bool:

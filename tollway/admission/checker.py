@@ -1,7 +1,8 @@
 """Verifies an answer from the scenario itself. It shares no code with any solver or the ledger."""
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from fractions import Fraction
 from itertools import combinations, groupby, pairwise
 from operator import mul
@@ -12,6 +13,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
+from tollway.admission.booking import Booking
 from tollway.admission.requests import Requests
 from tollway.errors import AnswerError, quoted
 from tollway.topology.scenario import Offer, Scenario
@@ -35,6 +37,8 @@ class Checker:
         tails, heads = np.array(list(self._arcs), np.int32).reshape(-1, 2).T
         self._graph = csr_array((costs, (tails, heads)), shape=(len(numbers), len(numbers)))
         self._home = np.array([numbers[each.switch] for each in scenario.datacenters])
+        self._link_limits = {frozenset(link.ends): link.capacity for link in scenario.links}
+        self._host_of = scenario.ends()
         self._distances: dict[int, Table] = {}
         self._access: dict[tuple[str, str], tuple[int, float]] = {}
         """By kind and name of what has a limited link: its place in `carried`, and the limit."""
@@ -65,6 +69,7 @@ class Checker:
         carried: Table,
         served: Table | None = None,
         discounts: Callable[[], Table | float] = lambda: 0.0,
+        later: Table | None = None,
     ) -> float:
         """Return the answer's profit, or raise `AnswerError` at the first rule that it breaks.
 
@@ -73,6 +78,7 @@ class Checker:
         and then out of and into each data centre and each host whose link has a capacity.
         `discounts` gives what the policy has chosen to waive for each admitted request, which may
         lose that much and no more. Shared instances need only be repaid by all requests together.
+        The requests that start `later` take nothing now; `check_intervals` sees to their time.
         """
         admitted: Table = datacenter.max(axis=1) >= 0
         partial = admitted & ((datacenter >= 0) != (requests.chain >= 0)).any(axis=1)
@@ -89,9 +95,11 @@ class Checker:
             together = requests.apart & (one == other) & (one >= 0)
             _refuse(requests, together, "is to be kept apart, but has two functions in one place")
         served = np.zeros(idle.shape) if served is None else served
-        self._check_instances(requests, datacenter, new, live + idle, idle, served)
-        self._check_access(requests, datacenter, carried)
-        path_cost = self._path_costs(requests, datacenter, routes, carried)
+        now = np.ones(len(rows), np.bool_) if later is None else ~later[rows]
+        present = requests if now.all() else requests[now]
+        self._check_instances(present, datacenter[now], new[now], live + idle, idle, served)
+        self._check_access(present, datacenter[now], carried)
+        path_cost = self._path_costs(requests, datacenter, routes, carried, now)
         megabits = requests.bandwidth + requests.reply_bandwidth
         cost = requests.duration * (processing + megabits * path_cost) + creation
         if (loss := cost - revenue * (1 + _TOLERANCE)).max(initial=0) > 0:
@@ -103,6 +111,69 @@ class Checker:
                 "instances of functions with a throughput cost"
             )
         return float((revenue - cost).sum() - in_common)
+
+    def check_intervals(self, bookings: Iterable[Booking]) -> None:
+        """Raise `AnswerError` if the requests need more than there is when a booking starts."""
+        starting, ending = defaultdict(list), defaultdict(list)
+        for booking in bookings:
+            starting[booking.start if booking.is_scheduled else -1].append(
+                takes := self._takes(booking)
+            )
+            ending[booking.held_until].append(takes)
+        held: defaultdict[tuple[Any, ...], float] = defaultdict(float)
+        for slot in sorted({*starting, *ending}):
+            for sign, group in ((-1, ending[slot]), (1, starting[slot])):
+                for key, amount in (each for takes in group for each in takes):
+                    held[key] += sign * amount
+            for key in {key for takes in starting[slot] for key, _ in takes} if slot >= 0 else ():
+                if isinstance(key[0], int):
+                    self._check_room(key[1], held, slot)
+                elif held[key] > key[-1] * (1 + _TOLERANCE):
+                    raise AnswerError(
+                        f"{key[0]} carries {held[key]:.12g} Mbps in slot {slot}, more than its "
+                        f"{key[-1]:.12g}; bookings count too"
+                    )
+
+    def _takes(self, booking: Booking) -> list[tuple[tuple[Any, ...], float]]:
+        """Shares by function and data centre; and Mbps by a link's name, direction and limit."""
+        scenario, forward, back = self.scenario, booking.bandwidth, booking.reply_bandwidth
+        takes: list[tuple[tuple[Any, ...], float]] = []
+        for pool in zip(booking.functions, booking.datacenters, strict=True):
+            throughput = scenario.functions[pool[0]].throughput
+            takes.append((pool, forward / throughput if throughput else 1.0))
+        if not booking.route:
+            return takes
+        for hop in (hop for part in booking.route for hop in pairwise(part)):
+            names = [scenario.switches[end].name for end in hop]
+            if (limit := self._link_limits[frozenset(names)]) is not None:
+                link = "the link {} – {}".format(*map(quoted, sorted(names)))
+                takes += [((link, hop, limit), forward), ((link, hop[::-1], limit), back)]
+        visits = [scenario.datacenters[stop].name for stop, _ in groupby(booking.datacenters)]
+        ports = [("data centre", name, forward + back, 0.0) for name in visits]
+        for end, both in zip(booking.ends, ((forward, back), (back, forward)), strict=True):
+            name = end if isinstance(end, str) else scenario.switches[end].name
+            ports.append(("host", self._host_of.get(name, name), *both))
+        for kind, name, outward, inward in ports:
+            if (kind, name) in self._access:
+                link, limit = f"the link of {kind} {quoted(name)}", self._access[kind, name][1]
+                takes += [((link, "out", limit), outward), ((link, "in", limit), inward)]
+        return takes
+
+    def _check_room(self, place: int, shares: Mapping[tuple[Any, ...], float], slot: int) -> None:
+        functions, datacenter = self.scenario.functions, self.scenario.datacenters[place]
+        held = [shares.get((number, place), 0.0) for number in range(len(functions))]
+        counts = [math.ceil(each - _TOLERANCE * max(each, 1)) for each in held]
+        for name, limit in {"": datacenter.capacity, **(datacenter.resources or {})}.items():
+            needs = [
+                (each.resources or {}).get(name, 0) if name else each.size for each in functions
+            ]
+            used = sum(Fraction(repr(need)) * n for need, n in zip(needs, counts, strict=True) if n)
+            if used > Fraction(repr(limit)):
+                raise AnswerError(
+                    f"the instances in {quoted(datacenter.name)} need {float(used):.12g} "
+                    f"{f'of {quoted(name)}' if name else 'GHz'} in slot {slot}, more than its "
+                    f"{limit:.12g}; bookings count too"
+                )
 
     def _money(
         self, requests: Requests, placed: Table, new: Table
@@ -177,7 +248,7 @@ class Checker:
         """Data centres' links and hosts' ports, which no choice of route can spare."""
         if not self._access:
             return
-        scenario, host_of = self.scenario, self.scenario.ends()
+        scenario, host_of = self.scenario, self._host_of
         added: defaultdict[tuple[str, str], Table] = defaultdict(lambda: np.zeros(2))
         for row, stops in enumerate(placed.tolist()):
             both = np.array([requests.bandwidth[row], requests.reply_bandwidth[row]])
@@ -196,7 +267,9 @@ class Checker:
                     + _replies(requests)
                 )
 
-    def _path_costs(self, requests: Requests, placed: Table, routes: Routes, load: Table) -> Table:
+    def _path_costs(
+        self, requests: Requests, placed: Table, routes: Routes, load: Table, now: Table
+    ) -> Table:
         own_link = np.array([each.link_cost for each in self.scenario.datacenters])
         between, visits = np.zeros((2, len(requests)))
         at, last = requests.source, np.full(len(requests), -1)
@@ -225,7 +298,7 @@ class Checker:
                 part = f"; its functions' delay is {inside:.12g} ms of that" if inside else ""
                 fault = f"has a delay of {delay:.12g} ms, over its max_delay{part}"
                 raise _fault(requests, row, fault)
-            for hop in hops:
+            for hop in hops if now[row] else ():
                 added[hop] += requests.bandwidth[row]
                 if requests.reply_bandwidth[row]:
                     added[hop[1], hop[0]] += requests.reply_bandwidth[row]

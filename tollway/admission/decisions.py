@@ -1,9 +1,11 @@
 """The decisions on one batch."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NotRequired
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from operator import add
+from typing import Any, NotRequired, Self
 
 import numpy as np
 from typing_extensions import ReadOnly, TypedDict
@@ -14,7 +16,7 @@ from tollway.admission.events import FunctionPlacement, placements
 from tollway.admission.offers import Quoter
 from tollway.admission.refusals import count_reasons, explain_refusals
 from tollway.admission.running import Running
-from tollway.topology.arrays import Floats
+from tollway.topology.arrays import Floats, Ints
 from tollway.topology.network import Network
 
 _ROWS_AT_ONCE = 4096
@@ -35,6 +37,7 @@ class Decision(TypedDict):
     detail: ReadOnly[NotRequired[str | None]]
     acceptable_payment: ReadOnly[NotRequired[float | None]]
     slot: ReadOnly[NotRequired[int]]
+    start_slot: ReadOnly[NotRequired[int]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,29 @@ class Decisions:
     """By row of the input: the id of a request that was kept out of the batch, and why."""
     attributes: Mapping[int, dict[str, Any]] = field(default_factory=dict)
     """By row of the input, for the requests that have any."""
+    turns: Sequence[tuple[Ints, "Decisions"]] = ()
+    """If bookings made the batch fall into groups: the rows of each, and its own decisions."""
+
+    @classmethod
+    def joined(cls, batch: Batch, turns: Sequence[tuple[Ints, Self]]) -> Self:
+        """Each turn was decided in what those before it had left, so nothing is proved."""
+        parts = [part for _, part in turns]
+        order = np.concatenate([rows for rows, _ in turns])
+        back = np.argsort(order)
+        datacenter = np.concatenate([part.placement.datacenter for part in parts])
+        new = np.concatenate([part.placement.new for part in parts])
+        routes = {
+            rows.item(at): route
+            for rows, part in turns
+            for at, route in part.placement.routes.items()
+        }
+        placement = Placement(datacenter[back], new[back], routes)
+        taken = np.argsort(order[placement.admitted[order]])
+        admitted = reduce(add, (part.admitted for part in parts))[taken]
+        profit = np.concatenate([part.profit for part in parts])[taken]
+        return cls(
+            batch, batch, placement, admitted, profit, None, None, parts[-1].quoter, turns=turns
+        )
 
     def __len__(self) -> int:
         return len(self.batch.requests) + len(self.unreachable)
@@ -83,8 +109,11 @@ class Decisions:
         network, new = self.batch.network, self.placement.new[self.placement.admitted].tolist()
         bookings = self.admitted.bookings(network, placement_only=True)
         money = self.profit.tolist(), self.batch.revenue[self.placement.admitted].tolist()
-        for booking, earned, revenue, created in zip(bookings, *money, new, strict=True):
-            yield {
+        starts = self.admitted.requests.start_slot.tolist()
+        for booking, earned, revenue, created, start in zip(
+            bookings, *money, new, starts, strict=True
+        ):
+            decision: Decision = {
                 "id": booking.id,
                 "admitted": True,
                 "profit": earned,
@@ -94,8 +123,19 @@ class Decisions:
                 "path": network.path_names(booking.route, booking.datacenters),
                 "delay": delay_of(network, booking),
             }
+            yield {**decision, "start_slot": int(start)} if start >= 0 else decision
 
     def _refusals(self) -> Iterator[Decision]:
+        if self.turns:
+            sources: dict[int, Iterator[Decision]] = {}
+            for rows, part in self.turns:
+                sources |= dict.fromkeys(
+                    rows.tolist(), replace(part, quoter=self.quoter)._refusals()
+                )
+            yield from (
+                next(sources[row]) for row in np.flatnonzero(~self.placement.admitted).tolist()
+            )
+            return
         for left, priced in self._refused_parts():
             reasons, details = explain_refusals(left, priced)
             payments = self.quoter.payments(left.requests)
@@ -103,7 +143,9 @@ class Decisions:
 
     def _refused_parts(self) -> Iterator[tuple[Batch, Batch | None]]:
         """Some refused requests with what is left for them, and the same at the policy's prices."""
-        if self.placement.admitted.all():
+        for _, part in self.turns:
+            yield from part._refused_parts()
+        if self.turns or self.placement.admitted.all():
             return
         capacity = self.placement.what_is_left(self.batch)
         left, offered = self.batch.within(capacity), self.offered.within(capacity)

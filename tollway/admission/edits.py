@@ -1,6 +1,7 @@
 """Carrying a ledger over to an edited scenario, by names."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,11 +11,14 @@ import numpy as np
 from tollway.admission.booking import INTERRUPTED, Booking
 from tollway.admission.ledger import Ledger
 from tollway.admission.repair import most_valuable_first
-from tollway.admission.requests import NONE, Match
+from tollway.admission.requests import FOREVER, NONE, Match
+from tollway.admission.running import Running
+from tollway.admission.schedule import by_value, without_place
+from tollway.admission.timeline import PromiseBroken, Timeline
 from tollway.errors import TollwayError, quoted
 from tollway.topology.arrays import Bools, Ints
 from tollway.topology.inventory import Inventory, InventoryHost
-from tollway.topology.network import Renumbering, Route
+from tollway.topology.network import Network, Renumbering, Route
 
 _MOST_NAMED = 10
 
@@ -49,8 +53,12 @@ def carry_over(ledger: Ledger, renumbering: Renumbering, force: bool) -> Carried
     """
     old, network = ledger.network, renumbering.network
     translator, lost, revised, bookings = _Translator(ledger, renumbering), {}, [], []
-    for booking in ledger.running.bookings(old):
+    scheduled: list[Booking] = []
+    for booking in ledger.bookings():
         try:
+            if booking.is_scheduled:
+                scheduled.append(translator.translate(booking))
+                continue
             bookings.append(translator.translate(booking.settled(ledger.now)))
         except _Gone as gone:
             lost[booking.id] = str(gone)
@@ -76,7 +84,8 @@ def carry_over(ledger: Ledger, renumbering: Renumbering, force: bool) -> Carried
     displaced = np.array(
         [not booking.route and not booking.cause for booking in bookings], np.bool_
     )
-    carried = ledger.holding(network, idle, bookings)
+    scheduled = _fit_promises(network, ledger.slot, bookings, scheduled)
+    carried = ledger.holding(network, idle, bookings + scheduled)
     created = np.maximum(carried.live - existing, 0)
     carried = replace(carried.paying_for(created), earned=carried.earned)
     return CarriedOver(carried, displaced, revised, lost, created)
@@ -174,6 +183,31 @@ def _fit_datacenters(ledger: Ledger, bookings: list[Booking], least_valuable: li
             places[position] = NONE
             bookings[row] = bookings[row]._replace(datacenters=tuple(places), route=INTERRUPTED)
     return left.idle
+
+
+def _fit_promises(
+    network: Network, slot: int, running: list[Booking], scheduled: list[Booking]
+) -> list[Booking]:
+    """Take their places from the least valuable bookings, until the rest fit in every slot."""
+    if not scheduled:
+        return []
+    fitted = {each.id: each if each.route else without_place(each) for each in scheduled}
+    with suppress(PromiseBroken):
+        everything = Running.from_bookings([*running, *fitted.values()])
+        Timeline.of(network, everything).require_kept(slot, FOREVER)
+        return list(fitted.values())
+    timeline, nothing = (
+        Timeline.of(network, Running.from_bookings(running)),
+        Running.from_bookings([]),
+    )
+    for booking in sorted(fitted.values(), key=by_value):
+        fuller = timeline.swap(nothing, Running.from_bookings([booking]))
+        try:
+            fuller.require_kept(booking.start, booking.held_until)
+            timeline = fuller
+        except PromiseBroken:
+            fitted[booking.id] = without_place(booking)
+    return list(fitted.values())
 
 
 def _fit_links(ledger: Ledger, bookings: list[Booking], least_valuable: list[int]) -> None:

@@ -1,6 +1,6 @@
 """The one engine behind `solve`, `simulate` and the live controller."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from copy import copy
 from dataclasses import dataclass, field, replace
@@ -10,24 +10,25 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from tollway import plugins
-from tollway.admission import amendments, catalogue, moves
+from tollway.admission import amendments, catalogue, moves, schedule
 from tollway.admission.availability import Availability
-from tollway.admission.batch import Algorithm, Answer, Placement, normalize_answer
+from tollway.admission.batch import Algorithm, Answer, Placement, normalize_answer, shared_in_order
 from tollway.admission.billing import Accounts, BillingColumn
 from tollway.admission.booking import Booking
 from tollway.admission.decisions import Decision, Decisions
 from tollway.admission.edits import EditRefused, carry_over
 from tollway.admission.events import InstanceChange, RequestChange, Step
 from tollway.admission.ledger import Ledger
-from tollway.admission.offers import Offer, Quoter, copy_policy, verify
+from tollway.admission.offers import Offer, Quoter, admitted, copy_policy, verify
 from tollway.admission.policies.base import Memory, Policy
 from tollway.admission.repair import change_availability, repair, withdraw_routes
 from tollway.admission.requests import NONE, Requests
 from tollway.admission.running import Running
 from tollway.admission.settings import Settings
 from tollway.admission.solvers.warmup import load_solvers
+from tollway.admission.timeline import PromiseBroken
 from tollway.errors import AnswerError, InputError, quoted, unknown
-from tollway.topology.arrays import Bools, Floats, Ints
+from tollway.topology.arrays import Floats, Ints
 from tollway.topology.health import Health
 from tollway.topology.network import Network, Renumbering
 from tollway.topology.scenario import Scenario
@@ -147,7 +148,6 @@ class Engine:
 
         An `answer` takes the place of the algorithm's. With `may_lose`, it can admit at a loss.
         """
-        is_trusted = self._is_built_in and answer is None
         requests = requests.checked(self.scenario)
         faults = self.availability.end_faults(requests)
         unreachable = {row: (requests.id[row], _sentence(fault)) for row, fault in faults.items()}
@@ -155,26 +155,54 @@ class Engine:
         attributes = {row: own for row in detailed if (own := requests.details[row].attributes)}
         if faults:
             requests = requests[np.delete(np.arange(len(requests)), list(faults))]
+        if answer is not None or len(turns := schedule.in_turns(self.ledger, requests)) == 1:
+            decisions, step = self._decide(self.ledger, requests, answer, may_lose)
+        else:
+            step, parts = Step(self.ledger), []
+            for rows in turns:
+                part, turn = self._decide(step.ledger, requests[rows])
+                step = Step(
+                    turn.ledger, step.changes + turn.changes, revised=step.revised + turn.revised
+                )
+                parts.append((rows, part))
+            decisions = Decisions.joined(self.ledger.batch(requests, self.settings), parts)
+        return replace(decisions, unreachable=unreachable, attributes=attributes), self._commit(
+            step
+        )
+
+    def _decide(
+        self,
+        ledger: Ledger,
+        requests: Requests,
+        answer: Answer | None = None,
+        may_lose: bool = False,
+    ) -> tuple[Decisions, Step]:
+        is_trusted = self._is_built_in and answer is None
         with self._reporting_crashes():
-            offer = Offer.make(self.policy, self.ledger, requests, self.settings)
+            offer = Offer.make(self.policy, ledger, requests, self.settings)
             step, batch, offered = offer
             if answer is None:
                 answer = self._algorithm(offered if is_trusted else offered.scratch_copy())
             placement = normalize_answer(batch, answer)
+            if (is_ahead := requests.start_slot > ledger.now).any() and not is_ahead.all():
+                now, new = ~is_ahead, placement.new  # Those of now cannot share later instances.
+                new[now] = shared_in_order(
+                    batch.capacity(), requests[now], placement.datacenter[now], new[now]
+                )
             if not is_trusted:
                 verify(step.ledger, requests, placement, offer, may_lose)
         arrivals = _start(step, requests, placement)
         if step.total("migrate"):
             self._repair(step)
-        self._commit(step)
         billing = arrivals.billing
         profits = billing[:, BillingColumn.REVENUE]
         profits = profits - arrivals.requests.duration * arrivals.cost_per_slot
         profits -= billing[:, BillingColumn.INSTANTIATION_COST]
-        proof = (answer.bound, answer.optimal) if offered is batch else (None, None)
-        quoter = Quoter(self.ledger, self.policy, self.settings)
+        is_exact = offered is batch and not ledger.timeline and not is_ahead.any()
+        proof = (answer.bound, answer.optimal) if is_exact else (None, None)
+        quoter = Quoter(step.ledger, self.policy, self.settings)
         decided = batch, offered, placement, arrivals, profits
-        return Decisions(*decided, *proof, quoter, unreachable, attributes), step
+        return Decisions(*decided, *proof, quoter), step
 
     def offer(self, requests: Requests) -> Offer:
         """The terms that `admit` would begin with. Nothing changes."""
@@ -195,7 +223,7 @@ class Engine:
         return decisions
 
     def tick(self, adjust: bool = True, slots: int = 1) -> Step:
-        """Begin the next slot: expire requests, repair others, then let the policy adjust.
+        """Begin the next slot: expire, start and repair requests, then let the policy adjust.
 
         More `slots` are for time without a controller, in which nothing was moved or released.
         """
@@ -203,6 +231,7 @@ class Engine:
             self.policy.observe(self.ledger)
         step = Step(self.ledger.advance(slots))
         step.expire()
+        schedule.start_due(step, self.availability, self.unsteerable)
         self._repair(step)
         with self._reporting_crashes():
             actions = self.policy.adjust(step.ledger) if adjust else None
@@ -214,10 +243,18 @@ class Engine:
         self.adjustments += actions is not None
         return step
 
+    def start_due(self) -> Step:
+        """Start the bookings whose time has come within the slot."""
+        step = Step(self.ledger)
+        schedule.start_due(step, self.availability, self.unsteerable)
+        self._repair(step)
+        return self._commit(step)
+
     def advance(self, slot: int) -> Iterator[Step]:
         """Tick until `slot`. Slots in which nothing can happen pass at once, without a step."""
         while (ledger := self.ledger).slot < slot:
-            quiet = min(slot, int(ledger.running.end.min(initial=slot + 1)) - 1) - ledger.slot
+            due = min(ledger.running.end.min(initial=slot + 1), ledger.next_start)
+            quiet = min(slot, int(due) - 1) - ledger.slot
             if quiet > 0 and not ledger.running.interrupted.any():
                 with self._reporting_crashes():
                     skipped = min(max(int(self.policy.skip(ledger, quiet)), 0), quiet)
@@ -227,11 +264,14 @@ class Engine:
                 yield self.tick()
 
     def end(self, request_id: str) -> Step:
-        """End a running request early. Its profit stands, but it earns no more."""
-        booking = self.booking(request_id)
-        step = self._ending(np.arange(len(self.ledger.running)) == self._row(request_id))
+        """End a running request early. Its profit stands, but it earns no more.
+
+        A scheduled one is cancelled, and its profit is taken back.
+        """
+        booking, step = self.booking(request_id), self._ending({request_id})
         self._tell(self.policy, booking, amendments.as_served(booking, step.slot))
         self._repair(step)
+        schedule.replan(step, self.availability, only_at_risk=True)
         return self._commit(step)
 
     def migrate(
@@ -250,7 +290,9 @@ class Engine:
         return self._commit(step)
 
     def amend(self, request_id: str, amendment: amendments.Amendment) -> Step:
-        """Change a running request, or raise `AmendmentRefused`."""
+        """Change a running or a scheduled request, or raise `AmendmentRefused`."""
+        if request_id in self.ledger.scheduled:
+            return self._amend_scheduled(self.ledger.scheduled[request_id], amendment)
         step, row, old = Step(self.ledger), self._row(request_id), self.booking(request_id)
         # It meets the prices that would hold without it, so that its own terms cannot move them.
         without, running = self.copy(), self.ledger.running
@@ -261,6 +303,40 @@ class Engine:
         if step.changes:
             self._tell(self.policy, old, [step.ledger.running.booking(step.network, row)])
         self._repair(step)
+        schedule.replan(step, self.availability, only_at_risk=True)
+        return self._commit(step)
+
+    def _amend_scheduled(self, old: Booking, amendment: amendments.Amendment) -> Step:
+        """Whatever asks for more is decided like a new booking, in place of the old one."""
+        step, created = Step(self.ledger), None
+        new, keeps_place = schedule.with_terms(self.ledger, old, amendment)
+        if new == old:
+            return step
+        if not keeps_place:
+            without = self.copy()
+            without.ledger = self.ledger.promising([old], [])
+            self._tell(without.policy, old, [])
+            asked = Running.from_bookings([new._replace(payment=new.billing.revenue)]).requests
+            decisions, _ = without.admit(asked)
+            if old.id not in without.ledger.scheduled:
+                (refusal,) = decisions
+                raise amendments.AmendmentRefused(
+                    refusal["reason"] or "", refusal["detail"] or "", refusal["acceptable_payment"]
+                )
+            new = without.ledger.scheduled[old.id]._replace(
+                payment=new.payment, details=new.details
+            )
+            created = decisions.placement.new
+        try:
+            step.ledger = self.ledger.promising([old], [new])
+        except PromiseBroken as broken:  # the policy had made way for it by moves, in the trial
+            raise amendments.AmendmentRefused("no_capacity", _sentence(str(broken))) from None
+        step.changes.append(RequestChange("amend", changed := Running.from_bookings([new])))
+        if (new.datacenters, new.route, new.cause) != (old.datacenters, old.route, old.cause):
+            step.changes.append(RequestChange("replan", changed, created))
+        self._tell(self.policy, old, [new])
+        self._repair(step)
+        schedule.replan(step, self.availability, only_at_risk=True)
         return self._commit(step)
 
     def set_health(self, health: Health) -> Step:
@@ -278,15 +354,14 @@ class Engine:
         """Go on in another scenario, by names. Raises `EditRefused` if requests would be stranded.
 
         With `force` these are interrupted, or ended where a host, a function or an instance of
-        theirs is gone for good.
+        theirs is gone for good. A booking for which no place is left is cancelled.
         """
         intact, old = Network(scenario), self.availability
         stranded: dict[str, str] = {}
         availability = Availability(intact, old.health, old.drained_names)
         renumbering = Renumbering.between(self.ledger.network, intact)
-        ids = self.ledger.running.requests.id
         while True:  # again without those that are lost, whose capacity may save others
-            ending = self._ending(np.fromiter(map(stranded.__contains__, ids), np.bool_))
+            ending = self._ending(stranded)
             carried = carry_over(ending.ledger, renumbering, force)
             step, lost = Step(carried.ledger, revised=carried.revised), carried.lost
             if carried.created.any():
@@ -296,6 +371,10 @@ class Engine:
                 running = step.ledger.running
                 lacking = ((running.datacenter == NONE) & (running.requests.chain != NONE)).any(1)
                 lost = dict(zip(running.requests.id[lacking], running.cause[lacking], strict=True))
+            if not lost:
+                schedule.replan(step, availability)
+                unplaced = (each for each in step.ledger.scheduled.values() if not each.route)
+                lost = {each.id: each.cause or "" for each in unplaced}
             if not lost:
                 break
             stranded |= lost
@@ -314,6 +393,8 @@ class Engine:
         return Edit([ending, step], stranded)
 
     def booking(self, request_id: str) -> Booking:
+        if request_id in self.ledger.scheduled:
+            return self.ledger.scheduled[request_id]
         return self.ledger.running.booking(self.ledger.network, self._row(request_id))
 
     def snapshot(self) -> Snapshot:
@@ -350,6 +431,7 @@ class Engine:
         availability = Availability(self.ledger.network.intact, health, drained)
         step = Step(self.ledger)
         change_availability(step, availability, self.unsteerable)
+        schedule.replan(step, availability)
         self.availability = availability
         return self._commit(step)
 
@@ -363,10 +445,14 @@ class Engine:
         self.ledger = step.ledger
         return step
 
-    def _ending(self, ending: Bools) -> Step:
-        step = Step(self.ledger)
-        if ending.any():
+    def _ending(self, ids: Collection[str]) -> Step:
+        step, scheduled = Step(self.ledger), self.ledger.scheduled
+        if (
+            ending := np.fromiter(map(ids.__contains__, self.ledger.running.requests.id), np.bool_)
+        ).any():
             step.changes.append(RequestChange("end", step.stop(ending)))
+        if cancelled := [scheduled[name] for name in ids if name in scheduled]:
+            step.changes.append(RequestChange("end", step.cancel(cancelled)))
         return step
 
     def _tell(self, policy: Policy, old: Booking, new: Sequence[Booking]) -> None:
@@ -386,12 +472,19 @@ class Engine:
 
 
 def _start(step: Step, requests: Requests, placement: Placement) -> Running:
-    rows = np.flatnonzero(placement.admitted)
-    places = np.searchsorted(rows, list(placement.routes)).tolist()
-    routes, new = dict(zip(places, placement.routes.values(), strict=True)), placement.new[rows]
-    arrivals = step.ledger.arrivals(requests[rows], placement.datacenter[rows], new, routes)
-    step.ledger = step.ledger.start(arrivals, new)
-    step.changes.append(RequestChange("admit", arrivals, new))
+    arrivals, new = admitted(step.ledger, requests, placement)
+    is_ahead = arrivals.requests.start_slot >= 0
+    now, created = (arrivals[~is_ahead], new[~is_ahead]) if is_ahead.any() else (arrivals, new)
+    if len(now) or not len(arrivals):
+        step.ledger = step.ledger.start(now, created)
+        step.changes.append(RequestChange("admit", now, created))
+    if is_ahead.any():
+        bookings = [
+            each._replace(details=each.details._replace(booked_in=step.slot))
+            for each in arrivals[is_ahead].bookings(step.network)
+        ]
+        step.ledger = step.ledger.promising([], bookings)
+        step.changes.append(RequestChange("book", arrivals[is_ahead], new[is_ahead]))
     return arrivals
 
 

@@ -1,6 +1,6 @@
 """What one call of the engine did, and its event lines."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NotRequired
 
@@ -14,11 +14,12 @@ from tollway.admission.capacity import Counts
 from tollway.admission.ledger import Ledger
 from tollway.admission.requests import NONE
 from tollway.admission.running import Running
+from tollway.errors import AnswerError
 from tollway.topology.arrays import Bools, Ints
 from tollway.topology.network import Network
 
 Event = dict[str, Any]
-_WITHOUT_PATH = "amend", "renew", "end"
+_WITHOUT_PATH = "amend", "renew", "end", "at_risk", "miss"
 
 
 class FunctionPlacement(TypedDict):
@@ -80,11 +81,14 @@ class InstanceChange:
 
 @dataclass(frozen=True, eq=False)
 class RequestChange:
-    kind: Literal["admit", "migrate", "reroute", "interrupt", "amend", "renew", "end"]
+    kind: Literal[
+        "admit", "migrate", "reroute", "interrupt", "amend", "renew", "end",
+        "book", "replan", "at_risk", "start", "miss",
+    ]  # fmt: skip
     requests: Running
     """As they are after the change."""
     new: Counts | None = None
-    """`[request, position]`, for an admission or a migration."""
+    """`[request, position]`, wherever the event says where functions run."""
     moved: Bools | None = None
     """`[request, position]`, for a migration."""
 
@@ -97,8 +101,10 @@ class RequestChange:
             path = {}
             if self.requests.route[index] and booking.route and self.kind not in _WITHOUT_PATH:
                 path["path"] = network.path_names(booking.route, booking.datacenters)
+            is_ahead = (start := self.requests.requests.start_slot.item(index)) >= 0
+            when = {"start_slot": int(start)} if is_ahead else {}
             for keys in self._own_keys(network, index, booking):
-                yield {"request": booking.id, **keys, **path}
+                yield {"request": booking.id, **when, **keys, **path}
 
     def _own_keys(self, network: Network, index: int, booking: Booking) -> Iterator[Event]:
         running = self.requests
@@ -110,9 +116,9 @@ class RequestChange:
                 if position != positions[-1]:
                     keys["continued"] = True
                 yield {**places[position], **keys}
-        elif self.kind == "admit":
+        elif places:
             yield {"placements": places}
-        elif self.kind == "interrupt":
+        elif self.kind in ("interrupt", "at_risk"):
             yield {"cause": running.cause[index]}
         elif self.kind == "renew":
             yield {"end": booking.end}
@@ -154,7 +160,8 @@ class Step:
         return [] if self.finished is None else self.finished.requests.id.tolist()
 
     def apply(self, action: Action) -> None:
-        """Do what a policy asks, and record it. Its moves of pinned requests are left out."""
+        """Do what a policy asks, and record it. Its moves of pinned requests are left out,
+        and so are those that would break a promise."""
         if (
             isinstance(action, Migrate)
             and (stays := self.ledger.running.are_pinned(action.row)).any()
@@ -162,7 +169,18 @@ class Step:
             action, self._has_left_out_moves = action.only(np.flatnonzero(~stays)), True
         elif isinstance(action, Release) and self._has_left_out_moves:
             action = Release(np.minimum(action.count, self.ledger.idle))  # they vacated nothing
-        before, self.ledger = self.ledger, self.ledger.apply(action)
+        before = self.ledger
+        try:
+            if (
+                isinstance(action, Migrate)
+                and (kept := before.keeping_promises(action)) is not action
+            ):
+                action, self._has_left_out_moves = kept, True
+            self.ledger = before.apply(action)
+        except AnswerError:
+            if self._has_left_out_moves:  # it has counted on them
+                return
+            raise
         if not isinstance(action, Migrate):
             is_creation = isinstance(action, Create)
             self.changes.append(
@@ -184,9 +202,17 @@ class Step:
             self.stop(expired)
 
     def stop(self, ending: Bools) -> Running:
-        """Take requests off the ledger, once in a step."""
-        self.finished, self.ledger = self.ledger.running[ending], self.ledger.stop(ending)
-        return self.finished
+        """Take running requests off the ledger."""
+        return self._finish(self.ledger.running[ending], self.ledger.stop(ending))
+
+    def cancel(self, bookings: Sequence[Booking]) -> Running:
+        """Take scheduled requests off the ledger, with all their money."""
+        return self._finish(Running.from_bookings(bookings), self.ledger.promising(bookings, []))
+
+    def _finish(self, requests: Running, ledger: Ledger) -> Running:
+        self.finished = requests if self.finished is None else self.finished + requests
+        self.ledger = ledger
+        return requests
 
     def events(self) -> Iterator[Event]:
         for change in self.changes:
@@ -198,9 +224,11 @@ class Step:
         bookings = {
             booking.id: booking
             for change in self.changes
-            if isinstance(change, RequestChange) and change.kind != "end"
+            if isinstance(change, RequestChange) and change.kind not in ("end", "miss")
             for booking in change.requests.bookings(self.network)
         }
+        if scheduled := self.ledger.scheduled:  # only they can have both a route and a cause
+            bookings |= {name: scheduled[name] for name in bookings if name in scheduled}
         return bookings | self.ledger.running.named(self.network, set(self.revised))
 
     def finished_bookings(self) -> list[Booking]:

@@ -1,7 +1,9 @@
 """The ledger: which instances exist, who holds them, what links carry, and the money so far."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -13,9 +15,10 @@ from tollway.admission.batch import Batch, shared_in_order
 from tollway.admission.billing import Accounts, Billing, BillingColumn
 from tollway.admission.booking import INTERRUPTED, Booking
 from tollway.admission.capacity import Capacity, Counts, occupied, tally
-from tollway.admission.requests import NONE, Requests
+from tollway.admission.requests import FOREVER, NONE, Requests
 from tollway.admission.running import Running, route_column
 from tollway.admission.settings import Settings
+from tollway.admission.timeline import PromiseBroken, Timeline, crossings
 from tollway.errors import AnswerError, quoted
 from tollway.topology.arrays import Bools, Floats, Ints
 from tollway.topology.network import Network, Route
@@ -45,6 +48,12 @@ class Ledger:
     accounts: Accounts = Accounts()  # noqa: RUF009
     elapsed: float = 0.0
     """Under `billing`, how much of the slot is over. It is above 1 while a tick is overdue."""
+    scheduled: Mapping[str, Booking] = field(default_factory=dict)
+    """By id, the requests that are admitted and have yet to start."""
+    next_start: float = math.inf
+    """The earliest `start_slot` among them."""
+    timeline: Timeline | None = None
+    """What they and the running requests hold, by slot. It is kept only while any is scheduled."""
 
     @classmethod
     def opening(cls, network: Network) -> Self:
@@ -53,11 +62,24 @@ class Ledger:
 
     def holding(self, network: Network, idle: Ints, bookings: Sequence[Booking]) -> Self:
         """The same slot and money, with other instances and requests. Checks no limit."""
-        running, left = Running.from_bookings(bookings), Capacity.whole(network)
+        running = Running.from_bookings([each for each in bookings if not each.is_scheduled])
+        left, scheduled = Capacity.whole(network), {b.id: b for b in bookings if b.is_scheduled}
         load = channel_load(network, running if network.limits_bandwidth else _NOTHING)
         ledger = replace(self, network=network, idle=idle, channel_load=load, running=running)
         live = left.add_loads(ledger.loads(running.requests, running.datacenter))
-        return replace(ledger, live=live, headroom=left.headroom)
+        return replace(
+            ledger,
+            live=live,
+            headroom=left.headroom,
+            scheduled=scheduled,
+            next_start=_first_start(scheduled.values()),
+            timeline=Timeline.of(network, Running.from_bookings(bookings)) if scheduled else None,
+        )
+
+    def bookings(self) -> Iterator[Booking]:
+        """The running requests, and then the scheduled ones."""
+        yield from self.running.bookings(self.network)
+        yield from self.scheduled.values()
 
     @property
     def now(self) -> float:
@@ -96,6 +118,23 @@ class Ledger:
         channel_free = network.channel_capacity - self.channel_load
         return Capacity(network, self.idle.copy(), self.headroom.copy(), room, channel_free)
 
+    def intervals(self, requests: Requests) -> tuple[Ints, Ints]:
+        """From which slot, and until just before which, each new request would hold capacity."""
+        since = np.fmax(requests.start_slot, self.slot).astype(np.int64)
+        return since, np.where(requests.renew, FOREVER, since + requests.duration)
+
+    def capacity_for(self, requests: Requests, until: int | None = None) -> Capacity:
+        """What is left throughout the time that the requests span, as a copy to plan in."""
+        is_ahead = requests.start_slot > self.now
+        if not len(requests) or not (self.timeline or is_ahead.any()):
+            return self.capacity()
+        since, ends = self.intervals(requests)
+        until, timeline = until or int(ends.max()), self._timeline()
+        if is_ahead.all():
+            return timeline.ahead(self.network, int(since.min()), until)
+        wanted = self.loads(requests, np.where(requests.chain == NONE, NONE, 0))[:, 0]
+        return timeline.limit(self.capacity(), self.slot, until, wanted)
+
     @property
     def free(self) -> Ints:
         return self.capacity().free
@@ -126,7 +165,7 @@ class Ledger:
 
     def batch(self, requests: Requests, settings: Settings) -> Batch:
         """The requests at true costs, with what is left for them."""
-        return Batch.at_true_costs(requests, self.capacity(), settings, self.slot)
+        return Batch.at_true_costs(requests, self.capacity_for(requests), settings, self.slot)
 
     def count(self, function: Ints, datacenter: Ints) -> Ints:
         """Tally pairs into a `[function, datacenter]` table, skipping data centres marked -1."""
@@ -143,6 +182,7 @@ class Ledger:
     def apply(self, action: Action) -> Self:
         """Do what a policy asks."""
         if isinstance(action, Migrate):
+            action = self.keeping_promises(action)
             return self.migrate(action) if len(action.row) else self
         if not isinstance(action, Create | Release):
             raise AnswerError(f"{quoted(action)} is not a Create, a Release or a Migrate")
@@ -183,7 +223,7 @@ class Ledger:
     def arrivals(
         self, requests: Requests, datacenter: Ints, new: Counts, routes: Mapping[int, Route]
     ) -> Running:
-        """Requests as they would run from this slot on, at true costs."""
+        """Requests as they would run from this slot or their `start_slot` on, at true costs."""
         network, chain, column = self.network, requests.chain, BillingColumn
         billing = np.zeros((len(requests), len(Billing._fields)))
         billing[:, column.REVENUE] = revenue = profit.revenue(network, requests)
@@ -193,10 +233,14 @@ class Ledger:
         margin = revenue - requests.duration * cost_per_slot
         billing[:, column.INSTANTIATION_COST] = self._instantiation(chain, datacenter, new, margin)
         billing[:, column.SINCE], billing[:, column.EARLIER_SLOTS] = self.now, -self.elapsed
+        end = self.slot + requests.duration
+        if not np.isnan(start := requests.start_slot).all():
+            end = self.intervals(requests)[0] + requests.duration
+            requests = replace(requests, start_slot=np.where(start > self.now, start, np.nan))
         return Running(
             requests,
             datacenter,
-            self.slot + requests.duration,
+            end,
             cost_per_slot,
             route_column(len(requests), routes),
             np.empty(len(requests), object),
@@ -208,6 +252,48 @@ class Ledger:
         ledger = self._take(arrivals.requests, arrivals.datacenter, new)
         _require_apart(arrivals.requests, arrivals.datacenter)
         return ledger._rebook(_NOTHING, arrivals, self.running + arrivals)
+
+    def promising(self, old: Collection[Booking], new: Collection[Booking]) -> Self:
+        """With other scheduled requests in place of `old`, whose money is taken back.
+
+        A booking's new instances are paid for in advance, but count as used only once it starts.
+        """
+        before, after = (Running.from_bookings(list(each)) for each in (old, new))
+        _require_apart(after.requests, after.datacenter)
+        scheduled = {**self.scheduled, **{each.id: each for each in new}}
+        for name in {each.id for each in old}.difference(after.requests.id):
+            del scheduled[name]
+        first = min(self.next_start, _first_start(new))
+        if _first_start(old) == self.next_start:
+            first = _first_start(scheduled.values())
+        timeline = _swapped(self._timeline(), before, after, self.slot) if scheduled else None
+        given_back, paid = (
+            each.billing[:, BillingColumn.INSTANTIATION_COST] for each in (before, after)
+        )
+        ledger = self._with_money(before, after, float(paid.sum() - given_back.sum()))
+        return replace(ledger, scheduled=scheduled, next_start=first, timeline=timeline)
+
+    def start_booked(self, arrivals: Running, new: Counts) -> Self:
+        """`start`, also where nothing new is taken, and with the true cost of the instances."""
+        ledger, billing = replace(self, network=self.network.intact), arrivals.billing.copy()
+        billing[:, BillingColumn.INSTANTIATION_COST] = ledger._instantiation(
+            arrivals.requests.chain, arrivals.datacenter, new, arrivals.requests.bandwidth
+        )
+        return replace(ledger.start(replace(arrivals, billing=billing), new), network=self.network)
+
+    def keeping_promises(self, moves: Migrate) -> Migrate:
+        """A policy's moves, without those that would take what a booking holds."""
+        if not self.timeline or not len(moves.row):
+            return moves
+        with suppress(PromiseBroken):
+            self.migrate(moves)
+            return moves
+        ledger, kept = self, []
+        for index in range(len(moves.row)):
+            with suppress(AnswerError):
+                ledger = ledger.migrate(moves.only(np.array([index])))
+                kept.append(index)
+        return moves.only(np.array(kept, np.int64))
 
     def at(self, now: float) -> Self:
         """With what is earned until `now`, but still in the same slot."""
@@ -253,6 +339,7 @@ class Ledger:
             self._occupy(-self.loads(ended.requests, ended.datacenter)),
             channel_load=self._load_after(ended, _NOTHING),
             running=self.running[~ending],
+            timeline=self.timeline and self.timeline.swap(ended, _NOTHING),
         )
 
     def migrate(self, moves: Migrate) -> Self:
@@ -338,7 +425,12 @@ class Ledger:
             cause=np.fromiter(causes.values(), object),
             billing=before.settled(self.now),
         )
-        return replace(self, channel_load=self._load_after(before, _NOTHING), running=running)
+        return replace(
+            self,
+            channel_load=self._load_after(before, _NOTHING),
+            running=running,
+            timeline=self.timeline and self.timeline.swap(before, running[rows]),
+        )
 
     def amend(self, row: int, booking: Booking) -> Self:
         """Replace a request by itself with other terms, and book the difference."""
@@ -351,24 +443,37 @@ class Ledger:
 
     def _rebook(self, before: Running, after: Running, running: Running) -> Self:
         """Book what `after` pays and costs from this slot on, in place of `before`."""
+        return replace(
+            self._with_money(before, after),
+            channel_load=self._load_after(before, after),
+            running=running,
+            timeline=self.timeline and _swapped(self.timeline, before, after, self.slot),
+        )
+
+    def _with_money(self, before: Running, after: Running, creation: float = 0.0) -> Self:
         revenue, processing, bandwidth = self._outstanding(after) - self._outstanding(before)
         if not np.isfinite(bandwidth):
             raise AnswerError("a request is sent to a data centre that it cannot reach")
         return replace(
             self,
-            profit=self.profit + float(revenue - processing - bandwidth),
+            profit=self.profit + float(revenue - processing - bandwidth - creation),
             accounts=self.accounts.plus(
-                revenue=revenue, processing_cost=processing, bandwidth_cost=bandwidth
+                revenue=revenue,
+                processing_cost=processing,
+                bandwidth_cost=bandwidth,
+                instantiation_cost=creation,
             ),
-            channel_load=self._load_after(before, after),
-            running=running,
         )
+
+    def _timeline(self) -> Timeline:
+        return self.timeline or Timeline.of(self.network, self.running)
 
     def _outstanding(self, running: Running) -> Floats:
         """The whole revenue, and the costs of processing and bandwidth for the slots left."""
         if not len(running):
             return np.zeros(3)
         slots, billing = (running.end - self.slot).astype(np.float64), running.billing
+        slots = np.where(np.isnan(running.requests.start_slot), slots, running.requests.duration)
         processing = billing[:, BillingColumn.PROCESSING_PER_SLOT]
         costs = (slots * processing).sum(), (slots * (running.cost_per_slot - processing)).sum()
         return np.array([billing[:, BillingColumn.REVENUE].sum(), *costs])
@@ -437,6 +542,19 @@ class Ledger:
             raise AnswerError(f"{quoted(function)} in {quoted(datacenter)}: {otherwise}")
 
 
+def _first_start(bookings: Collection[Booking]) -> float:
+    return min((each.start_slot or 0.0 for each in bookings), default=math.inf)
+
+
+def _swapped(timeline: Timeline, before: Running, after: Running, slot: int) -> Timeline:
+    """Every change that takes more comes by here, so none can break a promise."""
+    timeline = timeline.swap(before, after)
+    if len(after):
+        since = np.fmax(after.requests.start_slot, slot).min()
+        timeline.require_kept(int(since), int(after.held_until.max()))
+    return timeline
+
+
 def _require_apart(requests: Requests, datacenter: Ints) -> None:
     if requests.apart.any():
         places = np.sort(datacenter, axis=1)
@@ -450,18 +568,7 @@ def _require_apart(requests: Requests, datacenter: Ints) -> None:
 
 def channel_load(network: Network, running: Running) -> Ints:
     """Bits a second on each channel, from requests whose routes are spelled out."""
-    load, requests = np.zeros_like(network.channel_capacity), running.requests
-    if not len(running):
-        return load
-    routes = running.route.tolist()
-    if network.access_links:
-        ends = map(requests.ends, range(len(routes)))
-        crossings = list(map(network.channels, routes, running.datacenter.tolist(), ends))
-    else:
-        crossings = list(map(network.arcs, routes))
-    lengths = np.array([len(each) for each in crossings], np.int64)
-    channels = np.array([channel for each in crossings for channel in each], np.int64)
-    np.add.at(load, channels, np.repeat(bandwidth_units(requests.bandwidth), lengths))
-    if requests.reply_bandwidth.any():
-        np.add.at(load, channels ^ 1, np.repeat(reply_units(requests.reply_bandwidth), lengths))
+    load = np.zeros_like(network.channel_capacity)
+    if len(running):
+        np.add.at(load, *crossings(network, running)[1:])
     return load

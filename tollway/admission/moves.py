@@ -43,9 +43,9 @@ def move(
         raise MoveRefused(f"{name} already runs in {place}")
     datacenters = [target if at in moving else old for at, old in enumerate(booking.datacenters)]
     obstacles = {at: _obstacle(availability, booking, at, target) for at in moving}
-    demand = Demand.moving(booking, datacenters)
+    demand, planner = Demand.moving(booking, datacenters), Replanner(ledger, availability)
     if not any(obstacles.values()) and (
-        shortage := ledger.capacity().instance_shortage(demand, releasing=True)
+        shortage := planner.left_for(booking).instance_shortage(demand, releasing=True)
     ):
         obstacles[shortage.at] = shortage.in_words(network)
     if demand.breaks_apart:
@@ -61,7 +61,6 @@ def move(
     fault = availability.end_fault(booking) or availability.health.instances.get(booking.id)
     if fault := fault or next(filter(None, faults), None):
         raise MoveRefused(f"the request cannot move to {place}: {fault}")
-    planner = Replanner(ledger, availability)
     relocation = planner.through(booking, datacenters)
     if relocation is None:
         raise MoveRefused(

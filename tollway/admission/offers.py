@@ -9,10 +9,12 @@ import numpy as np
 
 from tollway.admission import profit
 from tollway.admission.batch import Batch, Placement
+from tollway.admission.capacity import Counts
 from tollway.admission.events import Step
 from tollway.admission.ledger import Ledger
 from tollway.admission.policies.base import Policy
 from tollway.admission.requests import NONE, Requests
+from tollway.admission.running import Running
 from tollway.admission.settings import Settings
 from tollway.admission.solvers.cheapest import cheapest_alone
 from tollway.admission.solvers.release import with_spare_capacity
@@ -81,7 +83,8 @@ def verify(
     may_lose: bool = False,
 ) -> float:
     """Have the independent checker look at a placement on `ledger`, and return its profit."""
-    return _checker(ledger.network).check(
+    checker, later = _checker(ledger.network), requests.start_slot > ledger.now
+    earned = checker.check(
         requests,
         placement.datacenter,
         placement.new,
@@ -91,7 +94,22 @@ def verify(
         carried=ledger.channel_load * to_megabits(1),
         served=ledger.shares * np.nan_to_num(ledger.network.throughput, posinf=0)[:, None],
         discounts=lambda: np.inf if may_lose else offer.discounts(placement) if offer else 0.0,
+        later=later,
     )
+    if placement.admitted.any() and (ledger.scheduled or later.any()):
+        arrivals, _ = admitted(ledger, requests, placement)
+        end = arrivals.held_until.max()
+        others = (each for each in ledger.bookings() if each.start < end)
+        checker.check_intervals([*others, *arrivals.bookings(ledger.network)])
+    return earned
+
+
+def admitted(ledger: Ledger, requests: Requests, placement: Placement) -> tuple[Running, Counts]:
+    """The requests that a placement admits, and their new instances."""
+    rows = np.flatnonzero(placement.admitted)
+    places = np.searchsorted(rows, list(placement.routes)).tolist()
+    routes, new = dict(zip(places, placement.routes.values(), strict=True)), placement.new[rows]
+    return ledger.arrivals(requests[rows], placement.datacenter[rows], new, routes), new
 
 
 @lru_cache(maxsize=1)
@@ -116,7 +134,11 @@ class Quoter:
         """In hundredths. None where no payment would be admitted."""
         author = _author_of_terms(type(self._policy))
         payments = np.full(len(requests), np.nan)
-        if author is Policy or ("spare_instances" in vars(author) and len(requests) > _MOST_TRIED):
+        is_alike = author is Policy or (
+            "spare_instances" in vars(author) and len(requests) > _MOST_TRIED
+        )
+        # With bookings, what is left depends on each request's own interval.
+        if is_alike and not self._ledger.timeline and np.isnan(requests.start_slot).all():
             routed = np.isfinite(requests.max_delay) | (requests.chain[:, 1:] != NONE).any(axis=1)
             for group in (routed, ~routed):
                 if group.any():
@@ -145,20 +167,20 @@ class Quoter:
 
     def _by_trial(self, request: Requests) -> float:
         """Try what is asked of a high payment. If the terms are then others, bisect."""
-        for admitted in _HIGH_PAYMENTS:
-            if (asked := self._asked(request, admitted)) <= admitted:
+        for enough in _HIGH_PAYMENTS:
+            if (asked := self._asked(request, enough)) <= enough:
                 break
         else:
             return np.inf
         if self._asked(request, asked) == asked:
             return asked
         refused = -0.01
-        while refused < (payment := round((refused + admitted) / 2, 2)) < admitted:
+        while refused < (payment := round((refused + enough) / 2, 2)) < enough:
             if self._asked(request, payment) <= payment:
-                admitted = payment
+                enough = payment
             else:
                 refused = payment
-        return abs(admitted)  # never −0.0
+        return abs(enough)  # never −0.0
 
     def _asked(self, request: Requests, payment: float) -> float:
         """The least payment on the terms that the request gets if it offers `payment`."""

@@ -120,7 +120,9 @@ def _plan_waiting(
     running = ledger.running[rows]
     columns = running.requests.id, running.requests.traffic, running.cause
     keys = list(zip(*(each.tolist() for each in columns), strict=True))
-    left_then, had_no_way = availability.last_repair or (planner.left, set())
+    # The comparison of what is left would miss a booking that has made way since.
+    known = None if ledger.timeline else availability.last_repair
+    left_then, had_no_way = known or (planner.left, set())
     is_new = np.array([key not in had_no_way or key[0] in unsteerable for key in keys])
     is_worth = is_new | planner.could_use_gains(left_then, running)
     relocations: dict[int, Relocation] = {}
@@ -143,6 +145,8 @@ def _plan_waiting(
             taken_then = len(relocations)
     failed = (key for row, key in zip(rows.tolist(), keys, strict=True) if row not in relocations)
     availability.last_repair = planner.left, {key for key in failed if key[0] not in unsteerable}
+    if ledger.timeline:
+        availability.last_repair = None
     return relocations, causes
 
 

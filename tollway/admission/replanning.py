@@ -66,8 +66,31 @@ class Replanner:
         self._held = held
         self._network, self._slot, self._availability = ledger.network, ledger.slot, availability
         self.left = ledger.capacity()
+        self._timeline = ledger.timeline
+        self._left_for: tuple[str, Capacity] | None = None
         self._released = np.zeros_like(ledger.idle)
         self._distances: dict[str, tuple[bytes, Floats, Floats]] = {}
+
+    def left_for(self, booking: Booking) -> Capacity:
+        """What is left for one request in all of its time, beside what is promised."""
+        if not (timeline := self._timeline):
+            return self.left
+        if not self._left_for or self._left_for[0] != booking.id:
+            if booking.is_scheduled:
+                left = timeline.ahead(self._network, booking.start, booking.held_until)
+            else:
+                chain = np.array([booking.functions])
+                loads = self._network.loads(chain, np.array([booking.bandwidth]))
+                wanted = tally(self._network, chain, np.zeros_like(chain), loads)[:, 0]
+                left = timeline.limit(self.left, self._slot, booking.held_until, wanted)
+            self._left_for = booking.id, left
+        return self._left_for[1]
+
+    def hold_instead(self, old: Booking, new: Booking) -> None:
+        """In the slots to come."""
+        if self._timeline:
+            both = (Running.from_bookings([each]) for each in (old, new))
+            self._timeline, self._left_for = self._timeline.swap(*both), None
 
     def could_use_gains(self, earlier: Capacity, waiting: Running) -> Bools:
         """Which of some requests that had no way in `earlier` may have one now.
@@ -101,12 +124,13 @@ class Replanner:
         """The cheapest route through these data centres, if they work and everything fits."""
         if NONE in datacenters or self._availability.failed[booking.functions, datacenters].any():
             return None
-        demand = self.demand(booking, datacenters)
-        if not self.left.fits(demand, releasing=True):
+        demand, left = self.demand(booking, datacenters), self.left_for(booking)
+        if not left.fits(demand, releasing=True):
             return None
-        if not (route := find_route(self.left.without_route(booking), booking, datacenters)):
+        if not (route := find_route(left.without_route(booking), booking, datacenters)):
             return None
-        return Relocation(tuple(datacenters), self.left.new_instances(demand), route)
+        new = (left if booking.is_scheduled else self.left).new_instances(demand)
+        return Relocation(tuple(datacenters), new, route)
 
     def search(self, booking: Booking) -> Relocation | None:
         """The cheapest data centres and route for a request's whole chain.
@@ -135,7 +159,7 @@ class Replanner:
         if not self._network.access_links:
             return ""
         demand = Demand.rerouting(booking, ((booking.source,),), datacenters)
-        left = self.left.without_route(booking)
+        left = self.left_for(booking).without_route(booking)
         if left.fits(demand):
             return ""
         channel, needed, available, _ = left.tightest_link(demand)
@@ -147,12 +171,15 @@ class Replanner:
 
     def give_up_route(self, booking: Booking) -> Booking:
         self.left = self.left.without_route(booking)
-        return booking._replace(route=INTERRUPTED)
+        self.hold_instead(booking, without := booking._replace(route=INTERRUPTED))
+        return without
 
     def take(self, booking: Booking, relocation: Relocation) -> None:
         """Set aside what a relocation needs. Its old instances are free only once it is booked."""
         self.left = self.left.without_route(booking)
         self.left.take(self.demand(booking, relocation.datacenters, relocation.route))
+        moved = booking._replace(datacenters=relocation.datacenters, route=relocation.route)
+        self.hold_instead(booking, moved)
         if any(relocation.new):
             self._released += self.left.make_room()
 
@@ -201,7 +228,7 @@ class Replanner:
         network, stop = self._network, self._stop_costs(booking)
         if np.isinf(stop).all(axis=1).any():
             return
-        megabit_slots = booking.traffic * (booking.end - self._slot)
+        megabit_slots = booking.traffic * self._slots_left(booking)
         legs = self._legs(booking, "cost", network.arc_cost, network.datacenter_link_cost)
         legs = _Legs(*(megabit_slots * table for table in legs))
         dearest = max(table[np.isfinite(table)].max(initial=0.0) for table in (stop, *legs))
@@ -219,7 +246,7 @@ class Replanner:
             if not frontier:
                 return
             _, _, prefix, spent, waited = heappop(frontier)
-            if not self.left.fits(self.demand(booking, prefix), releasing=True):
+            if not self.left_for(booking).fits(self.demand(booking, prefix), releasing=True):
                 continue
             if (position := len(prefix)) == len(stop):
                 yield prefix
@@ -234,16 +261,20 @@ class Replanner:
                         frontier, (total[target], -len(longer), longer, cost[target], delay[target])
                     )
 
+    def _slots_left(self, booking: Booking) -> int:
+        return booking.duration if booking.is_scheduled else booking.end - self._slot
+
     def _stop_costs(self, booking: Booking) -> Floats:
         """`[position, datacenter]`: what running there costs; infinite where it cannot."""
-        network, intact, slots = self._network, self._network.intact, booking.end - self._slot
+        network, intact, slots = self._network, self._network.intact, self._slots_left(booking)
+        left = self.left_for(booking)
         stop = np.full((len(booking.functions), len(network.datacenter_names)), np.inf)
-        most, demand = self.left.most_new(releasing=True), self.demand(booking, ())
+        most, demand = left.most_new(releasing=True), self.demand(booking, ())
         for position, function in enumerate(booking.functions):
             origin, share = booking.datacenters[position], demand.share(network, function)
             if self._availability.can_move(function, origin):
-                count = self.left.instances_for(function, booking.bandwidth)
-                new = np.maximum(count - self.left.idle[function], 0)
+                count = left.instances_for(function, booking.bandwidth)
+                new = np.maximum(count - left.idle[function], 0)
                 cost = slots * share * network.processing_cost[function]
                 cost += network.instantiation_cost[function] * new
                 if origin != NONE:
@@ -253,14 +284,13 @@ class Replanner:
             if origin != NONE and not self._availability.failed[function, origin]:
                 stop[position, origin] = slots * share * intact.processing_cost[function, origin]
         if network.access_links:
-            stop[:, ~self.left.without_route(booking).can_visit(booking.traffic)] = np.inf
+            stop[:, ~left.without_route(booking).can_visit(booking.traffic)] = np.inf
         return stop
 
     def _legs(self, booking: Booking, measure: str, arc_weight: Floats, own_link: Floats) -> _Legs:
         network, homes = self._network, self._network.datacenter_switch
-        is_wide_enough = self.left.without_route(booking).can_carry(
-            booking.bandwidth, booking.reply_bandwidth
-        )
+        left = self.left_for(booking).without_route(booking)
+        is_wide_enough = left.can_carry(booking.bandwidth, booking.reply_bandwidth)
         known = self._distances.get(measure)
         if known is None or known[0] != is_wide_enough.tobytes():
             weight = np.where(is_wide_enough, arc_weight, np.inf)

@@ -10,11 +10,19 @@ from typing import Annotated, Any, Literal, NamedTuple, Self
 from unicodedata import normalize
 
 import numpy as np
-from pydantic import Field, JsonValue, PlainValidator, TypeAdapter, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    Field,
+    JsonValue,
+    PlainValidator,
+    TypeAdapter,
+    field_validator,
+    model_validator,
+)
 
 from tollway.errors import InputError, quoted, unknown
 from tollway.topology.arrays import Bools, Floats, Ints, Objects
-from tollway.topology.clock import parse_length
+from tollway.topology.clock import SlotClock, format_time, parse_length, parse_time
 from tollway.topology.identifiers import PortOrRange, Prefix, port_blocks
 from tollway.topology.inventory import Inventory, InventoryHost
 from tollway.topology.scenario import (
@@ -33,6 +41,10 @@ from tollway.validation import validated
 MAX_CHAIN = 6
 MAX_DURATION = 1_000_000
 MAX_SLOT = 1_000_000
+MAX_AHEAD = 1_000_000
+"""How many slots after the present one a booking may start."""
+LAST_SLOT = 2**38
+"""The last in which a booking may start. A controller's slots go on past `MAX_SLOT`."""
 FOREVER = 2**62
 """A slot that never comes."""
 NONE = -1
@@ -105,6 +117,58 @@ def in_slots(duration: int | str, billing: BillingTerms | None, elapsed: int = 0
     return slots
 
 
+def _checked_time(text: str) -> str:
+    parse_time(text)
+    return text
+
+
+Time = Annotated[str, Field(strict=True), AfterValidator(_checked_time)]
+StartSlot = Annotated[int, Field(ge=0, le=LAST_SLOT, strict=True)]
+
+
+class Moment(NamedTuple):
+    """When requests arrive."""
+
+    slot: int = 0
+    clock: SlotClock | None = None
+    time: int = 0
+    """On that clock."""
+
+    def start_of(self, start_slot: int | None, start: str | None) -> float | None:
+        """A start in slots, with the part of its slot that is then over."""
+        position: float | None = start_slot
+        if start is not None:
+            if start_slot is not None:
+                raise InputError("start: give either `start` or `start_slot`, not both")
+            if self.clock is None:
+                raise InputError(
+                    "start: a time needs a controller whose scenario has `billing`; give start_slot"
+                )
+            if (time := parse_time(start)) < self.time:
+                now = format_time(self.time)
+                raise InputError(f"start: {quoted(start)} is in the past; it is {now} now")
+            position = self.clock.position(time)
+        elif start_slot is not None and start_slot < self.slot:
+            raise InputError(f"start_slot: {start_slot} is in the past; this is slot {self.slot}")
+        if position is not None and position >= (last := self.slot + MAX_AHEAD) + 1:
+            when = (
+                f", which begins at {format_time(self.clock.start_of(last))}" if self.clock else ""
+            )
+            raise InputError(
+                f"{'start' if start else 'start_slot'}: a booking starts at most {MAX_AHEAD:,} "
+                f"slots ahead, so the last is slot {last:,}{when}"
+            )
+        return position
+
+    def elapsed(self, start: float | None = None) -> int:
+        """How many milliseconds of its first slot are over when a request begins."""
+        if self.clock is None:
+            return 0
+        if start is None or start <= self.clock.position(self.time):
+            return self.time - self.clock.start_of(self.slot)
+        return round(start % 1 * self.clock.slot_length)
+
+
 class Request(Record):
     """One request, by names."""
 
@@ -127,8 +191,12 @@ class Request(Record):
     attributes: Attributes | None = None
     renew: Annotated[bool, Field(strict=True)] | None = None
     """It goes on for another `duration` each time, until it is ended."""
+    start_slot: StartSlot | None = None
+    """Books ahead: the first slot in which it runs."""
+    start: Time | None = None
+    """The same as a time of RFC 3339, under `billing`."""
 
-    @field_validator("slot", mode="before")
+    @field_validator("slot", "start_slot", mode="before")
     @classmethod
     def _accept_whole_floats(cls, value: object) -> object:
         return int(value) if isinstance(value, float) and value.is_integer() else value
@@ -160,6 +228,8 @@ class Details(NamedTuple):
     tariff: list[Any] | None = None
     """A `Tariff` as lists, once the running request has been changed."""
     attributes: Attributes | None = None
+    booked_in: int | None = None
+    """The slot in which a request was admitted, if that was ahead of its start."""
 
 
 NO_DETAILS = Details()
@@ -188,6 +258,7 @@ TERMS = {
     "reply_bandwidth": Term(np.float64, 0.0, (0, MAX_BANDWIDTH)),
     "apart": Term(np.bool_, False),
     "renew": Term(np.bool_, False),
+    "start_slot": Term(np.float64, math.nan, (0, LAST_SLOT)),
 }
 """What a `Request`, `Requests` and a `Booking` all have under one name. Conversions follow this."""
 _FLAGS = [name for name, term in TERMS.items() if term.dtype is np.bool_]
@@ -216,12 +287,16 @@ class Requests:
     """0 where nothing is reserved for replies."""
     apart: Bools = field(default_factory=lambda: np.empty(0, np.bool_))
     renew: Bools = field(default_factory=lambda: np.empty(0, np.bool_))
+    start_slot: Floats = field(default_factory=lambda: np.empty(0))
+    """NaN for a request that begins at once. A `start` may lie within a slot."""
 
     def __post_init__(self) -> None:
         if not len(self.details):
             object.__setattr__(self, "details", np.empty(len(self.source), object))
         if not len(self.reply_bandwidth):
             object.__setattr__(self, "reply_bandwidth", np.zeros(len(self.source)))
+        if not len(self.start_slot):
+            object.__setattr__(self, "start_slot", np.full(len(self.source), np.nan))
         for name in _FLAGS:
             if not len(getattr(self, name)):
                 object.__setattr__(self, name, np.zeros(len(self.source), np.bool_))
@@ -308,6 +383,10 @@ class Requests:
                 self._refuse(is_valid, name, f"should be {kind} {span} to {most:,.0f}")
             columns[name] = np.ascontiguousarray(column, dtype)
         columns |= {name: np.ascontiguousarray(columns[name], np.bool_) for name in _FLAGS}
+        if (is_past := columns["start_slot"] < columns["slot"]).any():
+            self._refuse(
+                ~is_past, "start_slot", "should be the slot of its arrival, or a later one"
+            )
         is_function = columns["chain"] != NONE
         if not 1 <= is_function.shape[1] <= MAX_CHAIN:
             raise InputError(f"requests: a chain has 1 to {MAX_CHAIN} functions")
@@ -340,6 +419,12 @@ class Requests:
     def function(self) -> Ints:
         """Each request's first function: its only one, unless it is a chain."""
         return np.ascontiguousarray(self.chain[:, 0])
+
+    @property
+    def first_slot(self) -> Ints:
+        """In a workload: the slot of a request's arrival, or of its start if it is booked ahead."""
+        first: Ints = np.fmax(self.slot, self.start_slot).astype(np.int64)
+        return first
 
     @property
     def traffic(self) -> Floats:
@@ -410,6 +495,9 @@ def fill_ids(given: Sequence[str | None]) -> list[str]:
     return ids
 
 
+_OUTSET = Moment()
+
+
 class RequestParser:
     """Checks requests by names against one scenario, and turns them into columns."""
 
@@ -418,8 +506,10 @@ class RequestParser:
         self._switches = {switch.name: index for index, switch in enumerate(scenario.switches)}
         self._functions = {each.name: index for index, each in enumerate(scenario.functions)}
 
-    def parse(self, records: Iterable[Request | Mapping[str, Any]], elapsed: int = 0) -> Requests:
-        """One without an id is named after its position. `elapsed` is as for `in_slots`."""
+    def parse(
+        self, records: Iterable[Request | Mapping[str, Any]], now: Moment = _OUTSET
+    ) -> Requests:
+        """One without an id is named after its position."""
         requests: list[Request] = []
         resolved = []
         for number, record in enumerate(records, 1):
@@ -427,8 +517,10 @@ class RequestParser:
             request = record if isinstance(record, Request) else validated(Request, record, place)
             try:
                 resolved.append(self.resolve(request))
+                if (start := now.start_of(request.start_slot, request.start)) is not None:
+                    request = request.model_copy(update={"start_slot": start})
                 if isinstance(request.duration, str):  # A subscription's terms are all alike.
-                    late = 0 if request.renew else elapsed
+                    late = 0 if request.renew else now.elapsed(start)
                     slots = in_slots(request.duration, self._scenario.billing, late)
                     request = request.model_copy(update={"duration": slots})
             except InputError as error:

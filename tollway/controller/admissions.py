@@ -127,8 +127,8 @@ class _Batch:
         self._transactions, self._matches = transactions, transactions.matches
         self._first_port = self._matches.next_port
         self.time = candidates[0].time or transactions.now()
-        self._slots: dict[str, int] = {}
-        """The duration of each request to decide."""
+        self._slots: dict[str, tuple[float, int]] = {}
+        """The `start_slot` and the duration of each request to decide."""
         self._fresh: dict[str, Request] = {}
         """The requests to decide. Each holds its match meanwhile."""
         self._columns: list[Requests] = []
@@ -168,7 +168,7 @@ class _Batch:
 
     def release_all_but(self, records: Iterable[RequestRecord]) -> None:
         """Only the admitted requests go on holding their matches."""
-        for name in self._fresh.keys() - {each.id for each in records if each.state == "active"}:
+        for name in self._fresh.keys() - {each.id for each in records if each.state != "refused"}:
             self._matches.release(name)
 
     def undo(self, set_aside: Mapping[str, str]) -> None:
@@ -195,14 +195,15 @@ class _Batch:
                 self._answer(submission, ids)
                 return True
             columns = self._as_columns(ids, requests)
-            self._reserve_matches(ids, rows, requests)
+            self._reserve_matches(ids, rows, requests, columns)
         except (Conflict, InputError) as error:
             if self._fresh and isinstance(error, Conflict):
                 return False  # Its rival may be in this batch, and may yet be refused.
             submission.answer.set_exception(error)
             return True
         self._fresh |= {ids[row]: requests[row] for row in rows}
-        self._slots.update(zip(ids, columns.duration.tolist(), strict=True))
+        times = zip(columns.start_slot.tolist(), columns.duration.tolist(), strict=True)
+        self._slots.update(zip(ids, times, strict=True))
         self._columns.append(columns if len(rows) == len(ids) else columns[np.array(rows)])
         self.unavailable |= {ids[row]: cause for row, cause in submission.set_aside.items()}
         self.callers[submission] = ids
@@ -240,6 +241,13 @@ class _Batch:
     def _as_columns(self, ids: list[str], requests: Sequence[Request]) -> Requests:
         if len(set(ids)) < len(ids):  # Unlike in a file, a repeated id is a retry.
             requests = [request.model_copy(update={"id": None}) for request in requests]
+        if not self._known.keys().isdisjoint(ids):  # The start of a retry may be past by now.
+            requests = [
+                each.model_copy(update={"start": None, "start_slot": None})
+                if name in self._known
+                else each
+                for name, each in zip(ids, requests, strict=True)
+            ]
         committed = self._transactions.committed
         columns = committed.parse(requests, self.time)
         for row, request in enumerate(requests):
@@ -254,14 +262,16 @@ class _Batch:
         return replace(columns, id=np.array(ids, object))
 
     def _reserve_matches(
-        self, ids: list[str], rows: list[int], requests: Sequence[Request]
+        self, ids: list[str], rows: list[int], requests: Sequence[Request], columns: Requests
     ) -> None:
         host = self._transactions.committed.inventory.host
+        since, until = self._transactions.committed.engine.ledger.intervals(columns)
         for done, row in enumerate(rows):
             request = requests[row]
             ends = host(request.source).name, host(request.destination).name
+            slots = since.item(row), until.item(row)
             try:
-                self._matches.reserve(ids[row], *ends, request.match, request.chain)
+                self._matches.reserve(ids[row], *ends, request.match, request.chain, slots)
             except Conflict as conflict:
                 for earlier in rows[:done]:
                     self._matches.release(ids[earlier])
@@ -273,7 +283,10 @@ class _Batch:
         request, match, end = self._fresh[decision["id"]], None, None
         if decision["admitted"]:
             match = describe_match(self._matches.inventory, self._matches[decision["id"]])
-            end = slot + self._slots[decision["id"]]
+            start, duration = self._slots[decision["id"]]
+            end = decision.get("start_slot", slot) + duration
+            if clock and "start_slot" in decision:
+                time = clock.time_at(start)
         shown = cast(ControllerDecision, {**decision, "match": match, "slot": slot, "end": end})
         if clock:
             start_time = format_time(min(time, clock.start_of(end))) if end else None
@@ -281,7 +294,7 @@ class _Batch:
             shown = {**shown, "start_time": start_time, "end_time": end_time}
         return RequestRecord(
             number,
-            "active" if decision["admitted"] else "refused",
+            "scheduled" if "start_slot" in decision else "active" if end else "refused",
             request.model_dump(exclude_defaults=True),
             shown,
         )

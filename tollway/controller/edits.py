@@ -99,8 +99,8 @@ class ScenarioEditor:
                 connected = replace(health, disconnected_switches={}, unmanaged_functions={})
                 steps.append(working_copy.set_health(connected))
             invalid = _invalid_configs(working_copy, inventory)
-            running = working_copy.ledger.running.requests.id.tolist()
-            valid = (name for name in running if name not in invalid)
+            live = [*working_copy.ledger.running.requests.id, *working_copy.ledger.scheduled]
+            valid = (name for name in live if name not in invalid)
             invalid = invalid | self._transactions.matches.clashes(inventory, valid)
             steps += map(working_copy.end, invalid)
             try:
@@ -110,7 +110,11 @@ class ScenarioEditor:
             if invalid and not force:
                 raise EditRefused(invalid)
             intents, changed = self._transactions.intents, edited.steps[-1].bookings()
-            served = {name: booking for name, booking in changed.items() if intents[name].route}
+            served = {
+                name: booking
+                for name, booking in changed.items()
+                if name in intents and intents[name].route
+            }
             refused = {name: booking.cause for name, booking in served.items() if booking.cause}
             return OperationResult(
                 steps + edited.steps,
@@ -139,7 +143,7 @@ def as_problems(causes: Mapping[str, str]) -> list[Json]:
 def _invalid_configs(engine: Engine, inventory: Inventory) -> dict[str, str]:
     """The requests whose settings the edited scenario's functions would not take."""
     network, causes = engine.ledger.network, {}
-    for booking in engine.ledger.running.bookings(network):
+    for booking in engine.ledger.bookings():
         if config := booking.details.config:
             chain = [network.function_names[function] for function in booking.functions]
             destination = (
@@ -155,7 +159,7 @@ def _invalid_configs(engine: Engine, inventory: Inventory) -> dict[str, str]:
 def _report(before: Inventory, result: OperationResult, dry_run: bool) -> Json:
     assert result.inventory
     differences = _compare(before, result.inventory)
-    moves = (each for each in result.events() if each["event"] in ("reroute", "migrate"))
+    moves = (each for each in result.events() if each["event"] in ("reroute", "migrate", "replan"))
     moved = dict.fromkeys(event["request"] for event in moves)
     return {
         "dry_run": dry_run,

@@ -55,7 +55,9 @@ def charges_from(
     """By request, what takes the place of its charge at `time`. A move changes none."""
 
     def terms(booking: Booking | None) -> tuple[float, float, int] | None:
-        if not booking or not booking.route or clock.start_of(booking.held_until) <= time:
+        if not booking or not booking.route or booking.is_scheduled:
+            return None
+        if clock.start_of(booking.held_until) <= time:
             return None
         return booking.bandwidth, booking.billing.revenue_per_slot, booking.held_until
 

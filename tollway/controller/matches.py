@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from functools import cache, lru_cache
-from itertools import combinations, product
+from itertools import chain, combinations, product
 from typing import NamedTuple
 
-from tollway.admission.requests import Match
+from tollway.admission.requests import FOREVER, Match
 from tollway.controller.failures import Conflict
 from tollway.controller.records import SteeredMatch
 from tollway.errors import quoted
@@ -25,6 +25,11 @@ _Key = tuple[str, str, str, int, int]
 """Source, destination, protocol, source port and destination port."""
 
 
+Slots = tuple[int, int]
+"""The first, and the first after the last."""
+_ALWAYS: Slots = 0, FOREVER
+
+
 class MatchReservation(NamedTuple):
     source: str
     """A host, as `destination` is."""
@@ -33,6 +38,7 @@ class MatchReservation(NamedTuple):
     assigned: bool
     """The controller chose the port. It may lie inside a wider match, and then goes first."""
     functions: tuple[str, ...] = ()
+    slots: Slots = _ALWAYS
 
 
 class Translation(NamedTuple):
@@ -71,12 +77,13 @@ class Matches:
         destination: str,
         match: Match | None,
         functions: Sequence[str] = (),
+        slots: Slots = _ALWAYS,
     ) -> None:
         """Hold `match`, or without one a free port. Raises `Conflict` if that cannot be."""
         if match is None:
-            self.add(request_id, self._free_port(source, destination, tuple(functions)))
+            self.add(request_id, self._free_port(source, destination, tuple(functions), slots))
             return
-        wanted = MatchReservation(source, destination, match, False, tuple(functions))
+        wanted = MatchReservation(source, destination, match, False, tuple(functions), slots)
         if owner := self._owner(wanted):
             raise Conflict(
                 f"match: this traffic belongs to {owner}; end that one, or choose other ports or "
@@ -84,6 +91,20 @@ class Matches:
                 self._holder(wanted),
             )
         self.add(request_id, wanted)
+
+    def require_free(self, request_id: str, slots: Slots) -> None:
+        """Raise `Conflict` if the request would meet another with its traffic in other slots."""
+        held = self[request_id]
+        wanted = held._replace(slots=slots)
+        if held.slots[0] <= slots[0] and slots[1] <= held.slots[1]:
+            return
+        for holder in chain(self._rivals(wanted), self._rivals_behind_functions(wanted)):
+            if holder != request_id and not _meet(self[holder].slots, held.slots):
+                cause = f"match: this traffic belongs to request {quoted(holder)} at that time"
+                raise Conflict(cause, holder)
+
+    def hold_for(self, request_id: str, slots: Slots) -> None:
+        self._reservations[request_id] = self[request_id]._replace(slots=slots)
 
     def clashes(self, inventory: Inventory, request_ids: Iterable[str]) -> dict[str, str]:
         """The requests that would take another's traffic in an edited network, with the cause.
@@ -117,7 +138,7 @@ class Matches:
         return causes
 
     def add(self, request_id: str, reservation: MatchReservation) -> None:
-        source, destination, match, assigned, _ = self._reservations[request_id] = reservation
+        source, destination, match, assigned, *_ = self._reservations[request_id] = reservation
         if found := _translation(self.inventory, reservation):
             groups = self._translated.setdefault(destination, {})
             groups.setdefault(found.shared_nat, {})[request_id] = found
@@ -128,7 +149,7 @@ class Matches:
                 self._given.setdefault(pattern, set()).add(request_id)
 
     def release(self, request_id: str) -> None:
-        source, destination, match, assigned, _ = reservation = self._reservations.pop(request_id)
+        source, destination, match, assigned, *_ = reservation = self._reservations.pop(request_id)
         for group in self._translated.get(destination, {}).values():
             group.pop(request_id, None)
         if assigned:
@@ -140,13 +161,13 @@ class Matches:
                     del self._given[pattern]
 
     def _free_port(
-        self, source: str, destination: str, functions: tuple[str, ...]
+        self, source: str, destination: str, functions: tuple[str, ...], slots: Slots
     ) -> MatchReservation:
         for _ in ASSIGNED_PORTS:
             port, self.next_port = self.next_port, port_after(self.next_port)
             if (source, destination, port) in self._assigned:
                 continue
-            wanted = MatchReservation(source, destination, port_match(port), True, functions)
+            wanted = MatchReservation(source, destination, port_match(port), True, functions, slots)
             if self._given and any(self._rivals(wanted)):
                 continue
             if (holder := next(self._rivals_behind_functions(wanted), None)) is None:
@@ -181,6 +202,8 @@ class Matches:
         ):
             for holder in holders:
                 other = self._reservations[holder]
+                if not _meet(other.slots, wanted.slots):
+                    continue
                 theirs = steered_addresses(self.inventory, other)
                 if all(map(_overlap, addresses[::order], theirs)) and all(
                     map(_spans_overlap, ports[::order], _ports(other.match))
@@ -199,7 +222,8 @@ class Matches:
             ):
                 other = self[holder]
                 if (
-                    all(map(_spans_overlap, _ports(wanted.match), _ports(other.match)))
+                    _meet(other.slots, wanted.slots)
+                    and all(map(_spans_overlap, _ports(wanted.match), _ports(other.match)))
                     and not set(_protocols(wanted.match)).isdisjoint(_protocols(other.match))
                     and (ours.source == theirs.source or not (ours.source and theirs.source))
                     and any(_overlap(*pair) for pair in product(ours.sources, theirs.sources))
@@ -210,7 +234,7 @@ class Matches:
                     yield holder
 
     def _sharing_ports(self, wanted: MatchReservation) -> Iterator[str]:
-        source, destination, match, assigned, _ = wanted
+        source, destination, match, assigned, *_ = wanted
         yield from self._assigned_among(source, destination, match.destination_port)
         for _, _, protocol, source_port, port in _keys(wanted):
             # An assigned port may lie inside a match that leaves the port open.
@@ -219,7 +243,7 @@ class Matches:
                 yield from self._given.get((source, destination, protocol, first, second), ())
 
     def _mirroring_ports(self, wanted: MatchReservation) -> Iterator[str]:
-        source, destination, match, assigned, _ = wanted
+        source, destination, match, assigned, *_ = wanted
         yield from self._assigned_among(destination, source, match.source_port)
         for _, _, protocol, source_port, port in _keys(wanted):
             for first, second in (
@@ -296,6 +320,10 @@ def _sharing(port: int) -> tuple[int, ...]:
 
 def _ports(match: Match) -> tuple[tuple[int, int], tuple[int, int]]:
     return port_span(match.source_port), port_span(match.destination_port)
+
+
+def _meet(one: Slots, other: Slots) -> bool:
+    return one[0] < other[1] and other[0] < one[1]
 
 
 def _spans_overlap(one: tuple[int, int], other: tuple[int, int]) -> bool:

@@ -7,17 +7,24 @@ import numpy as np
 from tollway.admission.amendments import Amendment
 from tollway.admission.booking import Booking
 from tollway.admission.engine import Engine
-from tollway.admission.requests import Config, in_slots
-from tollway.admission.running import Running
+from tollway.admission.requests import Config, Moment, in_slots
 from tollway.controller import customers
-from tollway.controller.dataplane import DataplaneError
+from tollway.controller.dataplane import DataplaneError, Intent
 from tollway.controller.edits import as_problems
 from tollway.controller.failures import Conflict, NotFound
 from tollway.controller.function_config import check_config
-from tollway.controller.records import LIVE_STATES, AmendmentBody, Json, RequestRecord, Revision
-from tollway.controller.transactions import OperationResult, TransactionManager
+from tollway.controller.records import (
+    LIVE_STATES,
+    RUNNING_STATES,
+    AmendmentBody,
+    Json,
+    RequestRecord,
+    Revision,
+)
+from tollway.controller.transactions import OperationResult, TransactionManager, slots_of
 from tollway.errors import InputError, quoted, unknown
-from tollway.topology.clock import parse_time
+from tollway.topology.clock import format_time, parse_time
+from tollway.topology.scenario import Scenario
 
 log = logging.getLogger(__name__)
 
@@ -42,8 +49,12 @@ def tick(transactions: TransactionManager, slots: int = 1, adjust: bool = True) 
     )  # fmt: skip
 
 
+def start_due(transactions: TransactionManager) -> None:
+    transactions.run("start", lambda working_copy: OperationResult([working_copy.start_due()]))
+
+
 def end(transactions: TransactionManager, request_id: str) -> RequestRecord:
-    """End a request now. One that is not running stays as it is."""
+    """End a request now. A scheduled one is cancelled, and one that is over stays as it is."""
     if transactions.reader.get(request_id).state in LIVE_STATES:
         transactions.run(
             "end", lambda working_copy: OperationResult([working_copy.end(request_id)])
@@ -86,8 +97,11 @@ def amend(
     customer: customers.Customer | None = None,
 ) -> RequestRecord:
     record = transactions.reader.get(request_id)
-    _require_running(record)
-    intent = transactions.intents[request_id]
+    if record.state != "scheduled":
+        _require_running(record)
+    committed, match = transactions.committed, transactions.matches[request_id].match
+    booking, network = committed.engine.booking(request_id), committed.engine.ledger.network
+    intent = Intent.of(booking, network, committed.inventory, match)
     if customer:  # Its host may be another's by now.
         customer.check_ends(transactions.committed.inventory, intent.source, intent.destination)
     config: Config | None = None
@@ -98,14 +112,25 @@ def amend(
         config = {name: {} for name in body.config if intent.config.get(name)} | checked
     if body.renew and not record.as_it_is().get("renew"):
         raise InputError("renew: only a new request can become a subscription")
-    duration = _slots_from_start(transactions, record, body.duration) if body.duration else None
+    now = committed.moment(transactions.now())
+    start = now.start_of(body.start_slot, body.start)
+    if booking.is_scheduled:
+        duration = _booked_slots(now, committed.engine.scenario, record, booking, body, start)
+    else:
+        duration = _slots_from_start(transactions, record, body.duration) if body.duration else None
     amendment = Amendment(duration, body.bandwidth, body.payment, config, body.reply_bandwidth)
-    amendment = amendment._replace(stops_renewing=body.renew is False)
+    amendment = amendment._replace(stops_renewing=body.renew is False, start_slot=start)
 
     def operation(working_copy: Engine) -> OperationResult:
         old = working_copy.booking(request_id)
         step = (customers.amend if customer else Engine.amend)(working_copy, request_id, amendment)
-        terms = _new_terms(record, old, working_copy.booking(request_id), step.slot)
+        new = working_copy.booking(request_id)
+        transactions.matches.require_free(request_id, slots_of(new))
+        terms = _new_terms(record, old, new, step.slot)
+        if start is not None:
+            terms["start_slot"] = new.start
+            if now.clock:
+                terms["start_time"] = terms["start"] = format_time(now.clock.time_at(start))
         return OperationResult([step], subjects={request_id: terms})
 
     if transactions.run("amend", operation).total("amend"):
@@ -119,12 +144,12 @@ def drain(transactions: TransactionManager, datacenter: str, drained: bool) -> J
     if datacenter not in datacenters:
         raise NotFound(unknown("data centre", datacenter, datacenters))
     index = datacenters[datacenter]
-    before = _running_in(transactions.committed.engine, index).requests.id.tolist()
+    before = [each.id for each in _placed_in(transactions.committed.engine, index)]
     transactions.run(
         "drain", lambda working_copy: OperationResult([working_copy.drain(datacenter, drained)])
     )
     engine, staying = transactions.committed.engine, {}
-    for booking in _running_in(engine, index).bookings(engine.ledger.network) if drained else ():
+    for booking in _placed_in(engine, index) if drained else ():
         refusal = transactions.unsteerable.get(booking.id)
         staying[booking.id] = refusal or _why_it_stays(engine, booking, index)
     moved = [name for name in before if name not in staying] if drained else []
@@ -140,12 +165,16 @@ def drain(transactions: TransactionManager, datacenter: str, drained: bool) -> J
     }
 
 
-def _running_in(engine: Engine, datacenter: int) -> Running:
-    running = engine.ledger.running
-    return running[np.flatnonzero((running.datacenter == datacenter).any(axis=1))]
+def _placed_in(engine: Engine, datacenter: int) -> list[Booking]:
+    ledger = engine.ledger
+    running = ledger.running[(ledger.running.datacenter == datacenter).any(axis=1)]
+    scheduled = (each for each in ledger.scheduled.values() if datacenter in each.datacenters)
+    return [*running.bookings(ledger.network), *scheduled]
 
 
 def _why_it_stays(engine: Engine, booking: Booking, datacenter: int) -> str:
+    if booking.is_scheduled:
+        return booking.cause or "it is booked ahead, and no other way is free in its time"
     if booking.cause:
         return f"it is interrupted: {booking.cause}"
     if fault := engine.availability.end_fault(booking):
@@ -166,7 +195,7 @@ def _why_it_stays(engine: Engine, booking: Booking, datacenter: int) -> str:
 
 
 def _require_running(record: RequestRecord) -> None:
-    if record.state not in LIVE_STATES:
+    if record.state not in RUNNING_STATES:
         raise Conflict(f"request {quoted(record.id)} is not running: it is {record.state}")
 
 
@@ -174,9 +203,28 @@ def _slots_from_start(
     transactions: TransactionManager, record: RequestRecord, duration: int | str
 ) -> int:
     engine, clock, elapsed = transactions.committed.engine, transactions.committed.clock, 0
-    if clock and (began := record.decision.get("start_time")) and not record.request.get("renew"):
+    if clock and (began := record.as_it_is().get("start_time")) and not record.request.get("renew"):
         elapsed = parse_time(began) - clock.start_of(engine.booking(record.id).start)
     return in_slots(duration, engine.scenario.billing, elapsed)
+
+
+def _booked_slots(
+    now: Moment,
+    scenario: Scenario,
+    record: RequestRecord,
+    old: Booking,
+    body: AmendmentBody,
+    start: float | None,
+) -> int | None:
+    """A booking for "2h" stays one for two hours when it moves, even if that takes a slot more."""
+
+    def slots(duration: int | str, start: float | None) -> int:
+        return in_slots(duration, scenario.billing, 0 if old.renew else now.elapsed(start))
+
+    duration = body.duration
+    if duration is None and slots(record.request["duration"], old.start_slot) == old.duration:
+        duration = record.request["duration"]
+    return slots(duration, old.start_slot if start is None else start) if duration else None
 
 
 def _positions_to_move(
@@ -197,7 +245,9 @@ def _positions_to_move(
 def _new_terms(record: RequestRecord, old: Booking, new: Booking, slot: int) -> Revision:
     def outlook(booking: Booking) -> float:
         billing = booking.billing
-        to_come = booking.cost_per_slot * (booking.end - slot)
+        to_come = booking.cost_per_slot * (
+            booking.duration if booking.is_scheduled else booking.end - slot
+        )
         return billing.revenue - to_come - billing.instantiation_cost - billing.migration_cost
 
     terms: Revision = {

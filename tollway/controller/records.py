@@ -10,12 +10,13 @@ from typing_extensions import ReadOnly, TypedDict
 
 from tollway.admission.decisions import Decision
 from tollway.admission.events import FunctionPlacement
-from tollway.admission.requests import MAX_BANDWIDTH, Config, Duration
+from tollway.admission.requests import MAX_BANDWIDTH, Config, Duration, StartSlot, Time
 from tollway.controller.dataplane import COUNT_NAMES
 from tollway.topology.scenario import Amount, Record, Scenario
 
-State = Literal["active", "interrupted", "expired", "ended", "refused"]
-LIVE_STATES = ("active", "interrupted")
+State = Literal["scheduled", "active", "interrupted", "expired", "ended", "refused"]
+RUNNING_STATES = ("active", "interrupted")
+LIVE_STATES = ("scheduled", *RUNNING_STATES)
 Json = dict[str, Any]
 
 USAGE_COLUMNS = (
@@ -27,7 +28,7 @@ SEPARATOR: Final = "\x1f"
 
 
 class AmendmentBody(Record):
-    """What to change in a running request. What is left out stays."""
+    """What to change in a running or a scheduled request. What is left out stays."""
 
     duration: Duration | None = Field(None, description="Counted from the request's start.")
     bandwidth: Annotated[float, Field(gt=0, le=MAX_BANDWIDTH, strict=True)] | None = None
@@ -41,6 +42,8 @@ class AmendmentBody(Record):
     renew: Annotated[bool, Field(strict=True)] | None = Field(
         None, description="False lets a subscription end with its present term."
     )
+    start_slot: StartSlot | None = Field(None, description="Moves a scheduled request.")
+    start: Time | None = Field(None, description="The same as a time, under `billing`.")
 
 
 class SteeredMatch(TypedDict):
@@ -83,6 +86,9 @@ class Revision(TypedDict, total=False):
     pinned: bool
     renew: bool
     end_time: str
+    start_slot: int
+    start: str
+    start_time: str
 
 
 class RequestRecord(NamedTuple):
@@ -113,7 +119,7 @@ class RequestRecord(NamedTuple):
 
     def as_it_is(self) -> Json:
         shown = {**self.as_decided(), **(self.changes or {})}
-        if self.state != "interrupted":
+        if self.state not in ("interrupted", "scheduled") or not shown.get("cause"):
             shown.pop("cause", None)
         return shown
 

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from functools import partial
 from threading import Event
 from time import monotonic
 
@@ -60,20 +61,24 @@ class Timekeeper:
             self._tick_at(monotonic() + self._own_seconds)
 
     def catch_up(self, adjust: bool = True) -> None:
-        """Under `billing`, go to the clock's slot in one step, however far that is."""
+        """Under `billing`, go to the clock's slot in one step, however far that is. Then start
+        the bookings whose time has come within that slot."""
         committed = self._transactions.committed
         if clock := committed.clock:
             slots = clock.slot_at(self._transactions.now()) - committed.engine.ledger.slot
             if slots > 0 and self._tick(slots, adjust) and slots > 1:
                 log.info("caught up with the clock, by %s slots", f"{slots:,}")
+            ledger = self._transactions.committed.engine.ledger
+            if ledger.next_start <= self._transactions.position() < ledger.slot + 1:
+                self._attempt("a booking cannot start yet", operations.start_due)
 
     def _wake_at_next_slot(self) -> None:
         """The worker calls `catch_up` before each job, so it only has to be woken."""
         committed = self._transactions.committed
         if clock := committed.clock:
-            left = (
-                clock.start_of(committed.engine.ledger.slot + 1) - self._transactions.now()
-            ) / 1000
+            ledger = committed.engine.ledger
+            due = clock.time_at(min(ledger.slot + 1, ledger.next_start))
+            left = (due - self._transactions.now()) / 1000
             pause = _RETRY_SECONDS if self.is_held_up else min(left, _RETRY_SECONDS)
             self._call_at(monotonic() + pause, self._wake_at_next_slot)
 
@@ -88,12 +93,16 @@ class Timekeeper:
         self._call_at(due, tick)
 
     def _tick(self, slots: int, adjust: bool) -> bool:
+        tick = partial(operations.tick, slots=slots, adjust=adjust)
+        return self._attempt("the next slot cannot begin yet", tick)
+
+    def _attempt(self, otherwise: str, operation: Callable[[TransactionManager], None]) -> bool:
         try:
-            operations.tick(self._transactions, slots, adjust)
+            operation(self._transactions)
         except Exception as error:
             if not self._stopping.is_set():
                 is_news = not self.is_held_up and not isinstance(error, Unavailable)
-                log.error("the next slot cannot begin yet: %s", error, exc_info=is_news)
+                log.error("%s: %s", otherwise, error, exc_info=is_news)
             self.is_held_up = True
         else:
             self.is_held_up = False

@@ -18,7 +18,7 @@ from tollway.admission.decisions import delay_of
 from tollway.admission.engine import Engine
 from tollway.admission.events import Event, RequestChange, Step, revised_placements
 from tollway.admission.ledger import Ledger
-from tollway.admission.requests import Request, RequestParser, Requests, customer_name
+from tollway.admission.requests import Moment, Request, RequestParser, Requests, customer_name
 from tollway.controller.dataplane import (
     Changes,
     Dataplane,
@@ -27,7 +27,7 @@ from tollway.controller.dataplane import (
     Intent,
 )
 from tollway.controller.invoices import charges_from
-from tollway.controller.matches import Matches, MatchReservation, describe_match
+from tollway.controller.matches import Matches, MatchReservation, Slots, describe_match
 from tollway.controller.metrics import Metrics
 from tollway.controller.records import RequestRecord, Revision, ScenarioOrigin, Totals, timestamp
 from tollway.controller.store.state_file import StateFile
@@ -56,9 +56,11 @@ class CommittedState(NamedTuple):
     """Under `billing`, the time of the last change. No later change has an earlier time."""
 
     def parse(self, requests: Sequence[Request], time: int) -> Requests:
-        """As columns, if they begin at `time`."""
-        elapsed = time - self.clock.start_of(self.engine.ledger.slot) if self.clock else 0
-        return self.parser.parse(requests, elapsed)
+        """As columns, if they arrive at `time`."""
+        return self.parser.parse(requests, self.moment(time))
+
+    def moment(self, time: int) -> Moment:
+        return Moment(self.engine.ledger.slot, self.clock, time)
 
 
 class OperationResult(NamedTuple):
@@ -145,7 +147,9 @@ class TransactionManager:
         self.matches.next_port = stored.next_port
         for booking, intent in stored.requests:
             self.matches.add(booking.id, _reservation(booking, intent))
-        self.intents = {booking.id: intent for booking, intent in stored.requests}
+        self.intents = {
+            each.id: intent for each, intent in stored.requests if not each.is_scheduled
+        }
         """What the data plane holds, for each running request."""
         self.health = snapshot.health
         """As last reported. Every change begins by giving it to the engine."""
@@ -225,9 +229,11 @@ class TransactionManager:
                 raise PlanAgain
             result = result._replace(steps=[*plan.repairs, *result.steps])
             after, update = self._outcome(plan, result)
-            changes: dict[str, Intent | None] = dict.fromkeys(update.ended)
+            changes: dict[str, Intent | None] = {
+                name: None for name in update.ended if name in self.intents
+            }
             for name, intent in update.intents.items():
-                if intent != self.intents.get(name):
+                if intent != self.intents.get(name) and not update.bookings[name].is_scheduled:
                     changes[name] = intent
 
             # 2. Install the new rules and instances beside the old ones.
@@ -280,14 +286,14 @@ class TransactionManager:
         _annotate(events, before.engine.ledger, result.steps)
         totals = Totals(
             before.totals.decided + len(result.decided),
-            before.totals.admitted + result.total("admit"),
+            before.totals.admitted + result.total("admit") + result.total("book"),
             before.totals.migrations + result.total("migrate"),
             before.totals.events + len(events),
             before.totals.topologies + bool(result.inventory),
         )
         if inventory := result.inventory:
             parser = RequestParser(inventory.scenario)
-            bookings = {each.id: each for each in ledger.running.bookings(ledger.network)}
+            bookings = {each.id: each for each in ledger.bookings()}
         else:
             inventory, parser = before.inventory, before.parser
             bookings = {key: each for step in result.steps for key, each in step.bookings().items()}
@@ -308,7 +314,7 @@ class TransactionManager:
             snapshot=engine.snapshot(),
             totals=totals,
             next_port=self.matches.next_port,
-            live=len(ledger.running),
+            live=len(ledger.running) + len(ledger.scheduled),
             time=now,
             events=events,
             decided=result.decided,
@@ -348,9 +354,11 @@ class TransactionManager:
         for event in events:
             if event["event"] == "migrate":
                 taken[event["request"]][event.get("position", 0)] = event
+            elif event["event"] in ("replan", "start") and "placements" in event:
+                taken[event["request"]] = dict(enumerate(event["placements"]))
             elif event["event"] == "end" and (clock or event["request"] in result.stranded):
                 removed.add(event["request"])
-            elif event["event"] == "renew":
+            if event["event"] in ("renew", "start"):
                 renewed.add(event["request"])
         names = {*bookings, *removed}.difference(record.id for record in result.decided)
         network, revised = after.engine.ledger.network, []
@@ -386,8 +394,11 @@ class TransactionManager:
             self.needs_repair.set()
         for name in update.ended:
             self.matches.release(name)
-            del self.intents[name]
-        self.intents.update(update.intents)
+            self.intents.pop(name, None)
+        for name, booking in update.bookings.items():
+            self.matches.hold_for(name, slots_of(booking))
+            if not booking.is_scheduled:
+                self.intents[name] = update.intents[name]
         if after.inventory is not self.matches.inventory:  # Hosts may go by other names now.
             self.matches.inventory = after.inventory
             for name, booking in update.bookings.items():
@@ -422,10 +433,14 @@ def _annotate(events: Sequence[Event], before: Ledger, steps: Sequence[Step]) ->
             event["recovered"] = True
 
 
+def slots_of(booking: Booking) -> Slots:
+    """Those in which it holds its match."""
+    return booking.start if booking.is_scheduled else 0, booking.held_until
+
+
 def _reservation(booking: Booking, intent: Intent) -> MatchReservation:
-    return MatchReservation(
-        intent.source, intent.destination, intent.match, not booking.match, intent.functions
-    )
+    traffic = intent.source, intent.destination, intent.match
+    return MatchReservation(*traffic, not booking.match, intent.functions, slots_of(booking))
 
 
 def _instance_counts(ledger: Ledger) -> InstanceCounts:

@@ -6,7 +6,7 @@ from typing import get_args
 
 from tollway.admission.engine import Engine
 from tollway.controller.dataplane import Dataplane, Difference, TraceHop
-from tollway.controller.records import LIVE_STATES, Json
+from tollway.controller.records import RUNNING_STATES, Json
 from tollway.controller.transactions import TransactionManager
 from tollway.errors import quoted
 from tollway.topology.clock import format_time
@@ -34,6 +34,8 @@ def describe_state(transactions: TransactionManager, slot_seconds: float) -> Jso
         "idle_cost": ledger.accounts.idle_cost,
         "active": len(ledger.running),
         "interrupted": int(ledger.running.interrupted.sum()),
+        "scheduled": len(ledger.scheduled),
+        "at_risk": sum(bool(each.cause) for each in ledger.scheduled.values()),
         "admitted": totals.admitted,
         "refused": totals.decided - totals.admitted,
         "migrations": totals.migrations,
@@ -189,7 +191,7 @@ def summarize_trace(shown: Json, hops: list[TraceHop]) -> Json:
 
 
 def _verdict(shown: Json, hops: list[TraceHop], stop: TraceHop | None) -> str:
-    if shown["state"] not in LIVE_STATES:
+    if shown["state"] not in RUNNING_STATES:
         return f"No packets pass: the request is {shown['state']}."
     if shown["state"] == "interrupted":
         return f"No packets pass: the request is interrupted, because {shown['cause']}."

@@ -1,5 +1,6 @@
 """A workload under a policy, one slot at a time."""
 
+import math
 from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -15,7 +16,7 @@ from tollway.admission.decisions import Decision, Decisions
 from tollway.admission.engine import Engine, PolicyFactory
 from tollway.admission.events import Event, Step
 from tollway.admission.ledger import Ledger
-from tollway.admission.requests import Requests
+from tollway.admission.requests import FOREVER, Requests
 from tollway.admission.settings import Settings
 from tollway.errors import InputError
 from tollway.formats.faults import Faults, checked_faults
@@ -87,8 +88,8 @@ class Simulator:
     """Runs from slot 0 to the last arrival. Between steps, a slot has begun: its requests have
     expired, the policy has adjusted, its faults have struck, and its arrivals wait.
 
-    After the last arrival it goes on for as long as `faults` can affect a running request. Only
-    repairs happen then, so that the totals compare with those of a run without faults.
+    After the last arrival it goes on until every booking has started, and while `faults` can affect
+    a running request. The policy does nothing then, so that the totals compare with other runs.
 
     >>> import tollway
     >>> scenario = tollway.generate(10, seed=1)
@@ -186,7 +187,7 @@ class Simulator:
             cpu_seconds=cpu_seconds,
             slots=slots,
             requests=self._totals["arrive"],
-            admitted=self._totals["admit"],
+            admitted=self._totals["admit"] + self._totals["book"],
             migrations=self._totals["migrate"],
             releases=self._totals["release"],
             adjustments=self._totals["adjust"],
@@ -220,7 +221,7 @@ class Simulator:
             after = replace(after, profit=profit, accounts=after.accounts._replace(idle_cost=paid))
         outages = measure_outages(self._before, after, self._steps)
         result = SlotResult(self._before, after, self._steps, decisions)
-        for kind in ("admit", "migrate", "release", "reroute"):
+        for kind in ("admit", "book", "migrate", "release", "reroute"):
             self._totals[kind] += sum(step.total(kind) for step in self._steps)
         self._fewest_instances = np.minimum(self._fewest_instances, after.live + after.idle)
         self._totals["adjust"] = engine.adjustments
@@ -239,7 +240,7 @@ class Simulator:
         return result
 
     def _goes_on(self) -> bool:
-        if self._waiting:
+        if self._waiting or self.ledger.scheduled:
             return True
         running = self.ledger.running
         end = int(running.end.max(initial=0))
@@ -248,7 +249,11 @@ class Simulator:
 
     def _begin_slot(self, skip: bool) -> None:
         engine = self._engine
-        due = self._waiting[0][0] if self._waiting else int(self.ledger.running.end.min())
+        if self._waiting:
+            due = self._waiting[0][0]
+        else:
+            due = int(self.ledger.running.end.min(initial=FOREVER))
+            due = math.ceil(min(due, self.ledger.next_start))
         slot = self._faults.next_change(due) if skip else self.slot + 1
         if self._waiting:
             self._steps += islice(engine.advance(slot), 1)

@@ -42,6 +42,9 @@ class SlotClock(NamedTuple):
         """`slot_at`, with the part of that slot which is over."""
         return (time - self.epoch) / self.slot_length
 
+    def time_at(self, position: float) -> int:
+        return min(self.epoch + round(position * self.slot_length), LAST_TIME)
+
     def start_of(self, slot: int) -> int:
         return min(self.epoch + slot * self.slot_length, LAST_TIME)
 

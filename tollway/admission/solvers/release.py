@@ -15,6 +15,7 @@ def instances_to_release(batch: Batch, spare: Ints) -> Ints:
 
     Both tables are `[function, datacenter]`. A lone request gets its cheapest way if that pays.
     """
+    spare = np.minimum(spare, batch.idle)  # the room of the others is promised
     if not spare[:, batch.capacity().could_run_short(batch.requests)].any():
         return np.zeros_like(spare)
     while True:

@@ -38,7 +38,7 @@ _REQUEST_KEYS = frozenset((
 ))  # fmt: skip
 _EVENT_KEYS = frozenset((
     "slot", "event", "time", "customer", "recovered", "path", "function", "datacenter", "position",
-    "continued", "duration", "bandwidth", "reply_bandwidth", "revenue", "end",
+    "start_slot", "continued", "duration", "bandwidth", "reply_bandwidth", "revenue", "end",
 ))  # fmt: skip
 _INVOICE_KEYS = ("customer", "currency", "since", "until", "total")
 _LINE_KEYS = ("function", "bandwidth", "start", "end", "seconds", "price_per_slot", "amount")

@@ -11,7 +11,13 @@ from fastapi import Request as Call
 from starlette.responses import Response, StreamingResponse
 
 from tollway.controller.limits import MAX_PAGE
-from tollway.controller.records import LIVE_STATES, USAGE_COLUMNS, AmendmentBody, State, timestamp
+from tollway.controller.records import (
+    RUNNING_STATES,
+    USAGE_COLUMNS,
+    AmendmentBody,
+    State,
+    timestamp,
+)
 from tollway.controller.rest import customer_view, schemas
 from tollway.controller.rest.bodies import (
     LARGEST_NUMBER,
@@ -104,7 +110,7 @@ def read_request(call: Call, request_id: RequestId) -> Response:
     transactions = service_of(call).transactions
     shown = as_seen(call, transactions.reader.get(request_id).as_it_is())
     require_match(call, shown, f"request {quoted(request_id)}")
-    if shown["state"] in LIVE_STATES and (counts := present_counts(transactions, [request_id])):
+    if shown["state"] in RUNNING_STATES and (counts := present_counts(transactions, [request_id])):
         return tagged(shown, traffic=counts[request_id])
     return tagged(shown)
 

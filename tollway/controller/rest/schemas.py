@@ -31,7 +31,7 @@ _MEANINGS = {
     "slot": "When it was decided.",
     "delay": "Milliseconds on its links and in its functions. Null if the scenario has no delays.",
     "end": "The first slot after its duration.",
-    "start_time": "Under `billing`: when it began, in UTC.",
+    "start_time": "Under `billing`: when it began or is to begin, in UTC.",
     "end_time": "Under `billing`: when it ends or ended, or when a subscription is next renewed.",
 }
 _BOTH_WAYS = "From the first end to the second, and back."
@@ -235,6 +235,8 @@ class ControllerState(BaseModel):
     idle_cost: float = Field(description="Paid so far. It is in `profit`, and not in `earned`.")
     active: int
     interrupted: int
+    scheduled: int = Field(0, description="Bookings that have yet to start.")
+    at_risk: int = Field(0, description="Those of them for which a fault has left no way.")
     admitted: int
     refused: int
     migrations: int

@@ -60,6 +60,7 @@ _TABLES = {
 _INDEXES = {
     "customers": "requests (customer) WHERE customer IS NOT NULL",
     "interrupted": "flows (state) WHERE state = 'interrupted'",
+    "scheduled": "flows (state) WHERE state = 'scheduled'",
     "charges_of_request": "charges (request, end_time)",
     "charges_by_end": "charges (end_time)",
     "counting": "counts (id) WHERE meters IS NOT NULL",

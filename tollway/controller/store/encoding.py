@@ -50,7 +50,8 @@ def booking_row(number: int, booking: Booking, intent: Intent) -> tuple[object, 
     stated["billing"] = tuple(booking.billing)
     own, assigned = booking.match, intent.match.destination_port
     stated["match"] = own.model_dump(exclude_none=True) if own else assigned
-    texts = booking.id, "active" if booking.route else "interrupted", to_json(stated)
+    state = "scheduled" if booking.is_scheduled else "active" if booking.route else "interrupted"
+    texts = booking.id, state, to_json(stated)
     return number, *texts, checksum(*texts)
 
 

@@ -31,9 +31,11 @@ _STATE = "coalesce(flows.state, last_state)"
 _JOINED = "requests LEFT JOIN flows USING (number)"
 _RECORDS = f"SELECT number, {_STATE} AS state, request, decision, changes FROM"
 _INTERRUPTED = "count(*) FROM flows WHERE state = 'interrupted'"
+_SCHEDULED = "count(*) FROM flows WHERE state = 'scheduled'"
 _QUICK_COUNTS = {
     None: "max(number) FROM requests",
-    "active": f"(SELECT count(*) FROM flows) - (SELECT {_INTERRUPTED})",
+    "active": f"(SELECT count(*) FROM flows) - (SELECT {_INTERRUPTED}) - (SELECT {_SCHEDULED})",
+    "scheduled": _SCHEDULED,
     "interrupted": _INTERRUPTED,
 }
 _IDS_AT_ONCE = 500
@@ -124,7 +126,7 @@ class StateReader:
 
         They count up to the last change, or to `now` (in slots) if that is later.
         """
-        conditions = ["(flow IS NOT NULL OR figures IS NOT NULL)"]
+        conditions = ["(flows.state <> 'scheduled' OR figures IS NOT NULL)"]
         if after is not None:
             conditions.append(f"number {'<' if newest_first else '>'} :after")
         if wanted.customer is not None:

@@ -16,7 +16,7 @@ from tollway.admission.events import Event
 from tollway.controller.dataplane import Count, Intent, LabelAllocations
 from tollway.controller.failures import Unavailable
 from tollway.controller.invoices import Charge
-from tollway.controller.records import RequestRecord, ScenarioOrigin, Totals
+from tollway.controller.records import LIVE_STATES, RequestRecord, ScenarioOrigin, Totals
 from tollway.controller.store import encoding
 from tollway.controller.store.encoding import booking_row, checksum, to_json, usage_figures
 from tollway.controller.store.recovery import MEMORY
@@ -36,7 +36,7 @@ class Update:
     totals: Totals
     next_port: int
     live: int
-    """How many requests run afterwards."""
+    """How many requests run or are scheduled afterwards."""
     time: str | None = None
     events: Sequence[Event] = ()
     decided: Sequence[RequestRecord] = ()
@@ -191,7 +191,7 @@ class StateWriter:
             [
                 (
                     record.number, record.id,
-                    "expired" if record.state == "active" else record.state,
+                    "expired" if record.state in LIVE_STATES else record.state,
                     record.words(), to_json(record.request), to_json(record.decision),
                     update.time, record.request.get("customer"),
                 )
@@ -201,6 +201,10 @@ class StateWriter:
         self._each(
             "UPDATE requests SET words = ?, changes = ? WHERE number = ?",
             [(each.words(), to_json(each.changes), each.number) for each in update.revised],
+        )
+        self._each(
+            "UPDATE requests SET time = ? WHERE id = ?",
+            [(update.time, each["request"]) for each in update.events if each["event"] == "start"],
         )
 
     def _write_ends(self, update: Update) -> None:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tollway.admission.requests import (
+    MAX_AHEAD,
     MAX_BANDWIDTH,
     MAX_CHAIN,
     MAX_DURATION,
@@ -67,6 +68,7 @@ _LIMITS = {
     "bandwidth": _Limits(float(np.nextafter(0, 1)), MAX_BANDWIDTH),
     "duration": _Limits(1, MAX_DURATION, whole=True),
     "slot": _Limits(0, MAX_SLOT, whole=True),
+    "start_slot": _Limits(0, MAX_AHEAD, whole=True),
     "payment": _Limits(0, MAX_NUMBER),
     "max_delay": _Limits(0, MAX_NUMBER),
     "reply_bandwidth": _Limits(0, MAX_BANDWIDTH),
@@ -103,8 +105,13 @@ def to_requests(table: RequestTable, scenario: Scenario) -> Requests:
         match=cells.matches(),
         reply_bandwidth=cells.numbers("reply_bandwidth", default=0),
         apart=cells.truths("apart"),
+        start_slot=cells.numbers("start_slot"),
         id=cells.ids(),
     )
+    if (is_past := requests.start_slot < requests.slot).any():
+        row = int(is_past.argmax())
+        cause = f"is before slot {requests.slot[row]}, in which the request arrives"
+        raise InputError(f"{table.place(row, 'start_slot')}: {cause}")
     offers = (offer for each in scenario.datacenters for offer in each.functions.values())
     has_matches = not table.columns.keys().isdisjoint(("match", *ADDRESSES))
     matches = set(filter(None, requests.match.tolist())) if has_matches else set()

@@ -12,7 +12,16 @@ PORTS = ("source_port", "destination_port")
 ADDRESSES = ("source_ip", "destination_ip")
 MATCH_PARTS = ("protocol", *PORTS, *ADDRESSES)
 DETAILS = ("customer", "config", "attributes")
-NUMBERS = ("bandwidth", "duration", "payment", "slot", "max_delay", "reply_bandwidth", *PORTS)
+NUMBERS = (
+    "bandwidth",
+    "duration",
+    "payment",
+    "slot",
+    "max_delay",
+    "reply_bandwidth",
+    "start_slot",
+    *PORTS,
+)
 FIELDS = tuple(dict.fromkeys((*REQUIRED, "id", *NUMBERS, "match", *MATCH_PARTS, "apart", *DETAILS)))
 ATTRIBUTE = "attributes."
 """Begins the field of a column that the user has named as an attribute."""
@@ -31,6 +40,8 @@ _UNITS = {
     "duration": ("slots", "slot"),
     "max_delay": ("ms", "milliseconds"),
 }
+_MARKS = {"reply_bandwidth": "^rep", "start_slot": "^st.*sl"}
+"""Without these, a header is no typo of the field: `start` and `last_slot` are other columns."""
 _FOREIGN_UNITS = re.compile(r"[kgt]?b(?:ps|its?|s)|[uμn]?s|sec|seconds|min|minutes|h|hours")
 _WITH_UNIT = re.compile(r"(.+?)[\s_]*(?:[(\[](.*)[)\]]|[\s_]([^\s_]+))")
 
@@ -92,5 +103,5 @@ def _refuse_typos(extra: list[str], present: set[str], what: str) -> None:
     absent = {key: field for key, field in _NAMES.items() if field not in harmless}
     for header in extra:
         for key in get_close_matches(plain_key(header), absent, n=1, cutoff=0.75):
-            if absent[key] != "reply_bandwidth" or plain_key(header).startswith("rep"):
+            if re.search(_MARKS.get(absent[key], ""), plain_key(header)):
                 raise InputError(f"unknown {what} {quoted(header)}; did you mean {absent[key]!r}?")

@@ -104,6 +104,8 @@ def requests_frame(requests: Requests, scenario: Scenario, nested: bool = False)
     }
     if requests.slot.any():
         columns["slot"] = pl.Series(requests.slot)
+    if not np.isnan(requests.start_slot).all():
+        columns["start_slot"] = pl.Series(requests.start_slot, nan_to_null=True).cast(pl.Int64)
     for name, values in (("payment", requests.payment), ("max_delay", requests.max_delay)):
         if (stated := np.isfinite(values)).any():
             columns[name] = pl.Series(np.where(stated, values, np.nan), nan_to_null=True)

@@ -153,7 +153,7 @@ class _Dual:
         can_run = Capacity.whole(network).can_create() | (self._preinstalled > 0)
         self.processing = np.where(can_run, network.processing_cost, np.inf)
 
-        edges = np.union1d(requests.slot, requests.slot + requests.duration)
+        edges = np.union1d(requests.first_slot, requests.first_slot + requests.duration)
         # The price of a channel takes about a tenth of the work of a pool's.
         count = (len(edges) - 1) * (can_run.size + len(channels) // 10)
         self.edges = np.append(edges[: -1 : -(-count // parameters.most_prices)], edges[-1])

@@ -59,7 +59,7 @@ class OnCheapestPaths:
     def __init__(
         self, network: Network, requests: Requests, processing: Floats, edges: Ints
     ) -> None:
-        start, end = requests.slot, requests.slot + requests.duration
+        start, end = requests.first_slot, requests.first_slot + requests.duration
         self._edges = edges
         self._costs = _Costs(network.access_cost, network.transfer_cost, processing)
         self._demand = _Demand(

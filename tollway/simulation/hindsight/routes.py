@@ -40,7 +40,7 @@ class OnRoutes:
         self._supply = model.supply.copy()
         self._supply[model.first_pool :] = UNLIMITED
         self._edges, self._revenue = edges, revenue(network, requests)
-        self._start, self._end = requests.slot, requests.slot + requests.duration
+        self._start, self._end = requests.first_slot, requests.first_slot + requests.duration
         self._chain = requests.chain
         self._shares = network.shares(requests.chain, requests.bandwidth)
         self._migration = least_migration_cost(network, requests)
