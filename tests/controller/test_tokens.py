@@ -36,6 +36,7 @@ FOR_CUSTOMERS = {
     "GET /healthz", "GET /v1/me", "GET /v1/events", "GET /v1/usage", "GET /v1/traces/{id}",
     "POST /v1/quotes", "POST /v1/requests", "GET /v1/requests", "GET /v1/requests/{id}",
     "PATCH /v1/requests/{id}", "DELETE /v1/requests/{id}", "GET /v1/invoices",
+    "GET /v1/usage/totals",
 }  # fmt: skip
 
 

@@ -140,29 +140,39 @@ def amend(
 
 def drain(transactions: TransactionManager, datacenter: str, drained: bool) -> Json:
     """Start or end a drain. Asking again changes nothing, and shows what is left."""
-    datacenters = transactions.committed.engine.ledger.network.datacenter_index
-    if datacenter not in datacenters:
-        raise NotFound(unknown("data centre", datacenter, datacenters))
-    index = datacenters[datacenter]
-    before = [each.id for each in _placed_in(transactions.committed.engine, index)]
+    engine = transactions.committed.engine
+    before = [each.id for each in _placed_in(engine, _index_of(engine, datacenter))]
     transactions.run(
         "drain", lambda working_copy: OperationResult([working_copy.drain(datacenter, drained)])
     )
-    engine, staying = transactions.committed.engine, {}
-    for booking in _placed_in(engine, index) if drained else ():
-        refusal = transactions.unsteerable.get(booking.id)
-        staying[booking.id] = refusal or _why_it_stays(engine, booking, index)
+    shown = describe_drain(transactions, datacenter)
+    staying = {each["id"] for each in shown["staying"]}
     moved = [name for name in before if name not in staying] if drained else []
     log.info(
         "%s is %s: %d requests moved, %d must stay",
         quoted(datacenter), "drained" if drained else "open again", len(moved), len(staying),
     )  # fmt: skip
+    return shown | {"moved": moved}
+
+
+def describe_drain(transactions: TransactionManager, datacenter: str) -> Json:
+    engine, staying = transactions.committed.engine, {}
+    index, drained = _index_of(engine, datacenter), datacenter in engine.availability.drained_names
+    for booking in _placed_in(engine, index) if drained else ():
+        refusal = transactions.unsteerable.get(booking.id)
+        staying[booking.id] = refusal or _why_it_stays(engine, booking, index)
     return {
         "datacenter": datacenter,
         "drained": drained,
-        "moved": moved,
+        "moved": [],
         "staying": as_problems(staying),
     }
+
+
+def _index_of(engine: Engine, datacenter: str) -> int:
+    if datacenter not in (known := engine.ledger.network.datacenter_index):
+        raise NotFound(unknown("data centre", datacenter, known))
+    return known[datacenter]
 
 
 def _placed_in(engine: Engine, datacenter: int) -> list[Booking]:

@@ -1,5 +1,6 @@
 """What the controller keeps about a request, and how it shows it."""
 
+import re
 from contextlib import suppress
 from datetime import UTC, datetime
 from hashlib import sha256
@@ -135,6 +136,16 @@ class RequestRecord(NamedTuple):
 
 def searchable(text: str) -> str:
     return text.casefold()
+
+
+def as_stored(search: str) -> str:
+    """A search in the spelling of the dashboard's table, as `RequestRecord.words` has it.
+
+    >>> as_stored("No capacity"), as_stored("firewall › nat")
+    ('no_capacity', 'firewall>nat')
+    """
+    text = re.sub(r" ?[›>] ?", ">", searchable(search))
+    return re.sub(" ?→ ?", SEPARATOR, text).replace(" ", "_")
 
 
 def timestamp(moment: datetime | None = None) -> str:

@@ -26,6 +26,7 @@ from tollway.controller.dataplane import (
     InstanceCounts,
     Intent,
 )
+from tollway.controller.fault_events import name_faults
 from tollway.controller.invoices import charges_from
 from tollway.controller.matches import Matches, MatchReservation, Slots, describe_match
 from tollway.controller.metrics import Metrics
@@ -284,6 +285,7 @@ class TransactionManager:
         now = format_time(plan.time) if clock else timestamp()
         events = [event | {"time": now} for event in result.events()]
         _annotate(events, before.engine.ledger, result.steps)
+        name_faults(events, before.engine, engine)
         totals = Totals(
             before.totals.decided + len(result.decided),
             before.totals.admitted + result.total("admit") + result.total("book"),

@@ -23,6 +23,7 @@ from tollway.errors import InputError
 ROUTES = frozenset((
     "read_caller", "post_requests", "post_quotes", "list_requests", "read_request",
     "amend_request", "end_request", "trace_request", "read_events", "list_usage", "list_invoices",
+    "sum_usage",
 ))  # fmt: skip
 """By the names of their functions. A route must keep to `Caller.customer` before it is added."""
 

@@ -10,6 +10,7 @@ from starlette.concurrency import run_in_threadpool
 from starlette.responses import PlainTextResponse, Response, StreamingResponse
 
 from tollway.controller.edits import describe_topology
+from tollway.controller.operations import describe_drain
 from tollway.controller.rest import schemas
 from tollway.controller.rest.bodies import (
     LARGEST_NUMBER,
@@ -79,6 +80,12 @@ async def put_topology(
     return JsonResponse(await wrap_future(editing))
 
 
+@router.get(_DRAIN, response_model=schemas.Drain, responses=failures(404, 422))
+def read_drain(call: Call, name: str) -> Response:
+    """Whether a data centre is drained, and which requests cannot leave it. Nothing moves."""
+    return JsonResponse(describe_drain(service_of(call).transactions, name))
+
+
 @router.post(_DRAIN, response_model=schemas.Drain, responses=failures(404, 422, 429, 503))
 async def start_drain(call: Call, name: str) -> Response:
     """Move what can move out of a data centre, and place nothing new there."""
@@ -112,16 +119,22 @@ async def read_events(
         int | None, Query(ge=0, le=LARGEST_NUMBER, description="The last event already seen.")
     ] = None,
     follow: Annotated[bool, Query(description="False: the stored events, as JSON Lines.")] = True,
+    recent: Annotated[
+        int | None,
+        Query(ge=0, le=LARGEST_NUMBER, description="Without `after`: begin this many events back."),
+    ] = None,
     last_event_id: Annotated[int | None, Header(ge=0, le=LARGEST_NUMBER)] = None,
 ) -> Response:
     """Server-sent events from now on, or from a given number. They are numbered from 1."""
     service = service_of(call)
     after = after if last_event_id is None else last_event_id
+    last = service.transactions.committed.totals.events
+    if after is None and recent is not None:
+        after = max(last - recent, 0)
     if not follow:
         return StreamingResponse(
             stored_events(service, caller_of(call), after or 0), 200, None, "application/x-ndjson"
         )
-    last = service.transactions.committed.totals.events
     events = live_events(service, caller_of(call), last if after is None else min(after, last))
     return StreamingResponse(events, 200, {"Cache-Control": "no-store"}, "text/event-stream")
 

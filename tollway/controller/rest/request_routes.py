@@ -36,7 +36,13 @@ from tollway.controller.rest.bodies import (
     whose,
 )
 from tollway.controller.rest.schemas import failures
-from tollway.controller.rest.streams import as_csv, as_json, present_counts, usage_pages
+from tollway.controller.rest.streams import (
+    as_csv,
+    as_json,
+    present_counts,
+    usage_pages,
+    usage_totals,
+)
 from tollway.controller.store.reader import UsageFilter
 from tollway.controller.views import describe_trace
 from tollway.errors import quoted
@@ -90,6 +96,9 @@ def list_requests(
     ] = "",
     state: State | None = None,
     order: Literal["oldest", "newest"] = "oldest",
+    exact_first: Annotated[
+        bool, Query(description="A request whose id is the search comes before the others.")
+    ] = False,
     offset: Annotated[int, Query(ge=0, le=LARGEST_NUMBER)] = 0,
     limit: Annotated[int, Query(ge=1, le=MAX_PAGE)] = 100,
 ) -> Response:
@@ -97,9 +106,11 @@ def list_requests(
     reader = service_of(call).transactions.reader
     asked = search, state, order == "newest", offset, limit
     if customer := customer_of(call):
-        total, records = reader.page(*asked, customer.name, customer_view.rewording(customer))
+        total, records = reader.page(
+            *asked, customer.name, customer_view.rewording(customer), exact_first
+        )
     else:
-        total, records = reader.page(*asked)
+        total, records = reader.page(*asked, exact_first=exact_first)
     requests = [customer_view.request(customer, record.as_it_is()) for record in records]
     return JsonResponse({"total": total, "offset": offset, "limit": limit, "requests": requests})
 
@@ -175,18 +186,22 @@ def list_usage(
     since: Annotated[datetime | None, Query(description="Not those that ended before.")] = None,
     until: Annotated[datetime | None, Query(description="Only those that began before.")] = None,
     order: Literal["oldest", "newest"] = "oldest",
+    offset: Annotated[int, Query(ge=0, le=LARGEST_NUMBER)] = 0,
     limit: Annotated[int | None, Query(ge=1, le=LARGEST_NUMBER)] = None,
+    request_id: Annotated[str | None, Query(alias="id", description="Only this request's.")] = None,
     file_format: Annotated[
         Literal["json", "csv", "excel"] | None,
         Query(alias="format", description="`excel` is CSV with a byte-order mark."),
     ] = None,
 ) -> Response:
     """A usage record for each admitted request, running or not. Times without a zone are UTC."""
-    customer = whose(call, customer)
-    wanted = UsageFilter(customer, *(timestamp(each) if each else None for each in (since, until)))
-    pages = usage_pages(service_of(call).transactions, wanted, order == "newest", limit)
+    transactions, own = service_of(call).transactions, customer_of(call)
+    if own and request_id is not None:
+        request_id = own.look_up(transactions.reader, [request_id])[request_id][0]
+    wanted = _usage_filter(call, customer, since, until)._replace(id=request_id)
+    pages = usage_pages(transactions, wanted, order == "newest", limit, offset)
     columns: Sequence[str] = USAGE_COLUMNS
-    if own := customer_of(call):
+    if own:
         pages = ([customer_view.usage(own, each) for each in page] for page in pages)
         columns = customer_view.USAGE_KEYS
     pages = chain([next(pages)], pages)  # A failure here can still have its status.
@@ -197,3 +212,22 @@ def list_usage(
             as_csv(pages, columns, file_format == "excel"), 200, headers, "text/csv"
         )
     return StreamingResponse(as_json(pages), 200, None, "application/json")
+
+
+@router.get("/v1/usage/totals", response_model=schemas.UsageTotals, responses=failures(422, 503))
+def sum_usage(
+    call: Call,
+    customer: str | None = None,
+    since: datetime | None = None,
+    until: datetime | None = None,
+) -> Response:
+    """The number of the usage records that `/v1/usage` would give, and their sums."""
+    totals = usage_totals(
+        service_of(call).transactions, _usage_filter(call, customer, since, until)
+    )
+    shown = ("records", *customer_view.USAGE_KEYS) if customer_of(call) else totals
+    return JsonResponse({key: total for key, total in totals.items() if key in shown})
+
+
+def _usage_filter(call: Call, customer: str | None, *period: datetime | None) -> UsageFilter:
+    return UsageFilter(whose(call, customer), *(timestamp(at) if at else None for at in period))

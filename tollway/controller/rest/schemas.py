@@ -120,6 +120,15 @@ class UsageRecord(CountedTraffic, _Earnings):
     """What one admitted request has used and earned so far."""
 
 
+class UsageTotals(BaseModel):
+    records: int
+    slots_served: float
+    slots_interrupted: float
+    revenue: float
+    costs: float | None = Field(None, description="Not for customers.")
+    earned: float | None = Field(None, description="Not for customers.")
+
+
 class InvoiceLine(BaseModel):
     """A span of time in which one request was served at one price."""
 

@@ -20,6 +20,7 @@ from tollway.formats.spreadsheet import as_cell
 
 _HEARTBEAT_SECONDS = 15
 _PAGE = 2_000
+_SUMMED = "slots_served", "slots_interrupted", "revenue", "costs", "earned"
 
 
 def stored_events(service: Service, caller: Caller, after: int) -> Iterator[str]:
@@ -83,13 +84,17 @@ def present_counts(transactions: TransactionManager, ids: Sequence[str]) -> dict
 
 
 def usage_pages(
-    transactions: TransactionManager, wanted: UsageFilter, newest_first: bool, limit: int | None
+    transactions: TransactionManager,
+    wanted: UsageFilter,
+    newest_first: bool,
+    limit: int | None,
+    offset: int = 0,
 ) -> Iterator[list[Json]]:
     """At least one page, which may be empty. Running requests have their counts of this moment."""
     left, last = limit or math.inf, None
     while True:
         size, now = int(min(left, _PAGE)), transactions.position()
-        page = transactions.reader.usage(wanted, newest_first, last, size, now)
+        page = transactions.reader.usage(wanted, newest_first, last, size, now, offset)
         records = {each["id"]: each for each in page.values()}
         for name, counts in present_counts(transactions, list(records)).items():
             records[name] |= counts
@@ -97,7 +102,17 @@ def usage_pages(
         left -= len(page)
         if len(page) < _PAGE or not left:
             return
+        last, offset = next(reversed(page)), 0
+
+
+def usage_totals(transactions: TransactionManager, wanted: UsageFilter) -> Json:
+    totals, last, now = dict.fromkeys(("records", *_SUMMED), 0.0), None, transactions.position()
+    while page := transactions.reader.usage(wanted, False, last, _PAGE, now):
+        totals["records"] += len(page)
+        for key in _SUMMED:
+            totals[key] += math.fsum(each[key] for each in page.values())
         last = next(reversed(page))
+    return totals | {"records": int(totals["records"])}
 
 
 def as_json(pages: Iterable[list[Json]]) -> Iterator[bytes]:

@@ -17,10 +17,12 @@ from tollway.controller.failures import NotFound, Unavailable
 from tollway.controller.invoices import Charge
 from tollway.controller.records import (
     LIVE_STATES,
+    SEPARATOR,
     USAGE_COLUMNS,
     Json,
     RequestRecord,
     State,
+    as_stored,
     searchable,
 )
 from tollway.controller.store.database import open_reader
@@ -49,6 +51,7 @@ class UsageFilter(NamedTuple):
     customer: str | None = None
     since: str | None = None
     until: str | None = None
+    id: str | None = None
 
 
 class StateReader:
@@ -82,16 +85,19 @@ class StateReader:
         limit: int,
         customer: str | None = None,
         rewording: Mapping[str, str] = MappingProxyType({}),
+        exact_first: bool = False,
     ) -> tuple[int, list[RequestRecord]]:
         """How many requests fit the search and the state, and some of them.
 
-        The search reads each key of `rewording` as its value.
+        The search reads each key of `rewording` as its value. With `exact_first`, a request whose
+        id is the search comes before the others.
         """
         words, values = "words", dict[str, object]()
         for at, (old, new) in enumerate(rewording.items()):
             words = f"replace({words}, :old{at}, :new{at})"
             values |= {f"old{at}": old, f"new{at}": new}
-        conditions = [f"instr({words}, :search) > 0"] if search else []
+        is_found = f"(instr({words}, :search) > 0 OR instr({words}, :stored) > 0)"
+        conditions = [is_found] if search else []
         if customer is not None:
             conditions.append("customer = :customer")
         tables = "flows CROSS JOIN requests USING (number)" if state in LIVE_STATES else _JOINED
@@ -100,13 +106,21 @@ class StateReader:
         where = f"WHERE {' AND '.join(conditions)}" if conditions else ""
         quick = not search and customer is None and _QUICK_COUNTS.get(state)
         counting = quick or f"count(*) FROM {tables} {where}"
-        order = f"ORDER BY number {'DESC' if newest_first else ''} LIMIT :limit OFFSET :offset"
+        first = f"instr({words}, :exact) = 1 DESC, " if search and exact_first else ""
+        order = (
+            f"ORDER BY {first}number {'DESC' if newest_first else ''} LIMIT :limit OFFSET :offset"
+        )
         values |= {"search": searchable(search), "state": state, "customer": customer}
-        values |= {"limit": limit, "offset": offset}
+        exact = searchable(search) + SEPARATOR
+        values |= {"stored": as_stored(search), "exact": exact, "limit": limit, "offset": offset}
         with self._reader() as reader:
             (total,) = reader.execute(f"SELECT {counting}", values).fetchone()
             records = _records(reader, f"{_RECORDS} {tables} {where} {order}", values)
-        return total or 0, sorted(records, key=attrgetter("number"), reverse=newest_first)
+        records.sort(key=attrgetter("number"), reverse=newest_first)
+        if first:
+            ids = {exact, *(exact[:-1] + old for old in rewording)}
+            records.sort(key=lambda each: searchable(each.id) + SEPARATOR not in ids)
+        return total or 0, records
 
     def count_live(self, customer: str) -> int:
         query = "SELECT count(*) FROM flows JOIN requests USING (number) WHERE customer = ?"
@@ -120,7 +134,13 @@ class StateReader:
             return {digest: orjson.loads(holder) for digest, holder in rows}
 
     def usage(
-        self, wanted: UsageFilter, newest_first: bool, after: int | None, limit: int, now: float = 0
+        self,
+        wanted: UsageFilter,
+        newest_first: bool,
+        after: int | None,
+        limit: int,
+        now: float = 0,
+        offset: int = 0,
     ) -> dict[int, Json]:
         """Usage records by their requests' numbers, from the one that follows `after`.
 
@@ -131,6 +151,8 @@ class StateReader:
             conditions.append(f"number {'<' if newest_first else '>'} :after")
         if wanted.customer is not None:
             conditions.append("customer = :customer")
+        if wanted.id is not None:
+            conditions.append("requests.id = :id")
         if wanted.since:
             conditions.append("(flow IS NOT NULL OR usage.time >= :since)")
         if wanted.until:
@@ -139,7 +161,7 @@ class StateReader:
             f"SELECT number, requests.id, customer, {_STATE}, requests.time, usage.time, "
             f"flow, figures FROM {_JOINED} LEFT JOIN usage USING (number) "
             f"WHERE {' AND '.join(conditions)} "
-            f"ORDER BY number {'DESC' if newest_first else ''} LIMIT :limit"
+            f"ORDER BY number {'DESC' if newest_first else ''} LIMIT :limit OFFSET :offset"
         )
         with self._reader() as reader:
             (progress,) = reader.execute(
@@ -147,7 +169,8 @@ class StateReader:
             ).fetchone()
             stored = orjson.loads(progress)
             now = max(now, stored["slot"] + stored.get("elapsed", 0))
-            rows = reader.execute(query, wanted._asdict() | {"after": after, "limit": limit})
+            page = {"after": after, "limit": limit, "offset": offset}
+            rows = reader.execute(query, wanted._asdict() | page)
             return {
                 number: dict(zip_longest(USAGE_COLUMNS, head))
                 | (decode_usage(booking, now) if booking else orjson.loads(figures))
