@@ -229,7 +229,8 @@ def test_the_doctor_refuses_the_root_of_a_user_namespace():
     ],
 )
 def test_a_controllers_address_is_read(typed, meant):
-    assert locate(typed, None, None, None) == (meant, None, None)
+    assert locate(typed, None, None, None) == ([meant], None, None)
+    assert locate(f"{typed}, 7001", None, None, None).openflow == [meant, ("127.0.0.1", 7001)]
 
 
 @pytest.mark.parametrize("typed", ["", "0", "70000", "localhost:x", "[::1", "localhost/x", "a..b"])

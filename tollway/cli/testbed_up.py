@@ -43,7 +43,8 @@ Controller = Annotated[
     str | None,
     typer.Option(
         metavar="ADDRESS",
-        help="Use a running controller: its OpenFlow HOST:PORT, or its REST URL.",
+        help="Use a running controller: its OpenFlow HOST:PORT, or its REST URL. "
+        "With a standby: HOST:PORT,HOST:PORT.",
     ),
 ]
 Name = Annotated[
@@ -137,8 +138,9 @@ def _remotely_controlled_testbed(
     openflow, url, scenario = locate(address, scenario, options.token, options.tls_cert)
     with start_testbed(scenario, openflow, name, url, options.openflow_tls, **links) as testbed:
         if not testbed.wait_for_agent(_WAIT_SECONDS):
+            places = " or ".join(f"{host}, port {port}," for host, port in openflow)
             _say(
-                f"No controller answers OpenFlow at {openflow[0]}, port {openflow[1]}, yet; the "
+                f"No controller answers OpenFlow at {places} yet; the "
                 "switches keep trying. To name its REST API instead, begin with http://."
             )
         yield testbed

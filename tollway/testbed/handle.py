@@ -265,12 +265,14 @@ class Testbed:
     def _is_switch_running(self, switch: str) -> bool:
         return self.bridge(switch) in self.vsctl("list-br").split()
 
-    def _set_controller_port(self, switch: str, port: int) -> None:
+    def _set_controller_port(self, switch: str, first_port: int) -> None:
         if not self._is_switch_running(switch):
             raise InputError(f"switch {quoted(switch)} is stopped")
         bridge = self.bridge(switch)
-        address = self.vsctl("get-controller", bridge).rpartition(":")[0]
-        self.vsctl("set", "Controller", bridge, f'target="{address}:{port}"')
+        address = self.vsctl("get-controller", bridge).split()[0].rpartition(":")[0]
+        records = self.vsctl("get", "Bridge", bridge, "controller").strip("[]\n").split(", ")
+        for port, record in enumerate(records, first_port):
+            self.vsctl("set", "Controller", record, f'target="{address}:{port}"')
 
     def _set_ports(self, ports: Iterable[NodePort], state: str) -> None:
         lines = "".join(f"link set {interface_name(**port)} {state}\n" for port in ports)

@@ -55,14 +55,14 @@ def check_testbed(scenario: Scenario) -> None:
 @contextmanager
 def start_testbed(
     scenario: Scenario,
-    controller: tuple[str, int],
+    controller: tuple[str, int] | list[tuple[str, int]],
     name: str = "testbed",
     url: str | None = None,
     tls: Tls | None = None,
     shape: bool = True,
     bfd_ms: int | None = 0,
 ) -> Iterator[Testbed]:
-    """Build the scenario's network, with switches that call `controller` for OpenFlow.
+    """Build the scenario's network, with switches that call `controller`, or each of a list.
 
     The controller may come and go: the switches try again every second. `name` and the
     controller's REST `url` are for those who look for the testbed later. With `tls` the
@@ -78,7 +78,7 @@ def start_testbed(
     given = SandboxInput(
         name=name,
         url=url,
-        controller=controller,
+        controllers=controller if isinstance(controller, list) else [controller],
         layout=lay_out(inventory, shape, _usual_bfd_ms(scenario) if bfd_ms is None else bfd_ms),
         scenario=inventory.scenario.model_dump_json(),
         tls=[path.read_text() for path in files],

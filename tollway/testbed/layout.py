@@ -21,6 +21,7 @@ OVS_ENVIRONMENT = dict.fromkeys(
 )
 
 RELAY_PORT = 6653
+"""Leads to the first controller, and the next port to the second."""
 
 _NOT_ROUTED = "0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/3"
 
@@ -93,7 +94,7 @@ class SandboxInput(TypedDict):
 
     name: str
     url: str | None
-    controller: tuple[str, int]
+    controllers: list[tuple[str, int]]
     layout: Layout
     scenario: str
     tls: list[str]

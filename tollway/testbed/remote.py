@@ -13,7 +13,7 @@ _OPENFLOW_PORT = 6653
 
 
 class RemoteController(NamedTuple):
-    openflow: tuple[str, int]
+    openflow: list[tuple[str, int]]
     url: str | None
     scenario: Scenario
     """With the controller's ids and ports, if it could be asked."""
@@ -22,9 +22,11 @@ class RemoteController(NamedTuple):
 def locate(
     address: str, scenario: Scenario, token: str | None, authority: Path | None
 ) -> RemoteController:
-    """`address` is that of OpenFlow, or the URL of a REST API that can be asked for it."""
-    if not address.startswith(("http://", "https://")):
-        return RemoteController(host_and_port(address), None, scenario)
+    """`address` is one or more of OpenFlow, or the URL of a REST API that can be asked for one."""
+    if "," in address or not address.startswith(("http://", "https://")):
+        expected = ["HOST:PORT for each of several controllers"] * ("," in address)
+        addresses = [host_and_port(each.strip(), *expected) for each in address.split(",")]
+        return RemoteController(list(dict.fromkeys(addresses)), None, scenario)
     with Client(address, token, authority) as client:
         port, controlled = client.state()["openflow_port"], client.scenario()
     if port is None:
@@ -35,7 +37,7 @@ def locate(
             f"--controller: {address} runs another scenario; to build that one, save "
             f"{address}/v1/topology as a file"
         )
-    return RemoteController((str(urlsplit(address).hostname), port), address, scenario)
+    return RemoteController([(str(urlsplit(address).hostname), port)], address, scenario)
 
 
 def _parts(scenario: Scenario) -> object:

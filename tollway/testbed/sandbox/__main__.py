@@ -11,6 +11,7 @@ import signal
 import socket
 import sys
 from collections.abc import Callable
+from functools import partial
 
 from tollway.errors import TollwayError
 from tollway.testbed.functions.cgroups import Subtree
@@ -47,7 +48,8 @@ def main() -> None:
     os.environ.update(OVS_ENVIRONMENT)
     signal.signal(signal.SIGTERM, lambda *_: os._exit(1))
     connections = os.eventfd(0)
-    _fork_essential(lambda: _run_relay(given["controller"], outer_namespaces, connections))
+    for own_port, controller in enumerate(given["controllers"], RELAY_PORT):
+        _fork_essential(partial(_run_relay, own_port, controller, outer_namespaces, connections))
     _fork_essential(lambda: _run_network(given, connections))
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # The kernel then reaps orphans for us.
     sys.stdin.buffer.read()
@@ -70,13 +72,19 @@ def _fork_essential(job: Callable[[], None]) -> None:
     prompt.fork(run_then_stop)
 
 
-def _run_relay(controller: tuple[str, int], outer_namespaces: list[int], connections: int) -> None:
+def _run_relay(
+    own_port: int, controller: tuple[str, int], outer_namespaces: list[int], connections: int
+) -> None:
     run(["ip", "link", "set", "lo", "up"])
-    listener = socket.create_server(("127.0.0.1", RELAY_PORT), backlog=4096)
+    listener = socket.create_server(("127.0.0.1", own_port), backlog=4096)
     for descriptor in outer_namespaces:
         join(descriptor)
     host, port = controller
     relay.serve(listener, (host, port), lambda: os.eventfd_write(connections, 1))
+
+
+def _relay_ports(given: SandboxInput) -> range:
+    return range(RELAY_PORT, RELAY_PORT + len(given["controllers"]))
 
 
 def _run_network(given: SandboxInput, connections: int) -> None:
@@ -87,7 +95,7 @@ def _run_network(given: SandboxInput, connections: int) -> None:
     layout, datapath = given["layout"], openvswitch.choose_datapath()
     notices = [*drop_impossible_shaping(layout), *filter(None, [given["cgroups"][1]])]
     openvswitch.start(given["tls"])
-    network = build_network(layout, datapath, secure=bool(given["tls"]))
+    network = build_network(layout, datapath, _relay_ports(given), secure=bool(given["tls"]))
     _fork_essential(lambda: openvswitch.keep_redialling_quick(connections))
     if datapath == "user":
         openvswitch.accept_small_fragments()
@@ -113,7 +121,7 @@ def _run_functions(given: SandboxInput, description: Description) -> None:
     layout, pids = description["layout"], description["pids"]
     set_up_hosts(layout, pids)
     agent = functions.start_agent(
-        inventory, description, bool(given["tls"]), Subtree(*given["cgroups"])
+        inventory, description, _relay_ports(given), bool(given["tls"]), Subtree(*given["cgroups"])
     )
     wait_for_bfd(description["layout"])
     description["agent_pid"] = os.getpid()

@@ -10,12 +10,16 @@ from tollway.controller.openflow.transport.tls import Tls
 from tollway.testbed.functions.agent import FunctionAgent
 from tollway.testbed.functions.cgroups import Subtree
 from tollway.testbed.functions.node import Node
-from tollway.testbed.layout import RELAY_PORT, TLS_FILES, Description, interface_name
+from tollway.testbed.layout import TLS_FILES, Description, interface_name
 from tollway.topology.inventory import Inventory
 
 
 def start_agent(
-    inventory: Inventory, description: Description, secure: bool, cgroups: Subtree
+    inventory: Inventory,
+    description: Description,
+    relay_ports: range,
+    secure: bool,
+    cgroups: Subtree,
 ) -> FunctionAgent:
     def node(name: str) -> Node:
         return Node(description["pids"][name], interface_name(name))
@@ -26,9 +30,9 @@ def start_agent(
     nodes = {(each["datacenter"], each["function"]): node(each["node"]) for each in own}
     ports = (interface_name(port["node"], port["port"]) for each in own for port in each["ports"])
     Node(os.getpid(), "lo").ip(f"link set {port} address {AGENT_PORT_MAC}" for port in ports)
-    target = f"{'ssl' if secure else 'tcp'}:127.0.0.1:{RELAY_PORT}"
+    targets = [f"{'ssl' if secure else 'tcp'}:127.0.0.1:{port}" for port in relay_ports]
     agent = FunctionAgent(
-        inventory, nodes, end_hosts, target, Tls(*TLS_FILES) if secure else None, cgroups=cgroups
+        inventory, nodes, end_hosts, targets, Tls(*TLS_FILES) if secure else None, cgroups=cgroups
     )
     agent.start()
     return agent

@@ -9,7 +9,7 @@ from mininet.node import OVSSwitch, RemoteController
 from tollway.errors import TollwayError, quoted
 from tollway.testbed import shaping
 from tollway.testbed.functions.node import run
-from tollway.testbed.layout import OVS_FOLDER, RELAY_PORT, Layout, NodePort, interface_name
+from tollway.testbed.layout import OVS_FOLDER, Layout, NodePort, interface_name
 from tollway.testbed.requirements import has_queue
 from tollway.testbed.sandbox.openvswitch import deepen_port_queues
 
@@ -58,10 +58,12 @@ def drop_impossible_shaping(layout: Layout) -> list[str]:
     return notices
 
 
-def build_network(layout: Layout, datapath: str, secure: bool) -> Mininet:
+def build_network(layout: Layout, datapath: str, relay_ports: range, secure: bool) -> Mininet:
     Mininet.inited = True  # Its `init` would raise kernel limits for the whole machine.
     network = Mininet(controller=None, build=False)
-    network.addController("c0", _Relay, port=RELAY_PORT, protocol="ssl" if secure else "tcp")
+    for number, relay_port in enumerate(relay_ports):
+        protocol = "ssl" if secure else "tcp"
+        network.addController(f"c{number}", _Relay, port=relay_port, protocol=protocol)
     port_options = _link_port_options(layout)
     for bridge in layout["bridges"]:
         network.addSwitch(
