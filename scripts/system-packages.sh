@@ -46,6 +46,7 @@ kernel)
 tests)
     need_test_programs
     need git git
+    ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1 || need initdb postgresql
     need systemd-analyze systemd  # which does not become the init; systemd-sysv does that
     need cbc coinor-cbc
     if grep -qsE '^ID(_LIKE)?=.*ubuntu' /etc/os-release; then

@@ -41,12 +41,12 @@ def live_a_little(api, dataplane):
     return bodies, decisions
 
 
-def test_a_restart_restores_everything(state):
+def test_a_restart_restores_everything(any_state):
     first, second = FakeDataplane(), FakeDataplane()
-    with serving(state=state, dataplane=first) as api:
+    with serving(state=any_state, dataplane=first) as api:
         bodies, decisions = live_a_little(api, first)
         before = api.everything()
-    with serving(state=state, dataplane=second) as api:
+    with serving(state=any_state, dataplane=second) as api:
         assert api.everything() == before
         assert (second.intents, second.instances) == (
             first.intents,
@@ -60,15 +60,15 @@ def test_a_restart_restores_everything(state):
         assert api.submit(request("ended", duration=1)).status_code == 409
         assert api.submit(request(match={"protocol": "udp"})).status_code == 409
         assert api.decide(request())["match"]["destination_port"] != 10000
-    with serving(state=state) as api:  # A dry run has no failed links.
+    with serving(state=any_state) as api:  # A dry run has no failed links.
         wait_until(lambda: api.read("requests/interrupted")["state"] == "active")
 
 
-def test_a_restart_goes_on_with_the_next_port_and_the_true_terms(state):
-    with serving(state=state) as api:
+def test_a_restart_goes_on_with_the_next_port_and_the_true_terms(any_state):
+    with serving(state=any_state) as api:
         api.decide([request("paid", duration=7, payment=500), request("short")])
         api.delete("/v1/requests/short")
-    with serving(state=state) as api:
+    with serving(state=any_state) as api:
         running = api.service.transactions.committed.engine.ledger.running.requests
         assert (running.duration.tolist(), running.payment.tolist()) == ([7], [500])
         assert api.decide(request())["match"]["destination_port"] == 10002
@@ -242,24 +242,26 @@ class OtherLearner(Learner):
     pass
 
 
-def test_what_a_policy_learns_is_written_when_it_changes_and_kept_for_it_alone(state, monkeypatch):
+def test_what_a_policy_learns_is_written_when_it_changes_and_kept_for_it_alone(
+    any_state, monkeypatch
+):
     sizes, encode = [], encoding.encode_array
     monkeypatch.setattr(
         encoding, "encode_array", lambda each: sizes.append(each.size) or encode(each)
     )
     for policy, price in [(Learner, 2), (Learner, 4), (OtherLearner, 2), (Learner, 2)]:
-        with serving(state=state, policy=policy) as api:
+        with serving(state=any_state, policy=policy) as api:
             api.tick()
             assert api.tick()["datacenters"][0]["price"] == price
     assert sizes.count(1000) == 3
 
 
-def test_a_policy_cannot_store_objects(state):
+def test_a_policy_cannot_store_objects(any_state):
     class Hoarder(Policy):
         def observe(self, ledger):
             self.memory["things"] = np.array([object()])
 
-    with serving(state=state, policy=Hoarder) as api:
+    with serving(state=any_state, policy=Hoarder) as api:
         assert "things" in api.post("/v1/tick").json()["detail"]
         assert api.decide(request())["slot"] == 0
 

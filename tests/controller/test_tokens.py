@@ -33,7 +33,8 @@ HOSTS = [
     {"name": "gateway", "switch": "s3", "ip": "172.20.0.4"},
 ]
 FOR_CUSTOMERS = {
-    "GET /healthz", "GET /v1/me", "GET /v1/events", "GET /v1/usage", "GET /v1/traces/{id}",
+    "GET /healthz", "GET /readyz",
+    "GET /v1/me", "GET /v1/events", "GET /v1/usage", "GET /v1/traces/{id}",
     "POST /v1/quotes", "POST /v1/requests", "GET /v1/requests", "GET /v1/requests/{id}",
     "PATCH /v1/requests/{id}", "DELETE /v1/requests/{id}", "GET /v1/invoices",
     "GET /v1/usage/totals",
@@ -93,7 +94,7 @@ def test_every_route_with_every_role_and_a_new_route_is_closed(monkeypatch):
         routes = {f"{method.upper()} {path}" for path in paths for method in paths[path]}
         assert {"GET /v1/novelty", "DELETE /v1/tokens/{id}", "GET /metrics"} < routes
         for client, expected in (
-            (nobody, {"GET /healthz"}),
+            (nobody, {"GET /healthz", "GET /readyz"}),
             (api.holder("customer", "north"), FOR_CUSTOMERS),
             (api.holder("viewer"), {route for route in routes if route.startswith("GET")}),
             (api.holder("operator"), routes),

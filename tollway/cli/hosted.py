@@ -31,7 +31,8 @@ def serve_under_manager(application: Any, framework: Any) -> None:
         options = replace(options, framework=framework, openflow=address)
         with running(load_scenario(scenario_file), options) as server:
             server.serve()
-            application.is_stopped.wait()
+            while not application.is_stopped.wait(0.1):
+                server.require_lead()
 
     def run_command() -> None:
         command = typer.Typer(add_completion=False, rich_markup_mode=None)

@@ -62,7 +62,12 @@ class ServeOptions:
         "127.0.0.1"
     )
     state: Annotated[
-        Path | None, _file("Keep decisions here, and go on from them. Else they end with the run.")
+        str | None,
+        typer.Option(
+            metavar="FILE|URL",
+            help="Keep decisions here, and go on from them. Else they end with the run. "
+            "Controllers with one postgresql:// URL stand by for each other.",
+        ),
     ] = None
     force: Annotated[
         bool,
@@ -189,6 +194,7 @@ def serve(scenario_file: shared.ScenarioFile, options: ServeOptions) -> None:
             systemd.ready(f"Serving {server.url}")
             while not _signalled.is_set():
                 time.sleep(0.1)
+                server.require_lead()
                 if hangups:
                     hangups.clear()
                     reload_scenario(server, scenario_file)
@@ -220,17 +226,37 @@ def running(scenario: "Scenario", options: ServeOptions, warm: bool = True) -> I
     from tollway.controller.server import Access, open_server
 
     access = Access(options.host, options.port, options.token, options.tls_cert, options.tls_key)
-    with logging_to_stderr(options.log_level):
+    with _restarting_as_standby(), logging_to_stderr(options.log_level):
         log.info("starting; the first start also compiles the solvers, which can take a minute")
         engine, dataplane = _engine(scenario, options), _dataplane(scenario, options)
         with open_server(
-            engine, dataplane, access, options.state, options.slot_seconds, warm, options.force
+            engine,
+            dataplane,
+            access,
+            options.state,
+            options.slot_seconds,
+            warm,
+            options.force,
+            on_standby=_stand_by,
         ) as server:
             _tune_interpreter()
             try:
                 yield server
             finally:
                 log.info("stopping")
+
+
+@contextmanager
+def _restarting_as_standby() -> Iterator[None]:
+    """The process keeps its id, and nothing else: no thread of the old term can act any more."""
+    from tollway.controller.failures import LeadLost
+
+    try:
+        yield
+    except LeadLost as error:
+        print(f"tollway: {error}; starting again as a standby", file=sys.stderr, flush=True)
+        if not _signalled.is_set():
+            os.execv(sys.executable, [sys.executable, *sys.orig_argv[1:]])
 
 
 @contextmanager
@@ -289,6 +315,11 @@ def _dataplane(scenario: "Scenario", options: ServeOptions) -> "Dataplane":
     )
     log.info("switches connect to %s, port %d", *dataplane.address)
     return dataplane
+
+
+def _stand_by() -> None:
+    _tune_interpreter()  # So that the takeover is as quick as any change.
+    systemd.ready("Standing by")
 
 
 def _tune_interpreter() -> None:

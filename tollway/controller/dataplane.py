@@ -187,10 +187,28 @@ class PendingChange(Protocol):
         """Remove what `prepare` installed."""
 
 
+class Term(Protocol):
+    """A controller's time as the leader of those that share a database."""
+
+    number: int
+    """Higher than that of any earlier leader."""
+    owner: int
+    """The same for all of these controllers."""
+
+    def exceed(self, number: int, is_successor: bool) -> None:
+        """Ask for a term above one that a switch knows. It does not wait."""
+
+
 class Dataplane(Protocol):
     """One thread at a time starts it or makes a change; any thread may call the rest."""
 
     name: str
+
+    def stand_by(self) -> None:
+        """Before `lead`: let switches connect, and change nothing in them."""
+
+    def lead(self, term: Term) -> None:
+        """Before `start`, on a shared database: take the switches from any earlier leader."""
 
     def keep_counts(self, stored: Mapping[str, Count], save: SaveCounts) -> None:
         """Before `start`: go on from these counts, and `save` those that change, on any thread."""
@@ -260,6 +278,12 @@ class DryRun:
     """Accepts every change and steers nothing."""
 
     name: str = field(default="dry-run", init=False)
+
+    def stand_by(self) -> None:
+        pass
+
+    def lead(self, term: Term) -> None:
+        pass
 
     def keep_counts(self, stored: Mapping[str, Count], save: SaveCounts) -> None:
         pass

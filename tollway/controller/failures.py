@@ -37,4 +37,12 @@ class OverLimit(Busy):
 
 
 class Unavailable(TollwayError):
-    """The state file cannot be used, or the controller is stopping."""
+    """The state cannot be used, or the controller is stopping or does not lead."""
+
+
+class OutcomeUnknown(TollwayError):
+    """The one failure that may have changed something: the database was lost during a commit."""
+
+
+class LeadLost(TollwayError):
+    """What this controller remembers is outdated, so it must start again."""

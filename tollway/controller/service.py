@@ -9,7 +9,7 @@ from functools import partial
 from pathlib import Path
 from threading import Condition, Event, Thread
 from time import monotonic, sleep
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from tollway.admission.edits import EditRefused
 from tollway.admission.engine import Engine
@@ -34,6 +34,9 @@ from tollway.errors import InputError, quoted
 from tollway.topology.health import Health
 from tollway.topology.scenario import Scenario
 
+if TYPE_CHECKING:
+    from tollway.controller.store.election import Election
+
 log = logging.getLogger(__name__)
 
 
@@ -51,7 +54,7 @@ class Service:
     def __init__(
         self,
         engine: Engine,
-        state: Path,
+        state: "Path | Election",
         dataplane: Dataplane,
         slot_seconds: float | None = 0,
         *,
@@ -73,9 +76,11 @@ class Service:
             self.worker = Worker(self.transactions, lambda: self._timekeeper.catch_up())
             self._timekeeper = Timekeeper(self.transactions, self.worker.call_at, self.stopping)
             self.tokens = Tokens(self._file)
-            self._editor = ScenarioEditor(self.transactions, None if is_temporary else state)
+            beside = None if is_temporary else self._file.path
+            self._editor = ScenarioEditor(self.transactions, beside)
             self._repairer = Repairer(self.transactions, self.stopping)
-            self._start(from_file, force)
+            is_takeover = not isinstance(state, Path) and state.is_takeover
+            self._start(from_file, force, is_takeover)
             self._timekeeper.settle_slot_length(self._file, slot_seconds)
         except BaseException:
             self._file.close()
@@ -229,23 +234,29 @@ class Service:
             self._timekeeper.start()
         return report
 
-    def _start(self, from_file: Scenario, force: bool) -> None:
-        """The file wins if it has changed since it was last applied; else the stored one does."""
+    def _start(self, from_file: Scenario, force: bool, is_takeover: bool) -> None:
+        """The file wins if it has changed since it was last applied; else the stored one does.
+
+        A standby's file never wins, since the leader may have applied a later one meanwhile.
+        """
         transactions, report = self.transactions, None
         editor = ScenarioEditor(transactions, self._file.path, at_start=True)
         if isinstance(transactions.dataplane, DryRun):  # Nothing else would end a stored fault.
             transactions.report_health(Health())
-        if editor.is_file_edited(from_file):
+        is_edited = editor.is_file_edited(from_file)
+        if is_edited and not is_takeover:
             try:
                 report = editor.rehearse(from_file, force)
             except EditRefused as refusal:
                 raise InputError(
-                    f"the scenario file differs from the one in {self._file.path}, and {refusal}. "
+                    f"the scenario file differs from the one in {self._file.name}, and {refusal}. "
                     "Nothing was changed; undo the edit, or add --force"
                 ) from None
         else:
             transactions.committed.engine.check()
-            if transactions.committed.origin.is_edited_over_rest:
+            if is_edited:
+                log.warning("the last leader's scenario goes on; SIGHUP applies this one's file")
+            elif transactions.committed.origin.is_edited_over_rest:
                 log.warning("the scenario file is unchanged, so changes made over REST are kept")
         transactions.start()
         if self.scenario.billing and not transactions.committed.clock:  # A new file has no epoch.

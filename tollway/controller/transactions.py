@@ -26,6 +26,7 @@ from tollway.controller.dataplane import (
     InstanceCounts,
     Intent,
 )
+from tollway.controller.failures import OutcomeUnknown
 from tollway.controller.fault_events import name_faults
 from tollway.controller.invoices import charges_from
 from tollway.controller.matches import Matches, MatchReservation, Slots, describe_match
@@ -248,6 +249,8 @@ class TransactionManager:
             # 3. Store the change. From here on a restart finishes it.
             try:
                 self._writer.write(update, pending.allocations)
+            except OutcomeUnknown:
+                raise  # As in a crash: the next leader finishes the change, or undoes it.
             except BaseException:
                 pending.abort()
                 raise

@@ -19,6 +19,7 @@ from tollway.controller.dataplane import (
     PendingChange,
     SaveCounts,
     SwitchStatus,
+    Term,
     TraceHop,
     Traffic,
     UnknownSwitch,
@@ -115,6 +116,15 @@ class OpenFlowDataplane:
             self._after_change,
         )
         self.address = self._server.address
+        self._has_other_apps = bool(apps) or HostManager.current is not None
+
+    def stand_by(self) -> None:
+        if not self._has_other_apps:  # They would write their rules too early, and never again.
+            self._server.mastership.is_standby = True
+            self._server.start(self._peers)
+
+    def lead(self, term: Term) -> None:
+        self._server.mastership.term = term
 
     def keep_counts(self, stored: Mapping[str, Count], save: SaveCounts) -> None:
         self._traffic.restore(stored, save)
@@ -150,7 +160,10 @@ class OpenFlowDataplane:
             if stored.get(each.id) != each.allocation:
                 self._forwarding.unsaved_allocations.add(each.id)
         self._traffic.start(live, inventory)
-        self._server.start(self._peers)
+        if self._server.mastership.is_standby:
+            self._server.call_soon(self._server.mastership.take_over)
+        else:
+            self._server.start(self._peers)
         self._scheduler.start()
         self._scaler.start(self._scaler.orders(inventory, instances))
 

@@ -20,7 +20,7 @@ from tollway.controller.rest import customer_view
 from tollway.controller.tokens import PREFIX, Caller, Tokens
 from tollway.errors import quoted
 
-_WITHOUT_DATA = ("/", "/docs", "/openapi.json", "/healthz", "/favicon.ico")
+_WITHOUT_DATA = ("/", "/docs", "/openapi.json", "/healthz", "/readyz", "/favicon.ico")
 _WITH_ETAG = ("/v1/topology", "/v1/requests/", "/static/")
 
 

@@ -28,6 +28,10 @@ class HttpServer:
         self.url = f"{'https' if certificate else 'http'}://{name}:{port}"
         self._running: tuple[uvicorn.Server, Thread] | None = None
 
+    @property
+    def has_started(self) -> bool:
+        return self._running is not None
+
     def start(self, app: ASGIApp) -> None:
         config = uvicorn.Config(
             app,

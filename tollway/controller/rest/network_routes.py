@@ -147,6 +147,14 @@ async def check_health(call: Call) -> Response:
     return JsonResponse({"status": "ok"})
 
 
+@router.get("/readyz", responses=failures(503))
+async def check_readiness(call: Call) -> Response:
+    """200 on the controller that takes changes, and 503 on a standby. It needs no token."""
+    if service_of(call).stopping.is_set():
+        return JsonResponse({"detail": "the controller is stopping"}, 503)
+    return JsonResponse({"status": "ok"})
+
+
 @router.get("/metrics", response_class=PlainTextResponse)
 def read_metrics(call: Call) -> Response:
     """Metrics for Prometheus."""

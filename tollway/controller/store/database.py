@@ -4,9 +4,11 @@ import logging
 import os
 import shutil
 import sqlite3
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, closing, suppress
 from itertools import count
 from pathlib import Path
+from typing import Any, Literal, Protocol
 
 from tollway.errors import InputError, TollwayError
 
@@ -30,7 +32,7 @@ _HISTORY_TABLES = {
     2: ("requests", "events", "profits", "usage"),
     3: ("requests", "events", "profits", "usage", "counts", "charges"),
 }
-_TABLES = {
+TABLES = {
     "facts": "(name TEXT PRIMARY KEY, value TEXT NOT NULL, crc INTEGER NOT NULL)",
     "arrays": "(name TEXT PRIMARY KEY, npy BLOB NOT NULL, crc INTEGER NOT NULL)",
     "idle": """(
@@ -67,12 +69,39 @@ _INDEXES = {
 }
 
 
-def create_tables(connection: sqlite3.Connection) -> None:
-    """Those that are missing, inside the caller's transaction."""
-    for name, columns in _TABLES.items():
-        connection.execute(f"CREATE TABLE IF NOT EXISTS {name} {columns}")
+class Connection(Protocol):
+    """SQLite's, or one of `postgres.py`, which respells the few words that differ."""
+
+    def execute(self, statement: str, values: Any = ..., /) -> Any: ...
+
+    def executemany(self, statement: str, rows: Iterable[Any], /) -> Any: ...
+
+    def close(self) -> None: ...
+
+
+class ReadingConnection(Connection, Protocol):
+    def rollback(self) -> None: ...
+
+
+class WritingConnection(Connection, Protocol):
+    """`with` commits, or rolls back."""
+
+    def __enter__(self) -> object: ...
+
+    def __exit__(self, kind: Any, error: Any, trace: Any, /) -> Literal[False] | None: ...
+
+
+def table_statements() -> Iterator[str]:
+    for name, columns in TABLES.items():
+        yield f"CREATE TABLE IF NOT EXISTS {name} {columns}"
     for name, rows in _INDEXES.items():
-        connection.execute(f"CREATE INDEX IF NOT EXISTS {name} ON {rows}")
+        yield f"CREATE INDEX IF NOT EXISTS {name} ON {rows}"
+
+
+def create_tables(connection: Connection) -> None:
+    """Those that a file lacks, inside the caller's transaction."""
+    for statement in table_statements():
+        connection.execute(statement)
     connection.execute(f"PRAGMA application_id={APPLICATION_ID}")
     connection.execute(f"PRAGMA user_version={FORMAT_VERSION}")
 

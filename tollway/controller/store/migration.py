@@ -103,7 +103,7 @@ class _Version1:
         for _, name, *texts, crc in self._bookings:
             require_intact(checksum(name, *texts) == crc, f"request {quoted(name)}")
 
-    def convert(self, connection: sqlite3.Connection) -> Update:
+    def convert(self, connection: database.Connection) -> Update:
         """Write the bookings and the usage records, and return the rest of the state."""
         progress, history = self._progress, _History(connection, self._network)
         history.replay(progress["slot"])
@@ -161,7 +161,7 @@ class _Version1:
 class _History:
     """Follows each request through the events, and writes its usage record when it ends."""
 
-    def __init__(self, connection: sqlite3.Connection, network: Network) -> None:
+    def __init__(self, connection: database.Connection, network: Network) -> None:
         self.running: dict[str, Booking] = {}
         self.earned, self.next_port = 0.0, ASSIGNED_PORTS[0]
         self._connection, self._network = connection, network

@@ -1,11 +1,10 @@
 """Reading decisions, events and profits. Readers never wait for the writer."""
 
 import sqlite3
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import zip_longest
 from operator import attrgetter
-from pathlib import Path
 from queue import Empty, SimpleQueue
 from types import MappingProxyType
 from typing import Any, NamedTuple
@@ -25,7 +24,7 @@ from tollway.controller.records import (
     as_stored,
     searchable,
 )
-from tollway.controller.store.database import open_reader
+from tollway.controller.store.database import Connection, ReadingConnection
 from tollway.controller.store.encoding import decode_usage
 from tollway.errors import quoted
 
@@ -57,14 +56,14 @@ class UsageFilter(NamedTuple):
 class StateReader:
     """Any thread may call it."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._idle: SimpleQueue[sqlite3.Connection] = SimpleQueue()
+    def __init__(self, connect: Callable[[], ReadingConnection]) -> None:
+        self._connect = connect
+        self._idle: SimpleQueue[ReadingConnection] = SimpleQueue()
 
     def find(self, ids: Iterable[str]) -> dict[str, RequestRecord]:
         wanted = list(ids)
         found: list[RequestRecord] = []
-        with self._reader() as reader:
+        with self._reader(is_one_query=len(wanted) <= _IDS_AT_ONCE) as reader:
             for start in range(0, len(wanted), _IDS_AT_ONCE):
                 some = wanted[start : start + _IDS_AT_ONCE]
                 query = f"{_RECORDS} {_JOINED} WHERE requests.id IN ({','.join('?' * len(some))})"
@@ -195,8 +194,8 @@ class StateReader:
                 some = wanted[start : start + _IDS_AT_ONCE]
                 # As one text, as in `_records`. SQLite's JSON would cut an id short at a NUL.
                 (text,) = reader.execute(
-                    "SELECT group_concat(printf('[\"%s\",%s]', hex(id), totals)) FROM counts "
-                    f"WHERE id IN ({','.join('?' * len(some))})",
+                    "SELECT group_concat('[\"' || hex(id) || '\",' || totals || ']', ',') "
+                    f"FROM counts WHERE id IN ({','.join('?' * len(some))})",
                     some,
                 ).fetchone()
                 rows = orjson.loads(f"[{text or ''}]")
@@ -210,36 +209,38 @@ class StateReader:
     def events(self, after: int) -> list[str]:
         """Some of the JSON lines that follow event number `after`; none at the end."""
         lines: list[str] = []
-        with self._reader() as reader:
-            rows = reader.execute("SELECT * FROM events WHERE last > ? ORDER BY last", [after])
-            for last, text in rows:
+        query = (
+            "SELECT * FROM events WHERE last > :after AND last <= "
+            "coalesce((SELECT min(last) FROM events WHERE last >= :enough), :enough) ORDER BY last"
+        )
+        with self._reader(is_one_query=True) as reader:
+            bounds = {"after": after, "enough": after + _EVENTS_AT_ONCE}
+            for last, text in reader.execute(query, bounds).fetchall():
                 lines += text.split("\n")[after + len(lines) - last :]
-                if len(lines) >= _EVENTS_AT_ONCE:
-                    break
-            rows.close()
         return lines
 
     def profits(self, before: int) -> list[tuple[int, float]]:
         """The profit at the end of each slot, or of evenly spaced ones if there are many."""
-        slots = list(range(0, before, before // _HISTORY_POINTS + 1))
-        query = "SELECT * FROM profits WHERE slot IN (SELECT value FROM json_each(?)) ORDER BY slot"
+        slots = ",".join(map(str, range(0, before, before // _HISTORY_POINTS + 1))) or "NULL"
+        query = f"SELECT * FROM profits WHERE slot IN ({slots}) ORDER BY slot"
         with self._reader() as reader:
-            return reader.execute(query, [str(slots)]).fetchall()
+            return list(reader.execute(query).fetchall())
 
     def close(self) -> None:
         while not self._idle.empty():
             self._idle.get().close()
 
     @contextmanager
-    def _reader(self) -> Iterator[sqlite3.Connection]:
+    def _reader(self, is_one_query: bool = False) -> Iterator[Connection]:
         """A connection that sees one moment of the file."""
         try:
             try:
                 reader = self._idle.get_nowait()
             except Empty:
-                reader = open_reader(self._path)
+                reader = self._connect()
             try:
-                reader.execute("BEGIN")
+                if not is_one_query:
+                    reader.execute("BEGIN")
                 yield reader
             finally:
                 reader.rollback()
@@ -248,11 +249,11 @@ class StateReader:
             raise Unavailable(f"the state file cannot be read: {error}") from error
 
 
-def _records(reader: sqlite3.Connection, query: str, values: Any) -> list[RequestRecord]:
+def _records(reader: Connection, query: str, values: Any) -> list[RequestRecord]:
     """As one JSON text, since after each row this thread would have to win back the GIL."""
     (text,) = reader.execute(
-        "SELECT group_concat(printf('[%d,\"%s\",%s,%s,%s]', number, state, request, decision, "
-        f"coalesce(changes, 'null'))) FROM ({query})",
+        "SELECT group_concat('[' || number || ',\"' || state || '\",' || request || ',' || "
+        f"decision || ',' || coalesce(changes, 'null') || ']', ',') FROM ({query}) AS records",
         values,
     ).fetchone()
     return list(map(RequestRecord._make, orjson.loads(f"[{text or ''}]")))

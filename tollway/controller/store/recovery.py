@@ -20,7 +20,7 @@ from tollway.admission.policies.priced.upgrade import with_all_columns
 from tollway.controller.dataplane import Count, Intent, LabelAllocations
 from tollway.controller.records import ScenarioOrigin, Totals
 from tollway.controller.store import encoding
-from tollway.controller.store.database import open_reader, unusable
+from tollway.controller.store.database import Connection, open_reader, unusable
 from tollway.controller.store.encoding import checksum, require_intact
 from tollway.errors import quoted
 from tollway.topology.arrays import Ints
@@ -63,7 +63,7 @@ def checked_reader(path: Path) -> Iterator[sqlite3.Connection]:
         raise unusable(path, error) from None
 
 
-def read_stored(reader: sqlite3.Connection, policy: str) -> StoredState:
+def read_stored(reader: Connection, policy: str) -> StoredState:
     facts = {}
     for name, value, crc in reader.execute("SELECT * FROM facts"):
         require_intact(checksum(value) == crc, f"the {name}")
@@ -108,12 +108,12 @@ def read_stored(reader: sqlite3.Connection, policy: str) -> StoredState:
     )
 
 
-def _read_counts(reader: sqlite3.Connection) -> dict[str, Count]:
+def _read_counts(reader: Connection) -> dict[str, Count]:
     rows = reader.execute("SELECT * FROM counts WHERE meters IS NOT NULL")
     return {name: Count(*map(orjson.loads, texts)) for name, *texts in rows}
 
 
-def read_arrays(reader: sqlite3.Connection) -> dict[str, NDArray[Any]]:
+def read_arrays(reader: Connection) -> dict[str, NDArray[Any]]:
     arrays = {}
     for name, npy, crc in reader.execute("SELECT * FROM arrays"):
         require_intact(crc32(npy) == crc, f"the array {quoted(name)}")
@@ -121,7 +121,7 @@ def read_arrays(reader: sqlite3.Connection) -> dict[str, NDArray[Any]]:
     return arrays
 
 
-def _read_idle(reader: sqlite3.Connection, network: Network) -> Ints:
+def _read_idle(reader: Connection, network: Network) -> Ints:
     idle = np.zeros_like(network.preinstalled)
     for datacenter, function, count in reader.execute("SELECT * FROM idle"):
         idle[network.function_index[function], network.datacenter_index[datacenter]] = count
@@ -129,7 +129,7 @@ def _read_idle(reader: sqlite3.Connection, network: Network) -> Ints:
 
 
 def _read_bookings(
-    reader: sqlite3.Connection, network: Network, inventory: Inventory
+    reader: Connection, network: Network, inventory: Inventory
 ) -> Iterator[tuple[Booking, Intent]]:
     for _, name, state, booking, crc in reader.execute("SELECT * FROM flows ORDER BY number"):
         require_intact(checksum(name, state, booking) == crc, f"request {quoted(name)}")

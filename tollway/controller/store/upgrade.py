@@ -27,7 +27,7 @@ def upgrade_version_2(path: Path) -> None:
         read_stored(connection, policy)  # A damaged file must stay as it is.
 
 
-def _move_counts_out_of_allocations(connection: sqlite3.Connection) -> None:
+def _move_counts_out_of_allocations(connection: database.Connection) -> None:
     """`2 NUMBER COUNT COUNT COUNT COUNT LABEL…` had what earlier meters had let through."""
     query = "SELECT * FROM allocations WHERE allocation LIKE '2 %'"
     for name, allocation in connection.execute(query).fetchall():
@@ -38,7 +38,7 @@ def _move_counts_out_of_allocations(connection: sqlite3.Connection) -> None:
         connection.execute("REPLACE INTO allocations VALUES (?, ?)", [name, shorter])
 
 
-def _tidy_customers(connection: sqlite3.Connection) -> None:
+def _tidy_customers(connection: database.Connection) -> None:
     """Usage goes by this column. The requests themselves stay as they were posted."""
     query = "SELECT DISTINCT customer FROM requests WHERE customer IS NOT NULL"
     for (typed,) in connection.execute(query).fetchall():
@@ -48,7 +48,7 @@ def _tidy_customers(connection: sqlite3.Connection) -> None:
 
 
 @contextmanager
-def upgrading(path: Path, version: int) -> Iterator[tuple[StateWriter, sqlite3.Connection]]:
+def upgrading(path: Path, version: int) -> Iterator[tuple[StateWriter, database.Connection]]:
     """Whatever cannot be decoded inside the block means a damaged file, which stays as it is."""
     backup = _back_up(path, version)
     try:

@@ -18,6 +18,7 @@ from tollway.controller.failures import Unavailable
 from tollway.controller.invoices import Charge
 from tollway.controller.records import LIVE_STATES, RequestRecord, ScenarioOrigin, Totals
 from tollway.controller.store import encoding
+from tollway.controller.store.database import Connection, WritingConnection
 from tollway.controller.store.encoding import booking_row, checksum, to_json, usage_figures
 from tollway.controller.store.recovery import MEMORY
 from tollway.errors import AnswerError, quoted
@@ -59,13 +60,16 @@ class Update:
 class StateWriter:
     """`written` is the snapshot that the file holds. Only what differs from it is written."""
 
-    def __init__(self, connection: sqlite3.Connection, written: Snapshot | None) -> None:
+    def __init__(self, connection: WritingConnection, written: Snapshot | None) -> None:
         self._connection, self._written = connection, written
         self._has_written = False
         self._writing = Lock()
 
     def write(self, update: Update, allocations: LabelAllocations) -> None:
-        """On return the update is on the disk. If this raises, none of it is."""
+        """On return the update is on the disk. If this raises, none of it is.
+
+        Only `OutcomeUnknown` leaves that open.
+        """
         with self.transaction():
             self.write_rows(update, allocations)
         self._written, self._has_written = update.snapshot, True
@@ -95,7 +99,7 @@ class StateWriter:
             self._connection.close()
 
     @contextmanager
-    def transaction(self) -> Iterator[sqlite3.Connection]:
+    def transaction(self) -> Iterator[Connection]:
         try:
             with self._writing, self._connection:
                 self._connection.execute("BEGIN IMMEDIATE")
@@ -172,9 +176,9 @@ class StateWriter:
         written = self._written.memory if self._written else {}
         if not self._has_written or written.keys() - snapshot.memory.keys():
             # The file may also hold another policy's arrays, which were not read.
-            kept = to_json([MEMORY + name for name in written.keys() & snapshot.memory.keys()])
-            query = "DELETE FROM arrays WHERE name NOT IN (SELECT value FROM json_each(?))"
-            self._connection.execute(query, [kept])
+            kept = ["", *(MEMORY + name for name in written.keys() & snapshot.memory.keys())]
+            query = f"DELETE FROM arrays WHERE name NOT IN ({','.join('?' * len(kept))})"
+            self._connection.execute(query, kept)
         for name, array in snapshot.memory.items():
             if array is not written.get(name):
                 try:
@@ -221,7 +225,7 @@ class StateWriter:
                 (name, update.end_times.get(name, update.time), to_json(each))
                 for name, each in figures.items()
             ],
-            ") JOIN flows ON id = column1",
+            ") AS ended JOIN flows ON id = column1",
         )
         self._with_values("DELETE FROM flows WHERE id IN (", [(name,) for name in figures], ")")
 

@@ -3,6 +3,8 @@
 OpenFlow cannot say whether a switch has a master, but any controller can read the generation id of
 the last role request. So the master repeats its request every second with a higher id, and a
 newcomer watches whether the id moves. See docs/switches.md.
+
+Controllers that share a database count as one owner, and their database gives out the terms.
 """
 
 import logging
@@ -13,6 +15,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Protocol, Self
 
+from tollway.controller.dataplane import Term
 from tollway.controller.openflow.protocol import queries
 from tollway.controller.openflow.protocol.codec import Role
 from tollway.controller.openflow.protocol.queries import PortState
@@ -31,6 +34,7 @@ STALE_SECONDS = 3.0
 STALE_SECONDS_OF_TWIN = 30.0
 """The same once both have answered, since they are then two switches."""
 
+_TERMS = 1 << 20
 _NEVER_SET = 0, (1 << 64) - 1
 _OTHER_MASTER = (
     "is controlled by another Tollway, so this one leaves it alone; stop the other one, or take"
@@ -84,11 +88,6 @@ class _Candidate:
     has_newer_ports: bool = False
     """Whether a port's status has come since the open poll was sent."""
 
-    @property
-    def owner(self) -> int:
-        place = f"{socket.gethostname()} {self.session.local_address}"
-        return zlib.crc32(place.encode()) % 0xFFFF + 1
-
 
 class Controller(Peers, Protocol):
     def expected_ports(self, dpid: int) -> Collection[int] | None:
@@ -108,20 +107,23 @@ class Mastership:
         self._candidates: dict[int, list[_Candidate]] = {}
         """By datapath id. The first of each list speaks for the switch."""
         self._deposed: set[int] = set()
+        self.term: Term | None = None
+        self.is_standby = False
+        """A standby is each switch's slave, and passes nothing on until `take_over`."""
 
     def obstacle(self, dpid: int) -> str | None:
         """Why a switch has not been passed on, if it is connected or was taken from us."""
         if self.is_taken(dpid):
             return _OTHER_MASTER
         for first in self._candidates.get(dpid, [])[:1]:
-            if first.role == Role.SLAVE and not first.is_in_control:
+            if first.role == Role.SLAVE and not (first.is_in_control or self.is_standby):
                 return _EARLIER_MASTER
         return None
 
     def is_taken(self, dpid: int) -> bool:
         """Whether another controller is its master, so that it holds that one's rules."""
         return dpid in self._deposed or any(
-            first.has_live_rival and first.role == Role.SLAVE and not first.is_in_control
+            self._has_rival(first) and first.role == Role.SLAVE and not first.is_in_control
             for first in self._candidates.get(dpid, [])[:1]
         )
 
@@ -130,7 +132,7 @@ class Mastership:
         for dpid, (first, *_) in self._candidates.copy().items():
             if first.session.is_heard and dpid not in apart_from:
                 owner = Generation.parse(first.generation or 0).owner
-                if owner == first.owner or not first.has_roles:
+                if owner == self._owner(first) or not first.has_roles:
                     yield first.session
 
     def warnings(self, dpid: int) -> Iterator[str]:
@@ -153,7 +155,10 @@ class Mastership:
 
     def connected(self, dpid: int, session: Session, ports: Mapping[int, PortState]) -> None:
         if not self.is_switch(dpid):
-            self.controller.connected(dpid, session, ports)
+            if self.is_standby:
+                session.close()  # The agent goes on to its next controller.
+            else:
+                self.controller.connected(dpid, session, ports)
             return
         session.is_heard = False
         candidates = self._candidates.setdefault(dpid, [])
@@ -162,7 +167,8 @@ class Mastership:
             self._poll(each)
 
     def disconnected(self, dpid: int, session: Session) -> None:
-        self.controller.disconnected(dpid, session)
+        if not self.is_standby:
+            self.controller.disconnected(dpid, session)
         if rest := [each for each in self._candidates.get(dpid, ()) if each.session is not session]:
             self._candidates[dpid] = rest
             self._poll(rest[0])
@@ -186,12 +192,30 @@ class Mastership:
             for each in candidates:
                 if now >= each.next_poll:
                     self._poll(each)
-        self.controller.tick(now)
+        if not self.is_standby:
+            self.controller.tick(now)
+
+    def take_over(self) -> None:
+        self.is_standby = False
+        self.poll_all()
 
     def poll_all(self) -> None:
         """After a change of `expected_ports`, so that a switch that is now wanted does not wait."""
         for first, *_ in list(self._candidates.values()):
             self._poll(first)
+
+    def _owner(self, candidate: _Candidate) -> int:
+        if self.term:
+            return self.term.owner
+        place = f"{socket.gethostname()} {candidate.session.local_address}"
+        return zlib.crc32(place.encode()) % 0xFFFF + 1
+
+    def _has_rival(self, candidate: _Candidate) -> bool:
+        """An earlier leader on the same database is none."""
+        if self.is_standby or not candidate.has_live_rival:
+            return False
+        seen = Generation.parse(candidate.generation or 0)
+        return not (self.term and seen.owner == self.term.owner)
 
     def _is_first(self, candidate: _Candidate) -> bool:
         return self._candidates[candidate.dpid][0] is candidate
@@ -205,12 +229,27 @@ class Mastership:
             return Role.NO_CHANGE, 0
         if candidate.is_in_control:
             return Role.MASTER, (candidate.generation + 1) % (1 << 64)
-        seen = Generation.parse(candidate.generation)
-        is_ours = seen.owner == candidate.owner and candidate.dpid not in self._deposed
-        patience = QUIET_POLLS_OF_LIVE_MASTER if candidate.has_live_rival else QUIET_POLLS
-        if candidate.generation in _NEVER_SET or is_ours or candidate.quiet_polls >= patience:
-            return Role.MASTER, int(Generation(seen.term + 1, candidate.owner))
+        if not self.is_standby and (claim := self._claim(candidate, candidate.generation)):
+            return Role.MASTER, int(claim)
         return Role.NO_CHANGE if candidate.role == Role.SLAVE else Role.SLAVE, candidate.generation
+
+    def _claim(self, candidate: _Candidate, generation: int) -> Generation | None:
+        """With what to become the switch's master, if this controller may."""
+        seen, owner, term = Generation.parse(generation), self._owner(candidate), self.term
+        is_ours = seen.owner == owner and (term or candidate.dpid not in self._deposed)
+        patience = QUIET_POLLS_OF_LIVE_MASTER if candidate.has_live_rival else QUIET_POLLS
+        if not (generation in _NEVER_SET or is_ours or candidate.quiet_polls >= patience):
+            return None
+        if not term:
+            return Generation(seen.term + 1, owner)
+        number = term.number
+        ahead = (seen.term - number) % _TERMS  # A switch compares in a circle too.
+        if generation in _NEVER_SET or ahead > _TERMS // 2:
+            return Generation(number, owner)
+        if is_ours and not ahead:
+            return Generation.parse(generation + 1)
+        term.exceed(number + ahead, is_successor=seen.owner == owner)
+        return None
 
     def _poll(self, candidate: _Candidate) -> None:
         """It also reads the ports, because not every switch reports their changes."""
@@ -237,10 +276,11 @@ class Mastership:
             self._take_role(candidate, asked, answer)
         if not self._is_first(candidate) or candidate.session.closed.is_set():
             return
-        self._pass_on(candidate)
+        if not self.is_standby:
+            self._pass_on(candidate)
         self._judge_twins(candidate, asked_at)
         if (cause := self.obstacle(candidate.dpid)) not in (None, obstacle):
-            level = logging.ERROR if candidate.has_live_rival else logging.INFO
+            level = logging.ERROR if self._has_rival(candidate) else logging.INFO
             log.log(level, "%s %s", _name(candidate), cause)
             candidate.session.is_heard = False
             self.controller.disconnected(candidate.dpid, candidate.session)
