@@ -33,9 +33,9 @@ LIMITS = {"link_capacity": (100, 300), "link_delay": (1, 5)}
 )
 def test_quotes_on_tight_data_centres(policy, algorithm, links, workload, at_once):
     tight = ScenarioSettings(capacity=(40, 80), preinstalled=(0, 1), **links)
-    scenario = tollway.generate(30, seed=3, settings=tight)
+    scenario = tollway.generate(30, seed=4, settings=tight)
     settings = WorkloadSettings(arrivals=(20, 40), payment_spread=0.5, **workload)
-    requests = tollway.make_workload(scenario, slots=5, pattern="drift", seed=3, settings=settings)
+    requests = tollway.make_workload(scenario, slots=5, pattern="drift", seed=4, settings=settings)
     engine, seen = Engine(scenario, algorithm, policy), Counter()
     for slot, rows in rows_by_slot(requests):
         list(engine.advance(slot))
