@@ -102,6 +102,8 @@ def act(engine, draws, number, limits):
         "renew": number % 5 == 0,
         "max_delay": draws.choice([None, 3]) if limits else None,
     }
+    if number % 6 == 1 and engine.algorithm_name != "approx":
+        record["function"] = []
     return [engine.admit(Requests.from_records(scenario, [record]))[1]]
 
 

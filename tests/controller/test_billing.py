@@ -273,3 +273,19 @@ def test_what_ran_out_in_downtime_does_not_hold_up_an_edit(controller, clock):
     clock.set(at("20:00"))
     with controller(billed(capacity=1)) as api:
         assert (api.read("requests/a")["state"], totals(api)) == ("expired", {None: "160.00"})
+
+
+def test_plain_connectivity_is_quoted_changed_stored_and_billed(controller, clock):
+    body = request("a", function=[], duration=2, payment=200, customer="north")
+    with controller(policy="priced") as api:
+        quote, decision = api.post("/v1/quotes", json=body).json(), api.decide(body)
+        assert quote["path"] == decision["path"] and decision["placements"] == []
+        assert api.dataplane.intents["a"].route == (tuple(decision["path"]),)
+        itself = api.post("/v1/quotes", json=request(function=[], destination="s1"))
+        assert "is the source as well" in detail(itself, 422)
+        assert "no function to move" in detail(api.migrate("a", "dc2"), 409)
+        assert api.amend("a", duration=3).json()["revenue"] == pytest.approx(300)
+    clock.set(at("11:50"))
+    with controller(policy="priced") as api:
+        assert api.dataplane.intents["a"].route == (tuple(decision["path"]),)
+        assert totals(api, until=at("11:20")) == {"north": "100.00"}

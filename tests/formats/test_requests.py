@@ -150,7 +150,7 @@ REFUSED = {
     "row 3, column B (source): unknown switch 'New Yrok'; did you mean 'New York'?":
         CLEAN.replace("York", "Yrok"),
     "row 3, column D (function): unknown function 'Firewall'": CLEAN.replace("fire", "Fire"),
-    "a chain has 1 to 6": CLEAN.replace(">nat", ">nat" * 6),
+    "a chain has at most 6": CLEAN.replace(">nat", ">nat" * 6),
     "row 2, column F (duration): should be a whole number": CLEAN.replace(",3,", ",2.5,"),
     "row 3, column E (bandwidth): is missing": CLEAN.replace("1500", ""),
     "should be above 0": CLEAN.replace("1500", "0"),

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from tollway.admission.batch import Answer, Batch
 from tollway.admission.builder import AnswerBuilder
 from tollway.admission.capacity import Capacity
-from tollway.errors import AnswerError, InputError, unknown
+from tollway.errors import AnswerError, InputError, quoted, unknown
 from tollway.topology.arrays import Bools, Floats
 from tollway.topology.units import to_megabits
 
@@ -35,6 +35,11 @@ class Choices:
     """`[datacenter]`: whether the next function needs a new instance there."""
 
     def __init__(self, batch: Batch, invest: bool = False) -> None:
+        for name in batch.requests.id[batch.requests.is_plain]:
+            raise InputError(
+                f"request {quoted(name)} has no function, so an agent has no data centre to "
+                "choose; use --algorithm auction or ilp"
+            )
         self.batch, self.builder, self._invests = batch, AnswerBuilder(batch), invest
         self.row = 0
         self.chosen: tuple[int, ...] = ()

@@ -30,7 +30,8 @@ class Answer:
     """Same shape: whether the instance is created. By default idle ones are used up first, and
     for a shared function they always are."""
     routes: Mapping[int, Route] = field(default_factory=dict)
-    """By request row. A request that is left out takes cheapest paths."""
+    """By request row. A request that is left out takes cheapest paths, but one without a
+    function is then refused."""
     bound: float | None = None
     """No answer to this batch earns more."""
     optimal: bool | None = None
@@ -178,6 +179,7 @@ class Batch:
         )
         if self.rebate is not None:
             table += self.rebate[requests.function] * share
+        table[requests.is_plain] = -np.inf
         return table
 
     @cached_property
@@ -221,6 +223,8 @@ class Batch:
             return "the scenario's links have capacities"
         if requests.has_chains:
             return f"request {quoted(requests.id[requests.chain[:, 1] != NONE][0])} is a chain"
+        if (is_plain := requests.is_plain).any():
+            return f"request {quoted(requests.id[is_plain][0])} has no function"
         if (bounded := np.isfinite(requests.max_delay)).any():
             return f"request {quoted(requests.id[bounded][0])} has a max_delay"
         return None
@@ -311,12 +315,13 @@ class Placement:
     new: Counts
     """How many instances each function creates."""
     routes: dict[int, Route]
-    """By row. Complete if the batch has chains, link capacities or delay bounds."""
+    """By row. Complete if the batch `needs_routing`."""
     invests: bool = False
 
     @property
     def admitted(self) -> Bools:
         admitted: Bools = self.datacenter[:, 0] != NONE
+        admitted[[row for row, route in self.routes.items() if len(route) == 1]] = True
         return admitted
 
     def what_is_left(self, batch: Batch) -> Capacity:

@@ -80,7 +80,7 @@ class AnswerBuilder:
     def cheapest(self, row: int, start: Sequence[int] = ()) -> Candidate | None:
         """The cheapest data centres and route that fit, with the first functions at `start`."""
         chain, start = self.chain(row), self._datacenters(start)
-        if len(start) >= len(chain):
+        if start and len(start) >= len(chain):
             return self.fit(row, start)
         alone = self.batch.only(np.array([row])).within(self._left)
         found = cheapest_alone(alone, np.array([start]) if start else None)

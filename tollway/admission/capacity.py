@@ -278,7 +278,7 @@ class Capacity:
 
     def can_join(self, requests: Requests, places: Bools) -> Bools:
         """`[request]`: whether links with room for one crossing join its ends by way of one of
-        `places[request, position, datacenter]` for each function."""
+        `places[request, position, datacenter]` for each function. True where there is none."""
         from tollway.admission.solvers.routed.distances import join_chains, widen
 
         network, bits = self.network, bandwidth_units(requests.bandwidth)
@@ -290,7 +290,7 @@ class Capacity:
         widen(network.arc_head[arcs], network.arc_tail[arcs], self.arc_free[arcs], outward)
         first, last = inward[requests.source], outward[requests.destination]
         lengths = (requests.chain != NONE).sum(axis=1)
-        return join_chains(first, inward[homes], last, places, lengths, bits)
+        return join_chains(first, inward[homes], last, places, lengths, bits) | requests.is_plain
 
     # Many requests together
 

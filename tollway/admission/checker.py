@@ -81,6 +81,11 @@ class Checker:
         The requests that start `later` take nothing now; `check_intervals` sees to their time.
         """
         admitted: Table = datacenter.max(axis=1) >= 0
+        is_plain = requests.chain[:, 0] < 0
+        _refuse(
+            requests, admitted & is_plain, "has no function: it takes a route and no data centre"
+        )
+        admitted |= is_plain & np.isin(np.arange(len(requests)), list(routes))
         partial = admitted & ((datacenter >= 0) != (requests.chain >= 0)).any(axis=1)
         _refuse(requests, partial, "needs one data centre for each of its functions")
         if unadmitted := [
@@ -279,7 +284,7 @@ class Checker:
             visits += np.where(moves, 2 * own_link[column], 0.0)
             last = np.where(moves, column, last)
             at = self._home[last]
-        between += self._distance(last, requests.destination)
+        between[last >= 0] += self._distance(last[last >= 0], requests.destination[last >= 0])
         _refuse(requests, np.isinf(between), "is placed in a data centre that it cannot reach")
         limited = np.isfinite(requests.max_delay)
         limited |= any(link.capacity is not None for link in self.scenario.links)

@@ -31,6 +31,8 @@ def move(
     """
     ledger, network = step.ledger, step.network
     booking, place = ledger.running.booking(network, row), quoted(network.datacenter_names[target])
+    if not booking.functions:
+        raise MoveRefused("the request has no function to move")
     moving = [position for position in positions if booking.datacenters[position] != target]
     if pin is not None:
         pinned = booking._replace(details=booking.details._replace(pinned=pin))

@@ -13,10 +13,10 @@ from tollway.topology.network import Network, Route
 
 def revenue(network: Network, requests: Requests) -> Floats:
     prices = network.scenario.prices
-    sizes = network.size_ghz[requests.chain]
+    sizes = np.append(network.size_ghz, 0.0)[requests.chain]
     if network.shares_instances:
         sizes = sizes * network.shares(requests.chain, requests.bandwidth)
-    sizes = sizes[:, 0] if sizes.shape[1] == 1 else (sizes * (requests.chain != NONE)).sum(axis=1)
+    sizes = sizes[:, 0] if sizes.shape[1] == 1 else sizes.sum(axis=1)
     listed = requests.duration * (prices.compute * sizes + prices.bandwidth * requests.traffic)
     return np.where(np.isnan(requests.payment), listed, requests.payment)
 

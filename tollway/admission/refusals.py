@@ -75,9 +75,12 @@ class _Explainer:
         )
         yield pays_when_idle, "unprofitable", self._new_instances_too_dear
         yield self._must_be_together(), "unreachable", self._cannot_be_apart
+        is_plain = self._requests.is_plain
+        yield np.isinf(self._any_delay.cost) & is_plain, "unreachable", self._no_path
         yield np.isinf(self._any_delay.cost), "unreachable", self._unreachable
         yield np.isinf(self._any_instance.cost), "delay", self._too_slow
         yield self._any_delay.cost < pays, "delay", self._fast_route_too_dear
+        yield is_plain, "unprofitable", self._path_too_dear
         yield np.ones(len(pays), np.bool_), "unprofitable", self._unprofitable
 
     @cached_property
@@ -137,18 +140,18 @@ class _Explainer:
         for before, column in zip(datacenter.T, datacenter.T[1:], strict=False):
             moves = (column != NONE) & (column != before)
             names[moves] += " and " + self._datacenter_names[column[moves]]
-        return names
+        return np.where(datacenter[:, 0] == NONE, "without a data centre", "at " + names)
 
     def _earns(self, way: Cheapest, rows: Ints) -> tuple[Floats, Objects]:
         return self._pays[rows] - way.cost[rows], self._at(way, rows)
 
     def _not_chosen(self, rows: Ints) -> list[str]:
-        sentence = "It would earn %.2f at %s, but the algorithm left it out."
+        sentence = "It would earn %.2f %s, but the algorithm left it out."
         return _fill(sentence, *self._earns(self._left, rows))
 
     def _below_price(self, rows: Ints) -> list[str]:
         return _fill(
-            "It would earn %.2f at %s, but the capacity that it would hold is priced at %.2f.",
+            "It would earn %.2f %s, but the capacity that it would hold is priced at %.2f.",
             *self._earns(self._left, rows),
             self._priced.cost[rows] - self._left.cost[rows],
         )
@@ -164,7 +167,7 @@ class _Explainer:
                 f"{to_megabits(free):g} of the {to_megabits(needed):g}"
             )
         return _fill(
-            "It would earn %.2f at %s, but the link from %s Mbps that it needs there; %s.",
+            "It would earn %.2f %s, but the link from %s Mbps that it needs there; %s.",
             *self._earns(self._any_link, rows),
             np.array(links, object),
             self._otherwise(self._left, rows),
@@ -184,7 +187,7 @@ class _Explainer:
         needs = _written("%d new ones need", count)
         needs[count == 1] = "a new one needs"
         return _fill(
-            "It would earn %.2f at %s, but %s has %s for it and %s of the %s %s that %s; %s.",
+            "It would earn %.2f %s, but %s has %s for it and %s of the %s %s that %s; %s.",
             *self._earns(self._any_instance, rows),
             self._datacenter_names[self._any_instance.datacenter[place]],
             lack[function],
@@ -211,7 +214,7 @@ class _Explainer:
         cost = self._batch.instantiation_cost[self._requests.chain[rows], way.datacenter[rows]]
         what = np.array(["new instances as too few are", "a new instance as none is"], object)
         return _fill(
-            "It pays %.2f, but costs %.2f to run at %s, and %.2f for %s idle.",
+            "It pays %.2f, but costs %.2f to run %s, and %.2f for %s idle.",
             self._pays[rows],
             way.cost[rows],
             self._at(way, rows),
@@ -225,6 +228,15 @@ class _Explainer:
             "reach run them.",
             (self._requests.chain[rows] != NONE).sum(axis=1),
         )
+
+    def _no_path(self, rows: Ints) -> list[str]:
+        ends = [self._requests.source[rows], self._requests.destination[rows]]
+        switches = np.array(self._network.switch_names, object)
+        return _fill("No path leads from %s to %s.", *switches[ends])
+
+    def _path_too_dear(self, rows: Ints) -> list[str]:
+        sentence = "It pays %.2f, but its cheapest route costs %.2f."
+        return _fill(sentence, self._pays[rows], self._any_delay.cost[rows])
 
     def _unreachable(self, rows: Ints) -> list[str]:
         network, chain = self._network, self._requests.chain[rows]
@@ -253,7 +265,8 @@ class _Explainer:
         processing_cost = np.where(np.isinf(batch.processing_cost), np.inf, 0.0)
         by_delay = replace(batch.only(rows), network=network, processing_cost=processing_cost)
         return _fill(
-            "The fastest route through its functions takes %g ms, and its max_delay is %g ms.",
+            "The fastest route%s takes %g ms, and its max_delay is %g ms.",
+            np.where(self._requests.is_plain[rows], "", " through its functions"),
             cheapest_alone(by_delay).cost + network.chain_delay(self._requests.chain[rows]),
             self._requests.max_delay[rows],
         )
@@ -274,7 +287,7 @@ class _Explainer:
         way = self._any_delay
         is_split = ((way.datacenter != NONE) & (way.datacenter != way.datacenter[:, :1])).any(1)
         return _fill(
-            "It pays %.2f, but costs %.2f to run at %s, the cheapest data centre%s for it.",
+            "It pays %.2f, but costs %.2f to run %s, the cheapest data centre%s for it.",
             self._pays[rows],
             way.cost[rows],
             self._at(way, rows),

@@ -79,7 +79,7 @@ class Replanner:
             if booking.is_scheduled:
                 left = timeline.ahead(self._network, booking.start, booking.held_until)
             else:
-                chain = np.array([booking.functions])
+                chain = np.array([booking.functions], np.int64)
                 loads = self._network.loads(chain, np.array([booking.bandwidth]))
                 wanted = tally(self._network, chain, np.zeros_like(chain), loads)[:, 0]
                 left = timeline.limit(self.left, self._slot, booking.held_until, wanted)
@@ -113,6 +113,8 @@ class Replanner:
 
     def plan(self, booking: Booking) -> Relocation | None:
         """Keep the request's instances if any route joins them; else take the cheapest others."""
+        if not booking.functions:
+            return self.search(booking)
         access_cost = self._network.access_cost
         if (access_cost[booking.source] + access_cost[booking.destination]).min() == np.inf:
             return None  # the usual case among those that wait, and far quicker than a search
@@ -148,6 +150,8 @@ class Replanner:
 
         Cost: O(k D²) for D data centres, after 2 D runs of Dijkstra that requests share.
         """
+        if not booking.functions:
+            return self.through(booking, ())
         placements = islice(self._placements(booking), _MOST_PLACEMENTS_ROUTED)
         return next(filter(None, (self.through(booking, each) for each in placements)), None)
 

@@ -174,7 +174,8 @@ class Request(Record):
 
     source: Name
     destination: Name
-    function: Name | Annotated[list[Name], Field(min_length=1, max_length=MAX_CHAIN)]
+    function: Name | Annotated[list[Name], Field(max_length=MAX_CHAIN)]
+    """An empty list asks for plain connectivity, through no data centre."""
     bandwidth: Annotated[float, Field(gt=0, le=MAX_BANDWIDTH, strict=True)]
     duration: Duration
     id: Name | None = None
@@ -272,7 +273,7 @@ class Requests:
     source: Ints
     destination: Ints
     chain: Ints
-    """`[request, position]`: functions in order, padded with -1 to the longest chain."""
+    """`[request, position]`: functions in order, padded with -1. A plain request has none."""
     bandwidth: Floats
     duration: Ints
     slot: Ints
@@ -341,7 +342,7 @@ class Requests:
         for name, (_, unset, _) in TERMS.items():
             values = map(attrgetter(name), rows)
             others[name] = [unset if each is None else each for each in values]
-        return cls.from_columns(chain=padded(chains, max(map(len, chains), default=1)), **others)
+        return cls.from_columns(chain=padded(chains, max([1, *map(len, chains)])), **others)
 
     @classmethod
     def from_records(
@@ -389,8 +390,9 @@ class Requests:
             )
         is_function = columns["chain"] != NONE
         if not 1 <= is_function.shape[1] <= MAX_CHAIN:
-            raise InputError(f"requests: a chain has 1 to {MAX_CHAIN} functions")
+            raise InputError(f"requests: the column chain has 1 to {MAX_CHAIN} positions")
         is_function[:, 1:] = is_function[:, :-1] | ~is_function[:, 1:]
+        is_function[:, 0] = True
         if not is_function.all():
             self._refuse(is_function, "chain", "should have -1 only after its last function")
         return type(self)(**columns)
@@ -417,8 +419,14 @@ class Requests:
 
     @property
     def function(self) -> Ints:
-        """Each request's first function: its only one, unless it is a chain."""
+        """Each request's first function: its only one, unless it is a chain. -1 if it has none."""
         return np.ascontiguousarray(self.chain[:, 0])
+
+    @property
+    def is_plain(self) -> Bools:
+        """Which ask for no function. Such a request is admitted by giving it a route."""
+        is_plain: Bools = self.chain[:, 0] == NONE
+        return is_plain
 
     @property
     def first_slot(self) -> Ints:

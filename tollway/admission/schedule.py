@@ -185,7 +185,7 @@ def _placed(
     network: Network, booking: Booking, datacenters: Sequence[int], route: Route
 ) -> Booking:
     """With the running costs of this way."""
-    network, places = network.intact, np.array([datacenters])
+    network, places = network.intact, np.array([datacenters or [NONE]])
     request = Running.from_bookings([booking]).requests
     processing = profit.sum_by_share(network, network.processing_cost, request, places).item()
     return booking._replace(

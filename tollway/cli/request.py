@@ -304,7 +304,7 @@ def _written(key: str, value: Any) -> str:
     if key == "placements":
         return ", ".join(f"{each['function']} in {each['datacenter']}" for each in value)
     if key in ("function", "path") and isinstance(value, list):
-        return (">" if key == "function" else " > ").join(value)
+        return (">" if key == "function" else " > ").join(value) or "[]" * (key == "function")
     if key in ("match", "traffic"):
         given = _given(**value).items()
         return ", ".join(f"{name.replace('_', ' ')} {each}" for name, each in given)

@@ -251,6 +251,11 @@ class _Batch:
         committed = self._transactions.committed
         columns = committed.parse(requests, self.time)
         for row, request in enumerate(requests):
+            if not request.chain and len(set(columns.ends(row))) == 1:
+                raise InputError(
+                    f"request {row + 1}: destination: is the source as well, and without a "
+                    "function there is nothing to carry"
+                )
             if request.config:
                 try:
                     config = check_config(

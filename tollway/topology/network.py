@@ -254,13 +254,20 @@ class Network:
         """The cheapest path from `switch` to the switch of `datacenter`, which it must reach."""
         segment = self._known_segments.get((switch, datacenter))
         if segment is None:
-            hops, towards = [switch], self._paths.towards(datacenter)
-            while (hop := towards.item(hops[-1])) >= 0:
-                hops.append(hop)
-            segment = self._known_segments[switch, datacenter] = tuple(hops)
+            segment = _follow(switch, self._paths.towards(datacenter))
+            self._known_segments[switch, datacenter] = segment
         return segment
 
+    def direct_cost(self, source: Ints, destination: Ints) -> Floats:
+        """For each pair of switches, the cost of the cheapest path between them."""
+        origins, row = np.unique(source, return_inverse=True)
+        costs: Floats = self.distances(self.arc_cost, origins)[0][row, destination]
+        return costs
+
     def cheapest_route(self, source: int, datacenters: Sequence[int], destination: int) -> Route:
+        """Without data centres, it ends at the source if no path leads to the destination."""
+        if not len(datacenters):
+            return (_follow(source, self.distances(self.arc_cost, np.array([destination]))[1][0]),)
         segments = []
         for datacenter in datacenters:
             segments.append(self.cheapest_segment(source, datacenter))
@@ -316,6 +323,13 @@ class Network:
                 names.append(self.datacenter_names[datacenter])
             names += [self.switch_names[switch] for switch in segment]
         return names
+
+
+def _follow(switch: int, towards: Ints) -> Segment:
+    hops = [switch]
+    while (hop := towards.item(hops[-1])) >= 0:
+        hops.append(hop)
+    return tuple(hops)
 
 
 class Renumbering(NamedTuple):

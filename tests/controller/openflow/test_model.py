@@ -31,9 +31,9 @@ def world():
 def random_intents(draws, count):
     intents = {}
     for port in range(1000, 1000 + count):
-        length = draws.choice([1, 1, 2, 3, 6])
+        length = draws.choice([0, 1, 1, 2, 3, 6])
         chain = " ".join(f"{function}@dc1" for function in draws.choices(FUNCTIONS, k=length))
-        source, destination = draws.choices(SWITCHES, k=2)
+        source, destination = (draws.choices if length else draws.sample)(SWITCHES, k=2)
         ports = draws.sample(["source_port", "destination_port"], draws.choice([1, 2]))
         match = {"protocol": draws.choice(["tcp", "udp", "any"]), **dict.fromkeys(ports, port)}
         intent = intent_for(source, chain, destination, **match)

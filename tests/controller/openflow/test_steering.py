@@ -122,6 +122,7 @@ def test_each_function_of_a_chain_sees_each_packet_also_after_one_has_moved(rig)
         ("s1", "nat@dc1", "s2"),
         ("s2", "nat@dc1", "s2"),
         ("s1", "firewall@dc2", "s1"),
+        ("s1", "", "s3"),
         ("s3", "nat@dc1 nat@dc1 plain@dc2 firewall@dc1 plain@dc2 nat@dc1", "s4"),
     ],
 )

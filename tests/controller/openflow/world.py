@@ -24,7 +24,8 @@ def stops_of(inventory, source, datacenters, destination):
 
 def shortest(inventory, source, chain, destination, bandwidth=12.5, config=None, **match):
     """An intent on the route with the fewest links. `chain` is like "firewall@dc1 nat@dc2"."""
-    functions, datacenters = zip(*(stop.split("@") for stop in chain.split()), strict=True)
+    places = [stop.split("@") for stop in chain.split()]
+    functions, datacenters = (tuple(each[side] for each in places) for side in (0, 1))
     graph = nx.Graph(list(inventory.links))
     graph.add_nodes_from(inventory.switches)
     stops = stops_of(inventory, source, datacenters, destination)

@@ -72,7 +72,7 @@ class _ResourcePricing(ReleasesIdle):
         if "totals" in self.memory:
             totals = self.memory["totals"] - self._totals(ledger, before)
             totals += self._totals(ledger, after) if len(after) else 0.0
-            is_any_left = totals[1] > 1e-9 * self.memory["totals"][1]  # else only rounding is
+            is_any_left = totals[2] > 1e-9 * self.memory["totals"][2]  # else only rounding is
             self.memory["totals"] = np.maximum(totals, 0.0) * is_any_left
 
     def renumber(self, renumbering: Renumbering) -> None:

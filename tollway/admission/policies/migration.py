@@ -39,9 +39,9 @@ def gainful_moves(
     """
     network, running = ledger.network, ledger.running
     chain = running.requests.chain
-    position = ledger.slot % (chain != NONE).sum(axis=1)
+    position = ledger.slot % (chain != NONE).sum(axis=1).clip(1)
     function = chain[np.arange(len(chain)), position]
-    rows = np.flatnonzero(network.migratable[function] & ~running.interrupted)
+    rows = np.flatnonzero(network.migratable[function] & (function != NONE) & ~running.interrupted)
     gain = _gains(ledger, rows, position[rows], processing_cost)
     if least_saving is not None:
         origin = running.datacenter[rows, position[rows]]

@@ -229,7 +229,8 @@ class IntegerProgram:
         delays: Terms = []
         for segment, (origins, ends) in enumerate(pairwise(stops)):
             balance: defaultdict[int, Terms] = defaultdict(list)
-            for places, sign in ((origins, 1), (ends, -1)):
+            stays = not self.place[row] and origins[0][0] == ends[0][0]
+            for places, sign in () if stays else ((origins, 1), (ends, -1)):
                 for switch, variable in places:
                     balance[switch].append((variable, sign))
             crossings = {}

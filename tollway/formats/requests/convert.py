@@ -32,6 +32,7 @@ from tollway.formats.requests.headers import (
     ADDRESSES,
     ATTRIBUTE,
     MATCH_PARTS,
+    NO_FUNCTION,
     NUMBERS,
     PORTS,
     REQUIRED,
@@ -186,9 +187,10 @@ class _Names:
     def chain(self, cell: Any) -> list[int]:
         steps = cell if type(cell) is tuple else [cell]
         if isinstance(cell, str):
-            steps = cell.split(CHAIN_SEPARATOR, MAX_CHAIN)
-        if not 1 <= len(steps) <= MAX_CHAIN:
-            raise InputError(f"a chain has 1 to {MAX_CHAIN} functions")
+            is_plain = cell.strip() == NO_FUNCTION and NO_FUNCTION not in self._positions
+            steps = [] if is_plain else cell.split(CHAIN_SEPARATOR, MAX_CHAIN)
+        if len(steps) > MAX_CHAIN:
+            raise InputError(f"a chain has at most {MAX_CHAIN} functions")
         return [self.position(step) for step in steps]
 
 
@@ -226,7 +228,7 @@ class _Cells:
 
     def chains(self, functions: _Names) -> Ints:
         chains = self.parsed("function", functions.chain)
-        width = max(map(len, chains))
+        width = max(1, *map(len, chains))
         padded = np.array([steps + [NONE] * (width - len(steps)) for steps in chains], np.int64)
         return padded[self._columns["function"].codes]
 

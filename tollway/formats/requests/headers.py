@@ -7,6 +7,8 @@ from difflib import get_close_matches
 from tollway.errors import InputError, quoted
 from tollway.formats.text import plain_key
 
+NO_FUNCTION = "[]"
+"""The `function` cell of a plain request. An empty cell is more likely a mistake."""
 REQUIRED = ("source", "destination", "function", "bandwidth", "duration")
 PORTS = ("source_port", "destination_port")
 ADDRESSES = ("source_ip", "destination_ip")

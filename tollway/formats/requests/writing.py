@@ -11,7 +11,7 @@ import polars as pl
 from tollway.admission.requests import NO_DETAILS, NONE, Details, Match, Requests
 from tollway.errors import InputError, quoted
 from tollway.formats.files import MEGABYTE, naming, too_large_to_read, write_atomically
-from tollway.formats.requests.headers import ADDRESSES, PORTS
+from tollway.formats.requests.headers import ADDRESSES, NO_FUNCTION, PORTS
 from tollway.formats.requests.table import MAX_BYTES, MAX_JSON_VALUES, MAX_REQUESTS
 from tollway.formats.spreadsheet import MAY_BE_RISKY, as_text_cell, byte_order_mark
 from tollway.topology.scenario import CHAIN_SEPARATOR, Scenario
@@ -143,11 +143,13 @@ def _detail_columns(details: list[Details], ends: dict[str, pl.Series]) -> dict[
 
 def _chains(requests: Requests, scenario: Scenario, as_lists: bool) -> pl.Series:
     names = pl.Series([*(function.name for function in scenario.functions), None])
-    if not requests.has_chains:
+    if not requests.has_chains and not requests.is_plain.any():
         return names.gather(requests.function)
     steps = [
         names.gather(np.where(step == NONE, len(names) - 1, step)) for step in requests.chain.T
     ]
     frame = pl.DataFrame({str(position): step for position, step in enumerate(steps)})
     joined = frame.select(pl.concat_str(pl.all(), separator=CHAIN_SEPARATOR, ignore_nulls=True))
-    return joined.to_series().str.split(CHAIN_SEPARATOR) if as_lists else joined.to_series()
+    if as_lists:
+        return joined.to_series().str.split(CHAIN_SEPARATOR).list.filter(pl.element() != "")
+    return joined.to_series().replace("", NO_FUNCTION)

@@ -30,6 +30,7 @@ import numpy as np
 
 from tollway.admission.capacity import Capacity
 from tollway.admission.compiled import compiled
+from tollway.admission.profit import revenue
 from tollway.admission.requests import Requests
 from tollway.simulation.hindsight.cheapest_paths import OnCheapestPaths, Replies
 from tollway.topology.arrays import Floats, Ints
@@ -84,7 +85,11 @@ def hindsight_bound(
     if network.shares_instances:
         return _with_routes(network, requests, parameters)
     # This is quick, and it follows migrations more closely where routes are hardly limited.
-    bound = _on_cheapest_paths(network, requests, parameters)
+    plain, others = requests[requests.is_plain], requests[~requests.is_plain]
+    bound = _on_cheapest_paths(network, others, parameters) if len(others) else 0.0
+    if len(plain):
+        cost = plain.duration * plain.traffic * network.direct_cost(plain.source, plain.destination)
+        bound += float(np.maximum(revenue(network, plain) - cost, 0).sum())
     if network.limits_bandwidth or np.isfinite(requests.max_delay).any() or requests.apart.any():
         return min(bound, _with_routes(network, requests, parameters))
     return bound
@@ -174,9 +179,10 @@ class _Dual:
         kept, live, traffic = demand(prices.instance, toll)
         traffic = traffic * (self._megabits > 0)
         is_ample = (live <= self._preinstalled[:, None]).all() and (traffic <= self._megabits).all()
-        if kept <= 0 or not live.any() or (is_ample and not self._least_price.any()):
+        is_used = live.any() or traffic.any()
+        if kept <= 0 or not is_used or (is_ample and not self._least_price.any()):
             return None, kept
-        self._typical_profit = kept / float(live.sum(axis=(0, 2)) @ self._length)
+        self._typical_profit = kept / (float(live.sum(axis=(0, 2)) @ self._length) or self._slots)
         if traffic.any():
             crossings = traffic.sum(axis=1) @ self._length / self._mean_bandwidth
             self._toll_unit = kept / max(float(crossings), self._slots) / self._mean_bandwidth

@@ -53,7 +53,8 @@ class Forecast:
         self._steps = -(-self._age // self._step)
         self._steps_ago = (present.last_slot - slot) // self._step
         load = self._weight * self.duration
-        self._by_function = self._totals(rows["chain"][:, 0], load)
+        first = rows["chain"][:, 0]  # Plain requests form a last group.
+        self._by_function = self._totals(np.where(first < 0, first.max() + 1, first), load)
         self._by_place = self._totals(rows["nearest"], load)
         self._profit = np.bincount(self._steps_ago, load * margin, self._steps).astype(np.float64)
         self._margin_variance = float(margin.var())

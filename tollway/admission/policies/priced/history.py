@@ -129,12 +129,18 @@ def as_requests(rows: Rows) -> Requests:
 
 
 def worth_remembering(network: Network, rows: Rows) -> Rows:
-    """Fill in `margin` and `nearest`, and drop the requests that could never earn anything."""
+    """Fill in `margin` and `nearest`, and drop the requests that could never earn anything.
+
+    A plain request is dropped too, unless links are limited: it wants nothing else.
+    """
     requests, rows = as_requests(rows), rows.copy()
     path = network.access_cost[requests.source] + network.access_cost[requests.destination]
     processing = np.append(network.processing_cost.min(axis=1), 0.0)[requests.chain]
     processing = (processing * network.shares(requests.chain, requests.bandwidth)).sum(axis=1)
     cost = processing + requests.traffic * path.min(axis=1)
+    if len(plain := np.flatnonzero(requests.is_plain)):
+        direct = network.direct_cost(requests.source[plain], requests.destination[plain])
+        cost[plain] = requests.traffic[plain] * direct if network.limits_bandwidth else np.inf
     rows["margin"] = revenue(network, requests) / requests.duration - cost
     rows["nearest"] = path.argmin(axis=1)
     return subset(rows, rows["margin"] > 0)

@@ -202,7 +202,7 @@ def _look_ahead(
 def _single_functions(network: Network, requests: Requests) -> tuple[Ints, Requests]:
     """A request for each function asked for, with the row that it comes from. Those of a chain
     share its payment and traffic."""
-    if not requests.has_chains:
+    if not requests.has_chains and not requests.is_plain.any():
         return np.arange(len(requests)), requests
     rows, positions = np.nonzero(requests.chain != NONE)
     function = requests.chain[rows, positions]

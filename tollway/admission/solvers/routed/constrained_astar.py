@@ -131,7 +131,8 @@ def _explore(
         label = labels[index]
         node, done = label["node"], label["done"]
         if done == request["length"] and node == request["destination"]:
-            return index, count, lower_bound
+            # Only the start has not been held against the budget.
+            return index if index or label["cost"] < request["budget"] else -1, count, lower_bound
         if is_dominated(labels, settled[done, node], label, by_place):
             continue
         label["earlier"], settled[done, node] = settled[done, node], index

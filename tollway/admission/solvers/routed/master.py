@@ -52,7 +52,8 @@ class MasterProblem:
     def gain(self, columns: Columns, price: Floats) -> Floats:
         """What each column earns after paying for its resources."""
         paid = self._model.priced_amounts(columns) * price[columns.resources]
-        return self.value(columns) - np.add.reduceat(paid, columns.start[:-1])
+        gain: Floats = self.value(columns) - columns.totals(paid)
+        return gain
 
     def _room_price(self, price: Floats) -> Floats:
         return self._model.room_price(price).ravel()[self._can_create]
@@ -120,7 +121,7 @@ class MasterProblem:
         unit[model.pools["resource"]] = shares[:, None]
         model.capacities(unit)[:] = (model.sizes * shares[:, None]).mean(axis=0)
         held[pools["resource"]] += model.room_for(held).ravel() / len(model.pools)
-        demand = max((model.requests["length"] * self._weight)[self._rows].sum(), 1.0)
+        demand = max((model.requests["length"].clip(1) * self._weight)[self._rows].sum(), 1.0)
         holders = np.clip(held / unit, 1.0, demand)
         holders[pools["resource"]] = np.minimum(holders[pools["resource"]], 1 + demand / len(pools))
         return self._parameters.penalty * typical_value / (unit * unit * holders)

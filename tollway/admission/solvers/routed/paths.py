@@ -22,6 +22,8 @@ def find_route(left: Capacity, booking: Booking, datacenters: Sequence[int]) -> 
         ):
             return None
     route = network.cheapest_route(booking.source, datacenters, booking.destination)
+    if route[-1][-1] != booking.destination:
+        return None
     if booking.max_delay == inf and not network.limits_bandwidth:
         return route
 

@@ -219,5 +219,5 @@ class PricingProblem:
                 self._requests["prices"][columns.row[columns.owners()]], columns.resources
             ]
             paid *= self.model.priced_amounts(columns)
-            columns.running[:] += np.add.reduceat(paid, columns.start[:-1])
+            columns.running[:] += columns.totals(paid)
         return Found(columns, results["cost"], results["lower_bound"], int(results["labels"].sum()))

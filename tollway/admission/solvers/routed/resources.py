@@ -70,6 +70,12 @@ class Columns(NamedTuple):
         """The column of each entry."""
         return np.repeat(np.arange(len(self.row)), np.diff(self.start))
 
+    def totals(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Each column's sum of `values`. A plain request on one switch has no entry to add up."""
+        totals, has_any = np.zeros(len(self.row), values.dtype), self.start[1:] > self.start[:-1]
+        totals[has_any] = np.add.reduceat(values, self.start[:-1][has_any])
+        return totals
+
 
 def starts(lengths: Ints) -> Ints:
     start = np.zeros(len(lengths) + 1, np.int64)
@@ -135,10 +141,11 @@ class ResourceModel:
 
         Only the arcs count, as every such route takes the same of the other channels.
         """
-        count, requests = len(datacenters), np.zeros(1, REQUEST)
+        length, requests = len(datacenters), np.zeros(1, REQUEST)
+        count = max(length, 1)  # The search needs a data centre, even if it visits none.
         request, both = requests[0], np.array([booking.bandwidth, booking.reply_bandwidth])
         request["source"], request["destination"] = booking.source, booking.destination
-        request["length"], request["chain"][:count] = count, range(count)
+        request["length"], request["chain"][:count] = length, range(count)
         request["bits"], request["reply_bits"] = reply_units(both)
         request["bandwidth"] = request["slots"] = request["units"] = 1
         request["fixed"], request["ports"] = NONE, NO_LIMIT
@@ -147,7 +154,7 @@ class ResourceModel:
         sizes = np.ones((count, 1), np.int64)
         pools = _pool_table(len(arc_free), np.zeros((count, count)), sizes)
         idle, capacity = np.eye(count, dtype=np.int64).ravel(), np.zeros(count, np.int64)
-        switches = network.datacenter_switch[list(datacenters)]
+        switches = network.datacenter_switch[list(datacenters) or [0]]
         own_links = np.zeros((2, count)), np.full((2, count), NO_LIMIT)
         supply = np.hstack([arc_free, idle, capacity])
         return cls(network, network.arc_cost, switches, *own_links, pools, sizes, supply, requests)

@@ -80,7 +80,7 @@ class Rounding:
             if len(self._shared):
                 columns = columns.joined(self._on_some_pools(candidates, price * share))
         codes = self._random.integers(2**62, size=len(self._residual))
-        hashes = np.add.reduceat(codes[columns.resources], columns.start[:-1]) + columns.row
+        hashes = columns.totals(codes[columns.resources]) + columns.row
         _, first = np.unique(hashes, return_index=True)
         self._columns = columns.only(np.union1d(np.arange(known), first))
 

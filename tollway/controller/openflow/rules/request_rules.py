@@ -335,8 +335,8 @@ def _arrival_ports(sender: Stop, is_reply: bool) -> Sequence[int]:
 
 
 def _tag_address(number: int, stop: int, is_reply: bool) -> bytes:
-    """Stop 1 is the chain's first function."""
-    return TAG_PREFIX + (tag(number, stop - 1) | REPLY_BIT * is_reply).to_bytes(3)
+    """Stop 1 is the chain's first function. A plain request has no other tag than that one."""
+    return TAG_PREFIX + (tag(number, max(stop - 1, 0)) | REPLY_BIT * is_reply).to_bytes(3)
 
 
 def _settings_text(intent: Intent, function: str, address: str | None) -> str:
