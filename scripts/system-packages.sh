@@ -14,9 +14,12 @@ need() {
 
 need_test_programs() {
     need conntrack conntrack
+    need dig bind9-dnsutils
+    need dnsmasq dnsmasq-base
     need haproxy haproxy
     need openssl openssl
     need sysctl procps
+    need traceroute traceroute
 }
 
 case "$1" in

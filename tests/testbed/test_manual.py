@@ -223,6 +223,7 @@ def test_a_network_of_ones_own_works_as_the_page_shows(machine):
     processes = wait_until(machine.processes)
     for form, block, *_ in examples(AT_MININETS_PROMPT):
         if form == "sh":
+            assert not mininet or mininet.process.wait(60) == 0
             mininet = MininetPrompt(machine, block, environment)
         elif form == "yaml":
             edit_as_told(machine.folder / "net.yaml", block)
@@ -237,7 +238,8 @@ def test_a_network_of_ones_own_works_as_the_page_shows(machine):
             assert form == "text", f"nothing runs this {form} block"
     mininet.process.stdin.close()
     assert mininet.process.wait(60) == 0 and machine.processes() == processes
-    assert "Traceback" not in (machine.folder / "serve.log").read_text()
+    logs = [each.read_text() for each in machine.folder.glob("*.log")]
+    assert len(logs) == 3 and "Traceback" not in "".join(logs)
 
 
 @pytest.mark.parametrize("output", ["b\na 1 z", "a 1 y\nb", "a 1 z"])
