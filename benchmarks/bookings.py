@@ -25,7 +25,9 @@ def with_link_capacities():
 
 
 def ahead(posts, draws):
-    terms = ({"start_slot": draws.randint(1, SLOTS), "duration": draws.randint(1, 48)} for _ in posts)
+    terms = (
+        {"start_slot": draws.randint(1, SLOTS), "duration": draws.randint(1, 48)} for _ in posts
+    )
     return [body | each | {"payment": 1e6} for body, each in zip(posts, terms, strict=True)]
 
 
@@ -40,7 +42,9 @@ def rows(name, scenario, folder):
         post_each(full.base_url.port, [booked[at : at + 1000] for at in range(0, BOOKINGS, 1000)])
         assert full.read("state")["scheduled"] == BOOKINGS
         for kind, posts in {
-            "a request for 8 slots": [each | {"duration": 8, "payment": 1e6} for each in bodies(POSTS, 1)],
+            "a request for 8 slots": [
+                each | {"duration": 8, "payment": 1e6} for each in bodies(POSTS, 1)
+            ],
             "a booking": ahead(bodies(POSTS, 2), draws),
             "a subscription": [each | {"renew": True, "payment": 1e6} for each in bodies(POSTS, 3)],
         }.items():

@@ -115,6 +115,9 @@ def test_one_batch_shares_the_capacity_over_time(algorithm):
     ]  # fmt: skip
     assert solution.profit == approx(sum(each["profit"] for each in solution.decisions))
     assert solution.bound is None
+    assert list(solution.decisions)[1]["detail"].endswith("in its slots counts as taken.")
+    with pytest.raises(InputError, match="'late' has a start_slot"):
+        tollway.ilp_model(scenario, Requests.from_records(scenario, records))
 
 
 def test_bookings_share_an_instance_that_only_part_of_their_time_has():

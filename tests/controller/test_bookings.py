@@ -1,5 +1,6 @@
 """Booking ahead over REST, by slots and by the clock."""
 
+import json
 import time
 from contextlib import contextmanager
 
@@ -14,6 +15,7 @@ from tests.controller.running import (
     serving,
 )
 from tests.controller.test_billing import at, detail, totals
+from tests.support import run_tollway
 from tests.testbed.support import wait_until
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.server import Access
@@ -215,6 +217,17 @@ def test_a_customers_bookings_count_and_never_go_below_the_list_price(controller
         assert api.amend("a", payment=shown["revenue"] - 1).json()["reason"] == "below_price"
         assert api.amend("a", duration=6).json()["revenue"] == pytest.approx(2 * shown["revenue"])
         assert api.events()[0]["start_slot"] == 2
+
+
+def test_a_replay_counts_starts_from_the_present_slot(controller, tmp_path):
+    (file := tmp_path / "requests.json").write_text(json.dumps([request("a", start_slot=2)]))
+    with controller(example_with()) as api:
+        api.tick()
+        run_tollway("replay", file, "--url", api.base_url)
+        assert [(each["slot"], each["event"]) for each in api.events()] == [
+            (1, "book"),
+            (3, "start"),
+        ]
 
 
 def test_the_real_clock_starts_it_unasked():

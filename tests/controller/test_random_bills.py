@@ -9,15 +9,19 @@ import pytest
 
 from tests.controller.running import MachineClock, billed
 from tests.controller.test_random_histories import (
+    REFUSALS,
     Run,
     assert_consistent,
     edited_at_random,
     tight_network,
 )
 from tollway.admission.edits import EditRefused
+from tollway.admission.requests import Match
+from tollway.controller.failures import Conflict
 from tollway.controller.records import AmendmentBody
 from tollway.controller.store.reader import UsageFilter
-from tollway.topology.clock import LAST_TIME, parse_time
+from tollway.errors import InputError
+from tollway.topology.clock import LAST_TIME, format_time, parse_time
 from tollway.topology.scenario import Scenario
 
 SLOT = 7_000
@@ -39,6 +43,27 @@ class BilledRun(Run):
         terms = {"customer": chance.choice([None, "north", "south"])}
         terms |= chance.choice([{}, {"renew": True}, {"duration": "20s"}])
         return super().some_request(chance).model_copy(update=terms)
+
+    def some_start(self):
+        return {"start": format_time(self.latest + self.chance.choice([1, 2_000, SLOT, 3 * SLOT]))}
+
+    def book(self):
+        match = self.chance.choice([None, Match(destination_port=80)])
+        terms = self.some_start() | {"match": match}
+        with suppress(InputError, Conflict):
+            self.service.submit([self.some_request(self.chance).model_copy(update=terms)]).result()
+
+    def change_a_booking(self):
+        if booked := sorted(self.service.transactions.committed.engine.ledger.scheduled):
+            name = self.chance.choice(booked)
+            change = self.chance.choice(
+                [None, self.some_start(), {"bandwidth": 20}, {"duration": 2}]
+            )
+            with suppress(*REFUSALS):
+                if change:
+                    self.service.amend(name, AmendmentBody(**change)).result()
+                else:
+                    self.service.end(name).result()
 
     def _move_clock(self, seen=None):
         requests, _ = seen or self.shown()
@@ -93,7 +118,7 @@ class BilledRun(Run):
 def test_periods_add_up_never_change_and_count_what_was_served(seed, tmp_path):
     with BilledRun(tmp_path, seed) as run:
         actions = [run.post, run.wait, run.amend] * 4 + [run.send_invoices] * 2
-        actions += [run.wait_for_a_fault, run.stay_down] * 2
+        actions += [run.wait_for_a_fault, run.stay_down, run.change_a_booking] * 2 + [run.book] * 4
         actions += [run.delete, run.migrate, run.drain, run.edit, run.kill, run.stop_renewing]
         for _ in range(120):
             run.chance.choice(actions)()

@@ -18,7 +18,7 @@ from tollway.admission.moves import MoveRefused
 from tollway.admission.requests import Request
 from tollway.controller.dataplane import DataplaneError
 from tollway.controller.failures import Conflict
-from tollway.controller.records import LIVE_STATES, AmendmentBody
+from tollway.controller.records import RUNNING_STATES, AmendmentBody
 from tollway.controller.service import Service
 from tollway.controller.store.reader import UsageFilter
 from tollway.controller.transactions import OperationResult
@@ -241,7 +241,7 @@ def edited_at_random(data, chance):
 def assert_consistent(run):
     """The data plane, the records and the ledger agree, and fit the present scenario."""
     inventory, (requests, _), load = run.dataplane.inventory, run.shown(), Counter()
-    live = {name: each for name, each in requests.items() if each["state"] in LIVE_STATES}
+    live = {name: each for name, each in requests.items() if each["state"] in RUNNING_STATES}
     assert live.keys() == run.dataplane.intents.keys()
     for name, intent in run.dataplane.intents.items():
         shown = live[name]

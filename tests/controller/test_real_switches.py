@@ -188,6 +188,20 @@ def test_a_cut_link_reroutes_then_moves_then_interrupts_real_traffic(network):
     assert carried_by("s1 s4 dc2 s4 s3") == (2, [("dc2", "firewall")])
 
 
+def test_a_booking_takes_over_a_match_when_its_slot_begins(network):
+    api, bed, dataplane = network
+    ends, icmp = (bed.host("s1"), bed.host("s3")), {"match": {"protocol": "icmp"}}
+    api.decide(request("first", start_slot=1, duration=1, **icmp))
+    api.decide(request("second", start_slot=2, function="ids", **icmp))
+    assert ping(*ends, count=2, wait=0.3) == 0
+    for function in ("firewall", "ids"):
+        api.tick()
+        with function_traffic(bed) as seen:
+            assert ping(*ends, count=2, wait=10) == 2
+        assert [name for _, name in seen] == [function]
+    wait_for_tables(api, dataplane)
+
+
 def test_changes_under_traffic_lose_no_packet_and_usage_counts_them_all(network):
     api, bed, dataplane = network
     port = api.decide(request("a", customer="Ann"))["match"]["destination_port"]

@@ -20,6 +20,7 @@ from tollway.topology.arrays import Floats, Ints
 from tollway.topology.network import Network
 
 _ROWS_AT_ONCE = 4096
+_BOOKINGS_COUNT = "What bookings hold in its slots counts as taken."
 
 
 class Decision(TypedDict):
@@ -138,6 +139,13 @@ class Decisions:
             return
         for left, priced in self._refused_parts():
             reasons, details = explain_refusals(left, priced)
+            if self.quoter.has_bookings:
+                details = [
+                    f"{detail} {_BOOKINGS_COUNT}"
+                    if reason in ("no_capacity", "no_bandwidth")
+                    else detail
+                    for reason, detail in zip(reasons, details, strict=True)
+                ]
             payments = self.quoter.payments(left.requests)
             yield from map(refusal, left.requests.id.tolist(), details, reasons, payments)
 

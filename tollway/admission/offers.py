@@ -129,6 +129,7 @@ class Quoter:
 
     def __init__(self, ledger: Ledger, policy: Policy, settings: Settings) -> None:
         self._ledger, self._policy, self._settings = ledger, copy_policy(policy), settings
+        self.has_bookings = bool(ledger.scheduled)
 
     def payments(self, requests: Requests) -> list[float | None]:
         """In hundredths. None where no payment would be admitted."""
@@ -138,7 +139,7 @@ class Quoter:
             "spare_instances" in vars(author) and len(requests) > _MOST_TRIED
         )
         # With bookings, what is left depends on each request's own interval.
-        if is_alike and not self._ledger.timeline and np.isnan(requests.start_slot).all():
+        if is_alike and not self.has_bookings and np.isnan(requests.start_slot).all():
             routed = np.isfinite(requests.max_delay) | (requests.chain[:, 1:] != NONE).any(axis=1)
             for group in (routed, ~routed):
                 if group.any():

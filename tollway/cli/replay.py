@@ -3,6 +3,7 @@
 import sys
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -130,15 +131,19 @@ def _replay_slots(
 
     scenario, order = client.scenario(), np.argsort(requests.slot, kind="stable")
     slots, starts = np.unique(requests.slot[order], return_index=True)
-    present = 0
+    present, first = 0, client.state()["slot"]
+    shifted = replace(requests, start_slot=requests.start_slot + first)
     for slot, rows in zip(slots.tolist(), np.split(order, starts[1:]), strict=False):
         for _ in range(slot - present):
             client.tick()
         present, decisions = slot, []
         for start in range(0, len(rows), MAX_BATCH):
-            batch = requests[rows[start : start + MAX_BATCH]]
+            batch = shifted[rows[start : start + MAX_BATCH]]
             decisions += client.post(as_bodies(batch, scenario, prefix))
         yield slot, requests[rows], decisions
+    while client.state().get("scheduled") and present < requests.first_slot.max(initial=0):
+        client.tick()  # A simulation also goes on until its bookings have started.
+        present += 1
 
 
 def _find_testbed(choice: str | None) -> "Testbed":

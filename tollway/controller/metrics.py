@@ -49,6 +49,8 @@ class Gauges(Collector):
             ("idle_cost", "What idle instances have cost so far.", state["idle_cost"]),
             ("active_requests", "Admitted requests that have not ended.", state["active"]),
             ("interrupted_requests", "Active requests without a route.", state["interrupted"]),
+            ("scheduled_requests", "Bookings that have yet to start.", state["scheduled"]),
+            ("at_risk_requests", "Bookings for which a fault has left no way.", state["at_risk"]),
             ("waiting_requests", "The length of the queue.", self._waiting()),
             ("failed_links", "Links that are down.", len(state["failed_links"])),
             ("failed_hosts", "Hosts that cannot be reached.", len(state["failed_hosts"])),

@@ -23,6 +23,11 @@ class IlpModel:
     """A `pulp.LpProblem` that maximises the profit, and its 0/1 variables by name."""
 
     def __init__(self, scenario: Scenario, requests: Requests, settings: Settings) -> None:
+        if (booked := requests.checked(scenario).start_slot > 0).any():
+            raise InputError(
+                f"request {quoted(requests.id[booked][0])} has a start_slot, but the model is that "
+                "of one moment; `solve` and `simulate` take bookings"
+            )
         network = Network(scenario)
         self._batch = Ledger.opening(network).batch(requests.checked(scenario), settings)
         self._program = IntegerProgram(self._batch, pruned=False)
