@@ -79,10 +79,9 @@ class Timeline:
         if (over := self._channel_free(since, until) < 0).any():
             one, other = map(quoted, network.channel_ends(int(over.argmax()) & ~1))
             raise PromiseBroken(f"the link {one} – {other}")
-        datacenters, slots = self._rises(since, until)
-        if (over := self._left_at(datacenters, slots)[0].min(axis=0) < 0).any():
-            name = network.datacenter_names[datacenters[over][0]]
-            raise PromiseBroken(quoted(name), slots[over].item(0))
+        datacenters, slots = self._too_full(since, until, 0)
+        if len(slots):
+            raise PromiseBroken(quoted(network.datacenter_names[datacenters[0]]), slots.item(0))
 
     def ahead(self, network: Network, since: int, until: int) -> Capacity:
         """What is left for a booking. It cannot count on any idle instance."""
@@ -103,11 +102,8 @@ class Timeline:
         """
         network, each = present.network, self.network.instance_load
         free = np.minimum(present.channel_free, self._channel_free(since, until))
-        datacenters, slots = self._rises(since, until)
+        datacenters, slots = self._too_full(since, until, wanted[:, None])
         idle, headroom, room = present.idle.copy(), present.headroom.copy(), present.room.copy()
-        if len(slots):  # A moment with room for all that is wanted limits nothing.
-            is_tight = self._left_at(datacenters, slots, wanted[:, None])[0].min(axis=0) < 0
-            datacenters, slots = datacenters[is_tight], slots[is_tight]
         if not len(slots):
             return Capacity(network, idle, headroom, room, free)
         places = np.unique(datacenters)
@@ -168,11 +164,25 @@ class Timeline:
         if not network.limits_bandwidth:
             return network.channel_capacity.copy()
         keys = np.arange(len(network.channel_capacity)) + network.preinstalled.size
+        free: Ints = network.channel_capacity - self._peaks(keys, since, until)
+        return free
+
+    def _peaks(self, keys: Ints, since: int, until: int) -> Ints:
         first = self.code.searchsorted(_code(keys, since), "right")
         last = self.code.searchsorted(_code(keys, until))
-        peak = np.maximum.reduceat(self._level, np.column_stack([first, last + 1]).ravel())[::2]
-        free: Ints = network.channel_capacity - peak
-        return free
+        return np.maximum.reduceat(self._level, np.column_stack([first, last + 1]).ravel())[::2]
+
+    def _too_full(self, since: int, until: int, added: Ints | int) -> tuple[Ints, Ints]:
+        """The `_rises` at which there is no room for `added[function]` more."""
+        network, pools = self.network, self.network.preinstalled
+        peaks = self._peaks(np.arange(pools.size), since, until).reshape(pools.shape) + added
+        at_most = occupied(network, -(-peaks // network.instance_load[:, None]))
+        if not (may_be := (at_most > network.room).any(axis=0)).any():  # with all peaks at once
+            return _NO_ROWS, _NO_ROWS
+        datacenters, slots = self._rises(since, until)
+        datacenters, slots = datacenters[may_be[datacenters]], slots[may_be[datacenters]]
+        is_full = self._left_at(datacenters, slots, added)[0].min(axis=0) < 0
+        return datacenters[is_full], slots[is_full]
 
     def _rises(self, since: int, until: int) -> tuple[Ints, Ints]:
         """Where and when a data centre gets fuller. Only these moments can be its tightest."""
