@@ -327,6 +327,13 @@ class TransactionManager:
             bookings=bookings,
             intents=intents,
             ended=ended,
+            start_times={
+                name: format_time(min(clock.time_at(booked.start_slot or 0), plan.time))
+                if clock
+                else now
+                for name in (*bookings, *ended)
+                if (booked := opening.scheduled.get(name)) and name not in ledger.scheduled
+            },
             closed_slot=(opening.slot, opening.profit) if ledger.slot > opening.slot else None,
         )
         if not clock:

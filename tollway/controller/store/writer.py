@@ -53,6 +53,8 @@ class Update:
     """Under `billing`, the time of this change."""
     charges: Mapping[str, Charge | None] = field(default_factory=dict)
     """By request, what takes the place of its charge from then on."""
+    start_times: Mapping[str, str] = field(default_factory=dict)
+    """Of the bookings that are no longer scheduled: when their usage records begin."""
     end_times: Mapping[str, str] = field(default_factory=dict)
     """Of those in `ended` whose time was over before `time`."""
 
@@ -208,7 +210,7 @@ class StateWriter:
         )
         self._each(
             "UPDATE requests SET time = ? WHERE id = ?",
-            [(update.time, each["request"]) for each in update.events if each["event"] == "start"],
+            [(time, name) for name, time in update.start_times.items()],
         )
 
     def _write_ends(self, update: Update) -> None:
