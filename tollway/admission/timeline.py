@@ -177,7 +177,7 @@ class Timeline:
         network, pools = self.network, self.network.preinstalled
         peaks = self._peaks(np.arange(pools.size), since, until).reshape(pools.shape) + added
         at_most = occupied(network, -(-peaks // network.instance_load[:, None]))
-        if not (may_be := (at_most > network.room).any(axis=0)).any():  # with all peaks at once
+        if not (may_be := (at_most - network.room).max(axis=0) > 0).any():  # with all peaks at once
             return _NO_ROWS, _NO_ROWS
         datacenters, slots = self._rises(since, until)
         datacenters, slots = datacenters[may_be[datacenters]], slots[may_be[datacenters]]
