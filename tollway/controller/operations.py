@@ -11,7 +11,7 @@ from tollway.admission.requests import Config, Moment, in_slots
 from tollway.controller import customers
 from tollway.controller.dataplane import DataplaneError, Intent
 from tollway.controller.edits import as_problems
-from tollway.controller.failures import Conflict, NotFound
+from tollway.controller.failures import Conflict, NotFound, Unavailable
 from tollway.controller.function_config import check_config
 from tollway.controller.records import (
     LIVE_STATES,
@@ -22,7 +22,7 @@ from tollway.controller.records import (
     Revision,
 )
 from tollway.controller.transactions import OperationResult, TransactionManager, slots_of
-from tollway.errors import InputError, quoted, unknown
+from tollway.errors import InputError, TollwayError, quoted, unknown
 from tollway.topology.clock import format_time, parse_time
 from tollway.topology.scenario import Scenario
 
@@ -60,7 +60,7 @@ def end(transactions: TransactionManager, request_id: str) -> RequestRecord:
             "end", lambda working_copy: OperationResult([working_copy.end(request_id)])
         )
         log.info("request %s ended early", quoted(request_id))
-    return transactions.reader.get(request_id)
+    return _read_back(transactions, request_id)
 
 
 def migrate(
@@ -87,7 +87,7 @@ def migrate(
     transactions.run("migrate", operation)
     outcome = {None: "moved to", True: "is pinned in", False: "is not pinned, and runs in"}[pin]
     log.info("request %s %s %s", quoted(request_id), outcome, quoted(datacenter))
-    return transactions.reader.get(request_id)
+    return _read_back(transactions, request_id)
 
 
 def amend(
@@ -135,7 +135,7 @@ def amend(
 
     if transactions.run("amend", operation).total("amend"):
         log.info("request %s was changed", quoted(request_id))
-    return transactions.reader.get(request_id)
+    return _read_back(transactions, request_id)
 
 
 def drain(transactions: TransactionManager, datacenter: str, drained: bool) -> Json:
@@ -202,6 +202,13 @@ def _why_it_stays(engine: Engine, booking: Booking, datacenter: int) -> str:
             return f"no other data centre can run {name} now"
     apart = ", with its functions kept apart" if booking.apart and booking.functions[1:] else ""
     return f"no other data centre has both the capacity and a route for it{apart}"
+
+
+def _read_back(transactions: TransactionManager, request_id: str) -> RequestRecord:
+    try:
+        return transactions.reader.get(request_id)
+    except Unavailable as error:  # That would tell the caller that nothing has changed.
+        raise TollwayError(f"the change is made, but cannot be shown: {error}") from None
 
 
 def _require_running(record: RequestRecord) -> None:
