@@ -14,7 +14,7 @@ from tollway.errors import InputError, TollwayError
 
 _COMMAND_MODULES = (
     "demo", "scenarios", "workload", "solve", "experiments", "serve", "testbed", "agent",
-    "status", "request", "accounts", "drain", "trace", "replay", "discover", "doctor",
+    "state", "status", "request", "accounts", "drain", "trace", "replay", "discover", "doctor",
 )  # fmt: skip
 _EXAMPLES = """\b
 Examples:
