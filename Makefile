@@ -3,6 +3,7 @@
 #   make demo          run the whole product on a small real network
 #   make test          lint, check types and run every test
 #   make test-kernel   run the tests of real packets on the kernel datapath, under QEMU
+#   make test-image    build the container image, and run Compose's services from it
 #   make install       install only; the command is then .venv/bin/tollway
 #   make ryu           add Ryu 4.34, for ryu-manager and --framework ryu
 
@@ -10,6 +11,7 @@ VENV ?= .venv
 PYTHON ?= >=3.11,<3.14
 # One more than a small machine has cores, since the tests of real switches mostly wait.
 WORKERS ?= 3
+ENGINE ?= $(shell docker info >/dev/null 2>&1 && echo docker || echo buildah)
 
 BIN := $(VENV)/bin
 UV := $(VENV)-uv/bin/uv
@@ -23,7 +25,7 @@ AT_ONCE := $(MAKE) --no-print-directory --jobs 3
 # The tests start many short processes, and each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-kernel install ryu solvers lint pin system test-system
+.PHONY: demo test test-kernel test-image install ryu solvers lint pin system test-system
 
 demo: install
 	@$(AS_ROOT) $(BIN)/tollway demo
@@ -37,6 +39,11 @@ test: $(UV)
 test-kernel: system ryu $(VENV)/.test-installed
 	@sh scripts/system-packages.sh kernel
 	sh scripts/kernel-tests.sh $(VENV) $(TESTS)
+
+test-image: $(VENV)/.test-installed
+	@$(if $(filter buildah,$(ENGINE)),sh scripts/system-packages.sh buildah)
+	$(if $(filter buildah,$(ENGINE)),$(AS_ROOT)) env ENGINE=$(ENGINE) \
+		$(BIN)/pytest --capture no -p no:cacheprovider tests/packaging/in_image.py
 
 install: system $(VENV)/.installed
 

@@ -1,5 +1,6 @@
 #!/bin/sh
-# Install the Debian or Ubuntu packages that are missing: python | testbed | kernel | tests PLAYWRIGHT
+# Install the Debian or Ubuntu packages that are missing:
+# python | testbed | kernel | buildah | tests PLAYWRIGHT
 #
 # It looks for programs, not packages, and upgrades nothing. So an Open vSwitch that is already
 # there, even one built from source, is neither replaced nor restarted.
@@ -20,6 +21,10 @@ need_test_programs() {
     need openssl openssl
     need sysctl procps
     need traceroute traceroute
+}
+
+need_postgres() {
+    ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1 || need initdb postgresql
 }
 
 case "$1" in
@@ -46,10 +51,17 @@ kernel)
     need xz xz-utils
     need zstd zstd
     ;;
+buildah)
+    need buildah buildah
+    need debootstrap debootstrap
+    need ip iproute2
+    need ps procps
+    need_postgres
+    ;;
 tests)
     need_test_programs
     need git git
-    ls /usr/lib/postgresql/*/bin/initdb >/dev/null 2>&1 || need initdb postgresql
+    need_postgres
     need systemd-analyze systemd  # which does not become the init; systemd-sysv does that
     need cbc coinor-cbc
     if grep -qsE '^ID(_LIKE)?=.*ubuntu' /etc/os-release; then

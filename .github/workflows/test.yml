@@ -15,3 +15,10 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - run: make test
+
+  image:
+    runs-on: ubuntu-24.04
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - run: make test-image ENGINE=docker

@@ -1,6 +1,7 @@
 """The Compose file, without a container engine: its form, and each service's own command.
 
-The benchmark service's command is run by the test of the quick reproduction.
+The benchmark service's command is run by the test of the quick reproduction. `in_image.py` runs
+them all from the image.
 """
 
 import os
@@ -37,11 +38,14 @@ def test_ports_are_published_on_loopback_only():
 def test_the_images_install_step_needs_only_files_that_the_build_gets(tmp_path):
     for name in re.findall(r"^!(.+)", (ROOT / ".dockerignore").read_text(), re.M):
         (tmp_path / name).symlink_to(ROOT / name)
-    [step] = re.findall(r"\bmake install[\w ]*", (ROOT / "Dockerfile").read_text())
+    dockerfile = (ROOT / "Dockerfile").read_text()
+    copied = " ".join(re.findall(r"(?m)^COPY (?!--)(.+) \S+$", dockerfile)).split()
+    assert copied and all((tmp_path / name).exists() for name in copied)
+    [step] = re.findall(r"&& (make [\w =]*)", dockerfile)
     rehearsal = [*step.split(), "--dry-run"]
     plan = subprocess.check_output(rehearsal, cwd=tmp_path, env={"PATH": os.defpath}, text=True)
     used = re.findall(r"scripts/\S+", plan)
-    assert "pip install" in plan and used and all((tmp_path / name).exists() for name in used)
+    assert "pip install" in plan and used and set(used) <= set(copied)
 
 
 @pytest.mark.mininet
