@@ -25,7 +25,7 @@ import yaml
 import tollway
 from tests.conftest import lacking
 from tests.controller.running import EXAMPLE, example_with, serving
-from tests.support import ROOT
+from tests.support import ROOT, run_tollway
 from tests.testbed.manual import (
     COMMANDS,
     PAGES,
@@ -48,6 +48,8 @@ NOT_RUN = {
     r"make |python3 -m venv|(\.venv/bin/)?pip install|sudo apt-get": "installs, as `make test` has",
     r"\.venv/bin/pytest": "is what runs this",
     r"docker |export TOLLWAY_TOKEN=..openssl|curl -H .Authorization": "needs a container engine",
+    r"sudo (python3|/opt|useradd|install|systemctl)|openssl rand .*sudo": "changes the machine",
+    r"tollway (serve|state copy) .*postgresql:": "needs a database, as the tests of these have",
     r"python -m benchmarks": "takes minutes, and needs a trace and another release",
     r"tollway reproduce": "takes minutes",
     r"tollway workload .*--matrices": "needs an archive from SNDlib",
@@ -151,6 +153,14 @@ def test_the_files_and_bodies_are_taken(page, tmp_path, monkeypatch):
             start = "version: 1\nscenario: {nodes: 10}\nworkload: {slots: 5}\n"
             file.write_text(start * ("version:" not in example.code) + example.code)
             load_grid(file)
+        elif example.language == "yaml" and example.code.startswith("# /etc/tollway/"):
+            file.write_text(example.code)
+            (tmp_path / "token").write_text("secret")
+            (tmp_path / "database").write_text("postgresql://127.0.0.1/tollway")
+            assert (
+                "network.yaml: cannot be read"
+                in run_tollway("serve", "--config", file, expect=2).stderr
+            )
         elif example.language == "yaml" and "\nfaults:\n  -" in example.code:
             file.write_text(example.code)
             assert tollway.load_faults(file, EXAMPLE)
