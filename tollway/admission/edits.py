@@ -17,6 +17,7 @@ from tollway.admission.schedule import by_value, without_place
 from tollway.admission.timeline import PromiseBroken, Timeline
 from tollway.errors import TollwayError, quoted
 from tollway.topology.arrays import Bools, Ints
+from tollway.topology.families import IPV6
 from tollway.topology.inventory import Inventory, InventoryHost
 from tollway.topology.network import Network, Renumbering, Route
 
@@ -116,6 +117,10 @@ class _Translator:
         )
         if source is destination and not source.number and not details.source_host:
             raise _Gone(f"host {quoted(source.name)} has no second address to reach itself at")
+        if IPV6 in match.families:
+            chain = [self._old.function_names[function] for function in booking.functions]
+            if obstacle := self._inventory.ipv6_obstacle((source, destination), chain):
+                raise _Gone(obstacle)
         functions, datacenters = [], []
         for old_function, old_datacenter in zip(
             booking.functions, booking.datacenters, strict=True

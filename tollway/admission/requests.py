@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from ipaddress import IPv4Network
 from operator import attrgetter
 from typing import Annotated, Any, Literal, NamedTuple, Self
 from unicodedata import normalize
@@ -23,6 +22,7 @@ from pydantic import (
 from tollway.errors import InputError, quoted, unknown
 from tollway.topology.arrays import Bools, Floats, Ints, Objects
 from tollway.topology.clock import SlotClock, format_time, parse_length, parse_time
+from tollway.topology.families import IPV4, IPV6, Family, family_of, network
 from tollway.topology.identifiers import PortOrRange, Prefix, port_blocks
 from tollway.topology.inventory import Inventory, InventoryHost
 from tollway.topology.scenario import (
@@ -53,6 +53,8 @@ NONE = -1
 MAX_MATCH_PARTS = 1_000
 """Each combination of its prefixes and blocks of ports takes rules of its own in a switch."""
 
+_FAMILIES = {"ipv4": (IPV4,), "ipv6": (IPV6,), "both": (IPV4, IPV6)}
+
 Config = dict[Name, dict[str, JsonValue]]
 """A request's own settings, by function name. The function's kind says which are valid."""
 
@@ -66,12 +68,47 @@ class Match(Record):
     source_ip: Prefix | None = None
     """Stands for those of its addresses that are the source host's. By default, that host's own."""
     destination_ip: Prefix | None = None
+    family: Literal["ipv4", "ipv6", "both"] | None = None
+    """By default that of the addresses above, and without them IPv4."""
 
     @model_validator(mode="after")
     def _check_ports(self) -> Self:
         if self.protocol == "icmp" and (self.source_port or self.destination_port):
             raise ValueError("icmp has no ports")
         return self
+
+    @model_validator(mode="after")
+    def _check_family(self) -> Self:
+        for prefix in filter(None, (self.source_ip, self.destination_ip)):
+            if self.family == "both" and network(prefix).prefixlen:
+                raise ValueError(
+                    f"{prefix} cannot hold for both families, as 0.0.0.0/0 or ::/0 can; "
+                    "give each family a request of its own"
+                )
+            if family_of(prefix) not in self.families:
+                raise ValueError(f"{prefix} is not {self.families[0]}, as the rest of the match is")
+        return self
+
+    @property
+    def families(self) -> tuple[Family, ...]:
+        if self.family:
+            return _FAMILIES[self.family]
+        return (family_of(self.source_ip or self.destination_ip or ""),)
+
+    def prefixes(self, source: InventoryHost, destination: InventoryHost) -> list[tuple[str, str]]:
+        """Those of the source and the destination, in each of its families that both hosts have."""
+        pairs = []
+        for family in self.families:
+            sent_from, sent_to = source.address(family), destination.address(family)
+            if sent_from and sent_to:
+                everything = self.family == "both" and family.everything
+                pairs.append(
+                    (
+                        (everything or self.source_ip) if self.source_ip else sent_from,
+                        (everything or self.destination_ip) if self.destination_ip else sent_to,
+                    )
+                )
+        return pairs
 
 
 def customer_name(typed: str) -> str:
@@ -543,6 +580,13 @@ class RequestParser:
     def resolve(self, request: Request) -> tuple[int, int, list[int], Details | None]:
         """The two switches and the chain by position. An `InputError` starts with the field."""
         match, chain = request.match or _ANY_PACKET, request.chain
+        if request.match and IPV6 in match.families:
+            hosts = (
+                self._host("source", request.source),
+                self._host("destination", request.destination),
+            )
+            if obstacle := self._inventory.ipv6_obstacle(hosts, chain):
+                raise InputError(f"match.family: {obstacle}")
         source, source_host = self._end("source", request.source, match.source_ip)
         destination, destination_host = self._end(
             "destination", request.destination, match.destination_ip
@@ -567,29 +611,34 @@ class RequestParser:
         offers = (each for place in self._scenario.datacenters for each in place.functions.items())
         return {name for name, offer in offers if offer.attach}
 
+    def _host(self, key: str, name: str) -> InventoryHost:
+        try:
+            return self._inventory.host(name)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+
     def _end(self, key: str, name: str, prefix: str | None) -> tuple[int, str | None]:
         if self._scenario.hosts is None and not prefix and name in self._switches:
             return self._switches[name], None
-        try:
-            host = self._inventory.host(name)
-        except InputError as error:
-            raise InputError(f"{key}: {error}") from None
+        host = self._host(key, name)
         if prefix and not host.holds(prefix):
             raise InputError(
                 f"match.{key}_ip: {prefix} is not behind {quoted(host.name)}, "
-                f"which has {', '.join([host.ip, *host.prefixes])}"
+                f"which has {', '.join(filter(None, [host.ip, host.ipv6, *host.prefixes]))}"
                 + ", except what a longer prefix gives to another"
                 * bool(host.addresses.foreign)
             )
         return self._switches[host.switch], None if host.number else host.name
 
     def _check_size(self, request: Request, match: Match) -> None:
-        parts = 1
-        for end, prefix, ports in (
-            (request.source, match.source_ip, match.source_port),
-            (request.destination, match.destination_ip, match.destination_port),
-        ):
-            parts *= len(self._inventory.host(end).addresses.within(prefix)) if prefix else 1
+        parts = len(match.families)
+        if match.source_ip or match.destination_ip:
+            source, destination = map(self._inventory.host, (request.source, request.destination))
+            parts = sum(
+                len(source.addresses.within(first)) * len(destination.addresses.within(second))
+                for first, second in match.prefixes(source, destination)
+            )
+        for ports in (match.source_port, match.destination_port):
             parts *= len(list(port_blocks(ports))) if isinstance(ports, str) else 1
         if parts > MAX_MATCH_PARTS:
             raise InputError(
@@ -618,10 +667,7 @@ _ANY_PACKET = Match()
 
 def _require_two_prefixes(host: InventoryHost, match: Match) -> None:
     """Only a default host has a second address at which it can reach itself."""
-    source, destination = (
-        IPv4Network(prefix or host.ip) for prefix in (match.source_ip, match.destination_ip)
-    )
-    if source.overlaps(destination):
+    if any(network(one).overlaps(network(other)) for one, other in match.prefixes(host, host)):
         raise InputError(
             f"destination: {quoted(host.name)} is the source as well; "
             "give a match with two different prefixes behind it"

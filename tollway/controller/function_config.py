@@ -13,6 +13,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validat
 from tollway.controller.functions import aliased_hosts
 from tollway.errors import InputError, quoted, unknown
 from tollway.plugins import look_up
+from tollway.topology.families import family_of
 from tollway.topology.identifiers import HostAddress, PortOrRange, Prefix
 from tollway.topology.inventory import Inventory
 from tollway.topology.scenario import CONFIG_FILE, Function
@@ -55,6 +56,8 @@ class FirewallRule(FunctionConfig):
     def _check_ports(self) -> Self:
         if self.ports and self.protocol == "icmp":
             raise ValueError("ICMP has no ports")
+        if len({family_of(each) for each in (self.source, self.destination) if each}) > 1:
+            raise ValueError("source and destination are of different address families")
         return self
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from ipaddress import IPv4Address, IPv4Network
 from typing import Any, NamedTuple, Protocol
 
+from tollway.topology.families import is_inside, network
 from tollway.topology.health import AttachmentName
 from tollway.topology.identifiers import TRANSLATED_ADDRESSES
 from tollway.topology.inventory import Inventory
@@ -58,10 +59,10 @@ def aliased_hosts(inventory: Inventory) -> frozenset[str]:
     These are the hosts in 10.0.0.0/16, as long as nobody owns another part of 10.0.0.0/8.
     """
     hosts = inventory.hosts.values()
-    owned = (IPv4Network(each) for host in hosts for each in (host.ip, *host.prefixes))
+    owned = (network(each) for host in hosts for each in (host.ip, *host.prefixes))
     pools = (IPv4Network(each.pool) for each in inventory.scenario.functions if each.pool)
     taken = (*owned, *pools)
-    if any(net.overlaps(_ALIAS_NETWORK) and not net.subnet_of(_ALIASED_NETWORK) for net in taken):
+    if any(net.overlaps(_ALIAS_NETWORK) and not is_inside(net, _ALIASED_NETWORK) for net in taken):
         return frozenset()
     return frozenset(
         host.name

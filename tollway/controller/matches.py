@@ -10,9 +10,9 @@ from tollway.controller.failures import Conflict
 from tollway.controller.records import SteeredMatch
 from tollway.errors import quoted
 from tollway.topology.addressing import mirror_ip
+from tollway.topology.families import IPV4, family_of, network
 from tollway.topology.identifiers import port_span
 from tollway.topology.inventory import Inventory
-from tollway.topology.ownership import network
 
 ASSIGNED_PORTS = range(10_000, 32_768)
 """Below the ports that clients pick for themselves."""
@@ -117,7 +117,8 @@ class Matches:
             if source in inventory.ends and destination in inventory.ends:
                 hosts = inventory.host(source), inventory.host(destination)
                 prefixes = zip(hosts, (match.source_ip, match.destination_ip), strict=True)
-                if all(host.holds(prefix) for host, prefix in prefixes if prefix):
+                has_families = len(match.prefixes(*hosts)) == len(match.families)
+                if has_families and all(host.holds(prefix) for host, prefix in prefixes if prefix):
                     edited[name] = self[name]._replace(
                         source=hosts[0].name, destination=hosts[1].name
                     )
@@ -205,7 +206,8 @@ class Matches:
                 if not _meet(other.slots, wanted.slots):
                     continue
                 theirs = steered_addresses(self.inventory, other)
-                if all(map(_overlap, addresses[::order], theirs)) and all(
+                pairs = product(addresses, theirs)
+                if any(all(map(_overlap, ours[::order], each)) for ours, each in pairs) and all(
                     map(_spans_overlap, ports[::order], _ports(other.match))
                 ):
                     yield holder
@@ -273,36 +275,47 @@ def _translation(inventory: Inventory, reservation: MatchReservation) -> Transla
     is_shared = all(each.function == last and each.is_shared_nat for each in offers) and not any(
         _overlap(*pair) for pair in combinations(sources, 2)
     )
-    source, target = steered_addresses(inventory, reservation)
+    sent = steered_addresses(inventory, reservation)
+    is_replaced = any(family_of(each) in reservation.match.families for each in sources)
     return Translation(
-        None if sources else reservation.source,
-        sources or [source],
-        targets or [target],
+        None if is_replaced else reservation.source,
+        [each for source, _ in sent for each in _in_place_of(source, sources)],
+        [each for _, target in sent for each in _in_place_of(target, targets)],
         last if is_shared else None,
     )
 
 
-def steered_addresses(inventory: Inventory, reservation: MatchReservation) -> tuple[str, str]:
-    """The source and destination address, or prefix, of a request's forward packets."""
+def _in_place_of(prefix: str, declared: list[str]) -> list[str]:
+    return [each for each in declared if family_of(each) is family_of(prefix)] or [prefix]
+
+
+def steered_addresses(inventory: Inventory, reservation: MatchReservation) -> list[tuple[str, str]]:
+    """The source and destination address, or prefix, of forward packets in each family."""
     source, destination = (
         inventory.hosts[reservation.source],
         inventory.hosts[reservation.destination],
     )
     match = reservation.match
     if source is destination and source.number:
-        return source.ip, mirror_ip(source.number - 1)
-    return match.source_ip or source.ip, match.destination_ip or destination.ip
+        return [(source.ip, mirror_ip(source.number - 1))]
+    return match.prefixes(source, destination)
 
 
 def describe_match(inventory: Inventory, reservation: MatchReservation) -> SteeredMatch:
-    source_ip, destination_ip = steered_addresses(inventory, reservation)
-    return {
+    (source_ip, destination_ip), *more = steered_addresses(inventory, reservation)
+    described: SteeredMatch = {
         "protocol": reservation.match.protocol,
         "source_ip": source_ip,
         "destination_ip": destination_ip,
         "source_port": reservation.match.source_port,
         "destination_port": reservation.match.destination_port,
     }
+    if more:
+        described["family"] = "both"
+        described["source_ipv6"], described["destination_ipv6"] = more[0]
+    elif (family := family_of(source_ip)) is not IPV4:
+        described["family"] = family.name
+    return described
 
 
 def port_after(port: int) -> int:

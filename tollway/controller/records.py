@@ -55,6 +55,11 @@ class SteeredMatch(TypedDict):
     destination_ip: str
     source_port: int | str | None
     destination_port: int | str | None
+    family: NotRequired[str]
+    """Left out for IPv4 alone."""
+    source_ipv6: NotRequired[str]
+    """With both families, `source_ip` and `destination_ip` are those of IPv4."""
+    destination_ipv6: NotRequired[str]
 
 
 class ControllerDecision(Decision):

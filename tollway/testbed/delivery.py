@@ -3,13 +3,14 @@
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
-from ipaddress import IPv4Network
 from threading import Lock
 from typing import Any, NamedTuple
 
 from tollway.testbed.handle import Testbed
 from tollway.testbed.hosts import EmulatedHost
 from tollway.testbed.probes import TcpConversation, UdpStream, ping
+from tollway.topology.families import is_inside, network
+from tollway.topology.identifiers import port_span
 
 _AT_ONCE = 8
 WAIT_SECONDS = 3
@@ -48,19 +49,30 @@ def send_traffic(
 
 def request_ports(match: Mapping[str, Any]) -> tuple[int, int]:
     """A source port, or 0 for any, and a destination port that the match covers."""
-    return match.get("source_port") or 0, match.get("destination_port") or _DEFAULT_PORT
+    source_port, port = (
+        port_span(match.get(key))[0] for key in ("source_port", "destination_port")
+    )
+    return source_port, port or _DEFAULT_PORT
 
 
 def request_ends(
     testbed: Testbed, decision: Mapping[str, Any]
 ) -> tuple[EmulatedHost, EmulatedHost]:
-    """An admitted request's two hosts, each at an address that its match covers."""
+    """An admitted request's two hosts, each at an address that its match covers.
+
+    A match of both families gives those of IPv4.
+    """
 
     def end(role: str, switch: str) -> EmulatedHost:
         host = testbed.host(decision.get(role, switch))
-        matched = IPv4Network(decision["match"].get(f"{role}_ip") or host.ip)
-        is_behind = any(matched.subnet_of(IPv4Network(prefix)) for prefix in host.prefixes)
-        return host.at(str(next(iter(matched.hosts())))) if is_behind else host
+        matched = network(decision["match"].get(f"{role}_ip") or host.ip)
+        if is_inside(network(host.ip), matched):
+            return host
+        for prefix in map(network, filter(None, (host.ipv6, *host.prefixes))):
+            if prefix.overlaps(matched):
+                shared = prefix if is_inside(prefix, matched) else matched
+                return host.at(str(next(iter(shared.hosts()))))
+        return host  # At its mirror.
 
     return end("source", decision["path"][0]), end("destination", decision["path"][-1])
 

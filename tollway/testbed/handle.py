@@ -52,7 +52,13 @@ class Testbed:
         mirror = addressing.mirror_ip(host["number"] - 1) if host["number"] else ip
         prefixes = tuple(host["prefixes"])
         return EmulatedHost(
-            self.sandbox, self._pids[node], ip, mirror, interface_name(node), prefixes
+            self.sandbox,
+            self._pids[node],
+            ip,
+            mirror,
+            interface_name(node),
+            prefixes,
+            ipv6=host.get("ipv6"),
         )
 
     def function_hosts(self) -> dict[tuple[str, str], EmulatedHost]:

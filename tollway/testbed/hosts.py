@@ -15,7 +15,9 @@ from typing import IO, Any
 from tollway.errors import TollwayError
 from tollway.testbed.layout import OVS_ENVIRONMENT
 from tollway.testbed.namespaces import entered
+from tollway.topology.families import IPV6, family_of
 
+_Socket = socket.socket
 _SENT_BY_KERNEL = 0x80
 _SO_SNDBUFFORCE, _SO_RCVBUFFORCE = 32, 33
 _RECEIVE_BYTES = 1 << 23
@@ -65,6 +67,12 @@ class EmulatedHost:
     prefixes: tuple[str, ...] = ()
     source_ip: str = ""
     """What probes send from. Without it, Linux chooses."""
+    ipv6: str | None = None
+    """Probes use IPv6 between hosts that are `at` such an address."""
+
+    @property
+    def uses_ipv6(self) -> bool:
+        return family_of(self.ip) is IPV6
 
     def at(self, address: str) -> "EmulatedHost":
         """This host as it is known by an address of one of its prefixes."""
@@ -127,9 +135,15 @@ class EmulatedHost:
     def socket(
         self, kind: socket.SocketKind = socket.SOCK_STREAM, protocol: int = 0
     ) -> socket.socket:
-        """An IPv4 socket of this host's, for use in the calling process."""
+        """A socket of this host's, of the family of `ip`, for use in the calling process."""
         with entered(self.sandbox.path(f"/proc/{self.pid}/ns/net")):
-            return socket.socket(socket.AF_INET, kind, protocol)
+            return socket.socket(
+                socket.AF_INET6 if self.uses_ipv6 else socket.AF_INET, kind, protocol
+            )
+
+    def icmp_socket(self) -> _Socket:
+        protocol = socket.IPPROTO_ICMPV6 if self.uses_ipv6 else socket.IPPROTO_ICMP
+        return self.socket(socket.SOCK_RAW, protocol)
 
     def packets(self) -> tuple[int, int]:
         """How many packets the interface has received and sent, by the kernel's count."""

@@ -53,6 +53,7 @@ class HostLayout(TypedDict):
     """On its switch, or on the trunk's bridge."""
     vlan: int
     ip: str
+    ipv6: str | None
     mac: str | None
     prefixes: list[str]
     number: int | None
@@ -158,6 +159,7 @@ def _hosts(inventory: Inventory, trunks: Mapping[tuple[str, int], str]) -> Itera
             port=port,
             vlan=host.vlan,
             ip=host.ip,
+            ipv6=host.ipv6,
             mac=host.mac,
             prefixes=_behind(host),
             number=host.number,

@@ -23,10 +23,17 @@ import numpy as np
 from tollway.testbed.delivery import WAIT_SECONDS, request_ends, request_ports
 from tollway.testbed.handle import Testbed
 from tollway.testbed.hosts import EmulatedHost, deepen_queue, deepen_send_queue
-from tollway.testbed.probes import IP_PKTINFO, TcpConversation, echo_request
+from tollway.testbed.probes import (
+    ECHO_REQUESTS,
+    TcpConversation,
+    echo_request,
+    icmp_message,
+    sent_from,
+)
 
 _SO_TIMESTAMPNS = 35
 _HEADER_BYTES = {"udp": 42, "icmp": 42, "tcp": 66}
+_LONGER_IN_IPV6 = 20
 _SMALLEST_FRAME, _LARGEST_FRAME = 128, 1400
 _PACKETS_WANTED = 200
 _CATCH_UP_SECONDS = 0.01
@@ -72,6 +79,7 @@ class _Stream:
     booked: Booked
     protocol: str
     frame_bytes: int
+    payload_bytes: int
     sender: socket.socket | None = None
     """None if its connection failed, so that all its packets are lost."""
     address: tuple[str, int] = ("", 0)
@@ -81,19 +89,15 @@ class _Stream:
     times: dict[int, tuple[float, float]] = field(default_factory=dict)
     """By packet: when it left and when it arrived."""
 
-    @property
-    def payload_bytes(self) -> int:
-        return self.frame_bytes - _HEADER_BYTES[self.protocol]
-
     def send(self, token: bytes, number: int) -> None:
         payload = _MARK.pack(token, number, self.sent, time.time()).ljust(self.payload_bytes, b".")
-        if self.protocol == "icmp":
-            payload = echo_request(struct.pack("!HH", number % 2**16, self.sent % 2**16) + payload)
+        if self.protocol == "icmp" and self.sender:
+            numbers = struct.pack("!HH", number % 2**16, self.sent % 2**16)
+            payload = echo_request(self.sender, numbers + payload)
         self.sent += 1
         if self.sender:
             with suppress(OSError):  # A packet that its own host refuses counts as lost.
-                origin = bytes(4) + socket.inet_aton(self.origin or "0.0.0.0") + bytes(4)
-                details = [(socket.IPPROTO_IP, IP_PKTINFO, origin)] if self.origin else []
+                details = [sent_from(self.origin)] if self.origin else []
                 self.sender.sendmsg([payload], details, 0, self.address)
 
     def result(self, seconds: float) -> Measurement:
@@ -141,14 +145,15 @@ class _Session:
         self._token = os.urandom(8)
         self._readers = stack.enter_context(selectors.DefaultSelector())
         # Requests between different hosts may need the same port on one of them.
-        self._ends: dict[tuple[int, str, int], socket.socket] = {}
+        self._ends: dict[tuple[int, bool, str, int], socket.socket] = {}
 
     def add(self, booked: Booked, source: EmulatedHost, destination: EmulatedHost) -> None:
         match = booked.decision["match"]
         protocol = match.get("protocol") if match.get("protocol") in _HEADER_BYTES else "udp"
         volume = booked.mbps * 1e6 / 8 * self._seconds
         frame = int(np.clip(volume / _PACKETS_WANTED, _SMALLEST_FRAME, _LARGEST_FRAME))
-        self.streams.append(stream := _Stream(booked, protocol, frame))
+        payload = frame - _HEADER_BYTES[protocol] - _LONGER_IN_IPV6 * source.uses_ipv6
+        self.streams.append(stream := _Stream(booked, protocol, frame, payload))
         source_port, port = request_ports(match) if protocol != "icmp" else (0, 0)
         stream.address = source.address_of(destination), port
         if protocol != "tcp":
@@ -164,10 +169,11 @@ class _Session:
             self._listen(conversation.server, stream.payload_bytes, bytearray())
 
     def _end(self, host: EmulatedHost, protocol: str, port: int) -> socket.socket:
-        if (key := (host.pid, protocol, port)) not in self._ends:
-            kind = (socket.SOCK_RAW, socket.IPPROTO_ICMP)
-            end = host.socket(*kind) if protocol == "icmp" else host.socket(socket.SOCK_DGRAM)
+        if (key := (host.pid, host.uses_ipv6, protocol, port)) not in self._ends:
+            end = host.icmp_socket() if protocol == "icmp" else host.socket(socket.SOCK_DGRAM)
             self._ends[key] = self._stack.enter_context(end)
+            if host.uses_ipv6 and protocol != "icmp":  # An IPv4 request may need the port too.
+                end.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, True)
             end.bind(("", port))
             deepen_send_queue(end)
             self._listen(end, 2 * _LARGEST_FRAME, None)
@@ -228,8 +234,9 @@ class _Session:
                 return
             data = bytes(unfinished)
             unfinished.clear()
-        is_echo_reply = end.type == socket.SOCK_RAW and data[20:21] != b"\x08"
-        if (start := data.find(self._token)) < 0 or is_echo_reply:
+        if (start := data.find(self._token)) < 0:
+            return
+        if end.type == socket.SOCK_RAW and icmp_message(end, data)[0] != ECHO_REQUESTS[end.family]:
             return
         _, stream, packet, left = _MARK.unpack_from(data, start)
         whole, nanoseconds = struct.unpack("ll", stamps[0][2]) if stamps else (time.time(), 0)

@@ -8,20 +8,21 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
+from ipaddress import ip_address
 from itertools import pairwise
 from threading import Event, Thread
 from typing import NamedTuple, Self
 
 from tollway.testbed.hosts import EmulatedHost, deepen_queue
 
-IP_PKTINFO = 8
+_IP_PKTINFO = 8
 _POLL_SECONDS = 0.02
 _TOKEN_BYTES = 8
 _NUMBER_BYTES = 4
 _PING_INTERVAL_SECONDS = 0.005
 _IP_HEADER_BYTES = 20
-_ECHO_REQUEST = b"\x08\x00"
-_ECHO_REPLY = 0
+ECHO_REQUESTS = {socket.AF_INET: 8, socket.AF_INET6: 128}
+_ECHO_REPLIES = {socket.AF_INET: 0, socket.AF_INET6: 129}
 
 
 def ping(
@@ -32,27 +33,41 @@ def ping(
     The ping program would give up on a late reply as soon as it had had a quick one.
     """
     identifier, answered = os.urandom(2), set[bytes]()
-    with source.socket(socket.SOCK_RAW, socket.IPPROTO_ICMP) as end:
+    with source.icmp_socket() as end:
         deepen_queue(end)
         end.bind((source.source_ip, 0))
         for number in range(count):
             body = identifier + number.to_bytes(2) + bytes(size)
-            end.sendto(echo_request(body), (source.address_of(destination), 0))
+            end.sendto(echo_request(end, body), (source.address_of(destination), 0))
             time.sleep(_PING_INTERVAL_SECONDS)
         deadline = time.monotonic() + wait
         with suppress(TimeoutError):
             while len(answered) < count and (left := deadline - time.monotonic()) > 0:
                 end.settimeout(left)
-                message = end.recv(64)[_IP_HEADER_BYTES:]
-                if message[0] == _ECHO_REPLY and message[4:6] == identifier:
+                message = icmp_message(end, end.recv(64))
+                if message[0] == _ECHO_REPLIES[end.family] and message[4:6] == identifier:
                     answered.add(message[6:8])
     return len(answered)
 
 
-def echo_request(body: bytes) -> bytes:
+def icmp_message(end: socket.socket, received: bytes) -> bytes:
+    """Only an IPv4 socket hands over the IP header too."""
+    return received[_IP_HEADER_BYTES:] if end.family == socket.AF_INET else received
+
+
+def sent_from(address: str) -> tuple[int, int, bytes]:
+    """Tells `sendmsg` which of a host's addresses to use."""
+    if (parsed := ip_address(address)).version == 6:
+        return socket.IPPROTO_IPV6, socket.IPV6_PKTINFO, parsed.packed + bytes(4)
+    return socket.IPPROTO_IP, _IP_PKTINFO, bytes(4) + parsed.packed + bytes(4)
+
+
+def echo_request(end: socket.socket, body: bytes) -> bytes:
+    """For IPv6, the kernel puts in a checksum of its own."""
+    start = bytes([ECHO_REQUESTS[end.family], 0])
     # Summing 16-bit words with end-around carry is taking the remainder by 0xFFFF.
-    checksum = -int.from_bytes(_ECHO_REQUEST + body + bytes(len(body) % 2)) % 0xFFFF
-    return _ECHO_REQUEST + checksum.to_bytes(2) + body
+    checksum = -int.from_bytes(start + body + bytes(len(body) % 2)) % 0xFFFF
+    return start + checksum.to_bytes(2) + body
 
 
 @dataclass
@@ -84,7 +99,7 @@ class UdpCounts:
 class _Datagram(NamedTuple):
     packet: bytes
     sender: tuple[str, int]
-    receiver: bytes
+    receiver: str
 
 
 @dataclass
@@ -163,7 +178,8 @@ class UdpStream:
                     return
             else:
                 if packet.startswith(self._token):
-                    handle(_Datagram(packet, sender, details[-4:]))
+                    receiver = details[-4:] if end.family == socket.AF_INET else details[:16]
+                    handle(_Datagram(packet, sender, socket.inet_ntop(end.family, receiver)))
 
     def _on_arrival(self, datagram: _Datagram) -> None:
         packet, sender, receiver = datagram
@@ -171,12 +187,11 @@ class UdpStream:
         self.counts.duplicates += number in self.counts.arrivals
         self.counts.arrivals.setdefault(number, time.monotonic())
         self.counts.senders.add(sender[0])
-        self.counts.receivers.add(socket.inet_ntoa(receiver))
+        self.counts.receivers.add(receiver)
         if self.echo:
             # From the address that it came to, which a load balancer may have chosen.
-            origin = (socket.IPPROTO_IP, IP_PKTINFO, bytes(4) + receiver + bytes(4))
             with suppress(OSError):
-                self._receiver.sendmsg([packet], [origin], 0, sender)
+                self._receiver.sendmsg([packet], [sent_from(receiver)], 0, sender)
 
     def _on_echo(self, _datagram: _Datagram) -> None:
         self.counts.echoed += 1
@@ -202,7 +217,7 @@ class TcpConversation:
                 end.bind(address)
             listener.listen()
             self.client.connect((source.address_of(destination), port))
-            self.server, (self.peer, _) = listener.accept()
+            self.server, (self.peer, *_) = listener.accept()
             """`peer` is the client's address as the server sees it."""
             self.server.settimeout(timeout)
             stack.pop_all()
@@ -259,7 +274,11 @@ def _udp_socket(host: EmulatedHost, address: tuple[str, int]) -> socket.socket:
     with ExitStack() as stack:
         end = stack.enter_context(host.socket(socket.SOCK_DGRAM))
         deepen_queue(end)
-        end.setsockopt(socket.IPPROTO_IP, IP_PKTINFO, True)
+        if host.uses_ipv6:
+            end.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, True)
+            end.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_RECVPKTINFO, True)
+        else:
+            end.setsockopt(socket.IPPROTO_IP, _IP_PKTINFO, True)
         end.settimeout(_POLL_SECONDS)
         end.bind(address)
         stack.pop_all()

@@ -12,6 +12,10 @@ FUNCTION_IP = "10.255.255.253"
 FUNCTION_MAC = "02:00:00:00:ff:fd"
 """The same on every function host, since traffic passes them and is never addressed to them."""
 
+GATEWAY_IPV6 = "fe80::fffe"
+FUNCTION_IPV6 = "fd54:5700::fffd"
+"""Where the ICMPv6 errors of the testbed's functions come from."""
+
 ALIAS_MASK = "255.0.255.255"
 """An address names the same host whatever its second byte, so functions may rewrite that byte."""
 

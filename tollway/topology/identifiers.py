@@ -2,21 +2,27 @@
 
 import re
 from collections.abc import Iterator
-from ipaddress import IPv4Address, IPv4Network
+from ipaddress import IPv4Address, IPv4Network, IPv6Address
 from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainValidator
 
 from tollway.errors import quoted
+from tollway.topology.families import IPV4, IPV6, family_of, network
 
 MAX_PORT = 0xFEFF
 """The highest port number that Open vSwitch gives out."""
 
 MAX_VLAN = 4094
 
-TRANSLATED_ADDRESSES = IPv4Network("240.0.0.0/8")
+TRANSLATED_ADDRESSES = IPv4Network(IPV4.reserved[0])
 """Reserved by RFC 1112, so the built-in NAT and proxy meet no host there."""
 
+_NOT_ROUTED = {
+    "::/127": "unspecified or loopback",
+    "::ffff:0:0/96": "IPv4-mapped",
+    **dict(zip(IPV6.reserved, ("link-local", "multicast"), strict=True)),
+}
 _HEX_NUMBER = re.compile(r"0x[0-9a-f]{1,16}")
 _EIGHT_BYTES = re.compile(r"[0-9a-f]{2}(:[0-9a-f]{2}){7}")
 _SIX_BYTES = re.compile(r"[0-9a-f]{2}([:-][0-9a-f]{2}){5}")
@@ -63,15 +69,43 @@ def _host_address(value: str) -> str:
     return str(address)
 
 
-def _prefix(value: str) -> str:
-    """A prefix of one address is written without its length."""
+def _ipv6_address(value: str) -> str:
     try:
-        prefix = IPv4Network(value.strip())
-    except ValueError as error:
+        IPv6Address(value.strip())
+    except ValueError:
         raise ValueError(
-            f"should be an IPv4 address or a prefix like '192.0.2.0/24': {str(error)[:120]}"
+            f"should be an IPv6 address like '2001:db8::1', not {quoted(value)}"
         ) from None
-    return str(prefix).removesuffix("/32")
+    return _prefix(value)
+
+
+def _prefix(value: str) -> str:
+    """A prefix of one address is written without its length.
+
+    >>> _prefix("2001:DB8:0::/32"), _prefix("2001:db8::1/128")
+    ('2001:db8::/32', '2001:db8::1')
+    """
+    family = family_of(value)
+    try:
+        prefix = family.network(value.strip())
+    except ValueError as error:
+        example = "2001:db8::/48" if family is IPV6 else "192.0.2.0/24"
+        raise ValueError(
+            f"should be an {family} address or a prefix like '{example}': {str(error)[:120]}"
+        ) from None
+    if "%" in value:
+        raise ValueError(f"{quoted(value)} names an interface; leave out the part from '%' on")
+    text = str(prefix).removesuffix(f"/{prefix.max_prefixlen}")
+    for reserved, what in _NOT_ROUTED.items() if prefix.prefixlen else ():
+        if prefix.overlaps(network(reserved)):
+            raise ValueError(f"{text} overlaps {reserved} ({what}), which no router passes on")
+    return text
+
+
+def _ipv4_prefix(value: str) -> str:
+    if family_of(value) is IPV6:
+        raise ValueError(f"should be an IPv4 prefix like '192.0.2.0/24', not {quoted(value)}")
+    return _prefix(value)
 
 
 def _ports(value: object) -> int | str:
@@ -127,3 +161,5 @@ VlanId = Annotated[int, PlainValidator(_vlan_id, json_schema_input_type=int)]
 MacAddress = Annotated[str, AfterValidator(_mac_address)]
 HostAddress = Annotated[str, AfterValidator(_host_address)]
 Prefix = Annotated[str, AfterValidator(_prefix)]
+Ipv6Address = Annotated[str, AfterValidator(_ipv6_address)]
+Ipv4Prefix = Annotated[str, AfterValidator(_ipv4_prefix)]

@@ -5,12 +5,13 @@ later edits; `Inventory` then looks things up in the result.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Container, Hashable, Iterable, Iterator, Mapping
 from itertools import count
 from typing import Literal, NamedTuple, TypeVar
 
 from tollway.errors import InputError, quoted
 from tollway.topology import addressing
+from tollway.topology.families import IPV4, IPV6, Family
 from tollway.topology.health import AttachmentName, LinkName
 from tollway.topology.identifiers import MAX_PORT
 from tollway.topology.ownership import OwnedAddresses, divide
@@ -66,6 +67,10 @@ class InventoryHost(NamedTuple):
     customer: str | None = None
     vlan: int = 0
     """0 if its frames are untagged."""
+    ipv6: str | None = None
+
+    def address(self, family: Family) -> str | None:
+        return self.ipv6 if family is IPV6 else self.ip
 
     def holds(self, prefix: str) -> bool:
         """Whether an address, or any part of a prefix, is this host's."""
@@ -104,6 +109,8 @@ class Inventory:
         }
         self.switch_with_dpid = {switch.dpid: name for name, switch in self.switches.items()}
         self.hosts = {host.name: host for host in _hosts(scenario)}
+        has_ipv6 = any(host.ipv6 for host in self.hosts.values())
+        self.families = (IPV4, IPV6) if has_ipv6 else (IPV4,)
         self.ends = scenario.ends()
         self.mtu = scenario.mtu or ETHERNET_MTU
         self.attachments = {(each.datacenter, each.function): each for each in _offers(scenario)}
@@ -147,18 +154,32 @@ class Inventory:
         """The host that a request's `source` or `destination` names. Raises `InputError`."""
         return self.hosts[self.ends.get(end) or self.scenario.host_named(end)]
 
+    def ipv6_obstacle(self, hosts: Iterable[InventoryHost], chain: Container[str]) -> str | None:
+        """Why IPv6 cannot pass between these hosts and through these functions."""
+        for host in hosts:
+            if not host.ipv6:
+                return f"host {quoted(host.name)} has no `ipv6` address"
+        for function in self.scenario.functions:
+            if function.name in chain and not function.carries_ipv6:
+                offers = (each.functions.get(function.name) for each in self.scenario.datacenters)
+                if not all(offer.attach for offer in offers if offer):
+                    return f"function {quoted(function.name)} is of a kind that passes only IPv4"
+        return None
+
 
 def _hosts(scenario: Scenario) -> Iterator[InventoryHost]:
     hosts = scenario.hosts or ()
     pools = [each.pool for each in scenario.functions]
     pools += [each.rewrites.source for each in _offers(scenario) if each.rewrites]
-    stated = {host.name: (host.ip, *(host.prefixes or ())) for host in hosts}
+    stated = {
+        host.name: [*filter(None, (host.ip, host.ipv6)), *(host.prefixes or ())] for host in hosts
+    }
     owned = divide(stated, filter(None, pools))
     for host in hosts:
         place = host.name, host.switch, host.port or 0
         addresses = host.ip, host.mac, host.prefixes or ()
         yield InventoryHost(
-            *place, *addresses, None, owned[host.name], host.customer, host.vlan or 0
+            *place, *addresses, None, owned[host.name], host.customer, host.vlan or 0, host.ipv6
         )
     for switch in scenario.switches if scenario.hosts is None else ():
         number, port = switch.number or 0, switch.host_port or addressing.HOST_PORT

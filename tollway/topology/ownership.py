@@ -3,24 +3,18 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from ipaddress import IPv4Network
+from functools import cached_property
 from typing import NamedTuple
 
-from tollway.topology.identifiers import TRANSLATED_ADDRESSES
+from tollway.topology.families import IPV4, IPV6, Network, is_inside, network
 
 
 class OwnedRange(NamedTuple):
     """Addresses of one host, apart from those that a longer prefix gives to another."""
 
-    prefix: IPv4Network
+    prefix: Network
     rank: int
     """The length of the host's own prefix around them. Of two ranges, the higher rank wins."""
-
-
-@lru_cache(1 << 16)
-def network(prefix: str) -> IPv4Network:
-    return IPv4Network(prefix)
 
 
 @dataclass(frozen=True)
@@ -47,7 +41,7 @@ class OwnedAddresses:
         """The host's part of `prefix`."""
         asked = network(prefix)
         inside = (each for each in map(network, self.own) if each.prefixlen > asked.prefixlen)
-        ranges = [OwnedRange(each, each.prefixlen) for each in inside if each.subnet_of(asked)]
+        ranges = [OwnedRange(each, each.prefixlen) for each in inside if is_inside(each, asked)]
         around = self._around(asked)
         if around and self._is_own[around[0]]:
             ranges.insert(0, OwnedRange(asked, around[0].prefixlen))
@@ -57,28 +51,23 @@ class OwnedAddresses:
         """Whether one of `own` or `foreign` lies inside another of them."""
         return len(self._around(network(prefix))) > 1
 
-    def networks(self, without: Iterable[str] = ()) -> Iterator[IPv4Network]:
+    def networks(self, without: Iterable[str] = ()) -> Iterator[Network]:
         """Prefixes that hold all of the host's addresses, and no others."""
         holes = list(map(network, (*self.foreign, *without)))
         for own in map(network, self.own):
             parts = [own]
-            for hole in (each for each in holes if each.subnet_of(own) and each != own):
-                parts = [
-                    rest
-                    for part in parts
-                    if not part.subnet_of(hole)
-                    for rest in (part.address_exclude(hole) if hole.subnet_of(part) else [part])
-                ]
+            for hole in (each for each in holes if is_inside(each, own) and each != own):
+                parts = [rest for part in parts for rest in _without(part, hole)]
             yield from parts
 
-    def _around(self, asked: IPv4Network) -> list[IPv4Network]:
+    def _around(self, asked: Network) -> list[Network]:
         """Longest first."""
         lengths = (length for length in self._lengths if length <= asked.prefixlen)
         around = (asked.supernet(new_prefix=length) for length in lengths)
         return [each for each in around if each in self._is_own]
 
     @cached_property
-    def _is_own(self) -> dict[IPv4Network, bool]:
+    def _is_own(self) -> dict[Network, bool]:
         return {network(each): False for each in self.foreign} | {
             network(each): True for each in self.own
         }
@@ -88,19 +77,27 @@ class OwnedAddresses:
         return sorted({each.prefixlen for each in self._is_own}, reverse=True)
 
 
+def _without(part: Network, hole: Network) -> Iterator[Network]:
+    if not part.overlaps(hole):
+        yield part
+    elif not is_inside(part, hole):
+        for half in part.subnets():
+            yield from _without(half, hole)
+
+
 def divide(stated: Mapping[str, Sequence[str]], pools: Iterable[str]) -> dict[str, OwnedAddresses]:
     """From each host's address and prefixes. A default route leaves out what functions give out."""
-    claims: list[tuple[IPv4Network, str, str | None]] = [
+    claims: list[tuple[Network, str, str | None]] = [
         *((network(each), each, host) for host, prefixes in stated.items() for each in prefixes),
-        *((network(each), each, None) for each in (str(TRANSLATED_ADDRESSES), *pools)),
+        *((network(each), each, None) for each in (*IPV4.reserved, *IPV6.reserved, *pools)),
     ]
     own: dict[str | None, list[str]] = defaultdict(list)
     foreign: dict[str | None, list[str]] = defaultdict(list)
     nesting: set[str | None] = set()
-    around: list[tuple[IPv4Network, str | None]] = []
+    around: list[tuple[Network, str | None]] = []
     # Sorted so, a prefix comes just before those inside it.
-    for prefix, text, host in sorted(claims, key=lambda claim: claim[0]):
-        while around and not prefix.subnet_of(around[-1][0]):
+    for prefix, text, host in sorted(claims, key=lambda claim: (claim[0].version, claim[0])):
+        while around and not is_inside(prefix, around[-1][0]):
             around.pop()
         if around and (around[-1][1] == host or (host is None and around[-1][0].prefixlen)):
             continue

@@ -11,10 +11,13 @@ import orjson
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, JsonValue, model_validator
 
 from tollway.errors import InputError, quoted, unknown
+from tollway.topology.families import IPV6, family_of, is_inside, network
 from tollway.topology.identifiers import (
     TRANSLATED_ADDRESSES,
     DatapathId,
     HostAddress,
+    Ipv4Prefix,
+    Ipv6Address,
     MacAddress,
     Prefix,
     SwitchPort,
@@ -44,6 +47,9 @@ BUILT_IN_KINDS = ("firewall", "nat", "load-balancer", "ids", "shaper", "proxy")
 FORWARDER = "forwarder"
 PROGRAM = "program"
 CHAIN_SEPARATOR = ">"
+IPV6_KINDS = ("firewall", "ids", "shaper", FORWARDER, "tap", "wire")
+"""The built-in kinds, and the modes of a program, that pass IPv6."""
+IPV6_MTU = 1280
 
 _NOT_FOR_POOLS = tuple(map(IPv4Network, ("0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/3")))
 _DEFAULT_HOSTS = IPv4Network("10.0.0.0/8")
@@ -119,7 +125,7 @@ class Function(Record):
     kind: Name | None = None
     migratable: bool | None = None
     program: Program | None = None
-    pool: Prefix | None = None
+    pool: Ipv4Prefix | None = None
     """The addresses to which the built-in NAT translates, one for each request."""
     resources: Resources | None = None
     """What one instance takes besides its `size`."""
@@ -146,6 +152,11 @@ class Function(Record):
         if self.program:
             return PROGRAM
         return self.kind or (self.name if self.name in BUILT_IN_KINDS else FORWARDER)
+
+    @property
+    def carries_ipv6(self) -> bool:
+        """On a function host. One with `attach` is its owner's matter."""
+        return (self.program.mode if self.program else self.effective_kind) in IPV6_KINDS
 
     @property
     def can_migrate(self) -> bool:
@@ -183,6 +194,7 @@ class Host(Record):
     vlan: VlanId | None = None
     """The 802.1Q tag of its frames. A port may have a host in each VLAN, and one without."""
     ip: HostAddress
+    ipv6: Ipv6Address | None = None
     mac: MacAddress | None = None
     prefixes: Annotated[tuple[Prefix, ...], Field(max_length=256)] | None = None
     """Networks behind the host, for which it is the router."""
@@ -351,8 +363,12 @@ class Scenario(Record):
             _require_switches(f"{place}.switch", [host.switch], switches)
             if host.name in switches and (host.name != host.switch or counts[host.switch] > 1):
                 raise ValueError(f"{place}.name: {quoted(host.name)} is already a switch's name")
-            for prefix in (host.ip, *(host.prefixes or ())):
-                if IPv4Network(prefix).subnet_of(TRANSLATED_ADDRESSES):
+            if not host.ipv6 and IPV6 in map(family_of, host.prefixes or ()):
+                raise ValueError(f"{place}.ipv6: a host with IPv6 prefixes needs this address too")
+            if host.ipv6 and (self.mtu or IPV6_MTU) < IPV6_MTU:
+                raise ValueError(f"{place}.ipv6: IPv6 needs an mtu of {IPV6_MTU:,} or more")
+            for prefix in filter(None, (host.ip, host.ipv6, *(host.prefixes or ()))):
+                if is_inside(network(prefix), TRANSLATED_ADDRESSES):
                     raise ValueError(
                         f"{place}: {TRANSLATED_ADDRESSES} is kept for functions that "
                         "translate addresses"
@@ -374,7 +390,7 @@ class Scenario(Record):
                 raise ValueError(f"{place} overlaps {_DEFAULT_HOSTS}, where the default hosts are")
             for host in self.hosts or ():
                 for own in filter(None, (host.ip, *(host.prefixes or ()))):
-                    if IPv4Network(own).subnet_of(pool):
+                    if is_inside(network(own), pool):
                         raise ValueError(f"{place} holds {own} of host {quoted(host.name)}")
 
     def _stated_identifiers(self) -> Iterator[tuple[str, str, Hashable]]:

@@ -1,6 +1,7 @@
 """Model switches that obey OpenFlow bytes, decoded by os-ken, and trace packets through them."""
 
-from ipaddress import IPv4Address, IPv4Network
+from base64 import b64decode
+from ipaddress import IPv4Network, ip_address
 from struct import unpack_from
 from typing import NamedTuple
 
@@ -10,18 +11,22 @@ from os_ken.ofproto.ofproto_protocol import ProtocolDesc
 
 from tollway.controller.functions import tag_address
 from tollway.controller.openflow.protocol import codec
+from tollway.controller.openflow.rules.reassembly import MARKED_ZONE
 from tollway.topology import addressing
 from tollway.topology.inventory import Attachment, InventoryHost
 
 DATAPATH = ProtocolDesc(ofproto.OFP_VERSION)
-PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "gre": 47}
+PROTOCOLS = {"icmp": 1, "tcp": 6, "udp": 17, "gre": 47, "icmpv6": 58}
 TRACKED = 0x20
+UNNAMED = {"field_247": "ct_nw_proto"}
+"""os-ken gives the value of such a field in Base64."""
 
 
 def number(value):
     if isinstance(value, int):
         return value
-    return int(value.replace(":", ""), 16) if ":" in value else int(IPv4Address(value))
+    is_mac = value.count(":") == 5 and "::" not in value
+    return int(value.replace(":", ""), 16) if is_mac else int(ip_address(value))
 
 
 def vlan_vid(vlan):
@@ -30,7 +35,10 @@ def vlan_vid(vlan):
 
 def packet(source_ip, destination_ip, protocol, source_port=0, destination_port=0):
     fields = {"eth_type": 0x800, "eth_src": 1, "eth_dst": number(addressing.GATEWAY_MAC)}
-    fields |= {"ipv4_src": number(source_ip), "ipv4_dst": number(destination_ip)}
+    family = "ipv6" if ":" in source_ip else "ipv4"
+    fields |= {f"{family}_src": number(source_ip), f"{family}_dst": number(destination_ip)}
+    if family == "ipv6":
+        fields["eth_type"], protocol = 0x86DD, protocol.replace("icmp", "icmpv6")
     if protocol in ("tcp", "udp"):
         fields |= {f"{protocol}_src": source_port, f"{protocol}_dst": destination_port}
     return fields | {"ip_proto": PROTOCOLS[protocol]}
@@ -70,7 +78,9 @@ class Switch:
     def _change_rule(self, data):
         change = parser.OFPFlowMod.parser(DATAPATH, data[0], data[1], len(data), 0, data)
         match = frozenset(
-            (
+            (UNNAMED[name], int.from_bytes(b64decode(value)), -1)
+            if name in UNNAMED
+            else (
                 name,
                 *(map(number, value) if isinstance(value, tuple) else (number(value), -1)),
             )
@@ -99,6 +109,8 @@ class Switch:
     def look_up(self, table, fields):
         if fields["ip_frag"]:  # As in Open vSwitch, no fragment shows its ports.
             fields = {k: 0 if k[:4] in ("tcp_", "udp_") else v for k, v in fields.items()}
+        if fields["ip_frag"] & 2 and "ipv6_src" in fields:  # Nor does a later one its protocol.
+            fields = fields | {"ip_proto": 44}
         hits = sorted(
             (
                 (priority, instructions)
@@ -140,8 +152,11 @@ class Switch:
                 live = [each for each in buckets if each.watch_port not in self.ports_down]
                 ports += self._act(live[0].actions, fields, meters) if live else []
             elif isinstance(action, parser.NXActionCT):
-                mark = fields["udp_src"] << 16 | fields["udp_dst"] if action.actions else 0
+                mark = 0
+                if action.zone_ofs_nbits == MARKED_ZONE:
+                    mark = fields["udp_src"] << 16 | fields["udp_dst"]
                 copy = fields | {"ct_state": TRACKED, "ct_zone": action.zone_ofs_nbits}
+                copy["ct_nw_proto"] = fields["ip_proto"]
                 if onward := self.forward(
                     copy := copy | {"ct_mark": mark}, meters, action.recirc_table
                 ):

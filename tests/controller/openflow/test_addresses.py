@@ -1,7 +1,7 @@
 """Nested prefixes, VLANs, port ranges and a shared NAT, on model switches."""
 
 import random
-from ipaddress import IPv4Address, IPv4Network
+from ipaddress import ip_address, ip_network
 
 import pytest
 
@@ -41,22 +41,41 @@ def internet(hosts=HOSTS):
     return own_network(**scenario)
 
 
+def in_ipv6(prefix):
+    """The counterpart of an IPv4 prefix, so that both families nest alike."""
+    parsed = ip_network(prefix)
+    start, length = 0x2002 << 112 | int(parsed[0]) << 80, 16 + parsed.prefixlen
+    return str(ip_network((start, length))) if parsed.prefixlen else "::/0"
+
+
+def ipv6_address(address):
+    return str(ip_network(in_ipv6(address))[1])
+
+
+DUAL_HOSTS = [
+    host | {"ipv6": ipv6_address(host["ip"]), "prefixes": [*behind, *map(in_ipv6, behind)]}
+    for host in HOSTS
+    for behind in [host.get("prefixes", ())]
+]
 INTERNET = Inventory(internet())
+DUAL_STACK = Inventory(internet(DUAL_HOSTS))
 
 
 def owner(address):
     """The plain rule: the longest prefix wins."""
     claims = [
         (prefix.prefixlen, host["name"])
-        for host in HOSTS
-        for prefix in map(IPv4Network, (host["ip"], *host.get("prefixes", ())))
-        if IPv4Address(address) in prefix
+        for host in DUAL_HOSTS
+        for prefix in map(ip_network, (host["ip"], host["ipv6"], *host["prefixes"]))
+        if ip_address(address) in prefix
     ]
     return max(claims)[1]
 
 
 def fits(intent, source, destination, protocol, source_port, destination_port):
-    match = intent.match
+    match, family = intent.match, f"ipv{ip_address(source).version}"
+    if (match.family or "ipv4") not in (family, "both"):
+        return False
     for host, address, prefix, port, ports in (
         (intent.source, source, match.source_ip, source_port, match.source_port),
         (
@@ -68,9 +87,11 @@ def fits(intent, source, destination, protocol, source_port, destination_port):
         ),
     ):
         first, _, last = str(ports or "0-65535").partition("-")
+        own = DUAL_STACK.hosts[host].ipv6 if family == "ipv6" else DUAL_STACK.hosts[host].ip
+        is_everything = prefix and match.family == "both"
         if (
             owner(address) != host
-            or IPv4Address(address) not in IPv4Network(prefix or INTERNET.hosts[host].ip)
+            or not (is_everything or ip_address(address) in ip_network(prefix or own))
             or not int(first) <= port <= int(last or first)
             or (ports and protocol == "icmp")
         ):
@@ -78,33 +99,40 @@ def fits(intent, source, destination, protocol, source_port, destination_port):
     return match.protocol in ("any", protocol)
 
 
-def random_requests(draws):
+def random_requests(draws, inventory):
     """Each has a bandwidth of its own, by which its meter is known."""
-    matches, intents = Matches(INTERNET), {}
+    matches, intents = Matches(inventory), {}
+    families = [None] if inventory is INTERNET else [None, "ipv6", "ipv6", "both"]
     for bandwidth in range(1, 60):
         ends = draws.sample(list(INTERNET.hosts), 2)
-        match = {"protocol": draws.choice(["any", "tcp", "udp"])}
+        match = {"protocol": draws.choice(["any", "tcp", "udp"]), "family": draws.choice(families)}
         for role, host in zip(("source", "destination"), ends, strict=True):
             prefix = draws.choice(["0.0.0.0/0", "0.0.0.0/0", "10.0.0.0/8", "10.2.0.0/16"])
-            match[f"{role}_ip"] = prefix if INTERNET.hosts[host].holds(prefix) else None
+            prefix = {"ipv6": in_ipv6(prefix), "both": "::/0"}.get(match["family"], prefix)
+            match[f"{role}_ip"] = prefix if inventory.hosts[host].holds(prefix) else None
             match[f"{role}_port"] = draws.choice([None, None, 5, "3-9", "8-70"])
+        if not (match["source_port"] or match["destination_port"]) and draws.random() < 0.3:
+            match["protocol"] = "icmp"
         chain = draws.choice(["ids@dc1", "bridge@dc1", "router@dc2 ids@dc1"])
         try:
             matches.reserve(str(bandwidth), *ends, Match(**match))
         except Conflict:
             continue
-        intents[str(bandwidth)] = shortest(INTERNET, ends[0], chain, ends[1], bandwidth, **match)
+        intents[str(bandwidth)] = shortest(inventory, ends[0], chain, ends[1], bandwidth, **match)
     return intents
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_the_switches_classify_as_a_plain_reference_does(seed):
-    draws, world = random.Random(seed), World(INTERNET)
-    intents = random_requests(draws)
+@pytest.mark.parametrize("inventory", [INTERNET, DUAL_STACK], ids=["ipv4", "both"])
+def test_the_switches_classify_as_a_plain_reference_does(seed, inventory):
+    draws, world = random.Random(seed), World(inventory)
+    intents = random_requests(draws, inventory)
     world.apply(intents)
     delivered = 0
     for _ in range(500):
         source, destination = draws.sample(ADDRESSES, 2)
+        if is_ipv6 := inventory is DUAL_STACK and draws.random() < 0.7:
+            source, destination = ipv6_address(source), ipv6_address(destination)
         sender = owner(source) if draws.random() < 0.8 else draws.choice(HOSTS)["name"]
         protocol = draws.choice(["tcp", "udp", "icmp"])
         ports = draws.choices([2, 3, 5, 8, 9, 10, 70, 71], k=2)
@@ -114,8 +142,9 @@ def test_the_switches_classify_as_a_plain_reference_does(seed):
             if fits(intent, source, destination, protocol, *ports)
             or fits(intent, destination, source, protocol, *ports[::-1])
         }
-        is_fragment = protocol == "udp" and draws.random() < 0.3
-        fields = packet(source, destination, protocol, *ports) | {"ip_frag": int(is_fragment)}
+        may_be_split = protocol == "udp" or (protocol == "icmp" and is_ipv6)
+        fragment = draws.choice([1, 3]) if may_be_split and draws.random() < 0.4 else 0
+        fields = packet(source, destination, protocol, *ports) | {"ip_frag": fragment}
         host = INTERNET.hosts[sender]
         vlan = host.vlan if draws.random() < 0.8 else draws.choice([0, 7, 8, 4094])
         trace = world.model.trace(sender, fields | {"vlan_vid": vlan_vid(vlan)})

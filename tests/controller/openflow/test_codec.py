@@ -50,6 +50,7 @@ def test_every_field_has_its_number(datapath):
     # Neither framework has these. Their numbers are those of ovs-fields(7).
     extensions = {"ct_nw_proto": 119, "ct_tp_src": 124, "ct_tp_dst": 125}
     known |= {name: 1 << 7 | number for name, number in extensions.items()}
+    known |= {"nd_reserved": 0x1000 << 7 | 1, "nd_options_type": 0x1000 << 7 | 2}
     for name in Field:
         assert int.from_bytes(field(name, b"x")[:3]) >> 1 == known[name.name.lower()]
         assert codec.describe((0, 1, field(name, b"x"))).endswith(f" {name.name.lower()}=78")
@@ -107,7 +108,7 @@ def test_every_action(datapath):
         ],
     }
     for name in NxmField:
-        theirs = "reg0" if name == NxmField.REG0 else f"{name.name.lower()}_nxm"
+        theirs = name.name.lower() + "_nxm" * (name not in (NxmField.REG0, NxmField.ND_TARGET))
         pairs[codec.move(name, name)] = [parser.NXActionRegMove(theirs, theirs, 8 * (name & 0xFF))]
     for ours, actions in pairs.items():
         assert ours == b"".join(map(serialized, actions))

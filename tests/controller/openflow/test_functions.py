@@ -127,7 +127,7 @@ def test_the_shaper_spreads_a_burst_over_time_and_loses_none_of_it(rig, ends):
     assert max(counts.arrivals.values()) - start > 0.45
     rig.end_all()
     host = rig.bed.function_host("dc1", "shaper")
-    wait_until(lambda: "elements" not in host.run("nft", "list map ip function queues"))
+    wait_until(lambda: "elements" not in host.run("nft", "list map inet function queues"))
 
 
 def test_a_shaper_refuses_more_requests_than_it_has_queues(rig):
@@ -186,7 +186,7 @@ def test_hosts_follow_the_instances_and_one_without_requests_passes_nothing(rig,
 
     def is_off(site):
         host = bed.function_host(site, "plain")
-        return "elements" not in host.run("nft", "list set ip function_host served_tags")
+        return "elements" not in host.run("nft", "list set inet function_host served_tags")
 
     sites = "dc1", "dc2"
     wait_until(lambda: holds() == [(0, 0), (0, 0)] and is_off("dc1"))

@@ -17,6 +17,7 @@ from tollway.controller.openflow.transport.session import PendingRequest, Sessio
 from tollway.controller.openflow.transport.switch import ANSWER_SECONDS, ManagedSwitch
 from tollway.errors import quoted
 from tollway.topology import addressing
+from tollway.topology.families import IPV6
 from tollway.topology.health import AttachmentName, Health, LinkName
 from tollway.topology.inventory import Inventory
 
@@ -104,6 +105,8 @@ class NetworkPeers:
         if not (switch := self.switch(name)):
             return SwitchStatus(False, self.absence(name))
         limitations = (*switch.limitations, *self.server.mastership.warnings(switch.dpid))
+        if IPV6 in self.inventory.families:
+            limitations += switch.ipv6_limitations
         if switch.is_ready and switch in self._reported:
             return SwitchStatus(True, None, limitations)
         problem = switch.problem or f"{switch.session.name} is getting its rules"

@@ -246,7 +246,9 @@ class Reconciler:
         """What the switch can do and has learned shapes its rules. Returns its name."""
         if (name := self._name(switch)) is not None and (features := switch.features):
             room = Room.beside(list(self._control_rules(switch)), features)
-            self._state.set_features(name, features.fast_failover, features.conntrack, room)
+            self._state.set_features(
+                name, features.fast_failover, features.conntrack, room, features.matches_ipv6
+            )
             known = self._neighbours.get(switch.dpid, {})
             self._note_neighbours(name, switch.dpid, learned_neighbours(held.entries) | known)
         return name

@@ -38,6 +38,7 @@ class NewToken(Token):
 class UsableHost(BaseModel):
     name: str
     ip: str | None
+    ipv6: str | None = None
     prefixes: list[str]
 
 
@@ -79,7 +80,7 @@ def read_caller(call: Call) -> Response:
 
     def hosts(may_use: Callable[[Customer, InventoryHost], bool]) -> list[UsableHost]:
         return [
-            UsableHost(name=host.name, ip=host.ip, prefixes=list(host.prefixes))
+            UsableHost(name=host.name, ip=host.ip, ipv6=host.ipv6, prefixes=list(host.prefixes))
             for host in inventory.hosts.values()
             if customer is None or may_use(customer, host)
         ]

@@ -120,7 +120,7 @@ def to_requests(table: RequestTable, scenario: Scenario) -> Requests:
         scenario.hosts is not None
         or not table.columns.keys().isdisjoint(("customer", "config"))
         or any(offer.attach for offer in offers)
-        or any(match.source_ip or match.destination_ip for match in matches)
+        or any(match.source_ip or match.destination_ip or match.family for match in matches)
     ):
         requests = _with_hosts_and_details(requests, ends, cells, scenario)
     if not (attributes := cells.attributes()):

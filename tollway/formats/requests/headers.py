@@ -11,7 +11,7 @@ NO_FUNCTION = "[]"
 """The `function` cell of a plain request. An empty cell is more likely a mistake."""
 REQUIRED = ("source", "destination", "function", "bandwidth", "duration")
 PORTS = ("source_port", "destination_port")
-ADDRESSES = ("source_ip", "destination_ip")
+ADDRESSES = ("source_ip", "destination_ip", "family")
 MATCH_PARTS = ("protocol", *PORTS, *ADDRESSES)
 DETAILS = ("customer", "config", "attributes")
 NUMBERS = (

@@ -117,7 +117,8 @@ def requests_frame(requests: Requests, scenario: Scenario, nested: bool = False)
     if any(matches):
         has_addresses = any(each and (each.source_ip or each.destination_ip) for each in matches)
         texts = [key for key in PORTS if any(isinstance(getattr(m, key, 0), str) for m in matches)]
-        texts += ADDRESSES if has_addresses else ()
+        texts += ADDRESSES[:2] if has_addresses else ()
+        texts += ["family"] if any(each and each.family for each in matches) else []
         kind = pl.Struct(_MATCH | dict.fromkeys(texts, pl.String))
         parts = [each and each.model_dump() for each in matches]
         columns["match"] = pl.Series(parts, dtype=kind, strict=False)

@@ -5,7 +5,7 @@ The `conntrack` program cannot do this job: what it saves leaves out the mark th
 
 import errno
 from collections.abc import Collection, Iterable, Mapping
-from socket import AF_INET
+from socket import AF_INET, AF_INET6, AF_UNSPEC
 from typing import NamedTuple
 
 from tollway.controller.functions import REPLY_BIT
@@ -33,6 +33,7 @@ _ORIGINAL, _REPLY, _STATUS, _PROTOCOL_INFO, _SOURCE_NAT, _TIMEOUT, _MARK = 1, 2,
 _DESTINATION_NAT, _ZONE, _MARK_MASK = 13, 18, 21
 _ADDRESSES, _PROTOCOL = 1, 2
 _SOURCE, _DESTINATION = 1, 2
+_IPV6_SOURCE = 3
 _SOURCE_PORT, _DESTINATION_PORT, _ICMP_ID = 2, 3, 4
 _LOWEST, _HIGHEST, _PORT_RANGE = 1, 2, 3
 _TCP, _TCP_STATE = 1, 1
@@ -48,13 +49,14 @@ class TrackedConnection(NamedTuple):
 
 def original_direction(entry: Attributes) -> TrackedConnection:
     addresses, ports = _tuple(entry[_ORIGINAL])
-    return TrackedConnection(addresses[_SOURCE], addresses[_DESTINATION], pack(ports))
+    source, destination = (addresses[name] for name in sorted(addresses))
+    return TrackedConnection(source, destination, pack(ports))
 
 
 def read_connections(kernel: Netlink, tags: Collection[int]) -> list[Attributes]:
     # The kernel can pick out one tag, but walks the whole machine's table to do so.
     only = _marked(*tags) if len(tags) == 1 else {}
-    answers = kernel.exchange(netfilter_message(_GET, NLM_F_DUMP, AF_INET, only))
+    answers = kernel.exchange(netfilter_message(_GET, NLM_F_DUMP, AF_UNSPEC, only))
     return [entry for entry in netfilter_records(answers) if _tag(entry) in tags]
 
 
@@ -66,12 +68,12 @@ def add_connections(
     for entry in entries:
         if zone := zones.get(_tag(entry)):
             copy = _recreate(entry) | {_ZONE: zone.to_bytes(2)}
-            kernel.exchange(netfilter_message(_NEW, flags, AF_INET, copy), [errno.EEXIST])
+            kernel.exchange(netfilter_message(_NEW, flags, _family(entry), copy), [errno.EEXIST])
 
 
 def delete_connections(kernel: Netlink, tags: Collection[int]) -> None:
     if len(tags) == 1:
-        kernel.exchange(netfilter_message(_DELETE, NLM_F_ACK, AF_INET, _marked(*tags)))
+        kernel.exchange(netfilter_message(_DELETE, NLM_F_ACK, AF_UNSPEC, _marked(*tags)))
     else:
         delete_entries(kernel, read_connections(kernel, tags))
 
@@ -79,11 +81,17 @@ def delete_connections(kernel: Netlink, tags: Collection[int]) -> None:
 def delete_entries(kernel: Netlink, entries: Iterable[Attributes]) -> None:
     for entry in entries:
         identity = {_ORIGINAL | NLA_F_NESTED: entry[_ORIGINAL], _ZONE: entry.get(_ZONE, bytes(2))}
-        kernel.exchange(netfilter_message(_DELETE, NLM_F_ACK, AF_INET, identity), [errno.ENOENT])
+        kernel.exchange(
+            netfilter_message(_DELETE, NLM_F_ACK, _family(entry), identity), [errno.ENOENT]
+        )
 
 
 def delete_all_connections(kernel: Netlink) -> None:
-    kernel.exchange(netfilter_message(_DELETE, NLM_F_ACK, AF_INET, {}))
+    kernel.exchange(netfilter_message(_DELETE, NLM_F_ACK, AF_UNSPEC, {}))
+
+
+def _family(entry: Attributes) -> int:
+    return AF_INET6 if _IPV6_SOURCE in _tuple(entry[_ORIGINAL])[0] else AF_INET
 
 
 def _tag(entry: Attributes) -> int:
@@ -109,7 +117,8 @@ def _recreate(entry: Attributes) -> Attributes:
             number = reply_ports.get(port) or reply_ports.get(_ICMP_ID)
             span = {_PORT_RANGE | NLA_F_NESTED: pack(_exactly(number))} if number else {}
             copy[nat | NLA_F_NESTED] = pack(_exactly(reply_addresses[address]) | span)
-    plain_addresses = {_SOURCE: addresses[_DESTINATION], _DESTINATION: addresses[_SOURCE]}
+    source, destination = sorted(addresses)
+    plain_addresses = {source: addresses[destination], destination: addresses[source]}
     opposites = {
         _SOURCE_PORT: _DESTINATION_PORT,
         _DESTINATION_PORT: _SOURCE_PORT,

@@ -5,7 +5,7 @@ A request's settings reach these rules only as numbers, addresses and hexadecima
 
 import json
 from collections.abc import Iterable, Iterator, Sequence
-from ipaddress import IPv4Address, IPv4Network
+from ipaddress import IPv4Address
 
 from tollway.admission.requests import MAX_CHAIN
 from tollway.controller.function_config import (
@@ -16,20 +16,23 @@ from tollway.controller.function_config import (
 )
 from tollway.controller.functions import POSITION_MASK, Instance, tag, tag_address
 from tollway.testbed.functions.backends import BACKEND_ALIASES
-from tollway.testbed.functions.kind import Kind
+from tollway.testbed.functions.kind import DualStack, Kind
 from tollway.topology.addressing import ALIAS_MASK
+from tollway.topology.families import IPV4, IPV6, family_of, network
 
 FIRST_NAT_ALIAS = 64
 
 _DROP = "counter name dropped drop"
 _VERDICTS = {"allow": "accept", "deny": _DROP}
+_PROTOCOLS = {"any": "{ tcp, udp }", "icmp": f"{{ {IPV4.icmp}, {IPV6.icmp} }}"}
+_HEADERS = {IPV4: "ip", IPV6: "ip6"}
 _CONNECTION_HASH = "jhash ip saddr . th sport mod {} seed 1"
 _HEADER_BYTES = {"meta l4proto udp": 8, "tcp doff 5": 20, "tcp doff 8": 32}
 """TCP's are without options and with timestamps."""
 _COMPARED_BYTES = 16
 
 
-class Firewall(Kind):
+class Firewall(DualStack):
     """Only the source may open connections, and not to Telnet or Windows file sharing."""
 
     Config = FirewallConfig
@@ -57,12 +60,12 @@ class Firewall(Kind):
 def _firewall_rule(rule: FirewallRule) -> str:
     words = []
     if rule.protocol != "any" or rule.ports:
-        words.append(f"meta l4proto {'{ tcp, udp }' if rule.protocol == 'any' else rule.protocol}")
+        words.append(f"meta l4proto {_PROTOCOLS.get(rule.protocol, rule.protocol)}")
     if rule.ports:
         words.append(_port_match(rule.ports))
     for field, prefix in (("saddr", rule.source), ("daddr", rule.destination)):
         if prefix:
-            words.append(f"ip {field} {IPv4Network(prefix)}")
+            words.append(f"{_HEADERS[family_of(prefix)]} {field} {network(prefix)}")
     return " ".join([*words, _VERDICTS[rule.action]])
 
 
@@ -158,7 +161,7 @@ def _pattern_rules(patterns: Iterable[str]) -> Iterator[str]:
             yield f"{header} {' '.join(pieces)} counter name alerts"
 
 
-class Ids(Kind):
+class Ids(DualStack):
     """Counts an alert for stealth scans, floods of SYNs and known payloads. Drops nothing."""
 
     Config = IdsConfig
@@ -177,6 +180,14 @@ class Ids(Kind):
             meta mark vmap @requests
             {_by_pattern}
         }}"""
+    ipv6_rules = """
+        set syn_rates6 { type mark . ipv6_addr; flags dynamic, timeout; timeout 10s; size 65535; }
+        chain inspect_ipv6 {
+            type filter hook forward priority filter
+            tcp flags & (syn | ack) == syn update @syn_rates6 \\
+                { meta mark . ip6 saddr limit rate over 200/second burst 200 packets } \\
+                counter name alerts
+        }"""
 
     def request_rules(self, instance: Instance) -> Sequence[str]:
         config: IdsConfig = self.config(instance)

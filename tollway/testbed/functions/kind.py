@@ -7,9 +7,8 @@ from pydantic import BaseModel
 
 from tollway.controller.function_config import FunctionConfig
 from tollway.controller.functions import Instance
-from tollway.testbed.functions.node import Node
+from tollway.testbed.functions.node import HAS_IPV6, Node
 
-TABLE = "ip function"
 WAY_OUT = "out"
 """The interface to which a function host routes, and on which a queue may be put."""
 
@@ -60,3 +59,19 @@ class Kind:
 
     def stop(self) -> None:
         """End whatever `start` began."""
+
+
+class DualStack(Kind):
+    """A kind whose rules hold for IPv6 too. The hosts of all other kinds drop IPv6."""
+
+    ipv6_rules = ""
+    """Added to `rules`, unless the machine has no IPv6."""
+
+
+def passes_ipv6(kind: Kind) -> bool:
+    return HAS_IPV6 and isinstance(kind, DualStack)
+
+
+def own_table(kind: Kind) -> str:
+    """The family and the name of the nftables table that holds its `rules`."""
+    return "inet function" if passes_ipv6(kind) else "ip function"

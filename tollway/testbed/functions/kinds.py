@@ -8,7 +8,7 @@ from tollway.errors import InputError, TollwayError, quoted
 from tollway.plugins import look_up
 from tollway.testbed.functions.backends import add_backends
 from tollway.testbed.functions.filters import Firewall, Ids, LoadBalancer, Nat
-from tollway.testbed.functions.kind import Kind
+from tollway.testbed.functions.kind import DualStack, Kind
 from tollway.testbed.functions.node import Node, for_each, new_node
 from tollway.testbed.functions.programs import program_kind
 from tollway.testbed.functions.proxy import Proxy
@@ -24,7 +24,7 @@ BUILT_IN: dict[str, type[Kind]] = {
     "ids": Ids,
     "shaper": Shaper,
     "proxy": Proxy,
-    FORWARDER: Kind,
+    FORWARDER: DualStack,
 }
 _INTERFACE = "trial0"
 

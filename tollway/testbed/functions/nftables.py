@@ -22,7 +22,7 @@ from tollway.testbed.functions.netlink import (
 )
 
 # From linux/netfilter/nf_tables.h and nfnetlink.h.
-_FAMILIES = {"ip": 2, "netdev": 5}
+_FAMILIES = {"inet": 1, "ip": 2, "netdev": 5}
 _GETSET, _NEWSETELEM, _GETSETELEM, _DELSETELEM, _GETOBJ = 0xA0A, 0xA0C, 0xA0D, 0xA0E, 0xA13
 _BATCH_BEGIN, _BATCH_END = (message(kind, 0, bytes([0, 0, 0, 10])) for kind in (16, 17))
 _TABLE, _NAME = 1, 2

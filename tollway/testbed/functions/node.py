@@ -19,6 +19,8 @@ Result = TypeVar("Result")
 
 NO_IPV6 = {"ipv6/conf/all/disable_ipv6": 1, "ipv6/conf/default/disable_ipv6": 1}
 FORWARDING = {"ipv4/ip_forward": 1, "ipv4/conf/all/rp_filter": 0, "ipv4/conf/default/rp_filter": 0}
+HAS_IPV6 = Path("/proc/sys/net/ipv6").exists()
+"""False if the kernel was built or started without it."""
 START_SECONDS = 10.0
 _COMMAND_SECONDS = 60
 _MAX_PARALLEL_JOBS = 4

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 from tollway.controller.functions import POSITION_MASK, REPLY_BIT, Instance
 from tollway.errors import TollwayError
-from tollway.testbed.functions.kind import TABLE, Kind
+from tollway.testbed.functions.kind import DualStack, Kind, own_table
 from tollway.testbed.functions.node import Node
 from tollway.testbed.functions.proxy import deliver_locally, interception_rules
 from tollway.testbed.functions.ruleset import FRAME_TABLE, TAG_TO_MARK, TAG_WRITER
@@ -15,9 +15,7 @@ _CONNECTION = "ip saddr . tcp sport . ip daddr . tcp dport"
 _LISTENING = "0A"
 
 
-class TapProgram(Kind):
-    """The program watches the interface `out`, which every packet passes once."""
-
+class _Program(Kind):
     program: ClassVar[Program]
 
     def start(self) -> None:
@@ -27,6 +25,10 @@ class TapProgram(Kind):
     def is_ready(self) -> bool:
         """A packet socket gets frames only once it has a protocol, which its column `R` shows."""
         return any(row.split()[5] == "1" for row in self.node.read("packet").splitlines())
+
+
+class TapProgram(_Program, DualStack):
+    """The program watches the interface `out`, which every packet passes once."""
 
 
 class WireProgram(TapProgram):
@@ -53,13 +55,13 @@ class WireProgram(TapProgram):
         super().start()
 
 
-class QueueProgram(TapProgram):
+class QueueProgram(_Program):
     """The program gives a verdict on each packet in netfilter's queue 0. Without it none passes."""
 
     def start(self) -> None:
         chain = "chain to_program { type filter hook forward priority filter; queue num 0; }"
         try:
-            self.node.nft(f"table {TABLE} {{ {chain}; }}")
+            self.node.nft(f"table {own_table(self)} {{ {chain}; }}")
         except TollwayError:  # Some kernels have only iptables' way into a queue.
             self.node.run("iptables-nft", "--append", "FORWARD", "--jump", "NFQUEUE")
         super().start()
@@ -69,7 +71,7 @@ class QueueProgram(TapProgram):
         return any(queue.split()[0] == "0" for queue in queues)
 
 
-class ProxyProgram(TapProgram):
+class ProxyProgram(_Program):
     """The program accepts each TCP connection, and opens one with the same addresses and ports.
 
     It knows nothing of tags. So the first packet of its connection gets the tag that the client's

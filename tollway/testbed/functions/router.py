@@ -16,12 +16,19 @@ from struct import Struct
 from tollway.controller.functions import TAG_BITS, TAG_PREFIX, Instance
 from tollway.errors import TollwayError
 from tollway.testbed.functions import conntrack, nftables, ruleset
-from tollway.testbed.functions.kind import TABLE, WAY_OUT, Kind
+from tollway.testbed.functions.kind import WAY_OUT, Kind, own_table, passes_ipv6
 from tollway.testbed.functions.netlink import NETLINK_NETFILTER, Attributes, Netlink
 from tollway.testbed.functions.node import FORWARDING, NO_IPV6, Node
 from tollway.testbed.functions.process import Process
 from tollway.testbed.functions.sockets import close_sockets
-from tollway.topology.addressing import FUNCTION_IP, FUNCTION_MAC, GATEWAY_IP, GATEWAY_MAC
+from tollway.topology.addressing import (
+    FUNCTION_IP,
+    FUNCTION_IPV6,
+    FUNCTION_MAC,
+    GATEWAY_IP,
+    GATEWAY_IPV6,
+    GATEWAY_MAC,
+)
 
 log = logging.getLogger(__name__)
 
@@ -46,6 +53,7 @@ class Router:
     def __init__(self, node: Node, kind: type[Kind]) -> None:
         self._node = node
         self._kind = kind(node)
+        self._table = own_table(self._kind)
         if _USES_CONNTRACK.search(self._kind.rules):
             self._kind.tracks_connections = True
         self._on_stop = ExitStack()
@@ -64,13 +72,15 @@ class Router:
             self._probe = stack.enter_context(node.socket(socket.AF_INET, socket.SOCK_DGRAM))
             stack.callback(self._kill_processes)
             _set_up_interfaces(node)
+            if passes_ipv6(self._kind):
+                _route_ipv6(node)
             node.nft(ruleset.host_rules(node.interface, self._kind))
             if self._kind.tracks_connections:
                 node.sysctl(conntrack.LIBERAL_TCP)
             self._kind.start()
             stack.callback(self._kind.stop)
             self._vital_processes = list(node.processes)
-            self._tagged_sets = nftables.find_tagged_sets(self._kernel, TABLE)
+            self._tagged_sets = nftables.find_tagged_sets(self._kernel, self._table)
             self._on_stop = stack.pop_all()
 
     def stop(self) -> None:
@@ -93,11 +103,11 @@ class Router:
         return "\n".join(filter(None, (process.output for process in self._vital_processes)))
 
     def counters(self) -> Counter[str]:
-        counts = Counter(nftables.read_counters(self._kernel, ruleset.HOST_TABLE))
+        counts = Counter(nftables.read_counters(self._kernel, ruleset.host_table(self._kind)))
         if "forward_packets" not in counts:
             self.damage = "its nftables rules have been deleted"
         counts["packets"] = counts.pop("forward_packets", 0)  # The name is a keyword of nftables.
-        counts.update(nftables.read_counters(self._kernel, TABLE))
+        counts.update(nftables.read_counters(self._kernel, self._table))
         return counts
 
     def serve(self, instances: Sequence[Instance]) -> None:
@@ -111,7 +121,7 @@ class Router:
             undo.callback(self._delete_rules, tags)
             self._kind.serve(instances)
             undo.pop_all()
-        for served in ruleset.SERVED_SETS:
+        for served in ruleset.served_sets(self._kind):
             nftables.add_tags(self._kernel, served, dict.fromkeys(tags))
 
     def update(self, earlier: Sequence[Instance], instances: Sequence[Instance]) -> None:
@@ -124,7 +134,7 @@ class Router:
     def release(self, instances: Sequence[Instance]) -> None:
         """Stop their packets first, so that none makes new state behind the purge."""
         tags = [instance.tag for instance in instances]
-        for served in ruleset.SERVED_SETS:
+        for served in ruleset.served_sets(self._kind):
             nftables.delete_tags(self._kernel, served, tags)
         try:
             self._kind.release(instances)
@@ -162,11 +172,13 @@ class Router:
                 self._zones[tag] = self._last_zone = self._last_zone + 1
             else:
                 self._zones[tag] = self._freed_zones.popleft()
-        nftables.add_tags(self._kernel, ruleset.ZONES, {tag: self._zones[tag] for tag in tags})
+        nftables.add_tags(
+            self._kernel, ruleset.zones(self._kind), {tag: self._zones[tag] for tag in tags}
+        )
 
     def _free_zones(self, tags: Sequence[int]) -> None:
         self._freed_zones.extend(self._zones.pop(tag) for tag in tags)
-        nftables.delete_tags(self._kernel, ruleset.ZONES, tags)
+        nftables.delete_tags(self._kernel, ruleset.zones(self._kind), tags)
 
     def _put_rules(self, instances: Sequence[Instance]) -> None:
         """In one transaction, so that each packet meets either the old rules or the new."""
@@ -176,13 +188,13 @@ class Router:
             if (own := self._kind.request_rules(instance)) or instance.tag in self._tags_with_rules
         }
         if rules:
-            self._node.nft("\n".join(ruleset.put_request_chains(rules)))
+            self._node.nft("\n".join(ruleset.put_request_chains(self._table, rules)))
             self._tags_with_rules.update(rules)
 
     def _delete_rules(self, tags: Sequence[int]) -> None:
         if ended := self._tags_with_rules.intersection(tags):
             self._tags_with_rules -= ended
-            self._node.nft("\n".join(ruleset.delete_request_chains(ended)))
+            self._node.nft("\n".join(ruleset.delete_request_chains(self._table, ended)))
 
     def _kill_processes(self) -> None:
         while self._node.processes:
@@ -223,6 +235,23 @@ def _set_up_interfaces(node: Node) -> None:
     )
     node.finish_checksums(node.interface)
     receive_on_one_cpu(node)
+
+
+def _route_ipv6(node: Node) -> None:
+    """With no multicast and no link-local address, the host sends nothing of its own accord."""
+    interfaces = node.interface, WAY_OUT
+    node.ip(f"link set {each} multicast off addrgenmode none" for each in interfaces)
+    node.sysctl(
+        {f"ipv6/conf/{each}/disable_ipv6": 0 for each in ("lo", *interfaces)}
+        | {"ipv6/conf/all/forwarding": 1, "ipv6/fwmark_reflect": 1, "ipv6/icmp/ratelimit": 0}
+    )
+    node.ip(
+        [
+            f"address replace {FUNCTION_IPV6}/128 dev lo",
+            f"neighbor replace {GATEWAY_IPV6} lladdr {GATEWAY_MAC} dev {WAY_OUT}",
+            f"route add ::/0 via {GATEWAY_IPV6} dev {WAY_OUT}",
+        ]
+    )
 
 
 def has_link(probe: socket.socket, interface: str) -> bool:

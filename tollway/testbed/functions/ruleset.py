@@ -7,17 +7,13 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 
 from tollway.controller.functions import REPLY_BIT, TAG_BITS, TAG_PREFIX
-from tollway.testbed.functions.kind import TABLE, Kind
+from tollway.testbed.functions.kind import DualStack, Kind, own_table, passes_ipv6
 from tollway.testbed.functions.nftables import Set
 
 TAG_WRITER = "stamp"
 """The other end of `WAY_OUT`. Linux before 5.16 can edit a frame only as it arrives somewhere."""
 
 FRAME_TABLE = "netdev tags"
-HOST_TABLE = "ip function_host"
-SERVED_SETS = Set(FRAME_TABLE, "served_tags"), Set(HOST_TABLE, "served_tags")
-"""Packets leave, and enter, only with a tag that is in these."""
-ZONES = Set(HOST_TABLE, "tag_zones")
 ICMP_ERRORS = "icmp type { destination-unreachable, time-exceeded, parameter-problem }"
 
 # The tag goes bit by bit: nftables has no portable way to copy between frame and mark.
@@ -48,10 +44,27 @@ _TRACKING = "map tag_zones { typeof meta mark : ct zone; }" + "".join(
 _REQUESTS = "map requests { type mark : verdict; }"
 
 
+def host_table(kind: Kind) -> str:
+    return f"{own_table(kind)}_host"
+
+
+def served_sets(kind: Kind) -> tuple[Set, Set]:
+    """Packets leave, and enter, only with a tag that is in these."""
+    return Set(FRAME_TABLE, "served_tags"), Set(host_table(kind), "served_tags")
+
+
+def zones(kind: Kind) -> Set:
+    return Set(host_table(kind), "tag_zones")
+
+
 def host_rules(interface: str, kind: Kind) -> str:
     # The kernel's own answers carry the mark of the packet that they answer, so they are turned
     # round. A proxy does that as the packet arrives.
     answers = [ICMP_ERRORS, *([] if "tproxy" in kind.rules else ["tcp flags == rst | ack"])]
+    rules = kind.rules
+    if isinstance(kind, DualStack) and passes_ipv6(kind):
+        answers.append("icmpv6 type 1-4")
+        rules += kind.ipv6_rules
     turn_round = "; ".join(f"{each} meta mark set meta mark ^ {REPLY_BIT}" for each in answers)
     has_request_rules = type(kind).request_rules is not Kind.request_rules
     return f"""
@@ -71,7 +84,7 @@ def host_rules(interface: str, kind: Kind) -> str:
                 fwd to "{interface}"
             }}
         }}
-        table {HOST_TABLE} {{
+        table {host_table(kind)} {{
             set served_tags {{ type mark; }}
             counter forward_packets {{}}
             counter reply_packets {{}}
@@ -88,10 +101,10 @@ def host_rules(interface: str, kind: Kind) -> str:
             }}
             {_TRACKING if kind.tracks_connections else ""}
         }}
-        table {TABLE} {{
+        table {own_table(kind)} {{
             counter dropped {{}}
             {_REQUESTS if has_request_rules else ""}
-            {expand(kind.rules)}
+            {expand(rules)}
         }}"""
 
 
@@ -100,30 +113,30 @@ def expand(rules: str) -> str:
     return re.sub(r"\$forward\b", "0", re.sub(r"\$reply\b", str(REPLY_BIT), rules))
 
 
-def put_request_chains(rules: Mapping[int, Sequence[str]]) -> list[str]:
+def put_request_chains(table: str, rules: Mapping[int, Sequence[str]]) -> list[str]:
     """Commands that give each tag these rules. Counters that they name are made if need be."""
     commands = []
     for tag, own in rules.items():
-        chain = f"{TABLE} request_{tag}"
+        chain = f"{table} request_{tag}"
         counters = dict.fromkeys(re.findall(r"counter name (\w+)", "\n".join(own)))
         jumps = ", ".join(f"{mark} : jump request_{tag}" for mark in (tag, tag | REPLY_BIT))
         commands += [
-            *(f"add counter {TABLE} {name}" for name in counters),
+            *(f"add counter {table} {name}" for name in counters),
             f"add chain {chain}",
             f"flush chain {chain}",
             *(f"add rule {chain} {expand(rule)}" for rule in own),
-            f"add element {TABLE} requests {{ {jumps} }}",
+            f"add element {table} requests {{ {jumps} }}",
         ]
     return commands
 
 
-def delete_request_chains(tags: Iterable[int]) -> list[str]:
+def delete_request_chains(table: str, tags: Iterable[int]) -> list[str]:
     return [
         command
         for tag in tags
         for command in (
-            f"delete element {TABLE} requests {{ {tag}, {tag | REPLY_BIT} }}",
-            f"flush chain {TABLE} request_{tag}",
-            f"delete chain {TABLE} request_{tag}",
+            f"delete element {table} requests {{ {tag}, {tag | REPLY_BIT} }}",
+            f"flush chain {table} request_{tag}",
+            f"delete chain {table} request_{tag}",
         )
     ]

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 
 from tollway.controller.functions import Instance
 from tollway.errors import TollwayError
-from tollway.testbed.functions.kind import TABLE, WAY_OUT, Kind
+from tollway.testbed.functions.kind import WAY_OUT, DualStack, own_table
 
 MOST_QUEUES = 4000
 """The kernel visits every queue whenever one is made or deleted."""
@@ -13,7 +13,7 @@ _MIN_RATE, _MAX_RATE = 1000, 10**11
 """In bits a second."""
 
 
-class Shaper(Kind):
+class Shaper(DualStack):
     """Each live instance has a queue of its own, deleted with it. Replies are not delayed."""
 
     rules = """
@@ -35,7 +35,7 @@ class Shaper(Kind):
         self._queues.update((each.tag, f"1:{self._free.pop():x}") for each in instances)
         self.update((), instances)
         elements = ", ".join(f"{each.tag} : {self._queues[each.tag]}" for each in instances)
-        self.node.nft(f"add element {TABLE} queues {{ {elements} }}")
+        self.node.nft(f"add element {own_table(self)} queues {{ {elements} }}")
 
     def update(self, earlier: Sequence[Instance], instances: Sequence[Instance]) -> None:
         self._tc(
@@ -49,7 +49,7 @@ class Shaper(Kind):
         self._free += (int(queue.removeprefix("1:"), 16) for queue in queues)
         self._tc(f"class delete dev {WAY_OUT} classid {queue}" for queue in queues)
         tags = ", ".join(str(instance.tag) for instance in instances)
-        self.node.nft(f"delete element {TABLE} queues {{ {tags} }}")
+        self.node.nft(f"delete element {own_table(self)} queues {{ {tags} }}")
 
     def _tc(self, lines: Iterable[str]) -> None:
         self.node.run("tc", "-batch", "-", stdin="\n".join(lines) + "\n")

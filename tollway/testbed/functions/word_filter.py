@@ -10,21 +10,24 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-_IPV4 = 0x0800
+_IPV4_AND_IPV6 = 0x0800, 0x86DD
 
 
 def main(settings_path: str) -> None:
     settings = json.loads(Path(settings_path).read_bytes())
     words = [word.encode() for word in settings.get("words", [])]
-    left, right = (socket.socket(socket.AF_PACKET, socket.SOCK_RAW) for _ in range(2))
-    left.bind(("left", _IPV4))
-    right.bind(("right", _IPV4))
+    opposite: dict[socket.socket, socket.socket] = {}
+    for ether_type in _IPV4_AND_IPV6:
+        left, right = (socket.socket(socket.AF_PACKET, socket.SOCK_RAW) for _ in range(2))
+        left.bind(("left", ether_type))
+        right.bind(("right", ether_type))
+        opposite |= {left: right, right: left}
     while True:
-        for side in select.select([left, right], [], [])[0]:
+        for side in select.select(list(opposite), [], [])[0]:
             frame = side.recv(1 << 16)
             if not any(word in frame for word in words):
                 with suppress(OSError):  # A full queue loses a frame, as a cable would.
-                    (right if side is left else left).send(frame)
+                    opposite[side].send(frame)
 
 
 if __name__ == "__main__":

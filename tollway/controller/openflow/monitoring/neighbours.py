@@ -1,4 +1,4 @@
-"""Who is behind the ports of hosts and routers: asks and answers ARP, and keeps what it learns."""
+"""Who is behind the ports of hosts and routers: asks by ARP, answers that and NDP, and learns."""
 
 from bisect import bisect_left
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from math import inf
 from typing import NamedTuple
 
 from tollway.controller.openflow.monitoring.ports import DatapathPort, Port
-from tollway.controller.openflow.protocol import ethernet
+from tollway.controller.openflow.protocol import ethernet, ndp
 from tollway.controller.openflow.protocol.ethernet import NO_ADDRESS, UNUSED_ADDRESS, Arp
 from tollway.controller.openflow.rules.control_rules import Neighbour
 from tollway.topology.inventory import Attachment, Interface, Inventory, InventoryHost
@@ -35,10 +35,12 @@ class Neighbours:
         self._answered_senders: dict[DatapathPort, str] = {}
         self._host_ips: set[str] = set()
         self._in_order: list[IPv4Address] = []
+        self._ipv6_addresses: set[str] = set()
 
     def set_inventory(self, inventory: Inventory) -> None:
         self._host_ips = {host.ip for host in inventory.hosts.values()}
         self._in_order = sorted(map(IPv4Address, self._host_ips))
+        self._ipv6_addresses = {host.ipv6 for host in inventory.hosts.values() if host.ipv6}
         self._answered_senders.clear()
 
     def at(self, place: DatapathPort) -> Neighbour | None:
@@ -91,6 +93,20 @@ class Neighbours:
         is_host = (known := self.at(place)) is not None and known.mac == arp.sender_mac
         stranger = f"{arp.sender_ip} at {arp.sender_mac.hex(':')}"
         return Heard(stranger=stranger, answer=answer if is_host else None)
+
+    def solicited(
+        self, place: DatapathPort, asker: InventoryHost | Attachment, question: ndp.Message
+    ) -> bytes | None:
+        """Every address but its own is reached by the gateway. Another host's is also taken."""
+        host = asker if isinstance(asker, InventoryHost) else None
+        if question.kind != ndp.SOLICITATION or (host and question.target == host.ipv6):
+            return None
+        if question.is_duplicate_check:
+            is_answered = question.target in self._ipv6_addresses
+        else:
+            is_known = (known := self.at(place)) is not None and known.mac == question.sender_mac
+            is_answered = is_known or not host or host.holds(question.source)
+        return ndp.advertisement(question) if is_answered else None
 
     def router_spoke(
         self, place: DatapathPort, router: Attachment, frame: bytes, now: float

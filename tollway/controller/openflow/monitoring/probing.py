@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from tollway.controller.openflow.monitoring.neighbours import Heard, Neighbours
 from tollway.controller.openflow.monitoring.ports import DatapathPort, Plugged, Port, ProbedSwitch
-from tollway.controller.openflow.protocol import codec, ethernet, queries
+from tollway.controller.openflow.protocol import codec, ethernet, ndp, queries
 from tollway.controller.openflow.protocol.ethernet import DUMMY_ADDRESS, UNUSED_ADDRESS
 from tollway.controller.openflow.transport.app import PortState
 from tollway.topology.inventory import Attachment, Inventory, InventoryHost, InventoryLink
@@ -312,6 +312,8 @@ class Prober:
                     port.router_forwards = is_probe
                 if is_probe or not port.router_forwards:
                     self._answered(port, now)
+        if isinstance(plugged, InventoryHost | Attachment) and (message := ndp.read(frame)):
+            heard = heard._replace(answer=self.neighbours.solicited(place, plugged, message))
         if heard.stranger and not port.has_answered and port.stranger is None:
             port.stranger, self.has_news = heard.stranger, True
         if heard.answer:

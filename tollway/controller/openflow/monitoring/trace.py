@@ -9,7 +9,6 @@ from tollway.controller.dataplane import TraceHop
 from tollway.controller.openflow.protocol import codec, queries
 from tollway.controller.openflow.rules.detours import Arc, Detour
 from tollway.controller.openflow.rules.pipeline import (
-    IPV4,
     Priority,
     RulePlace,
     Table,
@@ -88,7 +87,7 @@ def _stop(stop: Stop, health: Health, places: Sequence[RulePlace]) -> _Point:
     if isinstance(stop, InventoryHost):
         sent = (
             stop.switch,
-            (Table.PORT, Priority.PORT, in_port(stop.port) + IPV4 + vlan_field(stop.vlan)),
+            (Table.PORT, Priority.PORT, in_port(stop.port) + vlan_field(stop.vlan)),
         )
         return _Point("host", stop.name, health.hosts.get(stop.name), places, sent)
     fault = health.functions.get((stop.datacenter, stop.function))
@@ -149,7 +148,9 @@ def _sent(host: _Point, before: _Reading, after: _Reading) -> int | None:
         return None
     switch, (table, priority, fields) = host.sent
     keys = [key for key in after.get(switch, ()) if key[:2] == (table, priority)]
-    return _passed([(switch, key) for key in keys if key[2].startswith(fields)], before, after)
+    shared = set(codec.split_fields(fields))
+    own = [(switch, key) for key in keys if shared.issubset(codec.split_fields(key[2]))]
+    return _passed(own, before, after)
 
 
 def _lacking(places: Sequence[RulePlace], reading: _Reading) -> str | None:

@@ -107,6 +107,7 @@ class Experiment(IntEnum):
 
 _BASIC_CLASS = 0x8000
 _NXM_1 = (_BASIC_CLASS ^ 0x0001) << 7
+_ERICSSON = (_BASIC_CLASS ^ 0x1000) << 7
 
 
 class Field(IntEnum):
@@ -131,6 +132,11 @@ class Field(IntEnum):
     ARP_TPA = 23
     ARP_SHA = 24
     ARP_THA = 25
+    IPV6_SRC = 26
+    IPV6_DST = 27
+    ICMPV6_TYPE = 29
+    IPV6_ND_SLL = 32
+    IPV6_ND_TLL = 33
     # Open vSwitch's own, from ovs-fields(7).
     REG0 = _NXM_1 | 0
     IP_FRAG = _NXM_1 | 26
@@ -140,6 +146,8 @@ class Field(IntEnum):
     CT_NW_PROTO = _NXM_1 | 119
     CT_TP_SRC = _NXM_1 | 124
     CT_TP_DST = _NXM_1 | 125
+    ND_RESERVED = _ERICSSON | 1
+    ND_OPTIONS_TYPE = _ERICSSON | 2
 
 
 class NxmField(IntEnum):
@@ -154,12 +162,16 @@ class NxmField(IntEnum):
     REG0 = 0x0001_0004
     ARP_SHA = 0x0001_2206
     ARP_THA = 0x0001_2406
+    IPV6_SRC = 0x0001_2610
+    IPV6_DST = 0x0001_2810
+    ND_TARGET = 0x0001_2E10
 
 
 class EtherType(IntEnum):
     IPV4 = 0x0800
     ARP = 0x0806
     VLAN = 0x8100
+    IPV6 = 0x86DD
     LOCAL_EXPERIMENTAL = 0x88B5
 
 

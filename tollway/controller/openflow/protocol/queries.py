@@ -41,6 +41,9 @@ class Features(NamedTuple):
     open_vswitch: bool = False
     rewrites_arp: bool = False
     """Whether it can set ARP's fields. Open vSwitch is not asked, since it can copy them too."""
+    matches_ipv6: bool = True
+    rewrites_ndp: bool = False
+    """Whether it can turn a neighbour solicitation into its answer."""
     splits_replies: bool = True
     """BOFUSS does not, and garbles a list of rules that is longer than one message."""
 

@@ -1,16 +1,17 @@
 """How a request's packets are told by their headers, at each point of its chain."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 from tollway.admission.requests import Match
 from tollway.controller.dataplane import Intent
 from tollway.controller.functions import request_prefix
+from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.protocol.codec import Field, RuleKey, field, goto
 from tollway.controller.openflow.rules.pipeline import (
     DROP,
-    IPV4,
+    HEADERS,
     Addresses,
     IpProtocol,
     Priority,
@@ -20,11 +21,13 @@ from tollway.controller.openflow.rules.pipeline import (
     addresses,
     in_port,
     protocol_field,
+    sent_to,
     vlan_field,
 )
-from tollway.controller.openflow.rules.reassembly import marked_with
+from tollway.controller.openflow.rules.reassembly import LATER_ICMPV6, marked_with
+from tollway.topology.families import IPV4, IPV6, Family, network
 from tollway.topology.identifiers import port_blocks
-from tollway.topology.ownership import OwnedAddresses, OwnedRange, network
+from tollway.topology.ownership import OwnedAddresses, OwnedRange
 from tollway.topology.scenario import FORWARDER, Rewrites
 
 ANY_PORT = Addresses(0, 0)
@@ -109,17 +112,19 @@ class Classifier(NamedTuple):
     """That of the sending host. None behind a function."""
 
     def rule_keys(self, claims_fragments: bool) -> list[RuleKey]:
-        """Rules for whole packets, and then any rule for the fragments of UDP.
+        """Rules for whole packets, and then any rules for fragments.
 
         Fragments meet the requests with ports first. So one without ports `claims_fragments` too
         where a request of another host, with a shorter prefix, could take them.
         """
         port, protocol, source, destination, priority, vlan = self
-        start = in_port(port) + IPV4 + vlan_field(vlan)
-        ends = address_field(Field.IPV4_SRC, source.addresses)
-        ends += address_field(Field.IPV4_DST, destination.addresses)
+        family = source.addresses.family
+        headers = HEADERS[family]
+        start = in_port(port) + headers.ether_type + vlan_field(vlan)
+        ends = address_field(headers.source, source.addresses)
+        ends += address_field(headers.destination, destination.addresses)
         keys: list[RuleKey] = []
-        if has_ports := not source.ports == destination.ports == ANY_PORT:
+        if not source.ports == destination.ports == ANY_PORT:
             for each in (protocol,) if protocol else _PORT_FIELDS:
                 fields = start + _PROTOCOL_FIELDS[each] + ends
                 keys.append(
@@ -131,22 +136,40 @@ class Classifier(NamedTuple):
                 )
         else:
             keys.append((Table.CLASSIFY, priority, start + _PROTOCOL_FIELDS[protocol] + ends))
-        if (has_ports or claims_fragments) and protocol in (None, IpProtocol.UDP):
-            marked = marked_with(source.ports, destination.ports)
-            keys.append((Table.FRAGMENT, priority, start + ends + marked))
-        return keys
+        if self.needs_reassembly or claims_fragments:
+            keys += [
+                (Table.FRAGMENT, priority, start + ends + fields)
+                for fields in _fragments(family, protocol, source.ports, destination.ports)
+            ]
+        # Only IPv4's fields are in order as they stand.
+        return keys if family is IPV4 else [(*key[:2], codec.match(key[2])) for key in keys]
+
+    @property
+    def needs_reassembly(self) -> bool:
+        """Whether it asks for something that a later fragment does not show."""
+        has_ports = not self.source.ports == self.destination.ports == ANY_PORT
+        return has_ports or (self.protocol is not None and self.source.addresses.family is IPV6)
+
+
+def _fragments(family: Family, protocol: IpProtocol | None, *ports: Addresses) -> Iterator[bytes]:
+    if protocol in (None, IpProtocol.UDP):
+        yield marked_with(*ports)
+    if family is IPV6 and protocol in (None, IpProtocol.ICMPV6) and set(ports) == {ANY_PORT}:
+        yield from LATER_ICMPV6
 
 
 def sides_of(
     match: Match,
-    source: str,
-    destination: str,
+    prefixes: Sequence[tuple[str, str]],
     owners: tuple[OwnedAddresses, OwnedAddresses] | tuple[None, None] = (None, None),
 ) -> Sides:
-    return Sides(
-        _sides(source, match.source_port, owners[0]),
-        _sides(destination, match.destination_port, owners[1]),
-    )
+    """`prefixes` are the source's and the destination's, in each family."""
+    sources: tuple[Side, ...] = ()
+    destinations: tuple[Side, ...] = ()
+    for source, destination in prefixes:
+        sources += _sides(source, match.source_port, owners[0])
+        destinations += _sides(destination, match.destination_port, owners[1])
+    return Sides(sources, destinations)
 
 
 def classifiers(
@@ -159,21 +182,24 @@ def classifiers(
     if protocol or port_count:
         priority += 2 + 4 * port_count + 2 * bool(match.destination_port)
     for source in sides.sources:
+        family = source.addresses.family
+        number = IpProtocol(family.icmp) if protocol == IpProtocol.ICMP else protocol
         for destination in sides.destinations:
+            if destination.addresses.family is not family:
+                continue
             ends = (destination, source) if is_reply else (source, destination)
             # Table 0 has already dropped what a host sends from another's address.
             rank = ends[1].rank + (0 if is_from_host else ends[0].rank)
-            yield Classifier(port, protocol, *ends, priority + Priority.RANK * rank, vlan)
+            yield Classifier(port, number, *ends, priority + Priority.RANK * rank, vlan)
 
 
 def boundary_rules(switch: str, prefix: str) -> Rules:
     """Keep the packets to a nested prefix from the requests to the wider prefix around it."""
     priority = Priority.FROM_HOST + Priority.RANK * network(prefix).prefixlen - 1
-    fields = IPV4 + address_field(Field.IPV4_DST, addresses(prefix))
-    marked = fields + marked_with(ANY_PORT, ANY_PORT)
-    return {
-        (switch, (Table.CLASSIFY, priority, fields)): DROP,
-        (switch, (Table.FRAGMENT, priority, marked)): goto(Table.CLASSIFY),
+    fields = sent_to(nested := addresses(prefix))
+    return {(switch, (Table.CLASSIFY, priority, fields)): DROP} | {
+        (switch, (Table.FRAGMENT, priority, fields + each)): goto(Table.CLASSIFY)
+        for each in _fragments(nested.family, None, ANY_PORT, ANY_PORT)
     }
 
 
@@ -181,7 +207,7 @@ def boundary_rules(switch: str, prefix: str) -> Rules:
 def _port_fields(protocol: IpProtocol, *ports: Addresses) -> bytes:
     named = zip(_PORT_FIELDS[protocol], ports, strict=True)
     return b"".join(
-        field(name, value.to_bytes(2), mask.to_bytes(2)) for name, (value, mask) in named
+        field(name, value.to_bytes(2), mask.to_bytes(2)) for name, (value, mask, _) in named
     )
 
 
@@ -204,7 +230,9 @@ def _replaced(
     if prefix is None:
         return sides
     parts = _sides(prefix, None, owner)
-    return _joined((), *(part._replace(ports=side.ports) for part in parts for side in sides))
+    kept = tuple(side for side in sides if side.addresses.family is not parts[0].addresses.family)
+    changed = [side for side in sides if side not in kept]
+    return _joined(kept, *(part._replace(ports=side.ports) for part in parts for side in changed))
 
 
 def _with_aliases(sides: tuple[Side, ...]) -> tuple[Side, ...]:

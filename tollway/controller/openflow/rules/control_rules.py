@@ -1,10 +1,10 @@
-"""The rules for ARP and probes. See docs/switches.md."""
+"""The rules for ARP, neighbour discovery and probes. See docs/switches.md."""
 
 from collections.abc import Iterator, Mapping
 from socket import inet_aton, inet_ntoa
 from typing import NamedTuple
 
-from tollway.controller.openflow.protocol import codec, ethernet
+from tollway.controller.openflow.protocol import codec, ethernet, ndp
 from tollway.controller.openflow.protocol.codec import (
     EtherType,
     Field,
@@ -23,6 +23,7 @@ from tollway.controller.openflow.rules.pipeline import (
     in_port,
     vlan_field,
 )
+from tollway.topology import families
 from tollway.topology.inventory import (
     Attachment,
     Interface,
@@ -118,6 +119,8 @@ def control_rules(
                 if mode != "wire":
                     needs_targets = features.rewrites_arp
                     yield from _neighbour_rules(at, device, neighbours.get(at), limited, features)
+                    if families.IPV6 in inventory.families and features.matches_ipv6:
+                        yield from _ndp_rules(at, device, neighbours.get(at), limited, features)
     if needs_targets:
         yield (Table.CLASSIFY, UNCLAIMED_PRIORITY, ARP), TO_CONTROLLER
         for host in inventory.hosts.values():
@@ -161,6 +164,31 @@ def _neighbour_rules(
         # OpenFlow 1.3 cannot copy a field, so one table knows the targets and another the askers.
         yield _key(ANSWER_PRIORITY, at, question), limited + codec.goto(Table.CLASSIFY)
         yield _key(Priority.ORDINARY, at, ARP, table=Table.EXIT), _reply_to(mac, ip)
+
+
+def _ndp_rules(
+    at: Interface,
+    plugged: InventoryHost | Attachment,
+    learned: Neighbour | None,
+    limited: bytes,
+    features: Features,
+) -> Iterator[codec.TableEntry]:
+    """A check for a duplicate address carries no MAC address, so the switch never answers that."""
+    mac = learned and learned.mac
+    if isinstance(plugged, InventoryHost):
+        if not plugged.ipv6:
+            return
+        mac = ethernet.mac_bytes(plugged.mac) if plugged.mac else mac
+    for message in (ndp.IS_SOLICITATION, ndp.IS_ADVERTISEMENT):
+        yield _key(PORT_PRIORITY, at, message), limited + TO_CONTROLLER
+    if mac and features.rewrites_ndp:
+        # Only a rule that matches advertisements may set their MAC address, so it takes two.
+        question = _key(ANSWER_PRIORITY, at, ndp.IS_SOLICITATION, field(Field.IPV6_ND_SLL, mac))
+        yield question, limited + ndp.TURN_SOLICITATION + codec.goto(Table.EXIT)
+        yield (
+            _key(ANSWER_PRIORITY, at, ndp.IS_ADVERTISEMENT, table=Table.EXIT),
+            ndp.SEND_ADVERTISEMENT,
+        )
 
 
 def _answer_as(target: str) -> bytes:

@@ -19,6 +19,7 @@ from tollway.controller.openflow.rules.request_rules import CompiledIntent, Inte
 from tollway.controller.openflow.rules.shared_rules import SharedRules
 from tollway.controller.openflow.rules.tables import Room, Tables
 from tollway.errors import quoted
+from tollway.topology.families import IPV6
 from tollway.topology.health import Health
 from tollway.topology.inventory import Attachment, Endpoint, Inventory
 
@@ -128,13 +129,20 @@ class DesiredState:
         return outdated
 
     def set_features(
-        self, switch: str, has_groups: bool, has_conntrack: bool, room: Room | None = None
+        self,
+        switch: str,
+        has_groups: bool,
+        has_conntrack: bool,
+        room: Room | None = None,
+        has_ipv6: bool = True,
     ) -> None:
         """Only this switch's entries change, and it must be reconciled afterwards."""
         if room:
             self.tables.room[switch] = room
         lacking = self.tables.without_conntrack
         (lacking.discard if has_conntrack else lacking.add)(switch)
+        lacking = self.tables.without_ipv6
+        (lacking.discard if has_ipv6 else lacking.add)(switch)
         if has_groups == (switch in self._without_groups):
             self._without_groups ^= {switch}
             self.tables.release(self._hold_network_rules())
@@ -294,6 +302,9 @@ class DesiredState:
             transition.taken_over |= self.tables.hold(compiled.entry_rules)
 
     def _require_room(self, compiled: CompiledIntent) -> None:
+        for leg in compiled.legs if IPV6 in compiled.intent.match.families else ():
+            if leg.macs and leg.sender.switch in self.tables.without_ipv6:
+                raise _NoRoom(f"switch {quoted(leg.sender.switch)} cannot match IPv6")
         rules = compiled.entry_rules | compiled.inner_rules
         for shared in compiled.shared:
             if shared not in self._sharers:

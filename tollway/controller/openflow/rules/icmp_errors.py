@@ -11,7 +11,8 @@ from tollway.controller.openflow.rules import pipeline
 from tollway.controller.openflow.rules.classifiers import Classifier
 from tollway.controller.openflow.rules.pipeline import NO_LABEL, IpProtocol
 from tollway.controller.openflow.rules.request_rules import CompiledIntent, Leg
-from tollway.controller.openflow.rules.shared_rules import ICMP_ERROR_TYPES, mirror_ips
+from tollway.controller.openflow.rules.shared_rules import mirror_ips
+from tollway.topology.families import IPV4, IPV6, Family
 from tollway.topology.inventory import Attachment, Inventory, InventoryHost
 
 OFPP_TABLE = 0xFFFFFFF9
@@ -19,6 +20,9 @@ OFPP_TABLE = 0xFFFFFFF9
 _MACS, _ETHERNET, _IP_HEADER, _ICMP_HEADER = 12, 14, 20, 8
 _IP_CHECKSUM, _SOURCE, _DESTINATION, _ICMP_CHECKSUM = 10, 12, 16, 2
 _FRAGMENT_OFFSET, _MORE_FRAGMENTS = 0x1FFF, 0x2000
+_IPV6_HEADER, _FRAGMENT_HEADER, _FRAGMENT_OFFSET_V6 = 40, 44, 0xFFF8
+_OPTION_HEADERS = 0, 43, 60
+"""Hop-by-hop options, routing, and destination options."""
 _WITH_PORTS = (IpProtocol.TCP, IpProtocol.UDP)
 
 _Arrival = tuple[str, int, int, int]
@@ -34,6 +38,7 @@ class _Error(NamedTuple):
     source: int
     destination: int
     ports: tuple[int, int]
+    family: Family = IPV4
 
 
 class IcmpErrorRelay:
@@ -55,7 +60,8 @@ class IcmpErrorRelay:
     ) -> tuple[bytes, bytes] | None:
         """The actions and the frame of a packet-out, or None if the error is no request's."""
         vlan, frame = ethernet.untagged(frame)
-        if not (error := _parse(frame[_ETHERNET:])):
+        parse = _parse_ipv6 if ethernet.ether_type(frame) == IPV6.ether_type else _parse
+        if not (error := parse(frame[_ETHERNET:])):
             return None
         plugged = inventory.ports.get(switch, {}).get(port)
         is_untagged = isinstance(plugged, InventoryHost) or (
@@ -81,6 +87,7 @@ class IcmpErrorRelay:
             .items()
             if classifier.protocol in (None, error.protocol)
             and classifier.vlan in (None, vlan)
+            and classifier.source.addresses.family is error.family
             and classifier.source.addresses.holds(error.source)
             and classifier.destination.addresses.holds(error.destination)
             and classifier.source.ports.holds(error.ports[0])
@@ -96,14 +103,14 @@ def _classified(
         for leg in compiled.legs:
             for each in leg.classifiers:
                 ports = each.source.ports, each.destination.ports
-                first, second = (value * (mask == 0xFFFF) for value, mask in ports)
+                first, second = (value * (mask == 0xFFFF) for value, mask, _ in ports)
                 yield (leg.sender.switch, each.port, first, second), (each, compiled.id), leg
 
 
 def _leave_mirror(
     host: InventoryHost | None, frame: bytes, error: _Error
 ) -> tuple[bytes, bytes] | None:
-    if not host or not host.number:
+    if not host or not host.number or error.family is not IPV4:
         return None
     mirror_ip, mirrored_source = mirror_ips(host)
     if error.destination != int(IPv4Address(mirrored_source)):
@@ -125,7 +132,7 @@ def _parse(packet: bytes) -> _Error | None:
         protocol != IpProtocol.ICMP
         or fragment & (_FRAGMENT_OFFSET | _MORE_FRAGMENTS)
         or len(quoted) < _IP_HEADER
-        or packet[icmp_at] not in ICMP_ERROR_TYPES
+        or packet[icmp_at] not in IPV4.icmp_errors
         or packet[_DESTINATION:_IP_HEADER] != quoted[_SOURCE:_DESTINATION]
         or min(icmp_at, _header_size(quoted)) < _IP_HEADER
         or len(quoted) < _header_size(quoted) + 4
@@ -138,6 +145,41 @@ def _parse(packet: bytes) -> _Error | None:
             return None
         sent_from, sent_to = unpack_from("!HH", quoted, _header_size(quoted))
     return _Error(packet, quoted_at, protocol, receiver, sender, (sent_to, sent_from))
+
+
+def _parse_ipv6(packet: bytes) -> _Error | None:
+    packet = packet[: _IPV6_HEADER + int.from_bytes(packet[4:6])]
+    protocol, icmp_at = _upper_layer(packet)
+    quoted = packet[(quoted_at := icmp_at + _ICMP_HEADER) :]
+    quoted_protocol, ports_at = _upper_layer(quoted)
+    if (
+        protocol != IPV6.icmp
+        or quoted_protocol is None
+        or packet[icmp_at] not in IPV6.icmp_errors
+        or packet[24:40] != quoted[8:24]
+    ):
+        return None
+    sender, receiver = int.from_bytes(quoted[8:24]), int.from_bytes(quoted[24:40])
+    sent_from = sent_to = 0
+    if quoted_protocol in _WITH_PORTS:
+        sent_from, sent_to = unpack_from("!HH", quoted, ports_at)
+    return _Error(packet, quoted_at, quoted_protocol, receiver, sender, (sent_to, sent_from), IPV6)
+
+
+def _upper_layer(packet: bytes) -> tuple[int | None, int]:
+    """The protocol behind IPv6's extension headers, and where it starts. None if it is cut off."""
+    protocol, start = int.from_bytes(packet[6:7]), _IPV6_HEADER
+    while len(packet) >= start + 4:
+        if protocol in _OPTION_HEADERS:
+            size = 8 + 8 * packet[start + 1]
+        elif protocol != _FRAGMENT_HEADER:
+            return protocol, start
+        elif int.from_bytes(packet[start + 2 : start + 4]) & _FRAGMENT_OFFSET_V6:
+            break
+        else:
+            size = 8
+        protocol, start = packet[start], start + size
+    return None, start
 
 
 def _readdress(error: _Error, source: str, destination: str) -> bytes:

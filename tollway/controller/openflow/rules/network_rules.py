@@ -11,21 +11,23 @@ from tollway.controller.openflow.rules.classifiers import boundary_rules
 from tollway.controller.openflow.rules.detours import Arc, Detour
 from tollway.controller.openflow.rules.pipeline import (
     DROP,
-    IPV4,
+    HEADERS,
     NO_LABEL,
     NO_VLAN,
     Priority,
     Rules,
     Table,
-    address_field,
     exit_field,
     in_port,
     metadata,
+    sent_from,
+    sent_to,
     set_macs,
     vlan_field,
 )
 from tollway.controller.openflow.rules.shared_rules import mirror_exit_fields, mirror_ips
 from tollway.topology.addressing import FUNCTION_MAC, GATEWAY_MAC
+from tollway.topology.families import IPV6, LINK_LOCAL
 from tollway.topology.health import Health, link_name
 from tollway.topology.inventory import Attachment, Endpoint, Inventory, InventoryHost
 
@@ -109,11 +111,9 @@ class NetworkRules:
                     each = each.with_aliases()
                 if owned.foreign and owned.is_nested(prefix):
                     priorities = (Priority.NESTED + each.mask.bit_count(),) * 2
-                sent = in_port(host.port) + IPV4 + vlan_field(host.vlan)
-                sent += address_field(Field.IPV4_SRC, each)
+                sent = codec.match(in_port(host.port), vlan_field(host.vlan), sent_from(each))
                 rules[host.switch, (Table.PORT, priorities[0], sent)] = admit
-                received = pipeline.host_exit_fields(host) + IPV4
-                received += address_field(Field.IPV4_DST, each)
+                received = pipeline.host_exit_fields(host) + sent_to(each)
                 rules[host.switch, (Table.EXIT, priorities[1], received)] = hand_over
                 if is_shared:
                     priority = priorities[1] + Priority.SAME_PORT
@@ -125,6 +125,7 @@ class NetworkRules:
         switch = attachment.switch
         rules: Rules = {}
         is_faulty = (attachment.datacenter, attachment.function) in health.functions
+        ether_types = [HEADERS[family].ether_type for family in self.inventory.families]
         for side, port in enumerate(attachment.ports):
             if attachment.mode == "wire":
                 macs = set_macs(WIRE_MACS[side], WIRE_MACS[1 - side])
@@ -140,13 +141,20 @@ class NetworkRules:
                 (Priority.EXCEPTION, in_port(port), codec.IN_PORT),
             ):
                 deliver = DROP if is_faulty else codec.apply(macs + codec.output(out_port))
-                rules[switch, (Table.EXIT, priority, arrival + exit_field(port) + IPV4)] = deliver
+                for each in ether_types:
+                    rules[switch, (Table.EXIT, priority, arrival + exit_field(port) + each)] = (
+                        deliver
+                    )
             # The first rule covers the requests' rules for tags, which are in the same table.
             if is_faulty:
                 rules[switch, (Table.PORT, Priority.BLOCKED, in_port(port))] = DROP
-            if attachment.mode != "agent":
-                returned = in_port(port) + IPV4 + NO_VLAN
+            for each in ether_types if attachment.mode != "agent" else ():
+                returned = in_port(port) + each + NO_VLAN
                 rules[switch, (Table.PORT, Priority.PORT, returned)] = codec.goto(Table.CLASSIFY)
+            if attachment.mode != "agent" and IPV6 in self.inventory.families:
+                # A router's redirects would pass for the replies of a request to ::/0.
+                on_link = in_port(port) + sent_from(pipeline.addresses(LINK_LOCAL))
+                rules[switch, (Table.PORT, Priority.NESTED, on_link)] = DROP
             table = Table.PORT if attachment.mode == "agent" else Table.CLASSIFY
             rules[switch, (table, Priority.EVICTION, in_port(port) + _UNREAD_FIELD)] = DROP
         return rules

@@ -7,8 +7,9 @@ from ipaddress import IPv4Network
 from typing import NamedTuple, Self
 
 from tollway.controller.openflow.protocol import codec
-from tollway.controller.openflow.protocol.codec import EtherType, Field, Key, RuleKey, field
-from tollway.topology import addressing
+from tollway.controller.openflow.protocol.codec import Field, Key, RuleKey, field
+from tollway.topology import addressing, families
+from tollway.topology.families import Family, Network, network
 from tollway.topology.inventory import InventoryHost
 
 
@@ -37,6 +38,8 @@ class Priority:
     OWN_VLAN = 3
     ORDINARY = 10
     """In table 0, also that of the first release's label rules, which `PORT` has to cover."""
+    OTHER_PROTOCOL = 19
+    """For the fragments of IPv6 that turn out not to be UDP."""
     PORT = 20
     EXCEPTION = 30
     BLOCKED = 40
@@ -51,6 +54,7 @@ class Priority:
     """The same for what comes back from a wire or router, where the source's prefix counts too."""
     RANK = 16
     ICMP_ERROR = 10_000
+    IPV6_FRAGMENT = 10_009
     FRAGMENT = 10_010
 
 
@@ -58,6 +62,7 @@ class IpProtocol(IntEnum):
     ICMP = 1
     TCP = 6
     UDP = 17
+    ICMPV6 = 58
 
 
 Place = tuple[str, Key]
@@ -74,7 +79,23 @@ MIRROR_EXIT = 0
 """In place of a port: the exit that undoes a mirror's change of addresses."""
 LABEL_PREFIX = 0x0A
 
-IPV4 = field(Field.ETH_TYPE, EtherType.IPV4.to_bytes(2))
+
+class HeaderFields(NamedTuple):
+    """What OpenFlow calls the headers of one address family."""
+
+    ether_type: bytes
+    """The whole field, which every rule with the others needs."""
+    source: Field
+    destination: Field
+    icmp_type: Field
+
+
+IPV4 = field(Field.ETH_TYPE, families.IPV4.ether_type.to_bytes(2))
+IPV6 = field(Field.ETH_TYPE, families.IPV6.ether_type.to_bytes(2))
+HEADERS = {
+    families.IPV4: HeaderFields(IPV4, Field.IPV4_SRC, Field.IPV4_DST, Field.ICMPV4_TYPE),
+    families.IPV6: HeaderFields(IPV6, Field.IPV6_SRC, Field.IPV6_DST, Field.ICMPV6_TYPE),
+}
 NO_VLAN = field(Field.VLAN_VID, bytes(2))
 
 _ALL_BITS = 0xFFFFFFFF
@@ -86,12 +107,15 @@ _FIRST_RELEASE_EXIT_TABLE = 1
 
 
 class Addresses(NamedTuple):
-    """The IPv4 addresses, or the ports, that equal `value` in the bits of `mask`."""
+    """The addresses, or the ports, that equal `value` in the bits of `mask`."""
 
     value: int
     mask: int = _ALL_BITS
+    family: Family = families.IPV4
 
     def with_aliases(self) -> Self:
+        if self.family is not families.IPV4:
+            return self
         return type(self)(self.value & _ALIAS_BITS, self.mask & _ALIAS_BITS)
 
     def holds(self, address: int) -> bool:
@@ -99,14 +123,27 @@ class Addresses(NamedTuple):
 
 
 @lru_cache(1 << 16)
-def addresses(prefix: str | IPv4Network) -> Addresses:
-    network = IPv4Network(prefix) if isinstance(prefix, str) else prefix
-    return Addresses(int(network.network_address), int(network.netmask))
+def addresses(prefix: str | Network) -> Addresses:
+    parsed = network(prefix) if isinstance(prefix, str) else prefix
+    family = families.IPV4 if parsed.version == 4 else families.IPV6
+    return Addresses(int(parsed.network_address), int(parsed.netmask), family)
 
 
 @lru_cache(1 << 16)
 def address_field(name: Field, matched: Addresses) -> bytes:
-    return field(name, matched.value.to_bytes(4), matched.mask.to_bytes(4))
+    size = matched.family.size
+    return field(name, matched.value.to_bytes(size), matched.mask.to_bytes(size))
+
+
+def sent_from(matched: Addresses) -> bytes:
+    """The fields for packets of this family with such a source."""
+    headers = HEADERS[matched.family]
+    return headers.ether_type + address_field(headers.source, matched)
+
+
+def sent_to(matched: Addresses) -> bytes:
+    headers = HEADERS[matched.family]
+    return headers.ether_type + address_field(headers.destination, matched)
 
 
 @lru_cache(1 << 16)
@@ -126,7 +163,7 @@ def metadata(port: int) -> bytes:
     return field(Field.METADATA, port.to_bytes(8))
 
 
-def protocol_field(protocol: IpProtocol) -> bytes:
+def protocol_field(protocol: int) -> bytes:
     return field(Field.IP_PROTO, bytes([protocol]))
 
 
@@ -197,7 +234,12 @@ def needs_conntrack(key: Key) -> bool:
     table, priority = key[:2]
     if table in (Table.PORT, Table.CLASSIFY) and priority == Priority.EVICTION:
         return True
-    return table == Table.FRAGMENT or (table, priority) == (Table.CLASSIFY, Priority.FRAGMENT)
+    collects = table == Table.CLASSIFY and priority in (Priority.FRAGMENT, Priority.IPV6_FRAGMENT)
+    return collects or table == Table.FRAGMENT
+
+
+def needs_ipv6(key: Key) -> bool:
+    return not isinstance(key, codec.MeterOrGroup) and IPV6 in codec.split_fields(key[2])
 
 
 def is_transit(key: RuleKey) -> bool:

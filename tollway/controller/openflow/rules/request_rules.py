@@ -219,13 +219,12 @@ class IntentCompiler:
     ) -> tuple[Sides, list[Sides]]:
         """The addresses as the source sends them; then before the chain and after each function."""
         intent, match = compiled.intent, compiled.intent.match
-        source, destination = match.source_ip or hosts[0].ip, match.destination_ip or hosts[1].ip
         owners = hosts[0].addresses, hosts[1].addresses
-        sent = entered = sides_of(match, source, destination, owners)
+        sent = entered = sides_of(match, match.prefixes(*hosts), owners)
         if mirror:
             mirror_ip, mirrored_source = mirror_ips(mirror)
-            sent = sides_of(match, mirror.ip, mirror_ip)
-            entered = sides_of(match, mirrored_source, mirror.ip)
+            sent = sides_of(match, [(mirror.ip, mirror_ip)])
+            entered = sides_of(match, [(mirrored_source, mirror.ip)])
         sides = [entered]
         for position, each in enumerate(chain):
             kind, before = self._kinds[each.function], sides[-1]
@@ -309,7 +308,9 @@ def _add_leg(
             # Otherwise an error has the addresses of the request's own packets, and its rule.
             is_plain = isinstance(sender, InventoryHost) and not sender.prefixes and not mirror
             if not is_plain or has_ports or match.protocol != "any":
-                compiled.shared.append(PortGuard(sender.switch, port, has_ports))
+                needs = {each.source.addresses.family: each.needs_reassembly for each in found}
+                for family, reassembles in needs.items():
+                    compiled.shared.append(PortGuard(sender.switch, port, reassembles, family))
         hosts = (stop for stop in stops if isinstance(stop, InventoryHost))
         claims_fragments = not is_from_host and any(host.addresses.has_nesting for host in hosts)
         keys = [key for each in found for key in each.rule_keys(claims_fragments)]

@@ -6,9 +6,9 @@ from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.protocol.codec import Field, MeterFlag, field
 from tollway.controller.openflow.rules import pipeline
 from tollway.controller.openflow.rules.pipeline import (
+    HEADERS,
     IPV4,
     MIRROR_EXIT,
-    IpProtocol,
     Priority,
     RulePlace,
     Rules,
@@ -18,11 +18,10 @@ from tollway.controller.openflow.rules.pipeline import (
     protocol_field,
 )
 from tollway.controller.openflow.rules.reassembly import reassembly_rules
-from tollway.topology import addressing
+from tollway.topology import addressing, families
+from tollway.topology.families import Family
 from tollway.topology.inventory import Endpoint, InventoryHost
 
-ICMP_ERROR_TYPES = (3, 11, 12)
-"""Destination unreachable, time exceeded and parameter problem."""
 ICMP_ERRORS_PER_SECOND = 100
 """From each port to the controller."""
 
@@ -63,11 +62,13 @@ class PortGuard(NamedTuple):
     switch: str
     port: int
     reassembles: bool
+    family: Family
 
     def rules(self) -> Rules:
-        switch, port, reassembles = self
-        rules = _errors_to_controller(Endpoint(switch, port), Table.CLASSIFY, in_port(port) + IPV4)
-        return rules | reassembly_rules(switch, port) if reassembles else rules
+        switch, port, reassembles, family = self
+        arrived = in_port(port) + HEADERS[family].ether_type
+        rules = _errors_to_controller(Endpoint(switch, port), Table.CLASSIFY, arrived, family)
+        return rules | reassembly_rules(switch, port, family) if reassembles else rules
 
 
 class MirrorErrors(NamedTuple):
@@ -77,7 +78,7 @@ class MirrorErrors(NamedTuple):
 
     def rules(self) -> Rules:
         end = Endpoint(self.host.switch, self.host.port)
-        return _errors_to_controller(end, Table.EXIT, mirror_exit_fields(self.host))
+        return _errors_to_controller(end, Table.EXIT, mirror_exit_fields(self.host), families.IPV4)
 
 
 SharedRules = LabelledPath | PortGuard | MirrorErrors
@@ -94,12 +95,12 @@ def mirror_exit_fields(host: InventoryHost) -> bytes:
     return pipeline.exit_field(MIRROR_EXIT) + IPV4 + address_field(Field.IPV4_DST, mirrored_source)
 
 
-def _errors_to_controller(end: Endpoint, table: int, fields: bytes) -> Rules:
+def _errors_to_controller(end: Endpoint, table: int, fields: bytes, family: Family) -> Rules:
     meter_id, rate = _ICMP_METERS[end.port], ICMP_ERRORS_PER_SECOND
     meter_key, bands = codec.meter(meter_id, rate, rate, MeterFlag.PKTPS | MeterFlag.BURST)
     rules: Rules = {(end.switch, meter_key): bands}
     send = codec.through_meter(meter_id) + codec.apply(codec.output(codec.CONTROLLER))
-    for icmp_type in ICMP_ERROR_TYPES:
-        error = protocol_field(IpProtocol.ICMP) + field(Field.ICMPV4_TYPE, bytes([icmp_type]))
+    for icmp_type in family.icmp_errors:
+        error = protocol_field(family.icmp) + field(HEADERS[family].icmp_type, bytes([icmp_type]))
         rules[end.switch, (table, Priority.ICMP_ERROR, codec.match(fields, error))] = send
     return rules

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 from tollway.controller.openflow.protocol import codec
 from tollway.controller.openflow.protocol.codec import Key
 from tollway.controller.openflow.protocol.queries import Features, listed_size
-from tollway.controller.openflow.rules.pipeline import Place, Rules, needs_conntrack
+from tollway.controller.openflow.rules.pipeline import Place, Rules, needs_conntrack, needs_ipv6
 from tollway.errors import quoted
 
 Messages = dict[str, list[bytes]]
@@ -45,6 +45,7 @@ class Tables(Mapping[str, Mapping[Key, bytes]]):
         self._further_holders: dict[Place, int] = {}
         self._messages: Messages = defaultdict(list)
         self.without_conntrack: set[str] = set()
+        self.without_ipv6: set[str] = set()
         self.room: dict[str, Room] = {}
         self._meters: Counter[str] = Counter()
 
@@ -54,8 +55,8 @@ class Tables(Mapping[str, Mapping[Key, bytes]]):
 
     def __getitem__(self, switch: str) -> Mapping[Key, bytes]:
         entries = self._entries.get(switch, {})
-        if switch in self.without_conntrack:
-            return {key: body for key, body in entries.items() if not needs_conntrack(key)}
+        if switch in self.without_conntrack or switch in self.without_ipv6:
+            return {key: body for key, body in entries.items() if self._can_hold(switch, key)}
         return entries
 
     def __iter__(self) -> Iterator[str]:
@@ -84,7 +85,7 @@ class Tables(Mapping[str, Mapping[Key, bytes]]):
 
     def may_fill_up(self, requests: int) -> bool:
         """Whether so many more requests could be too much for a switch."""
-        return any(
+        return bool(self.without_ipv6) or any(
             listed_bytes < inf or self._meters[switch] + requests * _MOST_METERS_OF_REQUEST > meters
             for switch, (meters, listed_bytes) in self.room.items()
         )
@@ -130,5 +131,10 @@ class Tables(Mapping[str, Mapping[Key, bytes]]):
         return dict(messages)
 
     def _post(self, switch: str, key: Key, message: bytes) -> None:
-        if switch not in self.without_conntrack or not needs_conntrack(key):
+        if self._can_hold(switch, key):
             self._messages[switch].append(message)
+
+    def _can_hold(self, switch: str, key: Key) -> bool:
+        if switch in self.without_conntrack and needs_conntrack(key):
+            return False
+        return not (switch in self.without_ipv6 and needs_ipv6(key))

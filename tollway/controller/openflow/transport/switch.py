@@ -4,7 +4,7 @@ from collections.abc import Callable, Generator, Iterable
 from typing import TypeVar
 
 from tollway.controller.dataplane import DataplaneError
-from tollway.controller.openflow.protocol import codec, queries
+from tollway.controller.openflow.protocol import codec, ndp, queries
 from tollway.controller.openflow.protocol.bundles import bundle_if_many
 from tollway.controller.openflow.protocol.codec import EtherType, Field, FragmentMode, MeterFlag
 from tollway.controller.openflow.protocol.meter_ids import MeterIds
@@ -43,6 +43,12 @@ _ARP_TRIAL = (
     (0, 0xFFFF, _NO_ARP),
     codec.apply(b"".join(codec.set_field(name, bytes(size)) for name, size in _ARP_FIELDS.items())),
 )
+_NO_SOLICITATION = codec.match(ndp.IS_SOLICITATION, codec.field(Field.ETH_SRC, b"\xff" * 6))
+_NDP_TRIAL = (0, 0xFFFF, _NO_SOLICITATION), ndp.TURN_SOLICITATION
+_IPV6_ENDS = (
+    codec.field(name, bytes(16), b"\xff" + bytes(15)) for name in (Field.IPV6_SRC, Field.IPV6_DST)
+)
+_IPV6_TRIAL = (0, 0xFFFF, codec.match(_NO_SOLICITATION, *_IPV6_ENDS)), b""
 
 Result = TypeVar("Result")
 Condition = Callable[[], bool]
@@ -89,6 +95,14 @@ class ManagedSwitch:
             lacks.append("it cannot answer ARP, so its hosts need the controller to start sending")
         return tuple(lacks)
 
+    @property
+    def ipv6_limitations(self) -> tuple[str, ...]:
+        if not self.features or self.features.rewrites_ndp:
+            return ()
+        if not self.features.matches_ipv6:
+            return ("it cannot match IPv6, so no IPv6 request can have a host or a function on it",)
+        return ("it cannot answer neighbour discovery, so its hosts need the controller for IPv6",)
+
     def request_resync(self) -> None:
         self.needs_resync = True
         self.wake()
@@ -120,8 +134,10 @@ class ManagedSwitch:
             features = features._replace(fast_failover=not (yield from self._refusal(_GROUP_TRIAL)))
         if features.open_vswitch:
             features = features._replace(conntrack=not (yield from self._refusal(_CONNTRACK_TRIAL)))
+            features = features._replace(rewrites_ndp=not (yield from self._refusal(_NDP_TRIAL)))
         else:
             features = features._replace(rewrites_arp=not (yield from self._refusal(_ARP_TRIAL)))
+            features = features._replace(matches_ipv6=not (yield from self._refusal(_IPV6_TRIAL)))
         # A later fragment has no ports, so without reassembly it could take another request's path.
         mode = FragmentMode.NORMAL if features.conntrack else FragmentMode.DROP
         yield from self._ask(codec.set_fragment_mode(mode))
