@@ -3,15 +3,18 @@
 import logging
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import partial
 from threading import Event
 
 import pytest
 
 from tests.controller.running import FakeDataplane, MachineClock, billed, request, serving
+from tests.controller.test_random_histories import Run, play_as_customers, tight_network
 from tests.controller.test_store import live_a_little
 from tests.postgres import Cable, sql
 from tests.testbed.support import wait_until
 from tollway.controller.failures import Unavailable
+from tollway.controller.store.election import Election
 from tollway.controller.store.state_file import locate
 from tollway.controller.tokens import TokenBody
 from tollway.errors import InputError
@@ -105,6 +108,15 @@ def test_a_commit_without_an_answer_is_resolved(cable, url, fate, stays_away):
         assert api.everything() == before
 
 
+def test_a_change_that_is_made_never_gets_503(cable, url):
+    with serving(state=cable.url, dataplane=(dataplane := FakeDataplane())) as api:
+        api.decide(request("r"))
+        dataplane.traffic = lambda _: cable.cut()  # It is called after the commit.
+        answer = api.delete("/v1/requests/r")
+        assert answer.status_code == 500 and "the change is made" in answer.text
+        assert not sql(url, "SELECT id FROM tollway.flows")
+
+
 def test_a_leader_whose_term_is_over_can_write_nothing(url, monkeypatch):
     monkeypatch.setattr("tollway.controller.store.election._LEADER_PAUSE_SECONDS", 1000)
     with serving(state=url, dataplane=(dataplane := FakeDataplane())) as api:
@@ -158,3 +170,32 @@ def test_nobody_has_the_database_alone_while_a_controller_leads(url):
         pass
     with closing(database.connect()) as reader:
         assert reader.execute("SELECT count(*) FROM flows").fetchone() == (0,)
+
+
+class RunOnPostgres(Run):
+    """Each `kill` hands the state to a leader with the next term."""
+
+    def __init__(self, url, *arguments):
+        self._url = url
+        super().__init__(*arguments)
+
+    def _start(self, _):
+        election = Election(locate(self._url), "http://127.0.0.1")
+        wait_until(election.try_to_lead)
+        super()._start(election)
+
+    def kill(self):
+        before, intents = self.shown(), self.dataplane.intents
+        self.service.close()
+        self._start(None)
+        assert (self.shown(), self.dataplane.intents) == (before, intents)
+
+
+def test_a_random_history_has_the_same_outcome_on_both_databases(url, tmp_path):
+    outcomes = []
+    for start in (Run, partial(RunOnPostgres, url)):
+        with start(tmp_path, 1, tight_network(narrow=True)) as run:
+            play_as_customers(run, False)
+            outcomes.append((run.answers, run.shown()[0], run.service.state()))
+    assert outcomes[0] == outcomes[1]
+    assert sql(url, "SELECT max(term) > 1 FROM tollway.terms") == [(True,)]
