@@ -3,7 +3,6 @@
 import sys
 import time
 from contextlib import suppress
-from ipaddress import IPv4Network
 from pathlib import Path
 from typing import Annotated
 
@@ -12,6 +11,7 @@ import typer
 from tollway.cli.options import printable
 from tollway.cli.serve import ServeOptions
 from tollway.errors import InputError, TollwayError, quoted
+from tollway.topology.families import Network, family_of
 
 _EXAMPLES = """\b
 Examples:
@@ -47,7 +47,8 @@ def discover(
         list[str] | None,
         typer.Option(
             metavar="PREFIX",
-            help="Ask by ARP for these addresses, to find hosts that send nothing. Repeat it for"
+            help="Ask by ARP for these addresses, to find hosts that send nothing. Give an IPv6"
+            " prefix to find the addresses of hosts without a default route. Repeat it for"
             f" more. [default: {_MININET_ADDRESSES}]",
         ),
     ] = None,
@@ -61,8 +62,10 @@ def discover(
     from tollway.formats.files import write_atomically
     from tollway.formats.scenarios import save_scenario
 
-    prefixes = [_prefix(each) for each in scan or [_MININET_ADDRESSES]]
-    if sum(each.num_addresses for each in prefixes) > MAX_ADDRESSES:
+    prefixes = [_prefix(each) for each in scan or ()]
+    if all(each.version == 6 for each in prefixes):
+        prefixes.append(_prefix(_MININET_ADDRESSES))
+    if sum(each.num_addresses for each in prefixes if each.version == 4) > MAX_ADDRESSES:
         raise InputError(f"--scan: at most {MAX_ADDRESSES:,} addresses, as in a /16")
     if not output.absolute().parent.is_dir():
         raise InputError(f"{output}: its folder does not exist")
@@ -104,8 +107,8 @@ def discover(
         print(f"  {printable(note)}")
 
 
-def _prefix(text: str) -> IPv4Network:
+def _prefix(text: str) -> Network:
     try:
-        return IPv4Network(text, strict=False)
+        return family_of(text).network(text, strict=False)
     except ValueError:
         raise InputError(f"--scan: {quoted(text)} is not a prefix like 10.0.0.0/24") from None

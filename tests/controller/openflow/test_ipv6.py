@@ -2,12 +2,15 @@
 
 import errno
 import socket
+from ipaddress import ip_network
 
 import pytest
 
 from tests.controller.openflow.test_addresses import internet
 from tests.controller.openflow.test_own_network import wait_for_packets
 from tests.testbed.support import wait_until
+from tollway.controller.openflow.monitoring.discovered_scenario import discovered_scenario
+from tollway.controller.openflow.monitoring.discovery import Discovery
 from tollway.testbed.delivery import send_traffic
 from tollway.testbed.measurement import Booked, measure_traffic
 from tollway.testbed.probes import TcpConversation, UdpStream, ping, tcp_transfer
@@ -190,3 +193,26 @@ def test_replay_finds_an_address_and_a_port_in_any_match(rig, bed, protocol, eve
     assert send_traffic(bed, [decision], 5) == [("r", 5, 5)]
     (measured,) = measure_traffic(bed, [Booked(decision, None)], 0.2)
     assert measured.packets_delivered == measured.packets_sent > 0
+
+
+def test_a_trace_counts_ipv6_inside_and_outside_the_match(rig):
+    ann, bob = over_ipv6(rig, "ann", "bob")
+    rig.put("r", "ann", "ids@dc1", "bob", family="ipv6", destination_port=5800)
+    with UdpStream(ann, bob, 5800, 100, echo=True):
+        wait_until(lambda: all(hop.packets != 0 for hop in rig.fabric.trace("r")))
+    with UdpStream(ann, bob, 5801, 100, wait=0):
+        wait_until(lambda: rig.fabric.trace("r")[0].unmatched)
+
+
+def test_discover_finds_the_addresses_of_silent_hosts(rig, bed):
+    rig.fabric.stop()
+    bed.ofctl("del-flows", "west")
+    found = Discovery(rig.address, None, [ip_network(host["ip"]) for host in HOSTS])
+    found.start()
+    try:
+        wait_until(lambda: len(found.ipv6_addresses) >= 2, seconds=60)
+    finally:
+        found.stop()
+        rig.start()
+    hosts = {host.ip: host.ipv6 for host in discovered_scenario(found)[0].hosts}
+    assert hosts.items() >= {(host["ip"], host["ipv6"]) for host in HOSTS[:2]}

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from ipaddress import IPv4Address
 from itertools import count
 from typing import Any
@@ -33,7 +34,7 @@ def discovered_scenario(found: Discovery) -> tuple[Scenario, list[str]]:
         else:
             links[near.dpid, far.dpid] = {"ends": ends, "cost": 0.1, "ports": ports}
     cabled = {end for cable in found.cables for end in cable}
-    hosts = list(_hosts(found, names, cabled, notes))
+    hosts = list(_with_ipv6(list(_hosts(found, names, cabled, notes)), found, names, notes))
     explained = cabled | {place._replace(vlan=0) for place in found.hosts}
     for dpid, switch in sorted(found.switches.items()):
         places = sorted(found.ports_up(dpid))
@@ -100,3 +101,21 @@ def _hosts(
         taken |= {ip, place}
         yield (host := host.model_copy(update={"name": next(free_names)}))
         notes.append(f"{host.name} is {where}")
+
+
+def _with_ipv6(
+    hosts: list[Host], found: Discovery, names: dict[int, str], notes: list[str]
+) -> Iterator[Host]:
+    """Each host gets the first address that it has shown, and that is nobody else's."""
+    seen = {(names[at.dpid], at.port, at.vlan): each for at, each in found.ipv6_addresses.items()}
+    taken: set[str] = set()
+    for host in hosts:
+        for address in seen.get((host.switch, host.port or 0, host.vlan or 0), ()):
+            stated = host.model_dump() | {"ipv6": address}
+            if not host.ipv6 and address not in taken:
+                with suppress(ValueError):
+                    host = Host.model_validate(stated)
+                    taken.add(address)
+            outcome = "also has" if host.ipv6 == address else "is written without"
+            notes.append(f"{host.name} {outcome} the address {address}")
+        yield host

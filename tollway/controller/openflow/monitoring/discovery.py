@@ -3,13 +3,13 @@
 import logging
 import threading
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
-from ipaddress import IPv4Network
+from ipaddress import IPv4Network, IPv6Network
 
 from tollway.controller.openflow.monitoring.ports import DatapathPort
 from tollway.controller.openflow.monitoring.probing import Prober, send_out
-from tollway.controller.openflow.protocol import codec, ethernet, queries
+from tollway.controller.openflow.protocol import codec, ethernet, ndp, queries
 from tollway.controller.openflow.protocol.ethernet import DUMMY_ADDRESS, NO_ADDRESS, UNUSED_ADDRESS
 from tollway.controller.openflow.rules import control_rules, pipeline
 from tollway.controller.openflow.transport.app import PortState
@@ -18,6 +18,7 @@ from tollway.controller.openflow.transport.server import OpenFlowServer
 from tollway.controller.openflow.transport.session import PendingRequest, Session
 from tollway.controller.openflow.transport.switch import ANSWER_SECONDS
 from tollway.controller.openflow.transport.tls import Tls
+from tollway.topology.families import IPV6, Network, is_inside, network
 
 log = logging.getLogger(__name__)
 
@@ -34,6 +35,10 @@ _RULES = (
     (0, control_rules.UNCLAIMED_PRIORITY, control_rules.ARP),
     (0, control_rules.UNCLAIMED_PRIORITY, pipeline.IPV4),
 )
+_IPV6_RULE = 0, control_rules.UNCLAIMED_PRIORITY, pipeline.IPV6
+_ANY_IPV6_NETWORK = IPv6Network("2001:db8:ffff:ffff::/64")
+"""Set aside for documentation. A host with a default route answers a sender in it."""
+_MOST_SEEN = 16
 
 
 @dataclass
@@ -56,16 +61,19 @@ class Discovery:
 
     Hosts are asked by ARP, again and again: for the addresses in `scan`, and for the /24 around
     each address that shows up in a packet. They are asked in a VLAN once a frame has come from it.
+    A host that is found is then pinged over IPv6, from each network that is given or has shown up.
     """
 
-    def __init__(
-        self, listen: tuple[str, int], tls: Tls | None, scan: Iterable[IPv4Network]
-    ) -> None:
+    def __init__(self, listen: tuple[str, int], tls: Tls | None, scan: Collection[Network]) -> None:
         self.switches: dict[int, SeenSwitch] = {}
         self.cables: set[tuple[DatapathPort, DatapathPort]] = set()
         """The lower end comes first."""
         self.hosts: dict[DatapathPort, dict[str, str]] = {}
         """By port and VLAN: MAC addresses by IP address, in the order in which they were seen."""
+        self.ipv6_addresses: dict[DatapathPort, dict[str, str]] = {}
+        """The same as `hosts`, for IPv6."""
+        self._ipv6_networks = {_ANY_IPV6_NETWORK, *(each for each in scan if each.version == 6)}
+        scan = [each for each in scan if each.version == 4]
         self.wrong_versions: dict[int, str] = {}
         self.has_switch = threading.Event()
         self._addresses = dict.fromkeys(
@@ -84,7 +92,7 @@ class Discovery:
 
     def stop(self) -> None:
         """Take our rules out of the switches again."""
-        removal = b"".join(map(codec.delete, _RULES))
+        removal = b"".join(map(codec.delete, (*_RULES, _IPV6_RULE)))
         switches = self.switches.copy().values()
         for pending in [each.session.request(removal, ANSWER_SECONDS) for each in switches]:
             pending.parts_so_far()
@@ -106,6 +114,8 @@ class Discovery:
             rules = b"".join(codec.add(key, control_rules.TO_CONTROLLER) for key in _RULES)
             questions = queries.ask_for_features() + queries.ask_for_ports()
             description = session.request(rules + questions, ANSWER_SECONDS)
+            # By itself, since a switch may refuse it.
+            session.request(codec.add(_IPV6_RULE, control_rules.TO_CONTROLLER), ANSWER_SECONDS)
             self.switches[dpid] = SeenSwitch(session, description)
             self._prober.connected(dpid, ports, self._server.clock())
             self.wrong_versions.pop(dpid, None)
@@ -134,6 +144,7 @@ class Discovery:
                 switch.session.send(outgoing.messages)
             if is_round:
                 switch.unasked = switch.unasked or deque(self._addresses)
+                switch.session.send(self._ipv6_pings(dpid))
             places = self.ports_up(dpid)
             unexplained = [each for each in places if each not in cabled and each not in self.hosts]
             outputs = b"".join(codec.output(each.port) for each in unexplained[:1000])
@@ -161,7 +172,32 @@ class Discovery:
             self._scan_around(arp.sender_ip, *([arp.target_ip] if arp.is_question else []))
         elif packet := ethernet.read_ipv4(frame):
             self._scan_around(*packet[1:])
+        elif (icmp := ndp.read(frame)) and icmp.sender_mac != ethernet.GATEWAY_MAC:
+            self._note_ipv6(place._replace(vlan=vlan), icmp)
         return True
+
+    def _ipv6_pings(self, dpid: int) -> bytes:
+        # RFC 2526 keeps a subnet's last addresses from hosts.
+        senders = (str(each[-1]) for each in self._ipv6_networks)
+        frames = list(map(ndp.echo_to_all, senders))
+        places = (at for at in self.hosts if at.dpid == dpid and at not in self.ipv6_addresses)
+        return b"".join(send_out(place, frame) for place in places for frame in frames)
+
+    def _note_ipv6(self, place: DatapathPort, icmp: ndp.Message) -> None:
+        """Only from packets that a router would not have passed on for another."""
+        is_asked = any(icmp.destination == str(each[-1]) for each in self._ipv6_networks)
+        if icmp.is_duplicate_check or icmp.kind == ndp.ADVERTISEMENT:
+            address = icmp.target
+        elif icmp.kind == ndp.SOLICITATION or (icmp.kind == ndp.ECHO_REPLY and is_asked):
+            address = icmp.source
+        else:
+            return
+        if not address or any(is_inside(network(address), network(each)) for each in IPV6.reserved):
+            return
+        if len(seen := self.ipv6_addresses.setdefault(place, {})) < _MOST_SEEN:
+            seen[address] = icmp.sender_mac.hex(":")
+        if len(self._ipv6_networks) < _MOST_SEEN:
+            self._ipv6_networks.add(IPv6Network((address, 64), strict=False))
 
     def _scan_around(self, *addresses: str) -> None:
         for address in addresses:
