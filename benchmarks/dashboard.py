@@ -9,24 +9,39 @@ from tests.controller.running import serving
 from tollway import generate
 
 ROUNDS = 3
-STEPS = ("open the page", "search", "choose a request", "see a new slot")
+STEPS = (
+    "open the page", "search", "choose a request", "see a new slot", "post a request",
+    "list the events", "draw the time line", "list and sum the usage", "list the links",
+)  # fmt: skip
+PAUSE_MS = 1000
+"""As a user would. Otherwise a step would wait for the refresh that the last one caused."""
 
 
 def measure(browser, api, last_id):
-    page = browser.new_page(viewport={"width": 1440, "height": 940})
+    page = browser.new_page(viewport={"width": 1280, "height": 800})
+
+    def tab(name):
+        return page.locator(f"#{name}-tab").click
+
     steps = (
         (lambda: page.goto(str(api.base_url)), "[data-connection=live]"),
-        (lambda: page.fill("#search", last_id), "#page-range:text-is('1–1 of 1')"),
+        (lambda: page.fill("#search", last_id), "#requests-pager .range:text-is('1–1 of 1')"),
         (lambda: page.locator("#requests button").click(), "#chosen"),
         (api.tick, f"#total-slot:text-is('{api.read('state')['slot'] + 1}')"),
+        (page.locator("#new-request .primary").click, "#post-result:has-text(' was ')"),
+        (tab("events"), "#events tr"),
+        (tab("timeline"), "#timeline tr"),
+        (tab("usage"), "#usage-totals tr"),
+        (tab("links"), "#links tr"),
     )
     times = []
     for action, result in steps:
         started = perf_counter()
         action()
-        page.wait_for_selector(result)
+        page.locator(result).first.wait_for()
         page.evaluate("() => new Promise(drawn => requestAnimationFrame(() => setTimeout(drawn)))")
         times.append(perf_counter() - started)
+        page.wait_for_timeout(PAUSE_MS)
     page.close()
     return times
 

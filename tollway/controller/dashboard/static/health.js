@@ -1,6 +1,8 @@
 // What is wrong in the network, and the tables of links and function hosts.
 
-import { badge, byId, cell, count, counted, element, price, setRows, setText } from "./page.js";
+import { affectedBy } from "./events.js";
+import { badge, byId, cell, count, counted, element, listed, percent, placeLink } from "./page.js";
+import { price, requestLink, setChildren, setRows, setText } from "./page.js";
 import { isOpen } from "./tabs.js";
 
 const MOST_ROWS = 200;
@@ -8,65 +10,104 @@ const MOST_NAMED = 5;
 const USUAL_COUNTERS = ["packets", "reply_packets", "dropped"];
 
 const linkName = (link) => link.ends.join(" – ");
-const withCause = (name, cause) => (cause ? `${name} (${cause})` : name);
 const bothWays = (pair, format) => (pair ? pair.map(format).join(" / ") : "–");
+const megabytes = (bytes) => count(Math.round(bytes / 1e6));
 
-function alert(names, one, many) {
-  const more = names.length > MOST_NAMED ? ", …" : "";
-  const named = names.slice(0, MOST_NAMED).join(", ") + more;
-  return names.length && `${counted(names.length, one, many)}: ${named}`;
-}
+// `fault` is the name by which events know the part.
+const part = (name, places, problem, fault) => ({ name, places, problem, ...affectedBy(fault) });
 
-function showAlerts(state) {
+function faultyParts(state) {
   const switches = (is) =>
-    state.switches.filter(is).map((each) => withCause(each.name, each.problem));
+    state.switches
+      .filter(is)
+      .map(({ name, problem }) => part(name, [name], problem, `switch ${name}`));
   const functions = (health) =>
     state.function_hosts
       .filter((each) => each.health === health)
-      .map((each) => withCause(`${each.function} in ${each.datacenter}`, each.problem));
-  const links = state.links.filter((link) => !link.up);
-  const strangers = state.unknown_switches.map((each) => `${each.dpid} at ${each.address}`);
-  const hosts = state.failed_hosts.map((each) => withCause(each.name, each.problem));
-  const alerts = [
-    alert(
-      links.map((link) => withCause(linkName(link), link.problem)),
-      "failed link",
-    ),
-    alert(
-      switches((each) => each.health === "dead"),
-      "dead switch",
-      "dead switches",
-    ),
-    alert(
+      .map((each) => {
+        const name = `${each.function} in ${each.datacenter}`;
+        return part(name, [each.datacenter], each.problem, health === "down" && name);
+      });
+  const links = state.links
+    .filter((link) => !link.up)
+    .map((link) =>
+      part(linkName(link), link.ends, link.problem, `link ${link.ends.toSorted().join(" – ")}`),
+    );
+  const hosts = state.failed_hosts.map(({ name, problem }) =>
+    part(name, [name], problem, `host ${name}`),
+  );
+  const strangers = state.unknown_switches.map((each) => part(`${each.dpid} at ${each.address}`));
+  return [
+    [links, "failed link"],
+    [switches((each) => each.health === "dead"), "dead switch", "dead switches"],
+    [
       switches((each) => each.health !== "dead" && !each.ready),
       "switch not ready",
       "switches not ready",
-    ),
-    alert(strangers, "unknown switch", "unknown switches"),
-    alert(functions("down"), "failed function"),
-    alert(functions("unmanaged"), "function without its agent", "functions without their agent"),
-    alert(hosts, "host down", "hosts down"),
+    ],
+    [strangers, "unknown switch", "unknown switches"],
+    [functions("down"), "failed function"],
+    [functions("unmanaged"), "function without its agent", "functions without their agent"],
+    [hosts, "host down", "hosts down"],
+  ].filter(([parts]) => parts.length);
+}
+
+function describePart({ name, places, problem, moved, interrupted, cost }) {
+  const links = (verb, ids) =>
+    ids.length ? [verb, ...listed(ids.map(requestLink), MOST_NAMED)] : [];
+  return [
+    places ? placeLink(name, ...places) : name,
+    problem ? ` (${problem})` : "",
+    ...links("; it moved ", moved),
+    cost ? ` at a cost of ${cost}` : "",
+    ...links("; it interrupted ", interrupted),
+  ];
+}
+
+function showAlerts(state) {
+  const kinds = faultyParts(state);
+  const counts = [
     state.interrupted && `${counted(state.interrupted, "request")} interrupted`,
+    state.at_risk && `${counted(state.at_risk, "booking")} at risk`,
   ].filter(Boolean);
-  if (byId("alerts").textContent === alerts.join("")) return;
-  byId("alerts").replaceChildren(...alerts.map((text) => element("p", "", text)));
+  setChildren(byId("alerts"), [kinds, counts], () => [
+    ...kinds.map(([parts, ...words]) =>
+      element(
+        "p",
+        "",
+        `${counted(parts.length, ...words)}: `,
+        ...listed(parts.map(describePart), MOST_NAMED),
+      ),
+    ),
+    ...counts.map((text) => element("p", "", text)),
+  ]);
 }
 
 // A large network has thousands of rows, so the faulty and then the busiest ones are shown.
-function showTable(name, items, { isFaulty, load, cells }) {
+function showTable(name, all, { words, isFaulty, load, cells }) {
+  const wanted = byId(`${name}-filter`)
+    .value.toLowerCase()
+    .split(/[\s–]+/);
+  const items = all.filter((item) =>
+    wanted.every((word) => words(item).toLowerCase().includes(word)),
+  );
   const first = items.length > MOST_ROWS ? items.toSorted((a, b) => load(b) - load(a)) : items;
   const shown = first.toSorted((a, b) => isFaulty(b) - isFaulty(a)).slice(0, MOST_ROWS);
   setRows(byId(name), shown, cells);
   const hidden = items.length - shown.length;
-  setText(byId(`${name}-more`), hidden ? `${count(hidden)} more, all less busy.` : "");
+  setText(
+    byId(`${name}-more`),
+    hidden ? `${count(hidden)} more, all less busy.` : shown.length ? "" : "Nothing matches.",
+  );
 }
 
 const LINKS = {
-  isFaulty: (link) => !link.up,
+  words: linkName,
+  isFaulty: (link) => link.up === false,
   load: (link) => Math.max(...link.reserved),
   cells: (link) => [
-    cell("name", linkName(link)),
-    cell("", link.up ? badge("up") : badge("down")),
+    cell("name", placeLink(linkName(link), ...link.ends)),
+    cell("", link.kind ? "–" : badge(link.up ? "up" : "down")),
     cell("number", link.capacity === null ? "–" : count(link.capacity)),
     cell("number", bothWays(link.reserved, count)),
     cell("number", bothWays(link.measured, count)),
@@ -76,6 +117,7 @@ const LINKS = {
 };
 
 const FUNCTION_HOSTS = {
+  words: (host) => `${host.datacenter} ${host.function}`,
   isFaulty: (host) => host.health !== "up",
   load: (host) => host.counters.packets ?? 0,
   cells: ({ counters, ...host }) => [
@@ -94,8 +136,33 @@ const FUNCTION_HOSTS = {
   ],
 };
 
+const INSTANCES = {
+  words: (each) => `${each.datacenter} ${each.function} ${each.request ?? ""}`,
+  isFaulty: (each) => Boolean(each.problem),
+  load: (each) => each.cpu,
+  cells: (each) => [
+    cell("name", each.datacenter),
+    cell("name", `${each.function} ${each.number}`),
+    cell("", badge(each.problem ? "down" : each.state)),
+    cell("name", each.request ? requestLink(each.request) : ""),
+    cell(
+      "number",
+      each.cpu_limit
+        ? `${percent(each.cpu / each.cpu_limit)} of ${count(each.cpu_limit)}`
+        : count(each.cpu),
+    ),
+    cell(
+      "number",
+      [each.memory_bytes, each.memory_limit_bytes ?? []].flat().map(megabytes).join(" of "),
+    ),
+    cell("number", count(each.restarts)),
+    cell("words", each.problem ?? ""),
+  ],
+};
+
 export function show(state) {
   showAlerts(state);
-  if (isOpen("links")) showTable("links", state.links, LINKS);
+  if (isOpen("links")) showTable("links", [...state.links, ...state.access_links], LINKS);
   if (isOpen("functions")) showTable("functions", state.function_hosts, FUNCTION_HOSTS);
+  if (isOpen("instances")) showTable("instances", state.instances, INSTANCES);
 }

@@ -138,7 +138,9 @@ export function arrange(graph, { useCoordinates, nodeSize, labelled }) {
   const [switches, datacenters] = [".switch", ".datacenter"].map((kind) =>
     graph.nodes(kind).toArray(),
   );
-  const raw = useCoordinates ? byCoordinates(switches) : byLinks(graph, switches);
+  const raw = useCoordinates
+    ? byCoordinates(switches)
+    : (graph.scratch().byLinks ??= byLinks(graph, switches));
   fitted(raw, graph.width(), graph.height()).forEach((point, index) =>
     switches[index].position(point),
   );

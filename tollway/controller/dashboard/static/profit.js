@@ -46,7 +46,7 @@ function start() {
     series: [{}, { stroke: () => colour("live"), fill: () => `${colour("live")}22`, width: 2 }],
     hooks: { setCursor: [showReading] },
   };
-  new ResizeObserver(() => chart.setSize(size())).observe(box);
+  new ResizeObserver(() => box.clientWidth && chart.setSize(size())).observe(box);
   return new uPlot(options, [[], []], box);
 }
 

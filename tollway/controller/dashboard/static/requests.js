@@ -1,85 +1,54 @@
 // The table of requests. The controller searches and pages, so its size does not matter here.
 
-import { call, latest } from "./api.js";
-import { badge, byId, cell, chainOf, count, element, money, rate, setText } from "./page.js";
+import { call, latest, reportBug, withQuery } from "./api.js";
+import { Pager, badge, byId, caller, cell, chainOf, count, inWords, isCustomer } from "./page.js";
+import { money, rate, requestLink, setRows, setText, whenSettled } from "./page.js";
 
-const PAGE = 10;
 const body = byId("requests");
-let offset = 0;
+const pager = new Pager("requests-pager", 10, () => refresh().catch(reportBug));
 let shown = [];
 let chosenId = null;
 
-function query() {
-  const state = byId("state-filter").value;
-  const search = byId("search").value.trim();
-  return new URLSearchParams({
-    order: "newest",
-    limit: PAGE,
-    offset,
-    search,
-    ...(state && { state }),
-  });
+function load() {
+  const filter = { search: byId("search").value.trim(), state: byId("state-filter").value };
+  const page = { order: "newest", exact_first: true, limit: pager.size, offset: pager.offset };
+  return call(withQuery("requests", { ...filter, ...page }));
 }
 
 function outcome(request) {
   if (request.cause) return cell("words muted", request.cause);
-  if (!request.admitted) return cell("words muted", request.reason.replaceAll("_", " "));
+  if (!request.admitted) return cell("words muted", inWords(request.reason));
   const places = request.placements.map((each) => each.datacenter);
   return cell("words", places.filter((name, index) => name !== places[index - 1]).join(" › "));
 }
 
-function makeRow(request) {
-  return element(
-    "tr",
-    "",
-    cell("name", element("button", "link", request.id)),
-    cell("", badge(request.state)),
-    cell("name", `${request.source} → ${request.destination}`),
-    cell("name", chainOf(request)),
-    cell("number", rate(request.bandwidth)),
-    cell("number", count(request.duration)),
-    cell("number", request.admitted ? money(request.profit) : "–"),
-    outcome(request),
-  );
-}
-
-const focusRow = (index) =>
-  body.rows[index]?.querySelector("button").focus({ preventScroll: true });
-
-function showRows(requests) {
-  const focused = [...body.rows].findIndex((row) => row.contains(document.activeElement));
-  const moved = requests.findIndex((request) => request.id === shown[focused]?.id);
-  shown = requests;
-  body.replaceChildren(...requests.map(makeRow));
-  markChosen(chosenId);
-  if (focused >= 0) focusRow(moved >= 0 ? moved : Math.min(focused, requests.length - 1));
-}
+const cells = (request) => [
+  cell("name", requestLink(request.id)),
+  cell("", badge(request.state)),
+  cell("name staff", request.customer ?? ""),
+  cell("name", `${request.source} → ${request.destination}`),
+  cell("name", chainOf(request)),
+  cell("number", rate(request.bandwidth)),
+  cell("number", typeof request.duration === "string" ? request.duration : count(request.duration)),
+  cell("number", request.admitted ? money(request.profit ?? request.revenue) : "–"),
+  outcome(request),
+];
 
 function showPage(page) {
-  if (page.offset && !page.requests.length) return turnTo(Math.ceil(page.total / PAGE - 1) * PAGE);
-  if (JSON.stringify(page.requests) !== JSON.stringify(shown)) showRows(page.requests);
-  const last = page.offset + shown.length;
+  shown = page.requests;
+  setRows(body, shown, cells);
+  markChosen(chosenId);
+  pager.show(page.total, page.offset);
+  setText(byId("money-column"), isCustomer() ? "Price" : "Profit");
   const filtered = byId("search").value || byId("state-filter").value;
-  setText(
-    byId("page-range"),
-    page.total ? `${count(page.offset + 1)}–${count(last)} of ${count(page.total)}` : "",
-  );
-  setText(
-    byId("no-requests"),
-    filtered ? "No request matches." : "No requests yet. Post one with the form.",
-  );
+  const hint = caller.role === "viewer" ? "" : " Post one with the form.";
+  setText(byId("no-requests"), filtered ? "No request matches." : `No requests yet.${hint}`);
   byId("no-requests").hidden = page.total > 0;
-  // Unlike `disabled`, this keeps the keyboard's focus on the button.
-  byId("newer").ariaDisabled = page.offset === 0;
-  byId("older").ariaDisabled = last >= page.total;
 }
 
-export const refresh = latest(() => call(`requests?${query()}`), showPage);
+export const refresh = latest(load, showPage);
 
-function turnTo(first) {
-  offset = Math.max(first, 0);
-  refresh().catch(() => {}); // the header already says when the controller is gone
-}
+const focusRow = (index) => body.rows[index]?.querySelector("button").focus();
 
 export function markChosen(id) {
   chosenId = id;
@@ -87,33 +56,25 @@ export function markChosen(id) {
 }
 
 export function focusChosen() {
-  focusRow(
-    Math.max(
-      shown.findIndex((request) => request.id === chosenId),
-      0,
-    ),
-  );
+  if (!body.offsetParent || !shown.length) document.querySelector("[aria-selected=true]").focus();
+  else
+    focusRow(
+      Math.max(
+        shown.findIndex((request) => request.id === chosenId),
+        0,
+      ),
+    );
 }
 
 export function start(choose) {
-  let typing;
-  byId("search").addEventListener("input", () => {
-    clearTimeout(typing);
-    typing = setTimeout(turnTo, 150, 0);
-  });
-  byId("state-filter").addEventListener("change", () => turnTo(0));
-  for (const [id, step] of [
-    ["newer", -PAGE],
-    ["older", PAGE],
-  ]) {
-    byId(id).addEventListener(
-      "click",
-      () => byId(id).ariaDisabled !== "true" && turnTo(offset + step),
-    );
-  }
-  body.addEventListener("click", (event) => {
-    const request = shown[event.target.closest("tr")?.sectionRowIndex];
-    if (request) choose(request, { focus: event.detail === 0 });
+  byId("search").addEventListener(
+    "input",
+    whenSettled(() => pager.turnTo(0), 150),
+  );
+  byId("state-filter").addEventListener("change", () => pager.turnTo(0));
+  body.addEventListener("click", ({ target }) => {
+    const request = shown[target.closest("tr")?.sectionRowIndex];
+    if (request && !target.matches("button")) choose(request.id);
   });
   byId("requests-panel").addEventListener("keydown", (event) => {
     const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];

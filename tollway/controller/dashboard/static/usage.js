@@ -1,44 +1,65 @@
-// The newest usage records, and all of them as a CSV file.
+// The usage records, page by page and in sum, and all of them as a CSV file.
 
-import { call, download, latest } from "./api.js";
-import { badge, byId, cell, count, money, setRows, setText } from "./page.js";
+import { call, download, latest, reportBug, withQuery } from "./api.js";
+import { Pager, badge, byId, cell, count, moment, money, requestLink, setRows } from "./page.js";
+import { setText, whenSettled } from "./page.js";
 import { isOpen } from "./tabs.js";
 
-const MOST_ROWS = 50;
-const clock = new Intl.DateTimeFormat("en-GB", { dateStyle: "short", timeStyle: "short" });
+const pager = new Pager("usage-pager", 20, () => reloadPage().catch(reportBug));
+const path = (route, query) =>
+  withQuery(route, { ...query, customer: byId("customer").value.trim() });
+let records = 0;
 
-function path(query) {
-  const customer = byId("customer").value.trim();
-  return `usage?${new URLSearchParams({ ...query, ...(customer && { customer }) })}`;
+const sums = (record) => [
+  cell("number", count(record.slots_served)),
+  cell("number", count(record.slots_interrupted)),
+  cell("number", money(record.revenue)),
+  ...["costs", "earned"].map((key) =>
+    cell("number staff", key in record ? money(record[key]) : ""),
+  ),
+];
+
+const cells = (record) => [
+  cell("name", requestLink(record.id)),
+  cell("name staff", record.customer ?? ""),
+  cell("", badge(record.state)),
+  cell("", moment(record.start)),
+  ...sums(record),
+  cell("number", record.bytes === null ? "–" : count(record.bytes + record.reply_bytes)),
+];
+
+function showTotals(totals) {
+  records = totals.records;
+  pager.show(records);
+  const label = [cell("", `All ${count(records)}`), cell("staff"), cell(""), cell("")];
+  setRows(byId("usage-totals"), records ? [totals] : [], () => [
+    ...label,
+    ...sums(totals),
+    cell(""),
+  ]);
+  setText(byId("usage-more"), records ? "" : "No usage records.");
 }
 
-function cells(record) {
-  const bytes = record.bytes === null ? "–" : count(record.bytes + record.reply_bytes);
-  return [
-    cell("name", record.id),
-    cell("name", record.customer ?? ""),
-    cell("", badge(record.state)),
-    cell("", record.start ? clock.format(new Date(record.start)) : "–"),
-    cell("number", count(record.slots_served)),
-    cell("number", count(record.slots_interrupted)),
-    ...["revenue", "costs", "earned"].map((key) => cell("number", money(record[key]))),
-    cell("number", bytes),
-  ];
-}
+const reloadPage = latest(
+  () => call(path("usage", { order: "newest", offset: pager.offset, limit: pager.size })),
+  (page) => {
+    setRows(byId("usage"), page, cells);
+    pager.show(records);
+  },
+);
+const reloadTotals = latest(() => call(path("usage/totals")), showTotals);
 
-function show(records) {
-  setRows(byId("usage"), records, cells);
-  const full = records.length === MOST_ROWS ? `The newest ${MOST_ROWS}. The file has all.` : "";
-  setText(byId("usage-more"), records.length ? full : "No usage records.");
-}
+// The totals read every record, so the page does not wait for them.
+export const refresh = () => isOpen("usage") && reloadPage().then(reloadTotals);
 
-const reload = latest(() => call(path({ order: "newest", limit: MOST_ROWS })), show);
-export const refresh = () => isOpen("usage") && reload();
-
-export function start(onChange) {
-  byId("customer").addEventListener("input", onChange);
+export function start() {
+  const restart = () => {
+    pager.offset = 0;
+    reloadPage().then(reloadTotals).catch(reportBug);
+  };
+  byId("customer").addEventListener("input", whenSettled(restart, 150));
   byId("export").addEventListener("click", () =>
-    download(path({ format: "excel" }), "usage.csv").catch((error) =>
+    download(path("usage", { format: "excel" }), "usage.csv").catch((error) =>
       setText(byId("usage-more"), error.message),
     ),
   );

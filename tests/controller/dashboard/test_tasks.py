@@ -1,58 +1,16 @@
-import re
+"""The page's main tasks, from a request's post to its end."""
 
 import pytest
 from playwright.sync_api import expect
 
-from tests.controller.browser import chromium, post_workload
+from tests.controller.browser import post_workload
+from tests.controller.dashboard.support import GRAPH, RING, TAG, button, drawn_links, visit
 from tests.controller.running import FakeDataplane, request, serving
-from tests.support import make_scenario
 from tollway.controller.dataplane import FunctionStatus, SwitchStatus
 from tollway.controller.server import Access
 from tollway.topology.generate import generate
 
 pytestmark = pytest.mark.browser
-expect.set_options(timeout=60_000)
-
-TAG = '<img src=x id="injected">'
-RING = make_scenario(
-    [("s1", TAG), (TAG, "s3"), ("s3", "s4", {"cost": 0.2}), ("s4", "s1", {"cost": 0.2})],
-    [TAG, "s4"],
-    {"firewall": 4.0, "nat": 3.0},
-    preinstalled=2,
-)
-GRAPH = "document.getElementById('network')._cyreg.cy"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as launched:
-        yield launched
-
-
-@pytest.fixture
-def page(browser):
-    """A page that must raise no error, break no policy and ask no other origin for anything."""
-    page = browser.new_page(viewport={"width": 1440, "height": 940})
-    page.set_default_timeout(60_000)
-    faults, origins = [], set()
-    page.on("pageerror", lambda error: faults.append(error.stack))
-    page.on("console", lambda line: "Policy" in line.text and faults.append(line.text))
-    page.on("request", lambda sent: origins.update(re.findall(r"^\w+://[^/]+", sent.url)))
-    yield page
-    page.close()
-    assert not faults
-    assert len(origins) == 1
-
-
-def visit(page, api):
-    answer = page.goto(str(api.base_url))
-    assert "default-src 'none'" in answer.headers["content-security-policy"]
-    expect(page.locator("#connection")).to_have_text("Live")
-
-
-def drawn_links(page, kind):
-    ends = "edge => [edge.source(), edge.target()].map(node => node.data('label'))"
-    return page.evaluate(f"() => {GRAPH}.edges('.{kind}').map({ends})")
 
 
 def test_post_migrate_and_end_a_request(page):
@@ -69,7 +27,7 @@ def test_post_migrate_and_end_a_request(page):
         expect(page.locator("#requests td").first).to_have_text("<b>a/b?</b>")
         expect(page.locator("#total-profit")).to_have_text(f"{api.read('state')['profit']:.2f}")
         expect(page.locator("summary.datacenter").first.locator("> span")).to_have_text(
-            ["dc1", "14%", "–", "1", "3"]
+            ["dc1", "4%", "–", "1", "3"]
         )
         assert [hop[1][:4] for hop in drawn_links(page, "hop")] == ["<img", "dc1 ", "<img"]
         assert page.locator("#injected, main b").count() == 0
@@ -78,6 +36,7 @@ def test_post_migrate_and_end_a_request(page):
         expect(chosen).to_contain_text("s4 → dc2 → s4")
         assert drawn_links(page, "hop")[0] == ["s1", "s4"]
         chosen.get_by_role("button", name="End now").click()
+        button(page, "End it").click()
         expect(page.locator("#chosen-state")).to_have_text("ended")
         assert api.read("state")["active"] == 0
 
@@ -88,8 +47,8 @@ def test_chains_refusals_and_errors_from_the_form(page):
         form = page.locator("#new-request")
         form.get_by_label("Function 2").select_option("nat")
         form.get_by_text("Optional fields").click()
-        form.get_by_label("Payment").fill("0.01")
-        form.get_by_label("Payment").press("Enter")
+        form.get_by_label("Payment", exact=True).fill("0.01")
+        form.get_by_label("Payment", exact=True).press("Enter")
         expect(page.locator("#requests tr")).to_contain_text("unprofitable")
         [refusal] = api.read("requests")["requests"]
         assert refusal["function"] == ["firewall", "nat"]
@@ -98,7 +57,7 @@ def test_chains_refusals_and_errors_from_the_form(page):
         form.get_by_label("Protocol").select_option("icmp")
         form.get_by_label("Destination port").fill("80")
         form.get_by_role("button", name="Post").click()
-        expect(page.locator("#post-result")).to_contain_text("icmp has no ports")
+        expect(form.locator(".problem")).to_have_text("Protocol: icmp has no ports")
 
 
 def test_it_follows_the_controller_through_failures_and_a_restart(page, tmp_path):
@@ -133,13 +92,13 @@ def test_a_quote_a_change_and_the_usage(page):
         form.get_by_label("Customer").fill(f"={TAG}")
         form.get_by_role("button", name="Post").click()
 
-        change.get_by_text("Renew").click()
-        change.get_by_label("Slots in all").fill("10")
+        change.get_by_text("Extend").click()
+        change.get_by_label("Duration in all").fill("10")
         change.get_by_label("New total payment").fill("1")
         change.get_by_role("button", name="Change").click()
         expect(page.locator("#action-result")).to_contain_text("A total of 142.50 would do")
         change.get_by_label("New total payment").clear()
-        change.get_by_label("New settings").fill('{"firewall": {"deny_ports": [7000]}}')
+        change.get_by_label("Settings").fill('{"firewall": {"deny_ports": [7000]}}')
         change.get_by_role("button", name="Change").click()
         expect(page.locator("#facts")).to_contain_text("230.00")
         expect(page.locator("#facts")).to_contain_text("7000")
@@ -183,7 +142,7 @@ def test_links_functions_a_drain_and_an_edit(page):
         expect(page.locator("#network-size")).to_contain_text("5 links")
 
 
-@pytest.mark.parametrize("width", [1440, 390])
+@pytest.mark.parametrize("width", [1280, 390])
 def test_nothing_is_cut_off(page, width):
     page.set_viewport_size({"width": width, "height": 900})
     with serving(RING, policy="priced") as api:
@@ -214,7 +173,8 @@ def test_token_and_keyboard_alone(page):
         expect(page.locator("#requests tr")).to_have_count(3)
         page.keyboard.press("Enter")
         expect(page.locator("#chosen-title")).to_have_text("Request apple")
-        for key in ["Tab"] * 5 + ["Enter"]:
+        expect(page.locator("#chosen")).to_be_focused()
+        for key in ["Tab"] * 5 + ["Enter", "Tab", "Enter"]:
             page.keyboard.press(key)
         expect(page.locator("#chosen-state")).to_have_text("ended")
         page.keyboard.press("Escape")
@@ -228,11 +188,11 @@ def test_a_large_network_with_many_requests(page):
         decisions = post_workload(api, scenario, 10_000)
         visit(page, api)
         page.get_by_role("button", name="Older").click()
-        expect(page.locator("#page-range")).to_have_text("11–20 of 10,000")
+        expect(page.locator("#requests-pager .range")).to_have_text("11–20 of 10,000")
         expect(page.locator("#requests button").first).to_have_text(decisions[-11]["id"])
         page.get_by_label("State", exact=True).select_option("refused")
         refused = sum(not decision["admitted"] for decision in decisions)
-        expect(page.locator("#page-range")).to_have_text(f"1–10 of {refused:,}")
+        expect(page.locator("#requests-pager .range")).to_have_text(f"1–10 of {refused:,}")
 
         points = page.evaluate(f"() => {GRAPH}.nodes().map(node => node.renderedPosition())")
         box = page.locator("#network").bounding_box()
