@@ -1,6 +1,7 @@
 """The page shows what the API knows: faults, offers, names, loads, bookings and bills."""
 
 import re
+from itertools import pairwise
 
 import pytest
 from playwright.sync_api import expect
@@ -15,7 +16,14 @@ from tests.controller.dashboard.support import (
     optional_fields,
     visit,
 )
-from tests.controller.running import FakeDataplane, MachineClock, billed, request, serving
+from tests.controller.running import (
+    Controller,
+    FakeDataplane,
+    MachineClock,
+    billed,
+    request,
+    serving,
+)
 from tests.support import ROOT, make_scenario
 from tollway.controller.dataplane import FunctionStatus, InstanceReport
 from tollway.controller.server import Access
@@ -34,8 +42,10 @@ def test_a_fault_names_its_requests_and_its_cost(page):
         switches.report_links({0, 3})
         for _ in range(2):
             expect(page.locator("#alerts p").first).to_have_text(
-                "2 failed links: s2 – s1 (a port is down); it moved moved at a cost of 15.00, "
-                "s4 – s3 (a port is down); it interrupted cut"
+                re.compile(
+                    r"^2 failed links: s2 – s1 \(a port is down\); at .* it moved moved "
+                    r"at a cost of 15.00, s4 – s3 \(a port is down\); at .* it interrupted cut$"
+                )
             )
             page.reload()
         button(page.locator("#alerts"), "cut").click()
@@ -44,6 +54,11 @@ def test_a_fault_names_its_requests_and_its_cost(page):
         page.get_by_label("Kind of events").select_option("repairs")
         expect(page.locator("#events tr")).to_have_count(2)
         expect(page.locator("#events")).to_contain_text("Failed: link s1 – s2. It cost 15.00")
+
+        switches.report_links({3})
+        expect(page.locator("#alerts")).to_contain_text("1 failed link")
+        switches.report_links({0, 3})  # This time no request uses it.
+        expect(page.locator("#alerts")).to_contain_text("s2 – s1 (a port is down), s4")
 
 
 def test_a_refusal_shows_a_payment_that_is_admitted(page):
@@ -87,7 +102,7 @@ def test_the_search_and_the_usage_find_what_the_table_spells(page):
 def test_parts_can_be_looked_up_and_long_names_stay_apart(page):
     long = [f"frankfurt-am-main-{number}-core-router-north" for number in (1, 2)]
     names = ["s1", *long, "s3", *(f"n{number}" for number in range(120))]
-    with serving(make_scenario(list(zip(names, names[1:], strict=False)), ["s3"])) as api:
+    with serving(make_scenario(list(pairwise(names)), ["s3"])) as api:
         api.decide([request(name) for name in long])
         visit(page, api)
         is_cut = "all => all.some(each => each.scrollWidth > each.clientWidth + 1)"
@@ -192,3 +207,17 @@ def test_a_customer_sees_its_own_and_a_viewer_changes_nothing(page):
         choose(page, "web")
         for name in ("Post", "End now", "Drain"):
             expect(button(page, name)).to_be_hidden()
+
+
+def test_the_leader_counts_its_standby_and_the_standby_links_to_it(page, postgres, tmp_path):
+    url = postgres.new_database()
+    with serving(state=url) as api:
+        visit(page, api)
+        expect(page.locator("#lead")).to_have_text("Leader, term 1 · no standby")
+        with Controller(tmp_path, "--dry-run", "--state", url) as standby:
+            expect(page.locator("#lead")).to_have_text("Leader, term 1 · 1 standby")
+            with page.context.browser.new_page() as other:
+                other.goto(standby.url)
+                expect(other.locator("#connection")).to_have_text("Standby")
+                expect(other.locator("#trouble a")).to_have_attribute("href", str(api.base_url))
+        expect(page.locator("#lead")).to_contain_text("no standby")

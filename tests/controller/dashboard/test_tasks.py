@@ -54,6 +54,11 @@ def test_chains_refusals_and_errors_from_the_form(page):
         assert refusal["function"] == ["firewall", "nat"]
         expect(page.locator("#chosen")).to_contain_text(refusal["detail"])
 
+        form.get_by_label("Function 1").select_option("no function")
+        form.get_by_label("Payment", exact=True).clear()
+        button(form, "Post").click()
+        expect(page.locator("#requests tr").first).to_contain_text("no function")
+
         form.get_by_label("Protocol").select_option("icmp")
         form.get_by_label("Destination port").fill("80")
         form.get_by_role("button", name="Post").click()

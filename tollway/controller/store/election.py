@@ -28,6 +28,11 @@ _LEADER_PAUSE_SECONDS = 0.25
 _PAUSE_SECONDS = 0.05
 _DIVISION_BY_ZERO = "22012"
 _LEADER = "SELECT id, url FROM terms WHERE NOT is_over"
+_STANDBY_NAME = "'tollway standby'"
+_STANDBYS = f"""
+    SELECT count(*) FROM pg_stat_activity
+    WHERE datname = current_database() AND application_name = {_STANDBY_NAME}
+"""
 _NEXT_TERM = "INSERT INTO terms (id, term, url) SELECT ?, coalesce(max(term), 0) + 1, ? FROM terms"
 # Without such a row it divides by zero, which undoes the whole message.
 _FENCE = """
@@ -46,6 +51,8 @@ class Election:
         self.id = self.number = self.owner = 0
         self.leader: str | None = None
         """The URL of another controller that leads."""
+        self.standbys = 0
+        """How many controllers wait for this leader's place."""
         self.is_takeover = self._has_waited = False
         """Whether this controller has stood by while another led."""
         self.is_lost, self.is_closed = Event(), Event()
@@ -120,11 +127,13 @@ class Election:
         asked_at, execute = monotonic(), self._connection.execute
         if self._try_lock():
             self.leader, own_id = None, secrets.randbits(62) + 1
+            execute("RESET application_name")
             self.owner = self.database.set_up(self._connection)
             execute(f"{END_TERMS}; {_NEXT_TERM}", [own_id, self.url])
             (self.number,) = execute("SELECT term FROM terms WHERE id = ?", [own_id]).fetchone()
             self.id, self._confirmed_at = own_id, asked_at
         elif self.database.owner(self._connection):
+            execute(f"SET application_name = {_STANDBY_NAME}")
             _, leader = execute(_LEADER).fetchone() or (None, None)
             if leader and leader != self.leader:
                 log.info("the leader is %s", leader)
@@ -151,6 +160,7 @@ class Election:
                 if execute(raising, [wanted, self.id]).rowcount:
                     self.number, self._has_successor = wanted, False
             leading_id, url = execute(_LEADER).fetchone() or (None, None)
+            (self.standbys,) = execute(_STANDBYS).fetchone()
         except Unavailable as error:
             self._note_absence(error)
             return not self._has_successor  # The function agents must be let go.

@@ -86,7 +86,7 @@ function show({ asked, request, usage }) {
   if (isLive(request)) {
     const steps = request.placements.map((each, position) => [String(position), each.function]);
     setOptions(byId("move-what"), [["", "whole chain"], ...steps]);
-    byId("move-what").hidden = steps.length < 2;
+    byId("move-what").hidden = steps.length < 2 || datacenters.length < 2;
     showTargets();
     setText(byId("end"), isRunning(request) ? "End now" : "Cancel booking");
     if (!editedFields().length) fillForm(request);

@@ -72,6 +72,8 @@ export function add(events) {
   }
 }
 
+export const forgetFault = (fault) => byFault.delete(fault);
+
 export function affectedBy(fault) {
   const events = byFault.get(fault) ?? [];
   const ids = (is) => events.filter(is).map((each) => each.request);
@@ -79,6 +81,7 @@ export function affectedBy(fault) {
   return {
     moved: ids((each) => each.event !== "interrupt"),
     interrupted: ids((each) => each.event === "interrupt"),
+    time: events[0]?.time,
     cost: Math.abs(cost) >= 0.005 && money(cost),
   };
 }

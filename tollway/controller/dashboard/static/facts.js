@@ -69,7 +69,8 @@ export function facts(request, usage) {
     ...common,
     [request.renew && isLive(request) ? "Next term" : "Until"]:
       request.end_time && moment(request.end_time),
-    [isLive(request) ? "Pays" : "Agreed"]: describePrice(request),
+    [isLive(request) ? "Pays" : "Agreed"]:
+      describePrice(request) + ("profit" in request ? " as decided" : ""),
     Billed:
       usage && `${money(usage.revenue)} for ${counted(usage.slots_served, "slot")} served${earned}`,
     Settings: request.config && JSON.stringify(request.config),

@@ -54,6 +54,13 @@ function findField(form, message) {
   return [field, key === "config" && inner.length ? `${inner.join(".")}: ${cause}` : cause];
 }
 
+function lastInRow(field) {
+  const own = field.closest(".fields > *");
+  if (!own) return field.closest(".bar");
+  const bottom = (box) => Math.round(box.getBoundingClientRect().bottom);
+  return [...own.parentElement.children].findLast((each) => bottom(each) === bottom(own));
+}
+
 // An error that is about no field goes to `line`.
 export function showProblem(form, line, error) {
   const [field, cause] = error.field
@@ -67,8 +74,8 @@ export function showProblem(form, line, error) {
   clearProblem(form);
   const problem = element("p", "problem error", `${labelOf(field)}: ${cause}`);
   Object.assign(problem, { id: `${form.getAttribute("id")}-problem`, role: "alert" });
-  field.closest(".fields, #new-request > .bar").after(problem);
   field.closest("details")?.setAttribute("open", "");
+  lastInRow(field).after(problem);
   field.ariaInvalid = true;
   field.setAttribute("aria-describedby", problem.id);
   problem.scrollIntoView({ block: "nearest" });

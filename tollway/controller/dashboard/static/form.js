@@ -6,6 +6,7 @@ import { settingsIn, showProblem } from "./fields.js";
 import { byId, caller, element, leastPayment, money, setOptions, setText } from "./page.js";
 
 const LONGEST_CHAIN = 6;
+const NO_FUNCTION = ">"; // no function can have this name
 const form = byId("new-request");
 const fields = form.elements;
 const [chain, result, optional] = ["chain", "post-result", "optional"].map(byId);
@@ -35,7 +36,11 @@ function fitChain() {
   }
   const functions = namesOf(caller.functions);
   const fill = (select, index) => {
-    offer(select, index ? [["", "then…"], ...functions] : functions);
+    offer(
+      select,
+      index ? [["", "then…"], ...functions] : [...functions, [NO_FUNCTION, "no function"]],
+    );
+    select.hidden = index > 0 && chain.firstChild.value === NO_FUNCTION;
     Object.assign(select, { name: "function", ariaLabel: `Function ${index + 1}` });
   };
   [...chain.children].forEach(fill);
@@ -67,7 +72,7 @@ function readForm() {
     id: fields.id.value || undefined,
     source: fields.source.value,
     destination: fields.destination.value,
-    function: functions.length > 1 ? functions : functions[0],
+    function: functions[0] === NO_FUNCTION ? [] : functions.length > 1 ? functions : functions[0],
     duration: numberOrTextIn(fields.duration),
     ...Object.fromEntries(numbers.map((name) => [name, numberIn(fields[name])])),
     start: fields.start.value ? new Date(fields.start.value).toISOString() : undefined,

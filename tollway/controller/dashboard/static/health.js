@@ -1,20 +1,38 @@
 // What is wrong in the network, and the tables of links and function hosts.
 
-import { affectedBy } from "./events.js";
-import { badge, byId, cell, count, counted, element, listed, percent, placeLink } from "./page.js";
+import { affectedBy, forgetFault } from "./events.js";
+import {
+  badge,
+  byId,
+  cell,
+  count,
+  counted,
+  element,
+  listed,
+  moment,
+  percent,
+  placeLink,
+} from "./page.js";
 import { price, requestLink, setChildren, setRows, setText } from "./page.js";
 import { isOpen } from "./tabs.js";
 
 const MOST_ROWS = 200;
 const MOST_NAMED = 5;
 const USUAL_COUNTERS = ["packets", "reply_packets", "dropped"];
+let faults = new Set();
 
 const linkName = (link) => link.ends.join(" – ");
 const bothWays = (pair, format) => (pair ? pair.map(format).join(" / ") : "–");
 const megabytes = (bytes) => count(Math.round(bytes / 1e6));
 
 // `fault` is the name by which events know the part.
-const part = (name, places, problem, fault) => ({ name, places, problem, ...affectedBy(fault) });
+const part = (name, places, problem, fault) => ({
+  name,
+  places,
+  problem,
+  fault,
+  ...affectedBy(fault),
+});
 
 function faultyParts(state) {
   const switches = (is) =>
@@ -52,20 +70,24 @@ function faultyParts(state) {
   ].filter(([parts]) => parts.length);
 }
 
-function describePart({ name, places, problem, moved, interrupted, cost }) {
+function describePart({ name, places, problem, moved, interrupted, cost, time }) {
   const links = (verb, ids) =>
     ids.length ? [verb, ...listed(ids.map(requestLink), MOST_NAMED)] : [];
   return [
     places ? placeLink(name, ...places) : name,
     problem ? ` (${problem})` : "",
-    ...links("; it moved ", moved),
+    time ? `; at ${moment(time)} it` : "",
+    ...links(" moved ", moved),
     cost ? ` at a cost of ${cost}` : "",
-    ...links("; it interrupted ", interrupted),
+    ...links(moved.length ? " and interrupted " : " interrupted ", interrupted),
   ];
 }
 
 function showAlerts(state) {
   const kinds = faultyParts(state);
+  const before = faults;
+  faults = new Set(kinds.flatMap(([parts]) => parts.map((each) => each.fault)));
+  for (const fault of before) if (!faults.has(fault)) forgetFault(fault);
   const counts = [
     state.interrupted && `${counted(state.interrupted, "request")} interrupted`,
     state.at_risk && `${counted(state.at_risk, "booking")} at risk`,

@@ -23,7 +23,7 @@ function linesOf({ lines }) {
     cell("", moment(line.start)),
     cell("", moment(line.end)),
     cell("number", count(line.bandwidth)),
-    cell("number", count(line.price_per_slot)),
+    cell("number", String(line.price_per_slot)),
     cell("number", line.amount),
   ];
   const rows = [[...titles, ...numbers], ...lines.slice(0, MOST_LINES).map(row)];

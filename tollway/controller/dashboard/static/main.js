@@ -9,17 +9,7 @@ import * as form from "./form.js";
 import * as health from "./health.js";
 import * as invoices from "./invoices.js";
 import * as network from "./network.js";
-import {
-  byId,
-  caller,
-  count,
-  counted,
-  isCustomer,
-  money,
-  price,
-  setFacts,
-  setText,
-} from "./page.js";
+import { byId, caller, count, counted, isCustomer, money, setFacts, setText } from "./page.js";
 import * as profit from "./profit.js";
 import * as requests from "./requests.js";
 import * as tabs from "./tabs.js";
@@ -52,7 +42,7 @@ async function readCaller() {
 async function refreshAccount() {
   await readCaller();
   const { customer, functions, prices, currency, limits, slot, slot_seconds: seconds } = caller;
-  const inCurrency = (amount) => `${price(amount)} ${currency ?? ""}`.trim();
+  const inCurrency = (amount) => `${amount} ${currency ?? ""}`.trim();
   setText(byId("setup"), customer);
   setFacts(byId("account-facts"), {
     Customer: customer,

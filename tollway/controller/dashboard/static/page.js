@@ -33,7 +33,13 @@ export const colour = (name) =>
 
 const format = (options) => new Intl.NumberFormat("en", options).format;
 export const count = format({ maximumFractionDigits: 2 });
-export const money = format({ minimumFractionDigits: 2, maximumFractionDigits: 2 });
+const cents = format({
+  minimumFractionDigits: 2,
+  maximumFractionDigits: 2,
+  signDisplay: "negative",
+});
+// Two sums of the same amounts must not differ by a cent because of their last bits.
+export const money = (amount) => cents(Number(amount.toPrecision(14)));
 export const rate = format({ minimumFractionDigits: 2, maximumFractionDigits: 3 });
 export const price = format({ maximumSignificantDigits: 3 });
 export const percent = format({ style: "percent" });
