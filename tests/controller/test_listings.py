@@ -9,8 +9,8 @@ from tests.support import make_scenario
 from tests.testbed.support import wait_until
 
 
-def test_the_search_takes_the_tables_spelling_and_can_put_an_exact_id_first():
-    with serving(policy="priced") as api:
+def test_the_search_takes_the_tables_spelling_and_can_put_an_exact_id_first(any_state):
+    with serving(state=any_state, policy="priced") as api:
         api.decide([request(name) for name in ("r10", "r1", "r11", "a b")])
         api.decide(request("chain", function=["firewall", "nat"], source="s4"))
 
@@ -24,9 +24,9 @@ def test_the_search_takes_the_tables_spelling_and_can_put_an_exact_id_first():
         assert found("r1", exact_first=True, offset=1, limit=1) == ["r10"]
 
 
-def test_usage_has_pages_and_totals(monkeypatch):
+def test_usage_has_pages_and_totals(monkeypatch, any_state):
     monkeypatch.setattr("tollway.controller.rest.streams._PAGE", 2)
-    with serving() as api:
+    with serving(state=any_state) as api:
         api.decide([request(f"r{at}", customer="ab"[at % 2], duration=1 + at) for at in range(6)])
         api.tick()
         records = api.read("usage")
