@@ -301,6 +301,10 @@ class PricedBatch(Batch):
     @cached_property
     def profit(self) -> Floats:
         table, curve = super().profit, self.prices.capacity_curve
+        if self.routed_curve is not None:
+            durations, index = np.unique(self.requests.duration, return_inverse=True)
+            if surcharges := self.surcharges(durations):
+                table -= self.network.size_ghz[self.requests.function, None] * surcharges[1][index]
         if len(curve) == 1:
             return table
         (period, _, progress, _), duration = self.timing, self.requests.duration[:, None]
