@@ -165,7 +165,8 @@ def test_a_plug_in_that_knows_only_data_centres_refuses_it_or_is_stopped():
 def test_it_is_rerouted_then_waits_for_room_and_never_migrates():
     scenario = triangle()
     engine = Engine(scenario)
-    engine.admit(plain(scenario, {"id": "long", "duration": 9}))
+    (event,) = engine.admit(plain(scenario, {"id": "long", "duration": 9}))[1].events()
+    assert (event["placements"], event["path"]) == ([], ["a", "b"])
     engine.admit(plain(scenario, {"id": "short"}))
     engine.set_health(Health(links={link_name("a", "b"): "cut"}))
     assert engine.booking("long").cause == "no route that is left carries 10 Mbps"

@@ -116,7 +116,7 @@ class RequestChange:
                 if position != positions[-1]:
                     keys["continued"] = True
                 yield {**places[position], **keys}
-        elif places:
+        elif self.new is not None:
             yield {"placements": places}
         elif self.kind in ("interrupt", "at_risk"):
             yield {"cause": running.cause[index]}
