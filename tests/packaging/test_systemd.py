@@ -103,7 +103,7 @@ def test_the_controller_answers_once_it_is_ready_and_after_each_reload(tmp_path)
 @pytest.mark.mininet
 def test_a_reload_starts_the_agents_functions_anew_only_for_changed_and_sound_files(tmp_path):
     config = installed("agent.yaml", tmp_path)
-    config.write_text(config.read_text().replace("192.0.2.1", "127.0.0.1"))
+    config.write_text(config.read_text().replace("[192.0.2.1:6653]", "127.0.0.1:1,127.0.0.1:2"))
     scenario = example_with()
     offers = scenario["datacenters"][0]["functions"]
     scenario["datacenters"][0] |= {

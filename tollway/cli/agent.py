@@ -84,7 +84,8 @@ def agent(
         tls = ServeOptions(
             openflow_cert=openflow_cert, openflow_key=openflow_key, openflow_ca=openflow_ca
         ).openflow_tls
-        addresses = [host_and_port(each, expected="HOST:PORT") for each in controller]
+        named = ",".join(controller).split(",")
+        addresses = [host_and_port(each.strip(), expected="HOST:PORT") for each in named]
         targets = [f"{'ssl' if tls else 'tcp'}:{host}:{port}" for host, port in addresses]
         interfaces = _by_function(interface or [])
         hosts = ", ".join(f"{function} on {name}" for function, name in interfaces.items())
