@@ -362,3 +362,24 @@ def test_promises_and_money_are_true_after_every_call(policy, draw):
                 assert np.array_equal(again.timeline.code, ledger.timeline.code)
                 assert np.array_equal(again.timeline.change, ledger.timeline.change)
     assert min(seen[each] for each in ("book", "start", "replan", "at_risk", "amend", "miss")), seen
+
+
+def test_a_booking_without_functions_holds_its_links():
+    engine = Engine(line(link=15), lambda batch: auction(batch))
+    plain = Requests.from_records(engine.scenario, [asking(name, 2, function=[]) for name in "ab"])
+    assert Counter(each["reason"] for each in engine.admit(plain)[0]) == {
+        None: 1,
+        "no_bandwidth": 1,
+    }
+    (name,) = engine.ledger.scheduled
+    assert post(engine, asking("x")) == ["no_bandwidth"]
+    assert kinds(engine.drain("near")) == []
+    assert kinds(engine.set_health(Health(links={("a", "b"): "cut"}))) == [("at_risk", name)]
+    assert kinds(engine.set_health(Health())) == [("replan", name)]
+    engine.amend(name, Amendment(bandwidth=5))
+    engine.amend(name, Amendment(duration=9))
+    with pytest.raises(EditRefused):
+        engine.edit(line(link=2))
+    assert not engine.edit(line(link=5)).stranded
+    assert kinds(engine.tick(slots=2)) == [("start", name)]
+    assert engine.booking(name).route
