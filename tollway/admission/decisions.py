@@ -63,7 +63,7 @@ class Decisions:
     """If bookings made the batch fall into groups: the rows of each, and its own decisions."""
 
     @classmethod
-    def joined(cls, batch: Batch, turns: Sequence[tuple[Ints, Self]]) -> Self:
+    def joined(cls, batch: Batch, turns: Sequence[tuple[Ints, Self]], quoter: Quoter) -> Self:
         """Each turn was decided in what those before it had left, so nothing is proved."""
         parts = [part for _, part in turns]
         order = np.concatenate([rows for rows, _ in turns])
@@ -79,9 +79,7 @@ class Decisions:
         taken = np.argsort(order[placement.admitted[order]])
         admitted = reduce(add, (part.admitted for part in parts))[taken]
         profit = np.concatenate([part.profit for part in parts])[taken]
-        return cls(
-            batch, batch, placement, admitted, profit, None, None, parts[-1].quoter, turns=turns
-        )
+        return cls(batch, batch, placement, admitted, profit, None, None, quoter, turns=turns)
 
     def __len__(self) -> int:
         return len(self.batch.requests) + len(self.unreachable)

@@ -159,13 +159,16 @@ class Engine:
             decisions, step = self._decide(self.ledger, requests, answer, may_lose)
         else:
             step, parts = Step(self.ledger), []
+            shared = Quoter(self.ledger, self.policy, self.settings)
             for rows in turns:
                 part, turn = self._decide(step.ledger, requests[rows])
                 step = Step(
                     turn.ledger, step.changes + turn.changes, revised=step.revised + turn.revised
                 )
-                parts.append((rows, part))
-            decisions = Decisions.joined(self.ledger.batch(requests, self.settings), parts)
+                parts.append((rows, replace(part, quoter=shared)))  # its own would keep a ledger
+            decisions = Decisions.joined(
+                self.ledger.batch(requests, self.settings), parts, part.quoter
+            )
         return replace(decisions, unreachable=unreachable, attributes=attributes), self._commit(
             step
         )
