@@ -73,11 +73,12 @@ class Election:
         return None
 
     def try_to_lead(self) -> bool:
-        """It pauses a moment if it fails. Only a database that was never reached can refuse."""
+        """It pauses a moment if it fails. If the database refuses the first call, it raises."""
+        is_accepting = not self._has_waited and self.database.is_accepting()
         try:
             self._campaign()
         except Unavailable as error:
-            if not self._has_waited and self.database.is_accepting():
+            if is_accepting:
                 raise InputError(str(error)) from None
             self._note_absence(error)
         else:
@@ -172,7 +173,7 @@ class Election:
         return bool(leading_id == self.id)
 
     def _note_absence(self, error: Unavailable) -> None:
-        if not self.database.absence:
+        if self.database.absence != str(error):
             log.error("%s; changes wait until it is back", error)
         self.database.absence, self.leader = str(error), None
         self.database.outages += 1
