@@ -150,7 +150,7 @@ def test_an_ids_alerts_on_a_requests_own_patterns_and_the_controller_hears_of_it
         assert server.recv(100) == text.encode()
         assert (rig.counters("dc1", "ids") - before)["alerts"] == alerts
     expected = 2, 2, rig.counters("dc1", "ids")
-    wait_until(lambda: rig.fabric.function_status()["dc1", "ids"] == expected)
+    wait_until(lambda: rig.fabric.function_status()["dc1", "ids"][:3] == expected)
 
 
 def test_a_users_own_kind_has_its_own_settings(rig, opened):

@@ -264,7 +264,9 @@ class OpenFlowChange:
         forwarding.on_activated()
         for reading in readings:
             reading.parts_so_far()
-        if any(map(any, self._final_totals.values())):
+        # No switch can give these counts again after a restart.
+        has_reset_meters = any(_has_new_meters(*pair) for pair in transition.replaced)
+        if has_reset_meters or any(map(any, self._final_totals.values())):
             forwarding.traffic.save()
 
     def _read_outgoing_meters(self) -> Iterable[PendingRequest]:
