@@ -14,6 +14,7 @@ from tests.controller.dashboard.support import (
 )
 from tests.controller.running import request, serving
 from tollway.controller.server import Access
+from tollway.topology.scenario import Scenario
 
 pytestmark = pytest.mark.browser
 
@@ -135,3 +136,20 @@ def test_the_focus_the_card_and_the_zoom_stay(page):
             f"() => {{ const box = {GRAPH}.nodes().renderedBoundingBox();"
             f" return box.w > 400 && box.x1 >= 0 && box.x2 <= {GRAPH}.width(); }}"
         )
+
+
+def test_a_request_can_carry_both_families(page):
+    hosts = [
+        {"name": name, "switch": switch, "ip": f"172.20.0.{at}", "ipv6": f"2001:db8::{at}"}
+        for at, (name, switch) in enumerate((("a", "s1"), ("b", "s3")), 1)
+    ]
+    data = RING.model_dump(mode="json", exclude_none=True) | {"hosts": hosts}
+    with serving(Scenario.model_validate(data)) as api:
+        visit(page, api)
+        form = optional_fields(page)
+        form.get_by_label("IP version").select_option("both")
+        button(form, "Post").click()
+        expect(form.locator(".problem")).to_contain_text("Protocol: choose one")
+        form.locator("[name=protocol]").select_option("icmp")
+        button(form, "Post").click()
+        expect(page.locator("#facts")).to_contain_text("172.20.0.2 and 2001:db8::1 → 2001:db8::2")

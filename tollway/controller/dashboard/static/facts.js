@@ -15,7 +15,10 @@ function describeMatch(match) {
     match.protocol === "any" && (match.source_port || match.destination_port)
       ? "tcp, udp"
       : match.protocol;
-  return `${protocol} ${address(match.source_ip, match.source_port)} → ${address(match.destination_ip, match.destination_port)}`;
+  const way = (from, to) =>
+    `${address(from, match.source_port)} → ${address(to, match.destination_port)}`;
+  const second = match.source_ipv6 ? ` and ${way(match.source_ipv6, match.destination_ipv6)}` : "";
+  return `${protocol} ${way(match.source_ip, match.destination_ip)}${second}`;
 }
 
 function describeTerms(request) {

@@ -65,8 +65,12 @@ function readForm() {
   const functions = [...chain.children].map((select) => select.value).filter(Boolean);
   const match = {
     protocol: fields.protocol.value || undefined,
+    family: fields.family.value || undefined,
     destination_port: numberOrTextIn(fields.destination_port),
   };
+  if (match.family && !match.protocol && !match.destination_port) {
+    throw new Error("protocol: choose one, since a port is assigned only for IPv4");
+  }
   const numbers = ["bandwidth", "payment", "max_delay", "reply_bandwidth", "start_slot"];
   return {
     id: fields.id.value || undefined,
