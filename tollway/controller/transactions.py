@@ -18,7 +18,8 @@ from tollway.admission.decisions import delay_of
 from tollway.admission.engine import Engine
 from tollway.admission.events import Event, RequestChange, Step, revised_placements
 from tollway.admission.ledger import Ledger
-from tollway.admission.requests import Moment, Request, RequestParser, Requests, customer_name
+from tollway.admission.request_parser import RequestParser
+from tollway.admission.requests import Moment, Request, Requests, customer_name
 from tollway.controller.dataplane import (
     Changes,
     Dataplane,

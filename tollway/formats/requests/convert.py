@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tollway.admission.request_parser import RequestParser
 from tollway.admission.requests import (
     MAX_AHEAD,
     MAX_BANDWIDTH,
@@ -21,7 +22,6 @@ from tollway.admission.requests import (
     Details,
     Match,
     Request,
-    RequestParser,
     Requests,
     fill_ids,
 )
