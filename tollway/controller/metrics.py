@@ -64,6 +64,7 @@ class Gauges(Collector):
         yield from _links(state["links"])
         yield from _access_links(state["access_links"])
         yield _repairs(state["switches"])
+        yield _wrong_vlan_frames(state["switches"])
         yield from _function_hosts(state["function_hosts"])
         yield from _instances(state["instances"])
 
@@ -149,6 +150,15 @@ def _repairs(switches: list[Json]) -> Metric:
     for switch in switches:
         for found, count in switch["repairs"].items():
             family.add_metric([switch["name"], found], count)
+    return family
+
+
+def _wrong_vlan_frames(switches: list[Json]) -> Metric:
+    meaning = "The frames that a port dropped because none of its hosts has their VLAN."
+    family = CounterMetricFamily("tollway_wrong_vlan_frames", meaning, labels=["switch", "port"])
+    for switch in switches:
+        for port, count in switch["wrong_vlan_frames"].items():
+            family.add_metric([switch["name"], port], count)
     return family
 
 

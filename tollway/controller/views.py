@@ -139,6 +139,7 @@ def _switches(health: Health, dataplane: Dataplane) -> Iterator[Json]:
             "health": "dead" if dead else "disconnected" if disconnected else "up",
             "limitations": status.limitations,
             "repairs": {kind: status.repairs.get(kind, 0) for kind in get_args(Difference)},
+            "wrong_vlan_frames": {str(port): n for port, n in status.wrong_vlan_frames.items()},
         }
 
 
