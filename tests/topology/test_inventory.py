@@ -63,6 +63,31 @@ def test_a_port_has_one_host_in_each_vlan(vlans, cause):
     assert all(edited(hosts=hosts[:count]) for count in range(1, len(hosts)))
 
 
+@pytest.mark.parametrize(
+    ("keys", "cause"),
+    [
+        ({"subnet": None}, "either the `ip`"),
+        ({"ip": "10.1.0.1"}, "either the `ip`"),
+        ({"mac": "02:00:00:00:00:01"}, "`mac` is for one machine"),
+        ({"prefixes": ["10.2.0.0/16"]}, "`prefixes` is for one machine"),
+        ({"ipv6": "2001:db8::1"}, "`ipv6` is for one machine"),
+        ({"subnet": "2001:db8::/64"}, "IPv4"),
+        ({"subnet": "10.1.0.1/24"}, "has host bits set"),
+        ({"subnet": "10.1.0.1"}, "should be a /8 to a /30"),
+        ({"subnet": "0.0.0.0/0"}, "should be a /8 to a /30"),
+        ({"subnet": "224.0.0.0/24"}, "which is reserved"),
+        ({"subnet": "198.51.100.0/24"}, "already belongs to hosts"),
+        ({"gateway": "10.2.0.1"}, "is not in the subnet"),
+        ({"subnet": None, "ip": "10.1.0.1", "gateway": "10.1.0.2"}, "only a LAN"),
+    ],
+)
+def test_a_bad_lan_is_refused_with_its_place(keys, cause):
+    lan = {"name": "lan", "switch": "a", "subnet": "10.1.0.0/24"}
+    assert Inventory(edited(hosts=[EVE, lan])).host("lan").holds("10.1.0.9")
+    with pytest.raises(InputError, match=rf"hosts\[1\].*{cause}"):
+        edited(hosts=[EVE, lan | keys])
+
+
 def test_an_end_is_a_host_or_a_switch_with_one():
     inventory = Inventory(edited(hosts=[ANN, BOB, EVE]))
     assert inventory.host("c") is inventory.host("eve")

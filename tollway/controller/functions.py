@@ -67,7 +67,7 @@ def aliased_hosts(inventory: Inventory) -> frozenset[str]:
     return frozenset(
         host.name
         for host in hosts
-        if IPv4Address(host.ip) in _ALIASED_NETWORK and not host.prefixes
+        if not (host.is_lan or host.prefixes) and IPv4Address(host.ip) in _ALIASED_NETWORK
     )
 
 

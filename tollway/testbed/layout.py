@@ -54,6 +54,8 @@ class HostLayout(TypedDict):
     vlan: int
     ip: str
     ipv6: str | None
+    is_lan: bool
+    """One node then stands for all machines, whose addresses are its `prefixes`."""
     mac: str | None
     prefixes: list[str]
     number: int | None
@@ -158,7 +160,8 @@ def _hosts(inventory: Inventory, trunks: Mapping[tuple[str, int], str]) -> Itera
             switch=host.switch,
             port=port,
             vlan=host.vlan,
-            ip=host.ip,
+            ip=host.example_ip,
+            is_lan=host.is_lan,
             ipv6=host.ipv6,
             mac=host.mac,
             prefixes=_behind(host),
@@ -168,9 +171,9 @@ def _hosts(inventory: Inventory, trunks: Mapping[tuple[str, int], str]) -> Itera
 
 def _behind(host: InventoryHost) -> list[str]:
     """The emulated host answers at all of these, so they leave out what is not its own."""
-    if not host.addresses.foreign:
+    if not (host.addresses.foreign or host.is_lan):
         return list(host.prefixes)
-    return [str(each) for each in host.addresses.networks(without=_NOT_ROUTED)]
+    return [str(each) for each in host.addresses.networks(without=(*_NOT_ROUTED, *host.gateways))]
 
 
 def _functions(inventory: Inventory) -> Iterator[FunctionLayout]:

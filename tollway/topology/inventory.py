@@ -6,7 +6,8 @@ later edits; `Inventory` then looks things up in the result.
 
 from collections import defaultdict
 from collections.abc import Container, Hashable, Iterable, Iterator, Mapping
-from itertools import count
+from ipaddress import IPv4Network
+from itertools import count, islice
 from typing import Literal, NamedTuple, TypeVar
 
 from tollway.errors import InputError, quoted
@@ -15,7 +16,7 @@ from tollway.topology.families import IPV4, IPV6, Family
 from tollway.topology.health import AttachmentName, LinkName
 from tollway.topology.identifiers import MAX_PORT
 from tollway.topology.ownership import OwnedAddresses, divide
-from tollway.topology.scenario import Datacenter, Link, Offer, Rewrites, Scenario, Switch
+from tollway.topology.scenario import Datacenter, Host, Link, Offer, Rewrites, Scenario, Switch
 
 ETHERNET_MTU = 1500
 
@@ -56,6 +57,7 @@ class InventoryHost(NamedTuple):
     switch: str
     port: int
     ip: str
+    """For a LAN, its subnet."""
     mac: str | None
     """None where it has to be learned."""
     prefixes: tuple[str, ...]
@@ -68,6 +70,20 @@ class InventoryHost(NamedTuple):
     vlan: int = 0
     """0 if its frames are untagged."""
     ipv6: str | None = None
+    gateways: tuple[str, ...] = ()
+    """The addresses of a LAN at which the network answers ARP, unless a machine has them."""
+
+    @property
+    def is_lan(self) -> bool:
+        return bool(self.gateways)
+
+    @property
+    def example_ip(self) -> str:
+        """Its address, or one that a machine of its LAN might have."""
+        parts = self.addresses.networks() if self.is_lan else ()
+        usable = (str(each) for part in parts for each in islice(part.hosts(), 2))
+        others = (each for each in usable if each not in self.gateways and each[-2:] != ".0")
+        return next(others, self.gateways[-1] if self.is_lan else self.ip)
 
     def address(self, family: Family) -> str | None:
         return self.ipv6 if family is IPV6 else self.ip
@@ -172,14 +188,22 @@ def _hosts(scenario: Scenario) -> Iterator[InventoryHost]:
     pools = [each.pool for each in scenario.functions]
     pools += [each.rewrites.source for each in _offers(scenario) if each.rewrites]
     stated = {
-        host.name: [*filter(None, (host.ip, host.ipv6)), *(host.prefixes or ())] for host in hosts
+        host.name: [*filter(None, (host.ip_or_subnet, host.ipv6)), *(host.prefixes or ())]
+        for host in hosts
     }
     owned = divide(stated, filter(None, pools))
     for host in hosts:
         place = host.name, host.switch, host.port or 0
-        addresses = host.ip, host.mac, host.prefixes or ()
+        addresses = host.ip_or_subnet, host.mac, host.prefixes or ()
         yield InventoryHost(
-            *place, *addresses, None, owned[host.name], host.customer, host.vlan or 0, host.ipv6
+            *place,
+            *addresses,
+            None,
+            owned[host.name],
+            host.customer,
+            host.vlan or 0,
+            host.ipv6,
+            _gateways(host),
         )
     for switch in scenario.switches if scenario.hosts is None else ():
         number, port = switch.number or 0, switch.host_port or addressing.HOST_PORT
@@ -187,6 +211,13 @@ def _hosts(scenario: Scenario) -> Iterator[InventoryHost]:
         yield InventoryHost(
             switch.name, switch.name, port, ip, mac, (), number, OwnedAddresses((ip,))
         )
+
+
+def _gateways(host: Host) -> tuple[str, ...]:
+    if not host.subnet:
+        return ()
+    subnet = IPv4Network(host.subnet)
+    return (host.gateway,) if host.gateway else (str(subnet[1]), str(subnet[-2]))
 
 
 def _offers(scenario: Scenario) -> Iterator[Attachment]:

@@ -27,6 +27,9 @@ from tollway.topology.identifiers import (
 MAX_SWITCHES = 20_000
 MAX_LINKS = 200_000
 MAX_HOSTS = 100_000
+MAX_MACHINES = 1_024
+"""On one LAN."""
+SUBNET_LENGTHS = range(8, 31)
 MAX_DATACENTERS = 2_000
 MAX_FUNCTIONS = 64
 MAX_NAME = 200
@@ -51,7 +54,7 @@ IPV6_KINDS = ("firewall", "ids", "shaper", FORWARDER, "tap", "wire")
 """The built-in kinds, and the modes of a program, that pass IPv6."""
 IPV6_MTU = 1280
 
-_NOT_FOR_POOLS = tuple(map(IPv4Network, ("0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/3")))
+_RESERVED = tuple(map(IPv4Network, ("0.0.0.0/8", "127.0.0.0/8", "224.0.0.0/3")))
 _DEFAULT_HOSTS = IPv4Network("10.0.0.0/8")
 
 Name = Annotated[str, Field(min_length=1, max_length=MAX_NAME)]
@@ -193,7 +196,11 @@ class Host(Record):
     port: SwitchPort | None = None
     vlan: VlanId | None = None
     """The 802.1Q tag of its frames. A port may have a host in each VLAN, and one without."""
-    ip: HostAddress
+    ip: HostAddress | None = None
+    subnet: Ipv4Prefix | None = None
+    """In place of `ip`: the host is a LAN, whose machines have addresses of this prefix."""
+    gateway: HostAddress | None = None
+    """The address that a LAN's machines use as their router. Without it, its first and last."""
     ipv6: Ipv6Address | None = None
     mac: MacAddress | None = None
     prefixes: Annotated[tuple[Prefix, ...], Field(max_length=256)] | None = None
@@ -202,6 +209,32 @@ class Host(Record):
     """Of its port, or of its part of a shared one, in Mbps in each direction."""
     customer: Name | None = None
     """Whose token may order traffic from it. Other customers cannot reach it either."""
+
+    @model_validator(mode="after")
+    def _check_addresses(self) -> Self:
+        if (self.ip is None) == (self.subnet is None):
+            raise ValueError("give either the `ip` of one machine, or the `subnet` of a LAN")
+        if self.subnet is None:
+            if self.gateway:
+                raise ValueError("only a LAN, which has a `subnet`, has a `gateway`")
+            return self
+        for key in ("mac", "prefixes", "ipv6"):
+            if getattr(self, key):
+                raise ValueError(f"`{key}` is for one machine, so it cannot go with `subnet`")
+        subnet = IPv4Network(self.subnet)
+        if subnet.prefixlen not in SUBNET_LENGTHS:
+            shortest, *_, longest = SUBNET_LENGTHS
+            raise ValueError(f"the subnet {subnet} should be a /{shortest} to a /{longest}")
+        for reserved in _RESERVED:
+            if subnet.overlaps(reserved):
+                raise ValueError(f"the subnet {subnet} lies in {reserved}, which is reserved")
+        if self.gateway and not IPv4Network(self.gateway).subnet_of(subnet):
+            raise ValueError(f"the gateway {self.gateway} is not in the subnet {subnet}")
+        return self
+
+    @property
+    def ip_or_subnet(self) -> str:
+        return self.ip or self.subnet or ""
 
 
 class Rewrites(Record):
@@ -367,7 +400,7 @@ class Scenario(Record):
                 raise ValueError(f"{place}.ipv6: a host with IPv6 prefixes needs this address too")
             if host.ipv6 and (self.mtu or IPV6_MTU) < IPV6_MTU:
                 raise ValueError(f"{place}.ipv6: IPv6 needs an mtu of {IPV6_MTU:,} or more")
-            for prefix in filter(None, (host.ip, host.ipv6, *(host.prefixes or ()))):
+            for prefix in filter(None, (host.ip_or_subnet, host.ipv6, *(host.prefixes or ()))):
                 if is_inside(network(prefix), TRANSLATED_ADDRESSES):
                     raise ValueError(
                         f"{place}: {TRANSLATED_ADDRESSES} is kept for functions that "
@@ -383,13 +416,13 @@ class Scenario(Record):
         ]
         for index, pool in pools:
             place = f"functions[{index}].pool: {pool}"
-            for reserved in _NOT_FOR_POOLS:
+            for reserved in _RESERVED:
                 if pool.overlaps(reserved):
                     raise ValueError(f"{place} overlaps {reserved}, which no NAT can use")
             if self.hosts is None and pool.overlaps(_DEFAULT_HOSTS):
                 raise ValueError(f"{place} overlaps {_DEFAULT_HOSTS}, where the default hosts are")
             for host in self.hosts or ():
-                for own in filter(None, (host.ip, *(host.prefixes or ()))):
+                for own in filter(None, (host.ip_or_subnet, *(host.prefixes or ()))):
                     if is_inside(network(own), pool):
                         raise ValueError(f"{place} holds {own} of host {quoted(host.name)}")
 

@@ -1,4 +1,4 @@
-"""Nested prefixes, VLANs, port ranges and a shared NAT, on model switches."""
+"""Nested prefixes, VLANs, LANs, port ranges and a shared NAT, on model switches."""
 
 import random
 from ipaddress import ip_address, ip_network
@@ -11,8 +11,13 @@ from tests.controller.openflow.world import World, placed_at_random, shortest
 from tollway.admission.requests import Match
 from tollway.controller.failures import Conflict
 from tollway.controller.matches import Matches
+from tollway.controller.openflow.protocol import codec
+from tollway.controller.openflow.protocol.ethernet import mac_bytes
+from tollway.controller.openflow.protocol.queries import Features
+from tollway.controller.openflow.rules.control_rules import control_rules
+from tollway.controller.openflow.rules.network_rules import UNDELIVERED_PER_SECOND
 from tollway.controller.openflow.rules.pipeline import Table
-from tollway.topology.inventory import Inventory
+from tollway.topology.inventory import Interface, Inventory
 
 HOSTS = [
     {"name": "ann", "switch": "west", "port": 10, "ip": "10.1.0.5"},
@@ -20,6 +25,7 @@ HOSTS = [
     {"name": "campus", "switch": "south", "ip": "10.2.7.1", "prefixes": ["10.0.0.0/8"]},
     {"name": "shop", "switch": "east", "port": 10, "vlan": 4094, "ip": "10.9.0.2"},
     {"name": "till", "switch": "east", "port": 10, "ip": "10.9.0.3"},
+    {"name": "lan", "switch": "east", "port": 10, "vlan": 30, "subnet": "10.9.0.0/24"},
     {
         "name": "gate",
         "switch": "east",
@@ -29,7 +35,10 @@ HOSTS = [
         "prefixes": ["0.0.0.0/0"],
     },
 ]
-ADDRESSES = [*(host["ip"] for host in HOSTS), "10.2.3.3", "10.3.3.3", "8.8.8.8"]
+MACHINES = {"10.9.0.20": "02:00:00:00:09:20", "10.9.0.200": "02:00:00:00:09:c8"}
+UNKNOWN_MACHINE = "10.9.0.77"
+ADDRESSES = [*(host["ip"] for host in HOSTS if "ip" in host), *MACHINES, UNKNOWN_MACHINE]
+ADDRESSES += ["10.2.3.3", "10.3.3.3", "8.8.8.8"]
 POOL = "203.0.113.15"
 
 
@@ -54,6 +63,8 @@ def ipv6_address(address):
 
 DUAL_HOSTS = [
     host | {"ipv6": ipv6_address(host["ip"]), "prefixes": [*behind, *map(in_ipv6, behind)]}
+    if "ip" in host
+    else host
     for host in HOSTS
     for behind in [host.get("prefixes", ())]
 ]
@@ -61,12 +72,16 @@ INTERNET = Inventory(internet())
 DUAL_STACK = Inventory(internet(DUAL_HOSTS))
 
 
+def stated(host):
+    return *map(host.get, ("ip", "subnet", "ipv6")), *host.get("prefixes", ())
+
+
 def owner(address):
     """The plain rule: the longest prefix wins."""
     claims = [
         (prefix.prefixlen, host["name"])
         for host in DUAL_HOSTS
-        for prefix in map(ip_network, (host["ip"], host["ipv6"], *host["prefixes"]))
+        for prefix in map(ip_network, filter(None, stated(host)))
         if ip_address(address) in prefix
     ]
     return max(claims)[1]
@@ -106,6 +121,8 @@ def random_requests(draws, inventory):
     for bandwidth in range(1, 60):
         ends = draws.sample(list(INTERNET.hosts), 2)
         match = {"protocol": draws.choice(["any", "tcp", "udp"]), "family": draws.choice(families)}
+        if "lan" in ends:
+            match["family"] = None
         for role, host in zip(("source", "destination"), ends, strict=True):
             prefix = draws.choice(["0.0.0.0/0", "0.0.0.0/0", "10.0.0.0/8", "10.2.0.0/16"])
             prefix = {"ipv6": in_ipv6(prefix), "both": "::/0"}.get(match["family"], prefix)
@@ -128,6 +145,9 @@ def test_the_switches_classify_as_a_plain_reference_does(seed, inventory):
     draws, world = random.Random(seed), World(inventory)
     intents = random_requests(draws, inventory)
     world.apply(intents)
+    machines = {Interface(10, 30): {ip: mac_bytes(mac) for ip, mac in MACHINES.items()}}
+    learned = control_rules(INTERNET, "east", {}, Features(1000), machines)
+    world.model.obey({"east": [codec.add(*each) for each in learned]})
     delivered = 0
     for _ in range(500):
         source, destination = draws.sample(ADDRESSES, 2)
@@ -146,14 +166,19 @@ def test_the_switches_classify_as_a_plain_reference_does(seed, inventory):
         fragment = draws.choice([1, 3]) if may_be_split and draws.random() < 0.4 else 0
         fields = packet(source, destination, protocol, *ports) | {"ip_frag": fragment}
         host = INTERNET.hosts[sender]
-        vlan = host.vlan if draws.random() < 0.8 else draws.choice([0, 7, 8, 4094])
+        vlan = host.vlan if draws.random() < 0.8 else draws.choice([0, 7, 8, 30, 4094])
         trace = world.model.trace(sender, fields | {"vlan_vid": vlan_vid(vlan)})
         there = INTERNET.hosts_on[host.switch, host.port].get(vlan)
         if not fitting or not there or there.name != owner(source):
             assert (trace.host, trace.meters) == (None, [])
             continue
+        if destination == UNKNOWN_MACHINE:
+            assert trace.host == "controller" and trace.meters.pop() == UNDELIVERED_PER_SECOND
+        else:
+            assert trace.host == owner(destination)
+        if destination in MACHINES:
+            assert trace.fields["eth_dst"] == number(MACHINES[destination])
         (rate,) = trace.meters
-        assert trace.host == owner(destination)
         assert sorted(name for name, _ in trace.functions) == sorted(fitting[rate].functions)
         delivered += 1
     assert delivered > 10

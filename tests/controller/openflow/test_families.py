@@ -27,7 +27,7 @@ from tollway.controller.openflow.rules.pipeline import needs_ipv6
 from tollway.errors import InputError
 from tollway.formats.requests import load_requests, save_requests
 
-ANN, BOB, *_, GATE = (host["ipv6"] for host in DUAL_HOSTS)
+ANN, BOB, *_, GATE = (host.get("ipv6") for host in DUAL_HOSTS)
 
 
 def request(function="ids", destination="gate", **match):
@@ -44,7 +44,7 @@ def request(function="ids", destination="gate", **match):
         ({"ipv6": "2001:db8::5%eth0"}, "names an interface"),
         ({"ipv6": "::ffff:10.0.0.1"}, "IPv4-mapped"),
         ({"ipv6": BOB.upper()}, f"hosts[1]: {BOB} already belongs to hosts[0]"),
-        ({"prefixes": ["0::0/0"]}, "hosts[5]: ::/0 already belongs to hosts[0]"),
+        ({"prefixes": ["0::0/0"]}, "hosts[6]: ::/0 already belongs to hosts[0]"),
         ({"prefixes": ["2001:db8::1/48"]}, "has host bits set"),
         ({"prefixes": ["8000::/1"]}, "link-local"),
         ({"ipv6": None, "prefixes": ["2001:db8::/48"]}, "hosts[0].ipv6: a host with IPv6 prefixes"),

@@ -6,12 +6,14 @@ from functools import partial
 
 from tollway.controller.dataplane import LinkLoad, SwitchStatus, UnknownSwitch
 from tollway.controller.openflow.monitoring.cabling import AgentHost
+from tollway.controller.openflow.monitoring.lans import MachineNews
 from tollway.controller.openflow.monitoring.monitor import Monitor
 from tollway.controller.openflow.monitoring.ports import DatapathPort
 from tollway.controller.openflow.monitoring.probing import Outgoing
 from tollway.controller.openflow.protocol import codec, queries
 from tollway.controller.openflow.protocol.queries import PortState
 from tollway.controller.openflow.rules.control_rules import Neighbour
+from tollway.controller.openflow.rules.pipeline import MIRROR_EXIT, Table, read_exit
 from tollway.controller.openflow.transport.server import OpenFlowServer
 from tollway.controller.openflow.transport.session import PendingRequest, Session
 from tollway.controller.openflow.transport.switch import ANSWER_SECONDS, ManagedSwitch
@@ -34,7 +36,8 @@ class NetworkPeers:
 
     manage: Callable[[int, Session], ManagedSwitch]
     on_neighbour: Callable[[DatapathPort, Neighbour], None]
-    """The reconciler sets these two."""
+    on_machines: Callable[[MachineNews], None]
+    """The reconciler sets these three."""
 
     def __init__(
         self,
@@ -107,6 +110,7 @@ class NetworkPeers:
         limitations = (*switch.limitations, *self.server.mastership.warnings(switch.dpid))
         if IPV6 in self.inventory.families:
             limitations += switch.ipv6_limitations
+        limitations += tuple(self.prober.lans.full(switch.dpid))
         if switch.is_ready and switch in self._reported:
             return SwitchStatus(True, None, limitations)
         problem = switch.problem or f"{switch.session.name} is getting its rules"
@@ -211,6 +215,11 @@ class NetworkPeers:
             cookie != codec.COOKIE and port != codec.CONTROLLER
         ):
             return False
+        # A host can forge a label, but not the table that its frame has reached.
+        is_leaving = cookie == codec.COOKIE and queries.read_packet_in_table(message) == Table.EXIT
+        if is_leaving and read_exit(frame)[0] != MIRROR_EXIT:
+            self._send(self.prober.deliver(dpid, frame, self.server.clock()))
+            return True
         answers = self.prober.frame_arrived(DatapathPort(dpid, port), frame, self.server.clock())
         while self.prober.neighbours.news:
             self.on_neighbour(*self.prober.neighbours.news.popitem())
@@ -236,5 +245,8 @@ class NetworkPeers:
 
     def tick(self, now: float) -> None:
         self._send(self.monitor.probes(now))
+        if news := self.prober.lans.news:
+            self.prober.lans.news = {}
+            self.on_machines(news)
         if self.monitor.needs_review(now):
             self.review_soon()

@@ -2,12 +2,13 @@
 
 import logging
 import time
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from math import inf
 
 from tollway.controller.dataplane import DataplaneError, Difference
+from tollway.controller.openflow.monitoring.lans import MachineNews
 from tollway.controller.openflow.monitoring.ports import DatapathPort
 from tollway.controller.openflow.network import SwitchNetwork
 from tollway.controller.openflow.protocol import codec, queries
@@ -17,6 +18,7 @@ from tollway.controller.openflow.rules import differences
 from tollway.controller.openflow.rules.control_rules import (
     Neighbour,
     control_rules,
+    learned_machines,
     learned_neighbours,
 )
 from tollway.controller.openflow.rules.desired_state import DesiredState
@@ -79,6 +81,9 @@ class Reconciler:
         self._peers.manage = self._manage
         self._peers.on_neighbour = lambda *seen: scheduler.call_soon(partial(self._learn, *seen))
         self._neighbours = self._peers.prober.neighbours.in_rules
+        self._machines: dict[int, dict[Interface, dict[str, bytes]]] = defaultdict(dict)
+        self._machine_news: deque[MachineNews] = deque()
+        self._peers.on_machines = self._take_machine_news
         scheduler.add(self._empty_removed_switches())
 
     def set_inventory(self, inventory: Inventory) -> None:
@@ -245,6 +250,7 @@ class Reconciler:
     def _take_facts(self, switch: ManagedSwitch, held: HeldTables) -> str | None:
         """What the switch can do and has learned shapes its rules. Returns its name."""
         if (name := self._name(switch)) is not None and (features := switch.features):
+            self._restore_machines(switch.dpid, held)
             room = Room.beside(list(self._control_rules(switch)), features)
             self._state.set_features(
                 name, features.fast_failover, features.conntrack, room, features.matches_ipv6
@@ -293,7 +299,9 @@ class Reconciler:
         if (name := self._name(switch)) is None or not switch.features:
             return ()
         neighbours = self._neighbours.get(switch.dpid, {})
-        return control_rules(self._peers.inventory, name, neighbours, switch.features)
+        return control_rules(
+            self._peers.inventory, name, neighbours, switch.features, self._machines[switch.dpid]
+        )
 
     def _intended(self, switch: ManagedSwitch) -> dict[Key, bytes]:
         if (name := self._name(switch)) is None:
@@ -342,6 +350,34 @@ class Reconciler:
         for (port, vlan), neighbour in neighbours.items():
             self._state.learn_mac(Endpoint(name, port), neighbour.mac.hex(":"), vlan)
         self._state.tables.take_messages()
+
+    def _restore_machines(self, dpid: int, held: HeldTables) -> None:
+        server, lans = self._peers.server, self._peers.prober.lans
+        for at, macs in learned_machines(held.entries).items():
+            self._machines[dpid][at] = {**macs, **self._machines[dpid].get(at, {})}
+            server.call_soon(partial(lans.restore, DatapathPort(dpid, *at), macs, server.clock()))
+
+    def _take_machine_news(self, news: MachineNews) -> None:
+        self._machine_news.append(news)
+        self._scheduler.call_soon(self._learn_machines)
+
+    def _learn_machines(self) -> None:
+        """All that have spoken meanwhile, since a large LAN's rules take a while to work out."""
+        news: MachineNews = {}
+        while self._machine_news:
+            news |= self._machine_news.popleft()
+        switches = filter(None, map(self._peers.managed.get, {place.dpid for place, _ in news}))
+        before = {switch: dict(self._control_rules(switch)) for switch in switches}
+        for (place, ip), mac in news.items():
+            macs = self._machines[place.dpid].setdefault(place.interface, {})
+            if mac:
+                macs[ip] = mac
+            else:
+                macs.pop(ip, None)
+        for switch, earlier in before.items():
+            changes = differences.between(earlier, dict(self._control_rules(switch)))
+            if changes and (name := self._name(switch)) is not None:
+                self._network.send({name: changes})
 
     def _learn(self, place: DatapathPort, neighbour: Neighbour) -> None:
         switch = self._peers.managed.get(place.dpid)

@@ -54,7 +54,7 @@ def _set_up_host(node: Node, host: HostLayout, on_link: set[IPv4Network]) -> Non
     arp = "off" if host["number"] else "on"
     others = sorted(each for each in on_link if IPv4Address(ip) not in each)
     bits = min(each.prefixlen for each in on_link if IPv4Address(ip) in each)
-    node.sysctl(NO_IPV6 | _STRICT_ARP)
+    node.sysctl(NO_IPV6 | ({} if host["is_lan"] else _STRICT_ARP))
     node.ip(
         [
             "link set lo up",

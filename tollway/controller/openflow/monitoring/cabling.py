@@ -98,6 +98,8 @@ class CablingCheck:
             return CheckState.UNKNOWN
         port = ports[0].vlans[host.vlan] if host.vlan else ports[0]
         place = port.place
+        if host.is_lan:  # Its machines come and go.
+            return CheckState.WORKS if port.is_silent else CheckState.CHECKING
         if not port.is_silent:
             is_reached = port.has_answered and self._neighbours.is_in_rules(place)
             return CheckState.WORKS if is_reached else CheckState.CHECKING

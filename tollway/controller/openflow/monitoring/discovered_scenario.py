@@ -3,18 +3,22 @@
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from ipaddress import IPv4Address
+from ipaddress import IPv4Address, IPv4Network
 from itertools import count
 from typing import Any
 
 from tollway.controller.openflow.monitoring.discovery import Discovery
 from tollway.controller.openflow.monitoring.ports import DatapathPort
 from tollway.controller.openflow.protocol.ethernet import DUMMY_ADDRESS
-from tollway.errors import InputError, quoted
-from tollway.topology.scenario import Host, Scenario
+from tollway.errors import quoted
+from tollway.topology.identifiers import MAX_VLAN
+from tollway.topology.scenario import SUBNET_LENGTHS, Host, Scenario
 from tollway.validation import validated
 
 _DATACENTER = "my-datacenter"
+
+_Machines = dict[DatapathPort, dict[IPv4Address, str]]
+"""By port and VLAN: MAC addresses by IP address."""
 
 
 def discovered_scenario(found: Discovery) -> tuple[Scenario, list[str]]:
@@ -74,33 +78,72 @@ def _name(place: DatapathPort, names: dict[int, str]) -> str:
 def _hosts(
     found: Discovery, names: dict[int, str], cabled: set[DatapathPort], notes: list[str]
 ) -> Iterator[Host]:
-    """A scenario has one host on a port, and one port for an address."""
+    """Several machines on a port, or in one VLAN of it, make a LAN."""
     free_names = (name for number in count(1) if (name := f"h{number}") not in names.values())
+    machines = _machines(found, names, cabled, notes)
+    lans = {place for place, macs in machines.items() if len(set(macs.values())) > 1}
+    subnets = {place: _subnet(place, machines) for place in sorted(lans)}
+    owners = {subnet: place for place, subnet in reversed(subnets.items())}
+    owners |= {IPv4Network(min(macs)): at for at, macs in machines.items() if at not in lans}
+    for place, macs in machines.items():
+        own = []
+        for ip, mac in macs.items():
+            where = f"{ip} at {mac} on {_name(place, names)}"
+            around = (IPv4Network((ip, bits), strict=False) for bits in range(32, 0, -1))
+            if next((owners[each] for each in around if each in owners), None) == place:
+                own.append(where)
+            elif place in lans:
+                notes.append(f"{where} is left out: no subnet holds it and suits the other hosts")
+            else:
+                notes.append(f"{where} is left out: another host has that address or that port")
+        if own:
+            name, subnet = next(free_names), subnets.get(place)
+            stated = {"subnet": str(subnet)} if subnet else {"ip": str(min(macs))}
+            end = {"switch": names[place.dpid], "port": place.port, "vlan": place.vlan or None}
+            yield validated(Host, {"name": name, **end, **stated}, own[0])
+            verb = f"is the LAN {subnet}, with" if subnet else "is"
+            notes += (f"{name} {verb} {where}" for where in own)
+
+
+def _machines(
+    found: Discovery, names: dict[int, str], cabled: set[DatapathPort], notes: list[str]
+) -> _Machines:
+    """In the order of their addresses, each of which can be in one place only."""
     seen = [
         (IPv4Address(ip), place, mac)
         for place, macs in found.hosts.items()
         for ip, mac in macs.items()
         if place._replace(vlan=0) not in cabled
     ]
-    taken: set[object] = set()
+    machines: _Machines = {}
+    taken: set[IPv4Address] = set()
     for ip, place, mac in sorted(seen):
         where = f"{ip} at {mac} on {_name(place, names)}"
         if str(ip) == DUMMY_ADDRESS:
             attach = f'attach: {{mode: router, ports: [{place.port}], mac: "{mac}"}}'
             notes.append(f"a router on {quoted(names[place.dpid])}: {attach}")
-            continue
-        stated = {"name": "host", "switch": names[place.dpid], "port": place.port, "ip": str(ip)}
-        try:
-            host = validated(Host, stated | {"vlan": place.vlan or None}, where)
-        except InputError as error:
-            notes.append(f"left out: {error}")
-            continue
-        if ip in taken or place in taken:
+        elif ip.is_multicast or ip.is_loopback or ip.is_reserved or not ip.packed[0]:
+            notes.append(f"{where} is left out: no host can have that address")
+        elif place.vlan > MAX_VLAN:
+            notes.append(f"{where} is left out: that VLAN id is reserved")
+        elif ip in taken:
             notes.append(f"{where} is left out: another host has that address or that port")
-            continue
-        taken |= {ip, place}
-        yield (host := host.model_copy(update={"name": next(free_names)}))
-        notes.append(f"{host.name} is {where}")
+        else:
+            taken.add(ip)
+            machines.setdefault(place, {})[ip] = mac
+    return machines
+
+
+def _subnet(place: DatapathPort, machines: _Machines) -> IPv4Network:
+    """ARP shows no mask. This is the machines' /24 if they have it to themselves, and otherwise the
+    longest prefix that holds them, or those of the /16 that has most."""
+    ((start, _),) = Counter(ip.packed[:2] for ip in machines[place]).most_common(1)
+    near = [ip for ip in machines[place] if ip.packed[:2] == start]
+    first, last = near[0], near[-1]
+    bits = min(32 - (int(first) ^ int(last)).bit_length(), SUBNET_LENGTHS[-1])
+    usual = IPv4Network((first, min(bits, 24)), strict=False)
+    others = (ip for at, macs in machines.items() if at != place for ip in macs)
+    return IPv4Network((first, bits), strict=False) if any(ip in usual for ip in others) else usual
 
 
 def _with_ipv6(

@@ -6,6 +6,7 @@ from collections import deque
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from ipaddress import IPv4Network, IPv6Network
+from operator import countOf
 
 from tollway.controller.openflow.monitoring.ports import DatapathPort
 from tollway.controller.openflow.monitoring.probing import Prober, send_out
@@ -19,6 +20,7 @@ from tollway.controller.openflow.transport.session import PendingRequest, Sessio
 from tollway.controller.openflow.transport.switch import ANSWER_SECONDS
 from tollway.controller.openflow.transport.tls import Tls
 from tollway.topology.families import IPV6, Network, is_inside, network
+from tollway.topology.scenario import MAX_MACHINES
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +28,8 @@ MAX_ADDRESSES = 1 << 16
 ROUND_SECONDS = 0.5
 QUESTIONS_PER_TICK = 64
 MAX_ASKED_VLANS = 32
+MAX_ADDRESSES_OF_MACHINE = 16
+"""A router with proxy ARP answers for every address."""
 
 _NOBODYS = NO_ADDRESS, UNUSED_ADDRESS
 _TO_US = codec.field(codec.Field.ETH_DST, ethernet.GATEWAY_MAC)
@@ -146,9 +150,9 @@ class Discovery:
                 switch.unasked = switch.unasked or deque(self._addresses)
                 switch.session.send(self._ipv6_pings(dpid))
             places = self.ports_up(dpid)
-            unexplained = [each for each in places if each not in cabled and each not in self.hosts]
-            outputs = b"".join(codec.output(each.port) for each in unexplained[:1000])
-            vlans = [each for each in self._vlans if each.dpid == dpid and each not in self.hosts]
+            edge = [each for each in places if each not in cabled]
+            outputs = b"".join(codec.output(each.port) for each in edge[:1000])
+            vlans = [each for each in self._vlans if each.dpid == dpid]
             for _ in range(min(QUESTIONS_PER_TICK, len(switch.unasked)) if outputs or vlans else 0):
                 questions = _questions(switch.unasked.popleft())
                 messages = [codec.packet_out(outputs, each) for each in questions if outputs]
@@ -167,8 +171,12 @@ class Discovery:
             if sender.place != place:
                 self.cables.add((min(sender.place, place), max(sender.place, place)))
         elif (arp := ethernet.read_arp(frame)) and _is_from_host(arp):
-            if len(seen := self.hosts.setdefault(place._replace(vlan=vlan), {})) < 16:
-                seen[arp.sender_ip] = arp.sender_mac.hex(":")
+            seen, mac = (
+                self.hosts.setdefault(place._replace(vlan=vlan), {}),
+                arp.sender_mac.hex(":"),
+            )
+            if len(seen) < MAX_MACHINES and countOf(seen.values(), mac) < MAX_ADDRESSES_OF_MACHINE:
+                seen[arp.sender_ip] = mac
             self._scan_around(arp.sender_ip, *([arp.target_ip] if arp.is_question else []))
         elif packet := ethernet.read_ipv4(frame):
             self._scan_around(*packet[1:])

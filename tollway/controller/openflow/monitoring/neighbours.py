@@ -38,7 +38,7 @@ class Neighbours:
         self._ipv6_addresses: set[str] = set()
 
     def set_inventory(self, inventory: Inventory) -> None:
-        self._host_ips = {host.ip for host in inventory.hosts.values()}
+        self._host_ips = {host.ip for host in inventory.hosts.values() if not host.is_lan}
         self._in_order = sorted(map(IPv4Address, self._host_ips))
         self._ipv6_addresses = {host.ipv6 for host in inventory.hosts.values() if host.ipv6}
         self._answered_senders.clear()

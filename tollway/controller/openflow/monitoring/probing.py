@@ -9,6 +9,7 @@ that answers barriers but keeps its markers, a barrier ends the round.
 from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
+from tollway.controller.openflow.monitoring.lans import Frames, Lans
 from tollway.controller.openflow.monitoring.neighbours import Heard, Neighbours
 from tollway.controller.openflow.monitoring.ports import DatapathPort, Plugged, Port, ProbedSwitch
 from tollway.controller.openflow.protocol import codec, ethernet, ndp, queries
@@ -61,6 +62,7 @@ class Prober:
     def __init__(self) -> None:
         self.switches: dict[int, ProbedSwitch] = {}
         self.neighbours = Neighbours()
+        self.lans = Lans()
         self.has_news = False
         """Set when a verdict may have changed."""
         self._by_token: dict[bytes, Port] = {}
@@ -71,7 +73,8 @@ class Prober:
     def set_inventory(self, inventory: Inventory, now: float) -> None:
         self._inventory = inventory
         self.neighbours.set_inventory(inventory)
-        self._host_ips = [host.ip for host in inventory.hosts.values()]
+        self.lans.set_inventory(inventory)
+        self._host_ips = [host.example_ip for host in inventory.hosts.values()]
         self._far_ends.clear()
         for link in inventory.links.values():
             near, far = (DatapathPort(inventory.switches[at].dpid, port) for at, port in link.ends)
@@ -227,6 +230,8 @@ class Prober:
         plugged = port.plugged
         if not port.state.is_up or port.leads_to or not self._inventory:
             return port.state.is_up
+        if _is_lan(plugged):
+            return now >= port.probed_at + HOST_SECONDS
         if isinstance(plugged, InventoryHost):
             must_answer = not plugged.mac or self.neighbours.has_spoken(port.place, plugged)
             if not port.has_answered and (must_answer or port.stranger):
@@ -249,7 +254,9 @@ class Prober:
             for size in port.mtu.train(self._inventory.mtu, now):
                 destination = ethernet.echo_mac(far.dpid, far.port) if far else ethernet.PROBE_MAC
                 yield ethernet.probe(port.token, destination, size)
-        if isinstance(plugged, InventoryHost):
+        if _is_lan(plugged):
+            yield from self.lans.questions(port.place, now)
+        elif isinstance(plugged, InventoryHost):
             yield from self.neighbours.questions(port, plugged.ip)
         elif isinstance(plugged, Attachment) and plugged.mode == "router":
             yield from self._router_probes(port, plugged)
@@ -297,6 +304,8 @@ class Prober:
             port = port.vlans[vlan]
             place = port.place
         plugged, arp, heard = port.plugged, ethernet.read_arp(frame), Heard()
+        if _is_lan(plugged) and arp:
+            return _sent(self.lans.spoke(place, arp, now))
         if isinstance(plugged, InventoryHost) and arp:
             heard = self.neighbours.host_spoke(place, plugged, arp, now)
             if heard.is_expected:
@@ -319,6 +328,10 @@ class Prober:
         if heard.answer:
             return [Outgoing(place.dpid, send_out(place, heard.answer))]
         return [] if is_probe or kind == codec.EtherType.ARP else None
+
+    def deliver(self, dpid: int, frame: bytes, now: float) -> list[Outgoing]:
+        """A packet for a machine of a LAN that the switch does not know."""
+        return _sent(self.lans.undelivered(dpid, frame, now))
 
     def _probe_arrived(self, sender: Port, receiver: Port, now: float) -> None:
         if sender is not receiver:
@@ -356,11 +369,19 @@ def send_out(place: DatapathPort, frame: bytes) -> bytes:
     return codec.packet_out(codec.output(place.port), ethernet.tagged(frame, place.vlan))
 
 
+def _sent(frames: Frames) -> list[Outgoing]:
+    return [Outgoing(place.dpid, send_out(place, frame)) for place, frame in frames]
+
+
+def _is_lan(plugged: Plugged) -> bool:
+    return isinstance(plugged, InventoryHost) and plugged.is_lan
+
+
 def _mode(plugged: Plugged) -> str | None:
     return plugged.mode if isinstance(plugged, Attachment) else None
 
 
 def _is_device(plugged: Plugged) -> bool:
     if isinstance(plugged, InventoryHost):
-        return plugged.number is None
+        return plugged.number is None and not plugged.is_lan
     return _mode(plugged) in ("wire", "router")

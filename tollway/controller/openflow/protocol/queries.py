@@ -277,6 +277,11 @@ def read_received_bytes(replies: Iterable[bytes]) -> dict[int, int]:
     return {port: received for port, received, _ in counts}
 
 
+def read_packet_in_table(message: bytes) -> int:
+    """The table of the rule that sent the frame."""
+    return message[15]
+
+
 def read_packet_in(message: bytes) -> tuple[int, int, bytes]:
     """The cookie of the rule that sent the frame, the port that it came in at, and the frame."""
     cookie, match_size = unpack_from("!16xQ2xH", message)

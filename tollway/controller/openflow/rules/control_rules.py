@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from socket import inet_aton, inet_ntoa
+from types import MappingProxyType
 from typing import NamedTuple
 
 from tollway.controller.openflow.protocol import codec, ethernet, ndp
@@ -14,6 +15,7 @@ from tollway.controller.openflow.protocol.codec import (
     field,
 )
 from tollway.controller.openflow.protocol.queries import Features
+from tollway.controller.openflow.rules import pipeline
 from tollway.controller.openflow.rules.pipeline import (
     IPV4,
     Priority,
@@ -44,6 +46,7 @@ LEARNED_PRIORITY = 60_002
 ANSWER_PRIORITY = 60_003
 OWN_ADDRESS_PRIORITY = 60_004
 DISCOVERY_PRIORITY = 60_005
+MACHINE_PRIORITY = 60_006
 HOST_TARGET_PRIORITY, NEXT_HOP_PRIORITY = 2, 3
 
 PROBE = field(Field.ETH_TYPE, EtherType.LOCAL_EXPERIMENTAL.to_bytes(2))
@@ -82,6 +85,10 @@ class Neighbour(NamedTuple):
     """The addresses that it has asked for and that no host has, such as its default gateway."""
 
 
+Machines = Mapping[Interface, Mapping[str, bytes]]
+"""For each LAN of a switch: MAC addresses by IP address."""
+
+
 def rate_limit(port: int = 0, hosts: int = 1) -> tuple[codec.TableEntry, bytes]:
     """A port's meter, and the instruction that uses it."""
     meter_id, flags = codec.OWN_IDS[port], MeterFlag.PKTPS | MeterFlag.BURST
@@ -91,9 +98,13 @@ def rate_limit(port: int = 0, hosts: int = 1) -> tuple[codec.TableEntry, bytes]:
 
 
 def control_rules(
-    inventory: Inventory, switch: str, neighbours: Mapping[Interface, Neighbour], features: Features
+    inventory: Inventory,
+    switch: str,
+    neighbours: Mapping[Interface, Neighbour],
+    features: Features,
+    machines: Machines = MappingProxyType({}),
 ) -> Iterator[codec.TableEntry]:
-    """`neighbours` are those learned so far."""
+    """`neighbours` and `machines` are those learned so far."""
     meter, limited_together = rate_limit()
     yield meter
     yield (0, ANY_PORT_PRIORITY, PROBE), limited_together + TO_CONTROLLER
@@ -116,14 +127,21 @@ def control_rules(
             for vlan, device in devices.items():
                 at = Interface(port, vlan)
                 yield _key(PORT_PRIORITY, at, ARP), limited + TO_CONTROLLER
-                if mode != "wire":
+                if isinstance(device, InventoryHost) and device.is_lan:
+                    needs_targets = features.rewrites_arp
+                    known = {
+                        ip: mac for ip, mac in machines.get(at, {}).items() if device.holds(ip)
+                    }
+                    yield from _lan_arp_rules(at, device, known, limited, features)
+                    yield from _machine_exits(device, known, is_shared=len(devices) > 1)
+                elif mode != "wire":
                     needs_targets = features.rewrites_arp
                     yield from _neighbour_rules(at, device, neighbours.get(at), limited, features)
                     if families.IPV6 in inventory.families and features.matches_ipv6:
                         yield from _ndp_rules(at, device, neighbours.get(at), limited, features)
     if needs_targets:
         yield (Table.CLASSIFY, UNCLAIMED_PRIORITY, ARP), TO_CONTROLLER
-        for host in inventory.hosts.values():
+        for host in (each for each in inventory.hosts.values() if not each.is_lan):
             key = Table.CLASSIFY, HOST_TARGET_PRIORITY, ARP + _address(Field.ARP_TPA, host.ip)
             yield key, _answer_as(host.ip)
 
@@ -191,6 +209,42 @@ def _ndp_rules(
         )
 
 
+def _lan_arp_rules(
+    at: Interface, lan: InventoryHost, macs: Mapping[str, bytes], limited: bytes, features: Features
+) -> Iterator[codec.TableEntry]:
+    """The switch answers a known machine, but never in the place of another on the LAN."""
+    can_answer = features.open_vswitch or features.rewrites_arp
+    passed_on = limited + (codec.goto(Table.CLASSIFY) if can_answer else TO_CONTROLLER)
+    for ip, mac in macs.items():
+        sender = field(Field.ETH_SRC, mac)
+        question = sender + _ARP_REQUEST + _address(Field.ARP_SPA, ip)
+        yield _key(MACHINE_PRIORITY, at, question), passed_on
+        if features.rewrites_arp:
+            yield _key(Priority.ORDINARY, at, sender, ARP, table=Table.EXIT), _reply_to(mac, ip)
+    gateways = [each for each in lan.gateways if each not in macs]
+    if features.open_vswitch:
+        beyond = dict.fromkeys(("0.0.0.0/0", *lan.addresses.foreign, *gateways), _ANSWER_ARP)
+        targets = beyond | {lan.ip: TO_CONTROLLER}
+    else:
+        targets = {each: _answer_as(each) for each in gateways if can_answer}
+    for prefix, instructions in targets.items():
+        priority = Priority.NESTED + addresses(prefix).mask.bit_count()
+        target = _address(Field.ARP_TPA, prefix)
+        yield _key(priority, at, ARP, target, table=Table.CLASSIFY), instructions
+
+
+def _machine_exits(
+    lan: InventoryHost, macs: Mapping[str, bytes], is_shared: bool
+) -> Iterator[codec.TableEntry]:
+    priority, leaving = Priority.NESTED + 32, pipeline.host_exit_fields(lan) + IPV4
+    for ip, mac in macs.items():
+        fields = leaving + _address(Field.IPV4_DST, ip)
+        yield (Table.EXIT, priority, fields), codec.apply(pipeline.deliver_to(lan, mac.hex(":")))
+        if is_shared:
+            key = Table.EXIT, priority + Priority.SAME_PORT, in_port(lan.port) + fields
+            yield key, codec.apply(pipeline.deliver_to(lan, mac.hex(":"), came_by_its_port=True))
+
+
 def _answer_as(target: str) -> bytes:
     return codec.apply(codec.set_field(Field.ARP_SPA, inet_aton(target))) + codec.goto(Table.EXIT)
 
@@ -210,6 +264,14 @@ def learned_neighbours(held: Mapping[Key, bytes]) -> dict[Interface, Neighbour]:
     for at, values in _held_arp_rules(held, Table.CLASSIFY, NEXT_HOP_PRIORITY):
         if at in found and (hop := values.get(Field.ARP_TPA)):
             found[at] = found[at]._replace(next_hops=(*found[at].next_hops, inet_ntoa(hop)))
+    return found
+
+
+def learned_machines(held: Mapping[Key, bytes]) -> Machines:
+    found: dict[Interface, dict[str, bytes]] = {}
+    for at, values in _held_arp_rules(held, Table.PORT, MACHINE_PRIORITY):
+        if (mac := values.get(Field.ETH_SRC)) and (ip := values.get(Field.ARP_SPA)):
+            found.setdefault(at, {})[inet_ntoa(ip)] = mac
     return found
 
 

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 from tollway.controller.functions import aliased_hosts
 from tollway.controller.openflow.protocol import codec
-from tollway.controller.openflow.protocol.codec import Field, field
+from tollway.controller.openflow.protocol.codec import Field, MeterFlag, field
 from tollway.controller.openflow.rules import pipeline
 from tollway.controller.openflow.rules.classifiers import boundary_rules
 from tollway.controller.openflow.rules.detours import Arc, Detour
@@ -37,6 +37,10 @@ BROADCAST_MAC = "ff:ff:ff:ff:ff:ff"
 WIRE_MACS = ("02:00:00:00:ff:fb", "02:00:00:00:ff:fc")
 """The sender on each side of a wire, so that a learning bridge never sees an address move."""
 
+UNDELIVERED_PER_SECOND = 100
+"""For each port: the packets to unknown machines of its LANs that go to the controller."""
+
+_UNDELIVERED_METERS = codec.OWN_IDS[0x20000:]
 _GROUPS_PER_PORT = 3
 
 _UNREAD_FIELD = field(Field.CT_MARK, b"\xff" * 4)
@@ -100,9 +104,16 @@ class NetworkRules:
             unmirror = pipeline.set_ips(mirror_ips(host)[0], host.ip)
             key = Table.EXIT, Priority.ORDINARY, mirror_exit_fields(host)
             rules[host.switch, key] = codec.apply(unmirror + deliver)
+        handed = codec.apply(deliver), codec.apply(send_back)
+        if host.is_lan:  # Each known machine has a rule above this one, among the control rules.
+            meter_id, rate = _UNDELIVERED_METERS[host.port], UNDELIVERED_PER_SECOND
+            meter, bands = codec.meter(meter_id, rate, rate, MeterFlag.PKTPS | MeterFlag.BURST)
+            rules[host.switch, meter] = bands
+            look_for = codec.through_meter(meter_id) + codec.apply(codec.output(codec.CONTROLLER))
+            handed = look_for, look_for
         owned = host.addresses
         for prefixes, admit, hand_over, hand_back in (
-            (owned.own, codec.goto(Table.CLASSIFY), codec.apply(deliver), codec.apply(send_back)),
+            (owned.own, codec.goto(Table.CLASSIFY), *handed),
             (owned.foreign, DROP, DROP, DROP),
         ):
             for prefix in prefixes:

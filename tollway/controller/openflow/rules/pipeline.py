@@ -185,6 +185,11 @@ def with_exit_vlan(tag: bytes, vlan: int) -> bytes:
     return tag[:1] + vlan.to_bytes(2) + tag[3:]
 
 
+def read_exit(frame: bytes) -> tuple[int, int]:
+    """The port and the VLAN by which a labelled frame is to leave."""
+    return int.from_bytes(frame[4:6]), int.from_bytes(frame[7:9])
+
+
 def host_exit_fields(host: InventoryHost) -> bytes:
     in_vlan = field(Field.ETH_SRC, with_exit_vlan(bytes(6), host.vlan), _EXIT_VLAN_MASK)
     return exit_field(host.port) + in_vlan
