@@ -276,7 +276,7 @@ def act(engine, draws, number, draw):
         {
             "id": f"r{number}.{part}",
             **dict(zip(("source", "destination"), draws.sample(SWITCHES, 2), strict=True)),
-            "function": draws.choices(list(SIZES), k=draws.choice([1, 1, 2])),
+            "function": draws.choices(list(SIZES), k=draws.choice([0, 1, 1, 1, 1, 2, 2])),
             "bandwidth": draws.choice([1, 2, 3]),
             "reply_bandwidth": draws.choice([None, None, 1]),
             "duration": draws.randint(1, 7),

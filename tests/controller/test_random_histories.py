@@ -95,7 +95,7 @@ class Run:
             **{key: chance.choice(values) for key, values in further.items() if is_sharing},
             source=ends[0],
             destination=ends[1],
-            function=chance.choice(FUNCTIONS),
+            function=chance.choice(FUNCTIONS + [[]] * (ends[0] != ends[1])),
             bandwidth=chance.choice([5, 10, 25]),
             duration=chance.randint(1, 8),
             payment=chance.choice([None, None, 40, 600]),
@@ -245,7 +245,7 @@ def assert_consistent(run):
     assert live.keys() == run.dataplane.intents.keys()
     for name, intent in run.dataplane.intents.items():
         shown = live[name]
-        assert ">".join(intent.functions) == shown["function"]
+        assert ">".join(intent.functions) == (shown["function"] or "")
         assert (intent.source, intent.destination) == (shown["source"], shown["destination"])
         assert intent.datacenters == tuple(each["datacenter"] for each in shown["placements"])
         assert (shown["state"] == "active") == bool(intent.route) == (not shown.get("cause"))

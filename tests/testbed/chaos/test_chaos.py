@@ -30,8 +30,8 @@ SEEDS = list(map(int, os.environ.get("TOLLWAY_CHAOS_SEEDS", "1").split()))
 SWITCHES = ["s1", "s2", "s3", "s4", "s5"]
 LINKS = [*pairwise(SWITCHES), ("s5", "s1"), ("s2", "s5")]
 CHAINS = ["firewall", "nat", "proxy", "firewall>nat", "wire>firewall", "nat>wire", "proxy>firewall"]
-OWN_PROCESS = ["filter", "filter>nat"]
-"""The first requests have these chains, so that every run has instances that are processes."""
+FIRST_CHAINS = ["filter", "filter>nat", ""]
+"""So every run has instances that are processes, and a request for no function."""
 TAMPERINGS = [
     ("del-flows", "table=2,udp"),
     ("del-groups",),
@@ -160,10 +160,10 @@ class Chaos(Invariants):
 
     def admit(self):
         number, chain = len(self.story), self.random.choice(CHAINS)
-        chain = OWN_PROCESS[number] if number < len(OWN_PROCESS) else chain
+        chain = FIRST_CHAINS[number] if number < len(FIRST_CHAINS) else chain
         source, destination = self.random.sample(sorted(self.hosts), 2)
         body = {"id": f"r{number}", "source": source, "destination": destination}
-        body |= {"function": chain, "bandwidth": 10, "duration": 100}
+        body |= {"function": chain or [], "bandwidth": 10, "duration": 100}
         body |= {"payment": self.random.randint(10_000, 20_000)}
         body |= {"match": {"protocol": "udp", "destination_port": 7000 + number}}
         body |= self.random.choice([{}, {}, {"max_delay": 3}])
@@ -171,12 +171,12 @@ class Chaos(Invariants):
         self.note("admit", body, answer.status_code)
         assert answer.status_code < 300 or self.faults != Faults(), answer.text
         if answer.is_success and answer.json()["admitted"]:
-            self.chains[body["id"]] = set(chain.split(">"))
+            self.chains[body["id"]] = set(chain.split(">")) - {""}
             self.traffic.add(body)
 
     def migrate(self):
         """Try each request. Many cannot move, for lack of room or because of their functions."""
-        requests = self.requests()
+        requests = [each for each in self.requests() if each["placements"]]
         self.random.shuffle(requests)
         for request in requests:
             target = "dc2" if request["placements"][0]["datacenter"] == "dc1" else "dc1"
