@@ -8,7 +8,7 @@ from functools import partial
 from tollway.testbed.hosts import deepen_queue
 from tollway.testbed.namespaces import entered
 
-_ETH_P_ALL, _ETH_P_IP = 3, 0x0800
+_ETH_P_ALL, _ETH_P_IP, _ETH_P_IPV6 = 3, 0x0800, 0x86DD
 
 
 def free_port():
@@ -56,12 +56,15 @@ def start_capture(host):
 
 
 def captured_frames(capture):
-    """The IPv4 frames that have entered the host from its switch since the last call."""
+    """IPv4, and UDP over IPv6, that has entered the host from its switch since the last call."""
     with suppress(BlockingIOError):
         while True:
             frame, (interface, protocol, direction, *_) = capture.recvfrom(2048)
             if (
-                protocol == _ETH_P_IP
+                (
+                    protocol == _ETH_P_IP
+                    or (protocol == _ETH_P_IPV6 and frame[20] == socket.IPPROTO_UDP)
+                )
                 and direction != socket.PACKET_OUTGOING
                 and "-eth" in interface
             ):

@@ -1,6 +1,6 @@
 """Failures of every kind, mixed with controller kills, edits and migrations.
 
-`TOLLWAY_CHAOS_SEEDS="1 2 3"` runs other seeds. Under odd ones the hosts are declared, and use ARP.
+`TOLLWAY_CHAOS_SEEDS="1 2 3"` runs other seeds. Under odd ones the hosts are declared, with IPv6.
 """
 
 import os
@@ -56,6 +56,7 @@ def chaos_scenario(has_hosts):
     if has_hosts:
         data["hosts"] = [
             {"name": f"host-{switch}", "switch": switch, "ip": f"172.{20 + number}.5.9"}
+            | {"ipv6": f"2001:db8:{number}::9"}
             for number, switch in enumerate(SWITCHES)
         ]
     return Scenario.model_validate(data)
@@ -166,6 +167,8 @@ class Chaos(Invariants):
         body |= {"function": chain or [], "bandwidth": 10, "duration": 100}
         body |= {"payment": self.random.randint(10_000, 20_000)}
         body |= {"match": {"protocol": "udp", "destination_port": 7000 + number}}
+        if "hosts" in self.original and {"nat", "proxy"}.isdisjoint(chain.split(">")):
+            body["match"]["family"] = ("ipv6", "ipv4", "both")[number % 3]
         body |= self.random.choice([{}, {}, {"max_delay": 3}])
         answer = self.api.submit(body)
         self.note("admit", body, answer.status_code)

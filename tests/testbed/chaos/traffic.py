@@ -12,7 +12,8 @@ from tests.testbed.support import captured_frames, start_capture
 MARK = re.compile(rb"marked packet (\w+) (\d+) (forward|reply)")
 INTERVAL_SECONDS = 0.04
 MOST_ROUNDS = 100_000
-PROTOCOL_BYTE = 23
+PROTOCOL_BYTES = {b"\x86\xdd": 20}
+"""By the type of frame. It is 23 for IPv4."""
 ENDS = "source", "destination"
 
 
@@ -53,6 +54,8 @@ class MarkedTraffic:
 
     def add(self, request):
         source, destination = (self._testbed.host(request[end]) for end in ENDS)
+        if request["match"].get("family", "ipv4") != "ipv4":
+            source, destination = source.at(source.ipv6), destination.at(destination.ipv6)
         port = request["match"]["destination_port"]
         sender, receiver = self._udp(source, 0), self._udp(destination, port)
         with self._lock:
@@ -79,7 +82,8 @@ class MarkedTraffic:
                 # After the hosts, so that no arrival is known before its visits are.
                 for place, capture in self._captures.items():
                     for frame in captured_frames(capture):
-                        if frame[PROTOCOL_BYTE] == socket.IPPROTO_UDP and (packet := _read(frame)):
+                        protocol = frame[PROTOCOL_BYTES.get(frame[12:14], 23)]
+                        if protocol == socket.IPPROTO_UDP and (packet := _read(frame)):
                             self._visited[packet].add(place)
                 self.round += 1
                 for name, (sender, address) in self._senders.items():
