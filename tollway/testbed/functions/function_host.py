@@ -14,7 +14,7 @@ from tollway.testbed.functions.kind import Kind
 from tollway.testbed.functions.netlink import Attributes
 from tollway.testbed.functions.node import Node
 from tollway.testbed.functions.pool import InstancePool
-from tollway.testbed.functions.programs import TapProgram
+from tollway.testbed.functions.programs import ProgramKind
 from tollway.testbed.functions.router import Router, reset
 
 log = logging.getLogger(__name__)
@@ -127,7 +127,7 @@ class FunctionHost:
         try:
             if self._started_at:
                 reset(self._node)
-            if self.limits and issubclass(self.kind, TapProgram):
+            if self.limits and issubclass(self.kind, ProgramKind):
                 router = InstancePool(self.name, self._node, self.kind, self._cgroups, self.limits)
             else:
                 router = Router(self._node, self.kind)

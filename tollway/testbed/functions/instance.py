@@ -15,7 +15,7 @@ from tollway.errors import TollwayError
 from tollway.testbed.functions.cgroups import Cgroup, Subtree
 from tollway.testbed.functions.node import START_SECONDS, Node, new_node
 from tollway.testbed.functions.process import Process
-from tollway.testbed.functions.programs import TapProgram
+from tollway.testbed.functions.programs import ProgramKind
 from tollway.testbed.functions.router import Router
 from tollway.topology.scenario import CONFIG_FILE
 
@@ -32,7 +32,7 @@ class Host(Protocol):
     """What an instance needs of its function host."""
 
     name: str
-    kind: type[TapProgram]
+    kind: type[ProgramKind]
     cgroups: Subtree
     limits: Limits
     starting: threading.Semaphore

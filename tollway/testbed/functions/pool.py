@@ -15,7 +15,7 @@ from tollway.testbed.functions.cgroups import Subtree
 from tollway.testbed.functions.instance import INTERFACE, ProgramInstance
 from tollway.testbed.functions.netlink import NETLINK_NETFILTER, Attributes, Netlink
 from tollway.testbed.functions.node import NO_IPV6, START_SECONDS, Node
-from tollway.testbed.functions.programs import TapProgram
+from tollway.testbed.functions.programs import ProgramKind
 from tollway.testbed.functions.router import has_link, receive_on_one_cpu
 from tollway.testbed.functions.ruleset import TAG_TO_MARK
 from tollway.testbed.namespaces import entered
@@ -40,7 +40,7 @@ class InstancePool:
     """
 
     def __init__(
-        self, name: str, node: Node, kind: type[TapProgram], cgroups: Subtree, limits: Limits
+        self, name: str, node: Node, kind: type[ProgramKind], cgroups: Subtree, limits: Limits
     ) -> None:
         self.name, self.kind, self.cgroups, self.limits = name, kind, cgroups, limits
         self.starting = threading.Semaphore(_MOST_STARTING)

@@ -15,7 +15,7 @@ _CONNECTION = "ip saddr . tcp sport . ip daddr . tcp dport"
 _LISTENING = "0A"
 
 
-class _Program(Kind):
+class ProgramKind(Kind):
     program: ClassVar[Program]
 
     def start(self) -> None:
@@ -27,7 +27,7 @@ class _Program(Kind):
         return any(row.split()[5] == "1" for row in self.node.read("packet").splitlines())
 
 
-class TapProgram(_Program, DualStack):
+class TapProgram(ProgramKind, DualStack):
     """The program watches the interface `out`, which every packet passes once."""
 
 
@@ -55,7 +55,7 @@ class WireProgram(TapProgram):
         super().start()
 
 
-class QueueProgram(_Program):
+class QueueProgram(ProgramKind):
     """The program gives a verdict on each packet in netfilter's queue 0. Without it none passes."""
 
     def start(self) -> None:
@@ -71,7 +71,7 @@ class QueueProgram(_Program):
         return any(queue.split()[0] == "0" for queue in queues)
 
 
-class ProxyProgram(_Program):
+class ProxyProgram(ProgramKind):
     """The program accepts each TCP connection, and opens one with the same addresses and ports.
 
     It knows nothing of tags. So the first packet of its connection gets the tag that the client's
