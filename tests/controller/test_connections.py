@@ -140,7 +140,7 @@ def test_allow_names_every_method_of_a_path(api):
         "/v1/requests": "GET, HEAD, POST",
         "/v1/requests/r": "GET, HEAD, PATCH, DELETE",
         "/v1/topology": "GET, HEAD, PUT",
-        "/v1/datacenters/dc1/drain": "POST, DELETE",
+        "/v1/datacenters/dc1/drain": "GET, HEAD, POST, DELETE",
         "/static/main.js": "GET, HEAD",
     }.items():
         answer = api.options(path)

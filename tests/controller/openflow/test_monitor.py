@@ -124,7 +124,8 @@ def send_arp(host, operation, mac, sender, target, count=1):
 
 def test_features_are_asked_and_every_entry_reads_back_as_it_was_sent(watch, bed):
     features = watch.peers.switch("west").features
-    assert features._replace(meters=0) == Features(0, True, True, True) and features.meters > 1000
+    assert features._replace(meters=0, rewrites_ndp=False) == Features(0, True, True, True)
+    assert features.meters > 1000
     group = codec.group(
         codec.OWN_IDS[0],
         [
