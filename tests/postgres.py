@@ -126,8 +126,9 @@ class Cable:
                     continue
                 server = socket.create_connection(("127.0.0.1", self._port))
                 self._ends += client, server
+                for end in client, server:  # Before either thread can close one.
+                    end.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
                 for ends in (client, server, True), (server, client, False):
-                    ends[0].setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
                     Thread(target=self._copy, args=ends, daemon=True).start()
 
     def _copy(self, source, sink, is_client):

@@ -74,12 +74,9 @@ class Election:
 
     def try_to_lead(self) -> bool:
         """It pauses a moment if it fails. If the database refuses the first call, it raises."""
-        is_accepting = not self._has_waited and self.database.is_accepting()
         try:
-            self._campaign()
+            (self._campaign if self._has_waited else self._first_campaign)()
         except Unavailable as error:
-            if is_accepting:
-                raise InputError(str(error)) from None
             self._note_absence(error)
         else:
             self._note_presence()
@@ -117,6 +114,18 @@ class Election:
 
     def _try_lock(self) -> bool:
         return bool(self._connection.send(f"SELECT {TRY_LOCK}").fetchone()[0])
+
+    def _first_campaign(self) -> None:
+        """A ping holds up every thread of the process, so it is sent only after a failure."""
+        try:
+            self._campaign()
+        except Unavailable:
+            if not self.database.is_accepting():
+                raise
+            try:
+                self._campaign()  # It may have come up only just now.
+            except Unavailable as error:
+                raise InputError(str(error)) from None
 
     def _campaign(self) -> None:
         self._open()
