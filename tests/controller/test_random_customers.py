@@ -49,7 +49,8 @@ class Market(Run):
     def list_price(self, shown):
         """For one slot."""
         sizes = {each["name"]: each["size"] for each in self.data["functions"]}
-        size, prices = sum(map(sizes.get, shown["function"].split(">"))), self.data["prices"]
+        chain = shown["function"] and shown["function"].split(">")
+        size, prices = sum(map(sizes.get, chain)), self.data["prices"]
         return prices["compute"] * size + prices["bandwidth"] * shown["bandwidth"]
 
 

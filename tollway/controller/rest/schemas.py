@@ -177,6 +177,9 @@ class SwitchState(BaseModel):
     repairs: dict[str, int] = Field(
         description="The `missing`, `changed` and `stray` rules, groups and meters put right."
     )
+    wrong_vlan_frames: dict[str, int] = Field(
+        description="By port, the frames that were dropped because no host there has their VLAN."
+    )
 
 
 class UnknownSwitchState(BaseModel):

@@ -152,5 +152,9 @@ def _chains(requests: Requests, scenario: Scenario, as_lists: bool) -> pl.Series
     frame = pl.DataFrame({str(position): step for position, step in enumerate(steps)})
     joined = frame.select(pl.concat_str(pl.all(), separator=CHAIN_SEPARATOR, ignore_nulls=True))
     if as_lists:
-        return joined.to_series().str.split(CHAIN_SEPARATOR).list.filter(pl.element() != "")
+        return (
+            joined.to_series()
+            .str.split(CHAIN_SEPARATOR)
+            .list.eval(pl.element().filter(pl.element() != ""))
+        )
     return joined.to_series().replace("", NO_FUNCTION)
