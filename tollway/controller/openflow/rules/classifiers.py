@@ -214,14 +214,15 @@ def _port_fields(protocol: IpProtocol, *ports: Addresses) -> bytes:
 def _sides(
     prefix: str, ports: int | str | None, owner: OwnedAddresses | None = None
 ) -> tuple[Side, ...]:
-    """The `owner`'s part of a prefix. One that a function gives out has no owner."""
+    blocks = [Addresses(*block) for block in port_blocks(ports)] if ports else [ANY_PORT]
+    return tuple([Side(*part, block) for part in _parts(prefix, owner) for block in blocks])
+
+
+@lru_cache(1 << 16)
+def _parts(prefix: str, owner: OwnedAddresses | None) -> list[tuple[Addresses, int]]:
+    """The `owner`'s part of a prefix, with ranks. One that a function gives out has no owner."""
     whole = OwnedRange(network(prefix), network(prefix).prefixlen)
-    ranges = (owner and owner.within(prefix)) or [whole]
-    return tuple(
-        Side(addresses(part), rank, Addresses(*block))
-        for part, rank in ranges
-        for block in port_blocks(ports)
-    )
+    return [(addresses(part), rank) for part, rank in (owner and owner.within(prefix)) or [whole]]
 
 
 def _replaced(
