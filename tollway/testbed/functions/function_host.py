@@ -59,9 +59,10 @@ class FunctionHost:
 
     @property
     def problem(self) -> str | None:
-        if not (router := self._router):
-            return self._down_because
-        return None if router.has_link else "its link is down"
+        if (router := self._router) and router.has_link:
+            return None
+        # A stop that has begun meanwhile takes the link down too, and knows the true cause.
+        return "its link is down" if router and router is self._router else self._down_because
 
     @property
     def output(self) -> str:
