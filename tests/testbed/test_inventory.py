@@ -100,10 +100,12 @@ def test_a_router_uses_arp_and_lowers_the_time_to_live(network, inward, outward)
     ]
     cable(network, rules)
     network.mininet("".join(f"link f{n} s1 {state}\n" for n in (2, 3) for state in ("down", "up")))
-    assert tcp_transfer(ann, bob, 5000, size=100_000, timeout=30).intact
+    wait_until(lambda: ping(ann, bob, wait=10) == 3)
     with function_traffic(network) as seen:
         assert UdpStream(ann, bob, 5000, count=20, wait=30).run().delivered == 20
     assert list(seen.values()) == [20]
+    # Last, because a connection's closing packets can come late, and would be counted.
+    assert tcp_transfer(ann, bob, 5000, size=100_000, timeout=30).intact
 
 
 def test_bfd_notices_a_silent_link(network):
